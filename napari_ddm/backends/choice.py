@@ -1,0 +1,25 @@
+"""From the `backend` option to a backend."""
+
+import functools
+import importlib.util
+from collections.abc import Callable
+
+from napari_ddm.backends.base import Backend, Watch
+from napari_ddm.backends.cluster.address import Address
+from napari_ddm.backends.cluster.backend import RayBackend
+from napari_ddm.backends.threads import ThreadBackend
+
+
+def choose_backend(backend: object) -> Callable[[Watch], Backend]:
+    """Check the option without contacting anything."""
+    if not isinstance(backend, str):
+        raise TypeError(f"backend must be 'threads', 'ray' or a cluster's address, not {backend!r}.")
+    if backend == "threads":
+        return ThreadBackend
+    address = None if backend == "ray" else Address.parse(backend)
+    if importlib.util.find_spec("ray") is None:
+        raise ValueError(
+            f"backend={backend!r} needs Ray, which is not installed. "
+            "Run: pip install 'ray[default,client]'"
+        )
+    return functools.partial(RayBackend, address=address)

@@ -1,0 +1,137 @@
+"""The child process that is connected to Ray. It serves pools over its standard streams.
+
+Arguments: an address, or `local` and the private cluster's folder. A request is
+(number, pool, method, arguments), and its reply is (number, failed, value).
+"""
+
+import contextlib
+import logging
+import os
+import shutil
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import psutil
+
+from napari_ddm.backends.base import CancelledError, Watch
+from napari_ddm.backends.cluster import parcels
+from napari_ddm.backends.cluster.address import ClusterError
+
+if TYPE_CHECKING:
+    from napari_ddm.backends.cluster.pool import Pool
+
+_GOODBYE_SECONDS = 3
+
+
+class Driver:
+    def __init__(self, address: str, folder: str | None = None) -> None:
+        self._address, self._folder = address, folder
+        # Ray and its children print; give them other streams than those that carry messages.
+        self._requests, self._replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(2, 1)
+        self._writing = threading.Lock()
+        self._settled = threading.Event()
+        self._failure: Exception | None = None
+        self._spares: list[Any] | None = [] if folder else None
+        self._queues: dict[int, tuple[Watch, ThreadPoolExecutor]] = {}
+        self._pools: dict[int, Pool] = {}
+
+    def serve(self) -> None:
+        threading.Thread(target=self._listen, daemon=True).start()
+        threading.Thread(target=self._leave_with_parent, daemon=True).start()
+        try:
+            self._connect()
+        except Exception as error:
+            self._failure = ClusterError(self._explain(error))
+        self._settled.set()
+        threading.Event().wait()  # Ray's processes die with the thread that started them
+
+    def _connect(self) -> None:
+        import ray
+
+        options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+        if self._folder:
+            options |= {"include_dashboard": False, "_temp_dir": self._folder}
+        ray.init(self._address, **options)
+
+    def _explain(self, error: Exception) -> str:
+        if self._folder:
+            return f"The private Ray cluster did not start: {error}"
+        hint = ""
+        if "token" in str(error).lower():
+            hint = " Set RAY_AUTH_MODE=token, and RAY_AUTH_TOKEN to the cluster's token."
+        elif "://" not in self._address and "version" not in str(error).lower():
+            hint = " host:port works only on one of the cluster's nodes; use ray:// from elsewhere."
+        return f"Could not join the Ray cluster at {self._address}.{hint}\n{error}"
+
+    def _listen(self) -> None:
+        with contextlib.suppress(EOFError):
+            while request := parcels.read(self._requests):
+                _, pool, method, _ = request
+                if pool not in self._queues:
+                    self._queues[pool] = Watch(), ThreadPoolExecutor(1)
+                watch, queue = self._queues[pool]
+                if method == "close":
+                    watch.cancel()
+                queue.submit(self._answer, watch, *request)
+                if method == "close":
+                    del self._queues[pool]
+        self._leave()
+
+    def _answer(self, watch: Watch, number: int, pool: int, method: str, arguments: Any) -> None:
+        self._settled.wait()
+        try:
+            if self._failure:
+                raise self._failure
+            if pool not in self._pools:
+                from napari_ddm.backends.cluster.pool import Pool
+
+                self._pools[pool] = Pool(watch, self._spares)
+            reply = (number, False, getattr(self._pools[pool], method)(*arguments))
+        except Exception as error:
+            # Ray's own exceptions would make the parent import Ray to read them.
+            ours = type(error) in (ClusterError, CancelledError, RuntimeError)
+            reply = (number, True, error if ours else ClusterError(f"Ray failed: {error!r}"))
+        if method == "close":
+            self._pools.pop(pool, None)
+        with self._writing, contextlib.suppress(OSError):
+            parcels.write(self._replies, reply)
+
+    def _leave_with_parent(self) -> None:
+        # The pipe's end is not enough: a fork of the parent may be holding it open.
+        parent = psutil.Process().parent()
+        with contextlib.suppress(psutil.Error):
+            while parent and parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.5)
+        self._leave()
+
+    def _leave(self) -> NoReturn:
+        if not self._folder and self._settled.is_set() and not self._failure:
+            goodbye = threading.Thread(target=self._disconnect, daemon=True)
+            goodbye.start()
+            goodbye.join(_GOODBYE_SECONDS)
+        end_processes(psutil.Process().children(recursive=True))
+        if self._folder:
+            shutil.rmtree(self._folder, ignore_errors=True)
+        os._exit(0)
+
+    def _disconnect(self) -> None:
+        import ray
+
+        for pool in list(self._pools.values()):
+            pool.close()
+        ray.shutdown()
+
+
+def end_processes(processes: list[psutil.Process]) -> None:
+    for process in processes:
+        with contextlib.suppress(psutil.Error):
+            process.kill()
+
+
+if __name__ == "__main__":
+    Driver(*sys.argv[1:]).serve()

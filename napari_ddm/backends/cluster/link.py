@@ -1,0 +1,175 @@
+"""This process's end of the pipe to a driver."""
+
+import atexit
+import contextlib
+import io
+import itertools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Mapping
+from concurrent.futures import Future, wait
+from pathlib import Path
+from typing import Any, cast
+
+from napari_ddm.backends.base import POLL_SECONDS, Watch
+from napari_ddm.backends.cluster import parcels
+from napari_ddm.backends.cluster.address import Address, ClusterError
+from napari_ddm.backends.cluster.environment import joining_environment, private_environment
+
+_CONNECT_SECONDS = 90
+_EXIT_SECONDS = 10
+_numbers = itertools.count()
+
+
+class Link:
+    """A driver process: for the cluster at `address`, or for a private one that it starts."""
+
+    def __init__(self, address: Address | None) -> None:
+        self._folder = None
+        if address:
+            arguments, environment = [str(address)], joining_environment(address)
+        else:
+            # Ray puts sockets here, and their paths may have only some 100 characters.
+            short = "/tmp" if len(tempfile.gettempdir()) > 16 and os.name == "posix" else None
+            self._folder = Path(tempfile.mkdtemp(prefix="ddm-", dir=short))
+            arguments, environment = ["local", str(self._folder)], private_environment(self._folder)
+        self._log = tempfile.TemporaryFile()  # noqa: SIM115 (lives as long as the process)
+        self._process = subprocess.Popen(
+            [sys.executable, "-m", "napari_ddm.backends.cluster.driver", *arguments],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=self._log,
+            env=environment,
+            pipesize=2**20,
+            start_new_session=True,  # Ctrl-C ends a run, not the cluster
+        )
+        self._owner = os.getpid()
+        self._waiting: dict[int, Future[Any]] = {}
+        self._writing = threading.Lock()
+        self._last_words = ""
+        self._reader = threading.Thread(target=self._read, name="ray-driver-link", daemon=True)
+        self._reader.start()
+        atexit.register(self._end)
+
+    @property
+    def alive(self) -> bool:
+        return self._reader.is_alive()
+
+    def send(self, pool: int, method: str, *arguments: object) -> Future[Any]:
+        number = next(_numbers)
+        self._waiting[number] = reply = Future()
+        self._write((number, pool, method, arguments))
+        return reply
+
+    def lost(self) -> ClusterError:
+        return ClusterError(f"The connection to Ray ended unexpectedly. {self._last_words}".strip())
+
+    def close(self) -> None:
+        """Ask the driver to leave. It takes a private cluster with it."""
+        self._write(None)
+
+    def _write(self, message: object) -> None:
+        assert self._process.stdin
+        with self._writing, contextlib.suppress(OSError, ValueError):  # callers notice `alive`
+            try:
+                parcels.write(self._process.stdin, message)
+            except KeyboardInterrupt:
+                self._process.stdin.close()  # after half a message, nothing more can be sent
+                self._reader.join(_EXIT_SECONDS)
+                raise
+
+    def _read(self) -> None:
+        with self._process, self._log:
+            with contextlib.suppress(EOFError):
+                while True:
+                    self._resolve(*parcels.read(cast(io.BufferedReader, self._process.stdout)))
+            self._log.seek(0)
+            self._last_words = self._log.read()[-500:].decode(errors="replace")
+            with contextlib.suppress(OSError):
+                assert self._process.stdin
+                self._process.stdin.close()
+        if self._folder:
+            shutil.rmtree(self._folder, ignore_errors=True)
+        atexit.unregister(self._end)
+
+    def _resolve(self, number: int, failed: bool, value: Any) -> None:
+        reply = self._waiting.pop(number)
+        if failed:
+            reply.set_exception(value)
+        else:
+            reply.set_result(value)
+
+    def _end(self) -> None:
+        if os.getpid() == self._owner:
+            self.close()
+            self._reader.join(_EXIT_SECONDS)
+            self._process.kill()
+
+
+_private: Link | None = None
+_private_lock = threading.Lock()
+
+
+def private_link() -> Link:
+    """The private cluster, started on first use and kept until this process ends."""
+    global _private
+    with _private_lock:
+        if _private is None or not _private.alive:
+            _private = Link(None)
+        return _private
+
+
+def _discard(link: Link) -> None:
+    global _private
+    with _private_lock:
+        if _private is link:
+            _private = None
+    link.close()
+
+
+class RemotePool:
+    """A `Pool` in a driver process. A joined cluster gets a driver for this run alone."""
+
+    def __init__(self, watch: Watch, address: Address | None) -> None:
+        self._watch, self._address = watch, address
+        self._link = Link(address) if address else private_link()
+        self._number = next(_numbers)
+
+    def capacity(self, workers: int | None) -> int:
+        try:
+            return int(self._ask("capacity", workers, limit=_CONNECT_SECONDS))
+        except ClusterError:
+            _discard(self._link)  # so that the next run tries afresh
+            raise
+
+    def free_memory(self) -> int:
+        return int(self._ask("free_memory"))
+
+    def start(self, count: int) -> None:
+        self._ask("start", count)
+
+    def call(
+        self, commands: Mapping[int, parcels.Parcel], cancellable: bool
+    ) -> dict[int, parcels.Parcel]:
+        return dict(self._ask("call", commands, cancellable, cancellable=cancellable))
+
+    def close(self) -> None:
+        self._link.send(self._number, "close")
+        if self._address:
+            self._link.close()
+
+    def _ask(self, method: str, *arguments: Any, cancellable: bool = True, limit: float = 0) -> Any:
+        reply, start = self._link.send(self._number, method, *arguments), time.monotonic()
+        while not wait([reply], POLL_SECONDS).done:
+            if cancellable:
+                self._watch.check()
+            if not self._link.alive:
+                raise self._link.lost()
+            if limit and time.monotonic() - start > limit:
+                raise ClusterError(f"Ray did not answer within {limit:g} seconds.")
+        return reply.result()

@@ -1,0 +1,1 @@
+"""What is minimised. A model knows no tile."""

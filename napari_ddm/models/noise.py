@@ -1,0 +1,50 @@
+"""An estimate of the noise in an image."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+_CLIP = 2.0
+# The mean of min(x², _CLIP²) for a standard normal x.
+_CLIPPED_VARIANCE = (
+    math.erf(_CLIP / math.sqrt(2))
+    - _CLIP * math.sqrt(2 / math.pi) * math.exp(-(_CLIP**2) / 2)
+    + _CLIP**2 * math.erfc(_CLIP / math.sqrt(2))
+)
+
+
+def noise_level(patches: Iterable[NDArray[np.float64]]) -> float:
+    """The standard deviation of white noise in the patches, or 0 if they show none.
+
+    Second differences remove smooth structure, and clipping removes edges. A median would do that
+    too, but it jumps between whole numbers on images of few grey levels.
+    """
+    residuals = np.abs(np.concatenate([_residuals(patch) for patch in patches]))
+    if not residuals.any():
+        return 0.0
+    largest = residuals.max()
+    squares = (residuals / largest) ** 2
+    variance = squares.mean()
+    for _ in range(20):
+        variance = np.minimum(squares, _CLIP**2 * variance).mean() / _CLIPPED_VARIANCE
+    return float(largest * math.sqrt(variance))
+
+
+def _residuals(patch: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Second differences in the widest plane, scaled to keep white noise's variance.
+
+    Pixels beside a perfectly flat area are left out: padding and saturation say nothing of noise.
+    """
+    axes = sorted(range(patch.ndim), key=lambda axis: patch.shape[axis])[-2:]
+    residuals, window = patch, [1] * patch.ndim
+    for axis in axes:
+        order = min(2, patch.shape[axis] - 1)
+        residuals = np.diff(residuals, order, axis) / math.sqrt(math.comb(2 * order, order))
+        window[axis] = order + 1
+    flat = ndimage.maximum_filter(patch, window) == ndimage.minimum_filter(patch, window)
+    beside_flat = ndimage.maximum_filter(flat, [2 * n - 1 for n in window])
+    centres = tuple(slice(n // 2, n // 2 + m) for n, m in zip(window, residuals.shape, strict=True))
+    return residuals[~beside_flat[centres]]

@@ -1,0 +1,1 @@
+"""Checks the request, plans, drives the rounds and decides when to stop."""

@@ -1,0 +1,119 @@
+"""`solve` and `iterate`."""
+
+import contextlib
+import math
+import sys
+from collections import deque
+from collections.abc import Generator, Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.methods.base import Method
+from napari_ddm.models.base import Model
+from napari_ddm.solver.loop import rounds
+from napari_ddm.solver.request import Request, make_request
+from napari_ddm.solver.result import Result
+
+_PIXELS_ALWAYS_KEPT = 2**20
+
+
+def solve(
+    image: Any,
+    model: Model,
+    *,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    tile: int | Sequence[int] | None = None,
+    method: str | Method = "overlap",
+    backend: str = "threads",
+    workers: int | None = None,
+    tol: float = 1e-3,
+    max_iter: int | None = None,
+    dtype: DTypeLike = np.float32,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    memory: int | str | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimise a model's energy for an image.
+
+    Parameters
+    ----------
+    image : array
+        NumPy, dask, zarr, or anything sliceable with `shape` and `dtype`, of any real type. It is
+        read tile by tile and never modified.
+    model : model
+        What to minimise, such as ``ROF(weight=20)``.
+    axes : str, optional
+        A letter for each axis, such as ``"TZCYX"``. Z, Y and X are space; along any other axis,
+        slices are separate problems. Each channel (C, or S for RGB samples) gets its own automatic
+        weight, which all its times share. The fourth of four samples is alpha, and is copied. The
+        default is the end of ``"TCZYX"``.
+    spacing : sequence of float, optional
+        The step along each spatial axis. Only the ratios count.
+    tile : int or sequence of int, optional
+        The edge of a subdomain, for all spatial axes or for each. By default it is planned.
+    method : str or method, optional
+        A method's name, or an instance from `napari_ddm.methods`.
+    backend : str, optional
+        ``"threads"``; ``"ray"``, for the connection that you have made or else a private cluster
+        on this machine; or an address, ``"ray://host:10001"`` or ``"host:6379"``.
+    workers : int, optional
+        How many threads or actors to use. By default, one for each free core.
+    tol : float, optional
+        Stop when the energy is proven to be within this fraction of the minimum. With 0, exactly
+        `max_iter` steps are taken.
+    max_iter : int, optional
+        Stop after this many steps, converged or not.
+    dtype : float32 or float64, optional
+        The type of the arithmetic and of the result.
+    out, overwrite
+        Reserved for writing to a file, which this version cannot do.
+    memory : int or str, optional
+        A budget in bytes, or such as ``"4GB"``. A run that needs more is refused before it starts.
+    progress : bool, optional
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    Result
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> result = ddm.solve(noisy, ddm.ROF(weight=20))
+    >>> result.converged, bool(result.image.std() < 2)
+    (True, True)
+    """
+    return deque(rounds(make_request(**locals()), Watch()), maxlen=1).pop()
+
+
+def iterate(image: Any, model: Model, **options: Any) -> Generator[Result, None, None]:
+    """Like `solve`, with the same options, but yield a `Result` after each round.
+
+    Options are checked at the call. Closing the generator, or leaving a loop over it, releases the
+    workers; the latest update stays whole.
+
+    Above a million pixels, an update's image stays on the workers until it is read, so that
+    watching the gap costs nothing. To keep such an image, read it before the next update.
+    """
+    return _updates(make_request(image, model, **options))
+
+
+def _updates(request: Request) -> Generator[Result, None, None]:
+    small = math.prod(request.axes.shape) <= _PIXELS_ALWAYS_KEPT
+    with contextlib.closing(rounds(request, Watch())) as results:
+        for result in results:
+            if small:
+                result._secure()
+            try:
+                yield result
+            except GeneratorExit:
+                if not sys.is_finalizing():  # by then the workers have gone
+                    result._secure()
+                raise

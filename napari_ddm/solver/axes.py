@@ -1,0 +1,98 @@
+"""Which axes are space, and which hold separate problems."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from napari_ddm.tiling.boxes import Box
+
+SPACE, CHANNELS = "ZYX", "CS"
+_OTHER_NAMES = "ABDEFGHIJKLMNOPQRUVW"
+
+
+def default_axes(ndim: int) -> str:
+    """The end of OME's order, TCZYX, behind as many nameless axes as it takes."""
+    return (_OTHER_NAMES + "TCZYX")[-ndim:]
+
+
+@dataclass(frozen=True)
+class Slice:
+    """One problem's place in the image."""
+
+    index: tuple[int | None, ...]  # None along space
+    channel: int | None  # None for alpha, which is copied
+
+    def at(self, box: Box) -> tuple[int | slice, ...]:
+        slices = iter(box.slices)
+        return tuple(next(slices) if i is None else i for i in self.index)
+
+
+@dataclass(frozen=True)
+class Axes:
+    names: str
+    shape: tuple[int, ...]
+
+    @classmethod
+    def parse(cls, axes: object, shape: tuple[int, ...]) -> Self:
+        if len(shape) < 2:
+            raise ValueError(f"image must have at least two axes, but its shape is {shape}.")
+        if axes is None:
+            if len(shape) > 2 and shape[-1] in (3, 4):
+                raise ValueError(
+                    f"The last axis of this image of shape {shape} could be colour. Say which with "
+                    f"axes: {default_axes(len(shape) - 1) + 'C'!r} for channels ('S' in place of "
+                    f"'C' for RGB or RGBA), or {default_axes(len(shape))!r} if it is space."
+                )
+            return cls(default_axes(len(shape)), shape)
+        if not isinstance(axes, str):
+            raise TypeError(f"axes must be a string such as 'TZYX', not {axes!r}.")
+        names = axes.upper()
+        if len(names) != len(shape) or not (names.isascii() and names.isalpha()):
+            raise ValueError(
+                f"axes={axes!r} must have one letter for each of the {len(shape)} axes of the "
+                f"image, whose shape is {shape}."
+            )
+        if repeated := sorted({name for name in names if names.count(name) > 1}):
+            raise ValueError(f"axes={axes!r} names {' and '.join(repeated)} more than once.")
+        if sum(name in SPACE for name in names) < 2:
+            raise ValueError(f"axes={axes!r} must name at least two of the spatial axes Z, Y and X.")
+        return cls(names, shape)
+
+    @property
+    def named_space(self) -> list[int]:
+        return [axis for axis, name in enumerate(self.names) if name in SPACE]
+
+    @property
+    def space(self) -> list[int]:
+        """The axes that kernels see. A stack of one plane is solved as the 2D image it is."""
+        space = self.named_space
+        flat = [axis for axis in space if self.shape[axis] == 1][: len(space) - 2]
+        return [axis for axis in space if axis not in flat]
+
+    @property
+    def spatial_shape(self) -> tuple[int, ...]:
+        return tuple(self.shape[axis] for axis in self.space)
+
+    @property
+    def channels(self) -> int:
+        return math.prod(self._colours().values())
+
+    def slices(self) -> list[Slice]:
+        space, colours = self.space, self._colours()
+        numbers = {
+            at: number for number, at in enumerate(itertools.product(*map(range, colours.values())))
+        }
+        places = [[None] if axis in space else range(n) for axis, n in enumerate(self.shape)]
+        return [
+            Slice(index, numbers.get(tuple(index[axis] for axis in colours)))
+            for index in itertools.product(*places)
+        ]
+
+    def _colours(self) -> dict[int, int]:
+        """How many channels each channel axis has, not counting the alpha of four samples."""
+        return {
+            axis: 3 if (name, length) == ("S", 4) else length
+            for axis, (name, length) in enumerate(zip(self.names, self.shape, strict=True))
+            if name in CHANNELS
+        }

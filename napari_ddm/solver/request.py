@@ -1,0 +1,129 @@
+"""A call's options, checked before any work starts."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_ddm.backends.base import Backend, Watch
+from napari_ddm.backends.choice import choose_backend
+from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.io.source import Source
+from napari_ddm.methods.base import Method
+from napari_ddm.methods.choice import choose_method
+from napari_ddm.models.base import Model
+from napari_ddm.solver.axes import Axes
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Source
+    model: Model
+    axes: Axes
+    spacing: tuple[float, ...]  # along `axes.space`, relative to the smallest step
+    tile: tuple[int, ...] | None
+    method: Method
+    backend: Callable[[Watch], Backend]
+    workers: int | None
+    tol: float
+    max_iter: int | None
+    dtype: np.dtype[Any]
+    memory: int | None
+    progress: bool
+
+
+def make_request(
+    image: object,
+    model: object,
+    *,
+    axes: object = None,
+    spacing: object = None,
+    tile: object = None,
+    method: object = "overlap",
+    backend: object = "threads",
+    workers: object = None,
+    tol: object = 1e-3,
+    max_iter: object = None,
+    dtype: Any = np.float32,
+    out: object = None,
+    overwrite: object = False,
+    memory: object = None,
+    progress: object = False,
+) -> Request:
+    source = Source(image)
+    if not isinstance(model, Model):
+        hint = f"Call it: {model.__name__}()" if isinstance(model, type) else "Try ROF()"
+        raise TypeError(f"model must be a model, not {model!r}. {hint}.")
+    roles = Axes.parse(axes, source.shape)
+    model._check_channels(roles.channels)
+    if out is not None:
+        raise NotImplementedError("This version cannot write to out=. Save result.image instead.")
+    tolerance = real_number("tol", tol)
+    if tolerance == 0 and max_iter is None:
+        raise ValueError("tol=0 would never stop. Give max_iter too.")
+    return Request(
+        source,
+        model,
+        roles,
+        _relative_spacing(spacing, roles),
+        _tile_edges(tile, roles),
+        choose_method(method),
+        choose_backend(backend),
+        None if workers is None else positive_integer("workers", workers),
+        tolerance,
+        None if max_iter is None else positive_integer("max_iter", max_iter),
+        _float_type(dtype),
+        None if memory is None else _bytes(memory),
+        bool(progress),
+    )
+
+
+def _along_space(name: str, values: Any, axes: Axes) -> dict[int, object]:
+    names = "".join(axes.names[axis] for axis in axes.named_space)
+    if not isinstance(values, list | tuple | np.ndarray) or np.ndim(values) != 1:
+        raise TypeError(f"{name} must list a number for each spatial axis ({names}), not {values!r}.")
+    if len(values) != len(names):
+        raise ValueError(
+            f"{name} has {len(values)} values, but needs one for each spatial axis ({names})."
+        )
+    return dict(zip(axes.named_space, values, strict=True))
+
+
+def _relative_spacing(spacing: object, axes: Axes) -> tuple[float, ...]:
+    if spacing is None:
+        return (1.0,) * len(axes.space)
+    given = _along_space("spacing", spacing, axes)
+    steps = {axis: real_number("spacing", step, positive=True) for axis, step in given.items()}
+    return tuple(steps[axis] / min(steps.values()) for axis in axes.space)
+
+
+def _tile_edges(tile: object, axes: Axes) -> tuple[int, ...] | None:
+    if tile is None:
+        return None
+    if not isinstance(tile, list | tuple | np.ndarray):
+        tile = [tile] * len(axes.named_space)
+    given = _along_space("tile", tile, axes)
+    edges = {axis: positive_integer("tile", edge) for axis, edge in given.items()}
+    return tuple(edges[axis] for axis in axes.space)
+
+
+def _float_type(dtype: Any) -> np.dtype[Any]:
+    try:
+        chosen: np.dtype[Any] | None = np.dtype(dtype)
+    except TypeError:
+        chosen = None
+    if dtype is None or chosen is None or chosen not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, not {dtype!r}.")
+    return chosen
+
+
+def _bytes(memory: object) -> int:
+    if not isinstance(memory, str):
+        return int(real_number("memory", memory, positive=True))
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([KMGT])(I?))?B?\s*", memory.upper())
+    if not match:
+        raise ValueError(f"memory must be a number of bytes or a size like '4GB', not {memory!r}.")
+    number, prefix, binary = match.groups()
+    return int(float(number) * (1024 if binary else 1000) ** " KMGT".index(prefix or " "))

@@ -1,0 +1,88 @@
+"""What a run returns."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from napari_ddm.models.base import Model
+
+
+class Record(NamedTuple):
+    """The state of a run after one round."""
+
+    iterations: int
+    energy: float
+    gap: float
+    seconds: float
+
+
+class Result:
+    """The outcome of a run, or its state after a round.
+
+    Attributes
+    ----------
+    image : ndarray
+        In the input's shape and intensity units, never rescaled or clipped.
+    energy : float
+        The model's energy of `image`, summed over channels and times.
+    gap : float
+        A proven bound on (energy − minimum) ÷ energy. With several channels or times, the worst.
+    error_bound : float
+        A proven bound on the root-mean-square difference between `image` and the exact minimiser,
+        in the image's intensity units. With several channels or times, the worst.
+    iterations : int
+        Steps taken. With several channels or times, the most that any took.
+    converged : bool
+        Whether `gap` reached `tol`.
+    history : tuple
+        For each round so far, a named tuple of `iterations`, `energy`, `gap` and `seconds`.
+    model : model
+        The model, with its automatic values filled in.
+    """
+
+    def __init__(
+        self,
+        fetch: Callable[[], NDArray[Any]],
+        records: list[Record],
+        model: Model,
+        error_bound: float,
+        converged: bool,
+    ) -> None:
+        self._fetch: Callable[[], NDArray[Any]] | None = fetch
+        self._image: NDArray[Any] | None = None
+        self._records, self._rounds = records, len(records)  # shared with later results
+        self.iterations, self.energy, self.gap, _ = records[-1]
+        self.model, self.error_bound, self.converged = model, error_bound, converged
+
+    @property
+    def image(self) -> NDArray[Any]:
+        self._secure()
+        if self._image is None:
+            raise RuntimeError(
+                "The run has moved on from this update, and its image is too large to be kept "
+                "unasked. Read update.image before asking iterate() for the next update."
+            )
+        return self._image
+
+    @property
+    def history(self) -> tuple[Record, ...]:
+        return tuple(self._records[: self._rounds])
+
+    def _secure(self) -> None:
+        """Fetch the image from the workers, if they still have it."""
+        if self._fetch:
+            self._image, self._fetch = self._fetch(), None
+
+    def _expire(self) -> None:
+        self._fetch = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._secure()
+        return self.__dict__
+
+    def __repr__(self) -> str:
+        return (
+            f"Result(model={self.model!r}, iterations={self.iterations}, energy={self.energy:.6g}, "
+            f"gap={self.gap:.2g}, converged={self.converged})"
+        )

@@ -1,0 +1,1 @@
+"""Boxes, essential domains and tile plans: pure geometry."""

@@ -1,0 +1,84 @@
+"""Rectangles of pixels, and how far an operator reads around one."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+
+@dataclass(frozen=True)
+class Reach:
+    """How many pixels an operator reads before and after a pixel, along each axis."""
+
+    before: tuple[int, ...]
+    after: tuple[int, ...]
+
+    @classmethod
+    def forward_difference(cls, ndim: int) -> Self:
+        return cls((0,) * ndim, (1,) * ndim)
+
+    @property
+    def adjoint(self) -> "Reach":
+        return Reach(self.after, self.before)
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(a + b for a, b in zip(self.before, self.after, strict=True))
+
+    def __add__(self, other: "Reach") -> "Reach":
+        """The reach of one operator applied after the other."""
+        return Reach(
+            tuple(a + b for a, b in zip(self.before, other.before, strict=True)),
+            tuple(a + b for a, b in zip(self.after, other.after, strict=True)),
+        )
+
+    def __or__(self, other: "Reach") -> "Reach":
+        """The reach of two operators applied side by side."""
+        return Reach(
+            tuple(map(max, self.before, other.before)), tuple(map(max, self.after, other.after))
+        )
+
+    def __mul__(self, times: int) -> "Reach":
+        return Reach(tuple(n * times for n in self.before), tuple(n * times for n in self.after))
+
+
+@dataclass(frozen=True)
+class Box:
+    """The pixels from `start` up to, and not including, `stop`. False when there are none."""
+
+    start: tuple[int, ...]
+    stop: tuple[int, ...]
+
+    @classmethod
+    def of_shape(cls, shape: tuple[int, ...]) -> Self:
+        return cls((0,) * len(shape), tuple(shape))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(max(b - a, 0) for a, b in zip(self.start, self.stop, strict=True))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        return tuple(map(slice, self.start, self.stop))
+
+    def __bool__(self) -> bool:
+        return self.size > 0
+
+    def __and__(self, other: "Box") -> "Box":
+        return Box(tuple(map(max, self.start, other.start)), tuple(map(min, self.stop, other.stop)))
+
+    def within(self, outer: "Box") -> tuple[slice, ...]:
+        """The index of this box in an array that holds `outer`."""
+        return tuple(
+            slice(a - origin, b - origin)
+            for a, b, origin in zip(self.start, self.stop, outer.start, strict=True)
+        )
+
+    def essential_domain(self, reach: Reach, image: "Box") -> "Box":
+        """The smallest box of `image` from which an operator of this reach is known on this one."""
+        start = tuple(a - n for a, n in zip(self.start, reach.before, strict=True))
+        stop = tuple(b + n for b, n in zip(self.stop, reach.after, strict=True))
+        return Box(start, stop) & image

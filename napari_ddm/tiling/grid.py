@@ -1,0 +1,63 @@
+"""An image cut into a grid of tiles, each with its overlap and its neighbours."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+from napari_ddm.tiling.boxes import Box, Reach
+
+
+@dataclass(frozen=True)
+class Place:
+    """A tile's position in the grid, the pixels it answers for, and those it holds."""
+
+    position: tuple[int, ...]
+    core: Box
+    domain: Box
+
+
+@dataclass(frozen=True)
+class Tile(Place):
+    """A place, with the others whose domains meet its own."""
+
+    neighbours: tuple[Place, ...]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`cuts` lists, for each axis, where cores begin, and then the axis's length."""
+
+    cuts: tuple[tuple[int, ...], ...]
+    overlap: Reach
+
+    @property
+    def count(self) -> int:
+        return math.prod(len(cuts) - 1 for cuts in self.cuts)
+
+    def domain_lengths(self) -> list[list[int]]:
+        """For each axis, the length of each domain along it. Cheap for any number of tiles."""
+        return [[b - a for a, b in self._domains(axis)] for axis in range(len(self.cuts))]
+
+    def tiles(self) -> list[Tile]:
+        image = Box.of_shape(tuple(cuts[-1] for cuts in self.cuts))
+        places = {}
+        for position in itertools.product(*(range(len(cuts) - 1) for cuts in self.cuts)):
+            start = tuple(cuts[i] for cuts, i in zip(self.cuts, position, strict=True))
+            stop = tuple(cuts[i + 1] for cuts, i in zip(self.cuts, position, strict=True))
+            core = Box(start, stop)
+            places[position] = Place(position, core, core.essential_domain(self.overlap, image))
+        meeting = [self._meeting(axis) for axis in range(len(self.cuts))]
+        tiles = []
+        for position, place in places.items():
+            near = itertools.product(*(rows[i] for rows, i in zip(meeting, position, strict=True)))
+            neighbours = tuple(places[other] for other in near if other != position)
+            tiles.append(Tile(position, place.core, place.domain, neighbours))
+        return tiles
+
+    def _domains(self, axis: int) -> list[tuple[int, int]]:
+        cuts, before, after = self.cuts[axis], self.overlap.before[axis], self.overlap.after[axis]
+        return [(max(a - before, 0), min(b + after, cuts[-1])) for a, b in itertools.pairwise(cuts)]
+
+    def _meeting(self, axis: int) -> list[list[int]]:
+        domains = self._domains(axis)
+        return [[i for i, (c, d) in enumerate(domains) if c < b and a < d] for a, b in domains]

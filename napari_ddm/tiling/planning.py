@@ -1,0 +1,65 @@
+"""Where to cut an image."""
+
+import itertools
+import math
+
+from napari_ddm.tiling.boxes import Reach
+from napari_ddm.tiling.grid import Grid
+
+# A tile of this size takes some 50 ms a round: small enough to share out and to interrupt.
+_USUAL_TILE_PIXELS = 2**22
+# ... but tiles grow to this many overlaps along each axis, or overlap would dominate in 3D.
+_OVERLAPS_IN_AN_EDGE = 18
+# The fixed costs of a tile and of a row in a round, in pixels that would take as long.
+_TILE_COST, _ROW_COST = 20_000, 32
+
+
+def regular_grid(shape: tuple[int, ...], edges: tuple[int, ...], overlap: Reach) -> Grid:
+    """Cores with the given edges; the last along an axis takes what is left."""
+    return Grid(tuple((*range(0, n, edge), n) for n, edge in zip(shape, edges, strict=True)), overlap)
+
+
+def plan_grid(
+    shape: tuple[int, ...],
+    overlap: Reach,
+    workers: int,
+    problems: int = 1,
+    chunks: tuple[int, ...] | None = None,
+) -> Grid:
+    """The grid on which `workers` finish a round of `problems` such images soonest."""
+    edges = (max(width, 1) * _OVERLAPS_IN_AN_EDGE for width in overlap.widths)
+    largest = max(_USUAL_TILE_PIXELS, math.prod(edges))
+    fewest = math.ceil(math.prod(shape) / largest)
+
+    def round_time(counts: tuple[int, ...]) -> tuple[bool, float]:
+        cores = [math.ceil(n / count) for n, count in zip(shape, counts, strict=True)]
+        *rows, columns = (
+            core + width * min(count - 1, 2) / 2
+            for core, width, count in zip(cores, overlap.widths, counts, strict=True)
+        )
+        tiles = math.prod(counts) * problems
+        work = math.ceil(tiles / workers) * math.prod(rows) * (columns + _ROW_COST)
+        return math.prod(cores) > largest, work + _TILE_COST * tiles
+
+    counts = min(_candidates(shape, 2 * max(fewest, workers)), key=round_time)
+    chunks = chunks or (1,) * len(shape)
+    return Grid(tuple(map(_even_cuts, shape, counts, chunks)), overlap)
+
+
+def _candidates(shape: tuple[int, ...], most: int) -> list[tuple[int, ...]]:
+    """Counts along each axis that make at most `most` tiles; large counts are thinned out."""
+    sizes = sorted({*range(1, 33), *(round(32 * 1.1**n) for n in range(100))})
+    found: list[tuple[int, ...]] = [()]
+    for length in shape:
+        found = [
+            (*counts, size)
+            for counts in found
+            for size in itertools.takewhile(min(length, most // math.prod(counts)).__ge__, sizes)
+        ]
+    return found
+
+
+def _even_cuts(length: int, count: int, chunk: int) -> tuple[int, ...]:
+    # Cuts move to chunk borders only where that leaves the tiles nearly even.
+    unit = chunk if 4 * chunk <= length / count else 1
+    return (*(round(i * length / count / unit) * unit for i in range(count)), length)

@@ -1,0 +1,100 @@
+"""How kernels are compiled and cached: the one home of compile options."""
+
+import contextlib
+import functools
+import hashlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba import types
+from numba.core.registry import cpu_target
+from numba.extending import overload_method, register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
+
+# Reassociation stays off, for it would let a pixel's value depend on its place in a tile.
+FLOAT_FLAGS = ("contract", "nsz")
+_OPTIONS = {"fastmath": set(FLOAT_FLAGS), "error_model": "numpy"}
+_INNER_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Make `function` callable from compiled code, where it is inlined."""
+    return cast(Function, register_jitable(**_INNER_OPTIONS)(function))
+
+
+def term(cls: Class) -> Class:
+    """Make the public methods of a NamedTuple callable from compiled code.
+
+    A kernel that is handed such a tuple is compiled for its class, so one loop serves every
+    fidelity and regulariser without a branch, and can still be cached on disk. The tuple needs at
+    least one field: numba cannot call a method of an empty one.
+    """
+    for name, method in vars(cls).items():
+        if isinstance(method, FunctionType) and not name.startswith("_"):
+            _register_method(cls, name, method)
+    return cls
+
+
+_methods: dict[str, dict[type, FunctionType]] = {}
+
+
+def _register_method(cls: type, name: str, method: FunctionType) -> None:
+    if name not in _methods:
+        _methods[name] = by_class = {}
+
+        # numba compares signatures, annotations included, so methods of one name share theirs.
+        @functools.wraps(method)
+        def choose(self: Any, *_: Any) -> FunctionType | None:
+            return by_class.get(self.instance_class)
+
+        overload_method(types.BaseNamedTuple, name, jit_options=_INNER_OPTIONS)(choose)
+    _methods[name][cls] = method
+
+
+def entry_point(function: Function) -> Function:
+    """Compile `function` on its first call from Python. It runs without the GIL."""
+    variants: dict[tuple[str, ...], Callable[..., Any]] = {}
+    lock = threading.Lock()
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        kinds = tuple(map(_kind, arguments))
+        with lock:
+            if kinds not in variants:
+                variants[kinds] = _compile(function, kinds)
+        return variants[kinds](*arguments)
+
+    return cast(Function, call)
+
+
+def _kind(argument: object) -> str:
+    if isinstance(argument, np.ndarray):
+        return argument.dtype.char
+    parts = ",".join(map(_kind, argument)) if isinstance(argument, tuple) else ""
+    return f"{type(argument).__name__}({parts})"
+
+
+def _compile(function: Callable[..., Any], kinds: tuple[str, ...]) -> Callable[..., Any]:
+    # numba names cache files after the function. A name for each source, variant and processor
+    # notices edits to callees, and keeps processes that compile at once out of each other's files.
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(repr((_source_digest(), kinds, processor)).encode()).hexdigest()[:16]
+    renamed = FunctionType(function.__code__, function.__globals__)
+    renamed.__qualname__ = f"{function.__qualname__}_{digest}"
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(renamed)
+    with contextlib.suppress(RuntimeError):  # no folder is writable: compile in every process
+        compiled.enable_caching()
+    return cast(Callable[..., Any], compiled)
+
+
+@functools.cache
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -1,0 +1,244 @@
+"""Explicit SIMD for numba: values that stand for `LANES` neighbouring pixels at once.
+
+LLVM's own vectoriser must prove that rows do not overlap, gives up as their number grows, and
+leaves a scalar remainder. With lanes every pixel passes through the same vector instructions, so
+its value cannot depend on where a tile was cut.
+
+A value has one component (an intensity) or several (a gradient). Arithmetic works component by
+component; a number, or a value of one component, is broadcast. These functions exist only in
+compiled code, and check no bounds.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from ddm_kernels.compilation import FLOAT_FLAGS
+
+LANES = 8
+
+Lanes: TypeAlias = Any
+Pointer: TypeAlias = Any
+_Vectors: TypeAlias = Sequence[Any]  # an LLVM vector for each component
+
+
+class LanesType(types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any, count: int = 1) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), LANES)
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: LanesType) -> None:
+        super().__init__(manager, kind, ir.ArrayType(kind.vector, kind.count))
+
+
+def _vectors(context: Any, builder: Any, value: Any, kind: Any, wanted: LanesType) -> _Vectors:
+    """The components of `value`, broadcast to those of `wanted`."""
+    if isinstance(kind, LanesType):
+        parts = cgutils.unpack_tuple(builder, value, kind.count)
+        return list(parts) * (wanted.count if kind.count == 1 else 1)
+    number = context.cast(builder, value, kind, wanted.dtype)
+    first = builder.insert_element(wanted.vector(ir.Undefined), number, cgutils.int32_t(0))
+    spread = builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, LANES)(None))
+    return [spread] * wanted.count
+
+
+def _elementwise(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) -> None:
+    """Give `function` a meaning on lanes: `emit(builder, *vectors)` for each component."""
+
+    def result(*kinds: Any) -> LanesType | None:
+        lanes = [kind for kind in kinds if isinstance(kind, LanesType)]
+        return max(lanes, key=lambda kind: kind.count, default=None)
+
+    typers = {
+        1: lambda a: result(a),
+        2: lambda a, b: result(a, b),
+        4: lambda a, b, c, d: result(a, b, c, d),
+    }
+    type_callable(function)(lambda _: typers[arity])
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = [
+            _vectors(context, builder, value, kind, signature.return_type)
+            for value, kind in zip(values, signature.args, strict=True)
+        ]
+        parts = [emit(builder, *vectors) for vectors in zip(*operands, strict=True)]
+        return cgutils.pack_array(builder, parts)
+
+    lower_builtin(function, LanesType, *[types.Any] * (arity - 1))(lower)
+    if arity == 2:
+        lower_builtin(function, types.Number, LanesType)(lower)
+
+
+def _llvm_function(name: str, builder: Any, vector: Any) -> Any:
+    full_name = f"llvm.{name}.v{LANES}{vector.type.element.intrinsic_name}"
+    kind = ir.FunctionType(vector.type, [vector.type])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [vector])
+
+
+def _select(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
+
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return _select(builder, a, b, a, b)
+
+
+def _smaller(builder: Any, a: Any, b: Any) -> Any:
+    return _select(builder, b, a, a, b)
+
+
+_add, _subtract, _multiply, _divide = (
+    functools.partial(instruction, flags=FLOAT_FLAGS)
+    for instruction in (ir.IRBuilder.fadd, ir.IRBuilder.fsub, ir.IRBuilder.fmul, ir.IRBuilder.fdiv)
+)
+
+
+def _declare(name: str, arity: int, emit: Callable[..., Any]) -> Callable[..., Lanes]:
+    def function(*_: Lanes) -> Lanes:
+        raise TypeError(f"{name} works only in compiled code")
+
+    function.__name__ = function.__qualname__ = name
+    _elementwise(function, arity, emit)
+    return function
+
+
+_elementwise(operator.add, 2, _add)
+_elementwise(operator.sub, 2, _subtract)
+_elementwise(operator.mul, 2, _multiply)
+_elementwise(operator.truediv, 2, _divide)
+absolute = _declare("absolute", 1, functools.partial(_llvm_function, "fabs"))
+sqrt = _declare("sqrt", 1, functools.partial(_llvm_function, "sqrt"))
+maximum = _declare("maximum", 2, _larger)
+minimum = _declare("minimum", 2, _smaller)
+where_greater = _declare("where_greater", 4, _select)  # (a, b, then, otherwise)
+
+
+def _regrouping(count: Callable[[int], int], emit: Callable[[Any, _Vectors], _Vectors]) -> Any:
+    """A function of lanes that turns n components into `count(n)`."""
+
+    def define(_: Any, value: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            parts = cgutils.unpack_tuple(builder, values[0], value.count)
+            return cgutils.pack_array(builder, emit(builder, parts))
+
+        return LanesType(value.dtype, count(value.count))(value), lower
+
+    return intrinsic(define)
+
+
+def _reduction(combine: Callable[..., Any]) -> Any:
+    return _regrouping(
+        lambda _: 1,
+        lambda builder, parts: [functools.reduce(functools.partial(combine, builder), parts)],
+    )
+
+
+total, largest, smallest = _reduction(_add), _reduction(_larger), _reduction(_smaller)
+last = _regrouping(lambda _: 1, lambda _, parts: parts[-1:])
+all_but_last = _regrouping(lambda count: count - 1, lambda _, parts: parts[:-1])
+
+
+@intrinsic
+def components(_: Any, value: Any) -> Any:
+    """How many components `value` has."""
+    return types.intp(value), lambda context, *_: context.get_constant(types.intp, value.count)
+
+
+@intrinsic
+def join(_: Any, value: Any, more: Any) -> Any:
+    """The components of `value`, then those of `more`, which may be a number."""
+    added = LanesType(value.dtype, getattr(more, "count", 1))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = cgutils.unpack_tuple(builder, values[0], value.count)
+        rest = _vectors(context, builder, values[1], more, added)
+        return cgutils.pack_array(builder, [*first, *rest])
+
+    return LanesType(value.dtype, value.count + added.count)(value, more), lower
+
+
+@intrinsic
+def pointer_to(_: Any, array: Any) -> Any:
+    """The address of an array's first element. The caller keeps the array alive."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return types.CPointer(array.dtype)(array), lower
+
+
+@intrinsic
+def shifted(_: Any, pointer: Any, elements: Any) -> Any:
+    """The address so many elements further on."""
+    return pointer(pointer, types.intp), lambda _, builder, __, at: builder.gep(at[0], [at[1]])
+
+
+def _addresses(builder: Any, kind: LanesType, pointer: Any, index: Any, stride: Any) -> _Vectors:
+    offsets = [builder.add(index, builder.mul(stride, stride.type(n))) for n in range(kind.count)]
+    return [builder.bitcast(builder.gep(pointer, [at]), kind.vector.as_pointer()) for at in offsets]
+
+
+def _read(builder: Any, kind: LanesType, pointer: Any, index: Any, stride: Any) -> Any:
+    addresses = _addresses(builder, kind, pointer, index, stride)
+    return cgutils.pack_array(
+        builder, [builder.load(address, align=4, typ=kind.vector) for address in addresses]
+    )
+
+
+def _write(builder: Any, kind: LanesType, pointer: Any, index: Any, stride: Any, value: Any) -> None:
+    addresses = _addresses(builder, kind, pointer, index, stride)
+    for n, address in enumerate(addresses):
+        builder.store(builder.extract_value(value, n), address, align=4)
+
+
+@intrinsic
+def load(_: Any, row: Any, column: Any) -> Any:
+    """The pixels of `row` from `column` on."""
+    kind = LanesType(row.dtype)
+    return kind(row, types.intp), lambda _, builder, __, at: _read(builder, kind, *at, at[1])
+
+
+@intrinsic
+def load_rows(_: Any, row: Any, column: Any, pitch: Any, like: Any) -> Any:
+    """As many components as `like` has, from rows that lie `pitch` apart."""
+    signature = like(row, types.intp, types.intp, like)
+    return signature, lambda _, builder, __, at: _read(builder, like, *at[:3])
+
+
+@intrinsic
+def store(_: Any, row: Any, column: Any, value: Any) -> Any:
+    """The inverse of `load`."""
+    signature = types.void(row, types.intp, LanesType(row.dtype))
+    return signature, lambda _, builder, __, at: _write(builder, value, *at[:2], *at[1:])
+
+
+@intrinsic
+def store_rows(_: Any, row: Any, column: Any, pitch: Any, value: Any) -> Any:
+    """The inverse of `load_rows`."""
+    signature = types.void(row, types.intp, types.intp, value)
+    return signature, lambda _, builder, __, at: _write(builder, value, *at)
+
+
+@intrinsic
+def widen(_: Any, value: Any) -> Any:
+    """`value` in float64, for sums."""
+    wide = LanesType(types.float64, value.count)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = cgutils.unpack_tuple(builder, values[0], value.count)
+        return cgutils.pack_array(builder, [builder.fpext(part, wide.vector) for part in parts])
+
+    return wide(value), lower
