@@ -114,7 +114,11 @@ class Driver:
             goodbye = threading.Thread(target=self._disconnect, daemon=True)
             goodbye.start()
             goodbye.join(_GOODBYE_SECONDS)
-        end_processes(psutil.Process().children(recursive=True))
+        children = psutil.Process().children(recursive=True)
+        for child in children:
+            with contextlib.suppress(psutil.Error):
+                child.kill()
+        psutil.wait_procs(children, timeout=0.2)
         if self._folder:
             shutil.rmtree(self._folder, ignore_errors=True)
         os._exit(0)
@@ -125,12 +129,6 @@ class Driver:
         for pool in list(self._pools.values()):
             pool.close()
         ray.shutdown()
-
-
-def end_processes(processes: list[psutil.Process]) -> None:
-    for process in processes:
-        with contextlib.suppress(psutil.Error):
-            process.kill()
 
 
 if __name__ == "__main__":

@@ -1,0 +1,67 @@
+"""Test images, timing and peak memory, shared by the benchmarks."""
+
+import ctypes
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from skimage import data, transform
+
+from napari_ddm.gui.samples import cell_phantom
+
+
+def clean_image(shape: tuple[int, ...]) -> np.ndarray:
+    """The camera picture in 2D and the cell phantom in 3D, on [0, 1]."""
+    image = transform.resize(data.camera(), shape) if len(shape) == 2 else cell_phantom(shape)
+    return (image / image.max()).astype(np.float32)
+
+
+def noisy_image(shape: tuple[int, ...], noise: float = 0.1) -> np.ndarray:
+    return np.random.default_rng(0).normal(clean_image(shape), noise).astype(np.float32)
+
+
+def seconds(function: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def race(ours: Callable[[], object], theirs: Callable[[], object], repeats: int = 3) -> str:
+    """Time both in turn, so that a slow spell of the machine hits both."""
+    ours()
+    times = [
+        (statistics.median(seconds(ours) for _ in range(5)), seconds(theirs)) for _ in range(repeats)
+    ]
+    ratios = sorted(slow / fast for fast, slow in times)
+    fast, slow = map(statistics.median, zip(*times, strict=True))
+    return (
+        f"{statistics.median(ratios):.3g} times sooner ({ratios[0]:.3g} to {ratios[-1]:.3g}); "
+        f"{fast:.3g} s against {slow:.3g} s"
+    )
+
+
+def fewest_steps(is_enough: Callable[[int], bool], start: int = 32) -> int:
+    """The smallest step count that is enough, to within 3%, rounded in the peer's favour."""
+    low, high = 0, start
+    while not is_enough(high):
+        low, high = high, 2 * high
+    while high - low > max(1, 0.03 * high):
+        middle = (low + high) // 2
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return low + 1
+
+
+def peak_bytes(function: Callable[[], object]) -> int:
+    """How far resident memory rises during the call. Linux with glibc only."""
+
+    def status(name: str) -> int:
+        lines = Path("/proc/self/status").read_text().splitlines()
+        return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(name))
+
+    ctypes.CDLL(None).malloc_trim(0)  # or memory freed earlier would be reused unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    function()
+    return status("VmHWM") - before

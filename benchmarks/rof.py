@@ -1,0 +1,52 @@
+"""ROF beside scikit-image: time to the same energy, and peak memory.
+
+Run `python -m benchmarks.rof`, which takes some minutes, or add `--small` for a quick look.
+"""
+
+import argparse
+
+import numpy as np
+from skimage.restoration import denoise_tv_chambolle
+
+import napari_ddm as ddm
+from benchmarks.common import fewest_steps, noisy_image, peak_bytes, race
+
+WEIGHT, EXCESS = 0.1, 1e-3
+
+
+def energy(u: np.ndarray, f: np.ndarray) -> float:
+    """In plain NumPy, so that neither solver judges itself."""
+    u = u.astype(np.float64)
+    squares = sum(np.diff(u, axis=a, append=u.take([-1], a)) ** 2 for a in range(u.ndim))
+    return 0.5 * np.sum((u - f) ** 2) + WEIGHT * np.sum(np.sqrt(squares))
+
+
+def compare(shape: tuple[int, ...]) -> None:
+    f = noisy_image(shape)
+    minimum = energy(ddm.solve(f, ddm.ROF(WEIGHT), tol=1e-6, dtype=np.float64).image, f)
+
+    def ours() -> ddm.Result:
+        return ddm.solve(f, ddm.ROF(WEIGHT), tol=EXCESS)
+
+    def theirs(steps: int) -> np.ndarray:
+        return denoise_tv_chambolle(f, WEIGHT, eps=0, max_num_iter=steps)
+
+    result = ours()
+    excess = energy(result.image, f) / minimum - 1
+    assert excess <= EXCESS
+    steps = fewest_steps(lambda n: energy(theirs(n), f) / minimum - 1 <= EXCESS, start=128)
+    print("×".join(map(str, shape)))
+    print(f"  steps: {result.iterations} (true excess {excess:.1e}); scikit-image {steps}")
+    print(f"  time: {race(ours, lambda: theirs(steps))}")
+    print(
+        f"  peak bytes a pixel beyond the input: {peak_bytes(ours) / f.size:.1f}; "
+        f"scikit-image {peak_bytes(lambda: theirs(3)) / f.size:.1f}"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true")
+    small = parser.parse_args().small
+    for shape in [(128, 128), (16, 48, 48)] if small else [(2048, 2048), (64, 192, 192)]:
+        compare(shape)

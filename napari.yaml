@@ -1,0 +1,1 @@
+napari_ddm/napari.yaml

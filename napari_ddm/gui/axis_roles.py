@@ -1,0 +1,47 @@
+"""A control that shows what each axis of a layer is, and lets the user change it."""
+
+from magicgui.widgets import ComboBox, Container
+from napari.layers import Image
+
+from napari_ddm.gui.layers import finest_data, guess_axes
+from napari_ddm.solver.axes import default_axes
+
+_LABEL_WIDTH = 72
+_ROLES = {"Z": "Z", "Y": "Y", "X": "X", "Time": "T", "Channel": "C", "Other": "?"}
+
+
+class AxisRoles(Container[ComboBox]):
+    def __init__(self) -> None:
+        super().__init__(name="axes", label="Axes")
+        self.margins = (0, 0, 0, 0)
+        self._colour = ""
+        self._shown: object = None
+
+    def show_layer(self, layer: Image | None) -> None:
+        """Guess afresh, unless the layer is the one that the user may have corrected."""
+        shape = () if layer is None else finest_data(layer).shape[: layer.ndim]
+        identity = None if layer is None else (layer.unique_id, shape, layer.axis_labels)
+        if identity == self._shown:
+            return
+        self._shown = identity
+        self.clear()
+        guess = "" if layer is None else guess_axes(layer)
+        self._colour = guess[len(shape) :]
+        for axis, (length, name) in enumerate(zip(shape, guess, strict=False)):
+            self.append(
+                ComboBox(
+                    name=f"axis_{axis}",
+                    label=f"{length} long:",
+                    choices=list(_ROLES.items()),
+                    value=name if name in _ROLES.values() else "?",
+                    tooltip=f"What the axis of length {length} is. Smoothing runs along Z, Y and X "
+                    "only: times and channels are solved one by one.",
+                )
+            )
+        for box in self:
+            if labelled := box._labeled_widget():
+                labelled.label_width = _LABEL_WIDTH
+
+    def read(self) -> str:
+        nameless = iter(default_axes(len(self) + 5))
+        return "".join(next(nameless) if box.value == "?" else box.value for box in self) + self._colour

@@ -1,0 +1,84 @@
+"""What a source layer says about its image, and a result layer that overlays it."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+from numpy.typing import NDArray
+
+from napari_ddm.solver.axes import SPACE, default_axes
+
+_LABELS = {
+    **{name.lower(): name for name in "TCZYX"},
+    **dict.fromkeys(("time", "frame", "frames"), "T"),
+    **dict.fromkeys(("ch", "channel", "channels"), "C"),
+    **dict.fromkeys(("plane", "depth", "slice"), "Z"),
+    **dict.fromkeys(("row", "rows"), "Y"),
+    **dict.fromkeys(("col", "column", "columns"), "X"),
+}
+_COPIED = [
+    *("scale", "translate", "rotate", "shear", "units", "axis_labels", "rgb"),
+    *("colormap", "contrast_limits", "gamma", "opacity", "blending", "projection_mode"),
+    *("interpolation2d", "interpolation3d", "rendering", "iso_threshold", "attenuation"),
+]
+
+
+def unwrapped(value: Any) -> Any:
+    """The object behind the proxy that napari hands to plugins."""
+    return getattr(value, "__wrapped__", value)
+
+
+def finest_data(layer: Image) -> Any:
+    return layer.data[0] if layer.multiscale else layer.data
+
+
+def guess_axes(layer: Image) -> str:
+    """Roles from the layer's axis labels; the others take what is left of the default order."""
+    names: list[str | None] = []
+    for label in layer.axis_labels:
+        name = _LABELS.get(str(label).strip().lower())
+        names.append(None if name in names else name)
+    unused = [name for name in default_axes(layer.ndim + 5) if name not in names]
+    axes = "".join(reversed([name or unused.pop() for name in reversed(names)]))
+    return axes + "S" * layer.rgb
+
+
+def spacing_of(layer: Image, axes: str) -> tuple[float, ...]:
+    """The length of a pixel along each spatial axis, after every transform, in one unit."""
+    space = [axis for axis, name in enumerate(axes.upper()[: layer.ndim]) if name in SPACE]
+    origin = np.array(layer.data_to_world(np.zeros(layer.ndim)))
+    steps = np.array([layer.data_to_world(step) for step in np.eye(layer.ndim)]) - origin
+    units = [layer.units[axis] for axis in space]
+    with contextlib.suppress(TypeError):  # units that do not convert, such as pixels beside µm
+        steps[:, space] *= [(1 * unit).to(units[-1]).magnitude for unit in units]
+    return tuple(float(f"{np.linalg.norm(steps[axis]):.10g}") for axis in space)
+
+
+class ResultLayer:
+    """An image layer that shows `canvas` where the source lies, and as the source looks."""
+
+    def __init__(self, source: Image, canvas: NDArray[Any], name: str) -> None:
+        self._canvas = canvas
+        # napari shows float colours only from 0 to 1, so a colour picture keeps its integer type.
+        whole_colours = source.rgb and np.dtype(source.dtype).kind in "ui"
+        self.layer = Image(
+            np.zeros(canvas.shape, source.dtype) if whole_colours else canvas,
+            name=name,
+            affine=source.affine.affine_matrix.copy(),
+            multiscale=False,
+            visible=False,  # until there is something to see
+            **{setting: getattr(source, setting) for setting in _COPIED},
+        )
+        self.layer.contrast_limits_range = source.contrast_limits_range
+        self.shown = False
+
+    def refresh(self) -> None:
+        data = self.layer.data
+        if data.dtype.kind in "ui" and data.shape == self._canvas.shape:
+            limits = np.iinfo(data.dtype)
+            data[...] = self._canvas.round().clip(limits.min, limits.max)
+        if self.shown:
+            self.layer.refresh(extent=False)
+        else:
+            self.layer.visible = self.shown = True

@@ -1,0 +1,76 @@
+"""The progress bar, and a line that says in words what a run is doing."""
+
+import math
+from decimal import ROUND_CEILING, Context
+
+from magicgui.widgets import Container, Label, ProgressBar, Widget
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QSizePolicy
+
+from napari_ddm.gui.job import Job
+from napari_ddm.solver.result import Result
+
+
+class Status(Container[Widget]):
+    def __init__(self) -> None:
+        self.bar = ProgressBar(max=100)
+        self.text = Label()
+        super().__init__(widgets=[self.bar, self.text], labels=False)
+        self.margins = (0, 0, 0, 0)
+        self.bar.native.setTextVisible(False)
+        label = self.text.native
+        label.setWordWrap(True)
+        label.setTextFormat(Qt.TextFormat.PlainText)  # messages quote what users typed
+        label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        label.setSizePolicy(QSizePolicy.Policy.Ignored, label.sizePolicy().verticalPolicy())
+        policy = label.sizePolicy()
+        policy.setHeightForWidth(True)
+        label.setSizePolicy(policy)
+
+    def say(self, text: str) -> None:
+        self.text.value = text
+
+    def show_error(self, error: Exception) -> None:
+        self.bar.max, self.bar.value = 100, 0
+        named = isinstance(error, ValueError | TypeError)
+        self.say(f"Error: {error}" if named else f"Error: {type(error).__name__}: {error}")
+
+    def show_job(self, job: Job, ended: bool, tol: float) -> None:
+        if job.error:
+            self.show_error(job.error)
+            return
+        result = job.painted if ended else job.latest
+        self.bar.max = 100 if result or ended else 0  # 0 makes it a sign of activity
+        self.bar.value = _percent(result, tol) if result else 0
+        if result is None:
+            self.say("Cancelled." if ended else f"{job.watch.activity}…")
+        else:
+            self.say(f"{_headline(job, result, ended)}\n{_accuracy(result)}")
+
+
+def _percent(result: Result, tol: float) -> int:
+    """The gap falls as a power of the step count, near the third."""
+    if result.converged or not result.gap:
+        return 100
+    return min(99, math.floor(100 * (tol / result.gap) ** (1 / 3)))
+
+
+def _headline(job: Job, result: Result, ended: bool) -> str:
+    steps = result.iterations
+    if not ended:
+        return f"Step {steps}."
+    if result.converged:
+        return f"Done in {result.history[-1].seconds:.1f} s, {steps} steps."
+    if job.complete:
+        return f"Stopped after {steps} steps: the gap no longer shrinks."
+    return f"Cancelled. The layer shows step {steps}."
+
+
+def _accuracy(result: Result) -> str:
+    weight = result.model.weight
+    weights = " ".join(f"{each:.3g}" for each in (weight if isinstance(weight, tuple) else [weight]))
+    bound = float(Context(2, ROUND_CEILING).create_decimal(result.error_bound))
+    return (
+        f"Weight {weights}. Gap {result.gap:.1e}: within {bound:g} grey levels (RMS) of the exact "
+        "result."
+    )
