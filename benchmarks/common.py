@@ -1,9 +1,11 @@
 """Test images, timing and peak memory, shared by the benchmarks."""
 
 import ctypes
+import multiprocessing
 import statistics
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +34,8 @@ def race(ours: Callable[[], object], theirs: Callable[[], object], repeats: int 
     """Time both in turn, so that a slow spell of the machine hits both."""
     ours()
     times = [
-        (statistics.median(seconds(ours) for _ in range(5)), seconds(theirs)) for _ in range(repeats)
+        (statistics.median(seconds(ours) for _ in range(5)), seconds(theirs))
+        for _ in range(repeats)
     ]
     ratios = sorted(slow / fast for fast, slow in times)
     fast, slow = map(statistics.median, zip(*times, strict=True))
@@ -53,15 +56,20 @@ def fewest_steps(is_enough: Callable[[int], bool], start: int = 32) -> int:
     return low + 1
 
 
-def peak_bytes(function: Callable[[], object]) -> int:
-    """How far resident memory rises during the call. Linux with glibc only."""
+def peak_bytes_a_pixel(function: Callable[[np.ndarray], object], image: np.ndarray) -> float:
+    """How far resident memory rises during the call, in a fresh process. Linux only."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(_rise, function, image).result() / image.size
 
+
+def _rise(function: Callable[[np.ndarray], object], image: np.ndarray) -> int:
     def status(name: str) -> int:
         lines = Path("/proc/self/status").read_text().splitlines()
         return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(name))
 
+    function(image[(slice(16),) * image.ndim])  # loads the code
     ctypes.CDLL(None).malloc_trim(0)  # or memory freed earlier would be reused unseen
     Path("/proc/self/clear_refs").write_text("5")
     before = status("VmRSS")
-    function()
+    function(image)
     return status("VmHWM") - before

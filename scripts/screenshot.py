@@ -18,5 +18,7 @@ viewer.canvas.grid.enabled = True
 QTest.qWait(300)
 viewer.reset_view()
 QTest.qWait(300)
-viewer.screenshot(str(Path(__file__).parents[1] / "docs/viewer.png"), canvas_only=False, flash=False)
+viewer.screenshot(
+    str(Path(__file__).parents[1] / "docs/viewer.png"), canvas_only=False, flash=False
+)
 viewer.close()

@@ -13,7 +13,9 @@ from napari_ddm.backends.threads import ThreadBackend
 def choose_backend(backend: object) -> Callable[[Watch], Backend]:
     """Check the option without contacting anything."""
     if not isinstance(backend, str):
-        raise TypeError(f"backend must be 'threads', 'ray' or a cluster's address, not {backend!r}.")
+        raise TypeError(
+            f"backend must be 'threads', 'ray' or a cluster's address, not {backend!r}."
+        )
     if backend == "threads":
         return ThreadBackend
     address = None if backend == "ray" else Address.parse(backend)

@@ -44,4 +44,7 @@ class AxisRoles(Container[ComboBox]):
 
     def read(self) -> str:
         nameless = iter(default_axes(len(self) + 5))
-        return "".join(next(nameless) if box.value == "?" else box.value for box in self) + self._colour
+        return (
+            "".join(next(nameless) if box.value == "?" else box.value for box in self)
+            + self._colour
+        )

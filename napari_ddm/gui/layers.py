@@ -41,7 +41,7 @@ def guess_axes(layer: Image) -> str:
         names.append(None if name in names else name)
     unused = [name for name in default_axes(layer.ndim + 5) if name not in names]
     axes = "".join(reversed([name or unused.pop() for name in reversed(names)]))
-    return axes + "S" * layer.rgb
+    return axes + ("S" if layer.rgb else "")
 
 
 def spacing_of(layer: Image, axes: str) -> tuple[float, ...]:

@@ -52,7 +52,7 @@ def _percent(result: Result, tol: float) -> int:
     """The gap falls as a power of the step count, near the third."""
     if result.converged or not result.gap:
         return 100
-    return min(99, math.floor(100 * (tol / result.gap) ** (1 / 3)))
+    return min(99, math.floor(100 * math.cbrt(tol / result.gap)))
 
 
 def _headline(job: Job, result: Result, ended: bool) -> str:
@@ -68,7 +68,9 @@ def _headline(job: Job, result: Result, ended: bool) -> str:
 
 def _accuracy(result: Result) -> str:
     weight = result.model.weight
-    weights = " ".join(f"{each:.3g}" for each in (weight if isinstance(weight, tuple) else [weight]))
+    weights = " ".join(
+        f"{each:.3g}" for each in (weight if isinstance(weight, tuple) else [weight])
+    )
     bound = float(Context(2, ROUND_CEILING).create_decimal(result.error_bound))
     return (
         f"Weight {weights}. Gap {result.gap:.1e}: within {bound:g} grey levels (RMS) of the exact "

@@ -1,6 +1,7 @@
 """`stream`: a run whose result sharpens in a layer of the viewer."""
 
 import dataclasses
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -87,7 +88,7 @@ class Stream:
     @property
     def done(self) -> bool:
         """Whether the run has ended, by converging, failing or being cancelled."""
-        if not self._job.running and self._timer.thread() is self._timer.thread().currentThread():
+        if not self._job.running and threading.current_thread() is threading.main_thread():
             self._poll()  # so that a script can wait without an event loop
         return self._done
 
@@ -165,4 +166,6 @@ def _viewer_of(layer: Image) -> Any:
     for viewer in (napari.current_viewer(), *napari.Viewer._instances):
         if viewer is not None and layer in viewer.layers:
             return viewer
-    raise ValueError(f"The layer {layer.name!r} is in no open viewer. Add it to one, or use solve().")
+    raise ValueError(
+        f"The layer {layer.name!r} is in no open viewer. Add it to one, or use solve()."
+    )

@@ -44,7 +44,7 @@ class ModelWidget(Container[Widget]):
         self.address = LineEdit(
             label="Address",
             visible=False,
-            tooltip="ray://host:10001, or host:6379 if this computer is one of the cluster's nodes.",
+            tooltip="ray://host:10001, or host:6379 if this computer is a node of the cluster.",
         )
         self.tolerance = NumberEdit(
             1e-3,
@@ -61,7 +61,9 @@ class ModelWidget(Container[Widget]):
         )
         self._advanced = _group(*self._fields.advanced, self.tolerance, self.use_scale)
         buttons = _group(self.run_button, self.cancel_button, layout="horizontal", labels=False)
-        self.unfold = CheckBox(text="Show advanced options", tooltip="The defaults suit most images.")
+        self.unfold = CheckBox(
+            text="Show advanced options", tooltip="The defaults suit most images."
+        )
         parts = [self._settings, self.unfold, self._advanced, buttons, self.status]
         super().__init__(widgets=parts, labels=False)
         self._lay_out()
@@ -96,7 +98,11 @@ class ModelWidget(Container[Widget]):
         return [(layer.name, layer) for layer in self._viewer.layers if isinstance(layer, Image)]
 
     def _list_layers(self) -> None:
-        self.layer.reset_choices()
+        chosen = self.layer.value
+        with self.layer.changed.blocked():
+            self.layer.reset_choices()  # which forgets a choice that was renamed
+            if chosen in self.layer.choices:
+                self.layer.value = chosen
         self._show_axes()
 
     def _show_axes(self) -> None:

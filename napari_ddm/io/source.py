@@ -16,7 +16,9 @@ class Source:
                 "For a napari layer pass layer.data, or use stream()."
             )
         if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
-            raise ValueError("image has masked pixels, which would be read as data. Fill them first.")
+            raise ValueError(
+                "image has masked pixels, which would be read as data. Fill them first."
+            )
         self._image = image
         self.shape = tuple(int(length) for length in image.shape)
         self.dtype = np.dtype(getattr(image.dtype, "numpy_dtype", image.dtype))

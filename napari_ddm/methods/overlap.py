@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from ddm_kernels import layout, sweep
 from numpy.typing import NDArray
 
-from ddm_kernels import layout, sweep
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer
 from napari_ddm.methods.base import Method, Round, Sums

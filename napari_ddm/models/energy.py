@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
-from ddm_kernels.rows import Terms
 from napari_ddm.models.survey import Survey
 from napari_ddm.tiling.boxes import Reach
 
@@ -35,7 +35,7 @@ class Units:
 
     @classmethod
     def fitted_to(cls, survey: Survey, *, fallback: float = 0, shift: bool = True) -> Self:
-        """Units in which the image spans about 1; a constant one takes its scale from `fallback`."""
+        """Units in which the image spans about 1; for a constant one, `fallback` does."""
         span, limits = survey.high - survey.low, np.finfo(survey.dtype)
         size = max(-survey.low, survey.high)
         if size > float(limits.max) / 8 or 0 < span < float(limits.tiny):

@@ -47,4 +47,4 @@ def _residuals(patch: NDArray[np.float64]) -> NDArray[np.float64]:
     flat = ndimage.maximum_filter(patch, window) == ndimage.minimum_filter(patch, window)
     beside_flat = ndimage.maximum_filter(flat, [2 * n - 1 for n in window])
     centres = tuple(slice(n // 2, n // 2 + m) for n, m in zip(window, residuals.shape, strict=True))
-    return residuals[~beside_flat[centres]]
+    return np.extract(~beside_flat[centres], residuals)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ddm_kernels import fidelities, gradients, norms
 from ddm_kernels.rows import Terms
+
 from napari_ddm.checks import real_number
 from napari_ddm.models.base import Model, Weight, described, weight_field
 from napari_ddm.models.energy import Energy, Structure, Units

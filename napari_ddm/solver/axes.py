@@ -56,7 +56,9 @@ class Axes:
         if repeated := sorted({name for name in names if names.count(name) > 1}):
             raise ValueError(f"axes={axes!r} names {' and '.join(repeated)} more than once.")
         if sum(name in SPACE for name in names) < 2:
-            raise ValueError(f"axes={axes!r} must name at least two of the spatial axes Z, Y and X.")
+            raise ValueError(
+                f"axes={axes!r} must name at least two of the spatial axes Z, Y and X."
+            )
         return cls(names, shape)
 
     @property
@@ -80,7 +82,7 @@ class Axes:
 
     def slices(self) -> list[Slice]:
         space, colours = self.space, self._colours()
-        numbers = {
+        numbers: dict[object, int] = {
             at: number for number, at in enumerate(itertools.product(*map(range, colours.values())))
         }
         places = [[None] if axis in space else range(n) for axis, n in enumerate(self.shape)]

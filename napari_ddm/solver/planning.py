@@ -3,6 +3,7 @@
 import math
 
 from ddm_kernels.layout import pitch_for
+
 from napari_ddm.backends.base import free_local_memory
 from napari_ddm.solver.request import Request
 from napari_ddm.tiling.grid import Grid

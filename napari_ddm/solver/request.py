@@ -83,7 +83,9 @@ def make_request(
 def _along_space(name: str, values: Any, axes: Axes) -> dict[int, object]:
     names = "".join(axes.names[axis] for axis in axes.named_space)
     if not isinstance(values, list | tuple | np.ndarray) or np.ndim(values) != 1:
-        raise TypeError(f"{name} must list a number for each spatial axis ({names}), not {values!r}.")
+        raise TypeError(
+            f"{name} must list a number for each spatial axis ({names}), not {values!r}."
+        )
     if len(values) != len(names):
         raise ValueError(
             f"{name} has {len(values)} values, but needs one for each spatial axis ({names})."

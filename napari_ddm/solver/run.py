@@ -42,7 +42,9 @@ class Run:
 
         backend.watch.activity = "Reading the image"
         backend.place(
-            self._for_each_cell(len(slices), request.source.read, lambda n, t: [slices[n].at(t.domain)])
+            self._for_each_cell(
+                len(slices), request.source.read, lambda n, t: [slices[n].at(t.domain)]
+            )
         )
         surveys, samples = survey(request, backend, slices, tiles)
         self.model = request.model._filled_in(samples)
@@ -91,7 +93,9 @@ class Run:
             )
             for number, tasks in list(phases.items()):
                 try:
-                    phases[number] = rounds[number].send({at: reports[Key(number, at)] for at in tasks})
+                    phases[number] = rounds[number].send(
+                        {at: reports[Key(number, at)] for at in tasks}
+                    )
                 except StopIteration as end:
                     self.problems[number].stopping.record(steps[number], end.value)
                     del phases[number]
@@ -114,7 +118,10 @@ class Run:
         return image
 
     def _for_each_cell(
-        self, problems: int, function: Callable[..., Any], arguments: Callable[[int, Tile], list[Any]]
+        self,
+        problems: int,
+        function: Callable[..., Any],
+        arguments: Callable[[int, Tile], list[Any]],
     ) -> dict[Key, Any]:
         return {
             Key(number, position): functools.partial(function, *arguments(number, tile))

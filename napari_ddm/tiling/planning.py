@@ -16,7 +16,9 @@ _TILE_COST, _ROW_COST = 20_000, 32
 
 def regular_grid(shape: tuple[int, ...], edges: tuple[int, ...], overlap: Reach) -> Grid:
     """Cores with the given edges; the last along an axis takes what is left."""
-    return Grid(tuple((*range(0, n, edge), n) for n, edge in zip(shape, edges, strict=True)), overlap)
+    return Grid(
+        tuple((*range(0, n, edge), n) for n, edge in zip(shape, edges, strict=True)), overlap
+    )
 
 
 def plan_grid(

@@ -47,7 +47,7 @@ _methods: dict[str, dict[type, FunctionType]] = {}
 
 def _register_method(cls: type, name: str, method: FunctionType) -> None:
     if name not in _methods:
-        _methods[name] = by_class = {}
+        by_class = _methods.setdefault(name, {})
 
         # numba compares signatures, annotations included, so methods of one name share theirs.
         @functools.wraps(method)
@@ -76,7 +76,7 @@ def entry_point(function: Function) -> Function:
 
 def _kind(argument: object) -> str:
     if isinstance(argument, np.ndarray):
-        return argument.dtype.char
+        return str(argument.dtype.char)
     parts = ",".join(map(_kind, argument)) if isinstance(argument, tuple) else ""
     return f"{type(argument).__name__}({parts})"
 

@@ -35,7 +35,9 @@ class LanesType(types.Type):  # type: ignore[misc]
 
     @property
     def vector(self) -> Any:
-        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), LANES)
+        return ir.VectorType(
+            ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), LANES
+        )
 
 
 @register_model(LanesType)
@@ -198,7 +200,9 @@ def _read(builder: Any, kind: LanesType, pointer: Any, index: Any, stride: Any) 
     )
 
 
-def _write(builder: Any, kind: LanesType, pointer: Any, index: Any, stride: Any, value: Any) -> None:
+def _write(
+    builder: Any, kind: LanesType, pointer: Any, index: Any, stride: Any, value: Any
+) -> None:
     addresses = _addresses(builder, kind, pointer, index, stride)
     for n, address in enumerate(addresses):
         builder.store(builder.extract_value(value, n), address, align=4)
@@ -208,7 +212,7 @@ def _write(builder: Any, kind: LanesType, pointer: Any, index: Any, stride: Any,
 def load(_: Any, row: Any, column: Any) -> Any:
     """The pixels of `row` from `column` on."""
     kind = LanesType(row.dtype)
-    return kind(row, types.intp), lambda _, builder, __, at: _read(builder, kind, *at, at[1])
+    return kind(row, types.intp), lambda _, builder, __, at: _read(builder, kind, *at[:2], *at[1:])
 
 
 @intrinsic

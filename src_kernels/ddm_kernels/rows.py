@@ -58,7 +58,13 @@ def round_row(row: Pointer, rounded: Pointer, pitch: int, offset: float) -> None
 
 @kernel
 def measure_row(
-    terms: Terms, behind: Rows, u: Rows, inside: Pointer, counted: Pointer, pitch: int, sums: Pointer
+    terms: Terms,
+    behind: Rows,
+    u: Rows,
+    inside: Pointer,
+    counted: Pointer,
+    pitch: int,
+    sums: Pointer,
 ) -> None:
     """Add the energy and the duality gap of the `counted` columns to two lanes of float64 sums."""
     f, p = shifted(behind.here, DATA * pitch), field(behind, DUAL, pitch)

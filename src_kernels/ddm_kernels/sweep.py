@@ -103,7 +103,9 @@ def _sweep(
                     at = (y - start) * pitch
                     if z < z1 and y < y1:
                         target = shifted(new, at + pitch)
-                        primal_row(terms, _behind(grid, z, y), target, pitch, steps[m, 0], steps[m, 1])
+                        primal_row(
+                            terms, _behind(grid, z, y), target, pitch, steps[m, 0], steps[m, 1]
+                        )
                     if z == z0 or y == y0:
                         continue
                     ahead = Rows(
@@ -144,7 +146,9 @@ def _behind(grid: _Grid, z: int, y: int) -> Rows:
 
 @kernel
 def _rounded_ahead(grid: _Grid, z: int, y: int, space: Pointer, pitch: int, offset: float) -> Rows:
-    u = Rows(space, shifted(space, pitch), shifted(space, 2 * pitch) if y + 1 < grid.rows else space)
+    u = Rows(
+        space, shifted(space, pitch), shifted(space, 2 * pitch) if y + 1 < grid.rows else space
+    )
     round_row(_row(grid, z, y), u.here, pitch, offset)
     round_row(_row(grid, min(z + 1, grid.planes - 1), y), u.other_plane, pitch, offset)
     if y + 1 < grid.rows:

@@ -62,7 +62,7 @@ class Link:
 
     def send(self, pool: int, method: str, *arguments: object) -> Future[Any]:
         number = next(_numbers)
-        self._waiting[number] = reply = Future()
+        self._waiting[number] = reply = Future[Any]()
         self._write((number, pool, method, arguments))
         return reply
 
@@ -165,11 +165,12 @@ class RemotePool:
 
     def _ask(self, method: str, *arguments: Any, cancellable: bool = True, limit: float = 0) -> Any:
         reply, start = self._link.send(self._number, method, *arguments), time.monotonic()
-        while not wait([reply], POLL_SECONDS).done:
+        while True:
             if cancellable:
                 self._watch.check()
+            if wait([reply], POLL_SECONDS).done:
+                return reply.result()
             if not self._link.alive:
                 raise self._link.lost()
             if limit and time.monotonic() - start > limit:
                 raise ClusterError(f"Ray did not answer within {limit:g} seconds.")
-        return reply.result()

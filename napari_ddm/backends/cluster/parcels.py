@@ -27,7 +27,7 @@ def pack(message: object) -> Parcel:
     buffers: list[pickle.PickleBuffer] = []
     stream = io.BytesIO()
     _Pickler(stream, 5, buffer_callback=buffers.append).dump(message)
-    parts = [stream.getvalue(), *(buffer.raw() for buffer in buffers)]
+    parts = [stream.getbuffer(), *(buffer.raw() for buffer in buffers)]
     return [np.frombuffer(part, np.uint8) for part in parts]
 
 

@@ -49,9 +49,12 @@ class Pool:
         return int(resources.get("memory", 0) + resources.get("object_store_memory", 0))
 
     def start(self, count: int) -> None:
-        with contextlib.suppress(IndexError):
-            while self._spares and len(self._actors) < count:
-                self._actors.append(self._spares.pop())
+        while self._spares and len(self._actors) < count:
+            # Another run may take the last spare first, and a spare may have died.
+            with contextlib.suppress(IndexError, ray.exceptions.RayError):
+                spare = self._spares.pop()
+                ray.get(spare.reset.remote())
+                self._actors.append(spare)
         worker = ray.remote(num_cpus=int(self._spares is None))(actor_class())
         self._actors += [worker.remote() for _ in range(count - len(self._actors))]
         ready = [actor.prepare.remote(sources()) for actor in self._actors]

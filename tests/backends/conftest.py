@@ -1,0 +1,57 @@
+import contextlib
+import socket
+import subprocess
+import tempfile
+
+import psutil
+import pytest
+
+from tests.helpers import python_command
+
+CLUSTER = """
+    import sys, ray, ray.cluster_utils
+    {prelude}
+    cluster = ray.cluster_utils.Cluster()
+    cluster.add_node(num_cpus=1, include_dashboard=False, ray_client_server_port={port})
+    cluster.add_node(num_cpus=1)
+    print("ADDRESS", cluster.address, flush=True)
+    sys.stdin.read()
+"""
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@contextlib.contextmanager
+def running_cluster(environment, prelude=""):
+    """Two nodes of one core each, on loopback. Yields the host:port and the ray:// address."""
+    port = free_port()
+    with tempfile.TemporaryDirectory(prefix="ddm-") as folder:
+        command = python_command(CLUSTER.format(prelude=prelude, port=port))
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with subprocess.Popen(
+            command, env={**environment, "RAY_TMPDIR": folder}, cwd=folder, **pipes
+        ) as process:
+            try:
+                line = next(line for line in process.stdout if line.startswith("ADDRESS"))
+                yield {"direct": line.split()[1], "client": f"ray://127.0.0.1:{port}"}
+            finally:
+                ours = [*psutil.Process(process.pid).children(recursive=True), process]
+                for each in ours:
+                    with contextlib.suppress(psutil.NoSuchProcess):
+                        each.kill()
+
+
+@pytest.fixture(scope="module")
+def cluster(ray_environment):
+    with running_cluster(ray_environment) as addresses:
+        yield addresses
+
+
+@pytest.fixture
+def token(ray_environment, monkeypatch):
+    for name in ("RAY_AUTH_MODE", "RAY_AUTH_TOKEN"):
+        monkeypatch.setenv(name, ray_environment[name])
+    return ray_environment["RAY_AUTH_TOKEN"]

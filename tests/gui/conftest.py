@@ -1,0 +1,25 @@
+import pytest
+
+from napari_ddm.gui import streaming
+
+
+@pytest.fixture
+def viewer(make_napari_viewer, qtbot):
+    yield make_napari_viewer(show=True)
+    for run in list(streaming._running):
+        run.cancel()
+    qtbot.waitUntil(lambda: not streaming._running, timeout=60_000)
+
+
+@pytest.fixture
+def wait(qtbot):
+    return lambda condition: qtbot.waitUntil(lambda: bool(condition()), timeout=120_000)
+
+
+@pytest.fixture
+def finish(wait):
+    def finish(run):
+        wait(lambda: run.done)
+        return run
+
+    return finish

@@ -1,0 +1,60 @@
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(shape, noise=0.1, seed=0):
+    """A ramp and a bright box that touches two borders, with noise."""
+    image = np.zeros(shape) + np.linspace(0, 0.3, shape[-1])
+    image[tuple(slice(n // 3, None) for n in shape)] += 0.7
+    return image + np.random.default_rng(seed).normal(0, noise, shape)
+
+
+class Lazy:
+    """The least that counts as an image. It records reads, and can be made to fail."""
+
+    def __init__(self, array, failing_read=None):
+        self._array, self.failing_read = array, failing_read
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+        self.size = array.size
+        self.reads = []
+
+    def __getitem__(self, index):
+        piece = self._array[index]
+        self.reads.append(piece.size)
+        if len(self.reads) == self.failing_read:
+            raise OSError("the disk is gone")
+        return piece
+
+
+def python_command(script):
+    return [sys.executable, "-c", textwrap.dedent(script)]
+
+
+def run_python(script, **options):
+    done = subprocess.run(
+        python_command(script), capture_output=True, text=True, timeout=200, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def eventually(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not condition() and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return condition()
+
+
+def is_alive(process):
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False

@@ -1,0 +1,37 @@
+import os
+import shutil
+from pathlib import Path
+
+import ddm_kernels
+
+from tests.helpers import run_python
+
+SOLVE = """
+    import numpy as np, napari_ddm as ddm
+    from numba.core import event
+    with event.install_recorder("numba:compile") as compiled:
+        energy = ddm.solve(np.eye(9), ddm.ROF(0.1)).energy
+    print(bool(compiled.buffer), energy)
+"""
+
+
+def test_kernels_are_cached_until_any_of_their_sources_changes(tmp_path):
+    copy = tmp_path / "ddm_kernels"
+    shutil.copytree(Path(ddm_kernels.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
+
+    def solve():
+        return run_python(SOLVE, cwd=tmp_path).stdout.split()
+
+    first, second = solve(), solve()
+    assert (first[0], second[0]) == ("True", "False")
+    assert first[1] == second[1]
+
+    callee = copy / "fidelities.py"
+    callee.write_text(callee.read_text().replace("0.5 * (u - f)", "5.0 * (u - f)"))
+    assert float(solve()[1]) > float(first[1])
+
+
+def test_works_where_no_cache_can_be_written():
+    only_this_locator = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    environment = {**os.environ, **only_this_locator, "NUMBA_CACHE_DIR": f"{os.devnull}/cache"}
+    assert run_python(SOLVE, env=environment).stdout.startswith("True")

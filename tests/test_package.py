@@ -1,0 +1,72 @@
+import doctest
+import os
+import re
+import subprocess
+import sys
+import zipfile
+
+import numpy as np
+import pytest
+import tifffile
+from npe2 import PluginManifest
+
+import napari_ddm as ddm
+from napari_ddm.solver import api
+from tests.helpers import ROOT, run_python
+
+
+def test_the_manifest_is_valid_and_its_samples_load():
+    manifest = PluginManifest.from_distribution("napari-ddm")
+    manifest.validate_imports()
+    contributions = manifest.contributions
+    in_menus = {item.command for items in contributions.menus.values() for item in items}
+    assert in_menus == {widget.command for widget in contributions.widgets}
+    for sample in contributions.sample_data:
+        [command] = (each for each in contributions.commands if each.id == sample.command)
+        module, name = command.python_name.split(":")
+        image = getattr(sys.modules[module], name)()[0][0]
+        assert np.isfinite(image).all()
+        assert image.std() > 0
+
+
+def test_public_names():
+    assert sorted(ddm.__all__) == ["ROF", "Result", "iterate", "methods", "solve", "stream"]
+    assert ddm.methods.__all__ == ["Overlap"]
+
+
+def test_importing_and_solving_need_no_gui_and_no_ray():
+    script = """
+        import sys, napari_ddm as ddm
+        assert "numba" not in sys.modules
+        import numpy as np
+        ddm.solve(np.eye(9), ddm.ROF())
+        print(sorted({"napari", "qtpy", "magicgui", "ray", "dask"} & set(sys.modules)))
+    """
+    assert run_python(script).stdout == "[]\n"
+
+
+def test_the_wheel_holds_both_packages_and_the_manifest(tmp_path):
+    command = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(command, cwd=ROOT, check=True, capture_output=True)
+    names = set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist())
+    assert {"napari_ddm/napari.yaml", "napari_ddm/__init__.pyi", "ddm_kernels/sweep.py"} <= names
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere there is always a display")
+def test_the_demo_without_a_display(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if "DISPLAY" not in name}
+    command = [sys.executable, ROOT / "examples/demo.py"]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True, capture_output=True)
+    assert tifffile.imread(tmp_path / "demo-output/denoised.tif").shape == (40, 320, 320)
+    assert (tmp_path / "demo-output/before-after.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_docstring_examples():
+    outcome = doctest.testmod(api)
+    assert outcome.attempted
+    assert not outcome.failed
+
+
+def test_the_readme_script_runs():
+    script = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    assert "converged=True" in run_python(script).stdout
