@@ -69,7 +69,10 @@ def test_a_wrong_token_is_named_and_never_shown(cluster, token, monkeypatch, way
 @pytest.mark.usefixtures("token")
 @pytest.mark.parametrize(
     ("prelude", "theirs"),
-    [("ray.__version__ = '2.0.7'", "2.0.7"), ("ray._private.utils.compute_version_info = lambda: (ray.__version__, '3.99.0')", "3.99.0")],
+    [
+        ("ray.__version__ = '2.0.7'", "2.0.7"),
+        ("ray._private.utils.compute_version_info = lambda: (ray.__version__, '3.99')", "3.99"),
+    ],
 )
 def test_another_version_is_named_with_ours(ray_environment, prelude, theirs):
     image = Lazy(IMAGE)
