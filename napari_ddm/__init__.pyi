@@ -1,7 +1,23 @@
 from . import methods
 from .gui.streaming import stream
+from .models.chan_vese import ChanVese
+from .models.hessian_l2 import HessianL2
+from .models.inpainting import Inpainting
+from .models.l1 import TVL1, HessianL1
 from .models.rof import ROF
 from .solver.api import iterate, solve
 from .solver.result import Result
 
-__all__ = ["ROF", "Result", "iterate", "methods", "solve", "stream"]
+__all__ = [
+    "ROF",
+    "TVL1",
+    "ChanVese",
+    "HessianL1",
+    "HessianL2",
+    "Inpainting",
+    "Result",
+    "iterate",
+    "methods",
+    "solve",
+    "stream",
+]

@@ -6,6 +6,21 @@ contributions:
     - id: napari-ddm.rof
       title: Denoise (ROF)
       python_name: napari_ddm.gui.widgets:ROFWidget
+    - id: napari-ddm.hessian_l2
+      title: Denoise (Hessian)
+      python_name: napari_ddm.gui.widgets:HessianL2Widget
+    - id: napari-ddm.tv_l1
+      title: Despeckle or deblur (TV-L1)
+      python_name: napari_ddm.gui.widgets:TVL1Widget
+    - id: napari-ddm.hessian_l1
+      title: Despeckle or deblur (Hessian-L1)
+      python_name: napari_ddm.gui.widgets:HessianL1Widget
+    - id: napari-ddm.inpainting
+      title: Fill in (inpainting)
+      python_name: napari_ddm.gui.widgets:InpaintingWidget
+    - id: napari-ddm.chan_vese
+      title: Segment (Chan-Vese)
+      python_name: napari_ddm.gui.widgets:ChanVeseWidget
     - id: napari-ddm.noisy_camera
       title: Noisy camera
       python_name: napari_ddm.gui.samples:noisy_camera
@@ -15,9 +30,25 @@ contributions:
   widgets:
     - command: napari-ddm.rof
       display_name: Denoise (ROF)
+    - command: napari-ddm.hessian_l2
+      display_name: Denoise (Hessian)
+    - command: napari-ddm.tv_l1
+      display_name: Despeckle or deblur (TV-L1)
+    - command: napari-ddm.hessian_l1
+      display_name: Despeckle or deblur (Hessian-L1)
+    - command: napari-ddm.inpainting
+      display_name: Fill in (inpainting)
+    - command: napari-ddm.chan_vese
+      display_name: Segment (Chan-Vese)
   menus:
     napari/layers/filter:
       - command: napari-ddm.rof
+      - command: napari-ddm.hessian_l2
+      - command: napari-ddm.tv_l1
+      - command: napari-ddm.hessian_l1
+      - command: napari-ddm.inpainting
+    napari/layers/segment:
+      - command: napari-ddm.chan_vese
   sample_data:
     - command: napari-ddm.noisy_camera
       key: noisy_camera

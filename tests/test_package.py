@@ -30,8 +30,11 @@ def test_the_manifest_is_valid_and_its_samples_load():
 
 
 def test_public_names():
-    assert sorted(ddm.__all__) == ["ROF", "Result", "iterate", "methods", "solve", "stream"]
-    assert ddm.methods.__all__ == ["Overlap"]
+    assert sorted(ddm.__all__) == [
+        *("ChanVese", "HessianL1", "HessianL2", "Inpainting", "ROF", "Result", "TVL1"),
+        *("iterate", "methods", "solve", "stream"),
+    ]
+    assert ddm.methods.__all__ == ["AugmentedLagrangian", "Overlap"]
 
 
 def test_importing_and_solving_need_no_gui_and_no_ray():

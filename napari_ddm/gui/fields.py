@@ -5,8 +5,12 @@ import re
 from typing import Any
 
 from magicgui.widgets import LineEdit, create_widget
+from napari.components import LayerList
+from napari.layers import Image, Labels, Shapes
 
-from napari_ddm.models.base import Description, Model, Weight
+from napari_ddm.gui.layer_choice import LayerChoice
+from napari_ddm.gui.layer_inputs import mask_from, psf_from
+from napari_ddm.models.base import Description, Model
 
 
 class NumberEdit(LineEdit):
@@ -32,29 +36,45 @@ class NumberEdit(LineEdit):
 
 
 class ModelFields:
-    def __init__(self, model: type[Model]) -> None:
+    def __init__(self, model: type[Model], layers: LayerList) -> None:
         self._model = model
         self.basic: list[Any] = []
         self.advanced: list[Any] = []
-        for field in dataclasses.fields(model):  # type: ignore[arg-type]
+        for field in model._fields():
             description: Description = field.metadata["description"]
-            (self.advanced if description.advanced else self.basic).append(_control(field))
+            group = self.advanced if description.advanced else self.basic
+            group.append(_control(field, description, layers))
 
-    def read(self) -> Model:
-        values = {
-            control.name: control.read() if isinstance(control, NumberEdit) else control.value
-            for control in self.basic + self.advanced
-        }
-        return self._model(**values)
+    def read(self, source: Image) -> Model:
+        return self._model(
+            **{each.name: _value(each, source) for each in self.basic + self.advanced}
+        )
 
 
-def _control(field: dataclasses.Field[Any]) -> Any:
-    description: Description = field.metadata["description"]
+def _control(field: dataclasses.Field[Any], description: Description, layers: LayerList) -> Any:
     naming: dict[str, Any] = {"name": field.name, "label": description.label}
     control: Any
-    if field.type in (float, Weight):
-        control = NumberEdit(field.default, several=field.type == Weight, **naming)  # type: ignore[arg-type]
-    else:
-        control = create_widget(field.default, field.type, **naming)
+    match description.kind:
+        case "number" | "numbers":
+            default: Any = field.default
+            control = NumberEdit(default, several=description.kind == "numbers", **naming)
+        case "psf":
+            control = LayerChoice(layers, (Image,), nothing="None", **naming)
+        case "mask":
+            control = LayerChoice(layers, (Labels, Shapes), nothing="NaN pixels only", **naming)
+            control.choose_newest()
+        case "plain":
+            control = create_widget(field.default, field.type, **naming)
     control.tooltip = description.help
     return control
+
+
+def _value(control: Any, source: Image) -> Any:
+    if isinstance(control, NumberEdit):
+        return control.read()
+    if not isinstance(control, LayerChoice):
+        return control.value
+    layer = control.layer
+    if layer is None:
+        return None
+    return psf_from(layer, source) if isinstance(layer, Image) else mask_from(layer, source)

@@ -1,11 +1,10 @@
-"""What a source layer says about its image, and a result layer that overlays it."""
+"""What a layer says about its image: its data, axes and voxel size."""
 
 import contextlib
 from typing import Any
 
 import numpy as np
-from napari.layers import Image
-from numpy.typing import NDArray
+from napari.layers import Image, Labels
 
 from napari_ddm.solver.axes import SPACE, default_axes
 
@@ -17,11 +16,6 @@ _LABELS = {
     **dict.fromkeys(("row", "rows"), "Y"),
     **dict.fromkeys(("col", "column", "columns"), "X"),
 }
-_COPIED = [
-    *("scale", "translate", "rotate", "shear", "units", "axis_labels", "rgb"),
-    *("colormap", "contrast_limits", "gamma", "opacity", "blending", "projection_mode"),
-    *("interpolation2d", "interpolation3d", "rendering", "iso_threshold", "attenuation"),
-]
 
 
 def unwrapped(value: Any) -> Any:
@@ -29,7 +23,7 @@ def unwrapped(value: Any) -> Any:
     return getattr(value, "__wrapped__", value)
 
 
-def finest_data(layer: Image) -> Any:
+def finest_data(layer: Image | Labels) -> Any:
     return layer.data[0] if layer.multiscale else layer.data
 
 
@@ -53,32 +47,3 @@ def spacing_of(layer: Image, axes: str) -> tuple[float, ...]:
     with contextlib.suppress(TypeError):  # units that do not convert, such as pixels beside µm
         steps[:, space] *= [(1 * unit).to(units[-1]).magnitude for unit in units]
     return tuple(float(f"{np.linalg.norm(steps[axis]):.10g}") for axis in space)
-
-
-class ResultLayer:
-    """An image layer that shows `canvas` where the source lies, and as the source looks."""
-
-    def __init__(self, source: Image, canvas: NDArray[Any], name: str) -> None:
-        self._canvas = canvas
-        # napari shows float colours only from 0 to 1, so a colour picture keeps its integer type.
-        whole_colours = source.rgb and np.dtype(source.dtype).kind in "ui"
-        self.layer = Image(
-            np.zeros(canvas.shape, source.dtype) if whole_colours else canvas,
-            name=name,
-            affine=source.affine.affine_matrix.copy(),
-            multiscale=False,
-            visible=False,  # until there is something to see
-            **{setting: getattr(source, setting) for setting in _COPIED},
-        )
-        self.layer.contrast_limits_range = source.contrast_limits_range
-        self.shown = False
-
-    def refresh(self) -> None:
-        data = self.layer.data
-        if data.dtype.kind in "ui" and data.shape == self._canvas.shape:
-            limits = np.iinfo(data.dtype)
-            data[...] = self._canvas.round().clip(limits.min, limits.max)
-        if self.shown:
-            self.layer.refresh(extent=False)
-        else:
-            self.layer.visible = self.shown = True

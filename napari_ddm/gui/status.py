@@ -3,12 +3,16 @@
 import math
 from decimal import ROUND_CEILING, Context
 
+import numpy as np
 from magicgui.widgets import Container, Label, ProgressBar, Widget
+from numpy.typing import ArrayLike
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QSizePolicy
 
 from napari_ddm.gui.job import Job
 from napari_ddm.solver.result import Result
+
+_MOST_NUMBERS = 8
 
 
 class Status(Container[Widget]):
@@ -40,7 +44,8 @@ class Status(Container[Widget]):
             self.show_error(job.error)
             return
         result = job.painted if ended else job.latest
-        self.bar.max = 100 if result or ended else 0  # 0 makes it a sign of activity
+        measurable = ended or (result is not None and result.gap is not None)
+        self.bar.max = 100 if measurable else 0  # 0 makes it a sign of activity
         self.bar.value = _percent(result, tol) if result else 0
         if result is None:
             self.say("Cancelled." if ended else f"{job.watch.activity}…")
@@ -50,8 +55,10 @@ class Status(Container[Widget]):
 
 def _percent(result: Result, tol: float) -> int:
     """The gap falls as a power of the step count, near the third."""
-    if result.converged or not result.gap:
+    if result.converged:
         return 100
+    if not result.gap:
+        return 0
     return min(99, math.floor(100 * math.cbrt(tol / result.gap)))
 
 
@@ -62,17 +69,26 @@ def _headline(job: Job, result: Result, ended: bool) -> str:
     if result.converged:
         return f"Done in {result.history[-1].seconds:.1f} s, {steps} steps."
     if job.complete:
-        return f"Stopped after {steps} steps: the gap no longer shrinks."
+        return f"Stopped after {steps} steps: no more progress."
     return f"Cancelled. The layer shows step {steps}."
 
 
 def _accuracy(result: Result) -> str:
-    weight = result.model.weight
-    weights = " ".join(
-        f"{each:.3g}" for each in (weight if isinstance(weight, tuple) else [weight])
+    values = {name: getattr(result.model, name, None) for name in ("weight", "means")}
+    chosen = "".join(
+        f"{name.capitalize()} {_numbers(value)}. "
+        for name, value in values.items()
+        if value is not None
     )
+    if result.gap is None:
+        return f"{chosen}Energy {result.energy:.5g}; with a PSF there is no bound on the error."
+    if result.error_bound is None:
+        return f"{chosen}Gap {result.gap:.1e}: the energy is that close to its minimum."
     bound = float(Context(2, ROUND_CEILING).create_decimal(result.error_bound))
-    return (
-        f"Weight {weights}. Gap {result.gap:.1e}: within {bound:g} grey levels (RMS) of the exact "
-        "result."
-    )
+    return f"{chosen}Gap {result.gap:.1e}: within {bound:g} grey levels (RMS) of the exact result."
+
+
+def _numbers(value: ArrayLike) -> str:
+    numbers = np.ravel(value)
+    shown = [f"{float(f'{number:.3g}'):g}" for number in numbers[:_MOST_NUMBERS]]
+    return " ".join(shown + ["…"] * (len(numbers) > _MOST_NUMBERS))

@@ -1,18 +1,18 @@
 """`stream`: a run whose result sharpens in a layer of the viewer."""
 
-import dataclasses
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import napari
 import numpy as np
-from napari.layers import Image
-from napari.utils.notifications import show_error
+from napari.layers import Image, Layer
+from napari.utils.notifications import show_error, show_warning
 from qtpy.QtCore import QTimer
 
+from napari_ddm.gui.display import Display, Look
 from napari_ddm.gui.job import Job, Pace
-from napari_ddm.gui.layers import ResultLayer, finest_data, guess_axes, spacing_of, unwrapped
+from napari_ddm.gui.layers import finest_data, guess_axes, spacing_of, unwrapped
 from napari_ddm.models.base import Model
 from napari_ddm.solver.planning import check_result_fits
 from napari_ddm.solver.request import make_request
@@ -47,7 +47,7 @@ class Stream:
 
     Attributes
     ----------
-    layer : napari.layers.Image
+    layer : napari.layers.Image, or Labels for a segmentation
         The result layer. It is removed again if the run ends before it has anything to show.
     """
 
@@ -57,6 +57,7 @@ class Stream:
         model: Model,
         options: dict[str, Any],
         on_poll: Callable[[Job, bool], None] | None = None,
+        look: Look | None = None,
     ) -> None:
         self._source = source = unwrapped(source)
         if not isinstance(source, Image):
@@ -68,10 +69,13 @@ class Stream:
             spacing = spacing_of(source, options["axes"])
             request = make_request(finest_data(source), model, **options, spacing=spacing)
         check_result_fits(request)
+        for notice in model._notices():
+            show_warning(notice)
 
         canvas = np.zeros(request.axes.shape, request.dtype)
-        self._display = ResultLayer(source, canvas, f"{source.name} {type(model).__name__}")
-        self.layer = self._viewer.add_layer(self._display.layer)
+        self._display = Display(source, canvas, model, look or Look())
+        for layer in self._display.layers:
+            self.layer = self._viewer.add_layer(layer)
         self._on_poll, self._pace = on_poll, Pace()
         self._shown: Result | None = None
         self._done = False
@@ -126,12 +130,12 @@ class Stream:
         self._done = True
         self._timer.stop()
         _running.discard(self)
-        if self._is_open(self.layer):
+        for layer in filter(self._is_open, self._display.layers):
             if self.result is None:
-                self._viewer.layers.remove(self.layer)
+                self._viewer.layers.remove(layer)
             elif not self._job.complete:
-                self.layer.name += " (unfinished)"
-            self._describe()
+                layer.name += " (unfinished)"
+        self._describe()
         if self._window is not None:
             self._window.destroyed.disconnect(self._forget_viewer)
             self._forget_viewer()
@@ -141,12 +145,12 @@ class Stream:
             self.layer.metadata["napari_ddm"] = {
                 "version": _METADATA_VERSION,
                 "model": type(result.model).__name__,
-                "parameters": dataclasses.asdict(result.model),  # type: ignore[call-overload]
+                "parameters": result.model._summary(),
                 "finished": self._job.complete,
                 **{name: getattr(result, name) for name in ("converged", "iterations", "gap")},
             }
 
-    def _is_open(self, layer: Image) -> bool:
+    def _is_open(self, layer: Layer) -> bool:
         return self._window is not None and layer in self._viewer.layers
 
     def _cancel_if_orphaned(self, event: Any) -> None:

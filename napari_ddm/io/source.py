@@ -9,25 +9,25 @@ from numpy.typing import NDArray
 class Source:
     """A NumPy, dask or zarr array, or anything sliceable with `shape` and `dtype`."""
 
-    def __init__(self, image: Any) -> None:
+    def __init__(self, image: Any, name: str = "image") -> None:
         if not all(hasattr(image, name) for name in ("shape", "dtype", "__getitem__")):
             raise TypeError(
-                f"image must be an array with a shape and a dtype, not {type(image).__name__}. "
-                "For a napari layer pass layer.data, or use stream()."
+                f"{name} must be an array with a shape and a dtype, not {type(image).__name__}. "
+                "For a napari layer, pass layer.data."
             )
         if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
             raise ValueError(
-                "image has masked pixels, which would be read as data. Fill them first."
+                f"{name} has masked pixels, which would be read as data. Fill them first."
             )
         self._image = image
         self.shape = tuple(int(length) for length in image.shape)
         self.dtype = np.dtype(getattr(image.dtype, "numpy_dtype", image.dtype))
         if self.dtype.kind == "c":
-            raise TypeError("image is complex. Pass its real part or its magnitude.")
+            raise TypeError(f"{name} is complex. Pass its real part or its magnitude.")
         if self.dtype.kind not in "biuf":
-            raise TypeError(f"image must hold real numbers, but its dtype is {self.dtype}.")
+            raise TypeError(f"{name} must hold real numbers, but its dtype is {self.dtype}.")
         if 0 in self.shape:
-            raise ValueError(f"image is empty: its shape is {self.shape}.")
+            raise ValueError(f"{name} is empty: its shape is {self.shape}.")
 
     @property
     def chunks(self) -> tuple[int, ...]:

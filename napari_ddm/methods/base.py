@@ -1,33 +1,28 @@
 """What a method consists of: a subdomain on each worker, and a coordinator beside the solver."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterable
-from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from collections.abc import Generator
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Task
-from napari_ddm.models.energy import Energy, Structure
+from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile
 
 Position: TypeAlias = tuple[int, ...]
 
 
-class Sums(NamedTuple):
-    """The energy and the absolute duality gap, in working units."""
-
-    energy: float
-    gap: float
-
-    @classmethod
-    def total(cls, parts: Iterable["Sums"]) -> "Sums":
-        return cls(*map(sum, zip(*parts, strict=True)))
-
-
 # A round is a series of phases. Each yields tasks by tile and is sent their reports; strips sent
 # in one phase have arrived by the next.
 Round: TypeAlias = Generator[dict[Position, Task], dict[Position, Any], Sums]
+
+
+def summed(tasks: dict[Position, Task]) -> Round:
+    """A phase whose reports are sums over cores."""
+    reports = yield tasks
+    return [sum(parts) for parts in zip(*reports.values(), strict=True)]
 
 
 class Subdomain(Protocol):
@@ -36,7 +31,7 @@ class Subdomain(Protocol):
 
 
 class Coordinator(Protocol):
-    def round(self, steps: int) -> Round:
+    def round(self, energy: Energy, steps: int) -> Round:
         """Take this many steps on every tile of one problem, and measure the assembled image."""
 
 
@@ -44,7 +39,7 @@ class Method(ABC):
     """Subclasses are frozen dataclasses. The methods here serve the solver, not users."""
 
     name: ClassVar[str]
-    # Whether the iterates are the same however the steps are divided into rounds.
+    # Whether the last round may be cut to the steps that are still expected.
     _rounds_may_shorten: ClassVar[bool] = False
 
     @abstractmethod
@@ -59,8 +54,10 @@ class Method(ABC):
         """How many numbers a subdomain keeps for each pixel."""
 
     @abstractmethod
-    def _subdomain(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> Subdomain:
-        """Runs on the worker. `pixels` is the image on the tile's domain."""
+    def _subdomain(
+        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
+    ) -> Subdomain:
+        """Runs on the worker, with the image and any start from a coarser grid, on the domain."""
 
     @abstractmethod
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> Coordinator: ...

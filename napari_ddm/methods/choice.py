@@ -1,9 +1,12 @@
 """From the `method` option to a method."""
 
+from napari_ddm.methods.augmented_lagrangian import AugmentedLagrangian
 from napari_ddm.methods.base import Method
 from napari_ddm.methods.overlap import Overlap
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Overlap,)}
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (Overlap, AugmentedLagrangian)
+}
 
 
 def choose_method(method: object) -> Method:

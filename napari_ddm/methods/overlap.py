@@ -5,16 +5,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from ddm_kernels import layout, sweep
+from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer
-from napari_ddm.methods.base import Method, Round, Sums
-from napari_ddm.methods.step_sizes import AcceleratedSteps
-from napari_ddm.models.energy import Energy, Structure
+from napari_ddm.methods.base import Method, Round, summed
+from napari_ddm.methods.local_solver import NO_STEPS, LocalSolver, numbers_for_a_pixel
+from napari_ddm.methods.step_sizes import Schedule
+from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile
+
+# By dimension: the steps between exchanges, and the overlap in pixels that they may need.
+_USUAL_STEPS, _WIDEST_OVERLAP = {2: 16, 3: 8}, {2: 32, 3: 12}
+_BLURRED_ROUND = 16  # measuring takes a convolution, which is too dear for every exchange
 
 
 @dataclass(frozen=True)
@@ -28,8 +33,9 @@ class Overlap(Method):
     Parameters
     ----------
     steps : int, optional
-        Steps between two exchanges: by default 16 in 2D and 8 in 3D. More steps mean fewer and
-        larger messages, which suits a slow network, and more work done twice.
+        Steps between two exchanges: by default 16 in 2D and 8 in 3D, or fewer if a step reads far.
+        More steps mean fewer and larger messages, which suits a slow network, and more work done
+        twice.
     """
 
     name = "overlap"
@@ -41,70 +47,66 @@ class Overlap(Method):
         if self.steps is not None:
             object.__setattr__(self, "steps", positive_integer("steps", self.steps))
 
+    def _exchange_steps(self, structure: Structure) -> int:
+        ndim, width = len(structure.geometry.shape), max(structure.reach.widths)
+        return self.steps or min(max(_WIDEST_OVERLAP[ndim] // width, 1), _USUAL_STEPS[ndim])
+
     def _round_steps(self, structure: Structure) -> int:
-        return self.steps or (16 if len(structure.reach.before) == 2 else 8)
+        return max(self._exchange_steps(structure), _BLURRED_ROUND if structure.blur else 1)
 
     def _overlap(self, structure: Structure) -> Reach:
-        # A step applies the operator after its adjoint; measuring the gap applies each once more.
-        step, measure = (
-            structure.reach + structure.reach.adjoint,
-            structure.reach | structure.reach.adjoint,
-        )
-        return step * self._round_steps(structure) + measure
+        # A step applies the operators after their adjoints; the gap needs the derivative once more.
+        step, derivative = structure.reach + structure.reach.adjoint, structure.derivative_reach
+        return step * self._exchange_steps(structure) + (derivative | derivative.adjoint)
 
     def _fields(self, structure: Structure) -> int:
-        return layout.DUAL + structure.duals
+        return numbers_for_a_pixel(structure)
 
-    def _subdomain(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> "_Subdomain":
-        return _Subdomain(energy, tile, pixels)
+    def _subdomain(
+        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
+    ) -> "_Subdomain":
+        return _Subdomain(tile, LocalSolver(energy, tile, pixels, guess))
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
-        return _Coordinator(energy, tiles)
+        return _Coordinator(energy, tiles, self._exchange_steps(energy.structure))
 
 
 class _Coordinator:
-    def __init__(self, energy: Energy, tiles: list[Tile]) -> None:
+    def __init__(self, energy: Energy, tiles: list[Tile], exchange_steps: int) -> None:
         self._positions = [tile.position for tile in tiles]
-        self._step_sizes = AcceleratedSteps(energy)
+        self._schedule, self._exchange_steps = Schedule(energy), exchange_steps
+        self._sums: Sums = ()
 
-    def round(self, steps: int) -> Round:
-        task = functools.partial(_advance, steps=self._step_sizes.take(steps))
-        reports = yield dict.fromkeys(self._positions, task)
-        return Sums.total(reports.values())
+    def round(self, energy: Energy, steps: int) -> Round:
+        if not self._sums and not energy.convexity:
+            self._sums = yield from self._phase(energy.terms, NO_STEPS, measure=True)
+        table = self._schedule.take(energy, self._sums, steps)
+        *first, last = np.split(table, range(self._exchange_steps, steps, self._exchange_steps))
+        for part in first:
+            yield from self._phase(energy.terms, part, measure=False)
+        self._sums = yield from self._phase(energy.terms, last, measure=True)
+        return self._sums
+
+    def _phase(self, terms: Terms, steps: NDArray[np.float64], *, measure: bool) -> Round:
+        task = functools.partial(_advance, terms, steps, measure)
+        return summed(dict.fromkeys(self._positions, task))
 
 
 class _Subdomain:
-    def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
-        self._energy, self._columns = energy, tile.domain.shape[-1]
-        self._core = tile.core.within(tile.domain)
-        self._state = layout.new_state(pixels.shape, energy.structure.duals, energy.units.dtype)
-        fields = layout.fields_of(self._state, pixels.shape)
-        energy.units.load(pixels, out=fields[layout.DATA])
-        fields[layout.PRIMAL] = fields[layout.DATA]
-        self._solution: NDArray[Any] = fields[layout.PRIMAL][self._core]
-
-        changing = fields[layout.PRIMAL :]
-        self._sent, self._received = (
-            {name: changing[:, *box.within(tile.domain)] for name, box in boxes if box}
-            for boxes in (
-                [(other.position, tile.core & other.domain) for other in tile.neighbours],
-                [(other.position, other.core & tile.domain) for other in tile.neighbours],
-            )
-        )
+    def __init__(self, tile: Tile, solver: LocalSolver) -> None:
+        self.solver = solver
+        self.sent = tile.views(solver.changing, lambda other: tile.core & other.domain)
+        self.received = tile.views(solver.changing, lambda other: other.core & tile.domain)
 
     def solution(self) -> NDArray[Any]:
-        return self._solution
-
-    def advance(self, cell: Cell, steps: NDArray[np.float64]) -> Sums:
-        for sender, strip in cell.take_inbox():
-            self._received[sender][...] = strip
-        terms, units = self._energy.terms, self._energy.units
-        offset = units.offset / units.scale
-        sums = Sums(*sweep.advance(terms, self._state, self._columns, self._core, steps, offset))
-        cell.outbox.extend((name, strip.copy()) for name, strip in self._sent.items())
-        return sums
+        return np.asarray(self.solver.primal[self.solver.core])
 
 
-def _advance(cell: Cell, steps: NDArray[np.float64]) -> Sums:
+def _advance(terms: Terms, steps: NDArray[np.float64], measure: bool, cell: Cell) -> Sums:
     subdomain: _Subdomain = cell.state
-    return subdomain.advance(cell, steps)
+    for sender, strip in cell.take_inbox():
+        subdomain.received[sender][...] = strip
+    sums = subdomain.solver.advance(terms, steps, measure=measure)
+    if len(steps):
+        cell.outbox.extend((name, strip.copy()) for name, strip in subdomain.sent.items())
+    return sums

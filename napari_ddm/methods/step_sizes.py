@@ -1,31 +1,69 @@
-"""Step sizes of the primal-dual iteration. They are the same on every tile."""
+"""Step sizes of the primal-dual iteration. They are the same on every tile, and nobody tunes them.
+
+A table has a row for each step: τ, θ, σ, the relaxation, and σ for a blurred data term. Steps are
+stable while τ · (σ · weight · ‖K‖² + σ_blur · ‖A‖²) ≤ 1.
+"""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.models.energy import Energy
+from napari_ddm.models.energy import Energy, Sums
 
 # Both relative to the fidelity's convexity. Step counts vary by a few per cent around these.
 _FIRST_STEP, _ACCELERATION = 0.5, 0.45
-_LARGEST_DUAL_STEP = 1e10  # any smaller step is valid too, and a weight of 0 needs a finite one
+_RELAXATION = 1.75
+_LARGEST_STEP = 1e10  # any smaller step is valid too, and a weight of 0 needs a finite one
 
 
-class AcceleratedSteps:
-    """Chambolle and Pock's Algorithm 2, for a strongly convex fidelity."""
+class StepSizes:
+    """Turns primal steps into tables, with dual steps as large as is stable."""
 
     def __init__(self, energy: Energy) -> None:
-        self._tau = _FIRST_STEP / energy.convexity
-        self._gamma = _ACCELERATION * energy.convexity
-        self._coupling = energy.operator_norm_squared * energy.terms.weight
+        structure = energy.structure
+        self._norm = structure.derivative.norm(structure.geometry)
+        self._blur_norm = structure.blur.norm(structure.geometry.shape) if structure.blur else 0.0
+        # Each dual gets a share of the stability bound in proportion to how hard it can pull.
+        self.pull = energy.terms.weight * self._norm + self._blur_norm
 
-    def take(self, count: int) -> NDArray[np.float64]:
-        """The next rows of (τ, θ, σ)."""
-        steps = np.empty((count, 3))
-        for step in steps:
-            theta = 1 / math.sqrt(1 + 2 * self._gamma * self._tau)
-            sigma = 1 / max(self._coupling * self._tau * theta, 1 / _LARGEST_DUAL_STEP)
-            step[:] = self._tau, theta, sigma
-            self._tau *= theta
-        return steps
+    def balanced(self, energy: Energy, sums: Sums) -> float:
+        """The τ at which the iterate and the duals take about equally long to arrive."""
+        travel = max(energy.travel(sums), energy.span / _LARGEST_STEP)
+        return travel / max(self.pull, 1 / _LARGEST_STEP)
+
+    def accelerated(self, tau: float, gamma: float, count: int) -> NDArray[np.float64]:
+        """Chambolle and Pock's Algorithm 2, for an energy at least `gamma`-convex.
+
+        The τ that follows is the last row's τ · θ.
+        """
+        table = np.empty((count, 5))
+        for row in table:
+            theta = 1 / math.sqrt(1 + 2 * gamma * tau)
+            common = 1 / max(tau * theta * self.pull, 1 / _LARGEST_STEP)
+            blur = common / self._blur_norm if self._blur_norm else 0
+            row[:] = tau, theta, common / self._norm, 1, blur
+            tau *= theta
+        return table
+
+    def relaxed(self, tau: float, count: int) -> NDArray[np.float64]:
+        """Constant steps that overshoot, all but the last, which leaves the duals feasible."""
+        table = self.accelerated(tau, 0, count)
+        table[:-1, 3] = _RELAXATION
+        return table
+
+
+class Schedule:
+    """The steps of the whole-image iteration."""
+
+    def __init__(self, energy: Energy) -> None:
+        self._sizes = StepSizes(energy)
+        self._tau = _FIRST_STEP / energy.convexity if energy.convexity else 0.0
+
+    def take(self, energy: Energy, sums: Sums, count: int) -> NDArray[np.float64]:
+        """The next steps. `sums` are those of the current iterate, unless the energy is convex."""
+        if not energy.convexity:
+            return self._sizes.relaxed(self._sizes.balanced(energy, sums), count)
+        table = self._sizes.accelerated(self._tau, _ACCELERATION * energy.convexity, count)
+        self._tau = table[-1, 0] * table[-1, 1]
+        return table

@@ -1,82 +1,97 @@
-"""An energy as the methods see it: kernel terms, in units that suit floating point."""
+"""An energy as the methods see it."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
-from napari_ddm.models.survey import Survey
+from napari_ddm.models.blur import Blur
+from napari_ddm.models.regularisers import Derivative
+from napari_ddm.models.survey import Geometry
+from napari_ddm.models.units import Units
 from napari_ddm.tiling.boxes import Reach
 
-_LARGEST_RATIO = 1e8  # of a parameter to the image's range; beyond it squares overflow float32
+# Over the image, in working units: the energy, the duality gap, then the fidelity's tallies.
+Sums: TypeAlias = Sequence[float]
 
 
 @dataclass(frozen=True)
 class Structure:
-    """The stencil of an energy's term at one pixel, and how many duals a pixel has."""
+    """What can be said of an energy before any pixel is read."""
 
-    reach: Reach
-    duals: int
+    geometry: Geometry
+    derivative: Derivative
+    blur: Blur | None = None
+    smoothed: bool = False  # the norm has a constant component, and the dual one more
+
+    @property
+    def duals(self) -> int:
+        return self.derivative.components(len(self.geometry.shape)) + self.smoothed
+
+    @property
+    def derivative_reach(self) -> Reach:
+        return self.derivative.reach(len(self.geometry.shape))
+
+    @property
+    def reach(self) -> Reach:
+        """What the energy's term at one pixel reads."""
+        return self.derivative_reach | self.blur.reach if self.blur else self.derivative_reach
 
 
-@dataclass(frozen=True)
-class Units:
-    """Kernels work on (intensity − offset) ÷ scale, so that no digits go to a large background.
+class Standing(NamedTuple):
+    """How near the minimum an iterate is, in working units."""
 
-    The scale is a power of two, which makes scaling exact.
-    """
-
-    offset: float
-    scale: float
-    dtype: np.dtype[Any]
-
-    @classmethod
-    def fitted_to(cls, survey: Survey, *, fallback: float = 0, shift: bool = True) -> Self:
-        """Units in which the image spans about 1; for a constant one, `fallback` does."""
-        span, limits = survey.high - survey.low, np.finfo(survey.dtype)
-        size = max(-survey.low, survey.high)
-        if size > float(limits.max) / 8 or 0 < span < float(limits.tiny):
-            remedy = "Pass dtype=np.float64" if survey.dtype == np.float32 else "Rescale it"
-            raise ValueError(
-                f"The image's values ({survey.low:g} to {survey.high:g}) are beyond what "
-                f"{survey.dtype} holds. {remedy}."
-            )
-        offset = min(max(survey.low, 0.0), survey.high) if shift else 0.0
-        if span:
-            offset = float(survey.dtype.type(offset))
-        scale = min(max(span or fallback or 1.0, float(limits.tiny)), float(limits.max) / 4)
-        return cls(offset, 2.0 ** math.ceil(math.log2(scale)), survey.dtype)
-
-    def parameter(self, name: str, intensity: float) -> float:
-        """A model's parameter, given in units of intensity, in working units."""
-        if intensity > _LARGEST_RATIO * self.scale:
-            raise ValueError(
-                f"{name} is {intensity:g}, far beyond the image's range of about {self.scale:g}. "
-                "It is in the image's own intensity units."
-            )
-        return intensity / self.scale
-
-    def load(self, pixels: NDArray[Any], out: NDArray[Any]) -> None:
-        exact = np.result_type(pixels.dtype, self.dtype)
-        np.subtract(pixels, self.offset, out=out, dtype=exact, casting="unsafe")
-        out *= 1 / self.scale
-
-    def restore(self, values: NDArray[Any], out: NDArray[Any]) -> None:
-        np.multiply(values, self.scale, out=out)
-        if self.offset:
-            out += self.offset
+    energy: float
+    gap: float | None  # None where no useful bound is known
+    reference: float  # the energy to which the gap is relative
 
 
 @dataclass(frozen=True)
 class Energy:
-    """Σ F(u) + weight · N(Ku) for one problem."""
+    """Σ F(u) + ‖Au − f‖₁ + weight · N(Ku) for one problem; the middle term only with a blur.
 
-    terms: Terms
+    A model whose energy needs more than these defaults overrides them.
+    """
+
     structure: Structure
+    terms: Terms
     units: Units
-    operator_norm_squared: float  # a bound on ‖K‖²
-    convexity: float  # F − convexity · u²/2 is convex
-    factor: float  # the energy in the image's units ÷ the energy in working units
+    power: int  # the energy scales with this power of the intensity
+    span: float  # about how far apart the minimiser's values lie, in working units
+    convexity: float = 0.0  # F − convexity · u²/2 is convex
+
+    @property
+    def result_units(self) -> Units:
+        return self.units
+
+    @property
+    def rounding_level(self) -> float:
+        """An energy this small is 0 but for rounding."""
+        return 0.0
+
+    def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
+        """Write the first iterate. `out` holds a guess from a coarser grid, if the model wants one."""
+        out[...] = data
+
+    def constrain(self, data: NDArray[Any], out: NDArray[Any]) -> None:
+        """Put back any values that must hold exactly."""
+
+    def free_pixels(self, data: NDArray[Any]) -> NDArray[Any] | None:
+        """Where the iterate can change, or None for everywhere."""
+        return None
+
+    def standing(self, sums: Sums) -> Standing:
+        return Standing(sums[0], None if self.structure.blur else sums[1], sums[0])
+
+    def travel(self, sums: Sums) -> float:
+        """About how far a pixel moves while its duals cross their range: it balances the steps.
+
+        Not used where the energy is strongly convex.
+        """
+        raise NotImplementedError
+
+    def refitted(self, sums: Sums) -> "Energy":
+        """The energy for the next round, where it has parameters that follow the iterate."""
+        return self

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,12 +34,20 @@ def noise_level(patches: Iterable[NDArray[np.float64]]) -> float:
     return float(largest * math.sqrt(variance))
 
 
-def _residuals(patch: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Second differences in the widest plane, scaled to keep white noise's variance.
+def noise_level_among_outliers(patches: Iterable[NDArray[np.float64]]) -> float:
+    """A rougher estimate, which holds up when a fifth of the pixels are outliers."""
+    residuals = np.abs(np.concatenate([_residuals(patch, axes_used=1) for patch in patches]))
+    if not residuals.size:
+        return 0.0
+    return float(np.quantile(residuals, 0.25)) / NormalDist().inv_cdf(0.625)
+
+
+def _residuals(patch: NDArray[np.float64], axes_used: int = 2) -> NDArray[np.float64]:
+    """Second differences along the longest axes, scaled to keep white noise's variance.
 
     Pixels beside a perfectly flat area are left out: padding and saturation say nothing of noise.
     """
-    axes = sorted(range(patch.ndim), key=lambda axis: patch.shape[axis])[-2:]
+    axes = sorted(range(patch.ndim), key=lambda axis: patch.shape[axis])[-axes_used:]
     residuals, window = patch, [1] * patch.ndim
     for axis in axes:
         order = min(2, patch.shape[axis] - 1)

@@ -2,20 +2,23 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
-from ddm_kernels import fidelities, gradients, norms
+import numpy as np
+from ddm_kernels import fidelities, norms
 from ddm_kernels.rows import Terms
 
 from napari_ddm.checks import real_number
-from napari_ddm.models.base import Model, Weight, described, weight_field
-from napari_ddm.models.energy import Energy, Structure, Units
+from napari_ddm.models.base import Weight, WeightedModel, described, isotropic_field, weight_field
+from napari_ddm.models.energy import Energy, Structure
 from napari_ddm.models.noise import noise_level
-from napari_ddm.models.survey import Sample, Survey
-from napari_ddm.tiling.boxes import Reach
+from napari_ddm.models.regularisers import GRADIENT
+from napari_ddm.models.survey import Geometry, Sample, Survey
+from napari_ddm.models.units import Units
 
 
 @dataclass(frozen=True)
-class ROF(Model):
+class ROF(WeightedModel):
     """Total-variation denoising, which flattens noise and keeps edges.
 
     Minimises ``½ Σ (u − f)² + weight · Σ √(|∇u|² + beta)`` for the image ``f``, where ``∇`` takes
@@ -37,17 +40,13 @@ class ROF(Model):
     title = "Denoise (ROF)"
 
     weight: Weight = weight_field()
-    isotropic: bool = described(
-        True,
-        "Isotropic",
-        "Treat edges in all directions alike. Off, edges along the axes are favoured.",
-        advanced=True,
-    )
+    isotropic: bool = isotropic_field()
     beta: float = described(
         0.0,
         "Beta",
         "Gradients below the square root of this, in grey levels a pixel, stay ramps rather than "
         "becoming steps.",
+        "number",
         advanced=True,
     )
 
@@ -57,28 +56,20 @@ class ROF(Model):
 
     def _automatic_weight(self, sample: Sample) -> float:
         # Close to the best weight for photographs, nuclei and stacks at moderate noise.
-        multiple = 1.2 if self.isotropic else 0.95
-        return multiple * noise_level(sample.patches) / math.hypot(*(1 / h for h in sample.spacing))
+        multiple = 2.4 if self.isotropic else 1.9
+        return multiple * noise_level(sample.patches) / GRADIENT.norm(sample.geometry)
 
-    def _structure(self, ndim: int) -> Structure:
-        return Structure(Reach.forward_difference(ndim), duals=ndim + (self.beta > 0))
+    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
+        return Structure(geometry, GRADIENT, smoothed=self.beta > 0)
 
-    def _energy(self, survey: Survey) -> Energy:
-        weight, root_beta = self._weight_of(survey.channel), math.sqrt(self.beta)
-        # With no weight there is no shift either, so that the image comes back bit for bit.
-        units = Units.fitted_to(survey, fallback=max(weight, root_beta), shift=weight > 0)
+    def _energy(self, structure: Structure, survey: Survey) -> Energy:
+        weight, root_beta = self._weight_of(survey), math.sqrt(self.beta)
+        units = Units.fitted_to(survey, fallback=max(weight, root_beta))
         if self.beta:
             smooth = norms.SmoothEuclidean if self.isotropic else norms.SmoothManhattan
             norm: object = smooth(units.parameter("√beta", root_beta))
         else:
             norm = norms.Euclidean() if self.isotropic else norms.Manhattan()
-        slopes = [1 / step for step in survey.spacing]
-        gradient = (gradients.Gradient2D if len(slopes) == 2 else gradients.Gradient3D)(*slopes)
-        return Energy(
-            Terms(fidelities.Quadratic(), gradient, norm, units.parameter("weight", weight)),
-            self._structure(len(slopes)),
-            units,
-            operator_norm_squared=4 * sum(slope**2 for slope in slopes),
-            convexity=1.0,
-            factor=units.scale * units.scale,
-        )
+        gradient = GRADIENT.kernel(survey.geometry)
+        terms = Terms(fidelities.Quadratic(), gradient, norm, units.parameter("weight", weight))
+        return Energy(structure, terms, units, power=2, span=units.span(survey), convexity=1.0)

@@ -80,6 +80,13 @@ class Axes:
     def channels(self) -> int:
         return math.prod(self._colours().values())
 
+    @property
+    def problems(self) -> int:
+        apart = (*self.space, *self._colours())
+        return self.channels * math.prod(
+            n for axis, n in enumerate(self.shape) if axis not in apart
+        )
+
     def slices(self) -> list[Slice]:
         space, colours = self.space, self._colours()
         numbers: dict[object, int] = {

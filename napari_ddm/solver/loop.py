@@ -27,21 +27,23 @@ def rounds(
     """A result after each round. Closing the generator releases everything.
 
     A result's image is fetched from the workers when it is first read, into `canvas` if that is
-    given, and can be read only until the generator resumes. The last is always fetched.
+    given, and can be read only until the generator resumes. The last is always fetched. Whoever
+    brings a canvas has checked that it fits, and shown the model's notices.
     """
     start, records = time.perf_counter(), list[Record]()
     if canvas is None:
         check_result_fits(request)
+        for notice in request.model._notices():
+            warnings.warn(notice, stacklevel=3)
     with contextlib.closing(request.backend(watch)) as backend, _progress_bar(request) as show:
         run = Run(request, backend)
-        watch.activity = "Solving; a first run compiles for some seconds"
         while True:
             run.take_round()
             states = [problem.stopping for problem in run.problems]
             record = Record(
                 max(state.steps for state in states),
-                sum(problem.stopping.energy * problem.energy.factor for problem in run.problems),
-                max(state.gap for state in states),
+                run.energy,
+                max((state.gap for state in states if state.gap is not None), default=None),
                 time.perf_counter() - start,
             )
             records.append(record)
@@ -57,10 +59,10 @@ def rounds(
                 result._expire()
         result._secure()
     if any(state.stalled for state in states):
-        remedy = " Pass dtype=np.float64 to go further." if request.dtype == np.float32 else ""
+        remedy = " dtype=np.float64 may go further." if request.dtype == np.float32 else ""
+        reached = "" if result.gap is None else f" at a gap of {result.gap:.2g}"
         warnings.warn(
-            f"The gap stopped shrinking at {result.gap:.2g}, short of tol={request.tol:g}: "
-            f"{request.dtype} has too few digits for this image and weight.{remedy}",
+            f"The run stopped making progress{reached}, short of tol={request.tol:g}.{remedy}",
             StalledWarning,
             stacklevel=3,
         )
@@ -77,7 +79,8 @@ def _progress_bar(request: Request) -> Iterator[Callable[[Record], None]]:
     with tqdm(desc=request.model.title, total=request.max_iter, unit=" steps") as bar:
 
         def show(record: Record) -> None:
-            bar.set_postfix_str(f"gap {record.gap:.1e}", refresh=False)
+            state = f"energy {record.energy:.6g}" if record.gap is None else f"gap {record.gap:.1e}"
+            bar.set_postfix_str(state, refresh=False)
             bar.update(record.iterations - bar.n)
 
         yield show

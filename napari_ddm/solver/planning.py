@@ -14,11 +14,11 @@ _BYTES_FOR_A_TILE = 10_000  # its Python objects
 
 def choose_grid(request: Request, workers: int) -> Grid:
     axes = request.axes
-    overlap = request.method._overlap(request.model._structure(len(axes.space)))
+    overlap = request.method._overlap(request.structure)
     if request.tile:
         return regular_grid(axes.spatial_shape, request.tile, overlap)
     chunks = tuple(request.source.chunks[axis] for axis in axes.space)
-    return plan_grid(axes.spatial_shape, overlap, workers, _problems(request), chunks)
+    return plan_grid(axes.spatial_shape, overlap, workers, axes.problems, chunks)
 
 
 def check_result_fits(request: Request) -> None:
@@ -29,17 +29,13 @@ def check_run_fits(request: Request, grid: Grid, free: int) -> None:
     *rows, columns = grid.domain_lengths()
     held = math.prod(map(sum, rows)) * sum(map(pitch_for, columns))
     strips = math.prod(map(sum, [*rows, columns])) - math.prod(request.axes.spatial_shape)
-    fields = request.method._fields(request.model._structure(len(grid.cuts)))
+    fields = request.method._fields(request.structure)
     state = (held + strips) * fields * request.dtype.itemsize + grid.count * _BYTES_FOR_A_TILE
-    needed = state * _problems(request) + _result_bytes(request)
+    needed = state * request.axes.problems + _result_bytes(request)
     what = "This run, with tiles so small," if request.tile and strips > held / 2 else "This run"
     _check(what, needed, free, "that is free")
     if request.memory is not None:
         _check(what, needed, request.memory, "that memory= allows")
-
-
-def _problems(request: Request) -> int:
-    return math.prod(request.axes.shape) // math.prod(request.axes.spatial_shape)
 
 
 def _result_bytes(request: Request) -> int:

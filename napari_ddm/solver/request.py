@@ -14,15 +14,19 @@ from napari_ddm.io.source import Source
 from napari_ddm.methods.base import Method
 from napari_ddm.methods.choice import choose_method
 from napari_ddm.models.base import Model
+from napari_ddm.models.energy import Structure
+from napari_ddm.models.survey import Geometry
 from napari_ddm.solver.axes import Axes
+from napari_ddm.solver.mask import Mask
 
 
 @dataclass(frozen=True)
 class Request:
     source: Source
     model: Model
+    mask: Mask | None
     axes: Axes
-    spacing: tuple[float, ...]  # along `axes.space`, relative to the smallest step
+    structure: Structure
     tile: tuple[int, ...] | None
     method: Method
     backend: Callable[[Watch], Backend]
@@ -57,7 +61,8 @@ def make_request(
         hint = f"Call it: {model.__name__}()" if isinstance(model, type) else "Try ROF()"
         raise TypeError(f"model must be a model, not {model!r}. {hint}.")
     roles = Axes.parse(axes, source.shape)
-    model._check_channels(roles.channels)
+    model._check_counts(roles.channels, roles.problems)
+    precision = _float_type(dtype)
     if out is not None:
         raise NotImplementedError("This version cannot write to out=. Save result.image instead.")
     tolerance = real_number("tol", tol)
@@ -66,15 +71,16 @@ def make_request(
     return Request(
         source,
         model,
+        Mask.of(model, roles),
         roles,
-        _relative_spacing(spacing, roles),
+        model._structure(_geometry(spacing, roles), precision),
         _tile_edges(tile, roles),
         choose_method(method),
         choose_backend(backend),
         None if workers is None else positive_integer("workers", workers),
         tolerance,
         None if max_iter is None else positive_integer("max_iter", max_iter),
-        _float_type(dtype),
+        precision,
         None if memory is None else _bytes(memory),
         bool(progress),
     )
@@ -93,12 +99,16 @@ def _along_space(name: str, values: Any, axes: Axes) -> dict[int, object]:
     return dict(zip(axes.named_space, values, strict=True))
 
 
-def _relative_spacing(spacing: object, axes: Axes) -> tuple[float, ...]:
-    if spacing is None:
-        return (1.0,) * len(axes.space)
-    given = _along_space("spacing", spacing, axes)
+def _geometry(spacing: object, axes: Axes) -> Geometry:
+    given = _along_space(
+        "spacing", [1] * len(axes.named_space) if spacing is None else spacing, axes
+    )
     steps = {axis: real_number("spacing", step, positive=True) for axis, step in given.items()}
-    return tuple(steps[axis] / min(steps.values()) for axis in axes.space)
+    return Geometry(
+        axes.spatial_shape,
+        tuple(steps[axis] / min(steps.values()) for axis in axes.space),
+        tuple(nth for nth, axis in enumerate(axes.named_space) if axis not in axes.space),
+    )
 
 
 def _tile_edges(tile: object, axes: Axes) -> tuple[int, ...] | None:

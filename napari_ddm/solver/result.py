@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.models.base import Model
@@ -13,7 +14,7 @@ class Record(NamedTuple):
 
     iterations: int
     energy: float
-    gap: float
+    gap: float | None
     seconds: float
 
 
@@ -23,18 +24,22 @@ class Result:
     Attributes
     ----------
     image : ndarray
-        In the input's shape and intensity units, never rescaled or clipped.
+        In the input's shape and intensity units, never rescaled or clipped. For a segmentation,
+        the relaxed field, from 0 to 1.
+    labels : ndarray of uint8
+        For a segmentation only: 1 in the brighter class, and 0 elsewhere.
     energy : float
         The model's energy of `image`, summed over channels and times.
-    gap : float
-        A proven bound on (energy − minimum) ÷ energy. With several channels or times, the worst.
-    error_bound : float
-        A proven bound on the root-mean-square difference between `image` and the exact minimiser,
-        in the image's intensity units. With several channels or times, the worst.
+    gap : float or None
+        A bound on (energy − minimum) ÷ energy, from duality; None with a PSF. With several channels
+        or times, the worst.
+    error_bound : float or None
+        For `ROF` and `HessianL2`, a proven bound on the root-mean-square difference between `image`
+        and the exact minimiser, in intensity units. With several channels or times, the worst.
     iterations : int
         Steps taken. With several channels or times, the most that any took.
     converged : bool
-        Whether `gap` reached `tol`.
+        Whether `gap` reached `tol`; with a PSF, whether the energy settled to within `tol`.
     history : tuple
         For each round so far, a named tuple of `iterations`, `energy`, `gap` and `seconds`.
     model : model
@@ -46,7 +51,7 @@ class Result:
         fetch: Callable[[], NDArray[Any]],
         records: list[Record],
         model: Model,
-        error_bound: float,
+        error_bound: float | None,
         converged: bool,
     ) -> None:
         self._fetch: Callable[[], NDArray[Any]] | None = fetch
@@ -66,6 +71,12 @@ class Result:
         return self._image
 
     @property
+    def labels(self) -> NDArray[np.uint8]:
+        if not self.model._segments:
+            raise AttributeError(f"{type(self.model).__name__} does not segment, so has no labels.")
+        return labels_of(self.image)
+
+    @property
     def history(self) -> tuple[Record, ...]:
         return tuple(self._records[: self._rounds])
 
@@ -82,7 +93,12 @@ class Result:
         return self.__dict__
 
     def __repr__(self) -> str:
+        gap = None if self.gap is None else f"{self.gap:.2g}"
         return (
             f"Result(model={self.model!r}, iterations={self.iterations}, energy={self.energy:.6g}, "
-            f"gap={self.gap:.2g}, converged={self.converged})"
+            f"gap={gap}, converged={self.converged})"
         )
+
+
+def labels_of(field: NDArray[Any]) -> NDArray[np.uint8]:
+    return (field > 0.5).view(np.uint8)

@@ -1,8 +1,9 @@
 """A run's problems on a backend: setting them up, taking a round, assembling the image."""
 
+import contextlib
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,14 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Backend, Cell, Key
-from napari_ddm.methods.base import Coordinator, Subdomain
+from napari_ddm.methods.base import Coordinator, Method, Round, Subdomain
+from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy
-from napari_ddm.solver.axes import Slice
+from napari_ddm.solver.axes import Slice, default_axes
+from napari_ddm.solver.coarse_start import Guess, guesses
 from napari_ddm.solver.planning import check_run_fits, choose_grid
-from napari_ddm.solver.request import Request
+from napari_ddm.solver.request import Request, make_request
 from napari_ddm.solver.stopping import Stopping
 from napari_ddm.solver.surveying import survey
 from napari_ddm.tiling.grid import Tile
+
+_COARSE_STEPS = 256
 
 
 @dataclass
@@ -25,9 +30,19 @@ class Problem:
     """One channel at one time. It stops on its own gap, whatever the others do."""
 
     slice: Slice
-    energy: Energy
+    energy: Energy  # the one that `stopping` last judged
     coordinator: Coordinator
     stopping: Stopping
+    _refitted: Energy | None = None
+
+    def round(self, method: Method) -> Round:
+        self.energy = self._refitted or self.energy
+        usual = method._round_steps(self.energy.structure)
+        steps = self.stopping.next_round(usual, may_shorten=method._rounds_may_shorten)
+        sums = yield from self.coordinator.round(self.energy, steps)
+        self.stopping.record(steps, self.energy.standing(sums))
+        self._refitted = self.energy.refitted(sums)
+        return sums
 
 
 class Run:
@@ -35,103 +50,136 @@ class Run:
         self._request, self._backend = request, backend
         grid = choose_grid(request, backend.connect(request.workers))
         check_run_fits(request, grid, backend.free_memory())
-        self._tiles = {tile.position: tile for tile in grid.tiles()}
-        tiles, every_slice = list(self._tiles.values()), request.axes.slices()
+        tiles, every_slice = grid.tiles(), request.axes.slices()
         slices = [each for each in every_slice if each.channel is not None]
         self._alpha = [each for each in every_slice if each.channel is None]
+        self._tiles = tiles
+        self._cells = {Key(n, tile.position): tile for n in range(len(slices)) for tile in tiles}
 
         backend.watch.activity = "Reading the image"
         backend.place(
-            self._for_each_cell(
-                len(slices), request.source.read, lambda n, t: [slices[n].at(t.domain)]
-            )
+            {
+                key: functools.partial(self._read, slices[key.group].at(tile.domain))
+                for key, tile in self._cells.items()
+            }
         )
         surveys, samples = survey(request, backend, slices, tiles)
-        self.model = request.model._filled_in(samples)
-        energies = [self.model._energy(each) for each in surveys]
-        epsilon = float(np.finfo(request.dtype).eps)
+        backend.watch.activity = "Solving; a first run compiles for some seconds"
+        self._model = request.model._filled_in(samples)
+        starts: dict[Key, Guess] = {}
+        for number, found in enumerate(surveys):
+            if found.missing:
+                pieces, depth = guesses(backend, found, tiles, self._fill_coarse)
+                starts |= pieces
+                surveys[number] = dataclasses.replace(found, depth=depth)
+        self._surveys = surveys
         self.problems = [
-            Problem(
-                each,
-                energy,
-                request.method._coordinator(energy, tiles),
-                Stopping(request.tol, request.max_iter, epsilon),
-            )
-            for each, energy in zip(slices, energies, strict=True)
+            self._problem(each, self._model._energy(request.structure, found))
+            for each, found in zip(slices, surveys, strict=True)
         ]
-        build = request.method._subdomain
-        backend.run(self._for_each_cell(len(slices), _begin, lambda n, t: [build, energies[n], t]))
+        backend.run(
+            {
+                key: functools.partial(
+                    _begin, request.method, self.problems[key.group].energy, tile, starts.get(key)
+                )
+                for key, tile in self._cells.items()
+            }
+        )
 
     @property
     def finished(self) -> bool:
         return all(problem.stopping.finished for problem in self.problems)
 
     @property
-    def error_bound(self) -> float:
-        """Strong convexity turns the gap into a distance: convexity · ‖u − u*‖² ≤ 2 · gap."""
-        pixels = math.prod(self._request.axes.spatial_shape)
-        return max(
-            problem.energy.units.scale
-            * math.sqrt(2 * problem.stopping.absolute_gap / problem.energy.convexity / pixels)
+    def model(self) -> Model:
+        return self._model._as_solved([problem.energy for problem in self.problems])
+
+    @property
+    def energy(self) -> float:
+        return sum(
+            math.prod([problem.energy.units.scale] * problem.energy.power) * problem.stopping.energy
             for problem in self.problems
         )
 
+    @property
+    def error_bound(self) -> float | None:
+        """Strong convexity turns the gap into a distance: convexity · ‖u − u*‖² ≤ 2 · gap."""
+        pixels = self._request.structure.geometry.pixels
+        bounds = (
+            problem.energy.units.scale
+            * math.sqrt(2 * problem.stopping.absolute_gap / problem.energy.convexity / pixels)
+            for problem in self.problems
+            if problem.energy.convexity
+        )
+        return max(bounds, default=None)
+
     def take_round(self) -> None:
         """One round of every unfinished problem. Their phases go to the backend together."""
-        method, steps, rounds = self._request.method, {}, {}
-        for number, problem in enumerate(self.problems):
-            if not problem.stopping.finished:
-                usual = method._round_steps(problem.energy.structure)
-                steps[number] = problem.stopping.next_round(
-                    usual, may_shorten=method._rounds_may_shorten
-                )
-                rounds[number] = problem.coordinator.round(steps[number])
+        rounds = {
+            number: problem.round(self._request.method)
+            for number, problem in enumerate(self.problems)
+            if not problem.stopping.finished
+        }
         phases = {number: next(each) for number, each in rounds.items()}
         while phases:
             reports = self._backend.run(
                 {Key(n, at): task for n, tasks in phases.items() for at, task in tasks.items()}
             )
-            for number, tasks in list(phases.items()):
+            for n, tasks in list(phases.items()):
                 try:
-                    phases[number] = rounds[number].send(
-                        {at: reports[Key(number, at)] for at in tasks}
-                    )
-                except StopIteration as end:
-                    self.problems[number].stopping.record(steps[number], end.value)
-                    del phases[number]
+                    phases[n] = rounds[n].send({at: reports[Key(n, at)] for at in tasks})
+                except StopIteration:
+                    del phases[n]
 
     def assemble(self, image: NDArray[Any] | None = None) -> NDArray[Any]:
         """The current iterate, written into `image` if that is given."""
         if image is None:
-            image = np.empty(self._request.axes.shape, self._request.dtype)
+            image = np.zeros(self._request.axes.shape, self._request.dtype)
 
         def paste(key: Key, values: NDArray[Any]) -> None:
-            problem, tile = self.problems[key.group], self._tiles[key.name]
-            problem.energy.units.restore(values, out=image[problem.slice.at(tile.core)])
+            problem, core = self.problems[key.group], self._cells[key].core
+            problem.energy.result_units.restore(values, out=image[problem.slice.at(core)])
 
-        self._backend.collect(
-            self._for_each_cell(len(self.problems), _solution, lambda *_: []), paste
-        )
-        for alpha in self._alpha:
-            for tile in self._tiles.values():
+        self._backend.collect(dict.fromkeys(self._cells, _solution), paste)
+        for alpha in [] if self._model._segments else self._alpha:
+            for tile in self._tiles:
                 image[alpha.at(tile.core)] = self._request.source.read(alpha.at(tile.core))
         return image
 
-    def _for_each_cell(
-        self,
-        problems: int,
-        function: Callable[..., Any],
-        arguments: Callable[[int, Tile], list[Any]],
-    ) -> dict[Key, Any]:
-        return {
-            Key(number, position): functools.partial(function, *arguments(number, tile))
-            for number in range(problems)
-            for position, tile in self._tiles.items()
-        }
+    def _read(self, index: tuple[int | slice, ...]) -> NDArray[Any]:
+        pixels, mask = self._request.source.read(index), self._request.mask
+        return mask.blank(pixels, index) if mask else pixels
+
+    def _problem(self, where: Slice, energy: Energy) -> Problem:
+        request = self._request
+        epsilon = float(np.finfo(request.dtype).eps)
+        stopping = Stopping(request.tol, request.max_iter, epsilon, energy.rounding_level)
+        return Problem(where, energy, request.method._coordinator(energy, self._tiles), stopping)
+
+    def _fill_coarse(
+        self, image: NDArray[np.float64], spacing: tuple[float, ...]
+    ) -> tuple[NDArray[Any], float]:
+        request = make_request(
+            image,
+            self._model._replace(mask=None),
+            axes=default_axes(image.ndim),
+            spacing=spacing,
+            workers=self._request.workers,
+            tol=0,
+            max_iter=_COARSE_STEPS,
+            dtype=self._request.dtype,
+        )
+        with contextlib.closing(request.backend(self._backend.watch)) as backend:
+            run = Run(request, backend)
+            while not run.finished:
+                run.take_round()
+            return run.assemble(), run._surveys[0].depth
 
 
-def _begin(build: Callable[..., Subdomain], energy: Energy, tile: Tile, cell: Cell) -> None:
-    cell.state = build(energy, tile, cell.state)
+def _begin(method: Method, energy: Energy, tile: Tile, guess: Guess | None, cell: Cell) -> None:
+    cell.state = method._subdomain(
+        energy, tile, cell.state, guess.on(tile.domain) if guess else None
+    )
 
 
 def _solution(cell: Cell) -> NDArray[Any]:

@@ -1,29 +1,34 @@
 """When one problem is finished. Only global sums decide, so the tiling has no say."""
 
 import math
+from collections import deque
 
-from napari_ddm.methods.base import Sums
+from napari_ddm.models.energy import Standing
 
 # Each pixel's share of the gap is computed with a few roundings, so the sum may be low by this
 # many machine epsilons of the energy. Adding that keeps the gap a bound.
 _ROUNDING_ALLOWANCE = 4
+_FEWEST_ENERGIES = 3
 _PATIENCE = 1024  # steps before a run may be called stalled
-_LEAST_PROGRESS = 0.9  # the factor by which doubling the steps must shrink the gap
+_LEAST_PROGRESS = 0.9
 
 
 class Stopping:
-    def __init__(self, tol: float, max_iter: int | None, epsilon: float) -> None:
-        self._tol, self._max_iter, self._epsilon = tol, max_iter, epsilon
-        self.steps = 0
-        self.energy = self.absolute_gap = self.gap = math.inf
-        self.stalled = False
+    """`rounding_level` is the energy below which no relative gap can be told."""
+
+    def __init__(
+        self, tol: float, max_iter: int | None, epsilon: float, rounding_level: float
+    ) -> None:
+        self._tol, self._max_iter = tol, max_iter
+        self._epsilon, self._rounding_level = epsilon, rounding_level
+        self.steps, self.energy = 0, math.inf
+        self.gap: float | None = None
+        self.absolute_gap = math.inf
+        self.converged = self.stalled = False
         self._steps_to_go = math.inf
         self._best = self._best_at_milestone = math.inf
         self._milestone = _PATIENCE // 2
-
-    @property
-    def converged(self) -> bool:
-        return self._tol > 0 and self.gap <= self._tol
+        self._second_half: deque[tuple[int, float]] = deque()
 
     @property
     def finished(self) -> bool:
@@ -34,29 +39,55 @@ class Stopping:
         steps = min(usual, self._steps_to_go) if may_shorten else usual
         return int(min(steps, (self._max_iter or math.inf) - self.steps))
 
-    def record(self, steps: int, sums: Sums) -> None:
-        if not all(map(math.isfinite, sums)):
+    def record(self, steps: int, standing: Standing) -> None:
+        if not math.isfinite(standing.energy + (standing.gap or 0)):
             raise FloatingPointError("The energy overflowed. Rescale the image, or use float64.")
         earlier_steps, earlier_gap = self.steps, self.gap
         self.steps += steps
-        self.energy = sums.energy
-        self.absolute_gap = max(sums.gap, 0) + _ROUNDING_ALLOWANCE * self._epsilon * sums.energy
-        self.gap = self.absolute_gap / sums.energy if sums.energy else 0.0
-        self._predict(earlier_steps, earlier_gap)
-        self._check_progress()
+        self.energy = standing.energy
+        if not self._tol and standing.gap is None:
+            return
+        allowance = _ROUNDING_ALLOWANCE * self._epsilon * standing.reference
+        if standing.gap is None:
+            doubt = self._recent_change() + allowance
+        else:
+            self.absolute_gap = doubt = max(standing.gap, 0) + allowance
+            # No energy is negative, so 1 is a bound too.
+            self.gap = min(doubt / standing.reference, 1.0) if standing.reference else 0.0
+            self._predict(earlier_steps, earlier_gap or 0, self.gap)
+        if self._tol:
+            negligible = standing.reference <= self._rounding_level
+            self.converged = negligible or doubt <= self._tol * standing.reference
+            if standing.gap is None:
+                self._check_progress(standing.energy, 1 - self._tol)
+            else:
+                self._check_progress(doubt, _LEAST_PROGRESS)
 
-    def _predict(self, earlier_steps: int, earlier_gap: float) -> None:
+    def _recent_change(self) -> float:
+        """How far the energy has fallen over the second half of the steps: an estimate, no bound.
+
+        The energy does not fall steadily, so both ends are compared with the lowest between them.
+        """
+        recent = self._second_half
+        recent.append((self.steps, self.energy))
+        while len(recent) > 1 and 2 * recent[1][0] <= self.steps:
+            recent.popleft()
+        energies = [energy for _, energy in recent]
+        fall = max(energies[0], energies[-1]) - min(energies)
+        return fall if len(recent) >= _FEWEST_ENERGIES else math.inf
+
+    def _predict(self, earlier_steps: int, earlier_gap: float, gap: float) -> None:
         """Extrapolate the last two gaps as a power of the step count."""
         self._steps_to_go = math.inf
-        if earlier_steps and 0 < self._tol < self.gap < earlier_gap:
-            power = math.log(earlier_gap / self.gap) / math.log(self.steps / earlier_steps)
-            growth = math.log(self.gap / self._tol) / power
-            if growth < 1:
-                self._steps_to_go = math.ceil(self.steps * math.expm1(growth)) + 1
+        if 0 < self._tol < gap < earlier_gap:
+            power = math.log(earlier_gap / gap) / math.log(self.steps / earlier_steps)
+            if (growth := math.log(gap / self._tol)) < power:
+                self._steps_to_go = math.ceil(self.steps * math.expm1(growth / power)) + 1
 
-    def _check_progress(self) -> None:
-        self._best = min(self._best, self.absolute_gap)
+    def _check_progress(self, value: float, factor: float) -> None:
+        """Stalled is when doubling the steps no longer shrinks the best value by this factor."""
+        self._best = min(self._best, value)
         if self.steps >= self._milestone:
-            stuck = self._best > _LEAST_PROGRESS * self._best_at_milestone
-            self.stalled = stuck and self._tol > 0 and not self.converged
+            stuck = self._best > factor * self._best_at_milestone
+            self.stalled = stuck and not self.converged
             self._best_at_milestone, self._milestone = self._best, 2 * self.steps

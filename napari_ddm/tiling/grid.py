@@ -2,7 +2,9 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from napari_ddm.tiling.boxes import Box, Reach
 
@@ -21,6 +23,11 @@ class Tile(Place):
     """A place, with the others whose domains meet its own."""
 
     neighbours: tuple[Place, ...]
+
+    def views(self, array: Any, shared: Callable[[Place], Box]) -> dict[tuple[int, ...], Any]:
+        """By neighbour, the part of an array on this domain that it shares, if it shares any."""
+        boxes = ((other.position, shared(other)) for other in self.neighbours)
+        return {position: array[..., *box.within(self.domain)] for position, box in boxes if box}
 
 
 @dataclass(frozen=True)

@@ -36,10 +36,19 @@ def term(cls: Class) -> Class:
     fidelity and regulariser without a branch, and can still be cached on disk. The tuple needs at
     least one field: numba cannot call a method of an empty one.
     """
-    for name, method in vars(cls).items():
-        if isinstance(method, FunctionType) and not name.startswith("_"):
-            _register_method(cls, name, method)
-    return cls
+    return term_with_defaults(object)(cls)
+
+
+def term_with_defaults(defaults: type) -> Callable[[Class], Class]:
+    """Like `term`, with fallback methods, which a NamedTuple cannot inherit."""
+
+    def register(cls: Class) -> Class:
+        for name, method in (vars(defaults) | vars(cls)).items():
+            if isinstance(method, FunctionType) and not name.startswith("_"):
+                _register_method(cls, name, method)
+        return cls
+
+    return register
 
 
 _methods: dict[str, dict[type, FunctionType]] = {}
@@ -76,7 +85,7 @@ def entry_point(function: Function) -> Function:
 
 def _kind(argument: object) -> str:
     if isinstance(argument, np.ndarray):
-        return str(argument.dtype.char)
+        return f"{argument.dtype.char}{argument.ndim}{argument.flags.c_contiguous}"
     parts = ",".join(map(_kind, argument)) if isinstance(argument, tuple) else ""
     return f"{type(argument).__name__}({parts})"
 

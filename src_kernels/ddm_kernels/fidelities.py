@@ -1,19 +1,40 @@
 """Pointwise data terms F(u), as the primal-dual sweep needs them.
 
-`force` is the regulariser's pull on a pixel, −weight · Kᵀp. Each fidelity has:
+`force` is the pull of the other terms on a pixel, such as −weight · Kᵀp. Each fidelity has:
 
 - `descend`: the prox of τF at u + τ · force;
 - `cost`: F(u);
 - `slack`: F(u) + F*(force) − u · force, its share of the duality gap, never negative.
+
+It may also replace the defaults in `_Usual`.
 """
 
 from typing import NamedTuple
 
-from ddm_kernels.compilation import term
-from ddm_kernels.lanes import Lanes
+import numpy as np
+
+from ddm_kernels.compilation import kernel, term_with_defaults
+from ddm_kernels.lanes import Lanes, absolute, join, maximum, minimum, where_greater
 
 
-@term
+class _Usual:
+    def feasible(self, u: Lanes, f: Lanes) -> Lanes:
+        """The nearest value at which F is finite."""
+        return u
+
+    def if_variable(self, value: Lanes, data_length: Lanes) -> Lanes:
+        """`value` where the regulariser's term can change, else 0. `data_length` is N(Kf)."""
+        return value
+
+    def tally(self, sums: Lanes, u: Lanes, f: Lanes, variable_cost: Lanes) -> Lanes:
+        """`sums`, joined by whatever else is to be summed over the image."""
+        return sums
+
+
+_fidelity = term_with_defaults(_Usual)
+
+
+@_fidelity
 class Quadratic(NamedTuple):
     """½(u − f)²."""
 
@@ -27,3 +48,119 @@ class Quadratic(NamedTuple):
 
     def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
         return 0.5 * (f - u + force) * (f - u + force)
+
+
+class Bounds(NamedTuple):
+    """Where a minimiser is sought: from `low` to `high`, or within `margin` of the iterate.
+
+    Without strong convexity F* is infinite for almost every dual, unless it is taken over a box.
+    """
+
+    low: float
+    high: float
+    margin: float
+
+
+@kernel
+def _best_move(bounds: Bounds, start: Lanes, u: Lanes, force: Lanes) -> Lanes:
+    """The largest force · (v − start) for v within the bounds."""
+    up = maximum(u + bounds.margin, bounds.high) - start
+    down = minimum(u - bounds.margin, bounds.low) - start
+    return maximum(force * up, force * down)
+
+
+@_fidelity
+class Absolute(NamedTuple):
+    """|u − f|."""
+
+    bounds: Bounds
+
+    def descend(self, u: Lanes, f: Lanes, force: Lanes, tau: float) -> Lanes:
+        moved = u + tau * force
+        return minimum(maximum(f, moved - tau), moved + tau)
+
+    def cost(self, u: Lanes, f: Lanes) -> Lanes:
+        return absolute(u - f)
+
+    def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
+        surplus = force - minimum(maximum(force, -1), 1)
+        return absolute(u - f) - force * (u - f) + _best_move(self.bounds, f, u, surplus)
+
+
+@_fidelity
+class TwoClasses(NamedTuple):
+    """u(f − bright)² + (1 − u)(f − dark)², for 0 ≤ u ≤ 1. Tallies u, uf and f."""
+
+    dark: float
+    bright: float
+
+    def descend(self, u: Lanes, f: Lanes, force: Lanes, tau: float) -> Lanes:
+        return self.feasible(u + tau * (force + self.gain(f)), f)
+
+    def feasible(self, u: Lanes, f: Lanes) -> Lanes:
+        return minimum(maximum(u, 0), 1)
+
+    def cost(self, u: Lanes, f: Lanes) -> Lanes:
+        return u * (f - self.bright) * (f - self.bright) + (1 - u) * (f - self.dark) * (
+            f - self.dark
+        )
+
+    def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
+        pull = force + self.gain(f)
+        return maximum(pull, 0) - u * pull
+
+    def tally(self, sums: Lanes, u: Lanes, f: Lanes, variable_cost: Lanes) -> Lanes:
+        return join(join(sums, u), join(u * f, f))
+
+    def gain(self, f: Lanes) -> Lanes:
+        """(f − dark)² − (f − bright)²."""
+        return 2 * (self.bright - self.dark) * (f - (self.bright + self.dark) / 2)
+
+
+@_fidelity
+class Known(NamedTuple):
+    """u = f, except where f is NaN. Tallies the energy of the terms that touch such a pixel."""
+
+    bounds: Bounds
+
+    def descend(self, u: Lanes, f: Lanes, force: Lanes, tau: float) -> Lanes:
+        return self.feasible(u + tau * force, f)
+
+    def feasible(self, u: Lanes, f: Lanes) -> Lanes:
+        return _unless_nan(f, f, u)
+
+    def cost(self, u: Lanes, f: Lanes) -> Lanes:
+        return 0.0
+
+    def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
+        return _unless_nan(f, 0, _best_move(self.bounds, u, u, force))
+
+    def if_variable(self, value: Lanes, data_length: Lanes) -> Lanes:
+        return _unless_nan(data_length, 0, value)
+
+    def tally(self, sums: Lanes, u: Lanes, f: Lanes, variable_cost: Lanes) -> Lanes:
+        return join(sums, variable_cost)
+
+
+@kernel
+def _unless_nan(value: Lanes, usual: Lanes, otherwise: Lanes) -> Lanes:
+    return where_greater(value, -np.inf, usual, otherwise)
+
+
+@_fidelity
+class Unconstrained(NamedTuple):
+    """0, where the data term lies behind a blur. It gives no gap, and tallies the regulariser."""
+
+    unused: int = 0
+
+    def descend(self, u: Lanes, f: Lanes, force: Lanes, tau: float) -> Lanes:
+        return u + tau * force
+
+    def cost(self, u: Lanes, f: Lanes) -> Lanes:
+        return 0.0
+
+    def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
+        return 0.0
+
+    def tally(self, sums: Lanes, u: Lanes, f: Lanes, variable_cost: Lanes) -> Lanes:
+        return join(sums, variable_cost)

@@ -12,20 +12,40 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ddm_kernels.lanes import LANES, Pointer
+from ddm_kernels.compilation import kernel, term
+from ddm_kernels.lanes import LANES, Lanes, Pointer, load, shifted
 
-# Fields: the given image, the iterate, then one for each component of the dual variable.
+# Fields: the given image, the iterate, one for each component of the dual, then any others.
 DATA, PRIMAL, DUAL = 0, 1, 2
 
 _ALIGNMENT = 64
 
 
-class Rows(NamedTuple):
-    """A row, and its neighbours on one side along the other two axes."""
+@term
+class Row(NamedTuple):
+    """A row of one field, and how many elements away its neighbours lie: 0 at a border."""
 
-    here: Pointer
-    other_plane: Pointer
-    other_row: Pointer
+    start: Pointer
+    plane_before: int
+    plane_after: int
+    row_before: int
+    row_after: int
+    offset: float  # values are read as they will be rounded once this is added to them
+
+    def at(self, column: int) -> Lanes:
+        return load(self.start, column) + self.offset - self.offset
+
+    def moved(self, elements: int, offset: float) -> "Row":
+        start = shifted(self.start, elements)
+        return Row(
+            start, self.plane_before, self.plane_after, self.row_before, self.row_after, offset
+        )
+
+
+@kernel
+def exists(distance: int) -> float:
+    """1 if there is a neighbour at this distance, and 0 at a border."""
+    return 1.0 if distance else 0.0
 
 
 def pitch_for(columns: int) -> int:
@@ -33,16 +53,16 @@ def pitch_for(columns: int) -> int:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """Zeros that start on a cache line, so that no aligned vector straddles two."""
+    """Zeros that start on a cache line, with a line of zeros before them that may be read."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
+    memory = np.zeros(size + 2 * _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT + _ALIGNMENT
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def new_state(shape: tuple[int, ...], duals: int, dtype: DTypeLike) -> NDArray[Any]:
+def new_state(shape: tuple[int, ...], fields: int, dtype: DTypeLike) -> NDArray[Any]:
     rows = shape[1] if len(shape) == 3 else 1
-    return aligned_zeros((shape[0], rows, DUAL + duals, pitch_for(shape[-1])), dtype)
+    return aligned_zeros((shape[0], rows, fields, pitch_for(shape[-1])), dtype)
 
 
 def fields_of(state: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:

@@ -3,12 +3,24 @@
 from typing import Any, NamedTuple
 
 from ddm_kernels.compilation import kernel
-from ddm_kernels.lanes import LANES, Pointer, load, load_rows, shifted, store, store_rows, widen
-from ddm_kernels.layout import DATA, DUAL, PRIMAL, Rows
+from ddm_kernels.lanes import (
+    LANES,
+    Lanes,
+    Pointer,
+    join,
+    load,
+    load_rows,
+    shifted,
+    store,
+    store_rows,
+    where_greater,
+    widen,
+)
+from ddm_kernels.layout import DATA, DUAL, PRIMAL, Row
 
 
 class Terms(NamedTuple):
-    """An energy's parts: F from `fidelities`, K from `gradients` and N from `norms`."""
+    """An energy's parts: F from `fidelities`, K from `derivatives` and N from `norms`."""
 
     fidelity: Any
     operator: Any
@@ -16,67 +28,107 @@ class Terms(NamedTuple):
     weight: float
 
 
-@kernel
-def field(rows: Rows, index: int, pitch: int) -> Rows:
-    """The given field of rows that point at their first."""
-    at = index * pitch
-    return Rows(shifted(rows.here, at), shifted(rows.other_plane, at), shifted(rows.other_row, at))
+class Coupling(NamedTuple):
+    """What acts on the iterate besides the terms. Fields are given by index, 0 for none.
+
+    `push` holds a force from outside the sweep, and is left holding the extrapolated iterate.
+    With an `anchor`, η/2 · (u − anchor)² is added everywhere, and the terms act on the core only.
+    """
+
+    push: int = 0
+    anchor: int = 0
+    eta: float = 0.0
+
+
+class Step(NamedTuple):
+    """Primal and dual step sizes, extrapolation, and how far beyond the new point to go (1: not)."""
+
+    tau: float
+    theta: float
+    sigma: float
+    relaxation: float
+
+
+class Columns(NamedTuple):
+    pitch: int
+    start: int  # whole lanes from here ...
+    stop: int  # ... to here are worked on
+    inside: Pointer  # 1 where a column has a right-hand neighbour
+    core: Pointer  # 1 in the core's columns; all 0 for a row outside the core
 
 
 @kernel
 def primal_row(
-    terms: Terms, behind: Rows, extrapolated: Pointer, pitch: int, tau: float, theta: float
+    terms: Terms,
+    coupling: Coupling,
+    row: Row,
+    columns: Columns,
+    extrapolated: Pointer,
+    step: Step,
 ) -> None:
     """u ← prox of τF at u − τ · weight · Kᵀp; extrapolated ← u + θ · (the change in u)."""
-    f, u = shifted(behind.here, DATA * pitch), shifted(behind.here, PRIMAL * pitch)
-    p = field(behind, DUAL, pitch)
-    for j in range(0, pitch - LANES, LANES):
+    pitch = columns.pitch
+    f, u = shifted(row.start, DATA * pitch), shifted(row.start, PRIMAL * pitch)
+    p = row.moved(DUAL * pitch, 0.0)
+    tau = step.tau / (1 + step.tau * coupling.eta)
+    for j in range(columns.start, columns.stop, LANES):
         old = load(u, j)
-        force = terms.weight * terms.operator.divergence(p, pitch, j)
+        force = terms.weight * terms.operator.force(p, columns.inside, pitch, j)
+        if coupling.push:
+            force = force + load(row.start, coupling.push * pitch + j)
+        if coupling.anchor:
+            force = force + coupling.eta * (load(row.start, coupling.anchor * pitch + j) - old)
         new = terms.fidelity.descend(old, load(f, j), force, tau)
-        store(u, j, new)
-        store(extrapolated, j, new + theta * (new - old))
+        if coupling.anchor:
+            beyond = terms.fidelity.feasible(old + tau * force, load(f, j))
+            new = where_greater(load(columns.core, j), 0, new, beyond)
+        ahead = new + step.theta * (new - old)
+        store(u, j, relaxed(old, new, step.relaxation))
+        store(extrapolated, j, ahead)
+        if coupling.push:
+            store(row.start, coupling.push * pitch + j, ahead)
 
 
 @kernel
 def dual_row(
-    terms: Terms, row: Pointer, extrapolated: Rows, inside: Pointer, pitch: int, sigma: float
+    terms: Terms, coupling: Coupling, row: Pointer, columns: Columns, extrapolated: Row, step: Step
 ) -> None:
     """p ← the projection of p + σ · K(extrapolated) on the norm's dual ball."""
+    pitch = columns.pitch
     p = shifted(row, DUAL * pitch)
-    for j in range(0, pitch - LANES, LANES):
-        g = terms.norm.extend(terms.operator.apply(extrapolated, inside, j))
-        store_rows(p, j, pitch, terms.norm.project(load_rows(p, j, pitch, g) + sigma * g))
+    for j in range(columns.start, columns.stop, LANES):
+        g = terms.norm.extend(terms.operator.apply(extrapolated, columns.inside, j))
+        if coupling.anchor:
+            g = g * load(columns.core, j)
+        old = load_rows(p, j, pitch, g)
+        new = terms.norm.project(old + step.sigma * g)
+        store_rows(p, j, pitch, relaxed(old, new, step.relaxation))
 
 
 @kernel
-def round_row(row: Pointer, rounded: Pointer, pitch: int, offset: float) -> None:
-    """The iterate as it will be once `offset` is added back, which may cost it digits."""
-    for j in range(0, pitch - LANES, LANES):
-        store(rounded, j, load(row, PRIMAL * pitch + j) + offset - offset)
+def relaxed(old: Lanes, new: Lanes, relaxation: float) -> Lanes:
+    return new if relaxation == 1 else old + relaxation * (new - old)
 
 
 @kernel
-def measure_row(
-    terms: Terms,
-    behind: Rows,
-    u: Rows,
-    inside: Pointer,
-    counted: Pointer,
-    pitch: int,
-    sums: Pointer,
-) -> None:
-    """Add the energy and the duality gap of the `counted` columns to two lanes of float64 sums."""
-    f, p = shifted(behind.here, DATA * pitch), field(behind, DUAL, pitch)
-    energy, gap = load(sums, 0), load(sums, LANES)
-    for j in range(0, pitch - LANES, LANES):
-        here, data, share = load(u.here, j), load(f, j), load(counted, j)
+def measure_row(terms: Terms, row: Row, columns: Columns, offset: float, sums: Pointer) -> None:
+    """Add the core's energy, duality gap and tallies to rows of `LANES` float64 sums."""
+    pitch, inside, fidelity, norm = columns.pitch, columns.inside, terms.fidelity, terms.norm
+    f, p = row.moved(DATA * pitch, 0.0), row.moved(DUAL * pitch, 0.0)
+    u = row.moved(PRIMAL * pitch, offset)
+    for j in range(columns.start, columns.stop, LANES):
         g = terms.operator.apply(u, inside, j)
-        length = terms.norm.length(g)
-        pairing = terms.norm.pairing(g, load_rows(p.here, j, pitch, terms.norm.extend(g)))
-        force = terms.weight * terms.operator.divergence(p, pitch, j)
-        cost = terms.fidelity.cost(here, data) + terms.weight * length
-        slack = terms.fidelity.slack(here, data, force) + terms.weight * (length - pairing)
-        energy, gap = energy + widen(share * cost), gap + widen(share * slack)
-    store(sums, 0, energy)
-    store(sums, LANES, gap)
+        penalty = terms.weight * norm.length(g)
+        pairing = terms.weight * norm.pairing(g, load_rows(p.start, j, pitch, norm.extend(g)))
+        force = terms.weight * terms.operator.force(p, inside, pitch, j)
+        data_length = norm.length(terms.operator.apply(f, inside, j))
+        here, data = u.at(j), f.at(j)
+        cost = penalty + fidelity.cost(here, data)
+        slack = fidelity.if_variable(penalty - pairing, data_length) + fidelity.slack(
+            here, data, force
+        )
+        parts = fidelity.tally(
+            join(cost, slack), here, data, fidelity.if_variable(cost, data_length)
+        )
+        wide = widen(parts * load(columns.core, j))
+        store_rows(sums, 0, LANES, load_rows(sums, 0, LANES, wide) + wide)

@@ -1,9 +1,9 @@
 """Several primal-dual steps, and the duality gap after them, in one pass over memory.
 
-Each step trails the one before it by one plane and one row, so a pixel takes all its steps while
-it is in cache. A 3D state is crossed in bands of rows, so that this holds for planes of any size.
-The extrapolated iterate is never stored whole: each step keeps its last two planes of the band in
-a ring, and the band's last row in a seam, for the next band.
+Each step trails the one before it by the operator's width, in planes and in rows, so a pixel takes
+all its steps while it is in cache. A 3D state is crossed in bands of rows, so that this holds for
+planes of any size. The extrapolated iterate is never stored whole: each step keeps its last planes
+of the band in a ring, and the band's last rows in a seam, for the next band.
 """
 
 from typing import Any, NamedTuple
@@ -13,155 +13,212 @@ from numpy.typing import NDArray
 
 from ddm_kernels.compilation import entry_point, kernel
 from ddm_kernels.lanes import LANES, Pointer, load, pointer_to, shifted, store
-from ddm_kernels.layout import Rows, aligned_zeros
-from ddm_kernels.rows import Terms, dual_row, measure_row, primal_row, round_row
+from ddm_kernels.layout import Row, aligned_zeros
+from ddm_kernels.rows import Columns, Coupling, Step, Terms, dual_row, measure_row, primal_row
 
 _STEPS_IN_FLIGHT = 16
 _CACHE_BYTES = 2 * 2**20
+_MOST_SUMS = 5
 
 
-class _Core(NamedTuple):
-    first_plane: int
-    plane_stop: int
-    first_row: int
-    row_stop: int
+class _Span(NamedTuple):
+    """Planes z0 to z1 and rows y0 to y1."""
+
+    z0: int
+    z1: int
+    y0: int
+    y1: int
 
 
-def advance(
-    terms: Terms,
-    state: NDArray[Any],
-    columns: int,
-    core: tuple[slice, ...],
-    steps: NDArray[np.float64],
-    offset: float,
-) -> tuple[float, float]:
-    """Take a step for each (τ, θ, σ) in `steps`; return the core's energy and duality gap.
+class _Pass(NamedTuple):
+    core: _Span
+    band: int
+    later: int  # steps that will follow this pass before the overlap is refreshed
+    measure: bool
+    offset: float
 
-    Only the core is meaningful afterwards. It is exactly what the whole image would give if the
-    state extends `len(steps) + 1` pixels beyond it, or to the image's border. The sums are those
-    of the iterate as it will be rounded when `offset` is added to it.
+
+class Sweep:
+    """Steps and sums on one subdomain's state.
+
+    `offset` is what will be added to the iterate in the end: sums allow for the digits that costs.
     """
-    planes, rows, fields, pitch = state.shape
-    core_rows = core[1] if len(core) == 3 else slice(0, 1)
-    bounds = _Core(core[0].start, core[0].stop, core_rows.start, core_rows.stop)
-    depth = min(len(steps), _STEPS_IN_FLIGHT)
-    band = max(depth + 1, _CACHE_BYTES // ((depth + 1) * (fields + 2) * pitch * state.itemsize))
-    band = min(band, rows + depth)
 
-    masks = aligned_zeros((2, pitch), state.dtype)
-    masks[0, : columns - 1] = 1
-    masks[1, core[-1]] = 1
-    zeros = aligned_zeros((fields, pitch), state.dtype)
-    rounded = aligned_zeros((3, pitch), state.dtype)
-    ring = aligned_zeros((depth, 2, band + 1, pitch), state.dtype)
-    seams = aligned_zeros((depth, planes if band < rows + depth else 0, pitch), state.dtype)
-    sums = np.zeros((2, LANES))
-    for done in range(0, len(steps), depth):
-        batch = steps[done : done + depth]
-        later = len(steps) - done - len(batch)
-        _sweep(terms, state, bounds, batch, later, offset, masks, zeros, rounded, ring, seams, sums)
-    energy, gap = sums.sum(axis=1)
-    return float(energy), float(gap)
+    def __init__(
+        self, state: NDArray[Any], columns: int, core: tuple[slice, ...], offset: float
+    ) -> None:
+        self._state, self._offset = state, offset
+        rows = core[1] if len(core) == 3 else slice(0, 1)
+        self._core = _Span(core[0].start, core[0].stop, rows.start, rows.stop)
+        self._masks = aligned_zeros((3, state.shape[-1]), state.dtype)
+        self._masks[0, : columns - 1] = self._masks[1, core[-1]] = 1
+        self._extents = np.empty((0, 0, 2), np.int32)
+
+    def restrict_to(self, needed: NDArray[np.bool_]) -> None:
+        """Skip the pixels of each row that lie before the first needed one, or after the last."""
+        needed = needed.reshape(*self._state.shape[:2], -1)
+        first, stop = needed.argmax(axis=2), needed.shape[2] - needed[..., ::-1].argmax(axis=2)
+        extents = np.stack([first // LANES * LANES, stop * needed.any(axis=2)], axis=2)
+        self._extents = extents.astype(np.int32)
+
+    def run(
+        self,
+        terms: Terms,
+        coupling: Coupling,
+        steps: NDArray[np.float64],
+        *,
+        measure: bool,
+        everywhere: bool,
+    ) -> list[float]:
+        """Take a step for each row, which begins as a `Step`. Returns the core's sums.
+
+        Unless `everywhere`, only the core is meaningful afterwards. It is exactly what the whole
+        image would give if the state extends, beyond the core, by the operator's width for each
+        step and one pixel more, or to the image's border.
+        """
+        planes, rows, fields, pitch = self._state.shape
+        lag, dtype = terms.operator.looks_back() + 1, self._state.dtype
+        depth = max(min(len(steps), _STEPS_IN_FLIGHT), 1)
+        skew = depth * lag
+        band = _CACHE_BYTES // ((skew + 1) * (fields + 2) * pitch * dtype.itemsize)
+        band = min(max(band, skew + 1), rows + skew)
+        ring = aligned_zeros((depth, lag + 1, min(band, rows) + lag, pitch), dtype)
+        seams = aligned_zeros((depth, planes if band < rows + skew else 0, lag, pitch), dtype)
+        sums = np.zeros((_MOST_SUMS, LANES))
+        for done in range(0, max(len(steps), 1), depth):
+            batch = steps[done : done + depth]
+            later = len(steps) - done - len(batch)
+            ahead = max(planes, rows) if everywhere else later
+            plan = _Pass(self._core, band, ahead, measure and not later, self._offset)
+            arrays = self._state, self._masks, self._extents, ring, seams, sums
+            _sweep(terms, coupling, batch, plan, *arrays)
+        return [float(total) for total in sums.sum(axis=1)]
 
 
 @entry_point
 def _sweep(
     terms: Terms,
-    state: NDArray[Any],
-    core: _Core,
+    coupling: Coupling,
     steps: NDArray[np.float64],
-    later: int,
-    offset: float,
+    plan: _Pass,
+    state: NDArray[Any],
     masks: NDArray[Any],
-    zeros: NDArray[Any],
-    rounded: NDArray[Any],
+    extents: NDArray[np.int32],
     ring: NDArray[Any],
     seams: NDArray[Any],
     sums: NDArray[np.float64],
 ) -> None:
     planes, rows, fields, pitch = state.shape
-    count, band = steps.shape[0], ring.shape[2] - 1
-    grid = _Grid(pointer_to(state), pointer_to(zeros), planes, rows, fields * pitch)
-    inside, counted = pointer_to(masks), shifted(pointer_to(masks), pitch)
-    for band_start in range(0, rows + count, band):
-        for front in range(planes + count):
+    count, core, band, lag = steps.shape[0], plan.core, plan.band, terms.operator.looks_back() + 1
+    grid = _Grid(
+        pointer_to(state),
+        planes,
+        rows,
+        fields * pitch,
+        pitch,
+        core,
+        pointer_to(masks),
+        pointer_to(extents),
+        extents.size > 0,
+    )
+    plane_size = ring.shape[2] * pitch
+    for band_start in range(0, rows + count * lag, band):
+        for front in range(planes + count * lag):
             for m in range(count):
                 # Pixels too far out to reach the core in the steps that remain are skipped.
-                margin = later + count - m
-                z0, z1 = max(core.first_plane - margin, 0), min(core.plane_stop + margin, planes)
-                y0, y1 = max(core.first_row - margin, 0), min(core.row_stop + margin, rows)
-                z, start = front - m, band_start - m
-                if z < z0 or z > z1:
+                span = _grown(grid, (plan.later + count - m) * lag)
+                z, start = front - m * lag, band_start - m * lag
+                first, stop = max(start, span.y0), min(start + band, span.y1 + 1)
+                if z < span.z0 or z > span.z1 or first >= stop:
                     continue
-                # Row y of a plane in the ring is at (y − start + 1) · pitch.
-                new = shifted(pointer_to(ring), (2 * m + (z & 1)) * (band + 1) * pitch)
-                old = shifted(pointer_to(ring), (2 * m + 1 - (z & 1)) * (band + 1) * pitch)
-                seam = shifted(pointer_to(seams), (m * planes + z) * pitch)
-                if z < z1 and y0 < start <= y1:
-                    _copy_row(seam, new, pitch)
-                for y in range(max(start, y0), min(start + band, y1 + 1)):
-                    at = (y - start) * pitch
-                    if z < z1 and y < y1:
-                        target = shifted(new, at + pitch)
-                        primal_row(
-                            terms, _behind(grid, z, y), target, pitch, steps[m, 0], steps[m, 1]
+                step = Step(steps[m, 0], steps[m, 1], steps[m, 2], steps[m, 3])
+                # The ring holds row y of plane z in slot z mod (lag + 1), at (y − first + lag).
+                slots = shifted(
+                    pointer_to(ring), m * (lag + 1) * plane_size + (lag - first) * pitch
+                )
+                new, old = z % (lag + 1) * plane_size, (z + lag) % (lag + 1) * plane_size
+                older = (z + lag - 1) % (lag + 1) * plane_size
+                seam = shifted(pointer_to(seams), (m * planes + z) * lag * pitch)
+                if z < span.z1 and first > span.y0:
+                    _copy(seam, shifted(slots, new + (first - lag) * pitch), lag * pitch)
+                for y in range(first, stop):
+                    if z < span.z1 and y < span.y1:
+                        target = shifted(slots, new + y * pitch)
+                        row, columns = _row(grid, z, y), _columns(grid, z, y)
+                        primal_row(terms, coupling, row, columns, target, step)
+                    if z > span.z0 and y > span.y0:
+                        extrapolated = Row(
+                            shifted(slots, old + (y - 1) * pitch),
+                            older - old if z - 1 > span.z0 else 0,
+                            new - old if z < span.z1 else 0,
+                            -pitch if y - 1 > span.y0 else 0,
+                            pitch if y < span.y1 else 0,
+                            0.0,
                         )
-                    if z == z0 or y == y0:
-                        continue
-                    ahead = Rows(
-                        shifted(old, at),
-                        shifted(new if z < z1 else old, at),
-                        shifted(old, at + pitch if y < y1 else at),
-                    )
-                    dual_row(terms, _row(grid, z - 1, y - 1), ahead, inside, pitch, steps[m, 2])
-                    if margin == 1 and _holds(core, z - 1, y - 1):
-                        u = _rounded_ahead(grid, z - 1, y - 1, pointer_to(rounded), pitch, offset)
-                        behind = _behind(grid, z - 1, y - 1)
-                        measure_row(terms, behind, u, inside, counted, pitch, pointer_to(sums))
-                if z < z1 and y0 < start + band <= y1:
-                    _copy_row(shifted(new, band * pitch), seam, pitch)
+                        behind, columns = (
+                            _row(grid, z - 1, y - 1).start,
+                            _columns(grid, z - 1, y - 1),
+                        )
+                        dual_row(terms, coupling, behind, columns, extrapolated, step)
+                if z < span.z1 and stop <= span.y1:
+                    _copy(shifted(slots, new + (stop - lag) * pitch), seam, lag * pitch)
+            z, start = front - count * lag, band_start - count * lag
+            if plan.measure and core.z0 <= z < core.z1:
+                for y in range(max(start, core.y0), min(start + band, core.y1)):
+                    row, columns = _row(grid, z, y), _columns(grid, z, y)
+                    measure_row(terms, row, columns, plan.offset, pointer_to(sums))
 
 
 class _Grid(NamedTuple):
-    first: Pointer
-    zeros: Pointer
+    state: Pointer
     planes: int
     rows: int
     row_size: int
+    pitch: int
+    core: _Span
+    masks: Pointer  # three rows: inside, the core's columns, and zeros
+    extents: Pointer  # the start and stop of each row, if restricted
+    restricted: bool
 
 
 @kernel
-def _row(grid: _Grid, z: int, y: int) -> Pointer:
-    return shifted(grid.first, (z * grid.rows + y) * grid.row_size)
-
-
-@kernel
-def _behind(grid: _Grid, z: int, y: int) -> Rows:
-    return Rows(
-        _row(grid, z, y),
-        _row(grid, z - 1, y) if z else grid.zeros,
-        _row(grid, z, y - 1) if y else grid.zeros,
+def _grown(grid: _Grid, margin: int) -> _Span:
+    z0, z1, y0, y1 = grid.core
+    return _Span(
+        max(z0 - margin, 0),
+        min(z1 + margin, grid.planes),
+        max(y0 - margin, 0),
+        min(y1 + margin, grid.rows),
     )
 
 
 @kernel
-def _rounded_ahead(grid: _Grid, z: int, y: int, space: Pointer, pitch: int, offset: float) -> Rows:
-    u = Rows(
-        space, shifted(space, pitch), shifted(space, 2 * pitch) if y + 1 < grid.rows else space
+def _row(grid: _Grid, z: int, y: int) -> Row:
+    plane_size = grid.rows * grid.row_size
+    return Row(
+        shifted(grid.state, z * plane_size + y * grid.row_size),
+        -plane_size if z > 0 else 0,
+        plane_size if z + 1 < grid.planes else 0,
+        -grid.row_size if y > 0 else 0,
+        grid.row_size if y + 1 < grid.rows else 0,
+        0.0,
     )
-    round_row(_row(grid, z, y), u.here, pitch, offset)
-    round_row(_row(grid, min(z + 1, grid.planes - 1), y), u.other_plane, pitch, offset)
-    if y + 1 < grid.rows:
-        round_row(_row(grid, z, y + 1), u.other_row, pitch, offset)
-    return u
 
 
 @kernel
-def _holds(core: _Core, z: int, y: int) -> bool:
-    return core.first_plane <= z < core.plane_stop and core.first_row <= y < core.row_stop
+def _columns(grid: _Grid, z: int, y: int) -> Columns:
+    in_core = grid.core.z0 <= z < grid.core.z1 and grid.core.y0 <= y < grid.core.y1
+    core = shifted(grid.masks, grid.pitch * (1 if in_core else 2))
+    start, stop = 0, grid.pitch - LANES
+    if grid.restricted:
+        start, stop = (
+            grid.extents[2 * (z * grid.rows + y)],
+            grid.extents[2 * (z * grid.rows + y) + 1],
+        )
+    return Columns(grid.pitch, start, stop, grid.masks, core)
 
 
 @kernel
-def _copy_row(source: Pointer, target: Pointer, pitch: int) -> None:
-    for j in range(0, pitch, LANES):
+def _copy(source: Pointer, target: Pointer, size: int) -> None:
+    for j in range(0, size, LANES):
         store(target, j, load(source, j))

@@ -29,9 +29,7 @@ def test_the_cluster_runs_our_code_rather_than_its_own(cluster, tmp_path):
     copy = tmp_path / "napari_ddm"
     shutil.copytree(Path(ddm.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
     method = copy / "methods/overlap.py"
-    method.write_text(
-        method.read_text().replace("return self._solution", "return self._solution * 0")
-    )
+    method.write_text(method.read_text().replace("return np.asarray(", "return 0 * np.asarray("))
     script = f"""
         import numpy as np, napari_ddm as ddm
         print(ddm.solve(np.eye(20), ddm.ROF(0.1), backend={cluster["client"]!r}).image.max())

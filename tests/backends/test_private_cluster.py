@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_ddm as ddm
+from tests.examples import METHODS, MODELS, example
 from tests.helpers import Lazy, blocks, eventually, is_alive, python_command, run_python
 from tests.methods.test_overlap import tilings
 
@@ -129,3 +130,13 @@ def test_the_users_own_connection_is_used_and_left_open(ray_environment):
         ray.shutdown()
     """
     assert run_python(script, env=ray_environment).stdout.split()[-1] == "1"
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_and_method_gives_what_threads_do(name, method):
+    model = example(name, IMAGE.shape, automatic=True)
+    options = {"tile": 40, "method": method, "max_iter": 48}
+    threads, ray = (ddm.solve(IMAGE, model, backend=b, **options) for b in ("threads", "ray"))
+    np.testing.assert_array_equal(ray.image, threads.image)
+    assert (ray.gap, ray.model) == (threads.gap, threads.model)

@@ -1,4 +1,5 @@
 import pytest
+from qtpy.QtCore import Qt
 
 from napari_ddm.gui import streaming
 
@@ -23,3 +24,12 @@ def finish(wait):
         return run
 
     return finish
+
+
+@pytest.fixture
+def press(qtbot):
+    return lambda button: qtbot.mouseClick(button.native, Qt.MouseButton.LeftButton)
+
+
+def field(widget, name):
+    return next(c for c in widget._fields.basic + widget._fields.advanced if c.name == name)

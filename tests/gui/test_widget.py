@@ -7,6 +7,7 @@ from qtpy.QtCore import Qt
 import napari_ddm as ddm
 from napari_ddm.gui.widgets import ROFWidget
 from tests.backends.conftest import free_port
+from tests.gui.conftest import field
 from tests.helpers import Lazy, blocks, run_python
 
 IMAGE = blocks((80, 90))
@@ -20,11 +21,6 @@ def widget(viewer):
 
 
 @pytest.fixture
-def press(qtbot):
-    return lambda button: qtbot.mouseClick(button.native, Qt.MouseButton.LeftButton)
-
-
-@pytest.fixture
 def run_to_end(widget, press, wait):
     def run():
         press(widget.run_button)
@@ -32,10 +28,6 @@ def run_to_end(widget, press, wait):
         return widget.status.text.value
 
     return run
-
-
-def field(widget, name):
-    return next(c for c in widget._fields.basic + widget._fields.advanced if c.name == name)
 
 
 def start_long_run(viewer, widget, press, wait):

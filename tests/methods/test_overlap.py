@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_ddm as ddm
 from napari_ddm.methods import Overlap
+from napari_ddm.models.blur import Blur
+from tests.examples import MODELS, example
 from tests.helpers import blocks
 
 
@@ -59,3 +61,43 @@ def test_tiles_without_objects_stay_background():
 def test_steps_must_be_positive():
     with pytest.raises(ValueError, match="steps must be at least 1"):
         Overlap(steps=0)
+
+
+@pytest.mark.parametrize("name", MODELS)
+@settings(max_examples=8)
+@given(tilings(), st.integers(1, 40), st.sampled_from([None, 1, 3]))
+def test_tiling_changes_no_model(name, tiling, steps, exchange):
+    shape, tile = tiling
+    f, model = blocks(shape), example(name, shape, automatic=True)
+    options = {
+        "tol": 0,
+        "max_iter": steps,
+        "axes": "ZYX"[-len(shape) :],
+        "method": Overlap(exchange),
+    }
+    whole, tiled = (ddm.solve(f, model, tile=edges, **options) for edges in (shape, tile))
+    np.testing.assert_allclose(tiled.image, whole.image, rtol=0, atol=1e-5 * np.ptp(whole.image))
+    assert tiled.energy == pytest.approx(whole.energy, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_tiling_changes_no_models_finished_result(name):
+    f, model = blocks((129, 130)), example(name, (129, 130), automatic=True)
+    whole, tiled = (ddm.solve(f, model, tile=edge, max_iter=2000) for edge in (200, 64))
+    assert tiled.iterations == whole.iterations
+    np.testing.assert_allclose(tiled.image, whole.image, rtol=0, atol=1e-5 * np.ptp(whole.image))
+
+
+@pytest.mark.parametrize("model", [ddm.TVL1, ddm.HessianL1])
+@pytest.mark.parametrize(
+    ("shape", "psf_shape"), [((110, 120), (17, 20)), ((30, 34, 38), (6, 7, 8))]
+)
+def test_tiling_with_a_fourier_blur_wider_than_a_tile(model, shape, psf_shape):
+    f, psf = blocks(shape), np.random.default_rng(0).random(psf_shape)
+    assert Blur(psf / psf.sum(), np.float32).way == "fft"
+    tile = (*shape[:-1], 7) if len(shape) == 3 else (16, 60)
+    whole, tiled = (
+        ddm.solve(f, model(psf=psf), tile=edges, tol=0, max_iter=150).image
+        for edges in (shape, tile)
+    )
+    np.testing.assert_allclose(tiled, whole, rtol=0, atol=1e-4 * np.ptp(f))

@@ -1,0 +1,164 @@
+"""Park's decoupled augmented Lagrangian method (his Algorithm 1)."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ddm_kernels.rows import Terms
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Cell
+from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.methods.base import Method, Round, summed
+from napari_ddm.methods.local_solver import NO_STEPS, LocalSolver, numbers_for_a_pixel
+from napari_ddm.methods.step_sizes import StepSizes
+from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.tiling.boxes import Box, Reach
+from napari_ddm.tiling.grid import Place, Tile
+
+_ACCELERATION = 0.125  # of η, as in the paper
+# By default η · τ · steps is this, so that the local steps about suffice for the local problem.
+_STIFFNESS = 1.4
+_CONVEX_STEP = 0.06  # τ · convexity, where the fidelity is strongly convex
+
+
+@dataclass(frozen=True)
+class AugmentedLagrangian(Method):
+    """Subdomains that overlap only by the energy's stencil, tied together by multipliers.
+
+    In each round, a subdomain minimises its own terms plus ``eta/2 · ‖u − û‖²`` on its essential
+    domain. ``û`` is the average of all copies of a pixel, less a multiplier that grows while the
+    copies disagree. It reaches the same minimum as `Overlap`, by a path that depends on the tiling.
+
+    Parameters
+    ----------
+    eta : float, optional
+        The penalty, as in Park's paper: for the energy divided by `weight`, with the image's range
+        as the unit. Larger ties subdomains tighter and lets the image move more slowly. By default
+        it follows the scale of the step sizes.
+    steps : int, optional
+        Accelerated primal-dual steps on each local problem.
+    """
+
+    name = "augmented-lagrangian"
+
+    eta: float | None = None
+    steps: int = 16
+
+    def __post_init__(self) -> None:
+        if self.eta is not None:
+            object.__setattr__(self, "eta", real_number("eta", self.eta, positive=True))
+        object.__setattr__(self, "steps", positive_integer("steps", self.steps))
+
+    def _round_steps(self, structure: Structure) -> int:
+        return self.steps
+
+    def _overlap(self, structure: Structure) -> Reach:
+        # Beyond the essential domain, the gap needs the neighbours' duals.
+        return structure.reach | structure.derivative_reach.adjoint
+
+    def _fields(self, structure: Structure) -> int:
+        return numbers_for_a_pixel(structure) + 3
+
+    def _subdomain(
+        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
+    ) -> "_Subdomain":
+        solver = LocalSolver(energy, tile, pixels, guess, anchored=True)
+        return _Subdomain(tile, solver, energy)
+
+    def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
+        return _Coordinator(self, energy, tiles)
+
+    def _local_steps(
+        self, energy: Energy, sizes: StepSizes, sums: Sums, count: int
+    ) -> tuple[float, NDArray[np.float64]]:
+        """η in working units, and the steps for one local problem."""
+        tau = _CONVEX_STEP / energy.convexity if energy.convexity else sizes.balanced(energy, sums)
+        eta = _STIFFNESS / (tau * self.steps)
+        if self.eta is not None and energy.terms.weight:
+            eta = self.eta * energy.terms.weight / energy.span
+        return eta, sizes.accelerated(tau, _ACCELERATION * eta, count)
+
+
+class _Coordinator:
+    def __init__(self, method: AugmentedLagrangian, energy: Energy, tiles: list[Tile]) -> None:
+        self._method, self._sizes = method, StepSizes(energy)
+        self._positions = [tile.position for tile in tiles]
+        self._sums: Sums = ()
+
+    def round(self, energy: Energy, steps: int) -> Round:
+        if not self._sums:
+            self._sums = yield from self._phase(_measure, energy.terms)
+        eta, table = self._method._local_steps(energy, self._sizes, self._sums, steps)
+        yield from self._phase(_solve_locally, energy.terms, eta, table)
+        self._sums = yield from self._phase(_agree, energy.terms, eta)
+        return self._sums
+
+    def _phase(self, task: Any, *arguments: object) -> Round:
+        return summed(dict.fromkeys(self._positions, functools.partial(task, *arguments)))
+
+
+class _Subdomain:
+    def __init__(self, tile: Tile, solver: LocalSolver, energy: Energy) -> None:
+        def essential(place: Place) -> Box:
+            return place.core.essential_domain(energy.structure.reach, place.domain)
+
+        self.solver, self.energy, self.position = solver, energy, tile.position
+        self.own = essential(tile).within(tile.domain)
+        self.multiplier = np.zeros(tile.domain.shape, solver.primal.dtype)
+        self.total = np.zeros_like(self.multiplier)
+        self.sent = tile.views(solver.primal, lambda other: essential(tile) & other.domain)
+        self.received = tile.views(self.total, lambda other: essential(other) & tile.domain)
+        self.sent_duals = tile.views(solver.duals, lambda other: tile.core & other.domain)
+        self.received_duals = tile.views(solver.duals, lambda other: other.core & tile.domain)
+
+        self.total[self.own] = 1
+        for shared in self.received.values():
+            shared += 1
+        self.copies = self.total.astype(np.min_scalar_type(len(self.received) + 1))
+
+    def solution(self) -> NDArray[Any]:
+        return np.asarray(self.solver.primal[self.solver.core])
+
+
+def _measure(terms: Terms, cell: Cell) -> Sums:
+    subdomain: _Subdomain = cell.state
+    return subdomain.solver.advance(terms, NO_STEPS, measure=True)
+
+
+def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], cell: Cell) -> Sums:
+    """The iterate holds the average of its copies, from which the local solver also starts."""
+    subdomain: _Subdomain = cell.state
+    solver = subdomain.solver
+    np.subtract(solver.primal, subdomain.multiplier / eta, out=solver.anchor)
+    solver.advance(terms, steps, measure=False, eta=eta)
+    for name, values in subdomain.sent.items():
+        duals = subdomain.sent_duals.get(name)
+        cell.outbox.append((name, (values.copy(), None if duals is None else duals.copy())))
+    return ()
+
+
+def _agree(terms: Terms, eta: float, cell: Cell) -> Sums:
+    """Average the copies of each pixel, update the multiplier, and measure the assembled image."""
+    subdomain: _Subdomain = cell.state
+    solver, own, average = subdomain.solver, subdomain.own, subdomain.total
+    strips = dict(cell.take_inbox())
+    # Every tile adds in the same order, so that all get the same average.
+    average[...] = 0
+    for name in sorted([*strips, subdomain.position]):
+        if name == subdomain.position:
+            average[own] += solver.primal[own]
+            continue
+        values, duals = strips[name]
+        subdomain.received[name] += values
+        if duals is not None:
+            subdomain.received_duals[name][...] = duals
+    average /= subdomain.copies
+    subdomain.energy.constrain(solver.data, out=average)  # averaging equal copies may round
+    subdomain.multiplier[own] += eta * (solver.primal[own] - average[own])
+    solver.primal[...] = average
+    sums = _measure(terms, cell)
+    for borrowed in subdomain.received_duals.values():
+        borrowed[...] = 0
+    return sums

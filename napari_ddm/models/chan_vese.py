@@ -1,0 +1,181 @@
+"""Chan and Vese's two-class segmentation, in its convex form."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from ddm_kernels import norms
+from ddm_kernels.fidelities import TwoClasses
+from ddm_kernels.rows import Terms
+from numpy.typing import NDArray
+
+from napari_ddm.models.base import Weight, WeightedModel, described, isotropic_field, weight_field
+from napari_ddm.models.energy import Energy, Standing, Structure, Sums
+from napari_ddm.models.noise import noise_level
+from napari_ddm.models.regularisers import GRADIENT
+from napari_ddm.models.survey import Geometry, Sample, Survey
+from napari_ddm.models.units import Units
+
+Pair: TypeAlias = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class ChanVese(WeightedModel):
+    """Splits an image into a dark and a bright class, with short borders between them.
+
+    Minimises ``Σ u (f − bright)² + (1 − u)(f − dark)² + weight · Σ |∇u|`` over ``0 ≤ u ≤ 1`` for
+    the image ``f``. The result's `image` is ``u``, and its `labels` are 1 where ``u > ½``.
+
+    Parameters
+    ----------
+    weight : float or sequence of float, optional
+        Larger gives smoother borders and drops smaller objects. It is in squared intensity units.
+        A sequence gives one weight to each channel. By default it is chosen from the contrast and
+        the noise.
+    means : (dark, bright), or a sequence of such pairs, optional
+        The intensities of the two classes: for all channels and times, or for each in turn. By
+        default they start from Otsu's threshold and follow the segmentation.
+    isotropic : bool, optional
+        Whether ``|∇u|`` is the Euclidean length, or else the sum of absolute values.
+    """
+
+    title = "Segment (Chan-Vese)"
+    _segments = True
+
+    weight: Weight = weight_field()
+    means: Pair | tuple[Pair, ...] | None = described(
+        None,
+        "Means",
+        "The typical intensity of the background and of the objects, such as 100 450. Leave it "
+        "empty to have them found.",
+        "numbers",
+    )
+    isotropic: bool = isotropic_field()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.means is not None:
+            given = np.array(self.means, object)
+            self._set("means", tuple(map(_pair, given)) if given.ndim == 2 else _pair(given))
+
+    def _check_counts(self, channels: int, problems: int) -> None:
+        super()._check_counts(channels, problems)
+        if self.means is not None and np.ndim(self.means) == 2 and len(self.means) != problems:
+            raise ValueError(
+                f"means has {len(self.means)} pairs, but the image has {problems} channel(s) and "
+                "time(s). Give one pair, or one for each."
+            )
+
+    @property
+    def _needs_sample(self) -> bool:
+        return self.weight is None or self.means is None
+
+    def _automatic_weight(self, sample: Sample) -> float:
+        means = _otsu_means(sample.values) if self.means is None else self.means
+        contrast = float(np.diff(means).mean())
+        # The labels are ROF's result for weight ÷ (2 · contrast), cut halfway between the means.
+        # The multiples give the best overlap with the truth on simulated spots and blobs.
+        smoothing = math.hypot(1.7 * noise_level(sample.patches), 0.1 * contrast)
+        return 2 * contrast * smoothing / GRADIENT.norm(sample.geometry)
+
+    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
+        return Structure(geometry, GRADIENT)
+
+    def _energy(self, structure: Structure, survey: Survey) -> Energy:
+        if self.means is None:
+            dark, bright = _otsu_means(np.append(survey.values, [survey.low, survey.high]))
+            if dark == bright:
+                bright += max(abs(dark), 1)  # a constant image is all background
+        else:
+            pairs = np.reshape(self.means, (-1, 2)).tolist()
+            dark, bright = pairs[survey.number % len(pairs)]
+        covered = dataclasses.replace(
+            survey, low=min(survey.low, dark), high=max(survey.high, bright)
+        )
+        units = Units.fitted_to(covered)
+        terms = Terms(
+            TwoClasses(units.working(dark), units.working(bright)),
+            GRADIENT.kernel(survey.geometry),
+            norms.Euclidean() if self.isotropic else norms.Manhattan(),
+            units.parameter("weight", self._weight_of(survey), power=2),
+        )
+        kind = _FixedMeans if self.means is not None or survey.low == survey.high else _UpdatedMeans
+        return kind(structure, terms, units, power=2, span=1.0)
+
+    def _as_solved(self, energies: Sequence[Energy]) -> Self:
+        if self.means is not None:
+            return self
+        pairs = [
+            [energy.units.offset + energy.units.scale * mean for mean in energy.terms.fidelity]
+            for energy in energies
+        ]
+        return self._replace(means=pairs[0] if len(pairs) == 1 else pairs)
+
+
+class _FixedMeans(Energy):
+    @property
+    def result_units(self) -> Units:
+        return Units(0.0, 1.0, self.units.dtype)
+
+    def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
+        # A ramp between the means, unlike a threshold, does not jump with rounding.
+        dark, bright = self.terms.fidelity
+        np.clip((data - dark) / (bright - dark), 0, 1, out=out)
+
+    def travel(self, sums: Sums) -> float:
+        return 1.0
+
+
+class _UpdatedMeans(_FixedMeans):
+    """After each round, each mean becomes that of its class, weighted by u (Duan, Chang, Tai)."""
+
+    def standing(self, sums: Sums) -> Standing:
+        # What better means would gain counts too, so that the run goes on until they have settled.
+        return Standing(sums[0], sums[1] + self._gain(sums), sums[0])
+
+    def refitted(self, sums: Sums) -> Energy:
+        if self._gain(sums) < sums[1] / 2:
+            return self  # an unsettled u would pull the means together, for good
+        fidelity = TwoClasses(*(mean for _, mean in self._classes(sums)))
+        return dataclasses.replace(self, terms=self.terms._replace(fidelity=fidelity))
+
+    def _gain(self, sums: Sums) -> float:
+        changes = zip(self._classes(sums), self.terms.fidelity, strict=True)
+        return float(sum(size * (new - old) ** 2 for (size, new), old in changes))
+
+    def _classes(self, sums: Sums) -> list[tuple[float, float]]:
+        """The size and mean of each class. Means stay put if theirs is empty, or if they merge."""
+        old, (_, _, bright_size, bright_sum, total) = self.terms.fidelity, sums
+        sizes = (self.structure.geometry.pixels - bright_size, bright_size)
+        new = [
+            summed / size if size > 0.5 else mean
+            for summed, size, mean in zip((total - bright_sum, bright_sum), sizes, old, strict=True)
+        ]
+        return list(zip(sizes, new if new[1] - new[0] > 1e-6 else old, strict=True))
+
+
+def _pair(means: NDArray[Any]) -> Pair:
+    if means.shape != (2,) or not all(isinstance(mean, numbers.Real) for mean in means):
+        raise ValueError(f"means must be two numbers, dark and bright, not {means.tolist()!r}.")
+    dark, bright = sorted(map(float, means))
+    if not math.isfinite(bright - dark):
+        raise ValueError(f"means must be finite, not {means.tolist()!r}.")
+    if dark == bright:
+        raise ValueError(f"means are equal ({dark:g}), so there are no two classes to tell apart.")
+    return dark, bright
+
+
+def _otsu_means(values: NDArray[np.float64]) -> Pair:
+    """The class means at Otsu's threshold. Found without bins, they scale along with the image."""
+    ordered = np.sort(values)
+    low, span = float(ordered[0]), float(ordered[-1] - ordered[0])
+    if not span:
+        return low, low
+    below, count = np.cumsum((ordered - low) / span), np.arange(1, ordered.size)
+    dark, bright = below[:-1] / count, (below[-1] - below[:-1]) / count[::-1]
+    best = np.argmax((bright - dark) ** 2 * count * count[::-1])
+    return low + span * float(dark[best]), low + span * float(bright[best])

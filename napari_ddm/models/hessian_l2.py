@@ -1,0 +1,47 @@
+"""Denoising with a second-order penalty."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ddm_kernels import fidelities, norms
+from ddm_kernels.rows import Terms
+
+from napari_ddm.models.base import Weight, WeightedModel, weight_field
+from napari_ddm.models.energy import Energy, Structure
+from napari_ddm.models.noise import noise_level
+from napari_ddm.models.regularisers import HESSIAN
+from napari_ddm.models.survey import Geometry, Sample, Survey
+from napari_ddm.models.units import Units
+
+
+@dataclass(frozen=True)
+class HessianL2(WeightedModel):
+    """Denoising that keeps slopes and spots smooth, where total variation makes steps.
+
+    Minimises ``½ Σ (u − f)² + weight · Σ ‖Hu‖`` for the image ``f``, where ``‖Hu‖`` is the
+    Frobenius norm of the Hessian.
+
+    Parameters
+    ----------
+    weight : float or sequence of float, optional
+        Larger is smoother, in the image's intensity units. A sequence gives one weight to each
+        channel. By default it is chosen from each channel's noise.
+    """
+
+    title = "Denoise (Hessian)"
+
+    weight: Weight = weight_field()
+
+    def _automatic_weight(self, sample: Sample) -> float:
+        return 5.2 * noise_level(sample.patches) / HESSIAN.norm(sample.geometry)
+
+    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
+        return Structure(geometry, HESSIAN)
+
+    def _energy(self, structure: Structure, survey: Survey) -> Energy:
+        units = Units.fitted_to(survey, fallback=self._weight_of(survey))
+        weight = units.parameter("weight", self._weight_of(survey))
+        hessian = HESSIAN.kernel(survey.geometry)
+        terms = Terms(fidelities.Quadratic(), hessian, norms.Euclidean(), weight)
+        return Energy(structure, terms, units, power=2, span=units.span(survey), convexity=1.0)

@@ -1,0 +1,87 @@
+"""Filling in missing pixels."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ddm_kernels import fidelities, norms
+from ddm_kernels.rows import Terms
+from numpy.typing import NDArray
+
+from napari_ddm.models.base import Model, described
+from napari_ddm.models.energy import Energy, Standing, Structure, Sums
+from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName
+from napari_ddm.models.survey import Geometry, Survey
+from napari_ddm.models.units import Units
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Inpainting(Model):
+    """Fills in missing pixels as smoothly as their surroundings allow. The others do not change.
+
+    Minimises ``Σ |∇u|`` or ``Σ ‖Hu‖`` with ``u = f`` outside the mask.
+
+    Parameters
+    ----------
+    mask : array, optional
+        True, or not zero, where pixels are missing. It has the image's shape, or that of its
+        spatial axes, and may be lazy. NaN pixels are missing too.
+    regularizer : {"hessian", "tv"}, optional
+        The Hessian continues slopes, and is usually nearer the truth. Total variation continues
+        sharp edges, stays within the image's range, and is much faster on wide holes.
+    """
+
+    title = "Fill in (inpainting)"
+    _fills_in = True
+
+    mask: Any = described(
+        None, "Mask", "A Labels or Shapes layer that covers the pixels to fill in.", "mask"
+    )
+    regularizer: RegulariserName = described(
+        "hessian",
+        "Continue",
+        "hessian continues slopes. tv continues sharp edges, and is faster on wide holes.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.mask, list | tuple):
+            self._set("mask", np.array(self.mask))
+
+    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
+        return Structure(geometry, DERIVATIVES[self.regularizer])
+
+    def _energy(self, structure: Structure, survey: Survey) -> Energy:
+        units, derivative = Units.fitted_to(survey), structure.derivative
+        fidelity = fidelities.Known(derivative.bounds(survey, units))
+        terms = Terms(fidelity, derivative.kernel(survey.geometry), norms.Euclidean(), 1.0)
+        span = units.span(survey)
+        return _InpaintingEnergy(
+            structure, terms, units, 1, span, missing=survey.missing, depth=survey.depth
+        )
+
+
+@dataclass(frozen=True)
+class _InpaintingEnergy(Energy):
+    missing: int = 0
+    depth: float = 1.0
+
+    @property
+    def rounding_level(self) -> float:
+        norm = self.structure.derivative.norm(self.structure.geometry)
+        return self.missing * self.span * norm * float(np.finfo(self.units.dtype).eps)
+
+    def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
+        self.constrain(data, out)
+
+    def constrain(self, data: NDArray[Any], out: NDArray[Any]) -> None:
+        np.copyto(out, data, where=~np.isnan(data))
+
+    def free_pixels(self, data: NDArray[Any]) -> NDArray[Any]:
+        return np.asarray(np.isnan(data))
+
+    def standing(self, sums: Sums) -> Standing:
+        return Standing(*sums[:3])
+
+    def travel(self, sums: Sums) -> float:
+        return 0.4 * self.depth * sums[2] / max(self.missing, 1)

@@ -1,0 +1,127 @@
+"""The two models with an L1 data term, which ignores outliers: TV-L1 and Hessian-L1."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from ddm_kernels import fidelities, norms
+from ddm_kernels.rows import Terms
+from numpy.typing import ArrayLike
+
+from napari_ddm.models import psf as psfs
+from napari_ddm.models.base import Weight, WeightedModel, described, weight_field
+from napari_ddm.models.blur import Blur
+from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.models.noise import noise_level_among_outliers
+from napari_ddm.models.regularisers import GRADIENT, HESSIAN, Derivative
+from napari_ddm.models.survey import Geometry, Sample, Survey
+from napari_ddm.models.units import Units
+
+_LARGEST_WEIGHT = 1e8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _L1Model(WeightedModel):
+    _derivative: ClassVar[Derivative]
+
+    weight: Weight = weight_field()
+    psf: ArrayLike | None = described(
+        None,
+        "PSF",
+        "An image layer with the blur to undo, centred. Without one, it denoises.",
+        "psf",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.weight is not None and np.max(self.weight) > _LARGEST_WEIGHT:
+            raise ValueError("weight is far too large. It has no unit here, and is usually near 1.")
+        if self.psf is not None:
+            self._set("psf", psfs.checked_psf(self.psf))
+
+    def _notices(self) -> list[str]:
+        return [] if self.psf is None else psfs.notices(np.asarray(self.psf))
+
+    def _automatic_weight(self, sample: Sample) -> float:
+        # The multiples are near the best on photographs, nuclei and stacks; see docs/models.md.
+        second_order, norm = self._derivative.order == 2, self._derivative.norm(sample.geometry)
+        if self.psf is None:
+            return (4.0 if second_order else 2.5) / norm
+        low, high = np.quantile(sample.values, (0.001, 0.999))
+        noise = noise_level_among_outliers(sample.patches) / (high - low) if high > low else 0
+        multiple = (5.0 if len(sample.geometry.shape) == 2 else 2.4) * (1.6 if second_order else 1)
+        return math.hypot(0.1, multiple * math.sqrt(min(noise, 0.1))) / norm
+
+    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
+        if self.psf is None:
+            return Structure(geometry, self._derivative)
+        blur = Blur(psfs.on_axes(np.asarray(self.psf), geometry), dtype)
+        return Structure(geometry, self._derivative, blur)
+
+    def _energy(self, structure: Structure, survey: Survey) -> Energy:
+        units, derivative = Units.fitted_to(survey), self._derivative
+        fidelity = (
+            fidelities.Unconstrained()
+            if structure.blur
+            else fidelities.Absolute(derivative.bounds(survey, units))
+        )
+        kernel = derivative.kernel(survey.geometry)
+        terms = Terms(fidelity, kernel, norms.Euclidean(), self._weight_of(survey))
+        return _L1Energy(structure, terms, units, power=1, span=units.span(survey))
+
+
+class _L1Energy(Energy):
+    @property
+    def rounding_level(self) -> float:
+        if not self.structure.blur:
+            return 0.0
+        return self.structure.geometry.pixels * self.span * float(np.finfo(self.units.dtype).eps)
+
+    def travel(self, sums: Sums) -> float:
+        # The energy of a pixel is an intensity here: its misfit and its share of the edges.
+        travel = 0.6 * sums[0]
+        if self.structure.blur and self.terms.weight:
+            # A blur hides how far pixels move; the steepness of the iterate tells it better.
+            travel = 0.55 * sums[2] / self.terms.weight + 0.1 * (sums[0] - sums[2])
+        return travel / self.structure.geometry.pixels
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TVL1(_L1Model):
+    """Removes hot pixels and other outliers, and undoes a known blur, keeping edges and contrast.
+
+    Minimises ``Σ |Au − f| + weight · Σ |∇u|`` for the image ``f``, where ``A`` is the blur.
+
+    Parameters
+    ----------
+    weight : float or sequence of float, optional
+        Larger is smoother. It has no unit: without a blur, objects with a radius below about
+        ``2 · weight`` pixels vanish, however bright. A sequence gives one weight to each channel.
+    psf : array, optional
+        The blur, with as many dimensions as there are spatial axes, sampled like the image and
+        centred at ``shape // 2``. Its scale does not matter. Borders are mirrored. With a PSF the
+        result has no `gap`.
+    """
+
+    title = "Despeckle or deblur (TV-L1)"
+    _derivative = GRADIENT
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HessianL1(_L1Model):
+    """Like `TVL1`, but keeps slopes smooth.
+
+    Minimises ``Σ |Au − f| + weight · Σ ‖Hu‖`` for the image ``f``, where ``A`` is the blur and
+    ``‖Hu‖`` is the Frobenius norm of the Hessian.
+
+    Parameters
+    ----------
+    weight : float or sequence of float, optional
+        Larger is smoother. It has no unit. A sequence gives one weight to each channel.
+    psf : array, optional
+        The blur, as in `TVL1`.
+    """
+
+    title = "Despeckle or deblur (Hessian-L1)"
+    _derivative = HESSIAN

@@ -1,0 +1,38 @@
+"""A model's mask, lined up with the image."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.io.source import Source
+from napari_ddm.models.base import Model
+from napari_ddm.solver.axes import CHANNELS, Axes
+
+
+@dataclass(frozen=True)
+class Mask:
+    source: Source
+    axes: list[int]  # the image's axes that the mask has
+
+    @classmethod
+    def of(cls, model: Model, axes: Axes) -> "Mask | None":
+        if (given := getattr(model, "mask", None)) is None:
+            return None
+        source, every = Source(given, "mask"), list(range(len(axes.shape)))
+        without_channels = [axis for axis in every if axes.names[axis] not in CHANNELS]
+        choices = {
+            tuple(axes.shape[axis] for axis in choice): choice
+            for choice in (every, without_channels, axes.named_space, axes.space)
+        }
+        if source.shape not in choices:
+            raise ValueError(
+                f"mask has shape {source.shape}, but this image needs {' or '.join(map(str, choices))}."
+            )
+        return cls(source, choices[source.shape])
+
+    def blank(self, pixels: NDArray[Any], index: tuple[int | slice, ...]) -> NDArray[Any]:
+        """The image's `pixels` at `index`, with NaN where they are masked."""
+        masked = self.source.read(tuple(index[axis] for axis in self.axes)).astype(bool, copy=False)
+        return np.where(masked, np.array(np.nan, np.result_type(pixels.dtype, np.float32)), pixels)

@@ -1,0 +1,144 @@
+"""Derivative operators K. `apply` gives Ku, and `force` gives −Kᵀp.
+
+Fields hold the reciprocal of each axis's spacing. `inside` is 1 where a column has a right-hand
+neighbour. The components of p lie `pitch` apart, and stay zero wherever a border makes Ku zero.
+`looks_back` is how far `apply` reads before a pixel; it reads one after.
+"""
+
+from typing import NamedTuple
+
+from ddm_kernels.compilation import kernel, term
+from ddm_kernels.lanes import Lanes, Pointer, join, load
+from ddm_kernels.layout import Row, exists
+
+
+@term
+class Gradient2D(NamedTuple):
+    """Forward differences along columns and planes."""
+
+    along_planes: float
+    along_columns: float
+
+    def looks_back(self) -> int:
+        return 0
+
+    def apply(self, u: Row, inside: Pointer, j: int) -> Lanes:
+        x = _forward(u, j, 1) * (self.along_columns * load(inside, j))
+        return join(x, _forward(u, j, u.plane_after) * self.along_planes)
+
+    def force(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
+        x, z = _backward(p, j, -1), _backward(p, pitch + j, p.plane_before)
+        return x * self.along_columns + z * self.along_planes
+
+
+@term
+class Gradient3D(NamedTuple):
+    """Those of `Gradient2D`, then along rows."""
+
+    along_planes: float
+    along_rows: float
+    along_columns: float
+
+    def looks_back(self) -> int:
+        return 0
+
+    def apply(self, u: Row, inside: Pointer, j: int) -> Lanes:
+        flat = Gradient2D(self.along_planes, self.along_columns).apply(u, inside, j)
+        return join(flat, _forward(u, j, u.row_after) * self.along_rows)
+
+    def force(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
+        flat = Gradient2D(self.along_planes, self.along_columns).force(p, inside, pitch, j)
+        return flat + _backward(p, 2 * pitch + j, p.row_before) * self.along_rows
+
+
+@term
+class Hessian2D(NamedTuple):
+    """Backward differences of forward differences: xx, zz, zx and xz."""
+
+    along_planes: float
+    along_columns: float
+
+    def looks_back(self) -> int:
+        return 1
+
+    def apply(self, u: Row, inside: Pointer, j: int) -> Lanes:
+        x, z = self.along_columns, self.along_planes
+        xx = _forward(u, j, 1) * load(inside, j) + _forward(u, j, -1)
+        others = _with_columns(u, inside, j, u.plane_before, u.plane_after, z, x)
+        return join(xx * (x * x * load(inside, j - 1)), others)
+
+    def force(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
+        x, z = self.along_columns, self.along_planes
+        xx = _forward(p, j, 1) * load(inside, j) + _forward(p, j, -1) * load(inside, j - 1)
+        others = _with_columns_force(p, pitch, pitch + j, p.plane_before, p.plane_after, z, x)
+        return others - xx * (x * x)
+
+
+@term
+class Hessian3D(NamedTuple):
+    """Those of `Hessian2D`, then yy, yx, xy, yz and zy."""
+
+    along_planes: float
+    along_rows: float
+    along_columns: float
+
+    def looks_back(self) -> int:
+        return 1
+
+    def apply(self, u: Row, inside: Pointer, j: int) -> Lanes:
+        z, y, x = self.along_planes, self.along_rows, self.along_columns
+        flat = Hessian2D(z, x).apply(u, inside, j)
+        rows = _with_columns(u, inside, j, u.row_before, u.row_after, y, x)
+        yz = _mixed(u, j, u.row_before, u.plane_after)
+        zy = _mixed(u, j, u.plane_before, u.row_after)
+        return join(join(flat, rows), join(yz, zy) * (y * z))
+
+    def force(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
+        z, y, x = self.along_planes, self.along_rows, self.along_columns
+        flat = Hessian2D(z, x).force(p, inside, pitch, j)
+        rows = _with_columns_force(p, pitch, 4 * pitch + j, p.row_before, p.row_after, y, x)
+        yz = _mixed_force(p, 7 * pitch + j, p.row_after, p.plane_before)
+        zy = _mixed_force(p, 8 * pitch + j, p.plane_after, p.row_before)
+        return flat + rows + (yz + zy) * (y * z)
+
+
+@kernel
+def _forward(u: Row, j: int, distance: int) -> Lanes:
+    """The neighbour less the pixel: 0 at a border."""
+    return u.at(j + distance) - u.at(j)
+
+
+@kernel
+def _backward(p: Row, j: int, distance: int) -> Lanes:
+    """The pixel less its neighbour, which counts as 0 beyond a border."""
+    return p.at(j) - exists(distance) * p.at(j + distance)
+
+
+@kernel
+def _mixed(u: Row, j: int, before: int, after: int) -> Lanes:
+    return _forward(u, j, after) - _forward(u, j + before, after)
+
+
+@kernel
+def _mixed_force(p: Row, j: int, after: int, before: int) -> Lanes:
+    return _backward(p, j, after) - exists(before) * _backward(p, j + before, after)
+
+
+@kernel
+def _with_columns(
+    u: Row, inside: Pointer, j: int, before: int, after: int, slope: float, x: float
+) -> Lanes:
+    """The components aa, ax and xa, for the axis a whose neighbours lie `before` and `after`."""
+    aa = (_forward(u, j, after) + _forward(u, j, before)) * (slope * slope * exists(before))
+    ax = _mixed(u, j, before, 1) * load(inside, j)
+    xa = _mixed(u, j, -1, after) * load(inside, j - 1)
+    return join(aa, join(ax, xa) * (slope * x))
+
+
+@kernel
+def _with_columns_force(
+    p: Row, pitch: int, j: int, before: int, after: int, slope: float, x: float
+) -> Lanes:
+    aa = _forward(p, j, after) + _forward(p, j, before)
+    mixed = _mixed_force(p, pitch + j, after, -1) + _mixed_force(p, 2 * pitch + j, 1, before)
+    return mixed * (slope * x) - aa * (slope * slope)

@@ -1,0 +1,66 @@
+"""The kernels of a blurred data term: direct convolution, and the step of its dual."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddm_kernels.compilation import entry_point
+from ddm_kernels.lanes import (
+    LANES,
+    join,
+    load,
+    load_rows,
+    maximum,
+    minimum,
+    pointer_to,
+    shifted,
+    store,
+    store_rows,
+)
+from ddm_kernels.layout import DATA
+from ddm_kernels.rows import relaxed
+
+BLOCK = 8 * LANES  # eight sums in flight hide the latency of adding
+
+
+@entry_point
+def weighted_sum(
+    source: NDArray[Any],
+    distances: NDArray[np.intp],
+    weights: NDArray[Any],
+    target: NDArray[Any],
+    start: int,
+    stop: int,
+) -> None:
+    """target[i] ← Σ weights[t] · source[i + distances[t]], in whole blocks from `start` on.
+
+    A padded image of any dimension is one long row here.
+    """
+    pixels = pointer_to(source)
+    two = join(load(pixels, start), 0)
+    block = join(join(two, two), join(two, two))
+    for i in range(start, stop, BLOCK):
+        total = weights[0] * load_rows(pixels, i + distances[0], LANES, block)
+        for tap in range(1, distances.size):
+            total = total + weights[tap] * load_rows(pixels, i + distances[tap], LANES, block)
+        store_rows(pointer_to(target), i, LANES, total)
+
+
+@entry_point
+def ascend_absolute(
+    state: NDArray[Any], field: int, blurred: NDArray[Any], sigma: float, relaxation: float
+) -> None:
+    """The dual step of ‖Au − f‖₁: q ← clip(q + σ · (blurred − f), −1, 1), for q in `field`.
+
+    `blurred` has shape (planes, rows, columns). Its rows are read in whole lanes, past their end.
+    """
+    planes, rows, _, pitch = state.shape
+    for z in range(planes):
+        for y in range(rows):
+            row, ahead = pointer_to(state[z, y]), pointer_to(blurred[z, y])
+            f, q = shifted(row, DATA * pitch), shifted(row, field * pitch)
+            for j in range(0, pitch - LANES, LANES):
+                old = load(q, j)
+                new = minimum(maximum(old + sigma * (load(ahead, j) - load(f, j)), -1), 1)
+                store(q, j, relaxed(old, new, relaxation))

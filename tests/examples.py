@@ -1,0 +1,38 @@
+"""An instance of every model, for tests that hold for all of them."""
+
+import numpy as np
+
+import napari_ddm as ddm
+
+METHODS = ["overlap", "augmented-lagrangian"]
+
+
+def lopsided_psf(ndim):
+    return np.random.default_rng(1).random((2, 3, 4)[-ndim:])
+
+
+def holes(shape):
+    """Scattered pixels, some on the borders, and a block in the middle."""
+    mask = np.random.default_rng(2).random(shape) < 0.25
+    mask[tuple(slice(n // 4, n - n // 4) for n in shape)] = True
+    mask.flat[-1] = False
+    return mask
+
+
+# `on` is 1, or None to leave every value automatic.
+MODELS = {
+    "ROF": lambda shape, on: ddm.ROF(on and 0.15),
+    "HessianL2": lambda shape, on: ddm.HessianL2(on and 0.1),
+    "TVL1": lambda shape, on: ddm.TVL1(on and 0.7),
+    "HessianL1": lambda shape, on: ddm.HessianL1(on and 0.4),
+    "TVL1 blurred": lambda shape, on: ddm.TVL1(on and 0.1, lopsided_psf(len(shape))),
+    "HessianL1 blurred": lambda shape, on: ddm.HessianL1(on and 0.1, lopsided_psf(len(shape))),
+    "ChanVese": lambda shape, on: ddm.ChanVese(on and 0.3),
+    "ChanVese fixed": lambda shape, on: ddm.ChanVese(on and 0.3, on and (0.2, 0.8), False),
+    "Inpainting tv": lambda shape, on: ddm.Inpainting(holes(shape), "tv"),
+    "Inpainting hessian": lambda shape, on: ddm.Inpainting(holes(shape), "hessian"),
+}
+
+
+def example(name, shape, *, automatic=False):
+    return MODELS[name](shape, None if automatic else 1)

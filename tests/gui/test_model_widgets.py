@@ -1,0 +1,118 @@
+import numpy as np
+import pytest
+from napari.layers import Image, Labels, Shapes
+
+import napari_ddm as ddm
+from napari_ddm.gui import widgets
+from napari_ddm.gui.layer_inputs import mask_from
+from tests.examples import holes, lopsided_psf
+from tests.gui.conftest import field
+from tests.helpers import blocks
+
+IMAGE = blocks((40, 44))
+
+
+@pytest.fixture
+def dock(viewer):
+    def dock(name):
+        widget = getattr(widgets, f"{name}Widget")(viewer)
+        viewer.window.add_dock_widget(widget)
+        return widget
+
+    return dock
+
+
+@pytest.fixture
+def run(press, wait):
+    def run(widget):
+        press(widget.run_button)
+        wait(lambda: widget.run_button.enabled)
+        return widget.status.text.value
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["HessianL2", "TVL1", "HessianL1"])
+def test_run_at_the_defaults(viewer, dock, run, name):
+    viewer.add_image(IMAGE)
+    assert run(dock(name)).startswith("Done")
+    expected = ddm.solve(IMAGE, getattr(ddm, name)()).image
+    np.testing.assert_array_equal(viewer.layers[-1].data, expected)
+
+
+def test_a_psf_comes_from_a_layer(viewer, dock, run):
+    source, widget = viewer.add_image(IMAGE, scale=(0.1, 0.1)), dock("TVL1")
+    field(widget, "psf").value = psf = viewer.add_image(lopsided_psf(2), rgb=False)
+    assert "no bound" in run(widget)
+    expected = ddm.solve(IMAGE, ddm.TVL1(psf=psf.data)).image
+    np.testing.assert_array_equal(viewer.layers[-1].data, expected)
+    psf.scale = (0.3, 0.3)
+    assert "voxel size, [0.3, 0.3], is not the image's" in run(widget)
+    psf.scale, psf.data = (0.1, 0.1), psf.data * 0
+    assert "psf is all zero" in run(widget)
+    field(widget, "psf").value = source
+    assert "is no PSF" in run(widget)
+
+
+def test_a_segmentation_streams_labels_that_can_be_inverted(viewer, dock, run):
+    source, widget = viewer.add_image(IMAGE, scale=(2, 2), translate=(3, 4)), dock("ChanVese")
+    expected = ddm.solve(IMAGE, ddm.ChanVese())
+    assert f"{expected.model.means[1]:.3g}" in run(widget)
+    labels = viewer.layers[-1]
+    assert isinstance(labels, Labels)
+    assert labels.data_to_world((5, 6)) == source.data_to_world((5, 6))
+    np.testing.assert_array_equal(labels.data, expected.labels)
+
+    widget.invert.value = widget.relaxed.value = True
+    field(widget, "means").value = "0.2 0.7"
+    run(widget)
+    expected = ddm.solve(IMAGE, ddm.ChanVese(means=(0.2, 0.7)))
+    np.testing.assert_array_equal(viewer.layers[-2].data, expected.image)
+    np.testing.assert_array_equal(viewer.layers[-1].data, 1 - expected.labels)
+    field(widget, "means").value = "1 1"
+    assert "means are equal" in run(widget)
+
+
+def test_a_colour_picture_is_not_segmented(viewer, dock, run):
+    viewer.add_image(np.zeros((40, 40, 3), np.uint8))
+    assert "Split it into channels" in run(dock("ChanVese"))
+    assert len(viewer.layers) == 1
+
+
+def test_a_mask_comes_from_labels_or_shapes(viewer, dock, run):
+    viewer.add_image(IMAGE)
+    widget = dock("Inpainting")
+    labels = viewer.add_labels(holes(IMAGE.shape) * 5)
+    assert field(widget, "mask").value is labels
+    run(widget)
+    expected = ddm.solve(IMAGE, ddm.Inpainting(holes(IMAGE.shape))).image
+    np.testing.assert_array_equal(viewer.layers[-1].data, expected)
+
+    field(widget, "mask").value = viewer.add_shapes([[(9.6, 4.6), (20.4, 14.4)]])
+    field(widget, "regularizer").value = "tv"
+    run(widget)
+    changed = viewer.layers[-1].data != IMAGE.astype(np.float32)
+    assert changed[10:21, 5:15].all()
+    assert changed.sum() == 110
+
+    field(widget, "mask").value = viewer.add_labels(np.ones((5, 5), int))
+    assert "mask has shape (5, 5)" in run(widget)
+
+
+def test_shapes_land_where_they_are_seen():
+    source = Image(np.zeros((3, 30, 30)), scale=(5, 0.5, 0.5), translate=(0, 10, 0))
+    box = mask_from(Shapes([[(11.8, 1.8), (14.2, 99)]]), source)
+    assert box.shape == (3, 30, 30)
+    assert box[:, 4:9, 4:].all()
+    assert box.sum() == 3 * 5 * 26
+
+    stroke = Shapes(
+        [[(1, 15, 5), (1, 15, 25)]],
+        shape_type="line",
+        edge_width=5,
+        scale=source.scale,
+        translate=source.translate,
+    )
+    mask = mask_from(stroke, source)
+    assert np.flatnonzero(mask[1, :, 15]).tolist() == [13, 14, 15, 16, 17]
+    assert not mask[[0, 2]].any()
