@@ -19,6 +19,7 @@ lint: setup
 
 benchmark: setup
 	$(BIN)/python -m benchmarks.rof
+	$(BIN)/python -m benchmarks.models
 
 screenshot: setup
 	$(XVFB) $(BIN)/python scripts/screenshot.py

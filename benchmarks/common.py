@@ -24,6 +24,13 @@ def noisy_image(shape: tuple[int, ...], noise: float = 0.1) -> np.ndarray:
     return np.random.default_rng(0).normal(clean_image(shape), noise).astype(np.float32)
 
 
+def total_variation(u: np.ndarray) -> float:
+    """In plain NumPy, so that no solver judges itself."""
+    u = u.astype(np.float64)
+    squares = sum(np.diff(u, axis=a, append=u.take([-1], a)) ** 2 for a in range(u.ndim))
+    return np.sum(np.sqrt(squares))
+
+
 def seconds(function: Callable[[], object]) -> float:
     start = time.perf_counter()
     function()

@@ -9,16 +9,13 @@ import numpy as np
 from skimage.restoration import denoise_tv_chambolle
 
 import napari_ddm as ddm
-from benchmarks.common import fewest_steps, noisy_image, peak_bytes_a_pixel, race
+from benchmarks.common import fewest_steps, noisy_image, peak_bytes_a_pixel, race, total_variation
 
 WEIGHT, EXCESS = 0.1, 1e-3
 
 
 def energy(u: np.ndarray, f: np.ndarray) -> float:
-    """In plain NumPy, so that neither solver judges itself."""
-    u = u.astype(np.float64)
-    squares = sum(np.diff(u, axis=a, append=u.take([-1], a)) ** 2 for a in range(u.ndim))
-    return 0.5 * np.sum((u - f) ** 2) + WEIGHT * np.sum(np.sqrt(squares))
+    return 0.5 * np.sum((u.astype(np.float64) - f) ** 2) + WEIGHT * total_variation(u)
 
 
 def ours(f: np.ndarray) -> ddm.Result:

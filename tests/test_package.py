@@ -73,3 +73,12 @@ def test_docstring_examples():
 def test_the_readme_script_runs():
     script = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     assert "converged=True" in run_python(script).stdout
+
+
+@pytest.mark.parametrize("script", ["rof", "models", "park"])
+def test_benchmarks_run_in_their_small_mode(script, tmp_path):
+    command = [sys.executable, "-m", f"benchmarks.{script}", "--small"]
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"times sooner|Hessian-L1", done.stdout)

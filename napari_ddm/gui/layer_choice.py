@@ -13,7 +13,7 @@ class LayerChoice(ComboBox):
     """Layers of the given kinds. With `nothing`, the first entry has that text and picks none."""
 
     def __init__(
-        self, layers: LayerList, kinds: tuple[type, ...], nothing: str = "", **options: Any
+        self, layers: LayerList, kinds: tuple[type[Layer], ...], nothing: str = "", **options: Any
     ) -> None:
         self._layers, self._kinds, self._nothing = layers, kinds, nothing
         self._follows_newest = False

@@ -19,15 +19,15 @@ NO_STEPS = np.empty((0, 5))
 
 def numbers_for_a_pixel(structure: Structure) -> int:
     """The state's fields; a blur adds its dual, its force and scratch images."""
-    scratch = {None: 0, "direct": 4, "separable": 4, "fft": 7}
-    return layout.DUAL + structure.duals + scratch[structure.blur and structure.blur.way]
+    blur = 0 if structure.blur is None else 7 if structure.blur.way == "fft" else 4
+    return layout.DUAL + structure.duals + blur
 
 
 class LocalSolver:
     """With `anchored`, it solves Park's local problem: the core's terms plus η/2 · ‖u − anchor‖².
 
-    Attributes are views, of the domain's shape: `data`, `primal`, `anchor`, and the stacks `duals` (the
-    regulariser's) and `changing` (everything that a step changes).
+    Attributes are views, of the domain's shape: `data`, `primal`, `anchor`, and the stacks `duals`
+    (the regulariser's) and `changing` (everything that a step changes).
     """
 
     def __init__(

@@ -19,7 +19,7 @@ from scipy import fft
 from napari_ddm.tiling.boxes import Reach
 
 # Costs for a pixel, in products: of a pass through memory, and of an FFT there and back.
-_PASS_COST, _FFT_COST = 8, 200
+_PASS_COST, _FFT_COST = 8, 240
 
 
 class Blur:
@@ -39,7 +39,7 @@ class Blur:
         if error <= 4 * np.finfo(self.dtype).eps and psf.size > 1:
             choices["separable"] = [factor for factor in factors if factor.size > 1]
         costs = {
-            name: sum(np.count_nonzero(each) + _PASS_COST for each in filters)
+            name: sum(int(np.count_nonzero(each)) + _PASS_COST for each in filters)
             for name, filters in choices.items()
         }
         choices["fft"], costs["fft"] = [], _FFT_COST
@@ -66,25 +66,26 @@ class Convolution:
         self._inner = tuple(slice(m, m + n) for m, n in zip(blur.margins, shape, strict=True))
         padded = tuple(n + 2 * m for m, n in zip(blur.margins, shape, strict=True))
         self._filter = (_FourierFilter if blur.way == "fft" else _DirectFilter)(blur, padded)
+        self._mirrors = list(self._find_mirrors())
 
     def apply(self, image: NDArray[Any]) -> NDArray[Any]:
         padded = self._filter.input
         padded[self._inner] = image
-        for margin, mirrored in self._mirrors():
+        for margin, mirrored in self._mirrors:
             padded[margin] = padded[mirrored]
         return self._filter.run(flipped=False)[self._inner]
 
     def adjoint(self, image: NDArray[Any]) -> NDArray[Any]:
-        padded, mirrors = self._filter.input, list(self._mirrors())
+        padded = self._filter.input
         padded[self._inner] = image
-        for margin, _ in mirrors:
+        for margin, _ in self._mirrors:
             padded[margin] = 0
         spread = self._filter.run(flipped=True)
-        for margin, mirrored in reversed(mirrors):
+        for margin, mirrored in reversed(self._mirrors):
             spread[mirrored] += spread[margin]
         return spread[self._inner]
 
-    def _mirrors(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+    def _find_mirrors(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
         """Pieces of the margin and what each mirrors, in an order in which they can be filled."""
         for axis, (margin, length) in enumerate(zip(self._margins, self._shape, strict=True)):
             # A margin wider than the image mirrors the mirror image, and so on.

@@ -36,7 +36,7 @@ def notices(psf: NDArray[np.float64]) -> list[str]:
     shift = np.subtract(ndimage.center_of_mass(psf), np.array(psf.shape) // 2)
     if np.abs(shift).max() <= _OFF_CENTRE_PIXELS:
         return []
-    where = ", ".join(f"{pixels:.1f}" for pixels in shift)
+    where = ", ".join(f"{pixels:z.1f}" for pixels in shift)
     return [f"The psf is off its centre by ({where}) pixels, so the result will be shifted."]
 
 
@@ -50,4 +50,4 @@ def on_axes(psf: NDArray[np.float64], geometry: Geometry) -> NDArray[np.float64]
             f"psf has {psf.ndim} dimensions, but the image has {ndim} spatial axes. To blur within "
             "planes only, give a psf of shape (1, height, width)."
         )
-    return psf / psf.sum()
+    return psf / float(psf.sum())

@@ -63,7 +63,7 @@ def guesses(
     for key, sums in backend.run(tasks).items():
         totals[:, *_blocks(keyed[key].core, factors).slices] += sums
     known = totals[1] > 0
-    coarse = np.divide(*totals, out=np.full(whole.shape, np.nan), where=known)
+    coarse = np.divide(totals[0], totals[1], out=np.full(whole.shape, np.nan), where=known)
     if not known.all():
         steps = tuple(step * factor for step, factor in zip(geometry.spacing, factors, strict=True))
         coarse, coarse_depth = fill(coarse, steps)

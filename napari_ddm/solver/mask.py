@@ -27,9 +27,8 @@ class Mask:
             for choice in (every, without_channels, axes.named_space, axes.space)
         }
         if source.shape not in choices:
-            raise ValueError(
-                f"mask has shape {source.shape}, but this image needs {' or '.join(map(str, choices))}."
-            )
+            needed = " or ".join(map(str, choices))
+            raise ValueError(f"mask has shape {source.shape}, but this image needs {needed}.")
         return cls(source, choices[source.shape])
 
     def blank(self, pixels: NDArray[Any], index: tuple[int | slice, ...]) -> NDArray[Any]:

@@ -69,12 +69,12 @@ def _register_method(cls: type, name: str, method: FunctionType) -> None:
 
 def entry_point(function: Function) -> Function:
     """Compile `function` on its first call from Python. It runs without the GIL."""
-    variants: dict[tuple[str, ...], Callable[..., Any]] = {}
+    variants: dict[object, Callable[..., Any]] = {}
     lock = threading.Lock()
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        kinds = tuple(map(_kind, arguments))
+        kinds = _kind(arguments)
         with lock:
             if kinds not in variants:
                 variants[kinds] = _compile(function, kinds)
@@ -83,14 +83,16 @@ def entry_point(function: Function) -> Function:
     return cast(Function, call)
 
 
-def _kind(argument: object) -> str:
+def _kind(argument: object) -> object:
+    """What decides how `argument` is compiled."""
     if isinstance(argument, np.ndarray):
-        return f"{argument.dtype.char}{argument.ndim}{argument.flags.c_contiguous}"
-    parts = ",".join(map(_kind, argument)) if isinstance(argument, tuple) else ""
-    return f"{type(argument).__name__}({parts})"
+        return argument.dtype, argument.ndim, argument.flags.c_contiguous
+    if isinstance(argument, tuple):
+        return type(argument), *map(_kind, argument)
+    return type(argument)
 
 
-def _compile(function: Callable[..., Any], kinds: tuple[str, ...]) -> Callable[..., Any]:
+def _compile(function: Callable[..., Any], kinds: object) -> Callable[..., Any]:
     # numba names cache files after the function. A name for each source, variant and processor
     # notices edits to callees, and keeps processes that compile at once out of each other's files.
     processor = cpu_target.target_context.codegen().magic_tuple()

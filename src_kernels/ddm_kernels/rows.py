@@ -41,7 +41,7 @@ class Coupling(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Primal and dual step sizes, extrapolation, and how far beyond the new point to go (1: not)."""
+    """Step sizes and extrapolation. A relaxation above 1 goes beyond the new point."""
 
     tau: float
     theta: float

@@ -53,6 +53,7 @@ class Sweep:
         self._masks = aligned_zeros((3, state.shape[-1]), state.dtype)
         self._masks[0, : columns - 1] = self._masks[1, core[-1]] = 1
         self._extents = np.empty((0, 0, 2), np.int32)
+        self._kept: tuple[int, NDArray[Any], NDArray[Any]] | None = None
 
     def restrict_to(self, needed: NDArray[np.bool_]) -> None:
         """Skip the pixels of each row that lie before the first needed one, or after the last."""
@@ -76,14 +77,9 @@ class Sweep:
         image would give if the state extends, beyond the core, by the operator's width for each
         step and one pixel more, or to the image's border.
         """
-        planes, rows, fields, pitch = self._state.shape
-        lag, dtype = terms.operator.looks_back() + 1, self._state.dtype
+        planes, rows = self._state.shape[:2]
         depth = max(min(len(steps), _STEPS_IN_FLIGHT), 1)
-        skew = depth * lag
-        band = _CACHE_BYTES // ((skew + 1) * (fields + 2) * pitch * dtype.itemsize)
-        band = min(max(band, skew + 1), rows + skew)
-        ring = aligned_zeros((depth, lag + 1, min(band, rows) + lag, pitch), dtype)
-        seams = aligned_zeros((depth, planes if band < rows + skew else 0, lag, pitch), dtype)
+        band, ring, seams = self._scratch(depth, lag=terms.operator.looks_back() + 1)
         sums = np.zeros((_MOST_SUMS, LANES))
         for done in range(0, max(len(steps), 1), depth):
             batch = steps[done : done + depth]
@@ -93,6 +89,23 @@ class Sweep:
             arrays = self._state, self._masks, self._extents, ring, seams, sums
             _sweep(terms, coupling, batch, plan, *arrays)
         return [float(total) for total in sums.sum(axis=1)]
+
+    def _scratch(self, depth: int, lag: int) -> tuple[int, NDArray[Any], NDArray[Any]]:
+        """The band's height, the ring and the seams. Those for one step are small, and kept."""
+        if depth == 1 and self._kept:
+            return self._kept
+        (planes, rows, fields, pitch), dtype, skew = (
+            self._state.shape,
+            self._state.dtype,
+            depth * lag,
+        )
+        band = _CACHE_BYTES // ((skew + 1) * (fields + 2) * pitch * dtype.itemsize)
+        band = min(max(band, skew + 1), rows + skew)
+        ring = aligned_zeros((depth, lag + 1, min(band, rows) + lag, pitch), dtype)
+        seams = aligned_zeros((depth, planes if band < rows + skew else 0, lag, pitch), dtype)
+        if depth == 1:
+            self._kept = band, ring, seams
+        return band, ring, seams
 
 
 @entry_point

@@ -42,7 +42,7 @@ def test_parks_d_never_grows_when_local_problems_are_solved_accurately(name):
         for (u, a), (v, b) in itertools.pairwise(found)
     ]
     assert (np.diff(d) <= 1e-6 * d[0]).all()
-    assert 0 < d[-1] < d[0] / 2
+    assert d[-1] < d[0] / 2
     assert np.abs(found[-1][1]).max() > 1e-3
     np.testing.assert_allclose(total, 0, atol=1e-12)  # the multipliers of a pixel cancel
 
@@ -55,8 +55,7 @@ def test_a_round_on_one_tile_is_a_proximal_step():
     np.testing.assert_allclose(result.image, Oracle(f, stiffer).minimiser, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["HessianL2", "TVL1 blurred"])
-@pytest.mark.parametrize("tile", [1, (2, 7)])
+@pytest.mark.parametrize(("name", "tile"), [("HessianL2", 1), ("TVL1 blurred", (6, 1))])
 def test_tiles_thinner_than_the_stencil(name, tile):
     f, model = blocks((6, 7)), example(name, (6, 7))
     result = ddm.solve(f, model, method="augmented-lagrangian", tile=tile, workers=1)

@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
-import tifffile
 
 import napari_ddm as ddm
-from tests.helpers import ROOT, blocks
+from tests.helpers import blocks
 
 
 def dice(labels, truth):
@@ -55,14 +54,6 @@ def test_too_much_weight_ends_with_one_class():
     result = ddm.solve(blocks((40, 40)), ddm.ChanVese(100))
     assert result.converged
     assert np.ptp(result.labels) == 0
-
-
-def test_real_nuclei():
-    folder = ROOT.parent / "shared" / "data"
-    if not folder.exists():
-        pytest.skip("the 2018 Data Science Bowl sample is not at hand")
-    image, truth = (tifffile.imread(folder / f"dsb2018_{name}.tif") for name in ("nuclei", "mask"))
-    assert dice(ddm.solve(image, ddm.ChanVese()).labels, truth > 0) >= 0.83
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_the_scale_and_type_of_the_psf_do_not_matter():
 @pytest.mark.parametrize("psf", [GAUSSIAN, np.pad(GAUSSIAN, (1, 0))], ids=["odd", "even"])
 def test_a_centred_psf_does_not_move_a_bead(psf):
     bead = ndimage.gaussian_filter(np.pad([[100.0]], 15), 1.5)
-    image = ddm.solve(bead, ddm.TVL1(0.05, psf), tile=16).image
+    image = ddm.solve(bead, ddm.TVL1(0.05, psf), tile=16, max_iter=800).image
     assert np.unravel_index(image.argmax(), image.shape) == (15, 15)
     assert image.max() > 2 * bead.max()
 
