@@ -31,14 +31,15 @@ def tv_l1(size: int, weight: float = 0.8) -> None:
         cv2.denoise_TVL1([f], result, 1 / weight, steps)
         return result
 
-    # OpenCV treats the first column differently, so its energy levels off a little above ours.
+    # OpenCV may never get down to our energy, so the target is what it has after 500 steps.
     certified = ddm.solve(f, ddm.TVL1(weight))
-    target = 1.001 * max(energy(certified.image), energy(theirs(500)))
+    lowest, levelled = energy(certified.image), energy(theirs(500))
+    target = 1.001 * max(lowest, levelled)
     steps = fewest_steps(lambda n: energy(theirs(n)) <= target, start=128)
     own = fewest_steps(lambda n: energy(ours(tol=0, max_iter=n)) <= target) + 2
     assert energy(ours(tol=0, max_iter=own)) <= target
     peer = functools.partial(theirs, steps)
-    print(f"TV-L1 at {size}×{size}, where OpenCV takes {steps} steps:")
+    print(f"TV-L1 at {size}×{size}, where OpenCV takes {steps} steps to {target / lowest:.3f} E*:")
     print(f"  to equal energy, {own} steps: {race(lambda: ours(tol=0, max_iter=own), peer)}")
     print(f"  to a proven 1e-3, {certified.iterations} steps: {race(ours, peer)}")
 

@@ -82,3 +82,26 @@ def test_benchmarks_run_in_their_small_mode(script, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert re.search(r"times sooner|Hessian-L1", done.stdout)
+
+
+def test_the_documented_new_model_works_with_both_methods(tmp_path):
+    page = (ROOT / "docs/adding-a-model.md").read_text()
+    (tmp_path / "capped.py").write_text(
+        "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
+    )
+    script = """
+        import cvxpy as cp, napari_ddm as ddm
+        from capped import CappedROF
+        from tests.helpers import blocks
+        from tests.oracle import gradient
+        f, u = blocks((12, 14)), cp.Variable(12 * 14)
+        lengths = cp.norm(cp.vstack([k @ u for k in gradient(f.shape)]), 2, axis=0)
+        energy = cp.sum_squares(u - f.ravel()) / 2 + 0.1 * cp.sum(lengths)
+        minimum = cp.Problem(cp.Minimize(energy), [u <= 0.5]).solve()
+        for method in ("overlap", "augmented-lagrangian"):
+            result = ddm.solve(f, CappedROF(0.1, 0.5), tile=7, method=method)
+            assert result.image.max() <= 0.5
+            print(0 <= 1 - minimum / result.energy <= result.gap <= 1e-3)
+    """
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), "NUMBA_CACHE_DIR": str(tmp_path)}
+    assert run_python(script, cwd=tmp_path, env=environment).stdout == "True\nTrue\n"

@@ -87,7 +87,8 @@ class ChanVese(WeightedModel):
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
         if self.means is None:
-            dark, bright = _otsu_means(np.append(survey.values, [survey.low, survey.high]))
+            flat = not np.ptp(survey.values)  # the sample may miss a few small objects
+            dark, bright = (survey.low, survey.high) if flat else _otsu_means(survey.values)
             if dark == bright:
                 bright += max(abs(dark), 1)  # a constant image is all background
         else:

@@ -31,10 +31,10 @@ class _Usual:
         return sums
 
 
-_fidelity = term_with_defaults(_Usual)
+fidelity = term_with_defaults(_Usual)
 
 
-@_fidelity
+@fidelity
 class Quadratic(NamedTuple):
     """½(u − f)²."""
 
@@ -69,7 +69,7 @@ def _best_move(bounds: Bounds, start: Lanes, u: Lanes, force: Lanes) -> Lanes:
     return maximum(force * up, force * down)
 
 
-@_fidelity
+@fidelity
 class Absolute(NamedTuple):
     """|u − f|."""
 
@@ -87,7 +87,7 @@ class Absolute(NamedTuple):
         return absolute(u - f) - force * (u - f) + _best_move(self.bounds, f, u, surplus)
 
 
-@_fidelity
+@fidelity
 class TwoClasses(NamedTuple):
     """u(f − bright)² + (1 − u)(f − dark)², for 0 ≤ u ≤ 1. Tallies u, uf and f."""
 
@@ -117,7 +117,7 @@ class TwoClasses(NamedTuple):
         return 2 * (self.bright - self.dark) * (f - (self.bright + self.dark) / 2)
 
 
-@_fidelity
+@fidelity
 class Known(NamedTuple):
     """u = f, except where f is NaN. Tallies the energy of the terms that touch such a pixel."""
 
@@ -147,7 +147,7 @@ def _unless_nan(value: Lanes, usual: Lanes, otherwise: Lanes) -> Lanes:
     return where_greater(value, -np.inf, usual, otherwise)
 
 
-@_fidelity
+@fidelity
 class Unconstrained(NamedTuple):
     """0, where the data term lies behind a blur. It gives no gap, and tallies the regulariser."""
 

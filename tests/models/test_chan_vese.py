@@ -74,3 +74,10 @@ def test_bad_means_are_named(means, words):
 
 def test_only_a_segmentation_has_labels():
     assert not hasattr(ddm.solve(np.eye(5), ddm.ROF()), "labels")
+
+
+def test_one_hot_pixel_is_not_taken_for_the_bright_class():
+    truth = np.kron(disk(30), np.ones((8, 8), bool))
+    f = np.random.default_rng(0).normal(200 + 100 * truth, 10)
+    f[0, 0] = 20000
+    assert dice(ddm.solve(f, ddm.ChanVese()).labels, truth) > 0.99
