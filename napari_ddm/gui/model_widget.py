@@ -54,7 +54,7 @@ class ModelWidget(Container[Widget]):
         self.tolerance = NumberEdit(
             1e-3,
             label="Tolerance",
-            tooltip="Stop when the energy is proven to be within this fraction of its minimum.",
+            tooltip="Stop when the energy is within this fraction of its minimum.",
         )
         self.run_button = PushButton(text="Run", tooltip="Solve into a new layer.")
         self.cancel_button = PushButton(

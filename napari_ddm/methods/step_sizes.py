@@ -61,7 +61,7 @@ class Schedule:
         self._tau = _FIRST_STEP / energy.convexity if energy.convexity else 0.0
 
     def take(self, energy: Energy, sums: Sums, count: int) -> NDArray[np.float64]:
-        """The next steps. `sums` are those of the current iterate, unless the energy is convex."""
+        """The next steps. `sums` are those of the current iterate, unless it is strongly convex."""
         if not energy.convexity:
             return self._sizes.relaxed(self._sizes.balanced(energy, sums), count)
         table = self._sizes.accelerated(self._tau, _ACCELERATION * energy.convexity, count)

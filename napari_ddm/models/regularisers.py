@@ -12,7 +12,7 @@ from napari_ddm.tiling.boxes import Reach
 
 RegulariserName: TypeAlias = Literal["tv", "hessian"]
 
-_OVERSHOOT = 0.25  # of the range: the room allowed to a minimiser that may leave the data's range
+_OVERSHOOT = 1.0  # of the range: the room allowed to a minimiser that may leave the data's range
 
 
 @dataclass(frozen=True)

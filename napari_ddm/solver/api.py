@@ -58,15 +58,15 @@ def solve(
     tile : int or sequence of int, optional
         The edge of a subdomain, for all spatial axes or for each. By default it is planned.
     method : str or method, optional
-        A method's name, or an instance from `napari_ddm.methods`.
+        ``"overlap"``, ``"augmented-lagrangian"``, or an instance from `napari_ddm.methods`.
     backend : str, optional
         ``"threads"``; ``"ray"``, for the connection that you have made or else a private cluster
         on this machine; or an address, ``"ray://host:10001"`` or ``"host:6379"``.
     workers : int, optional
         How many threads or actors to use. By default, one for each free core.
     tol : float, optional
-        Stop when the energy is proven to be within this fraction of the minimum. With 0, exactly
-        `max_iter` steps are taken.
+        Stop when the gap shows the energy to be within this fraction of the minimum; with a PSF,
+        when it has settled to within it. With 0, exactly `max_iter` steps are taken.
     max_iter : int, optional
         Stop after this many steps, converged or not.
     dtype : float32 or float64, optional
