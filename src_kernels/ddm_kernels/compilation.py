@@ -55,10 +55,11 @@ _methods: dict[str, dict[type, FunctionType]] = {}
 
 
 def _register_method(cls: type, name: str, method: FunctionType) -> None:
+    # numba wants methods of one name to have one signature, so their annotations are dropped.
+    method = FunctionType(method.__code__, method.__globals__)
     if name not in _methods:
         by_class = _methods.setdefault(name, {})
 
-        # numba compares signatures, annotations included, so methods of one name share theirs.
         @functools.wraps(method)
         def choose(self: Any, *_: Any) -> FunctionType | None:
             return by_class.get(self.instance_class)
