@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from napari_ddm.backends.cluster.pool import Pool
 
 _GOODBYE_SECONDS = 3
+_CONNECT_ATTEMPTS = 3
 
 
 class Driver:
@@ -56,7 +57,15 @@ class Driver:
         options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
         if self._folder:
             options |= {"include_dashboard": False, "_temp_dir": self._folder}
-        ray.init(self._address, **options)
+        for attempts_left in reversed(range(_CONNECT_ATTEMPTS)):
+            try:
+                ray.init(self._address, **options)
+                return
+            except Exception as error:
+                # A ray:// server starts a process for each client, and now and then that fails.
+                if not attempts_left or "Starting Ray client server failed" not in str(error):
+                    raise
+                ray.shutdown()
 
     def _explain(self, error: Exception) -> str:
         if self._folder:

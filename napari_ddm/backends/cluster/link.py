@@ -21,7 +21,7 @@ from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.cluster.address import Address, ClusterError
 from napari_ddm.backends.cluster.environment import joining_environment, private_environment
 
-_CONNECT_SECONDS = 90
+_CONNECT_SECONDS = 150  # a failed attempt over ray:// alone takes some 40
 _EXIT_SECONDS = 10
 _numbers = itertools.count()
 
