@@ -20,6 +20,7 @@ lint: setup
 benchmark: setup
 	$(BIN)/python -m benchmarks.rof
 	$(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.methods
 
 screenshot: setup
 	$(XVFB) $(BIN)/python scripts/screenshot.py

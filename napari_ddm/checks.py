@@ -3,6 +3,8 @@
 import math
 import numbers
 
+import numpy as np
+
 
 def real_number(name: str, value: object, *, positive: bool = False) -> float:
     """`value` as a finite float that is at least zero, or above it if `positive`."""
@@ -18,8 +20,18 @@ def real_number(name: str, value: object, *, positive: bool = False) -> float:
 
 
 def positive_integer(name: str, value: object) -> int:
+    return whole_number(name, value, least=1)
+
+
+def whole_number(name: str, value: object, *, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if int(value) < 1:
-        raise ValueError(f"{name} must be at least 1, but it is {value}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, but it is {value}.")
     return int(value)
+
+
+def truth(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -5,6 +5,14 @@ import numpy as np
 import napari_ddm as ddm
 
 METHODS = ["overlap", "augmented-lagrangian"]
+# The methods that serve one model, each with an instance of it.
+SPECIALISTS = {
+    "interface-multipliers": ddm.ChanVese(0.3),
+    "schur": ddm.ROF(0.15),
+    "tearing": ddm.ROF(0.15),
+    "stitching": ddm.ROF(0.15),
+    "schwarz": ddm.ROF(0.15, beta=1e-4),
+}
 
 
 def lopsided_psf(ndim):

@@ -1,3 +1,4 @@
+import contextlib
 import subprocess
 import sys
 import textwrap
@@ -6,6 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.solver.request import make_request
+from napari_ddm.solver.run import Run
 
 ROOT = Path(__file__).parents[1]
 
@@ -58,3 +63,12 @@ def is_alive(process):
         return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+@contextlib.contextmanager
+def opened_run(f, model, **options):
+    """A run in float64 that never stops, and its subdomains by position."""
+    request = make_request(f, model, tol=0, max_iter=10**9, dtype=float, **options)
+    with contextlib.closing(request.backend(Watch())) as backend:
+        run = Run(request, backend)
+        yield run, {key.name: cell.state for key, cell in backend._cells.items()}

@@ -25,6 +25,12 @@ def gradient(shape, spacing=None):
     return differences(shape, spacing)
 
 
+def crossing(shape, tile):
+    """For each axis and pixel, whether the forward difference crosses from one tile to another."""
+    index = np.indices(shape).reshape(len(shape), -1) + 1
+    return (index % tile == 0) & (index < np.array(shape)[:, None])
+
+
 def hessian(shape, spacing=None):
     backward = differences(shape, spacing, backward=True)
     return [b @ a for a in gradient(shape, spacing) for b in backward]

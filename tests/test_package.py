@@ -12,7 +12,7 @@ from npe2 import PluginManifest
 
 import napari_ddm as ddm
 from napari_ddm.solver import api
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT, blocks, run_python
 
 
 def test_the_manifest_is_valid_and_its_samples_load():
@@ -34,7 +34,10 @@ def test_public_names():
         *("ChanVese", "HessianL1", "HessianL2", "Inpainting", "ROF", "Result", "TVL1"),
         *("iterate", "methods", "solve", "stream"),
     ]
-    assert ddm.methods.__all__ == ["AugmentedLagrangian", "Overlap"]
+    assert ddm.methods.__all__ == [
+        *("AugmentedLagrangian", "InterfaceMultipliers", "Overlap"),
+        *("Schur", "Schwarz", "Stitching", "Tearing"),
+    ]
 
 
 def test_importing_and_solving_need_no_gui_and_no_ray():
@@ -75,13 +78,36 @@ def test_the_readme_script_runs():
     assert "converged=True" in run_python(script).stdout
 
 
-@pytest.mark.parametrize("script", ["rof", "models", "park"])
-def test_benchmarks_run_in_their_small_mode(script, tmp_path):
-    command = [sys.executable, "-m", f"benchmarks.{script}", "--small"]
+def run_benchmark(script, folder, *flags):
+    command = [sys.executable, "-m", f"benchmarks.{script}", "--small", *flags]
     environment = {**os.environ, "PYTHONPATH": str(ROOT)}
-    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize(
+    ("script", "last_words"),
+    [
+        ("rof", "times sooner"),
+        ("models", "times sooner"),
+        ("methods", "coarse mesh proves"),
+        ("papers.park", "Hessian-L1"),
+        ("papers.duan_chang_tai", "Tables 4 to 6"),
+        ("papers.lee_lee_woo_yun", "Table 3"),
+        ("papers.xu_tai_wang", "Chambolle"),
+    ],
+)
+def test_benchmarks_run_in_their_small_mode(script, last_words, tmp_path):
+    done = run_benchmark(script, tmp_path)
     assert done.returncode == 0, done.stderr
-    assert re.search(r"times sooner|Hessian-L1", done.stdout)
+    assert last_words in done.stdout
+
+
+def test_a_papers_script_takes_the_users_image(tmp_path):
+    tifffile.imwrite(tmp_path / "mine.tif", (blocks((30, 41)) * 900 + 500).astype(np.uint16))
+    done = run_benchmark("papers.lee_park_park", tmp_path, "--image", "mine.tif")
+    assert "tearing: your image" in done.stdout, done.stderr
+    missing = run_benchmark("papers.lee_park_park", tmp_path, "--image", "lost.tif")
+    assert (missing.returncode, "cannot use lost.tif" in missing.stderr) == (2, True)
 
 
 def test_the_documented_new_model_works_with_both_methods(tmp_path):

@@ -45,7 +45,8 @@ class ModelFields:
             group = self.advanced if description.advanced else self.basic
             group.append(_control(field, description, layers))
 
-    def read(self, source: Image) -> Model:
+    def read(self, source: Image | None) -> Model:
+        """Without a source, the fields that come from layers are None, and nothing is loaded."""
         return self._model(
             **{each.name: _value(each, source) for each in self.basic + self.advanced}
         )
@@ -69,12 +70,12 @@ def _control(field: dataclasses.Field[Any], description: Description, layers: La
     return control
 
 
-def _value(control: Any, source: Image) -> Any:
+def _value(control: Any, source: Image | None) -> Any:
     if isinstance(control, NumberEdit):
         return control.read()
     if not isinstance(control, LayerChoice):
         return control.value
     layer = control.layer
-    if layer is None:
+    if layer is None or source is None:
         return None
     return psf_from(layer, source) if isinstance(layer, Image) else mask_from(layer, source)

@@ -13,6 +13,7 @@ from napari_ddm.gui.fields import ModelFields, NumberEdit
 from napari_ddm.gui.job import Job
 from napari_ddm.gui.layer_choice import LayerChoice
 from napari_ddm.gui.layers import unwrapped
+from napari_ddm.gui.method_choice import MethodChoice
 from napari_ddm.gui.status import Status
 from napari_ddm.gui.streaming import Stream
 from napari_ddm.models.base import Model
@@ -51,6 +52,7 @@ class ModelWidget(Container[Widget]):
             visible=False,
             tooltip="ray://host:10001, or host:6379 if this computer is a node of the cluster.",
         )
+        self.method = MethodChoice(self._fields)
         self.tolerance = NumberEdit(
             1e-3,
             label="Tolerance",
@@ -69,7 +71,7 @@ class ModelWidget(Container[Widget]):
             self.backend,
             self.address,
         )
-        self._advanced = _group(*self._fields.advanced, self.tolerance, self.use_scale)
+        self._advanced = _group(*self._fields.advanced, self.method, self.tolerance, self.use_scale)
         buttons = _group(self.run_button, self.cancel_button, layout="horizontal", labels=False)
         self.unfold = CheckBox(
             text="Show advanced options", tooltip="The defaults suit most images."
@@ -124,7 +126,12 @@ class ModelWidget(Container[Widget]):
             raise ValueError("Type the cluster's address, such as ray://host:10001.")
         if (tol := self.tolerance.read()) == 0:
             raise ValueError("Tolerance must be above 0.")
-        options = {"axes": self.axes.read(), "backend": backend, "tol": tol}
+        options = {
+            "axes": self.axes.read(),
+            "method": self.method.value,
+            "backend": backend,
+            "tol": tol,
+        }
         return options if self.use_scale.value else {**options, "spacing": None}
 
     def _extra_controls(self) -> list[Widget]:

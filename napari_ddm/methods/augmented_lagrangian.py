@@ -1,6 +1,5 @@
 """Park's decoupled augmented Lagrangian method (his Algorithm 1)."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +9,11 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, real_number
-from napari_ddm.methods.base import Method, Round, summed
-from napari_ddm.methods.local_solver import NO_STEPS, LocalSolver, numbers_for_a_pixel
-from napari_ddm.methods.step_sizes import StepSizes
+from napari_ddm.methods.base import Method, Round, phase
+from napari_ddm.methods.local_solver import LocalSolver, numbers_for_a_pixel
+from napari_ddm.methods.step_sizes import NO_STEPS, StepSizes
 from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.tiling.boxes import Box, Reach
+from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Place, Tile
 
 _ACCELERATION = 0.125  # of η, as in the paper
@@ -48,15 +47,11 @@ class AugmentedLagrangian(Method):
 
     def __post_init__(self) -> None:
         if self.eta is not None:
-            object.__setattr__(self, "eta", real_number("eta", self.eta, positive=True))
-        object.__setattr__(self, "steps", positive_integer("steps", self.steps))
+            self._set("eta", real_number("eta", self.eta, positive=True))
+        self._set("steps", positive_integer("steps", self.steps))
 
     def _round_steps(self, structure: Structure) -> int:
         return self.steps
-
-    def _overlap(self, structure: Structure) -> Reach:
-        # Beyond the essential domain, the gap needs the neighbours' duals.
-        return structure.reach | structure.derivative_reach.adjoint
 
     def _fields(self, structure: Structure) -> int:
         return numbers_for_a_pixel(structure) + 3
@@ -84,19 +79,16 @@ class AugmentedLagrangian(Method):
 class _Coordinator:
     def __init__(self, method: AugmentedLagrangian, energy: Energy, tiles: list[Tile]) -> None:
         self._method, self._sizes = method, StepSizes(energy)
-        self._positions = [tile.position for tile in tiles]
+        self._tiles = tiles
         self._sums: Sums = ()
 
     def round(self, energy: Energy, steps: int) -> Round:
         if not self._sums:
-            self._sums = yield from self._phase(_measure, energy.terms)
+            self._sums = yield from phase(self._tiles, _measure, energy.terms)
         eta, table = self._method._local_steps(energy, self._sizes, self._sums, steps)
-        yield from self._phase(_solve_locally, energy.terms, eta, table)
-        self._sums = yield from self._phase(_agree, energy.terms, eta)
+        yield from phase(self._tiles, _solve_locally, energy.terms, eta, table)
+        self._sums = yield from phase(self._tiles, _agree, energy.terms, eta)
         return self._sums
-
-    def _phase(self, task: Any, *arguments: object) -> Round:
-        return summed(dict.fromkeys(self._positions, functools.partial(task, *arguments)))
 
 
 class _Subdomain:
@@ -119,7 +111,7 @@ class _Subdomain:
         self.copies = self.total.astype(np.min_scalar_type(len(self.received) + 1))
 
     def solution(self) -> NDArray[Any]:
-        return np.asarray(self.solver.primal[self.solver.core])
+        return self.solver.solution()
 
 
 def _measure(terms: Terms, cell: Cell) -> Sums:

@@ -1,12 +1,14 @@
 """What a method consists of: a subdomain on each worker, and a coordinator beside the solver."""
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterable
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Task
+from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile
@@ -19,9 +21,10 @@ Position: TypeAlias = tuple[int, ...]
 Round: TypeAlias = Generator[dict[Position, Task], dict[Position, Any], Sums]
 
 
-def summed(tasks: dict[Position, Task]) -> Round:
-    """A phase whose reports are sums over cores."""
-    reports = yield tasks
+def phase(tiles: Iterable[Tile], task: Callable[..., Sums], *arguments: object) -> Round:
+    """Call `task(*arguments, cell)` on these tiles, and add up the sums that they report."""
+    positions = (tile.position for tile in tiles)
+    reports = yield dict.fromkeys(positions, functools.partial(task, *arguments))
     return [sum(parts) for parts in zip(*reports.values(), strict=True)]
 
 
@@ -35,6 +38,11 @@ class Coordinator(Protocol):
         """Take this many steps on every tile of one problem, and measure the assembled image."""
 
 
+def only_for(kind: type[Model], model: Model) -> str | None:
+    """The objection of a method that serves one model."""
+    return None if isinstance(model, kind) else f"is for {kind.__name__} only"
+
+
 class Method(ABC):
     """Subclasses are frozen dataclasses. The methods here serve the solver, not users."""
 
@@ -42,12 +50,28 @@ class Method(ABC):
     # Whether the last round may be cut to the steps that are still expected.
     _rounds_may_shorten: ClassVar[bool] = False
 
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    @classmethod
+    def _objection(cls, model: Model) -> str | None:
+        """Why this method cannot solve the model, if it cannot: words that follow its name."""
+        return None
+
+    def _cut_axes(self, ndim: int) -> int:
+        """How many of the leading axes may be cut."""
+        return ndim
+
+    def _turns(self, ndim: int) -> int:
+        """Into about how many groups the tiles fall that work one after another."""
+        return 1
+
     @abstractmethod
     def _round_steps(self, structure: Structure) -> int: ...
 
-    @abstractmethod
     def _overlap(self, structure: Structure) -> Reach:
-        """How far a tile's domain extends beyond its core."""
+        """How far a tile's domain extends beyond its core: at least what its gap reads."""
+        return structure.reach | structure.derivative_reach.adjoint
 
     @abstractmethod
     def _fields(self, structure: Structure) -> int:

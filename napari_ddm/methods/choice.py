@@ -2,20 +2,44 @@
 
 from napari_ddm.methods.augmented_lagrangian import AugmentedLagrangian
 from napari_ddm.methods.base import Method
+from napari_ddm.methods.interface_multipliers import InterfaceMultipliers
 from napari_ddm.methods.overlap import Overlap
+from napari_ddm.methods.schur import Schur
+from napari_ddm.methods.schwarz import Schwarz
+from napari_ddm.methods.stitching import Stitching
+from napari_ddm.methods.tearing import Tearing
+from napari_ddm.models.base import Model
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method for method in (Overlap, AugmentedLagrangian)
+    method.name: method
+    for method in (
+        Overlap,
+        AugmentedLagrangian,
+        InterfaceMultipliers,
+        Schur,
+        Tearing,
+        Stitching,
+        Schwarz,
+    )
 }
 
 
-def choose_method(method: object) -> Method:
-    if isinstance(method, Method):
-        return method
-    if not isinstance(method, str):
+def suitable_methods(model: Model) -> list[str]:
+    return [name for name, method in METHODS.items() if method._objection(model) is None]
+
+
+def choose_method(method: object, model: Model) -> Method:
+    remedy = f"Choose from: {', '.join(suitable_methods(model))}."
+    if isinstance(method, str):
+        if method not in METHODS:
+            raise ValueError(f"There is no method {method!r}. {remedy}")
+        method = METHODS[method]()
+    if not isinstance(method, Method):
         raise TypeError(
             f"method must be a name or an instance from napari_ddm.methods, not {method!r}."
         )
-    if method not in METHODS:
-        raise ValueError(f"There is no method {method!r}. Choose from: {', '.join(METHODS)}.")
-    return METHODS[method]()
+    if objection := method._objection(model):
+        raise ValueError(
+            f"The method {method.name!r} {objection}, so it cannot solve {model!r}. {remedy}"
+        )
+    return method

@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 from ddm_kernels import layout
 from ddm_kernels.filters import ascend_absolute
-from ddm_kernels.rows import Coupling, Terms
-from ddm_kernels.sweep import Sweep
+from ddm_kernels.rows import Coupling, Step, Terms
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_ddm.methods.step_sizes import NO_STEPS
+from napari_ddm.methods.tile_state import TileState
 from napari_ddm.models.blur import Convolution
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.grid import Tile
-
-NO_STEPS = np.empty((0, 5))
 
 
 def numbers_for_a_pixel(structure: Structure) -> int:
@@ -23,11 +22,10 @@ def numbers_for_a_pixel(structure: Structure) -> int:
     return layout.DUAL + structure.duals + blur
 
 
-class LocalSolver:
+class LocalSolver(TileState):
     """With `anchored`, it solves Park's local problem: the core's terms plus η/2 · ‖u − anchor‖².
 
-    Attributes are views, of the domain's shape: `data`, `primal`, `anchor`, and the stacks `duals`
-    (the regulariser's) and `changing` (everything that a step changes).
+    `anchor`, and the stack `changing` of everything that a step changes, are views of the state.
     """
 
     def __init__(
@@ -39,26 +37,14 @@ class LocalSolver:
         *,
         anchored: bool = False,
     ) -> None:
-        structure, shape, units = energy.structure, tile.domain.shape, energy.units
-        self._blur_dual = layout.DUAL + structure.duals
+        structure, shape = energy.structure, tile.domain.shape
+        super().__init__(energy, tile, pixels, guess, extra=2 * bool(structure.blur) + anchored)
+        self._blur_dual = self.first_extra
         changing_stop = self._blur_dual + bool(structure.blur)
-        count = changing_stop + bool(structure.blur) + anchored
         self._coupling = Coupling(
-            changing_stop if structure.blur else 0, count - 1 if anchored else 0
+            changing_stop if structure.blur else 0, len(self.fields) - 1 if anchored else 0
         )
-        self._state = layout.new_state(shape, count, units.dtype)
-        self._fields = fields = layout.fields_of(self._state, shape)
-        self.data, self.primal, self.anchor = fields[layout.DATA], fields[layout.PRIMAL], fields[-1]
-        self.duals = fields[layout.DUAL : self._blur_dual]
-        self.changing = fields[layout.PRIMAL : changing_stop]
-        self.core = tile.core.within(tile.domain)
-
-        units.load(pixels, out=self.data)
-        if guess is not None:
-            units.load(guess, out=self.primal)
-        energy.start(self.data, out=self.primal)
-        offset = energy.result_units.offset / energy.result_units.scale
-        self._sweep = Sweep(self._state, shape[-1], self.core, offset)
+        self.anchor, self.changing = self.fields[-1], self.fields[layout.PRIMAL : changing_stop]
         self._blur = Convolution(structure.blur, shape) if structure.blur else None
         self._skipped_energy = 0.0
         if (free := energy.free_pixels(self.data)) is not None:
@@ -68,7 +54,7 @@ class LocalSolver:
         """Work only on the terms that touch a free pixel, and on the pixels that those read."""
         whole = self.advance(energy.terms, NO_STEPS, measure=True)[0]
         window = [2 * width + 1 for width in energy.structure.reach.widths]
-        self._sweep.restrict_to(ndimage.maximum_filter(free, window))
+        self.sweep.restrict_to(ndimage.maximum_filter(free, window))
         self._skipped_energy = whole - self.advance(energy.terms, NO_STEPS, measure=True)[0]
 
     def advance(
@@ -78,14 +64,14 @@ class LocalSolver:
         coupling = self._coupling._replace(eta=eta)
         if self._blur is None:
             everywhere = bool(coupling.anchor)
-            sums = self._sweep.run(terms, coupling, steps, measure=measure, everywhere=everywhere)
+            sums = self.sweep.run(terms, coupling, steps, measure=measure, everywhere=everywhere)
             sums[0] += self._skipped_energy
             return sums
         for step in steps:
             self._blurred_step(self._blur, terms, coupling, step)
         if not measure:
             return ()
-        sums = self._sweep.run(terms, coupling, NO_STEPS, measure=True, everywhere=True)
+        sums = self.sweep.run(terms, coupling, NO_STEPS, measure=True, everywhere=True)
         misfit = self._blur.apply(self.primal)[self.core]
         misfit -= self.data[self.core]
         sums[0] += float(np.abs(misfit, out=misfit).sum(dtype=np.float64))
@@ -94,13 +80,14 @@ class LocalSolver:
     def _blurred_step(
         self, blur: Convolution, terms: Terms, coupling: Coupling, step: NDArray[np.float64]
     ) -> None:
-        dual, push = self._fields[self._blur_dual], self._fields[coupling.push]
+        dual, push = self.fields[self._blur_dual], self.fields[coupling.push]
         np.negative(blur.adjoint(dual), out=push)
-        self._state[:, :, coupling.push, push.shape[-1] :] = 0  # or the padding feeds on itself
-        self._sweep.run(terms, coupling, step[None], measure=False, everywhere=True)
+        self.state[:, :, coupling.push, push.shape[-1] :] = 0  # or the padding feeds on itself
+        self.sweep.run(terms, coupling, step[None], measure=False, everywhere=True)
         blurred = blur.apply(push)
         rows = blurred if blurred.ndim == 3 else blurred[:, None]
-        ascend_absolute(self._state, self._blur_dual, rows, float(step[4]), float(step[3]))
+        sizes = Step(*step.tolist())
+        ascend_absolute(self.state, self._blur_dual, rows, sizes.blur_sigma, sizes.relaxation)
         if coupling.anchor:
             for axis, core in enumerate(self.core):
                 before = (slice(None),) * axis

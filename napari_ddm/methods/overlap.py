@@ -1,6 +1,5 @@
 """The default method: the whole-image iteration, computed exactly, tile by tile."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +9,10 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer
-from napari_ddm.methods.base import Method, Round, summed
-from napari_ddm.methods.local_solver import NO_STEPS, LocalSolver, numbers_for_a_pixel
-from napari_ddm.methods.step_sizes import Schedule
+from napari_ddm.methods.base import Method, Round, phase
+from napari_ddm.methods.local_solver import LocalSolver, numbers_for_a_pixel
+from napari_ddm.methods.step_sizes import NO_STEPS, Schedule
+from napari_ddm.methods.strips import Strips
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile
@@ -45,10 +45,10 @@ class Overlap(Method):
 
     def __post_init__(self) -> None:
         if self.steps is not None:
-            object.__setattr__(self, "steps", positive_integer("steps", self.steps))
+            self._set("steps", positive_integer("steps", self.steps))
 
     def _exchange_steps(self, structure: Structure) -> int:
-        ndim, width = len(structure.geometry.shape), max(structure.reach.widths)
+        ndim, width = structure.ndim, max(structure.reach.widths)
         return self.steps or min(max(_WIDEST_OVERLAP[ndim] // width, 1), _USUAL_STEPS[ndim])
 
     def _round_steps(self, structure: Structure) -> int:
@@ -65,7 +65,7 @@ class Overlap(Method):
     def _subdomain(
         self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
     ) -> "_Subdomain":
-        return _Subdomain(tile, LocalSolver(energy, tile, pixels, guess))
+        return _Subdomain(energy, tile, pixels, guess)
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
         return _Coordinator(energy, tiles, self._exchange_steps(energy.structure))
@@ -73,40 +73,33 @@ class Overlap(Method):
 
 class _Coordinator:
     def __init__(self, energy: Energy, tiles: list[Tile], exchange_steps: int) -> None:
-        self._positions = [tile.position for tile in tiles]
+        self._tiles = tiles
         self._schedule, self._exchange_steps = Schedule(energy), exchange_steps
         self._sums: Sums = ()
 
     def round(self, energy: Energy, steps: int) -> Round:
         if not self._sums and not energy.convexity:
-            self._sums = yield from self._phase(energy.terms, NO_STEPS, measure=True)
+            self._sums = yield from phase(self._tiles, _advance, energy.terms, NO_STEPS, True)
         table = self._schedule.take(energy, self._sums, steps)
         *first, last = np.split(table, range(self._exchange_steps, steps, self._exchange_steps))
         for part in first:
-            yield from self._phase(energy.terms, part, measure=False)
-        self._sums = yield from self._phase(energy.terms, last, measure=True)
+            yield from phase(self._tiles, _advance, energy.terms, part, False)
+        self._sums = yield from phase(self._tiles, _advance, energy.terms, last, True)
         return self._sums
 
-    def _phase(self, terms: Terms, steps: NDArray[np.float64], *, measure: bool) -> Round:
-        task = functools.partial(_advance, terms, steps, measure)
-        return summed(dict.fromkeys(self._positions, task))
 
-
-class _Subdomain:
-    def __init__(self, tile: Tile, solver: LocalSolver) -> None:
-        self.solver = solver
-        self.sent = tile.views(solver.changing, lambda other: tile.core & other.domain)
-        self.received = tile.views(solver.changing, lambda other: other.core & tile.domain)
-
-    def solution(self) -> NDArray[Any]:
-        return np.asarray(self.solver.primal[self.solver.core])
+class _Subdomain(LocalSolver):
+    def __init__(
+        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
+    ) -> None:
+        super().__init__(energy, tile, pixels, guess)
+        self.strips = Strips(tile, self.changing)
 
 
 def _advance(terms: Terms, steps: NDArray[np.float64], measure: bool, cell: Cell) -> Sums:
     subdomain: _Subdomain = cell.state
-    for sender, strip in cell.take_inbox():
-        subdomain.received[sender][...] = strip
-    sums = subdomain.solver.advance(terms, steps, measure=measure)
+    subdomain.strips.receive(cell)
+    sums = subdomain.advance(terms, steps, measure=measure)
     if len(steps):
-        cell.outbox.extend((name, strip.copy()) for name, strip in subdomain.sent.items())
+        subdomain.strips.send(cell)
     return sums

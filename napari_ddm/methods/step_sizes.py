@@ -1,12 +1,13 @@
 """Step sizes of the primal-dual iteration. They are the same on every tile, and nobody tunes them.
 
-A table has a row for each step: τ, θ, σ, the relaxation, and σ for a blurred data term. Steps are
-stable while τ · (σ · weight · ‖K‖² + σ_blur · ‖A‖²) ≤ 1.
+A table has a `Step` in each row. Steps are stable while
+τ · (σ · weight · ‖K‖² + σ_blur · ‖A‖²) ≤ 1.
 """
 
 import math
 
 import numpy as np
+from ddm_kernels.rows import Step
 from numpy.typing import NDArray
 
 from napari_ddm.models.energy import Energy, Sums
@@ -15,6 +16,17 @@ from napari_ddm.models.energy import Energy, Sums
 _FIRST_STEP, _ACCELERATION = 0.5, 0.45
 _RELAXATION = 1.75
 _LARGEST_STEP = 1e10  # any smaller step is valid too, and a weight of 0 needs a finite one
+
+NO_STEPS = np.empty((0, len(Step._fields)))
+
+
+def repeated(step: Step, count: int) -> NDArray[np.float64]:
+    return np.tile(np.array(step, np.float64), (count, 1))
+
+
+def per_weight(energy: Energy) -> float:
+    """1 ÷ weight, kept finite. A dual step is a pure number times this."""
+    return 1 / max(energy.terms.weight, 1 / _LARGEST_STEP)
 
 
 class StepSizes:
@@ -37,19 +49,19 @@ class StepSizes:
 
         The τ that follows is the last row's τ · θ.
         """
-        table = np.empty((count, 5))
+        table = np.empty((count, len(Step._fields)))
         for row in table:
             theta = 1 / math.sqrt(1 + 2 * gamma * tau)
             common = 1 / max(tau * theta * self.pull, 1 / _LARGEST_STEP)
             blur = common / self._blur_norm if self._blur_norm else 0
-            row[:] = tau, theta, common / self._norm, 1, blur
+            row[:] = Step(tau, theta, common / self._norm, blur_sigma=blur)
             tau *= theta
         return table
 
     def relaxed(self, tau: float, count: int) -> NDArray[np.float64]:
         """Constant steps that overshoot, all but the last, which leaves the duals feasible."""
         table = self.accelerated(tau, 0, count)
-        table[:-1, 3] = _RELAXATION
+        table[:-1, Step._fields.index("relaxation")] = _RELAXATION
         return table
 
 
@@ -65,5 +77,6 @@ class Schedule:
         if not energy.convexity:
             return self._sizes.relaxed(self._sizes.balanced(energy, sums), count)
         table = self._sizes.accelerated(self._tau, _ACCELERATION * energy.convexity, count)
-        self._tau = table[-1, 0] * table[-1, 1]
+        last = Step(*table[-1])
+        self._tau = last.tau * last.theta
         return table

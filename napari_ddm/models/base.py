@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 
-from napari_ddm.checks import real_number
+from napari_ddm.checks import real_number, truth
 from napari_ddm.models.energy import Energy, Structure
 from napari_ddm.models.survey import Geometry, Sample, Survey
 
@@ -61,15 +61,13 @@ class Model(ABC):
 
     title: ClassVar[str]
     _segments: ClassVar[bool] = False  # the result is a field to be cut at ½
-    _fills_in: ClassVar[bool] = (
-        False  # NaN, and `mask`, mark pixels to be filled from a coarse start
-    )
+    _fills_in: ClassVar[bool] = False  # NaN and `mask` mark pixels to fill from a coarse start
 
     def __post_init__(self) -> None:
         for field in self._fields():
             value = getattr(self, field.name)
-            if field.type is bool and not isinstance(value, bool | np.bool_):
-                raise TypeError(f"{field.name} must be True or False, not {value!r}.")
+            if field.type is bool:
+                truth(field.name, value)
             if typing.get_origin(field.type) is Literal:
                 choices = typing.get_args(field.type)
                 if not isinstance(value, str) or value not in choices:

@@ -27,12 +27,16 @@ class Structure:
     smoothed: bool = False  # the norm has a constant component, and the dual one more
 
     @property
+    def ndim(self) -> int:
+        return len(self.geometry.shape)
+
+    @property
     def duals(self) -> int:
-        return self.derivative.components(len(self.geometry.shape)) + self.smoothed
+        return self.derivative.components(self.ndim) + self.smoothed
 
     @property
     def derivative_reach(self) -> Reach:
-        return self.derivative.reach(len(self.geometry.shape))
+        return self.derivative.reach(self.ndim)
 
     @property
     def reach(self) -> Reach:

@@ -13,12 +13,13 @@ _BYTES_FOR_A_TILE = 10_000  # its Python objects
 
 
 def choose_grid(request: Request, workers: int) -> Grid:
-    axes = request.axes
-    overlap = request.method._overlap(request.structure)
+    axes, method, shape = request.axes, request.method, request.axes.spatial_shape
+    overlap, cut = method._overlap(request.structure), method._cut_axes(len(shape))
     if request.tile:
-        return regular_grid(axes.spatial_shape, request.tile, overlap)
+        return regular_grid(shape, request.tile[:cut] + shape[cut:], overlap)
     chunks = tuple(request.source.chunks[axis] for axis in axes.space)
-    return plan_grid(axes.spatial_shape, overlap, workers, axes.problems, chunks)
+    shares = workers * method._turns(len(shape))
+    return plan_grid(shape, overlap, shares, axes.problems, chunks, cut)
 
 
 def check_result_fits(request: Request) -> None:

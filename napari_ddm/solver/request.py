@@ -75,7 +75,7 @@ def make_request(
         roles,
         model._structure(_geometry(spacing, roles), precision),
         _tile_edges(tile, roles),
-        choose_method(method),
+        choose_method(method, model),
         choose_backend(backend),
         None if workers is None else positive_integer("workers", workers),
         tolerance,

@@ -41,7 +41,10 @@ class Stopping:
 
     def record(self, steps: int, standing: Standing) -> None:
         if not math.isfinite(standing.energy + (standing.gap or 0)):
-            raise FloatingPointError("The energy overflowed. Rescale the image, or use float64.")
+            raise FloatingPointError(
+                "The energy overflowed. If you set the method's parameters, they made it diverge. "
+                "Otherwise rescale the image, or use float64."
+            )
         earlier_steps, earlier_gap = self.steps, self.gap
         self.steps += steps
         self.energy = standing.energy

@@ -16,6 +16,10 @@ class Reach:
     def forward_difference(cls, ndim: int) -> Self:
         return cls((0,) * ndim, (1,) * ndim)
 
+    @classmethod
+    def all_round(cls, ndim: int, pixels: int) -> Self:
+        return cls((pixels,) * ndim, (pixels,) * ndim)
+
     @property
     def adjoint(self) -> "Reach":
         return Reach(self.after, self.before)
@@ -69,6 +73,13 @@ class Box:
 
     def __and__(self, other: "Box") -> "Box":
         return Box(tuple(map(max, self.start, other.start)), tuple(map(min, self.stop, other.stop)))
+
+    def layer(self, axis: int, index: int) -> "Box":
+        """One pixel thick along `axis`, at `index`, and like this box along the others."""
+        return Box(
+            (*self.start[:axis], index, *self.start[axis + 1 :]),
+            (*self.stop[:axis], index + 1, *self.stop[axis + 1 :]),
+        )
 
     def within(self, outer: "Box") -> tuple[slice, ...]:
         """The index of this box in an array that holds `outer`."""

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,13 @@ class Tile(Place):
         """By neighbour, the part of an array on this domain that it shares, if it shares any."""
         boxes = ((other.position, shared(other)) for other in self.neighbours)
         return {position: array[..., *box.within(self.domain)] for position, box in boxes if box}
+
+    def across_faces(self) -> Iterator[tuple[Place, int, int]]:
+        """Each neighbour whose core shares a face with this one's, the axis, and 1 or −1."""
+        for other in self.neighbours:
+            moves = [b - a for a, b in zip(self.position, other.position, strict=True)]
+            if sum(map(abs, moves)) == 1:
+                yield other, moves.index(sum(moves)), sum(moves)
 
 
 @dataclass(frozen=True)

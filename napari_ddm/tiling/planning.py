@@ -27,8 +27,12 @@ def plan_grid(
     workers: int,
     problems: int = 1,
     chunks: tuple[int, ...] | None = None,
+    cut_axes: int = 3,
 ) -> Grid:
-    """The grid on which `workers` finish a round of `problems` such images soonest."""
+    """The grid on which `workers` finish a round of `problems` such images soonest.
+
+    Only the first `cut_axes` axes are cut.
+    """
     edges = (max(width, 1) * _OVERLAPS_IN_AN_EDGE for width in overlap.widths)
     largest = max(_USUAL_TILE_PIXELS, math.prod(edges))
     fewest = math.ceil(math.prod(shape) / largest)
@@ -43,7 +47,8 @@ def plan_grid(
         work = math.ceil(tiles / workers) * math.prod(rows) * (columns + _ROW_COST)
         return math.prod(cores) > largest, work + _TILE_COST * tiles
 
-    counts = min(_candidates(shape, 2 * max(fewest, workers)), key=round_time)
+    most_pieces = tuple(n if axis < cut_axes else 1 for axis, n in enumerate(shape))
+    counts = min(_candidates(most_pieces, 2 * max(fewest, workers)), key=round_time)
     chunks = chunks or (1,) * len(shape)
     return Grid(tuple(map(_even_cuts, shape, counts, chunks)), overlap)
 

@@ -30,6 +30,12 @@ class Gradient2D(NamedTuple):
         x, z = _backward(p, j, -1), _backward(p, pitch + j, p.plane_before)
         return x * self.along_columns + z * self.along_planes
 
+    def diagonal(self, a: Row, inside: Pointer, j: int) -> Lanes:
+        """That of Kᵀ diag(a) K."""
+        x = a.at(j) * load(inside, j) + a.at(j - 1)
+        z = _on_both_sides(a, j, a.plane_before, a.plane_after)
+        return x * self.along_columns**2 + z * self.along_planes**2
+
 
 @term
 class Gradient3D(NamedTuple):
@@ -49,6 +55,10 @@ class Gradient3D(NamedTuple):
     def force(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
         flat = Gradient2D(self.along_planes, self.along_columns).force(p, inside, pitch, j)
         return flat + _backward(p, 2 * pitch + j, p.row_before) * self.along_rows
+
+    def diagonal(self, a: Row, inside: Pointer, j: int) -> Lanes:
+        flat = Gradient2D(self.along_planes, self.along_columns).diagonal(a, inside, j)
+        return flat + _on_both_sides(a, j, a.row_before, a.row_after) * self.along_rows**2
 
 
 @term
@@ -112,6 +122,12 @@ def _forward(u: Row, j: int, distance: int) -> Lanes:
 def _backward(p: Row, j: int, distance: int) -> Lanes:
     """The pixel less its neighbour, which counts as 0 beyond a border."""
     return p.at(j) - exists(distance) * p.at(j + distance)
+
+
+@kernel
+def _on_both_sides(a: Row, j: int, before: int, after: int) -> Lanes:
+    """The sum over the edges before and after a pixel. An edge has its first pixel's value."""
+    return exists(before) * a.at(j + before) + exists(after) * a.at(j)
 
 
 @kernel

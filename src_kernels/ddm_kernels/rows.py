@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from ddm_kernels.compilation import kernel
+from ddm_kernels.compilation import kernel, term
+from ddm_kernels.grid import Columns
 from ddm_kernels.lanes import (
     LANES,
     Lanes,
@@ -28,6 +29,20 @@ class Terms(NamedTuple):
     weight: float
 
 
+class Step(NamedTuple):
+    """Step sizes and extrapolation: a row of a table of steps.
+
+    A relaxation above 1 goes beyond the new point. `blur_sigma` is for a blurred data term's dual.
+    """
+
+    tau: float
+    theta: float
+    sigma: float
+    relaxation: float = 1.0
+    blur_sigma: float = 0.0
+
+
+@term
 class Coupling(NamedTuple):
     """What acts on the iterate besides the terms. Fields are given by index, 0 for none.
 
@@ -39,70 +54,44 @@ class Coupling(NamedTuple):
     anchor: int = 0
     eta: float = 0.0
 
+    def primal_row(
+        self, terms: Terms, row: Row, columns: Columns, extrapolated: Pointer, step: Step
+    ) -> None:
+        """u ← prox of τF at u − τ · weight · Kᵀp; extrapolated ← u + θ · (the change in u)."""
+        pitch = columns.pitch
+        f, u = shifted(row.start, DATA * pitch), shifted(row.start, PRIMAL * pitch)
+        p = row.moved(DUAL * pitch, 0.0)
+        tau = step.tau / (1 + step.tau * self.eta)
+        for j in range(columns.start, columns.stop, LANES):
+            old = load(u, j)
+            force = terms.weight * terms.operator.force(p, columns.inside, pitch, j)
+            if self.push:
+                force = force + load(row.start, self.push * pitch + j)
+            if self.anchor:
+                force = force + self.eta * (load(row.start, self.anchor * pitch + j) - old)
+            new = terms.fidelity.descend(old, load(f, j), force, tau)
+            if self.anchor:
+                beyond = terms.fidelity.feasible(old + tau * force, load(f, j))
+                new = where_greater(load(columns.core, j), 0, new, beyond)
+            ahead = new + step.theta * (new - old)
+            store(u, j, relaxed(old, new, step.relaxation))
+            store(extrapolated, j, ahead)
+            if self.push:
+                store(row.start, self.push * pitch + j, ahead)
 
-class Step(NamedTuple):
-    """Step sizes and extrapolation. A relaxation above 1 goes beyond the new point."""
-
-    tau: float
-    theta: float
-    sigma: float
-    relaxation: float
-
-
-class Columns(NamedTuple):
-    pitch: int
-    start: int  # whole lanes from here ...
-    stop: int  # ... to here are worked on
-    inside: Pointer  # 1 where a column has a right-hand neighbour
-    core: Pointer  # 1 in the core's columns; all 0 for a row outside the core
-
-
-@kernel
-def primal_row(
-    terms: Terms,
-    coupling: Coupling,
-    row: Row,
-    columns: Columns,
-    extrapolated: Pointer,
-    step: Step,
-) -> None:
-    """u ← prox of τF at u − τ · weight · Kᵀp; extrapolated ← u + θ · (the change in u)."""
-    pitch = columns.pitch
-    f, u = shifted(row.start, DATA * pitch), shifted(row.start, PRIMAL * pitch)
-    p = row.moved(DUAL * pitch, 0.0)
-    tau = step.tau / (1 + step.tau * coupling.eta)
-    for j in range(columns.start, columns.stop, LANES):
-        old = load(u, j)
-        force = terms.weight * terms.operator.force(p, columns.inside, pitch, j)
-        if coupling.push:
-            force = force + load(row.start, coupling.push * pitch + j)
-        if coupling.anchor:
-            force = force + coupling.eta * (load(row.start, coupling.anchor * pitch + j) - old)
-        new = terms.fidelity.descend(old, load(f, j), force, tau)
-        if coupling.anchor:
-            beyond = terms.fidelity.feasible(old + tau * force, load(f, j))
-            new = where_greater(load(columns.core, j), 0, new, beyond)
-        ahead = new + step.theta * (new - old)
-        store(u, j, relaxed(old, new, step.relaxation))
-        store(extrapolated, j, ahead)
-        if coupling.push:
-            store(row.start, coupling.push * pitch + j, ahead)
-
-
-@kernel
-def dual_row(
-    terms: Terms, coupling: Coupling, row: Pointer, columns: Columns, extrapolated: Row, step: Step
-) -> None:
-    """p ← the projection of p + σ · K(extrapolated) on the norm's dual ball."""
-    pitch = columns.pitch
-    p = shifted(row, DUAL * pitch)
-    for j in range(columns.start, columns.stop, LANES):
-        g = terms.norm.extend(terms.operator.apply(extrapolated, columns.inside, j))
-        if coupling.anchor:
-            g = g * load(columns.core, j)
-        old = load_rows(p, j, pitch, g)
-        new = terms.norm.project(old + step.sigma * g)
-        store_rows(p, j, pitch, relaxed(old, new, step.relaxation))
+    def dual_row(
+        self, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
+    ) -> None:
+        """p ← the projection of p + σ · K(extrapolated) on the norm's dual ball."""
+        pitch = columns.pitch
+        p = shifted(row, DUAL * pitch)
+        for j in range(columns.start, columns.stop, LANES):
+            g = terms.norm.extend(terms.operator.apply(extrapolated, columns.inside, j))
+            if self.anchor:
+                g = g * load(columns.core, j)
+            old = load_rows(p, j, pitch, g)
+            new = terms.norm.project(old + step.sigma * g)
+            store_rows(p, j, pitch, relaxed(old, new, step.relaxation))
 
 
 @kernel

@@ -12,26 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddm_kernels.compilation import entry_point, kernel
+from ddm_kernels.fence import Fence
+from ddm_kernels.grid import Frame, columns_at, frame_of, grid_of, grown, row_at
 from ddm_kernels.lanes import LANES, Pointer, load, pointer_to, shifted, store
 from ddm_kernels.layout import Row, aligned_zeros
-from ddm_kernels.rows import Columns, Coupling, Step, Terms, dual_row, measure_row, primal_row
+from ddm_kernels.rows import Coupling, Step, Terms, measure_row
 
 _STEPS_IN_FLIGHT = 16
 _CACHE_BYTES = 2 * 2**20
 _MOST_SUMS = 5
 
 
-class _Span(NamedTuple):
-    """Planes z0 to z1 and rows y0 to y1."""
-
-    z0: int
-    z1: int
-    y0: int
-    y1: int
-
-
 class _Pass(NamedTuple):
-    core: _Span
     band: int
     later: int  # steps that will follow this pass before the overlap is refreshed
     measure: bool
@@ -47,37 +39,34 @@ class Sweep:
     def __init__(
         self, state: NDArray[Any], columns: int, core: tuple[slice, ...], offset: float
     ) -> None:
-        self._state, self._offset = state, offset
-        rows = core[1] if len(core) == 3 else slice(0, 1)
-        self._core = _Span(core[0].start, core[0].stop, rows.start, rows.stop)
-        self._masks = aligned_zeros((3, state.shape[-1]), state.dtype)
-        self._masks[0, : columns - 1] = self._masks[1, core[-1]] = 1
-        self._extents = np.empty((0, 0, 2), np.int32)
+        self.frame, self._offset = frame_of(state, columns, core), offset
         self._kept: tuple[int, NDArray[Any], NDArray[Any]] | None = None
 
     def restrict_to(self, needed: NDArray[np.bool_]) -> None:
         """Skip the pixels of each row that lie before the first needed one, or after the last."""
-        needed = needed.reshape(*self._state.shape[:2], -1)
+        needed = needed.reshape(*self.frame.state.shape[:2], -1)
         first, stop = needed.argmax(axis=2), needed.shape[2] - needed[..., ::-1].argmax(axis=2)
         extents = np.stack([first // LANES * LANES, stop * needed.any(axis=2)], axis=2)
-        self._extents = extents.astype(np.int32)
+        self.frame = self.frame._replace(extents=extents.astype(np.int32))
 
     def run(
         self,
         terms: Terms,
-        coupling: Coupling,
+        coupling: Coupling | Fence,
         steps: NDArray[np.float64],
         *,
         measure: bool,
         everywhere: bool,
+        free: NDArray[Any] | None = None,
     ) -> list[float]:
-        """Take a step for each row, which begins as a `Step`. Returns the core's sums.
+        """Take a step for each row, a `Step`. Returns the core's sums.
 
         Unless `everywhere`, only the core is meaningful afterwards. It is exactly what the whole
         image would give if the state extends, beyond the core, by the operator's width for each
-        step and one pixel more, or to the image's border.
+        step and one pixel more, or to the image's border. A fence needs its `free` duals.
         """
-        planes, rows = self._state.shape[:2]
+        frame = self.frame if free is None else self.frame._replace(free=free)
+        planes, rows = frame.state.shape[:2]
         depth = max(min(len(steps), _STEPS_IN_FLIGHT), 1)
         band, ring, seams = self._scratch(depth, lag=terms.operator.looks_back() + 1)
         sums = np.zeros((_MOST_SUMS, LANES))
@@ -85,20 +74,16 @@ class Sweep:
             batch = steps[done : done + depth]
             later = len(steps) - done - len(batch)
             ahead = max(planes, rows) if everywhere else later
-            plan = _Pass(self._core, band, ahead, measure and not later, self._offset)
-            arrays = self._state, self._masks, self._extents, ring, seams, sums
-            _sweep(terms, coupling, batch, plan, *arrays)
+            plan = _Pass(band, ahead, measure and not later, self._offset)
+            _sweep(terms, coupling, batch, plan, frame, ring, seams, sums)
         return [float(total) for total in sums.sum(axis=1)]
 
     def _scratch(self, depth: int, lag: int) -> tuple[int, NDArray[Any], NDArray[Any]]:
         """The band's height, the ring and the seams. Those for one step are small, and kept."""
         if depth == 1 and self._kept:
             return self._kept
-        (planes, rows, fields, pitch), dtype, skew = (
-            self._state.shape,
-            self._state.dtype,
-            depth * lag,
-        )
+        planes, rows, fields, pitch = self.frame.state.shape
+        dtype, skew = self.frame.state.dtype, depth * lag
         band = _CACHE_BYTES // ((skew + 1) * (fields + 2) * pitch * dtype.itemsize)
         band = min(max(band, skew + 1), rows + skew)
         ring = aligned_zeros((depth, lag + 1, min(band, rows) + lag, pitch), dtype)
@@ -111,40 +96,27 @@ class Sweep:
 @entry_point
 def _sweep(
     terms: Terms,
-    coupling: Coupling,
+    coupling: Coupling | Fence,
     steps: NDArray[np.float64],
     plan: _Pass,
-    state: NDArray[Any],
-    masks: NDArray[Any],
-    extents: NDArray[np.int32],
+    frame: Frame,
     ring: NDArray[Any],
     seams: NDArray[Any],
     sums: NDArray[np.float64],
 ) -> None:
-    planes, rows, fields, pitch = state.shape
-    count, core, band, lag = steps.shape[0], plan.core, plan.band, terms.operator.looks_back() + 1
-    grid = _Grid(
-        pointer_to(state),
-        planes,
-        rows,
-        fields * pitch,
-        pitch,
-        core,
-        pointer_to(masks),
-        pointer_to(extents),
-        extents.size > 0,
-    )
+    grid, count, band, lag = grid_of(frame), len(steps), plan.band, terms.operator.looks_back() + 1
+    planes, rows, pitch, core = grid.planes, grid.rows, grid.pitch, grid.core
     plane_size = ring.shape[2] * pitch
     for band_start in range(0, rows + count * lag, band):
         for front in range(planes + count * lag):
             for m in range(count):
                 # Pixels too far out to reach the core in the steps that remain are skipped.
-                span = _grown(grid, (plan.later + count - m) * lag)
+                span = grown(grid, (plan.later + count - m) * lag)
                 z, start = front - m * lag, band_start - m * lag
                 first, stop = max(start, span.y0), min(start + band, span.y1 + 1)
                 if z < span.z0 or z > span.z1 or first >= stop:
                     continue
-                step = Step(steps[m, 0], steps[m, 1], steps[m, 2], steps[m, 3])
+                step = Step(steps[m, 0], steps[m, 1], steps[m, 2], steps[m, 3], 0.0)
                 # The ring holds row y of plane z in slot z mod (lag + 1), at (y − first + lag).
                 slots = shifted(
                     pointer_to(ring), m * (lag + 1) * plane_size + (lag - first) * pitch
@@ -157,8 +129,8 @@ def _sweep(
                 for y in range(first, stop):
                     if z < span.z1 and y < span.y1:
                         target = shifted(slots, new + y * pitch)
-                        row, columns = _row(grid, z, y), _columns(grid, z, y)
-                        primal_row(terms, coupling, row, columns, target, step)
+                        row, columns = row_at(grid, z, y), columns_at(grid, z, y)
+                        coupling.primal_row(terms, row, columns, target, step)
                     if z > span.z0 and y > span.y0:
                         extrapolated = Row(
                             shifted(slots, old + (y - 1) * pitch),
@@ -169,66 +141,17 @@ def _sweep(
                             0.0,
                         )
                         behind, columns = (
-                            _row(grid, z - 1, y - 1).start,
-                            _columns(grid, z - 1, y - 1),
+                            row_at(grid, z - 1, y - 1).start,
+                            columns_at(grid, z - 1, y - 1),
                         )
-                        dual_row(terms, coupling, behind, columns, extrapolated, step)
+                        coupling.dual_row(terms, behind, columns, extrapolated, step)
                 if z < span.z1 and stop <= span.y1:
                     _copy(shifted(slots, new + (stop - lag) * pitch), seam, lag * pitch)
             z, start = front - count * lag, band_start - count * lag
             if plan.measure and core.z0 <= z < core.z1:
                 for y in range(max(start, core.y0), min(start + band, core.y1)):
-                    row, columns = _row(grid, z, y), _columns(grid, z, y)
+                    row, columns = row_at(grid, z, y), columns_at(grid, z, y)
                     measure_row(terms, row, columns, plan.offset, pointer_to(sums))
-
-
-class _Grid(NamedTuple):
-    state: Pointer
-    planes: int
-    rows: int
-    row_size: int
-    pitch: int
-    core: _Span
-    masks: Pointer  # three rows: inside, the core's columns, and zeros
-    extents: Pointer  # the start and stop of each row, if restricted
-    restricted: bool
-
-
-@kernel
-def _grown(grid: _Grid, margin: int) -> _Span:
-    z0, z1, y0, y1 = grid.core
-    return _Span(
-        max(z0 - margin, 0),
-        min(z1 + margin, grid.planes),
-        max(y0 - margin, 0),
-        min(y1 + margin, grid.rows),
-    )
-
-
-@kernel
-def _row(grid: _Grid, z: int, y: int) -> Row:
-    plane_size = grid.rows * grid.row_size
-    return Row(
-        shifted(grid.state, z * plane_size + y * grid.row_size),
-        -plane_size if z > 0 else 0,
-        plane_size if z + 1 < grid.planes else 0,
-        -grid.row_size if y > 0 else 0,
-        grid.row_size if y + 1 < grid.rows else 0,
-        0.0,
-    )
-
-
-@kernel
-def _columns(grid: _Grid, z: int, y: int) -> Columns:
-    in_core = grid.core.z0 <= z < grid.core.z1 and grid.core.y0 <= y < grid.core.y1
-    core = shifted(grid.masks, grid.pitch * (1 if in_core else 2))
-    start, stop = 0, grid.pitch - LANES
-    if grid.restricted:
-        start, stop = (
-            grid.extents[2 * (z * grid.rows + y)],
-            grid.extents[2 * (z * grid.rows + y) + 1],
-        )
-    return Columns(grid.pitch, start, stop, grid.masks, core)
 
 
 @kernel

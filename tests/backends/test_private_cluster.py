@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_ddm as ddm
-from tests.examples import METHODS, MODELS, example
+from tests.examples import METHODS, MODELS, SPECIALISTS, example
 from tests.helpers import Lazy, blocks, eventually, is_alive, python_command, run_python
 from tests.methods.test_overlap import tilings
 
@@ -138,5 +138,21 @@ def test_every_model_and_method_gives_what_threads_do(name, method):
     model = example(name, IMAGE.shape, automatic=True)
     options = {"tile": 40, "method": method, "max_iter": 48}
     threads, ray = (ddm.solve(IMAGE, model, backend=b, **options) for b in ("threads", "ray"))
+    np.testing.assert_array_equal(ray.image, threads.image)
+    assert (ray.gap, ray.model) == (threads.gap, threads.model)
+
+
+@pytest.mark.parametrize("shape", [(50, 60), (12, 20, 22)])
+@pytest.mark.parametrize(
+    "method",
+    [*SPECIALISTS, ddm.methods.Stitching(False, 1.2), ddm.methods.Schwarz(6, coarse=True)],
+    ids=str,
+)
+def test_the_other_methods_give_what_threads_do(method, shape):
+    model = SPECIALISTS[getattr(method, "name", method)]
+    options = {"tile": shape[1] // 3 + 1, "method": method, "max_iter": 40, "workers": 3}
+    threads, ray = (
+        ddm.solve(blocks(shape), model, backend=b, **options) for b in ("threads", "ray")
+    )
     np.testing.assert_array_equal(ray.image, threads.image)
     assert (ray.gap, ray.model) == (threads.gap, threads.model)

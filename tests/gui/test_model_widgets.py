@@ -116,3 +116,33 @@ def test_shapes_land_where_they_are_seen():
     mask = mask_from(stroke, source)
     assert np.flatnonzero(mask[1, :, 15]).tolist() == [13, 14, 15, 16, 17]
     assert not mask[[0, 2]].any()
+
+
+GENERAL = ("overlap", "augmented-lagrangian")
+
+
+@pytest.mark.parametrize(
+    ("name", "more"),
+    [
+        ("ROF", ("schur", "tearing", "stitching")),
+        ("ChanVese", ("interface-multipliers",)),
+        *((name, ()) for name in ("HessianL2", "TVL1", "HessianL1", "Inpainting")),
+    ],
+)
+def test_only_suitable_methods_are_offered(dock, name, more):
+    assert dock(name).method.choices == GENERAL + more
+
+
+def test_the_methods_follow_the_model_and_the_chosen_one_streams(viewer, dock, run):
+    viewer.add_image(IMAGE)
+    widget = dock("ROF")
+    field(widget, "beta").value = "1e-4"
+    widget.method.value = "schwarz"
+    field(widget, "weight").value = "1e-"  # half typed
+    field(widget, "weight").value = "1e-1"
+    assert run(widget).startswith("Done")
+    expected = ddm.solve(IMAGE, ddm.ROF(0.1, beta=1e-4), method="schwarz").image
+    np.testing.assert_array_equal(viewer.layers[-1].data, expected)
+    field(widget, "isotropic").value = False
+    assert "schwarz" not in widget.method.choices
+    assert widget.method.value == "overlap"

@@ -11,6 +11,7 @@ from napari.utils.transforms import Affine
 
 import napari_ddm as ddm
 from napari_ddm.gui.layers import guess_axes, spacing_of
+from tests.examples import SPECIALISTS
 from tests.helpers import Lazy, blocks, run_python
 
 IMAGE = blocks((80, 90)).astype(np.float32)
@@ -201,3 +202,11 @@ def test_the_process_ends_cleanly_in_the_middle_of_a_run(ending, tmp_path):
     """
     environment = {**os.environ, "NAPARI_CONFIG": str(tmp_path / "settings.yaml")}
     assert "Traceback" not in run_python(script, env=environment).stderr
+
+
+@pytest.mark.parametrize("method", SPECIALISTS)
+def test_every_method_streams(viewer, finish, method):
+    image, model, options = blocks((30, 32)), SPECIALISTS[method], {"method": method, "tile": 16}
+    run = finish(ddm.stream(viewer.add_image(image), model, **options))
+    expected = ddm.solve(image, model, **options)
+    np.testing.assert_array_equal(run.layer.data, getattr(expected, "labels", expected.image))

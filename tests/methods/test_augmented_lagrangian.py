@@ -1,25 +1,19 @@
-import contextlib
 import itertools
 
 import numpy as np
 import pytest
 
 import napari_ddm as ddm
-from napari_ddm.backends.base import Watch
 from napari_ddm.methods import AugmentedLagrangian
-from napari_ddm.solver.request import make_request
-from napari_ddm.solver.run import Run
 from tests.examples import example
-from tests.helpers import blocks
+from tests.helpers import blocks, opened_run
 from tests.oracle import Oracle
 
 
 def states(f, model, method, rounds):
     """η in working units, and after each round the averaged copies and the multipliers."""
-    request = make_request(f, model, method=method, tile=5, tol=0, max_iter=10**9, dtype=float)
-    with contextlib.closing(request.backend(Watch())) as backend:
-        run, found = Run(request, backend), []
-        subdomains = [cell.state for cell in backend._cells.values()]
+    with opened_run(f, model, method=method, tile=5) as (run, by_position):
+        subdomains, found = by_position.values(), []
         for _ in range(rounds):
             run.take_round()
             averages = np.concatenate([s.solver.primal[s.own].ravel() for s in subdomains])

@@ -1,20 +1,18 @@
-"""Reruns Table 1 of Park's paper, and plots energy against work for several η into park.png.
+"""Reruns Table 1 of Park's paper, and plots energy against work for several η into park.png."""
 
-Run `python -m benchmarks.park`, which takes 15 minutes, or add `--small` for a quick look.
-"""
-
-import argparse
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import matplotlib.pyplot as plt
 import numpy as np
+from ddm_kernels.rows import Step
 from scipy import ndimage
 from skimage import metrics, util
 
 import napari_ddm as ddm
-from benchmarks.common import clean_image, total_variation
+from benchmarks.common import total_variation
+from benchmarks.papers.common import Options, tile_for
 from napari_ddm.methods import AugmentedLagrangian
 
 
@@ -29,12 +27,12 @@ class AsInThePaper(AugmentedLagrangian):
 
     def _local_steps(self, energy, sizes, sums, count):
         weight = energy.terms.weight
-        assert (energy.units.offset, energy.units.scale) == (0, 1)
-        tau, table = self.first_step, np.empty((count, 5))
+        assert (energy.units.offset, energy.units.scale) == (0, 1), "the image must span 0 to 1"
+        tau, table = self.first_step, np.empty((count, len(Step._fields)))
         for row in table:
             theta = 1 / math.sqrt(1 + 2 * 0.125 * self.eta * tau)
             sigma = self.first_step**2 / (tau * theta)
-            row[:] = tau / weight, theta, sigma, 1, sigma * weight
+            row[:] = Step(tau / weight, theta, sigma, blur_sigma=sigma * weight)
             tau *= theta
         return self.eta * weight, table
 
@@ -58,8 +56,8 @@ class Experiment:
 
     def updates(self, count: int, eta: float, rounds: int = 500) -> Iterator[ddm.Result]:
         method = AsInThePaper(eta, self.steps, self.norm_squared**-0.5)
-        options = {"tile": len(self.f) // count, "tol": 0, "max_iter": rounds * self.steps}
-        return ddm.iterate(self.f, self.model, method=method, **options)
+        options = {"tile": tile_for(self.f, (count, count)), "max_iter": rounds * self.steps}
+        return ddm.iterate(self.f, self.model, method=method, tol=0, **options)
 
     def until_settled(self, count: int) -> ddm.Result:
         """The paper's stopping rule (4.5)."""
@@ -104,9 +102,8 @@ def experiments(clean: np.ndarray) -> list[Experiment]:
 
 
 def main(
-    size: int, subdomains: list[int], plotted: int, reference_steps: int, plotted_steps: int
+    clean: np.ndarray, subdomains: list[int], plotted: int, reference_steps: int, plotted_steps: int
 ) -> None:
-    clean = clean_image((size, size))
     figure, panels = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
     for each, panel in zip(experiments(clean), panels, strict=True):
         segments = isinstance(each.model, ddm.ChanVese)
@@ -137,7 +134,12 @@ def main(
             f"η = {eta:g}": each.updates(plotted, eta, most // each.steps) for eta in each.etas
         }
         curves["defaults"] = ddm.iterate(
-            each.f, model, method="augmented-lagrangian", tile=size // plotted, tol=0, max_iter=most
+            each.f,
+            model,
+            method="augmented-lagrangian",
+            tile=tile_for(clean, (plotted, plotted)),
+            tol=0,
+            max_iter=most,
         )
         points = {name: [(u.iterations, u.energy) for u in run] for name, run in curves.items()}
         points["overlap"] = [record[:2] for record in best.history if record.iterations <= most]
@@ -154,9 +156,10 @@ def main(
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--small", action="store_true")
-    if parser.parse_args().small:
-        main(128, [2], plotted=2, reference_steps=1000, plotted_steps=300)
+    chosen = Options.parse(__doc__)
+    [picture] = chosen.pictures(("camera", (2048, 2048))).values()
+    picture = (picture / picture.max()).astype(np.float32)
+    if chosen.small:
+        main(picture, [2], plotted=2, reference_steps=1000, plotted_steps=300)
     else:
-        main(2048, [2, 4, 8, 16], plotted=8, reference_steps=4000, plotted_steps=1000)
+        main(picture, [2, 4, 8, 16], plotted=8, reference_steps=4000, plotted_steps=1000)

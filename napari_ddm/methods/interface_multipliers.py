@@ -1,0 +1,128 @@
+"""Duan, Chang and Tai's decomposition of Chan-Vese segmentation (their Algorithms I to III)."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from ddm_kernels.rows import Terms
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Cell
+from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.methods.base import Method, Round, only_for, phase
+from napari_ddm.methods.local_solver import LocalSolver, numbers_for_a_pixel
+from napari_ddm.methods.step_sizes import NO_STEPS, StepSizes, per_weight
+from napari_ddm.methods.strips import Face, Interfaces
+from napari_ddm.models.base import Model
+from napari_ddm.models.chan_vese import ChanVese
+from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.tiling.boxes import Box
+from napari_ddm.tiling.grid import Place, Tile
+
+_SAFETY = 0.99  # the proof needs τσ‖K‖² strictly below 1
+
+
+@dataclass(frozen=True)
+class InterfaceMultipliers(Method):
+    """Segments subdomains that share one layer of pixels, on which multipliers make them agree.
+
+    A round is one step of Chambolle and Pock's iteration for that constraint. Its primal half is a
+    local problem on each subdomain: the subdomain's own terms, the multipliers' pull on its faces,
+    and ``‖u − previous u‖² / (2 · tau)``. For `ChanVese`, with given or with updated means.
+
+    Parameters
+    ----------
+    layout : "checkerboard" or "stripes", optional
+        Stripes cut the first spatial axis only, whatever `tile` says of the others.
+    tau : float, optional
+        The outer primal step, as in the paper: for the energy divided by `weight`. The multipliers'
+        step σ is the largest that is proven to converge with it. Larger lets the image move faster,
+        and the multipliers more slowly.
+    steps : int, optional
+        Primal-dual steps on each local problem.
+    """
+
+    name = "interface-multipliers"
+
+    layout: Literal["checkerboard", "stripes"] = "checkerboard"
+    tau: float = 1.0
+    steps: int = 10
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.layout, str) or self.layout not in ("checkerboard", "stripes"):
+            raise ValueError(f"layout must be 'checkerboard' or 'stripes', not {self.layout!r}.")
+        self._set("tau", real_number("tau", self.tau, positive=True))
+        self._set("steps", positive_integer("steps", self.steps))
+
+    @classmethod
+    def _objection(cls, model: Model) -> str | None:
+        return only_for(ChanVese, model)
+
+    def _cut_axes(self, ndim: int) -> int:
+        return 1 if self.layout == "stripes" else ndim
+
+    def _round_steps(self, structure: Structure) -> int:
+        return self.steps
+
+    def _fields(self, structure: Structure) -> int:
+        return numbers_for_a_pixel(structure) + 1
+
+    def _subdomain(
+        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
+    ) -> "_Subdomain":
+        return _Subdomain(energy, tile, pixels)
+
+    def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
+        return _Coordinator(self, tiles)
+
+    def _local_steps(self, energy: Energy, count: int) -> NDArray[np.float64]:
+        sizes = StepSizes(energy)
+        return sizes.relaxed(sizes.balanced(energy, ()), count)
+
+
+class _Coordinator:
+    def __init__(self, method: InterfaceMultipliers, tiles: list[Tile]) -> None:
+        self._method, self._tiles = method, tiles
+        # Where m cuts cross, the copies of a pixel are tied along the edges of an m-cube, whose
+        # Laplacian has the norm 2m. That is the paper's 2 for stripes, and half its 8 otherwise.
+        cut_axes = np.count_nonzero(tiles[-1].position)
+        self._tau_sigma = _SAFETY / (2 * max(int(cut_axes), 1))
+
+    def round(self, energy: Energy, steps: int) -> Round:
+        eta = 1 / (self._method.tau * per_weight(energy))
+        table = self._method._local_steps(energy, steps)
+        yield from phase(self._tiles, _solve_locally, energy.terms, eta, table)
+        return (yield from phase(self._tiles, _tie, energy.terms, self._tau_sigma))
+
+
+class _Subdomain(LocalSolver):
+    """Multipliers are kept times τ, as the shift that they give to the anchor."""
+
+    def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
+        def essential(place: Place) -> Box:
+            return place.core.essential_domain(energy.structure.reach, place.domain)
+
+        super().__init__(energy, tile, pixels, None, anchored=True)
+        faces, self.anchors = {}, {}
+        for other, _, sign in tile.across_faces():
+            shared = (essential(tile) & essential(other)).within(tile.domain)
+            copy = self.primal[shared]
+            faces[other.position] = Face(copy, sign, np.zeros_like(copy))
+            self.anchors[other.position] = self.anchor[shared]
+        self.interfaces = Interfaces(tile, self.changing, faces)
+
+
+def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], cell: Cell) -> Sums:
+    subdomain: _Subdomain = cell.state
+    np.positive(subdomain.primal, out=subdomain.anchor)
+    for name, face in subdomain.interfaces.faces.items():
+        subdomain.anchors[name] -= face.sign * face.multiplier
+    subdomain.advance(terms, steps, measure=False, eta=eta)
+    subdomain.interfaces.send(cell)
+    return ()
+
+
+def _tie(terms: Terms, tau_sigma: float, cell: Cell) -> Sums:
+    subdomain: _Subdomain = cell.state
+    with subdomain.interfaces.updated(cell, tau_sigma):
+        return subdomain.advance(terms, NO_STEPS, measure=True)

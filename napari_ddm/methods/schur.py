@@ -1,0 +1,142 @@
+"""Lee, Park and Park's primal decomposition of the dual ROF problem (their Algorithm 1)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ddm_kernels import layout
+from ddm_kernels.fence import Fence
+from ddm_kernels.grid import INSIDE, LAST
+from ddm_kernels.norms import Manhattan
+from ddm_kernels.rows import Step, Terms
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Cell
+from napari_ddm.checks import positive_integer, truth
+from napari_ddm.methods.base import Method, Round, only_for, phase
+from napari_ddm.methods.step_sizes import StepSizes, per_weight, repeated
+from napari_ddm.methods.strips import Strips
+from napari_ddm.methods.tile_state import FencedState
+from napari_ddm.models.base import Model
+from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.models.rof import ROF
+from napari_ddm.tiling.grid import Tile
+
+_FIRST_STEP, _LEAST_TRAVEL, _ACCELERATION = 0.5, 0.7, 0.45
+
+
+@dataclass(frozen=True)
+class Schur(Method):
+    """FISTA on the duals that lie between subdomains, with all others eliminated. For `ROF`.
+
+    The dual has a value on each edge between two pixels, as in the lowest Raviart-Thomas element.
+    In a round, each subdomain solves its own ROF problem with the interface's duals held fixed;
+    those then take one accelerated step along the jump of the local solutions.
+
+    With isotropic total variation, or with `beta`, one constraint ties all the duals of a pixel
+    together. A pixel that has one dual on the interface then has all of them there.
+
+    Parameters
+    ----------
+    steps : int, optional
+        Accelerated primal-dual steps on each local problem, which goes on from its last solution.
+    restart : bool, optional
+        Drop FISTA's momentum whenever the dual energy gets worse, so that the errors of inexact
+        local solutions do not add up. The paper, and its proof, have no restart.
+    """
+
+    name = "schur"
+
+    steps: int = 16
+    restart: bool = True
+
+    def __post_init__(self) -> None:
+        self._set("steps", positive_integer("steps", self.steps))
+        self._set("restart", truth("restart", self.restart))
+
+    @classmethod
+    def _objection(cls, model: Model) -> str | None:
+        return only_for(ROF, model)
+
+    def _round_steps(self, structure: Structure) -> int:
+        return self.steps
+
+    def _fields(self, structure: Structure) -> int:
+        return layout.DUAL + structure.duals
+
+    def _subdomain(
+        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
+    ) -> "_Subdomain":
+        return _Subdomain(energy, tile, pixels)
+
+    def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
+        return _Coordinator(self, energy, tiles)
+
+    def _local_steps(self, energy: Energy, nth_round: int, count: int) -> NDArray[np.float64]:
+        # Later problems change less, and want a smaller τ; but u must follow within one round.
+        tau = max(_FIRST_STEP / math.sqrt(nth_round), _LEAST_TRAVEL / self.steps)
+        return StepSizes(energy).accelerated(tau, _ACCELERATION, count)
+
+
+def _lipschitz(energy: Energy, tiles: list[Tile]) -> float:
+    """A bound on ‖div‖² over the interface's duals: the paper's 4, on its checkerboard."""
+    structure = energy.structure
+    if not isinstance(energy.terms.norm, Manhattan):
+        return structure.derivative.norm(structure.geometry) ** 2
+    bound = 0.0
+    for axis, slope in enumerate(structure.geometry.slopes):
+        # A core that is one pixel thin can have the interface on both sides of that pixel.
+        thin = any(tile.core.shape[axis] == 1 < tile.domain.shape[axis] - 1 for tile in tiles)
+        bound += 2 * slope**2 * (2 if thin else tiles[-1].position[axis] > 0)
+    return bound or 1.0
+
+
+class _Coordinator:
+    def __init__(self, method: Schur, energy: Energy, tiles: list[Tile]) -> None:
+        self._method, self._tiles, self._rounds = method, tiles, 0
+        self._step = Step(tau=0, theta=0, sigma=per_weight(energy) / _lipschitz(energy, tiles))
+        self._t, self._momentum, self._bound = 1.0, 0.0, -math.inf
+
+    def round(self, energy: Energy, steps: int) -> Round:
+        self._rounds += 1
+        table = self._method._local_steps(energy, self._rounds, steps)
+        yield from phase(self._tiles, _solve_locally, energy.terms, self._momentum, table)
+        sums = yield from phase(self._tiles, _step_interface, energy.terms, self._step)
+        earlier, self._bound = self._bound, sums[0] - sums[1]
+        t = 1.0 if self._method.restart and self._bound < earlier else self._t
+        self._t = (1 + math.sqrt(1 + 4 * t * t)) / 2
+        self._momentum = (t - 1) / self._t
+        return sums
+
+
+class _Subdomain(FencedState):
+    """Both tiles at an interface keep its duals, and update them alike."""
+
+    def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
+        super().__init__(energy, tile, pixels, None)
+        across = (INSIDE, LAST) if isinstance(energy.terms.norm, Manhattan) else (INSIDE,)
+        self.free = self.free_duals((INSIDE,), across).table(self.state)
+        interface = self.free_duals((INSIDE,), across, inverted=True)
+        self.interface, self.indices = interface.table(self.state), interface.indices(self.state)
+        self.previous = self.state.take(self.indices)
+        self.strips = Strips(tile, self.primal)
+
+
+def _solve_locally(terms: Terms, momentum: float, steps: NDArray[np.float64], cell: Cell) -> Sums:
+    subdomain: _Subdomain = cell.state
+    latest = subdomain.state.take(subdomain.indices)
+    subdomain.state.put(subdomain.indices, latest + momentum * (latest - subdomain.previous))
+    subdomain.previous = latest
+    subdomain.advance(terms, Fence(), steps)
+    subdomain.strips.send(cell)
+    return ()
+
+
+def _step_interface(terms: Terms, step: Step, cell: Cell) -> Sums:
+    """A projected gradient step, which also makes the extrapolated duals feasible for the gap."""
+    subdomain: _Subdomain = cell.state
+    subdomain.strips.receive(cell)
+    return subdomain.sweep.run(
+        terms, Fence(), repeated(step, 1), measure=True, everywhere=True, free=subdomain.interface
+    )

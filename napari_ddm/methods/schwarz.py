@@ -1,0 +1,152 @@
+"""Xu, Tai and Wang's overlapping subspace correction, with and without the coarse mesh."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+from ddm_kernels import layout
+from ddm_kernels.diffusion import Scratch, diffuse
+from ddm_kernels.grid import frame_of
+from ddm_kernels.rows import Coupling, Terms
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Cell
+from napari_ddm.checks import positive_integer, truth, whole_number
+from napari_ddm.methods.base import Method, Round, only_for, phase
+from napari_ddm.methods.coarse_mesh import CoarseMesh, Share
+from napari_ddm.methods.step_sizes import NO_STEPS
+from napari_ddm.methods.strips import Strips
+from napari_ddm.methods.tile_state import TileState
+from napari_ddm.models.base import Model
+from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.models.rof import ROF
+from napari_ddm.tiling.boxes import Box, Reach
+from napari_ddm.tiling.grid import Place, Tile
+from napari_ddm.tiling.ordering import colours
+
+
+@dataclass(frozen=True)
+class Schwarz(Method):
+    """Overlapping subdomains that lower the energy in turn, colour by colour.
+
+    Each fixes the diffusivity ``1 / √(|∇u|² + beta)`` and the pixels around it, and solves the
+    linear problem that remains. The energy never rises. For isotropic `ROF` with ``beta > 0``; the
+    smaller `beta`, the slower.
+
+    Parameters
+    ----------
+    overlap : int, optional
+        How many pixels a subdomain extends beyond its tile, on each side.
+    coarse : bool, optional
+        Whether a round ends with the best correction from a coarse, piecewise linear mesh.
+    mesh : int, optional
+        The pixels between that mesh's nodes. By default 8, or more on a large image.
+    steps : int, optional
+        Conjugate gradient steps on each linear problem.
+    """
+
+    name = "schwarz"
+
+    overlap: int = 4
+    coarse: bool = False
+    mesh: int | None = None
+    steps: int = 16
+
+    def __post_init__(self) -> None:
+        self._set("overlap", whole_number("overlap", self.overlap, least=0))
+        self._set("coarse", truth("coarse", self.coarse))
+        if self.mesh is not None:
+            self._set("mesh", whole_number("mesh", self.mesh, least=2))
+            if not self.coarse:
+                raise ValueError("mesh sets the coarse mesh, so it needs coarse=True.")
+        self._set("steps", positive_integer("steps", self.steps))
+
+    @classmethod
+    def _objection(cls, model: Model) -> str | None:
+        if isinstance(model, ROF) and not (model.beta and model.isotropic):
+            return "needs a smooth energy, with beta > 0 and isotropic=True"
+        return only_for(ROF, model)
+
+    def _turns(self, ndim: int) -> int:
+        return int(2**ndim)
+
+    def _round_steps(self, structure: Structure) -> int:
+        return self.steps
+
+    def _overlap(self, structure: Structure) -> Reach:
+        return Reach.all_round(structure.ndim, self.overlap + 1)
+
+    def _fields(self, structure: Structure) -> int:
+        return layout.DUAL + structure.duals + len(Scratch._fields)
+
+    def _subdomain(
+        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
+    ) -> "_Subdomain":
+        return _Subdomain(self, energy, tile, pixels)
+
+    def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
+        return _Coordinator(self, energy, tiles)
+
+    def _solved_pixels(self, place: Place) -> Box:
+        reach = Reach.all_round(len(place.position), self.overlap)
+        return place.core.essential_domain(reach, place.domain)
+
+
+class _Coordinator:
+    def __init__(self, method: Schwarz, energy: Energy, tiles: list[Tile]) -> None:
+        self._tiles, self._colours = tiles, colours(tiles, method._solved_pixels)
+        geometry = energy.structure.geometry
+        self._mesh = CoarseMesh.covering(geometry, method.mesh) if method.coarse else None
+
+    def round(self, energy: Energy, steps: int) -> Round:
+        terms, tiles, mesh = energy.terms, self._tiles, self._mesh
+        for colour in self._colours:
+            yield from phase(colour, _solve_locally, terms, steps)
+        if mesh:
+            positions = [tile.position for tile in tiles]
+            shares = yield dict.fromkeys(positions, functools.partial(_restrict, terms, mesh))
+            values = mesh.solve(shares.values())
+            yield {
+                tile.position: functools.partial(_correct, mesh, values[mesh.nodes(tile.domain)])
+                for tile in tiles
+            }
+        return (yield from phase(tiles, _measure, terms))
+
+
+class _Subdomain(TileState):
+    def __init__(self, method: Schwarz, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
+        super().__init__(energy, tile, pixels, None, extra=len(Scratch._fields))
+        self.tile, self.scratch = tile, Scratch(*range(self.first_extra, len(self.fields)))
+        solved = method._solved_pixels(tile).within(tile.domain)
+        self._frame = frame_of(self.state, tile.domain.shape[-1], solved)
+        self.strips = Strips(tile, self.primal, method._solved_pixels)
+
+    def diffuse(self, terms: Terms, steps: int, cell: Cell) -> None:
+        self.strips.receive(cell)
+        diffuse(terms, self._frame, self.scratch, steps)
+
+
+def _solve_locally(terms: Terms, steps: int, cell: Cell) -> Sums:
+    subdomain: _Subdomain = cell.state
+    subdomain.diffuse(terms, steps, cell)
+    subdomain.strips.send(cell)
+    return ()
+
+
+def _restrict(terms: Terms, mesh: CoarseMesh, cell: Cell) -> Share:
+    subdomain: _Subdomain = cell.state
+    subdomain.diffuse(terms, 0, cell)
+    on_core, scratch = subdomain.fields[:, *subdomain.core], subdomain.scratch
+    diffusivity, residual = on_core[scratch.diffusivity], on_core[scratch.residual]
+    return mesh.share(subdomain.tile.core, terms.weight, diffusivity, residual)
+
+
+def _correct(mesh: CoarseMesh, values: NDArray[Any], cell: Cell) -> None:
+    subdomain: _Subdomain = cell.state
+    subdomain.primal += mesh.interpolate(values, subdomain.tile.domain)
+
+
+def _measure(terms: Terms, cell: Cell) -> Sums:
+    subdomain: _Subdomain = cell.state
+    subdomain.diffuse(terms, 0, cell)
+    return subdomain.sweep.run(terms, Coupling(), NO_STEPS, measure=True, everywhere=True)

@@ -1,0 +1,161 @@
+"""Lee, Lee, Woo and Yun's primal-dual stitching: their sPDS and pPDS, on PLAD."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ddm_kernels import layout
+from ddm_kernels.fence import Fence, add_gradient
+from ddm_kernels.grid import INSIDE, LAST
+from ddm_kernels.rows import Step, Terms
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Cell
+from napari_ddm.checks import positive_integer, real_number, truth
+from napari_ddm.methods.base import Method, Round, only_for, phase
+from napari_ddm.methods.step_sizes import per_weight, repeated
+from napari_ddm.methods.strips import Strips
+from napari_ddm.methods.tile_state import FencedState
+from napari_ddm.models.base import Model
+from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.models.rof import ROF
+from napari_ddm.tiling.grid import Tile
+from napari_ddm.tiling.ordering import diagonals
+
+_STIFFNESS = 24  # α‖∇‖² · steps, as in the paper
+_PRODUCT = 0.48  # αδ‖∇‖², as in the paper; the proof needs less than 1
+_SOFTENING, _MOST_SOFTENINGS = 0.7, 12
+
+
+@dataclass(frozen=True)
+class Stitching(Method):
+    """Blocks that take linearised ADMM (PLAD) steps against their neighbours' edges. For `ROF`.
+
+    A block's gradient reads the image of the blocks after it, and its divergence the multipliers
+    of the blocks before it. Sequential blocks with one step each and ``omega=1`` are exactly PLAD
+    on the whole image, which converges. No other setting has a proof.
+
+    Parameters
+    ----------
+    parallel : bool, optional
+        Whether all blocks work at once, from the last round's edges. Otherwise they work from the
+        last block to the first, each with the newest edges, and only diagonals work at once.
+    omega : float, optional
+        The relaxation, between 0 and 2: a round moves a block's image this share of the way.
+    steps : int, optional
+        PLAD steps on each block.
+    alpha, delta : float, optional
+        PLAD's penalty and primal step, as in the paper: for twice our energy. Neither depends on
+        the intensity scale. By default they are the paper's 0.3 and 0.2 for 10 steps in 2D, and
+        follow `steps`. Stiff blocks can oscillate against each other, so outside the proven
+        setting, a default `alpha` shrinks whenever the gap grows.
+    """
+
+    name = "stitching"
+
+    parallel: bool = True
+    omega: float = 1.0
+    steps: int = 10
+    alpha: float | None = None
+    delta: float | None = None
+
+    def __post_init__(self) -> None:
+        self._set("parallel", truth("parallel", self.parallel))
+        self._set("omega", real_number("omega", self.omega, positive=True))
+        if self.omega >= 2:
+            raise ValueError(f"omega must be below 2, but it is {self.omega:g}.")
+        self._set("steps", positive_integer("steps", self.steps))
+        for name in ("alpha", "delta"):
+            if (value := getattr(self, name)) is not None:
+                self._set(name, real_number(name, value, positive=True))
+
+    @classmethod
+    def _objection(cls, model: Model) -> str | None:
+        return only_for(ROF, model)
+
+    def _round_steps(self, structure: Structure) -> int:
+        return self.steps
+
+    def _fields(self, structure: Structure) -> int:
+        return layout.DUAL + 2 * structure.duals + (self.omega != 1)
+
+    def _subdomain(
+        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
+    ) -> "_Subdomain":
+        return _Subdomain(energy, tile, pixels)
+
+    def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
+        return _Coordinator(self, energy, tiles)
+
+    def _step(self, energy: Energy) -> Step:
+        """PLAD is the primal-dual iteration that extrapolates the dual, with these sizes."""
+        squared_norm = energy.structure.derivative.norm(energy.structure.geometry) ** 2
+        stable = _PRODUCT / self.delta if self.delta else math.inf
+        alpha = self.alpha or min(_STIFFNESS / self.steps, stable) / squared_norm
+        delta = self.delta or _PRODUCT / (alpha * squared_norm)
+        return Step(tau=2 * delta, theta=0, sigma=alpha / 2 * per_weight(energy))
+
+
+class _Coordinator:
+    def __init__(self, method: Stitching, energy: Energy, tiles: list[Tile]) -> None:
+        self._tiles, self._omega, self._step = tiles, method.omega, method._step(energy)
+        self._turns = [tiles] if method.parallel else diagonals(tiles)
+        proven = (method.parallel, method.omega, method.steps) == (False, 1, 1)
+        self._softenings_left = 0 if proven or method.alpha else _MOST_SOFTENINGS
+        self._gaps = (math.inf, math.inf)
+
+    def round(self, energy: Energy, steps: int) -> Round:
+        table, softening = repeated(self._step, steps), 1.0
+        for tiles in self._turns:
+            yield from phase(tiles, _solve_locally, energy.terms, table, self._omega)
+        if self._softenings_left and self._gaps[1] > self._gaps[0]:
+            softening, self._gaps = _SOFTENING, (math.inf, math.inf)
+            self._step = self._step._replace(sigma=softening * self._step.sigma)
+            self._softenings_left -= 1
+        sums = yield from phase(self._tiles, _stitch, energy.terms, self._step.sigma, softening)
+        self._gaps = self._gaps[1], sums[1]
+        return sums
+
+
+class _Subdomain(FencedState):
+    """Besides the dual p it keeps the flux p + σ(∇u − z), where z is PLAD's copy of ∇u.
+
+    While u is relaxed and exchanged, z must stay as it is, so the flux is then kept without σ∇u.
+    """
+
+    def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
+        super().__init__(energy, tile, pixels, None, extra=energy.structure.duals)
+        self.free = self.free_duals((INSIDE, LAST), (INSIDE, LAST)).table(self.state)
+        self.flux = self.fields[self.first_extra :]
+        self.strips = Strips(tile, self.fields[layout.PRIMAL :])
+
+    def add_to_flux(self, terms: Terms, sigma: float) -> None:
+        add_gradient(terms.operator, self.sweep.frame, self.first_extra, sigma)
+
+
+def _solve_locally(terms: Terms, steps: NDArray[np.float64], omega: float, cell: Cell) -> Sums:
+    subdomain: _Subdomain = cell.state
+    subdomain.strips.receive(cell)
+    u = subdomain.solution()
+    start = None if omega == 1 else u.copy()
+    subdomain.advance(terms, Fence(flux=subdomain.first_extra), steps)
+    subdomain.add_to_flux(terms, -Step(*steps[0].tolist()).sigma)
+    if start is not None:
+        start -= u
+        start *= 1 - omega
+        u += start
+    subdomain.strips.send(cell)
+    return ()
+
+
+def _stitch(terms: Terms, sigma: float, softening: float, cell: Cell) -> Sums:
+    """Bring the flux up to date, for a σ that has just been multiplied by `softening`."""
+    subdomain: _Subdomain = cell.state
+    subdomain.strips.receive(cell)
+    if softening != 1:
+        subdomain.flux -= subdomain.duals
+        subdomain.flux *= softening
+        subdomain.flux += subdomain.duals
+    subdomain.add_to_flux(terms, sigma)
+    return subdomain.measure(terms)

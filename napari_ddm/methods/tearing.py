@@ -1,0 +1,132 @@
+"""Lee, Park and Park's primal-dual decomposition of the dual ROF problem (their Algorithm 2)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ddm_kernels import layout
+from ddm_kernels.fence import Fence, component_along
+from ddm_kernels.grid import BEFORE, INSIDE, LAST
+from ddm_kernels.rows import Step, Terms
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Cell
+from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.methods.base import Method, Round, only_for, phase
+from napari_ddm.methods.step_sizes import per_weight, repeated
+from napari_ddm.methods.strips import Face, Interfaces
+from napari_ddm.methods.tile_state import FencedState
+from napari_ddm.models.base import Model
+from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.models.rof import ROF
+from napari_ddm.tiling.grid import Tile
+
+_CONVEXITY_USED = 0.5  # the paper's γ ÷ α
+_PAPERS_SIGMA, _SHARE_OF_RANGE = 0.2, 0.008
+
+
+@dataclass(frozen=True)
+class Tearing(Method):
+    """Gives each subdomain its own copy of the duals on its faces, tied by multipliers. For `ROF`.
+
+    A round is one step of Chambolle and Pock's iteration for that constraint. Its local problems
+    are strongly convex in the image and in the dual, so their solver converges linearly. A
+    multiplier is the image's value on the interface, and starts from the data there.
+
+    Parameters
+    ----------
+    sigma : float, optional
+        The multipliers' step, as a fraction of `weight`. The duals' outer step is
+        ``1 / (2 · sigma · weight)``. Smaller lets the duals move faster and the multipliers more
+        slowly, and makes local problems harder. By default it is the paper's 0.2, or less where
+        `weight` is large beside the image's range.
+    steps : int, optional
+        Primal-dual steps on each local problem, which goes on from its last solution.
+    """
+
+    name = "tearing"
+
+    sigma: float | None = None
+    steps: int = 16
+
+    def __post_init__(self) -> None:
+        if self.sigma is not None:
+            self._set("sigma", real_number("sigma", self.sigma, positive=True))
+        self._set("steps", positive_integer("steps", self.steps))
+
+    @classmethod
+    def _objection(cls, model: Model) -> str | None:
+        return only_for(ROF, model)
+
+    def _round_steps(self, structure: Structure) -> int:
+        return self.steps
+
+    def _fields(self, structure: Structure) -> int:
+        return layout.DUAL + 2 * structure.duals
+
+    def _subdomain(
+        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
+    ) -> "_Subdomain":
+        return _Subdomain(energy, tile, pixels)
+
+    def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
+        return _Coordinator(self, tiles)
+
+    def _sigma(self, energy: Energy) -> float:
+        return self.sigma or min(_PAPERS_SIGMA, _SHARE_OF_RANGE * energy.span * per_weight(energy))
+
+    def _local_step(self, energy: Energy, norm: float) -> tuple[Step, float]:
+        """Chambolle and Pock's Algorithm 3 for a gradient of this norm, and the anchor's pull.
+
+        The squared error shrinks by 1 + μ/2 or more with each step.
+        """
+        stiffness = 2 * self._sigma(energy)  # the dual's convexity ÷ weight²
+        mu = 2 * math.sqrt(_CONVEXITY_USED * stiffness) / norm
+        dual_step = mu / (2 * stiffness) * per_weight(energy)
+        return Step(mu / (2 * _CONVEXITY_USED), 1 / (1 + mu), dual_step), mu / 2
+
+
+class _Coordinator:
+    def __init__(self, method: Tearing, tiles: list[Tile]) -> None:
+        self._method, self._tiles = method, tiles
+
+    def round(self, energy: Energy, steps: int) -> Round:
+        terms, structure = energy.terms, energy.structure
+        step, pull = self._method._local_step(energy, structure.derivative.norm(structure.geometry))
+        yield from phase(self._tiles, _solve_locally, terms, pull, repeated(step, steps))
+        sigma = self._method._sigma(energy) * terms.weight
+        return (yield from phase(self._tiles, _tie, terms, sigma))
+
+
+class _Subdomain(FencedState):
+    """The multipliers lie in the rim of the iterate, where the local gradient reads them."""
+
+    def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
+        structure, core, domain = energy.structure, tile.core, tile.domain
+        super().__init__(energy, tile, pixels, None, extra=structure.duals)
+        self.free = self.free_duals((BEFORE, INSIDE, LAST), (INSIDE, LAST)).table(self.state)
+        faces = {}
+        for other, axis, sign in tile.across_faces():
+            cut = core.stop[axis] if sign > 0 else core.start[axis]
+            lower, upper = (core.layer(axis, index).within(domain) for index in (cut - 1, cut))
+            multiplier = self.primal[upper if sign > 0 else lower]
+            multiplier[...] = (self.data[lower] + self.data[upper]) / 2
+            copy = self.duals[component_along(axis, structure.ndim)][lower]
+            gain = -1 / structure.geometry.slopes[axis]
+            faces[other.position] = Face(copy, sign, multiplier, gain)
+        self.interfaces = Interfaces(tile, self.fields[layout.PRIMAL : self.first_extra], faces)
+
+
+def _solve_locally(terms: Terms, pull: float, steps: NDArray[np.float64], cell: Cell) -> Sums:
+    subdomain: _Subdomain = cell.state
+    np.positive(subdomain.duals, out=subdomain.fields[subdomain.first_extra :])
+    subdomain.advance(terms, Fence(anchor=subdomain.first_extra, pull=pull), steps)
+    subdomain.interfaces.send(cell)
+    return ()
+
+
+def _tie(terms: Terms, step: float, cell: Cell) -> Sums:
+    subdomain: _Subdomain = cell.state
+    with subdomain.interfaces.updated(cell, step):
+        return subdomain.measure(terms)

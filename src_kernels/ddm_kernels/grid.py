@@ -1,0 +1,127 @@
+"""A subdomain's state with its core, as kernels walk over it row by row."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddm_kernels.compilation import kernel
+from ddm_kernels.lanes import LANES, Pointer, pointer_to, shifted
+from ddm_kernels.layout import Row, aligned_zeros
+
+# Along an axis, a pixel lies before the core, inside it, in its last layer before another
+# subdomain's core, or after it.
+ZONES = BEFORE, INSIDE, LAST, AFTER = range(4)
+
+
+class Span(NamedTuple):
+    """Planes z0 to z1 and rows y0 to y1."""
+
+    z0: int
+    z1: int
+    y0: int
+    y1: int
+
+
+class Frame(NamedTuple):
+    """What a kernel is handed from Python."""
+
+    state: NDArray[Any]
+    core: Span
+    masks: NDArray[Any]  # three rows: `Columns.inside`, the core's columns, and zeros
+    extents: NDArray[np.int32]  # the start and stop of each row; empty for whole rows
+    free: NDArray[Any]  # `Columns.free`, by a plane's zone and a row's; may be empty
+
+
+def frame_of(state: NDArray[Any], columns: int, core: tuple[slice, ...]) -> Frame:
+    rows = core[1] if len(core) == 3 else slice(0, 1)
+    masks = aligned_zeros((3, state.shape[-1]), state.dtype)
+    masks[0, : columns - 1] = masks[1, core[-1]] = 1
+    span = Span(core[0].start, core[0].stop, rows.start, rows.stop)
+    return Frame(state, span, masks, np.empty((0, 0, 2), np.int32), np.empty((0,) * 4, state.dtype))
+
+
+class Columns(NamedTuple):
+    pitch: int
+    start: int  # whole lanes from here ...
+    stop: int  # ... to here are worked on
+    inside: Pointer  # 1 where a column has a right-hand neighbour
+    core: Pointer  # 1 in the core's columns; all 0 for a row outside the core
+    free: Pointer  # a row for each component of the dual: 1 where it may change
+
+
+class Grid(NamedTuple):
+    """A frame as bare pointers, which cost nothing to pass around."""
+
+    state: Pointer
+    planes: int
+    rows: int
+    row_size: int
+    pitch: int
+    core: Span
+    masks: Pointer
+    extents: Pointer
+    restricted: bool
+    free: Pointer
+    free_size: int
+
+
+@kernel
+def grid_of(frame: Frame) -> Grid:
+    planes, rows, fields, pitch = frame.state.shape
+    return Grid(
+        pointer_to(frame.state),
+        planes,
+        rows,
+        fields * pitch,
+        pitch,
+        frame.core,
+        pointer_to(frame.masks),
+        pointer_to(frame.extents),
+        frame.extents.size > 0,
+        pointer_to(frame.free),
+        frame.free.shape[2] * pitch,
+    )
+
+
+@kernel
+def grown(grid: Grid, margin: int) -> Span:
+    z0, z1, y0, y1 = grid.core
+    return Span(
+        max(z0 - margin, 0),
+        min(z1 + margin, grid.planes),
+        max(y0 - margin, 0),
+        min(y1 + margin, grid.rows),
+    )
+
+
+@kernel
+def row_at(grid: Grid, z: int, y: int) -> Row:
+    plane_size = grid.rows * grid.row_size
+    return Row(
+        shifted(grid.state, z * plane_size + y * grid.row_size),
+        -plane_size if z > 0 else 0,
+        plane_size if z + 1 < grid.planes else 0,
+        -grid.row_size if y > 0 else 0,
+        grid.row_size if y + 1 < grid.rows else 0,
+        0.0,
+    )
+
+
+@kernel
+def columns_at(grid: Grid, z: int, y: int) -> Columns:
+    z0, z1, y0, y1 = grid.core
+    core = shifted(grid.masks, grid.pitch * (1 if z0 <= z < z1 and y0 <= y < y1 else 2))
+    zones = zone(z, z0, z1, grid.planes) * (AFTER + 1) + zone(y, y0, y1, grid.rows)
+    start, stop = 0, grid.pitch - LANES
+    if grid.restricted:
+        row = z * grid.rows + y
+        start, stop = grid.extents[2 * row], grid.extents[2 * row + 1]
+    free = shifted(grid.free, zones * grid.free_size)
+    return Columns(grid.pitch, start, stop, grid.masks, core, free)
+
+
+@kernel
+def zone(index: Any, start: int, stop: int, length: int) -> Any:
+    """The zone of an index, or of an array of them, for a core from `start` to `stop`."""
+    return 1 * (index >= start) + 1 * ((index >= stop - 1) & (stop < length)) + 1 * (index >= stop)
