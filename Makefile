@@ -20,6 +20,8 @@ lint: setup
 benchmark: setup
 	$(BIN)/python -m benchmarks.rof
 	$(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.deconvolution
+	$(BIN)/python -m benchmarks.weights
 	$(BIN)/python -m benchmarks.methods
 
 screenshot: setup

@@ -6,14 +6,14 @@ import numbers
 import numpy as np
 
 
-def real_number(name: str, value: object, *, positive: bool = False) -> float:
-    """`value` as a finite float that is at least zero, or above it if `positive`."""
+def real_number(name: str, value: object, *, positive: bool = False, signed: bool = False) -> float:
+    """`value` as a finite float: at least zero unless `signed`, and above it if `positive`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     number = float(value)
     if not math.isfinite(number):
         raise ValueError(f"{name} must be finite, not {number}.")
-    if number < 0 or (positive and number == 0):
+    if (number < 0 and not signed) or (positive and number == 0):
         wanted = "must be positive" if positive else "must not be negative"
         raise ValueError(f"{name} {wanted}, but it is {number:g}.")
     return number

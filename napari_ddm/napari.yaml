@@ -9,6 +9,12 @@ contributions:
     - id: napari-ddm.hessian_l2
       title: Denoise (Hessian)
       python_name: napari_ddm.gui.widgets:HessianL2Widget
+    - id: napari-ddm.poisson
+      title: Denoise (Poisson)
+      python_name: napari_ddm.gui.widgets:PoissonWidget
+    - id: napari-ddm.deconvolution
+      title: Deconvolve
+      python_name: napari_ddm.gui.widgets:DeconvolutionWidget
     - id: napari-ddm.tv_l1
       title: Despeckle or deblur (TV-L1)
       python_name: napari_ddm.gui.widgets:TVL1Widget
@@ -32,6 +38,10 @@ contributions:
       display_name: Denoise (ROF)
     - command: napari-ddm.hessian_l2
       display_name: Denoise (Hessian)
+    - command: napari-ddm.poisson
+      display_name: Denoise (Poisson)
+    - command: napari-ddm.deconvolution
+      display_name: Deconvolve
     - command: napari-ddm.tv_l1
       display_name: Despeckle or deblur (TV-L1)
     - command: napari-ddm.hessian_l1
@@ -44,6 +54,8 @@ contributions:
     napari/layers/filter:
       - command: napari-ddm.rof
       - command: napari-ddm.hessian_l2
+      - command: napari-ddm.poisson
+      - command: napari-ddm.deconvolution
       - command: napari-ddm.tv_l1
       - command: napari-ddm.hessian_l1
       - command: napari-ddm.inpainting

@@ -31,6 +31,14 @@ def holes(shape):
 MODELS = {
     "ROF": lambda shape, on: ddm.ROF(on and 0.15),
     "HessianL2": lambda shape, on: ddm.HessianL2(on and 0.1),
+    "Poisson": lambda shape, on: ddm.Poisson(on and 0.1, offset=on and -0.5),
+    "Poisson tv": lambda shape, on: ddm.Poisson(on and 0.2, "tv", on and -0.1),
+    "Deconvolution blurred": lambda shape, on: ddm.Deconvolution(
+        lopsided_psf(len(shape)), on and 0.05
+    ),
+    "Deconvolution blurred, gaussian": lambda shape, on: ddm.Deconvolution(
+        lopsided_psf(len(shape)), on and 0.03, "gaussian", "tv", 0.05 if on else 0
+    ),
     "TVL1": lambda shape, on: ddm.TVL1(on and 0.7),
     "HessianL1": lambda shape, on: ddm.HessianL1(on and 0.4),
     "TVL1 blurred": lambda shape, on: ddm.TVL1(on and 0.1, lopsided_psf(len(shape))),

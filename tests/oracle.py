@@ -47,6 +47,11 @@ def blur(shape, psf):
     return sparse.csr_array(np.array([blurred(unit, psf).ravel() for unit in units]).T)
 
 
+def divergence(counts, mean):
+    lit = counts > 0
+    return cp.sum(cp.kl_div(counts[lit], mean[lit])) + (~lit).astype(float) @ mean
+
+
 class Oracle:
     """`model` has its automatic values filled in."""
 
@@ -70,6 +75,15 @@ class Oracle:
             case ddm.ChanVese(means=(dark, bright)):
                 fidelity = u @ (f - bright) ** 2 + (1 - u) @ (f - dark) ** 2
                 constraints = [u >= 0, u <= 1]
+            case ddm.Poisson():
+                fidelity = divergence(np.maximum(f - model.offset, 0), u - model.offset)
+                constraints = [u >= model.offset]
+            case ddm.Deconvolution():
+                seen, constraints = blur(shape, model.psf) @ u + model.background, [u >= 0]
+                counts = model.noise == "poisson"
+                fidelity = (
+                    divergence(np.maximum(f, 0), seen) if counts else cp.sum_squares(seen - f) / 2
+                )
             case ddm.Inpainting():
                 missing = model.mask.ravel()
                 fidelity, constraints = 0, [u[~missing] == f[~missing]]

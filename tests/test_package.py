@@ -31,9 +31,10 @@ def test_the_manifest_is_valid_and_its_samples_load():
 
 def test_public_names():
     assert sorted(ddm.__all__) == [
-        *("ChanVese", "HessianL1", "HessianL2", "Inpainting", "ROF", "Result", "TVL1"),
-        *("iterate", "methods", "solve", "stream"),
+        *("ChanVese", "Deconvolution", "HessianL1", "HessianL2", "Inpainting", "Poisson"),
+        *("ROF", "Result", "TVL1", "iterate", "methods", "psf", "solve", "stream"),
     ]
+    assert ddm.psf.__all__ == ["confocal", "gaussian", "measured", "widefield"]
     assert ddm.methods.__all__ == [
         *("AugmentedLagrangian", "InterfaceMultipliers", "Overlap"),
         *("Schur", "Schwarz", "Stitching", "Tearing"),
@@ -89,6 +90,8 @@ def run_benchmark(script, folder, *flags):
     [
         ("rof", "times sooner"),
         ("models", "times sooner"),
+        ("deconvolution", "times sooner"),
+        ("weights", "choosing takes"),
         ("methods", "coarse mesh proves"),
         ("papers.park", "Hessian-L1"),
         ("papers.duan_chang_tai", "Tables 4 to 6"),

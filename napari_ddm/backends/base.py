@@ -1,13 +1,10 @@
 """The interface between the solver and the places where subdomains run."""
 
-import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
-
-import psutil
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 POLL_SECONDS = 0.05
 
@@ -61,6 +58,9 @@ class Watch:
 class Backend(ABC):
     """Places cells, runs tasks on them and carries their strips. One instance serves one run."""
 
+    # Whether workers that have no task help the others with their Fourier transforms.
+    shares_transforms: ClassVar[bool] = False
+
     def __init__(self, watch: Watch) -> None:
         self.watch = watch
 
@@ -93,13 +93,3 @@ class Backend(ABC):
     @abstractmethod
     def close(self) -> None:
         """Release all cells and workers."""
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def free_local_memory() -> int:
-    return psutil.virtual_memory().available + psutil.swap_memory().free

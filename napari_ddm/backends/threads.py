@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
+from scipy import fft
+
 from napari_ddm.backends.base import (
     POLL_SECONDS,
     Backend,
@@ -13,12 +15,13 @@ from napari_ddm.backends.base import (
     Key,
     Task,
     Watch,
-    free_local_memory,
-    usable_cores,
 )
+from napari_ddm.machine import free_local_memory, usable_cores
 
 
 class ThreadBackend(Backend):
+    shares_transforms = True
+
     def __init__(self, watch: Watch) -> None:
         super().__init__(watch)
         self._cells: dict[Key, Cell] = {}
@@ -67,7 +70,8 @@ class ThreadBackend(Backend):
                     key = queue.popleft()
                 except IndexError:
                     return
-                answers[key] = function(key)
+                with fft.set_workers(max(self._workers // len(answers), 1)):
+                    answers[key] = function(key)
 
         try:
             pending = {self._pool.submit(work) for _ in range(min(self._workers, len(answers)))}

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from napari_ddm.models.base import Model
 from napari_ddm.solver.result import labels_of
 
+_CONTRAST_PIXELS = 2**17
 _PLACE = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 _APPEARANCE = (
     *("rgb", "colormap", "contrast_limits", "gamma", "opacity", "blending", "projection_mode"),
@@ -30,6 +31,10 @@ class Display:
 
     def __init__(self, source: Image, canvas: NDArray[Any], model: Model, look: Look) -> None:
         self._canvas, self._look, self._shown = canvas, look, False
+        # The contrast that was last set here, for as long as it should follow the result.
+        self._contrast = (
+            list(source.contrast_limits) if model._sharpens and not source.rgb else None
+        )
         name = f"{source.name} {type(model).__name__}"
         place = {setting: getattr(source, setting) for setting in _PLACE}
         place |= {
@@ -60,9 +65,18 @@ class Display:
         elif self._data is not self._canvas:
             limits = np.iinfo(self._data.dtype)
             self._data[...] = self._canvas.round().clip(limits.min, limits.max)
+        if self._contrast and self._contrast == list(self.layers[-1].contrast_limits):
+            self._follow_contrast(self.layers[-1])
         for layer in self.layers:
             if self._shown:
                 layer.refresh(extent=False)
             else:
                 layer.visible = True
         self._shown = True
+
+    def _follow_contrast(self, layer: Image) -> None:
+        some = self._canvas.reshape(-1)[:: self._canvas.size // _CONTRAST_PIXELS | 1]
+        if (top := float(np.quantile(some, 0.9995) or some.max())) > 0:
+            layer.contrast_limits_range = (0, max(float(some.max()), top))
+            layer.contrast_limits = (0, top)
+            self._contrast = list(layer.contrast_limits)

@@ -47,3 +47,14 @@ def spacing_of(layer: Image, axes: str) -> tuple[float, ...]:
     with contextlib.suppress(TypeError):  # units that do not convert, such as pixels beside µm
         steps[:, space] *= [(1 * unit).to(units[-1]).magnitude for unit in units]
     return tuple(float(f"{np.linalg.norm(steps[axis]):.10g}") for axis in space)
+
+
+def micrometres_of(layer: Image, axes: str) -> tuple[float, ...] | None:
+    """The voxel size, or None if the layer has no calibration. A bare scale counts as µm."""
+    spacing = spacing_of(layer, axes)
+    last = max(axis for axis, name in enumerate(axes.upper()[: layer.ndim]) if name in SPACE)
+    try:
+        factor = float((1 * layer.units[last]).to("micrometer").magnitude)
+    except TypeError:  # pixels
+        return spacing if set(spacing) != {1} else None
+    return tuple(float(f"{factor * step:.10g}") for step in spacing)

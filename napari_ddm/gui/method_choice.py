@@ -11,7 +11,7 @@ from napari_ddm.methods.choice import suitable_methods
 
 class MethodChoice(ComboBox):
     def __init__(self, fields: ModelFields) -> None:
-        self._fields, self._suitable = fields, suitable_methods(fields.read(None))
+        self._fields, self._suitable = fields, suitable_methods(fields.sketch())
         super().__init__(
             choices=self._names,
             label="Method",
@@ -23,5 +23,5 @@ class MethodChoice(ComboBox):
 
     def _names(self, _: Any) -> list[str]:
         with suppress(ValueError, TypeError):  # a number is half typed: keep the list
-            self._suitable = suitable_methods(self._fields.read(None))
+            self._suitable = suitable_methods(self._fields.sketch())
         return self._suitable

@@ -9,16 +9,17 @@ from qtpy.QtCore import QEvent, QObject
 
 from napari_ddm.gui.axis_roles import AxisRoles
 from napari_ddm.gui.display import Look
-from napari_ddm.gui.fields import ModelFields, NumberEdit
+from napari_ddm.gui.fields import ModelFields
 from napari_ddm.gui.job import Job
 from napari_ddm.gui.layer_choice import LayerChoice
 from napari_ddm.gui.layers import unwrapped
 from napari_ddm.gui.method_choice import MethodChoice
+from napari_ddm.gui.number_edit import NumberEdit
 from napari_ddm.gui.status import Status
 from napari_ddm.gui.streaming import Stream
 from napari_ddm.models.base import Model
 
-_LABEL_WIDTH = 66
+_LABEL_WIDTH = 80
 _PLACES = {"This computer": "threads", "Ray on this computer": "ray", "A Ray cluster": "address"}
 
 
@@ -95,6 +96,9 @@ class ModelWidget(Container[Widget]):
         self.backend.changed.connect(self._show_address)
         self.layer.changed.connect(self._show_axes)
         self.unfold.changed.connect_setattr(self._advanced, "visible", maxargs=1)
+        if psf := self._fields.psf:
+            psf.show_button.changed.connect(self._show_psf)
+            psf.show_needed()
         _Undocking(self)
         if isinstance(active := self._viewer.layers.selection.active, Image):
             self.layer.value = active
@@ -106,11 +110,23 @@ class ModelWidget(Container[Widget]):
     def _show_address(self) -> None:
         self.address.visible = self.backend.value == "address"
 
+    def _source(self) -> Image:
+        if (source := self.layer.layer) is None:
+            raise ValueError("Open an image first.")
+        self._show_axes()  # the layer's data may have been replaced
+        return source
+
+    def _show_psf(self) -> None:
+        assert self._fields.psf
+        try:
+            self._fields.psf.show(self._source(), self.axes.read())
+        except (ValueError, TypeError) as error:
+            self.status.show_error(error)
+
     def _start(self) -> None:
         try:
-            if (source := self.layer.layer) is None:
-                raise ValueError("Open an image first.")
-            model, options = self._fields.read(source), self._options()
+            source, options = self._source(), self._options()
+            model = self._fields.read(source, options["axes"])
             self._tol = options["tol"]
             self.run = Stream(source, model, options, self._show_progress, self._look())
         except (ValueError, TypeError) as error:
@@ -120,7 +136,6 @@ class ModelWidget(Container[Widget]):
             self._set_running(True)
 
     def _options(self) -> dict[str, Any]:
-        self._show_axes()  # the layer's data may have been replaced
         backend = self.backend.value
         if backend == "address" and not (backend := self.address.value.strip()):
             raise ValueError("Type the cluster's address, such as ray://host:10001.")
@@ -132,6 +147,8 @@ class ModelWidget(Container[Widget]):
             "backend": backend,
             "tol": tol,
         }
+        if self._fields.psf and (typed := self._fields.psf.typed_spacing()):
+            options["spacing"] = typed
         return options if self.use_scale.value else {**options, "spacing": None}
 
     def _extra_controls(self) -> list[Widget]:

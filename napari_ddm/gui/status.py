@@ -74,7 +74,7 @@ def _headline(job: Job, result: Result, ended: bool) -> str:
 
 
 def _accuracy(result: Result) -> str:
-    values = {name: getattr(result.model, name, None) for name in ("weight", "means")}
+    values = {name: getattr(result.model, name, None) for name in ("weight", "offset", "means")}
     chosen = "".join(
         f"{name.capitalize()} {_numbers(value)}. "
         for name, value in values.items()

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from ddm_kernels.rows import Terms
+from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, real_number
-from napari_ddm.methods.base import Method, Round, phase
-from napari_ddm.methods.local_solver import LocalSolver, numbers_for_a_pixel
+from napari_ddm.methods.base import Coordinator, Method, Round, phase
+from napari_ddm.methods.local_solver import LocalSolver, local_solver, solver_kind
+from napari_ddm.methods.momentum import Momentum
 from napari_ddm.methods.step_sizes import NO_STEPS, StepSizes
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Box
@@ -20,6 +21,8 @@ _ACCELERATION = 0.125  # of η, as in the paper
 # By default η · τ · steps is this, so that the local steps about suffice for the local problem.
 _STIFFNESS = 1.4
 _CONVEX_STEP = 0.06  # τ · convexity, where the fidelity is strongly convex
+_TYPICAL_METRIC = 0.04
+_ALLOWANCE = 2.0  # the energy does not fall steadily while the multipliers settle
 
 
 @dataclass(frozen=True)
@@ -54,26 +57,30 @@ class AugmentedLagrangian(Method):
         return self.steps
 
     def _fields(self, structure: Structure) -> int:
-        return numbers_for_a_pixel(structure) + 3
+        return solver_kind(structure).numbers_for_a_pixel(structure) + 3
 
     def _subdomain(
         self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
     ) -> "_Subdomain":
-        solver = LocalSolver(energy, tile, pixels, guess, anchored=True)
+        solver = local_solver(energy, tile, pixels, guess, anchored=True)
         return _Subdomain(tile, solver, energy)
 
-    def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
-        return _Coordinator(self, energy, tiles)
+    def _coordinator(self, energy: Energy, tiles: list[Tile]) -> Coordinator:
+        kind = _GuardedCoordinator if energy.structure.scaled else _Coordinator
+        return kind(self, energy, tiles)
 
     def _local_steps(
         self, energy: Energy, sizes: StepSizes, sums: Sums, count: int
     ) -> tuple[float, NDArray[np.float64]]:
         """η in working units, and the steps for one local problem."""
         tau = _CONVEX_STEP / energy.convexity if energy.convexity else sizes.balanced(energy, sums)
-        eta = _STIFFNESS / (tau * self.steps)
-        if self.eta is not None and energy.terms.weight:
-            eta = self.eta * energy.terms.weight / energy.span
+        eta = self._eta(energy, tau)
         return eta, sizes.accelerated(tau, _ACCELERATION * eta, count)
+
+    def _eta(self, energy: Energy, tau: float) -> float:
+        if self.eta is not None and energy.terms.weight:
+            return self.eta * energy.terms.weight / energy.span
+        return _STIFFNESS / (tau * self.steps)
 
 
 class _Coordinator:
@@ -88,6 +95,25 @@ class _Coordinator:
         eta, table = self._method._local_steps(energy, self._sizes, self._sums, steps)
         yield from phase(self._tiles, _solve_locally, energy.terms, eta, table)
         self._sums = yield from phase(self._tiles, _agree, energy.terms, eta)
+        return self._sums
+
+
+class _GuardedCoordinator:
+    def __init__(self, method: AugmentedLagrangian, energy: Energy, tiles: list[Tile]) -> None:
+        self._method, self._tiles, self._momentum = method, tiles, Momentum(energy, _ALLOWANCE)
+        self._sums: Sums = ()
+
+    def round(self, energy: Energy, steps: int) -> Round:
+        def attempt() -> Round:
+            table = self._momentum.take(sums, steps, afresh=True)
+            # The metric is the intensity for counts, and about 1 for squares.
+            tau = _TYPICAL_METRIC * Step(*table[-1]).tau * energy.span ** (2 - energy.power)
+            eta = self._method._eta(energy, float(tau) or 1.0)
+            yield from phase(self._tiles, _solve_locally, energy.terms, eta, table)
+            return (yield from phase(self._tiles, _agree, energy.terms, eta))
+
+        sums = self._sums or (yield from phase(self._tiles, _measure, energy.terms))
+        self._sums = yield from self._momentum.guard(self._tiles, sums, attempt, _undo)
         return self._sums
 
 
@@ -128,6 +154,12 @@ def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], cell: C
     for name, values in subdomain.sent.items():
         duals = subdomain.sent_duals.get(name)
         cell.outbox.append((name, (values.copy(), None if duals is None else duals.copy())))
+    return ()
+
+
+def _undo(cell: Cell) -> Sums:
+    cell.state.solver.go_back()
+    cell.state.multiplier[...] = 0
     return ()
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, real_number
 from napari_ddm.methods.base import Method, Round, only_for, phase
-from napari_ddm.methods.local_solver import LocalSolver, numbers_for_a_pixel
+from napari_ddm.methods.primal_dual import PrimalDualSolver
 from napari_ddm.methods.step_sizes import NO_STEPS, StepSizes, per_weight
 from napari_ddm.methods.strips import Face, Interfaces
 from napari_ddm.models.base import Model
@@ -65,7 +65,7 @@ class InterfaceMultipliers(Method):
         return self.steps
 
     def _fields(self, structure: Structure) -> int:
-        return numbers_for_a_pixel(structure) + 1
+        return PrimalDualSolver.numbers_for_a_pixel(structure) + 1
 
     def _subdomain(
         self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
@@ -95,7 +95,7 @@ class _Coordinator:
         return (yield from phase(self._tiles, _tie, energy.terms, self._tau_sigma))
 
 
-class _Subdomain(LocalSolver):
+class _Subdomain(PrimalDualSolver):
     """Multipliers are kept times τ, as the shift that they give to the anchor."""
 
     def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:

@@ -1,94 +1,31 @@
-"""The primal-dual iteration on one tile's arrays, for any model."""
+"""The iteration that the general methods run on one tile, whatever the model."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
-import numpy as np
-from ddm_kernels import layout
-from ddm_kernels.filters import ascend_absolute
-from ddm_kernels.rows import Coupling, Step, Terms
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from napari_ddm.methods.step_sizes import NO_STEPS
-from napari_ddm.methods.tile_state import TileState
-from napari_ddm.models.blur import Convolution
-from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.methods.primal_dual import PrimalDualSolver
+from napari_ddm.methods.scaled_gradient import ScaledSolver
+from napari_ddm.models.energy import Energy, Structure
 from napari_ddm.tiling.grid import Tile
 
-
-def numbers_for_a_pixel(structure: Structure) -> int:
-    """The state's fields; a blur adds its dual, its force and scratch images."""
-    blur = 0 if structure.blur is None else 7 if structure.blur.way == "fft" else 4
-    return layout.DUAL + structure.duals + blur
+LocalSolver: TypeAlias = PrimalDualSolver | ScaledSolver
 
 
-class LocalSolver(TileState):
+def solver_kind(structure: Structure) -> type[LocalSolver]:
+    return ScaledSolver if structure.scaled else PrimalDualSolver
+
+
+def local_solver(
+    energy: Energy,
+    tile: Tile,
+    pixels: NDArray[Any],
+    guess: NDArray[Any] | None,
+    *,
+    anchored: bool = False,
+) -> LocalSolver:
     """With `anchored`, it solves Park's local problem: the core's terms plus η/2 · ‖u − anchor‖².
 
-    `anchor`, and the stack `changing` of everything that a step changes, are views of the state.
+    Its `anchor`, and the stack `changing` of all that a step changes, are views of the state.
     """
-
-    def __init__(
-        self,
-        energy: Energy,
-        tile: Tile,
-        pixels: NDArray[Any],
-        guess: NDArray[Any] | None,
-        *,
-        anchored: bool = False,
-    ) -> None:
-        structure, shape = energy.structure, tile.domain.shape
-        super().__init__(energy, tile, pixels, guess, extra=2 * bool(structure.blur) + anchored)
-        self._blur_dual = self.first_extra
-        changing_stop = self._blur_dual + bool(structure.blur)
-        self._coupling = Coupling(
-            changing_stop if structure.blur else 0, len(self.fields) - 1 if anchored else 0
-        )
-        self.anchor, self.changing = self.fields[-1], self.fields[layout.PRIMAL : changing_stop]
-        self._blur = Convolution(structure.blur, shape) if structure.blur else None
-        self._skipped_energy = 0.0
-        if (free := energy.free_pixels(self.data)) is not None:
-            self._skip_all_but(free, energy)
-
-    def _skip_all_but(self, free: NDArray[np.bool_], energy: Energy) -> None:
-        """Work only on the terms that touch a free pixel, and on the pixels that those read."""
-        whole = self.advance(energy.terms, NO_STEPS, measure=True)[0]
-        window = [2 * width + 1 for width in energy.structure.reach.widths]
-        self.sweep.restrict_to(ndimage.maximum_filter(free, window))
-        self._skipped_energy = whole - self.advance(energy.terms, NO_STEPS, measure=True)[0]
-
-    def advance(
-        self, terms: Terms, steps: NDArray[np.float64], *, measure: bool, eta: float = 0.0
-    ) -> Sums:
-        """Take a table of steps, then sum over the core if asked to."""
-        coupling = self._coupling._replace(eta=eta)
-        if self._blur is None:
-            everywhere = bool(coupling.anchor)
-            sums = self.sweep.run(terms, coupling, steps, measure=measure, everywhere=everywhere)
-            sums[0] += self._skipped_energy
-            return sums
-        for step in steps:
-            self._blurred_step(self._blur, terms, coupling, step)
-        if not measure:
-            return ()
-        sums = self.sweep.run(terms, coupling, NO_STEPS, measure=True, everywhere=True)
-        misfit = self._blur.apply(self.primal)[self.core]
-        misfit -= self.data[self.core]
-        sums[0] += float(np.abs(misfit, out=misfit).sum(dtype=np.float64))
-        return sums
-
-    def _blurred_step(
-        self, blur: Convolution, terms: Terms, coupling: Coupling, step: NDArray[np.float64]
-    ) -> None:
-        dual, push = self.fields[self._blur_dual], self.fields[coupling.push]
-        np.negative(blur.adjoint(dual), out=push)
-        self.state[:, :, coupling.push, push.shape[-1] :] = 0  # or the padding feeds on itself
-        self.sweep.run(terms, coupling, step[None], measure=False, everywhere=True)
-        blurred = blur.apply(push)
-        rows = blurred if blurred.ndim == 3 else blurred[:, None]
-        sizes = Step(*step.tolist())
-        ascend_absolute(self.state, self._blur_dual, rows, sizes.blur_sigma, sizes.relaxation)
-        if coupling.anchor:
-            for axis, core in enumerate(self.core):
-                before = (slice(None),) * axis
-                dual[*before, : core.start] = dual[*before, core.stop :] = 0
+    return solver_kind(energy.structure)(energy, tile, pixels, guess, anchored=anchored)

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer
-from napari_ddm.methods.base import Method, Round, phase
-from napari_ddm.methods.local_solver import LocalSolver, numbers_for_a_pixel
+from napari_ddm.methods.base import Coordinator, Method, Round, phase
+from napari_ddm.methods.local_solver import LocalSolver, local_solver, solver_kind
+from napari_ddm.methods.momentum import Momentum
 from napari_ddm.methods.step_sizes import NO_STEPS, Schedule
 from napari_ddm.methods.strips import Strips
 from napari_ddm.models.energy import Energy, Structure, Sums
@@ -20,6 +21,7 @@ from napari_ddm.tiling.grid import Tile
 # By dimension: the steps between exchanges, and the overlap in pixels that they may need.
 _USUAL_STEPS, _WIDEST_OVERLAP = {2: 16, 3: 8}, {2: 32, 3: 12}
 _BLURRED_ROUND = 16  # measuring takes a convolution, which is too dear for every exchange
+_ALLOWANCE = 1.1
 
 
 @dataclass(frozen=True)
@@ -55,20 +57,21 @@ class Overlap(Method):
         return max(self._exchange_steps(structure), _BLURRED_ROUND if structure.blur else 1)
 
     def _overlap(self, structure: Structure) -> Reach:
-        # A step applies the operators after their adjoints; the gap needs the derivative once more.
-        step, derivative = structure.reach + structure.reach.adjoint, structure.derivative_reach
+        # The gap needs the derivative once more.
+        step, derivative = solver_kind(structure).step_reach(structure), structure.derivative_reach
         return step * self._exchange_steps(structure) + (derivative | derivative.adjoint)
 
     def _fields(self, structure: Structure) -> int:
-        return numbers_for_a_pixel(structure)
+        return solver_kind(structure).numbers_for_a_pixel(structure)
 
     def _subdomain(
         self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
     ) -> "_Subdomain":
-        return _Subdomain(energy, tile, pixels, guess)
+        return _Subdomain(tile, local_solver(energy, tile, pixels, guess))
 
-    def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
-        return _Coordinator(energy, tiles, self._exchange_steps(energy.structure))
+    def _coordinator(self, energy: Energy, tiles: list[Tile]) -> Coordinator:
+        kind = _GuardedCoordinator if energy.structure.scaled else _Coordinator
+        return kind(energy, tiles, self._exchange_steps(energy.structure))
 
 
 class _Coordinator:
@@ -88,18 +91,44 @@ class _Coordinator:
         return self._sums
 
 
-class _Subdomain(LocalSolver):
-    def __init__(
-        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
-    ) -> None:
-        super().__init__(energy, tile, pixels, guess)
-        self.strips = Strips(tile, self.changing)
+class _GuardedCoordinator:
+    def __init__(self, energy: Energy, tiles: list[Tile], exchange_steps: int) -> None:
+        self._tiles, self._exchange_steps = tiles, exchange_steps
+        self._momentum = Momentum(energy, _ALLOWANCE)
+        self._sums: Sums = ()
+
+    def round(self, energy: Energy, steps: int) -> Round:
+        def measured() -> Round:
+            return phase(self._tiles, _advance, energy.terms, NO_STEPS, True)
+
+        def attempt() -> Round:
+            table, every = self._momentum.take(sums, steps), self._exchange_steps
+            for part in np.split(table, range(every, steps, every)):
+                yield from phase(self._tiles, _advance, energy.terms, part, False)
+            return (yield from measured())  # its convolution needs a fresh overlap
+
+        sums = self._sums or (yield from measured())
+        self._sums = yield from self._momentum.guard(self._tiles, sums, attempt, _undo)
+        return self._sums
+
+
+class _Subdomain:
+    def __init__(self, tile: Tile, solver: LocalSolver) -> None:
+        self.solver, self.strips = solver, Strips(tile, solver.changing)
+
+    def solution(self) -> NDArray[Any]:
+        return self.solver.solution()
 
 
 def _advance(terms: Terms, steps: NDArray[np.float64], measure: bool, cell: Cell) -> Sums:
     subdomain: _Subdomain = cell.state
     subdomain.strips.receive(cell)
-    sums = subdomain.advance(terms, steps, measure=measure)
+    sums = subdomain.solver.advance(terms, steps, measure=measure)
     if len(steps):
         subdomain.strips.send(cell)
     return sums
+
+
+def _undo(cell: Cell) -> Sums:
+    cell.state.solver.go_back()
+    return ()

@@ -10,6 +10,7 @@ import numpy as np
 from ddm_kernels.rows import Step
 from numpy.typing import NDArray
 
+from napari_ddm.models.convolution import norm
 from napari_ddm.models.energy import Energy, Sums
 
 # Both relative to the fidelity's convexity. Step counts vary by a few per cent around these.
@@ -35,7 +36,7 @@ class StepSizes:
     def __init__(self, energy: Energy) -> None:
         structure = energy.structure
         self._norm = structure.derivative.norm(structure.geometry)
-        self._blur_norm = structure.blur.norm(structure.geometry.shape) if structure.blur else 0.0
+        self._blur_norm = norm(structure.blur, structure.geometry.shape) if structure.blur else 0.0
         # Each dual gets a share of the stability bound in proportion to how hard it can pull.
         self.pull = energy.terms.weight * self._norm + self._blur_norm
 

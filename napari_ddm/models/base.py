@@ -9,12 +9,15 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 
-from napari_ddm.checks import real_number, truth
+from napari_ddm.checks import truth
+from napari_ddm.models import channels
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.survey import Geometry, Sample, Survey
+from napari_ddm.models.survey import Geometry, Sample, Sampling, Survey
 
-Weight: TypeAlias = float | tuple[float, ...] | None
+Weight: TypeAlias = channels.PerChannel | None
 Kind: TypeAlias = Literal["plain", "number", "numbers", "psf", "mask"]
+
+_LARGEST_UNITLESS_WEIGHT = 1e8
 
 
 @dataclass(frozen=True)
@@ -25,12 +28,19 @@ class Description:
     help: str
     kind: Kind  # "plain" leaves the control to the field's type
     advanced: bool
+    per_channel: bool  # a tuple gives a value to each channel
 
 
 def described(
-    default: Any, label: str, help: str, kind: Kind = "plain", *, advanced: bool = False
+    default: Any,
+    label: str,
+    help: str,
+    kind: Kind = "plain",
+    *,
+    advanced: bool = False,
+    per_channel: bool = False,
 ) -> Any:
-    description = Description(label, help, kind, advanced)
+    description = Description(label, help, kind, advanced, per_channel)
     return dataclasses.field(default=default, metadata={"description": description})
 
 
@@ -41,6 +51,15 @@ def weight_field() -> Any:
         "How strongly to smooth: larger is smoother. Leave it empty to have it chosen from the "
         "image. Several numbers give one to each channel.",
         "numbers",
+        per_channel=True,
+    )
+
+
+def regulariser_field() -> Any:
+    return described(
+        "hessian",
+        "Keep",
+        "hessian keeps spots, filaments and slopes smooth. tv keeps flat areas and sharp edges.",
     )
 
 
@@ -62,6 +81,8 @@ class Model(ABC):
     title: ClassVar[str]
     _segments: ClassVar[bool] = False  # the result is a field to be cut at ½
     _fills_in: ClassVar[bool] = False  # NaN and `mask` mark pixels to fill from a coarse start
+    _sharpens: ClassVar[bool] = False  # the result is far brighter than the image in places
+    _sampling: ClassVar[Sampling] = Sampling(2**16, (2**10, 2**10))
 
     def __post_init__(self) -> None:
         for field in self._fields():
@@ -76,7 +97,7 @@ class Model(ABC):
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and all(
-            np.array_equal(getattr(self, field.name), getattr(other, field.name))
+            _equal(getattr(self, field.name), getattr(other, field.name))
             for field in self._fields()
         )
 
@@ -93,13 +114,7 @@ class Model(ABC):
 
     def _summary(self) -> dict[str, Any]:
         """The fields, with a few words in place of each array."""
-        values = {field.name: getattr(self, field.name) for field in self._fields()}
-        return {
-            name: f"<array {'×'.join(map(str, value.shape))}>"
-            if getattr(value, "shape", ())
-            else value
-            for name, value in values.items()
-        }
+        return {field.name: _brief(getattr(self, field.name)) for field in self._fields()}
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -107,8 +122,22 @@ class Model(ABC):
     def _replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
-    def _check_counts(self, channels: int, problems: int) -> None:  # noqa: B027 (optional)
+    def _per_channel(self) -> dict[str, Any]:
+        """The fields that list a value for each channel."""
+        names = (each.name for each in self._fields() if each.metadata["description"].per_channel)
+        return {name: value for name in names if isinstance(value := getattr(self, name), tuple)}
+
+    def _of_channel(self, channel: int) -> Self:
+        return self._replace(**{name: each[channel] for name, each in self._per_channel().items()})
+
+    def _check_counts(self, count: int, problems: int) -> None:
         """Refuse fields that list values for another number of channels or problems."""
+        for name, values in self._per_channel().items():
+            if len(values) != count:
+                raise ValueError(
+                    f"{name} has {len(values)} values, but the image has {count} channel(s). "
+                    "Give one for all, or one for each channel (axis C)."
+                )
 
     def _notices(self) -> list[str]:
         """What is doubtful about the fields, though not wrong."""
@@ -134,25 +163,35 @@ class Model(ABC):
         """The energy of one problem. Automatic values have been filled in."""
 
 
+def _equal(one: Any, other: Any) -> bool:
+    if isinstance(one, tuple) and isinstance(other, tuple):
+        return len(one) == len(other) and all(map(_equal, one, other))
+    return isinstance(one, tuple) == isinstance(other, tuple) and np.array_equal(one, other)
+
+
+def _brief(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_brief, value))
+    return f"<array {'×'.join(map(str, value.shape))}>" if getattr(value, "shape", ()) else value
+
+
 class WeightedModel(Model):
     """A model whose regulariser has a weight: one, one for each channel, or automatic."""
 
     weight: Weight
+    # With steps, `_automatic_weight` is only the first of some trials. They first lie this ratio
+    # apart, and that stride is halved so many times.
+    _trial_steps: ClassVar[int] = 0
+    _trial_spacing: ClassVar[tuple[float, int]] = (2.0, 2)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        weight: Any = self.weight
-        if isinstance(weight, list | tuple | np.ndarray) and np.ndim(weight) == 1:
-            self._set("weight", tuple(real_number("weight", each) for each in weight))
-        elif weight is not None:
-            self._set("weight", real_number("weight", weight))
+        if self.weight is not None:
+            self._set("weight", channels.checked("weight", self.weight))
 
-    def _check_counts(self, channels: int, problems: int) -> None:
-        if isinstance(self.weight, tuple) and len(self.weight) != channels:
-            raise ValueError(
-                f"weight has {len(self.weight)} values, but the image has {channels} channel(s). "
-                "Give one number, or one for each channel (axis C)."
-            )
+    def _check_unitless_weight(self) -> None:
+        if self.weight is not None and np.max(self.weight) > _LARGEST_UNITLESS_WEIGHT:
+            raise ValueError("weight is far too large. It has no unit here, and is seldom above 1.")
 
     @property
     def _needs_sample(self) -> bool:
@@ -161,12 +200,15 @@ class WeightedModel(Model):
     def _filled_in(self, samples: Sequence[Sample]) -> Self:
         if self.weight is not None:
             return self
-        weights = tuple(self._automatic_weight(sample) for sample in samples)
-        return self._replace(weight=weights[0] if len(weights) == 1 else weights)
+        return self._replace(weight=channels.collapsed([*map(self._automatic_weight, samples)]))
+
+    @property
+    def _level_of_nothing(self) -> float:
+        """What is added to the blurred result to predict the image."""
+        return 0.0
 
     def _weight_of(self, survey: Survey) -> float:
-        assert self.weight is not None
-        return self.weight[survey.channel] if isinstance(self.weight, tuple) else self.weight
+        return channels.value_of(self.weight, survey.channel)
 
     @abstractmethod
     def _automatic_weight(self, sample: Sample) -> float: ...

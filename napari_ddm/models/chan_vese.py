@@ -62,8 +62,8 @@ class ChanVese(WeightedModel):
             given = np.array(self.means, object)
             self._set("means", tuple(map(_pair, given)) if given.ndim == 2 else _pair(given))
 
-    def _check_counts(self, channels: int, problems: int) -> None:
-        super()._check_counts(channels, problems)
+    def _check_counts(self, count: int, problems: int) -> None:
+        super()._check_counts(count, problems)
         if self.means is not None and np.ndim(self.means) == 2 and len(self.means) != problems:
             raise ValueError(
                 f"means has {len(self.means)} pairs, but the image has {problems} channel(s) and "

@@ -1,5 +1,6 @@
 """An energy as the methods see it."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -23,8 +24,16 @@ class Structure:
 
     geometry: Geometry
     derivative: Derivative
-    blur: Blur | None = None
+    blurs: tuple[Blur, ...] = ()  # none, one, or one for each channel, all of one shape
     smoothed: bool = False  # the norm has a constant component, and the dual one more
+    scaled: bool = False  # the data term is smooth, and steps are scaled by the intensity
+
+    @property
+    def blur(self) -> Blur | None:
+        return self.blurs[0] if self.blurs else None
+
+    def of_channel(self, channel: int) -> "Structure":
+        return dataclasses.replace(self, blurs=self.blurs[channel : channel + 1] or self.blurs)
 
     @property
     def ndim(self) -> int:
@@ -55,6 +64,8 @@ class Standing(NamedTuple):
 @dataclass(frozen=True)
 class Energy:
     """Σ F(u) + ‖Au − f‖₁ + weight · N(Ku) for one problem; the middle term only with a blur.
+
+    If the structure is `scaled`, the fidelity is instead the data term behind the blur.
 
     A model whose energy needs more than these defaults overrides them.
     """
@@ -92,7 +103,8 @@ class Energy:
     def travel(self, sums: Sums) -> float:
         """About how far a pixel moves while its duals cross their range: it balances the steps.
 
-        Not used where the energy is strongly convex.
+        Not used where the energy is strongly convex. With scaled steps, it is in units of the
+        metric, and 0 if the start is the minimiser.
         """
         raise NotImplementedError
 

@@ -9,9 +9,8 @@ from ddm_kernels.rows import Terms
 
 from napari_ddm.models.base import Weight, WeightedModel, weight_field
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.noise import noise_level
 from napari_ddm.models.regularisers import HESSIAN
-from napari_ddm.models.survey import Geometry, Sample, Survey
+from napari_ddm.models.survey import FOR_TRIALS, Geometry, Sample, Survey
 from napari_ddm.models.units import Units
 
 
@@ -26,15 +25,16 @@ class HessianL2(WeightedModel):
     ----------
     weight : float or sequence of float, optional
         Larger is smoother, in the image's intensity units. A sequence gives one weight to each
-        channel. By default it is chosen from each channel's noise.
+        channel. By default it is the one with the least estimated error.
     """
 
     title = "Denoise (Hessian)"
+    _sampling, _trial_steps = FOR_TRIALS, 128
 
     weight: Weight = weight_field()
 
     def _automatic_weight(self, sample: Sample) -> float:
-        return 5.2 * noise_level(sample.patches) / HESSIAN.norm(sample.geometry)
+        return sample.typical_noise * HESSIAN.noise_multiple(sample.geometry)
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
         return Structure(geometry, HESSIAN)

@@ -7,18 +7,14 @@ from typing import Any, ClassVar
 import numpy as np
 from ddm_kernels import fidelities, norms
 from ddm_kernels.rows import Terms
-from numpy.typing import ArrayLike
 
 from napari_ddm.models import psf as psfs
 from napari_ddm.models.base import Weight, WeightedModel, described, weight_field
-from napari_ddm.models.blur import Blur
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.noise import noise_level_among_outliers
 from napari_ddm.models.regularisers import GRADIENT, HESSIAN, Derivative
 from napari_ddm.models.survey import Geometry, Sample, Survey
 from napari_ddm.models.units import Units
-
-_LARGEST_WEIGHT = 1e8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,22 +22,22 @@ class _L1Model(WeightedModel):
     _derivative: ClassVar[Derivative]
 
     weight: Weight = weight_field()
-    psf: ArrayLike | None = described(
+    psf: Any = described(
         None,
         "PSF",
-        "An image layer with the blur to undo, centred. Without one, it denoises.",
+        "The blur to undo. Without one, it denoises.",
         "psf",
+        per_channel=True,
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.weight is not None and np.max(self.weight) > _LARGEST_WEIGHT:
-            raise ValueError("weight is far too large. It has no unit here, and is usually near 1.")
+        self._check_unitless_weight()
         if self.psf is not None:
-            self._set("psf", psfs.checked_psf(self.psf))
+            self._set("psf", psfs.checked(self.psf))
 
     def _notices(self) -> list[str]:
-        return [] if self.psf is None else psfs.notices(np.asarray(self.psf))
+        return [] if self.psf is None else psfs.notices(self.psf)
 
     def _automatic_weight(self, sample: Sample) -> float:
         # The multiples are near the best on photographs, nuclei and stacks; see docs/models.md.
@@ -56,8 +52,7 @@ class _L1Model(WeightedModel):
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
         if self.psf is None:
             return Structure(geometry, self._derivative)
-        blur = Blur(psfs.on_axes(np.asarray(self.psf), geometry), dtype)
-        return Structure(geometry, self._derivative, blur)
+        return Structure(geometry, self._derivative, psfs.blurs(self.psf, geometry, dtype))
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
         units, derivative = Units.fitted_to(survey), self._derivative
@@ -68,6 +63,7 @@ class _L1Model(WeightedModel):
         )
         kernel = derivative.kernel(survey.geometry)
         terms = Terms(fidelity, kernel, norms.Euclidean(), self._weight_of(survey))
+        structure = structure.of_channel(survey.channel)
         return _L1Energy(structure, terms, units, power=1, span=units.span(survey))
 
 
@@ -100,8 +96,8 @@ class TVL1(_L1Model):
         ``2 · weight`` pixels vanish, however bright. A sequence gives one weight to each channel.
     psf : array, optional
         The blur, with as many dimensions as there are spatial axes, sampled like the image and
-        centred at ``shape // 2``. Its scale does not matter. Borders are mirrored. With a PSF the
-        result has no `gap`.
+        centred at ``shape // 2``. Its scale does not matter. Borders are mirrored. A list gives
+        one to each channel. With a PSF the result has no `gap`.
     """
 
     title = "Despeckle or deblur (TV-L1)"

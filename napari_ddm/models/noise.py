@@ -9,12 +9,14 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 _CLIP = 2.0
-# The mean of min(x², _CLIP²) for a standard normal x.
-_CLIPPED_VARIANCE = (
-    math.erf(_CLIP / math.sqrt(2))
-    - _CLIP * math.sqrt(2 / math.pi) * math.exp(-(_CLIP**2) / 2)
-    + _CLIP**2 * math.erfc(_CLIP / math.sqrt(2))
-)
+
+
+def clipped_variance(clip: float) -> float:
+    """The mean of min(x², clip²) for a standard normal x."""
+    within = math.erf(clip / math.sqrt(2))
+    return (
+        within - clip * math.sqrt(2 / math.pi) * math.exp(-(clip**2) / 2) + clip**2 * (1 - within)
+    )
 
 
 def noise_level(patches: Iterable[NDArray[np.float64]]) -> float:
@@ -30,7 +32,7 @@ def noise_level(patches: Iterable[NDArray[np.float64]]) -> float:
     squares = (residuals / largest) ** 2
     variance = squares.mean()
     for _ in range(20):
-        variance = np.minimum(squares, _CLIP**2 * variance).mean() / _CLIPPED_VARIANCE
+        variance = np.minimum(squares, _CLIP**2 * variance).mean() / clipped_variance(_CLIP)
     return float(largest * math.sqrt(variance))
 
 

@@ -41,6 +41,10 @@ class Derivative:
         """A bound on the operator's norm: each difference at most doubles."""
         return float((4 * sum(slope**2 for slope in geometry.slopes)) ** (self.order / 2))
 
+    def noise_multiple(self, geometry: Geometry) -> float:
+        """Near the best weight for white noise of 1, on photographs, nuclei and stacks."""
+        return (2.4 if self.order == 1 else 5.2) / self.norm(geometry)
+
     def bounds(self, survey: Survey, units: Units) -> Bounds:
         """Clipping never raises total variation, so it has a minimiser in the data's range."""
         low, high = units.working(survey.low), units.working(survey.high)

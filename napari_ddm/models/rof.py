@@ -11,9 +11,8 @@ from ddm_kernels.rows import Terms
 from napari_ddm.checks import real_number
 from napari_ddm.models.base import Weight, WeightedModel, described, isotropic_field, weight_field
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.noise import noise_level
 from napari_ddm.models.regularisers import GRADIENT
-from napari_ddm.models.survey import Geometry, Sample, Survey
+from napari_ddm.models.survey import FOR_TRIALS, Geometry, Sample, Survey
 from napari_ddm.models.units import Units
 
 
@@ -29,7 +28,7 @@ class ROF(WeightedModel):
     weight : float or sequence of float, optional
         Larger is smoother; 0 returns the image. It is in the image's intensity units, and means
         what it does in `skimage.restoration.denoise_tv_chambolle` on a float image. A sequence
-        gives one weight to each channel. By default it is chosen from each channel's noise.
+        gives one weight to each channel. By default it is the one with the least estimated error.
     isotropic : bool, optional
         Whether ``|∇u|`` is the Euclidean length. Otherwise it is the sum of absolute values, which
         favours edges along the axes.
@@ -38,6 +37,7 @@ class ROF(WeightedModel):
     """
 
     title = "Denoise (ROF)"
+    _sampling, _trial_steps = FOR_TRIALS, 64
 
     weight: Weight = weight_field()
     isotropic: bool = isotropic_field()
@@ -55,9 +55,8 @@ class ROF(WeightedModel):
         self._set("beta", real_number("beta", self.beta))
 
     def _automatic_weight(self, sample: Sample) -> float:
-        # Close to the best weight for photographs, nuclei and stacks at moderate noise.
-        multiple = 2.4 if self.isotropic else 1.9
-        return multiple * noise_level(sample.patches) / GRADIENT.norm(sample.geometry)
+        multiple = GRADIENT.noise_multiple(sample.geometry) * (1 if self.isotropic else 0.8)
+        return multiple * sample.typical_noise
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
         return Structure(geometry, GRADIENT, smoothed=self.beta > 0)

@@ -1,5 +1,6 @@
 """Working units, in which an image of any intensity suits floating point."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any, Self
@@ -40,6 +41,13 @@ class Units:
             offset = float(survey.dtype.type(offset))
         scale = min(max(span or fallback or 1.0, float(limits.tiny)), float(limits.max) / 4)
         return cls(offset, 2.0 ** math.ceil(math.log2(scale)), survey.dtype)
+
+    @classmethod
+    def from_zero_at(cls, offset: float, survey: Survey, also: float = 0.0) -> Self:
+        """Units for a model in which this intensity is no light. They cover `also` too."""
+        low, high = min(survey.low, offset, offset + also), max(survey.high, offset, offset + also)
+        units = cls.fitted_to(dataclasses.replace(survey, low=low - offset, high=high - offset))
+        return dataclasses.replace(units, offset=float(survey.dtype.type(offset)))
 
     def parameter(self, name: str, value: float, power: int = 1) -> float:
         """A model's parameter, given in this power of the intensity's units, in working units."""

@@ -5,21 +5,25 @@ import dataclasses
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Backend, Cell, Key
+from napari_ddm.machine import usable_cores
 from napari_ddm.methods.base import Coordinator, Method, Round, Subdomain
-from napari_ddm.models.base import Model
+from napari_ddm.models.base import Model, WeightedModel
+from napari_ddm.models.channels import collapsed
 from napari_ddm.models.energy import Energy
+from napari_ddm.models.survey import Sample
 from napari_ddm.solver.axes import Slice, default_axes
 from napari_ddm.solver.coarse_start import Guess, guesses
 from napari_ddm.solver.planning import check_run_fits, choose_grid
 from napari_ddm.solver.request import Request, make_request
 from napari_ddm.solver.stopping import Stopping
 from napari_ddm.solver.surveying import survey
+from napari_ddm.solver.weight_search import best_weight
 from napari_ddm.tiling.grid import Tile
 
 _COARSE_STEPS = 256
@@ -45,10 +49,18 @@ class Problem:
         return sums
 
 
+class _Aside(NamedTuple):
+    """The outcome of a small run that serves a larger one."""
+
+    image: NDArray[Any]
+    depth: float
+
+
 class Run:
     def __init__(self, request: Request, backend: Backend) -> None:
         self._request, self._backend = request, backend
-        grid = choose_grid(request, backend.connect(request.workers))
+        workers = backend.connect(request.workers)
+        grid = choose_grid(request, workers, shares_transforms=backend.shares_transforms)
         check_run_fits(request, grid, backend.free_memory())
         tiles, every_slice = grid.tiles(), request.axes.slices()
         slices = [each for each in every_slice if each.channel is not None]
@@ -64,15 +76,15 @@ class Run:
             }
         )
         surveys, samples = survey(request, backend, slices, tiles)
+        self._model = self._with_best_weights(request.model._filled_in(samples), samples)
         backend.watch.activity = "Solving; a first run compiles for some seconds"
-        self._model = request.model._filled_in(samples)
         starts: dict[Key, Guess] = {}
         for number, found in enumerate(surveys):
             if found.missing:
                 pieces, depth = guesses(backend, found, tiles, self._fill_coarse)
                 starts |= pieces
                 surveys[number] = dataclasses.replace(found, depth=depth)
-        self._surveys = surveys
+        self._depth = surveys[0].depth
         self.problems = [
             self._problem(each, self._model._energy(request.structure, found))
             for each, found in zip(slices, surveys, strict=True)
@@ -156,24 +168,47 @@ class Run:
         stopping = Stopping(request.tol, request.max_iter, epsilon, energy.rounding_level)
         return Problem(where, energy, request.method._coordinator(energy, self._tiles), stopping)
 
-    def _fill_coarse(
-        self, image: NDArray[np.float64], spacing: tuple[float, ...]
-    ) -> tuple[NDArray[Any], float]:
+    def _with_best_weights(self, model: Model, samples: list[Sample]) -> Model:
+        given, whole = self._request.model, self._request.structure
+        if not (isinstance(given, WeightedModel) and given.weight is None and given._trial_steps):
+            return model
+        assert isinstance(model, WeightedModel)
+        self._backend.watch.activity = "Choosing the weight; a first run compiles for some seconds"
+        weights = []
+        for sample in samples:
+            structure, first = whole.of_channel(sample.channel), model._of_channel(sample.channel)
+            if structure.blur:  # without the axes that are not solved
+                first = first._replace(psf=structure.blur.psf)
+            weights.append(best_weight(first, structure, sample, self._try))
+        return model._replace(weight=collapsed(weights))
+
+    def _try(self, stack: NDArray[Any], model: WeightedModel) -> NDArray[Any]:
+        """Always on this computer, in one tile, so that every run chooses alike."""
+        return self._aside(
+            stack,
+            model,
+            axes="CT" + default_axes(stack.ndim - 2),
+            spacing=self._request.structure.geometry.spacing,
+            tile=stack.shape[2:],
+            max_iter=model._trial_steps,
+        ).image
+
+    def _aside(self, image: NDArray[Any], model: Model, **options: Any) -> "_Aside":
+        workers = min(self._request.workers or usable_cores(), usable_cores())
         request = make_request(
-            image,
-            self._model._replace(mask=None),
-            axes=default_axes(image.ndim),
-            spacing=spacing,
-            workers=self._request.workers,
-            tol=0,
-            max_iter=_COARSE_STEPS,
-            dtype=self._request.dtype,
+            image, model, workers=workers, tol=0, dtype=self._request.dtype, **options
         )
         with contextlib.closing(request.backend(self._backend.watch)) as backend:
             run = Run(request, backend)
             while not run.finished:
                 run.take_round()
-            return run.assemble(), run._surveys[0].depth
+            return _Aside(run.assemble(), run._depth)
+
+    def _fill_coarse(
+        self, image: NDArray[np.float64], spacing: tuple[float, ...]
+    ) -> tuple[NDArray[Any], float]:
+        model, axes = self._model._replace(mask=None), default_axes(image.ndim)
+        return self._aside(image, model, axes=axes, spacing=spacing, max_iter=_COARSE_STEPS)
 
 
 def _begin(method: Method, energy: Energy, tile: Tile, guess: Guess | None, cell: Cell) -> None:

@@ -1,8 +1,8 @@
 """The look at every tile that comes before solving: range, bad pixels and a sample."""
 
 import functools
-import itertools
 import math
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import Backend, Cell, Key
 from napari_ddm.models.survey import Sample, Survey
 from napari_ddm.solver.axes import Slice
+from napari_ddm.solver.patches import candidates, kept
 from napari_ddm.solver.request import Request
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Tile
 
-_SAMPLE_PIXELS = 2**16
-_PATCH_PIXELS = 2**10
 _LATTICE_PIXELS = 2**15
 _MOST_TIMES = 16
 
@@ -39,21 +38,25 @@ def survey(
     for number, each in enumerate(slices):
         by_channel[each.channel].append(number)
     patches: list[list[tuple[Box, NDArray[np.float64]]]] = [[] for _ in slices]
+    stacks = []
     for numbers in by_channel.values() if sampling else []:
-        for nth, box in _draw_patches(geometry.shape, len(numbers)):
-            patches[numbers[nth]].append((box, np.empty(box.shape)))
+        drawn = candidates(geometry.shape, len(numbers), request.model._sampling)
+        stacks.append(np.empty((len(drawn), *drawn[0][1].shape)))
+        for (nth, box), patch in zip(drawn, stacks[-1], strict=True):
+            patches[numbers[nth]].append((box, patch))
 
     tasks, targets = {}, {}
-    for number, tile in itertools.product(range(len(slices)), tiles):
-        met = [(part, box, patch) for box, patch in patches[number] if (part := box & tile.core)]
-        key = Key(number, tile.position)
-        targets[key] = [patch[part.within(box)] for part, box, patch in met]
-        tasks[key] = functools.partial(
-            _inspect,
-            tile.core.within(tile.domain),
-            [part.within(tile.domain) for part, _, _ in met],
-            _lattice(tile.core, geometry.shape) if sampling else (slice(0),),
-        )
+    for number, own in enumerate(patches):
+        met = _meetings([box for box, _ in own], tiles) if own else defaultdict(list)
+        for tile in tiles:
+            key, parts = Key(number, tile.position), met[tile.position]
+            targets[key] = [own[nth][1][part.within(own[nth][0])] for nth, part in parts]
+            tasks[key] = functools.partial(
+                _inspect,
+                tile.core.within(tile.domain),
+                [part.within(tile.domain) for _, part in parts],
+                _lattice(tile.core, geometry.shape) if sampling else (slice(0),),
+            )
     findings: dict[Key, _Findings] = backend.run(tasks)
 
     fills_in = request.model._fills_in
@@ -71,16 +74,12 @@ def survey(
         _summary(request, number, each, [findings[Key(number, tile.position)] for tile in tiles])
         for number, each in enumerate(slices)
     ]
-    samples = [
-        Sample(
-            [patch for number in numbers for _, patch in patches[number]],
-            np.concatenate(
-                [surveys[n].values for n in numbers[:: len(numbers) // _MOST_TIMES + 1]]
-            ),
-            geometry,
-        )
-        for numbers in by_channel.values()
-    ]
+    samples = []
+    for channel, stack in enumerate(stacks):
+        numbers = by_channel[channel]
+        values = [surveys[n].values for n in numbers[:: len(numbers) // _MOST_TIMES + 1]]
+        chosen = kept(stack, request.model._sampling.budget(geometry.shape, len(numbers)))
+        samples.append(Sample(*chosen, np.concatenate(values), geometry, channel))
     return surveys, samples
 
 
@@ -114,24 +113,14 @@ def _lattice(core: Box, shape: tuple[int, ...]) -> tuple[slice, ...]:
     )
 
 
-def _draw_patches(shape: tuple[int, ...], slices: int) -> list[tuple[int, Box]]:
-    """A seeded choice of (slice, box) that depends on nothing but the image's shape."""
-    edges, room = list(shape), float(_PATCH_PIXELS)
-    for done, axis in enumerate(np.argsort(shape, kind="stable")):
-        edges[axis] = min(shape[axis], round(room ** (1 / (len(shape) - done))))
-        room /= edges[axis]
-    counts = [length // edge for length, edge in zip(shape, edges, strict=True)]
-    available = slices * math.prod(counts)
-    wanted = min(available, _SAMPLE_PIXELS // _PATCH_PIXELS)
-    drawn = []
-    for number in sorted(np.random.default_rng(0).choice(available, wanted, replace=False)):
-        nth, *position = map(int, np.unravel_index(number, (slices, *counts)))
-        cuts = [
-            (i * length // count, (i + 1) * length // count)
-            for i, length, count in zip(position, shape, counts, strict=True)
-        ]
-        drawn.append((nth, Box(*zip(*cuts, strict=True))))
-    return drawn
+def _meetings(boxes: list[Box], tiles: list[Tile]) -> dict[Any, list[tuple[int, Box]]]:
+    """By tile, the boxes that its core meets, and where."""
+    met: dict[Any, list[tuple[int, Box]]] = defaultdict(list)
+    starts, stops = (np.array([getattr(t.core, end) for t in tiles]) for end in ("start", "stop"))
+    for nth, box in enumerate(boxes):
+        for index in np.flatnonzero(((starts < box.stop) & (stops > box.start)).all(axis=1)):
+            met[tiles[index].position].append((nth, box & tiles[index].core))
+    return met
 
 
 def _inspect(

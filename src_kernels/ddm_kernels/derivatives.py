@@ -2,13 +2,14 @@
 
 Fields hold the reciprocal of each axis's spacing. `inside` is 1 where a column has a right-hand
 neighbour. The components of p lie `pitch` apart, and stay zero wherever a border makes Ku zero.
-`looks_back` is how far `apply` reads before a pixel; it reads one after.
+`looks_back` is how far `apply` reads before a pixel; it reads one after. `largest_read` is the
+largest of the values that it reads, or of those and 0.
 """
 
 from typing import NamedTuple
 
 from ddm_kernels.compilation import kernel, term
-from ddm_kernels.lanes import Lanes, Pointer, join, load
+from ddm_kernels.lanes import Lanes, Pointer, join, load, maximum
 from ddm_kernels.layout import Row, exists
 
 
@@ -36,6 +37,9 @@ class Gradient2D(NamedTuple):
         z = _on_both_sides(a, j, a.plane_before, a.plane_after)
         return x * self.along_columns**2 + z * self.along_planes**2
 
+    def largest_read(self, u: Row, j: int) -> Lanes:
+        return maximum(maximum(u.at(j), u.at(j + 1)), u.at(j + u.plane_after))
+
 
 @term
 class Gradient3D(NamedTuple):
@@ -60,6 +64,9 @@ class Gradient3D(NamedTuple):
         flat = Gradient2D(self.along_planes, self.along_columns).diagonal(a, inside, j)
         return flat + _on_both_sides(a, j, a.row_before, a.row_after) * self.along_rows**2
 
+    def largest_read(self, u: Row, j: int) -> Lanes:
+        return maximum(Gradient2D(0.0, 0.0).largest_read(u, j), u.at(j + u.row_after))
+
 
 @term
 class Hessian2D(NamedTuple):
@@ -82,6 +89,10 @@ class Hessian2D(NamedTuple):
         xx = _forward(p, j, 1) * load(inside, j) + _forward(p, j, -1) * load(inside, j - 1)
         others = _with_columns_force(p, pitch, pitch + j, p.plane_before, p.plane_after, z, x)
         return others - xx * (x * x)
+
+    def largest_read(self, u: Row, j: int) -> Lanes:
+        along = maximum(maximum(u.at(j - 1), u.at(j)), u.at(j + 1))
+        return maximum(along, _largest_beside(u, j, u.plane_before, u.plane_after))
 
 
 @term
@@ -111,6 +122,11 @@ class Hessian3D(NamedTuple):
         zy = _mixed_force(p, 8 * pitch + j, p.plane_after, p.row_before)
         return flat + rows + (yz + zy) * (y * z)
 
+    def largest_read(self, u: Row, j: int) -> Lanes:
+        flat = Hessian2D(0.0, 0.0).largest_read(u, j)
+        yz = maximum(u.at(j + u.row_before + u.plane_after), u.at(j + u.plane_before + u.row_after))
+        return maximum(maximum(flat, yz), _largest_beside(u, j, u.row_before, u.row_after))
+
 
 @kernel
 def _forward(u: Row, j: int, distance: int) -> Lanes:
@@ -128,6 +144,12 @@ def _backward(p: Row, j: int, distance: int) -> Lanes:
 def _on_both_sides(a: Row, j: int, before: int, after: int) -> Lanes:
     """The sum over the edges before and after a pixel. An edge has its first pixel's value."""
     return exists(before) * a.at(j + before) + exists(after) * a.at(j)
+
+
+@kernel
+def _largest_beside(u: Row, j: int, before: int, after: int) -> Lanes:
+    behind = maximum(u.at(j + before), u.at(j + before + 1))
+    return maximum(behind, maximum(u.at(j + after), u.at(j + after - 1)))
 
 
 @kernel

@@ -22,6 +22,10 @@ class _Usual:
         """The nearest value at which F is finite."""
         return u
 
+    def step_scale(self, f: Lanes) -> Lanes:
+        """A pixel's primal step in multiples of τ. It must not fall as f rises."""
+        return 1.0
+
     def if_variable(self, value: Lanes, data_length: Lanes) -> Lanes:
         """`value` where the regulariser's term can change, else 0. `data_length` is N(Kf)."""
         return value

@@ -43,6 +43,8 @@ def frame_of(state: NDArray[Any], columns: int, core: tuple[slice, ...]) -> Fram
 
 class Columns(NamedTuple):
     pitch: int
+    row_size: int
+    plane_size: int
     start: int  # whole lanes from here ...
     stop: int  # ... to here are worked on
     inside: Pointer  # 1 where a column has a right-hand neighbour
@@ -118,7 +120,21 @@ def columns_at(grid: Grid, z: int, y: int) -> Columns:
         row = z * grid.rows + y
         start, stop = grid.extents[2 * row], grid.extents[2 * row + 1]
     free = shifted(grid.free, zones * grid.free_size)
-    return Columns(grid.pitch, start, stop, grid.masks, core, free)
+    plane_size = grid.rows * grid.row_size
+    return Columns(grid.pitch, grid.row_size, plane_size, start, stop, grid.masks, core, free)
+
+
+@kernel
+def field_beside(row: Pointer, field: int, columns: Columns, like: Row) -> Row:
+    """A field of the state's row, with the neighbours that a row elsewhere has."""
+    return Row(
+        shifted(row, field * columns.pitch),
+        -columns.plane_size if like.plane_before else 0,
+        columns.plane_size if like.plane_after else 0,
+        -columns.row_size if like.row_before else 0,
+        columns.row_size if like.row_after else 0,
+        0.0,
+    )
 
 
 @kernel

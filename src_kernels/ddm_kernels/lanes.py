@@ -10,6 +10,7 @@ compiled code, and check no bounds.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -102,6 +103,17 @@ def _smaller(builder: Any, a: Any, b: Any) -> Any:
     return _select(builder, b, a, a, b)
 
 
+def _power_of_two(builder: Any, vector: Any) -> tuple[Any, Any]:
+    """For positive x = m · 2ⁿ with √½ ≤ m < √2: n and m."""
+    single = vector.type.element == ir.FloatType()
+    whole = ir.VectorType(ir.IntType(32 if single else 64), LANES)
+    bits, digits = builder.bitcast(vector, whole), whole([23 if single else 52] * LANES)
+    least = builder.bitcast(vector.type([math.sqrt(0.5)] * LANES), whole)
+    power = builder.ashr(builder.sub(bits, least), digits)
+    rest = builder.sub(bits, builder.shl(power, digits))
+    return builder.sitofp(power, vector.type), builder.bitcast(rest, vector.type)
+
+
 _add, _subtract, _multiply, _divide = (
     functools.partial(instruction, flags=FLOAT_FLAGS)
     for instruction in (ir.IRBuilder.fadd, ir.IRBuilder.fsub, ir.IRBuilder.fmul, ir.IRBuilder.fdiv)
@@ -123,6 +135,8 @@ _elementwise(operator.mul, 2, _multiply)
 _elementwise(operator.truediv, 2, _divide)
 absolute = _declare("absolute", 1, functools.partial(_llvm_function, "fabs"))
 sqrt = _declare("sqrt", 1, functools.partial(_llvm_function, "sqrt"))
+exponent = _declare("exponent", 1, lambda *operands: _power_of_two(*operands)[0])
+mantissa = _declare("mantissa", 1, lambda *operands: _power_of_two(*operands)[1])
 maximum = _declare("maximum", 2, _larger)
 minimum = _declare("minimum", 2, _smaller)
 where_greater = _declare("where_greater", 4, _select)  # (a, b, then, otherwise)

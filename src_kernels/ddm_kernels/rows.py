@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ddm_kernels.compilation import kernel, term
-from ddm_kernels.grid import Columns
+from ddm_kernels.grid import Columns, field_beside
 from ddm_kernels.lanes import (
     LANES,
     Lanes,
@@ -61,9 +61,9 @@ class Coupling(NamedTuple):
         pitch = columns.pitch
         f, u = shifted(row.start, DATA * pitch), shifted(row.start, PRIMAL * pitch)
         p = row.moved(DUAL * pitch, 0.0)
-        tau = step.tau / (1 + step.tau * self.eta)
         for j in range(columns.start, columns.stop, LANES):
-            old = load(u, j)
+            old, tau = load(u, j), step.tau * terms.fidelity.step_scale(load(f, j))
+            tau = tau / (1 + tau * self.eta)
             force = terms.weight * terms.operator.force(p, columns.inside, pitch, j)
             if self.push:
                 force = force + load(row.start, self.push * pitch + j)
@@ -84,13 +84,14 @@ class Coupling(NamedTuple):
     ) -> None:
         """p ← the projection of p + σ · K(extrapolated) on the norm's dual ball."""
         pitch = columns.pitch
-        p = shifted(row, DUAL * pitch)
+        p, f = shifted(row, DUAL * pitch), field_beside(row, DATA, columns, extrapolated)
         for j in range(columns.start, columns.stop, LANES):
             g = terms.norm.extend(terms.operator.apply(extrapolated, columns.inside, j))
             if self.anchor:
                 g = g * load(columns.core, j)
             old = load_rows(p, j, pitch, g)
-            new = terms.norm.project(old + step.sigma * g)
+            sigma = step.sigma / terms.fidelity.step_scale(terms.operator.largest_read(f, j))
+            new = terms.norm.project(old + sigma * g)
             store_rows(p, j, pitch, relaxed(old, new, step.relaxation))
 
 

@@ -17,6 +17,7 @@ from ddm_kernels.grid import Frame, columns_at, frame_of, grid_of, grown, row_at
 from ddm_kernels.lanes import LANES, Pointer, load, pointer_to, shifted, store
 from ddm_kernels.layout import Row, aligned_zeros
 from ddm_kernels.rows import Coupling, Step, Terms, measure_row
+from ddm_kernels.scaled import Scaled
 
 _STEPS_IN_FLIGHT = 16
 _CACHE_BYTES = 2 * 2**20
@@ -52,7 +53,7 @@ class Sweep:
     def run(
         self,
         terms: Terms,
-        coupling: Coupling | Fence,
+        coupling: Coupling | Fence | Scaled,
         steps: NDArray[np.float64],
         *,
         measure: bool,
@@ -96,7 +97,7 @@ class Sweep:
 @entry_point
 def _sweep(
     terms: Terms,
-    coupling: Coupling | Fence,
+    coupling: Coupling | Fence | Scaled,
     steps: NDArray[np.float64],
     plan: _Pass,
     frame: Frame,

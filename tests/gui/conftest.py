@@ -1,7 +1,7 @@
 import pytest
 from qtpy.QtCore import Qt
 
-from napari_ddm.gui import streaming
+from napari_ddm.gui import streaming, widgets
 
 
 @pytest.fixture
@@ -29,6 +29,26 @@ def finish(wait):
 @pytest.fixture
 def press(qtbot):
     return lambda button: qtbot.mouseClick(button.native, Qt.MouseButton.LeftButton)
+
+
+@pytest.fixture
+def dock(viewer):
+    def dock(name):
+        widget = getattr(widgets, f"{name}Widget")(viewer)
+        viewer.window.add_dock_widget(widget)
+        return widget
+
+    return dock
+
+
+@pytest.fixture
+def run(press, wait):
+    def run(widget):
+        press(widget.run_button)
+        wait(lambda: widget.run_button.enabled)
+        return widget.status.text.value
+
+    return run
 
 
 def field(widget, name):

@@ -3,55 +3,20 @@ import pytest
 from napari.layers import Image, Labels, Shapes
 
 import napari_ddm as ddm
-from napari_ddm.gui import widgets
-from napari_ddm.gui.layer_inputs import mask_from
-from tests.examples import holes, lopsided_psf
+from napari_ddm.gui.masks import mask_from
+from tests.examples import holes
 from tests.gui.conftest import field
 from tests.helpers import blocks
 
 IMAGE = blocks((40, 44))
 
 
-@pytest.fixture
-def dock(viewer):
-    def dock(name):
-        widget = getattr(widgets, f"{name}Widget")(viewer)
-        viewer.window.add_dock_widget(widget)
-        return widget
-
-    return dock
-
-
-@pytest.fixture
-def run(press, wait):
-    def run(widget):
-        press(widget.run_button)
-        wait(lambda: widget.run_button.enabled)
-        return widget.status.text.value
-
-    return run
-
-
-@pytest.mark.parametrize("name", ["HessianL2", "TVL1", "HessianL1"])
+@pytest.mark.parametrize("name", ["HessianL2", "Poisson", "TVL1", "HessianL1"])
 def test_run_at_the_defaults(viewer, dock, run, name):
     viewer.add_image(IMAGE)
     assert run(dock(name)).startswith("Done")
     expected = ddm.solve(IMAGE, getattr(ddm, name)()).image
     np.testing.assert_array_equal(viewer.layers[-1].data, expected)
-
-
-def test_a_psf_comes_from_a_layer(viewer, dock, run):
-    source, widget = viewer.add_image(IMAGE, scale=(0.1, 0.1)), dock("TVL1")
-    field(widget, "psf").value = psf = viewer.add_image(lopsided_psf(2), rgb=False)
-    assert "no bound" in run(widget)
-    expected = ddm.solve(IMAGE, ddm.TVL1(psf=psf.data)).image
-    np.testing.assert_array_equal(viewer.layers[-1].data, expected)
-    psf.scale = (0.3, 0.3)
-    assert "voxel size, [0.3, 0.3], is not the image's" in run(widget)
-    psf.scale, psf.data = (0.1, 0.1), psf.data * 0
-    assert "psf is all zero" in run(widget)
-    field(widget, "psf").value = source
-    assert "is no PSF" in run(widget)
 
 
 def test_a_segmentation_streams_labels_that_can_be_inverted(viewer, dock, run):
@@ -126,7 +91,10 @@ GENERAL = ("overlap", "augmented-lagrangian")
     [
         ("ROF", ("schur", "tearing", "stitching")),
         ("ChanVese", ("interface-multipliers",)),
-        *((name, ()) for name in ("HessianL2", "TVL1", "HessianL1", "Inpainting")),
+        *(
+            (name, ())
+            for name in ("HessianL2", "Poisson", "Deconvolution", "TVL1", "HessianL1", "Inpainting")
+        ),
     ],
 )
 def test_only_suitable_methods_are_offered(dock, name, more):

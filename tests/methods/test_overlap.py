@@ -101,3 +101,13 @@ def test_tiling_with_a_fourier_blur_wider_than_a_tile(model, shape, psf_shape):
         for edges in (shape, tile)
     )
     np.testing.assert_allclose(tiled, whole, rtol=0, atol=1e-4 * np.ptp(f))
+
+
+def test_deconvolution_has_no_seams_with_a_widefield_psf():
+    f, psf = (
+        100 * blocks((12, 70, 75)) + 50,
+        ddm.psf.widefield(1.2, 0.5, 1.33, (0.3, 0.1, 0.1), shape=(7, 11, 11)),
+    )
+    whole, tiled = (ddm.solve(f, ddm.Deconvolution(psf, 0.002), tile=edge) for edge in (99, 32))
+    assert tiled.iterations == whole.iterations
+    np.testing.assert_allclose(tiled.image, whole.image, rtol=0, atol=1e-4 * np.ptp(f))

@@ -34,6 +34,7 @@ def test_reaches_the_minimum_and_the_gap_is_a_bound_all_the_way(name, method, sh
 def test_the_result_scales_along(name, method, gain, offset):
     f, model = blocks((30, 34)), example(name, (30, 34), automatic=True)
     options = {"tile": 16, "method": method, "tol": 0, "max_iter": 96}
+    offset *= "Deconvolution" not in name  # its 0 is no light
     plain, scaled = (ddm.solve(image, model, **options) for image in (f, f * gain + offset))
     back = scaled.image if "ChanVese" in name else (scaled.image - offset) / gain
     np.testing.assert_allclose(back, plain.image, atol=2e-4)

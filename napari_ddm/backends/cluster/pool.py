@@ -8,10 +8,11 @@ from typing import Any
 
 import ray
 
-from napari_ddm.backends.base import POLL_SECONDS, Watch, free_local_memory, usable_cores
+from napari_ddm.backends.base import POLL_SECONDS, Watch
 from napari_ddm.backends.cluster.actor import actor_class, sources
 from napari_ddm.backends.cluster.address import ClusterError
 from napari_ddm.backends.cluster.parcels import Parcel
+from napari_ddm.machine import free_local_memory, usable_cores
 
 _RELEASE_SECONDS = 3  # Ray counts the cores of a run that has just ended as taken for a moment
 _START_SECONDS = 120

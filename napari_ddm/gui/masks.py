@@ -1,6 +1,5 @@
-"""A model's arrays from layers: a PSF, and a mask."""
+"""A mask from a Labels or Shapes layer."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,29 +9,7 @@ from scipy import ndimage
 
 from napari_ddm.gui.layers import finest_data
 
-_LARGEST_PSF = 2**25  # pixels: more is surely the wrong layer, and would freeze the window
 _STROKES = ("line", "path")
-
-
-def psf_from(layer: Image, source: Image) -> NDArray[Any]:
-    data = finest_data(layer)
-    if layer is source or layer.rgb or math.prod(data.shape) > _LARGEST_PSF:
-        raise ValueError(
-            f"The layer {layer.name!r} is no PSF. Choose a small grey image of the blur."
-        )
-    # A scale of all ones says only that the layer has no calibration.
-    theirs, ours = np.abs(layer.scale), np.abs(source.scale)[-layer.ndim :]
-    calibrated = layer.ndim <= source.ndim and (theirs != 1).any() and (ours != 1).any()
-    if (
-        calibrated
-        and layer.units == source.units[-layer.ndim :]
-        and not np.allclose(theirs, ours, rtol=0.05, atol=0)
-    ):
-        raise ValueError(
-            f"The PSF's voxel size, {theirs.tolist()}, is not the image's, {ours.tolist()}. "
-            "Resample the PSF first."
-        )
-    return np.asarray(data)
 
 
 def mask_from(layer: Labels | Shapes, source: Image) -> Any:

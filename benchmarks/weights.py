@@ -1,0 +1,113 @@
+"""How near the automatic weight comes to the best one, and what choosing it costs.
+
+Run `python -m benchmarks.weights [MODEL ...]`, or add `--small` for a quick look.
+"""
+
+import argparse
+import dataclasses
+import functools
+import statistics
+
+import numpy as np
+from scipy import optimize
+
+import napari_ddm as ddm
+from benchmarks.common import noisy_image, seconds
+from benchmarks.specimens import blurred, collection, psnr
+
+MOST_STEPS = 600  # in the search, which would otherwise spend its time on far too large weights
+SPACING = (0.2, 0.08, 0.08)
+# By model: the noise levels, as a share of the peak or as photons there, and the dB allowed.
+PLANS = {
+    "ROF": ((0.03, 0.1, 0.3), 0.5),
+    "HessianL2": ((0.03, 0.1, 0.3), 0.5),
+    "Poisson": ((2, 20, 200), 0.5),
+    "Deconvolution": ((20, 200, 2000), 1.5),
+}
+
+
+def recorded(name: str, clean: np.ndarray, level: float, random: np.random.Generator) -> tuple:
+    """The image, the truth, the model and the options."""
+    if name in ("ROF", "HessianL2"):
+        return random.normal(clean, level), clean, getattr(ddm, name)(), {}
+    if name == "Poisson":  # through a camera with a gain and an offset
+        photons = level * (clean + 0.02)
+        return 2.5 * random.poisson(photons) + 100, 2.5 * photons + 100, ddm.Poisson(), {}
+    spacing = SPACING[-clean.ndim :]
+    psf = ddm.psf.widefield(1.4, 0.52, 1.515, spacing)
+    seen, background = blurred(clean, psf), level / 50
+    model = ddm.Deconvolution(psf, background=background)
+    f = random.poisson(level * seen / seen.max() + background)
+    return f, level * clean / seen.max(), model, {"spacing": spacing}
+
+
+def shortfall(f: np.ndarray, truth: np.ndarray, model, options: dict) -> tuple[float, float, float]:
+    """The automatic weight's PSNR, the best PSNR, and the best weight over the automatic one."""
+    chosen = ddm.solve(f, model, **options)
+
+    @functools.cache
+    def loss(doublings: float) -> float:
+        other = dataclasses.replace(chosen.model, weight=chosen.model.weight * 2**doublings)
+        return -psnr(
+            (ddm.solve(f, other, max_iter=MOST_STEPS, **options) if doublings else chosen).image,
+            truth,
+        )
+
+    stride, best = 2 if isinstance(model, ddm.Deconvolution) else 1, 0
+    while abs(best) < 3 * stride and (
+        step := min((0, -stride, stride), key=lambda s: loss(best + s))
+    ):
+        best += step
+    bounds = (best - stride, best + stride)
+    found = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 0.15 * stride})
+    best = min((best, found.x), key=loss)
+    return -loss(0), -loss(best), 2**best
+
+
+def judge(name: str, images: dict[str, np.ndarray], fields: dict) -> None:
+    (levels, allowed), random, losses = PLANS[name], np.random.default_rng(1), []
+    print(f"{name}: dB short of the best (its PSNR; best ÷ chosen weight) at noise {levels}")
+    for label, clean in images.items():
+        cells = []
+        for level in levels:
+            f, truth, model, options = recorded(name, clean, level, random)
+            ours, best, ratio = shortfall(f, truth, dataclasses.replace(model, **fields), options)
+            losses.append(best - ours)
+            cells.append(f"{best - ours:5.2f} ({best:4.1f}; {ratio:5.2f})")
+        print(f"  {label:14}", *cells, flush=True)
+    within = sum(loss <= allowed for loss in losses)
+    print(
+        f"  {within} of {len(losses)} within {allowed} dB; "
+        f"median {statistics.median(losses):.2f}, worst {max(losses):.2f}"
+    )
+
+
+def cost(name: str, edge: int) -> None:
+    clean = noisy_image((edge, edge), noise=0)
+    f, _, model, options = recorded(name, clean, PLANS[name][0][1], np.random.default_rng(1))
+    filled = ddm.solve(f, model, max_iter=1, **options).model
+    with_choice, without, solving = (
+        min(seconds(functools.partial(ddm.solve, f, each, **options, **more)) for _ in range(count))
+        for each, more, count in (
+            (model, {"max_iter": 1}, 3),
+            (filled, {"max_iter": 1}, 3),
+            (filled, {}, 1),
+        )
+    )
+    print(f"  at {edge}×{edge}, choosing takes {(with_choice - without) / solving:.2f} of solving")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", metavar="MODEL", default=list(PLANS))
+    parser.add_argument("--small", action="store_true")
+    parser.add_argument("--regularizer", choices=("tv", "hessian"))
+    parser.add_argument("--seed", type=int, default=0, help="for the simulated specimens")
+    given = parser.parse_args()
+    for each in given.models:
+        edge = 48 if given.small else 256 if each == "Deconvolution" else 512
+        specimens = collection(edge, given.seed)
+        changes = {"regularizer": given.regularizer} if given.regularizer else {}
+        judge(each, {"spots": specimens["spots"]} if given.small else specimens, changes)
+        if not changes:
+            cost(each, 64 if given.small else 4096)

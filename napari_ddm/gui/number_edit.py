@@ -1,0 +1,35 @@
+"""A control for numbers of any size."""
+
+import re
+from typing import Any
+
+from magicgui.widgets import LineEdit
+
+
+class NumberEdit(LineEdit):
+    """Numbers as text, since no spin box suits both 0.00001 and 40000."""
+
+    def __init__(
+        self,
+        default: float | None,
+        hint: str = "automatic",
+        *,
+        several: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(value="" if default is None else f"{default:g}", **options)
+        self._default, self._several = default, several
+        self.native.setPlaceholderText(self.value or hint)
+
+    def read(self) -> float | tuple[float, ...] | None:
+        """What was typed, or the default if nothing was."""
+        words = [word for word in re.split(r",?\s+|;", self.value) if word]
+        try:
+            numbers = tuple(map(float, words))
+        except ValueError:
+            numbers = None
+        if numbers is None or (len(numbers) > 1 and not self._several):
+            raise ValueError(
+                f"{self.label} must be a number such as 12.5 or 1e-4, not {self.value.strip()!r}."
+            )
+        return numbers if len(numbers) > 1 else next(iter(numbers), self._default)

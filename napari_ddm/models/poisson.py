@@ -1,0 +1,104 @@
+"""Denoising of photon counts."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from ddm_kernels import norms
+from ddm_kernels.counts import Counts
+from ddm_kernels.rows import Terms
+from numpy.typing import NDArray
+
+from napari_ddm.models import channels
+from napari_ddm.models.base import Weight, WeightedModel, described, regulariser_field, weight_field
+from napari_ddm.models.channels import PerChannel
+from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName
+from napari_ddm.models.survey import FOR_TRIALS, Geometry, Sample, Survey
+from napari_ddm.models.units import Units
+
+
+@dataclass(frozen=True)
+class Poisson(WeightedModel):
+    """Denoising for shot noise, which allows for more noise where there is more light.
+
+    Minimises ``Σ KL(max(f − offset, 0), u − offset) + weight · R(u)`` for the image ``f``, where
+    ``KL`` is `scipy.special.kl_div`. The camera's gain does not change the minimiser.
+
+    Parameters
+    ----------
+    weight : float or sequence of float, optional
+        Larger is smoother. It has no unit, and fewer photons want more. A sequence gives one weight
+        to each channel. By default it is the one with the least estimated error.
+    regularizer : {"hessian", "tv"}, optional
+        The Hessian keeps spots and slopes smooth; total variation keeps sharp edges.
+    offset : float or sequence of float, optional
+        The intensity at which the noise would vanish: the camera's offset, less what stands in for
+        its read noise. By default it is estimated from each channel. It stays in the result.
+    """
+
+    title = "Denoise (Poisson)"
+    _sampling, _trial_steps = FOR_TRIALS, 128
+
+    weight: Weight = weight_field()
+    regularizer: RegulariserName = regulariser_field()
+    offset: PerChannel | None = described(
+        None,
+        "Offset",
+        "The camera's value for no light. Leave it empty to have it estimated from the noise.",
+        "numbers",
+        per_channel=True,
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_unitless_weight()
+        if self.offset is not None:
+            self._set("offset", channels.checked("offset", self.offset, signed=True))
+
+    @property
+    def _needs_sample(self) -> bool:
+        return True
+
+    def _filled_in(self, samples: Sequence[Sample]) -> Self:
+        if self.offset is not None:
+            return super()._filled_in(samples)
+        offsets = channels.collapsed([_automatic_offset(sample) for sample in samples])
+        return self._replace(offset=offsets)._filled_in(samples)
+
+    def _automatic_weight(self, sample: Sample) -> float:
+        derivative, level = DERIVATIVES[self.regularizer], sample.busy_level
+        light = level - channels.value_of(self.offset, sample.channel)
+        noise = math.sqrt(sample.noise.variance(level)) / light if light > 0 else 0
+        return min(noise, 1) * derivative.noise_multiple(sample.geometry)
+
+    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
+        return Structure(geometry, DERIVATIVES[self.regularizer])
+
+    def _energy(self, structure: Structure, survey: Survey) -> Energy:
+        offset, derivative = channels.value_of(self.offset, survey.channel), structure.derivative
+        units = Units.from_zero_at(offset, survey)
+        lit = dataclasses.replace(survey, low=offset, high=max(survey.high, offset))
+        fidelity = Counts(
+            derivative.bounds(lit, units), survey.mean_above(offset) / units.scale or 1.0
+        )
+        kernel = derivative.kernel(survey.geometry)
+        terms = Terms(fidelity, kernel, norms.Euclidean(), self._weight_of(survey))
+        return _PoissonEnergy(structure, terms, units, 1, units.span(lit))
+
+
+def _automatic_offset(sample: Sample) -> float:
+    """Never above the darkest pixels, which would be clipped, nor absurdly far below them."""
+    low, high = sample.darkest, float(sample.patches.max())
+    return max(min(sample.noise.zero_level, low), low - 10 * (high - low))
+
+
+class _PoissonEnergy(Energy):
+    def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
+        np.maximum(data, 0, out=out)
+
+    def travel(self, sums: Sums) -> float:
+        return 0.3 * sums[0] / self.structure.geometry.pixels / (self.terms.weight or 1)

@@ -1,0 +1,10 @@
+"""Point-spread functions: measured, Gaussian, or computed from the optics.
+
+Each function returns an array that sums to 1, is centred at ``shape // 2`` and has the image's
+voxel size: what a model's `psf` wants. Lengths are in µm, and axes in the order (z,) y, x.
+"""
+
+from napari_ddm.psf.beads import measured
+from napari_ddm.psf.optics import confocal, gaussian, widefield
+
+__all__ = ["confocal", "gaussian", "measured", "widefield"]

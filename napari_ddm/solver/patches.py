@@ -1,0 +1,61 @@
+"""The bounded, seeded sample of an image from which automatic values are chosen.
+
+Candidates depend on nothing but the image's shape. Those with structure are then more likely to be
+kept, so that a few objects in a large empty background are not missed.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from napari_ddm.models.survey import Sampling
+from napari_ddm.tiling.boxes import Box
+
+_MOST_CANDIDATE_PIXELS = 2**21
+
+
+def candidates(shape: tuple[int, ...], slices: int, sampling: Sampling) -> list[tuple[int, Box]]:
+    """A choice of (slice, box). The boxes have one shape, and are spread evenly over the image."""
+    edges, room = list(shape), float(sampling.patch_pixels[len(shape) - 2])
+    for done, axis in enumerate(np.argsort(shape, kind="stable")):
+        if math.prod(shape) > sampling.budget(shape, slices):
+            edge = room ** (1 / (len(shape) - done))
+            edges[axis] = (
+                shape[axis]
+                if shape[axis] < 1.5 * edge
+                else fft.next_fast_len(round(edge), real=True)
+            )
+            room /= edges[axis]
+    counts = [-(-length // edge) for length, edge in zip(shape, edges, strict=True)]
+    available = slices * math.prod(counts)
+    wanted = min(available, _MOST_CANDIDATE_PIXELS // math.prod(edges))
+    drawn = []
+    for number in sorted(np.random.default_rng(0).choice(available, wanted, replace=False)):
+        nth, *position = map(int, np.unravel_index(number, (slices, *counts)))
+        start = [
+            i * (length - edge) // max(count - 1, 1)
+            for i, length, edge, count in zip(position, shape, edges, counts, strict=True)
+        ]
+        drawn.append((nth, Box(tuple(start), tuple(map(sum, zip(start, edges, strict=True))))))
+    return drawn
+
+
+def kept(patches: NDArray[np.float64], budget: float) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Some of the stacked patches, and for how many of them each stands."""
+    count = max(int(budget // patches[0].size), 1)
+    if len(patches) <= count:
+        return patches, np.ones(len(patches))
+    rows = patches.reshape(len(patches), -1)
+    spreads = ((rows - rows.min()) / (np.ptp(rows) or 1)).var(axis=1)
+    structure = np.sqrt(spreads - spreads.min())
+    appeal = structure + (0.25 * structure.mean() or 1)
+    chances = count * appeal / appeal.sum()
+    while chances.max() > 1:  # none can be more than certain; the others share what is left
+        unsure = chances < 1
+        chances = np.where(unsure, appeal * (count - np.sum(~unsure)) / appeal[unsure].sum(), 1)
+    order = np.argsort(spreads, kind="stable")
+    chosen = np.sort(order[np.searchsorted(chances[order].cumsum(), np.arange(count) + 0.5)])
+    return patches[chosen], 1 / chances[chosen]

@@ -1,0 +1,98 @@
+import numpy as np
+import pytest
+import tifffile
+
+import napari_ddm as ddm
+from napari_ddm.gui import psf_controls as kinds
+from tests.examples import lopsided_psf
+from tests.gui.conftest import field
+from tests.helpers import blocks
+
+IMAGE = 100 * blocks((40, 44)) + 50
+
+
+def fill(widget, kind, **values):
+    controls = widget._fields.psf
+    controls.kind.value = kind
+    for name, value in values.items():
+        assert getattr(controls, name).visible
+        getattr(controls, name).value = value
+    return controls
+
+
+def test_a_layer_as_it_is(viewer, dock, run):
+    source, widget = viewer.add_image(IMAGE, scale=(0.1, 0.1)), dock("TVL1")
+    psf = viewer.add_image(lopsided_psf(2), rgb=False)
+    controls = fill(widget, kinds.LAYER, layer=psf)
+    assert not controls.aperture.visible
+    assert "no bound" in run(widget)
+    expected = ddm.solve(IMAGE, ddm.TVL1(psf=psf.data)).image
+    np.testing.assert_array_equal(viewer.layers[-1].data, expected)
+    psf.scale = (0.3, 0.3)
+    assert "voxel size, [0.3, 0.3], is not the image's" in run(widget)
+    psf.scale, psf.data = (0.1, 0.1), psf.data * 0
+    assert "psf is all zero" in run(widget)
+    controls.layer.value = source
+    assert "is no PSF" in run(widget)
+
+
+def test_optics_for_each_channel_in_the_layers_units(viewer, dock, run, press):
+    image, labels = np.stack([IMAGE, IMAGE[::-1]]), ("c", "y", "x")
+    viewer.add_image(image, scale=(1, 90, 90), units=("pixel", "nm", "nm"), axis_labels=labels)
+    widget = dock("Deconvolution")
+    controls = fill(widget, kinds.CONFOCAL, aperture="1.2", wavelength="450 600", pinhole="0.8")
+    psfs = [ddm.psf.confocal(1.2, w, 1.515, (0.09, 0.09), pinhole=0.8) for w in (0.45, 0.6)]
+    expected = ddm.solve(image, ddm.Deconvolution(psfs), axes="CYX")
+    assert f"Weight {float(f'{expected.model.weight[0]:.3g}'):g} " in run(widget)
+    np.testing.assert_array_equal(viewer.layers[-1].data, expected.image)
+    press(controls.show_button)
+    for layer, psf in zip(viewer.layers[-2:], psfs, strict=True):
+        np.testing.assert_array_equal(layer.data, psf)
+        assert list(layer.scale) == [90, 90]
+
+
+def test_what_the_optics_lack_is_named(viewer, dock, run):
+    viewer.add_image(IMAGE)
+    widget = dock("Deconvolution")
+    for values, words in [
+        ({}, "no voxel size"),
+        ({"voxel": "0.2 0.1 0.1"}, "Voxel needs 2 numbers"),
+        ({"voxel": "0.1 0.1"}, "Fill in NA"),
+        ({"aperture": "1.4", "wavelength": "0.52"}, "is in nm"),
+        ({"wavelength": "520", "index": "1"}, "must be below refractive_index"),
+    ]:
+        fill(widget, kinds.WIDEFIELD, **values)
+        assert words in run(widget)
+    assert len(viewer.layers) == 1
+
+
+@pytest.mark.parametrize("kind", [kinds.BEADS, kinds.FILE])
+def test_beads_are_resampled_with_a_notice(viewer, dock, press, kind, tmp_path, monkeypatch):
+    notices = []
+    monkeypatch.setattr(kinds, "show_info", notices.append)
+    viewer.add_image(IMAGE, scale=(0.1, 0.1))
+    widget, beads = dock("HessianL1"), np.pad(1e5 * ddm.psf.gaussian((3, 3)), (2, 9)) + 100
+    tags = {"imagej": True, "resolution": (20, 20), "metadata": {"unit": "um"}}
+    tifffile.imwrite(tmp_path / "beads.tif", beads.astype(np.float32), **tags)
+    layer = viewer.add_image(beads, scale=(0.05, 0.05))
+    values = {"layer": layer} if kind == kinds.BEADS else {"file": tmp_path / "beads.tif"}
+    press(fill(widget, kind, **values).show_button)
+    assert "background of 100" in notices[0]
+    assert viewer.layers[-1].data.max() == pytest.approx(ddm.psf.gaussian((1.5, 1.5)).max(), 0.05)
+
+
+def test_the_contrast_follows_a_deconvolution_until_the_user_sets_it(
+    viewer, dock, run, press, wait
+):
+    source, widget = (
+        viewer.add_image(1e4 * np.pad(ddm.psf.gaussian((2, 2)), 9) + 1),
+        dock("Deconvolution"),
+    )
+    fill(widget, kinds.GAUSSIAN, widths="4")
+    field(widget, "weight").value = "1e-4"
+    run(widget)
+    assert viewer.layers[-1].contrast_limits[1] > 2 * source.contrast_limits[1]
+    press(widget.run_button)
+    widget.run.layer.contrast_limits = (3, 77)
+    wait(lambda: widget.run_button.enabled)
+    assert list(viewer.layers[-1].contrast_limits) == [3, 77]
