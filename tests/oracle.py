@@ -38,7 +38,9 @@ def hessian(shape, spacing=None):
 
 def blurred(image, psf):
     """As `ndimage.convolve(mode="reflect")`, which is unreliable for a PSF wider than the image."""
-    padded = np.pad(image, [(n - 1 - n // 2, n // 2) for n in psf.shape], mode="symmetric")
+    padded = np.pad(
+        image.astype(float), [(n - 1 - n // 2, n // 2) for n in psf.shape], mode="symmetric"
+    )
     return signal.convolve(padded, psf / psf.sum(), mode="valid", method="direct")
 
 

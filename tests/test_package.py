@@ -92,6 +92,7 @@ def run_benchmark(script, folder, *flags):
         ("models", "times sooner"),
         ("deconvolution", "times sooner"),
         ("weights", "choosing takes"),
+        ("which_model", "Deconvolution"),
         ("methods", "coarse mesh proves"),
         ("papers.park", "Hessian-L1"),
         ("papers.duan_chang_tai", "Tables 4 to 6"),

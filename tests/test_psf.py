@@ -61,6 +61,11 @@ def test_every_widefield_plane_holds_the_same_light_even_in_coarse_pixels():
     np.testing.assert_allclose(planes, 1 / 9, rtol=0.01)
 
 
+def test_a_psf_for_a_stack_is_as_deep_and_holds_its_cone():
+    planes = psf.widefield(0.8, 0.5, 1.33, (0.5, 0.3, 0.3), planes=40).sum(axis=(1, 2))
+    np.testing.assert_allclose(planes, np.full(41, 1 / 41), rtol=0.03)
+
+
 @pytest.mark.parametrize("pinhole", [0.01, 1, 2.5])
 def test_confocal_is_the_laser_times_the_emission_through_a_disc(pinhole):
     spacing, shape = (0.2, 0.02, 0.02), (5, 101, 101)

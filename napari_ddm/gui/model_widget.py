@@ -19,7 +19,7 @@ from napari_ddm.gui.status import Status
 from napari_ddm.gui.streaming import Stream
 from napari_ddm.models.base import Model
 
-_LABEL_WIDTH = 80
+_LABEL_WIDTH = 88
 _PLACES = {"This computer": "threads", "Ray on this computer": "ray", "A Ray cluster": "address"}
 
 

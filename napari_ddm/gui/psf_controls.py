@@ -106,7 +106,8 @@ class PsfControls:
                     fwhm=widths * len(space) if len(widths) == 1 else widths, spacing=spacing
                 )
             ]
-        return self._from_optics(space, spacing)
+        lengths = dict(zip(axes.upper(), finest_data(source).shape, strict=True))
+        return self._from_optics(space, spacing, lengths.get("Z"))
 
     def show(self, source: Image, axes: str) -> None:
         """Add the PSF in use as a layer, at the source's scale."""
@@ -144,7 +145,9 @@ class PsfControls:
             )
         return arrays
 
-    def _from_optics(self, space: list[str], spacing: Spacing) -> list[NDArray[Any]]:
+    def _from_optics(
+        self, space: list[str], spacing: Spacing, planes: int | None
+    ) -> list[NDArray[Any]]:
         if spacing is None:
             raise ValueError("The layer has no voxel size. Type it under Voxel, in µm.")
         if not {"Y", "X"} <= set(space):
@@ -159,7 +162,7 @@ class PsfControls:
             if self.kind.value == CONFOCAL:
                 found.append(psf.confocal(*optics, pinhole=_required(self.pinhole)[0]))
             else:
-                found.append(psf.widefield(*optics))
+                found.append(psf.widefield(*optics, planes=planes))
         return [each.transpose(np.argsort(order)) for each in found]
 
 

@@ -82,6 +82,7 @@ class Model(ABC):
     _segments: ClassVar[bool] = False  # the result is a field to be cut at ½
     _fills_in: ClassVar[bool] = False  # NaN and `mask` mark pixels to fill from a coarse start
     _sharpens: ClassVar[bool] = False  # the result is far brighter than the image in places
+    _ignores_sign: ClassVar[bool] = False  # negating the image negates the result
     _sampling: ClassVar[Sampling] = Sampling(2**16, (2**10, 2**10))
 
     def __post_init__(self) -> None:
@@ -106,6 +107,7 @@ class Model(ABC):
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value!r}" for name, value in self._summary().items())
+        fields = fields.replace("'<", "<").replace(">'", ">")
         return f"{type(self).__name__}({fields})"
 
     @classmethod

@@ -37,6 +37,7 @@ class ROF(WeightedModel):
     """
 
     title = "Denoise (ROF)"
+    _ignores_sign = True
     _sampling, _trial_steps = FOR_TRIALS, 64
 
     weight: Weight = weight_field()

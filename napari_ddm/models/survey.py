@@ -1,5 +1,6 @@
 """What a model is told about an image. None of it depends on the tiling."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -74,6 +75,14 @@ class Sample:
     values: NDArray[np.float64]
     geometry: Geometry
     channel: int
+
+    def upright(self) -> "Sample":
+        """Negated if the noise falls as the values rise, as in an inverted image."""
+        means, residuals, _ = windows(self.patches, np.zeros(self.patches.shape, bool))
+        sizes = np.abs(residuals)
+        if not means.size or np.sum(np.sign(means - means.mean()) * (sizes - sizes.mean())) >= 0:
+            return self
+        return dataclasses.replace(self, patches=-self.patches, values=-self.values)
 
     @cached_property
     def saturated(self) -> NDArray[np.bool_]:

@@ -21,6 +21,7 @@ _GAUSSIAN_REACH = 4
 _WAVELENGTHS, _INDICES = (0.1, 3.0), (1.0, 2.5)
 _RADII_IN_A_PERIOD = 16  # of the finest detail that the objective passes
 _WIDEST_VOXEL = 40  # in such periods; beyond it the PSF is a single voxel, or the unit is wrong
+_WIDEST_CONE = 64  # pixels from the axis
 # By default a PSF reaches this many Airy radii sideways, and axial minima deep.
 _WIDEFIELD_REACH, _CONFOCAL_REACH = (12, 4), (4, 3)
 
@@ -61,6 +62,7 @@ def widefield(
     refractive_index: float,
     spacing: Sequence[float],
     *,
+    planes: int | None = None,
     shape: Sequence[int] | None = None,
 ) -> Array:
     """The PSF of a widefield microscope without aberrations.
@@ -77,11 +79,21 @@ def widefield(
         Of the immersion medium: 1 for air, 1.33 for water, 1.515 for oil.
     spacing : sequence of float
         The image's voxel size in µm. With two values, the result is the focal plane.
+    planes : int, optional
+        The stack's number of planes. Every plane gets the same light, however far out of focus, so
+        a thick specimen needs a PSF this deep. It then widens with its cone, to at most 129 pixels.
     shape : sequence of int, optional
         By default it reaches 12 Airy radii sideways, and 4 axial minima up and down.
     """
     lens = _Lens.checked(numerical_aperture, wavelength, refractive_index)
-    return _sampled(lens.intensity, lens, _WIDEFIELD_REACH, spacing, shape)
+    steps = checked_spacing("spacing", spacing)
+    if planes is not None and shape is None and len(steps) == 3:
+        half = positive_integer("planes", planes) // 2
+        cone = half * steps[0] * math.tan(lens.half_angle)
+        least = _WIDEFIELD_REACH[0] * lens.airy_radius
+        radii = (round(max(min(cone / step, _WIDEST_CONE), least / step)) for step in steps[1:])
+        shape = [2 * n + 1 for n in (half, *radii)]
+    return _sampled(lens.intensity, lens, _WIDEFIELD_REACH, steps, shape)
 
 
 def confocal(
@@ -183,8 +195,10 @@ class _Lens:
         sin, cos = np.sin(angles), np.cos(angles)
         rays = weights * np.sqrt(cos) * sin * np.exp(1j * k * np.outer(depths, cos))
         phases, total = k * np.outer(sin, radii), np.zeros((len(depths), len(radii)))
-        for order, factor in enumerate((1 + cos, math.sqrt(2) * sin, 1 - cos)):
-            total += np.abs((rays * factor) @ special.jv(order, phases)) ** 2
+        j0, j1 = special.j0(phases), special.j1(phases)
+        j2 = np.divide(2 * j1, phases, out=np.ones(phases.shape), where=phases > 0) - j0
+        for factor, bessel in ((1 + cos, j0), (math.sqrt(2) * sin, j1), (1 - cos, j2)):
+            total += np.abs((rays * factor) @ bessel) ** 2
         return total
 
 

@@ -58,7 +58,9 @@ def solve(
     tile : int or sequence of int, optional
         The edge of a subdomain, for all spatial axes or for each. By default it is planned.
     method : str or method, optional
-        ``"overlap"``, ``"augmented-lagrangian"``, or an instance from `napari_ddm.methods`.
+        ``"overlap"`` or ``"augmented-lagrangian"``; for `ChanVese` also
+        ``"interface-multipliers"``; for `ROF` also ``"schur"``, ``"tearing"``, ``"stitching"`` and,
+        with ``beta > 0``, ``"schwarz"``. An instance from `napari_ddm.methods` sets its parameters.
     backend : str, optional
         ``"threads"``; ``"ray"``, for the connection that you have made or else a private cluster
         on this machine; or an address, ``"ray://host:10001"`` or ``"host:6379"``.

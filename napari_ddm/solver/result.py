@@ -32,8 +32,8 @@ class Result:
         The model's energy of `image`, summed over channels and times.
     gap : float or None
         A bound on (energy − minimum) ÷ energy, from duality; None with a PSF. With several channels
-        or times, the worst. For `HessianL1` and Hessian inpainting it assumes that no pixel is
-        further from the minimiser than the image's range.
+        or times, the worst. For `HessianL1`, and `Poisson` or `Inpainting` with the Hessian, it
+        assumes that no pixel is further from the minimiser than the image's range.
     error_bound : float or None
         For `ROF` and `HessianL2`, a proven bound on the root-mean-square difference between `image`
         and the exact minimiser, in intensity units. With several channels or times, the worst.

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Backend, Cell, Key
 from napari_ddm.models.survey import Sample, Survey
+from napari_ddm.models.units import Units
 from napari_ddm.solver.axes import Slice
 from napari_ddm.solver.patches import candidates, kept
 from napari_ddm.solver.request import Request
@@ -74,12 +75,15 @@ def survey(
         _summary(request, number, each, [findings[Key(number, tile.position)] for tile in tiles])
         for number, each in enumerate(slices)
     ]
+    for each in surveys:
+        Units.fitted_to(each)  # refuses values that would overflow in the sample
     samples = []
     for channel, stack in enumerate(stacks):
         numbers = by_channel[channel]
         values = [surveys[n].values for n in numbers[:: len(numbers) // _MOST_TIMES + 1]]
         chosen = kept(stack, request.model._sampling.budget(geometry.shape, len(numbers)))
-        samples.append(Sample(*chosen, np.concatenate(values), geometry, channel))
+        sample = Sample(*chosen, np.concatenate(values), geometry, channel)
+        samples.append(sample.upright() if request.model._ignores_sign else sample)
     return surveys, samples
 
 

@@ -15,7 +15,7 @@ def fill(widget, kind, **values):
     controls = widget._fields.psf
     controls.kind.value = kind
     for name, value in values.items():
-        assert getattr(controls, name).visible
+        assert not getattr(controls, name).native.isHidden()
         getattr(controls, name).value = value
     return controls
 
@@ -24,7 +24,7 @@ def test_a_layer_as_it_is(viewer, dock, run):
     source, widget = viewer.add_image(IMAGE, scale=(0.1, 0.1)), dock("TVL1")
     psf = viewer.add_image(lopsided_psf(2), rgb=False)
     controls = fill(widget, kinds.LAYER, layer=psf)
-    assert not controls.aperture.visible
+    assert controls.aperture.native.isHidden()
     assert "no bound" in run(widget)
     expected = ddm.solve(IMAGE, ddm.TVL1(psf=psf.data)).image
     np.testing.assert_array_equal(viewer.layers[-1].data, expected)
