@@ -86,15 +86,13 @@ def cost(name: str, edge: int) -> None:
     clean = noisy_image((edge, edge), noise=0)
     f, _, model, options = recorded(name, clean, PLANS[name][0][1], np.random.default_rng(1))
     filled = ddm.solve(f, model, max_iter=1, **options).model
-    with_choice, without, solving = (
-        min(seconds(functools.partial(ddm.solve, f, each, **options, **more)) for _ in range(count))
-        for each, more, count in (
-            (model, {"max_iter": 1}, 3),
-            (filled, {"max_iter": 1}, 3),
-            (filled, {}, 1),
-        )
-    )
-    print(f"  at {edge}×{edge}, choosing takes {(with_choice - without) / solving:.2f} of solving")
+
+    def timed(model, steps: int | None) -> float:
+        return seconds(lambda: ddm.solve(f, model, max_iter=steps, **options))
+
+    choosing = statistics.median(timed(model, 1) - timed(filled, 1) for _ in range(3))
+    steps = 48 if name == "Deconvolution" else None  # the fewest in which it can stop
+    print(f"  at {edge}×{edge}, choosing takes {choosing / timed(filled, steps):.2f} of solving")
 
 
 if __name__ == "__main__":

@@ -32,11 +32,13 @@ class ScaledSolver(TileState):
         anchored: bool = False,
     ) -> None:
         assert energy.structure.blur
-        super().__init__(energy, tile, pixels, guess, extra=_EXTRA_FIELDS + anchored)
-        lead, between, metric, given, checkpoint, anchor = range(
-            self.first_extra, self.first_extra + 6
+        counts = isinstance(energy.terms.fidelity, scaled.BlurredCounts)
+        all_ones = counts and energy.structure.blur.symmetric and not anchored
+        super().__init__(energy, tile, pixels, guess, extra=_EXTRA_FIELDS + anchored - all_ones)
+        lead, between, metric, checkpoint, given = range(self.first_extra, self.first_extra + 5)
+        self._indices = scaled.Scaled(
+            lead, between, metric, 0 if all_ones else given, given + 1 if anchored else 0
         )
-        self._indices = scaled.Scaled(lead, between, metric, given, anchor if anchored else 0)
         self._leading, self._checkpoint = self.fields[lead : between + 1], self.fields[checkpoint]
         self.anchor, self.changing = self.fields[-1], self.fields[layout.PRIMAL : between + 1]
 
@@ -45,9 +47,10 @@ class ScaledSolver(TileState):
         self._whole = frame_of(self.state, shape[-1], Box.of_shape(shape).slices)
         self._fitted = self.sweep.frame if anchored else self._whole
         self._leading[...] = self.primal
-        blurred = _as_rows(self._blur.apply(self.primal))
-        scaled.compare(energy.terms.fidelity, self._fitted, blurred, given, True)
-        self.fields[given] = self._blur.adjoint(self.fields[given])
+        if not all_ones:
+            blurred = _as_rows(self._blur.apply(self.primal))
+            scaled.compare(energy.terms.fidelity, self._fitted, blurred, given, True)
+            self.fields[given] = self._blur.adjoint(self.fields[given])
 
     @staticmethod
     def numbers_for_a_pixel(structure: Structure) -> int:

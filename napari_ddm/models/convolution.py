@@ -130,8 +130,9 @@ class _CosineFilter:
         transfer = blur.psf.astype(blur.dtype)
         for length, taps in zip(shape, blur.psf.shape, strict=True):
             angles = np.outer(np.arange(taps) - taps // 2, np.arange(length) * np.pi / length)
-            transfer = np.einsum("t...,tk->...k", transfer, np.cos(angles).astype(blur.dtype))
-        self._transfer = np.ascontiguousarray(transfer)
+            cosines = np.cos(angles).astype(blur.dtype)
+            transfer = np.einsum("t...,tk->...k", transfer, cosines, order="C")
+        self._transfer = transfer
 
     def run(self, *, flipped: bool) -> NDArray[Any]:
         spectrum = fft.dctn(self.input, overwrite_x=True)

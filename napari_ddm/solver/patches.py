@@ -43,13 +43,13 @@ def candidates(shape: tuple[int, ...], slices: int, sampling: Sampling) -> list[
     return drawn
 
 
-def kept(patches: NDArray[np.float64], budget: float) -> tuple[NDArray[Any], NDArray[Any]]:
+def kept(patches: NDArray[Any], budget: float) -> tuple[NDArray[Any], NDArray[Any]]:
     """Some of the stacked patches, and for how many of them each stands."""
     count = max(int(budget // patches[0].size), 1)
     if len(patches) <= count:
-        return patches, np.ones(len(patches))
-    rows = patches.reshape(len(patches), -1)
-    spreads = ((rows - rows.min()) / (np.ptp(rows) or 1)).var(axis=1)
+        return patches.astype(float), np.ones(len(patches))
+    low, span = float(patches.min()), float(patches.max()) - float(patches.min()) or 1
+    spreads = np.array([((patch.astype(float) - low) / span).var() for patch in patches])
     structure = np.sqrt(spreads - spreads.min())
     appeal = structure + (0.25 * structure.mean() or 1)
     chances = count * appeal / appeal.sum()
@@ -58,4 +58,4 @@ def kept(patches: NDArray[np.float64], budget: float) -> tuple[NDArray[Any], NDA
         chances = np.where(unsure, appeal * (count - np.sum(~unsure)) / appeal[unsure].sum(), 1)
     order = np.argsort(spreads, kind="stable")
     chosen = np.sort(order[np.searchsorted(chances[order].cumsum(), np.arange(count) + 0.5)])
-    return patches[chosen], 1 / chances[chosen]
+    return patches[chosen].astype(float), 1 / chances[chosen]

@@ -38,11 +38,11 @@ def survey(
     by_channel: dict[int | None, list[int]] = {n: [] for n in range(request.axes.channels)}
     for number, each in enumerate(slices):
         by_channel[each.channel].append(number)
-    patches: list[list[tuple[Box, NDArray[np.float64]]]] = [[] for _ in slices]
-    stacks = []
+    patches: list[list[tuple[Box, NDArray[Any]]]] = [[] for _ in slices]
+    stacks, exact = [], np.float32 if np.can_cast(request.source.dtype, np.float32) else np.float64
     for numbers in by_channel.values() if sampling else []:
         drawn = candidates(geometry.shape, len(numbers), request.model._sampling)
-        stacks.append(np.empty((len(drawn), *drawn[0][1].shape)))
+        stacks.append(np.empty((len(drawn), *drawn[0][1].shape), exact))
         for (nth, box), patch in zip(drawn, stacks[-1], strict=True):
             patches[numbers[nth]].append((box, patch))
 
@@ -75,8 +75,8 @@ def survey(
         _summary(request, number, each, [findings[Key(number, tile.position)] for tile in tiles])
         for number, each in enumerate(slices)
     ]
-    for each in surveys:
-        Units.fitted_to(each)  # refuses values that would overflow in the sample
+    for summary in surveys:
+        Units.fitted_to(summary)  # refuses values that would overflow in the sample
     samples = []
     for channel, stack in enumerate(stacks):
         numbers = by_channel[channel]

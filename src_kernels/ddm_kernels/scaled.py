@@ -90,7 +90,7 @@ class Scaled(NamedTuple):
     lead: int
     between: int  # after `aim`, where the data term alone would take the lead
     metric_field: int  # the metric times the step's length
-    given_field: int
+    given_field: int  # 0 where it would hold only ones
     anchor: int = 0
     eta: float = 0.0
 
@@ -152,7 +152,7 @@ def aim(data_term: Any, frame: Frame, values: NDArray[Any], fields: Scaled, leng
                 seen = where_greater(inside, 0, load(spread, j), 0)
                 lead = load(row, fields.lead * pitch + j)
                 between = load(row, fields.between * pitch + j)
-                given = load(row, fields.given_field * pitch + j)
+                given = load(row, fields.given_field * pitch + j) if fields.given_field else inside
                 metric = inside * length * data_term.metric(between, seen, given)
                 descent = data_term.descent(seen, given)
                 if fields.anchor:
