@@ -22,9 +22,7 @@ from napari_ddm.models.survey import Sample
 Solve: TypeAlias = Callable[[NDArray[Any], WeightedModel], NDArray[Any]]
 
 _FURTHEST = 3  # first strides from the first guess
-_FINEST = (
-    32  # parts of that stride to which the result is rounded, so that rounding errors drop out
-)
+_FINEST = 32  # the result is rounded to this part of a stride, so rounding errors drop out
 _JUMP = 0.15  # standard deviations by which a pixel is lowered, if that is more than a photon
 _THINNING, _MOST_CHANCE = 0.04, 0.25  # the chance that a photon is taken, and that a pixel is hit
 _MARGINS = {2: 3, 3: 2}  # pixels at a patch's cut edge that are solved, but not scored
