@@ -4,7 +4,6 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-import napari
 import numpy as np
 from napari.layers import Image, Layer
 from napari.utils.notifications import show_error, show_warning
@@ -13,6 +12,7 @@ from qtpy.QtCore import QTimer
 from napari_ddm.gui.display import Display, Look
 from napari_ddm.gui.job import Job, Pace
 from napari_ddm.gui.layers import finest_data, guess_axes, spacing_of, unwrapped
+from napari_ddm.gui.viewers import guard_removals, viewer_of
 from napari_ddm.models.base import Model
 from napari_ddm.solver.planning import check_result_fits
 from napari_ddm.solver.request import make_request
@@ -62,7 +62,8 @@ class Stream:
         self._source = source = unwrapped(source)
         if not isinstance(source, Image):
             raise TypeError(f"layer must be a napari Image layer, not {type(source).__name__}.")
-        self._viewer = _viewer_of(source)
+        self._viewer = viewer_of(source)
+        guard_removals(self._viewer)
         options = {**options, "axes": options.get("axes") or guess_axes(source)}
         request = make_request(finest_data(source), model, **options)
         if "spacing" not in options:
@@ -164,12 +165,3 @@ class Stream:
 
 
 _running: set[Stream] = set()  # keeps alive the runs whose handle was dropped
-
-
-def _viewer_of(layer: Image) -> Any:
-    for viewer in (napari.current_viewer(), *napari.Viewer._instances):
-        if viewer is not None and layer in viewer.layers:
-            return viewer
-    raise ValueError(
-        f"The layer {layer.name!r} is in no open viewer. Add it to one, or use solve()."
-    )

@@ -8,6 +8,7 @@ import pytest
 from napari.layers import Image
 from napari.utils.notifications import notification_manager
 from napari.utils.transforms import Affine
+from qtpy.QtGui import QOpenGLContext
 
 import napari_ddm as ddm
 from napari_ddm.gui.layers import guess_axes, spacing_of
@@ -162,6 +163,15 @@ def test_removing_a_layer_stops_the_run(viewer, wait, finish, removed):
     del viewer.layers[removed]
     assert finish(run).error is None
     assert len(viewer.layers) == 1
+
+
+def test_a_removed_layer_is_freed_in_the_canvas_context(viewer, finish, qtbot):
+    finish(ddm.stream(viewer.add_image(IMAGE), ddm.ROF(0.1)))
+    qtbot.wait(50)
+    current = []
+    viewer.layers.events.removed.connect(lambda: current.append(QOpenGLContext.currentContext()))
+    del viewer.layers[0]
+    assert current == [viewer.window._qt_viewer.canvas.native.context()]
 
 
 def test_a_failure_is_announced_and_leaves_no_layer(viewer, finish):
