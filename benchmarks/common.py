@@ -69,14 +69,15 @@ def peak_bytes_a_pixel(function: Callable[[np.ndarray], object], image: np.ndarr
         return process.submit(_rise, function, image).result() / image.size
 
 
-def _rise(function: Callable[[np.ndarray], object], image: np.ndarray) -> int:
-    def status(name: str) -> int:
-        lines = Path("/proc/self/status").read_text().splitlines()
-        return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(name))
+def memory_status(name: str) -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) * 1024 for line in lines if line.startswith(name))
 
+
+def _rise(function: Callable[[np.ndarray], object], image: np.ndarray) -> int:
     function(image[(slice(16),) * image.ndim])  # loads the code
     ctypes.CDLL(None).malloc_trim(0)  # or memory freed earlier would be reused unseen
     Path("/proc/self/clear_refs").write_text("5")
-    before = status("VmRSS")
+    before = memory_status("VmRSS")
     function(image)
-    return status("VmHWM") - before
+    return memory_status("VmHWM") - before

@@ -1,5 +1,6 @@
 from . import methods, psf
 from .gui.streaming import stream
+from .io.opening import open_image
 from .models.chan_vese import ChanVese
 from .models.deconvolution import Deconvolution
 from .models.hessian_l2 import HessianL2
@@ -22,6 +23,7 @@ __all__ = [
     "Result",
     "iterate",
     "methods",
+    "open_image",
     "psf",
     "solve",
     "stream",

@@ -9,8 +9,10 @@ import numpy as np
 import psutil
 
 from napari_ddm.backends.base import Watch
+from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.request import make_request
 from napari_ddm.solver.run import Run
+from napari_ddm.solver.storage import blank_image
 
 ROOT = Path(__file__).parents[1]
 
@@ -70,5 +72,5 @@ def opened_run(f, model, **options):
     """A run in float64 that never stops, and its subdomains by position."""
     request = make_request(f, model, tol=0, max_iter=10**9, dtype=float, **options)
     with contextlib.closing(request.backend(Watch())) as backend:
-        run = Run(request, backend)
+        run = Run(request, backend, WorkFolder(None), blank_image(request))
         yield run, {key.name: cell.state for key, cell in backend._cells.items()}

@@ -104,7 +104,7 @@ def test_the_defaults_are_centred_and_sum_to_one(model, spacing):
         (lambda: ddm.Deconvolution(np.broadcast_to(1, (10**5,) * 3)), "psf would be"),
         (lambda: psf.measured(np.random.default_rng(0).normal(100, 5, (40, 40))), "no bead"),
         (lambda: psf.measured(np.full((9, 9), 7)), "no bead"),
-        (lambda: psf.measured("lost.tif"), "Cannot read 'lost.tif'"),
+        (lambda: psf.measured("lost.tif"), "Cannot open 'lost.tif'"),
     ],
 )
 def test_the_impossible_is_refused_by_name(call, words):

@@ -1,8 +1,10 @@
 """The interface between the solver and the places where subdomains run."""
 
+import copy
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -40,12 +42,38 @@ class CancelledError(Exception):
     """The run was abandoned at its owner's wish."""
 
 
+class WorkerLostError(ConnectionError):
+    """A worker has died with its cells. A new backend may still have others."""
+
+
+abandonment: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+
+
+def check_abandoned() -> None:
+    """Long tasks call this now and then, as a thread cannot be stopped from outside."""
+    if (event := abandonment.get()) and event.is_set():
+        raise CancelledError
+
+
 class Watch:
     """Lets another thread see what a run is doing, and stop it in the middle of a round."""
 
     def __init__(self) -> None:
         self.activity = "Starting"
+        self.fraction: float | None = None  # of the activity that is done, if that is known
+        self.focus: tuple[range, ...] | None = None  # the part of the image to do first
+        self.on_report: Callable[[], object] = lambda: None
         self._cancelled = threading.Event()
+
+    def report(self, activity: str, fraction: float | None = None) -> None:
+        self.activity, self.fraction = activity, fraction
+        self.on_report()
+
+    def quiet(self) -> "Watch":
+        """One that is cancelled with this one, but whose reports go nowhere."""
+        other = copy.copy(self)
+        other.on_report = lambda: None
+        return other
 
     def cancel(self) -> None:
         self._cancelled.set()
@@ -69,25 +97,39 @@ class Backend(ABC):
         """Get ready, and say how many workers there can be, given how many were asked for."""
 
     @abstractmethod
-    def free_memory(self) -> int:
-        """Bytes that the workers have between them."""
+    def memory(self, budget: int | None) -> int:
+        """Bytes that the workers can use between them, with at most `budget` on each computer."""
 
     @abstractmethod
-    def place(self, loaders: Mapping[Key, Callable[[], Any]]) -> None:
-        """Make a cell from what each loader returns. Loaders run in this process.
+    def place(self, keys: Sequence[Key]) -> None:
+        """Make empty cells. Keys that follow each other are neighbours, and stay together."""
 
-        Keys that follow each other are likely neighbours, and are kept together.
-        """
+    @abstractmethod
+    def holds_everywhere(self, probe: Callable[[], bool]) -> bool:
+        """Whether something that is true here is so on every worker that has cells."""
+
+    @abstractmethod
+    def deliver(self, loaders: Mapping[Key, Callable[[], Task]], size: int) -> None:
+        """Run tasks that carry up to `size` bytes. Each is made here, just before it is sent."""
 
     @abstractmethod
     def run(self, tasks: Mapping[Key, Task]) -> dict[Key, Any]:
         """Run each task on its cell, then move all outboxes to their addressees' inboxes."""
 
     @abstractmethod
-    def collect(self, tasks: Mapping[Key, Task], consume: Callable[[Key, Any], None]) -> None:
-        """Run tasks whose answers are large, and hand over each as it comes, from any thread.
+    def collect(
+        self, tasks: Mapping[Key, Task], consume: Callable[[Key, Any], None], size: int
+    ) -> None:
+        """Run tasks whose answers take up to `size` bytes, and hand each over, from any thread.
 
         This is not interrupted by cancelling, so that an image never mixes two rounds.
+        """
+
+    @abstractmethod
+    def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
+        """Run named tasks that need no cell, each on the next idle worker, and hand over answers.
+
+        A task may be run twice, if its worker is lost. `jobs` and `consume` serve one at a time.
         """
 
     @abstractmethod

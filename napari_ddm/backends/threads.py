@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -15,8 +15,11 @@ from napari_ddm.backends.base import (
     Key,
     Task,
     Watch,
+    abandonment,
 )
 from napari_ddm.machine import free_local_memory, usable_cores
+
+_GRACE_SECONDS = 1  # for tasks to finish the files that they are writing
 
 
 class ThreadBackend(Backend):
@@ -34,12 +37,18 @@ class ThreadBackend(Backend):
         self._pool = ThreadPoolExecutor(self._workers, thread_name_prefix="napari-ddm")
         return self._workers
 
-    def free_memory(self) -> int:
-        return free_local_memory()
+    def memory(self, budget: int | None) -> int:
+        free = free_local_memory()
+        return min(free, budget or free)
 
-    def place(self, loaders: Mapping[Key, Callable[[], Any]]) -> None:
-        states = self._map(lambda key: loaders[key](), loaders)
-        self._cells = {key: Cell(state) for key, state in states.items()}
+    def place(self, keys: Sequence[Key]) -> None:
+        self._cells = {key: Cell(None) for key in keys}
+
+    def holds_everywhere(self, probe: Callable[[], bool]) -> bool:
+        return True
+
+    def deliver(self, loaders: Mapping[Key, Callable[[], Task]], size: int) -> None:
+        self._map(lambda key: loaders[key]()(self._cells[key]), loaders)
 
     def run(self, tasks: Mapping[Key, Task]) -> dict[Key, Any]:
         reports = self._map(lambda key: tasks[key](self._cells[key]), tasks)
@@ -48,8 +57,26 @@ class ThreadBackend(Backend):
                 self._cells[Key(key.group, name)].inbox.append((key.name, strip))
         return reports
 
-    def collect(self, tasks: Mapping[Key, Task], consume: Callable[[Key, Any], None]) -> None:
+    def collect(
+        self, tasks: Mapping[Key, Task], consume: Callable[[Key, Any], None], size: int
+    ) -> None:
         self._map(lambda key: consume(key, tasks[key](self._cells[key])), tasks, cancellable=False)
+
+    def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
+        turn = threading.Lock()
+
+        def work() -> None:
+            abandonment.set(self._abandoned)
+            while not self._abandoned.is_set():
+                with turn:
+                    name, task = next(jobs, (None, None))
+                if task is None:
+                    return
+                answer = task(Cell(None))
+                with turn:
+                    consume(name, answer)
+
+        self._on_threads(work, self._workers, grace=_GRACE_SECONDS)
 
     def close(self) -> None:
         if self._pool:
@@ -60,7 +87,6 @@ class ThreadBackend(Backend):
     def _map(
         self, function: Callable[[Key], Any], keys: Iterable[Key], *, cancellable: bool = True
     ) -> dict[Key, Any]:
-        assert self._pool
         answers: dict[Key, Any] = dict.fromkeys(keys)
         queue = deque(answers)
 
@@ -73,8 +99,16 @@ class ThreadBackend(Backend):
                 with fft.set_workers(max(self._workers // len(answers), 1)):
                     answers[key] = function(key)
 
+        self._on_threads(work, min(self._workers, len(answers)), cancellable=cancellable)
+        return answers
+
+    def _on_threads(
+        self, work: Callable[[], None], count: int, *, cancellable: bool = True, grace: float = 0
+    ) -> None:
+        assert self._pool
+        pending = set()
         try:
-            pending = {self._pool.submit(work) for _ in range(min(self._workers, len(answers)))}
+            pending = {self._pool.submit(work) for _ in range(count)}
             while pending:
                 if cancellable:
                     self.watch.check()
@@ -83,5 +117,5 @@ class ThreadBackend(Backend):
                     future.result()
         except BaseException:
             self._abandoned.set()
+            wait(pending, grace)
             raise
-        return answers

@@ -3,8 +3,8 @@
 from magicgui.widgets import ComboBox, Container
 from napari.layers import Image
 
+from napari_ddm.axis_names import default_axes
 from napari_ddm.gui.layers import finest_data, guess_axes
-from napari_ddm.solver.axes import default_axes
 
 _LABEL_WIDTH = 72
 _ROLES = {"Z": "Z", "Y": "Y", "X": "X", "Time": "T", "Channel": "C", "Other": "?"}

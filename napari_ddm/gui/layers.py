@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels
 
-from napari_ddm.solver.axes import SPACE, default_axes
+from napari_ddm.axis_names import SPACE, completed
 
 _LABELS = {
     **{name.lower(): name for name in "TCZYX"},
@@ -29,12 +29,7 @@ def finest_data(layer: Image | Labels) -> Any:
 
 def guess_axes(layer: Image) -> str:
     """Roles from the layer's axis labels; the others take what is left of the default order."""
-    names: list[str | None] = []
-    for label in layer.axis_labels:
-        name = _LABELS.get(str(label).strip().lower())
-        names.append(None if name in names else name)
-    unused = [name for name in default_axes(layer.ndim + 5) if name not in names]
-    axes = "".join(reversed([name or unused.pop() for name in reversed(names)]))
+    axes = completed([_LABELS.get(str(label).strip().lower()) for label in layer.axis_labels])
     return axes + ("S" if layer.rgb else "")
 
 

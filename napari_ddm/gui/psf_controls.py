@@ -12,11 +12,11 @@ from napari.utils.notifications import show_info
 from numpy.typing import NDArray
 
 from napari_ddm import psf
+from napari_ddm.axis_names import SPACE
 from napari_ddm.gui.layer_choice import LayerChoice
 from napari_ddm.gui.layers import finest_data, micrometres_of
 from napari_ddm.gui.number_edit import NumberEdit
 from napari_ddm.psf.beads import distilled
-from napari_ddm.solver.axes import SPACE
 
 Spacing: TypeAlias = tuple[float, ...] | None
 

@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable
-from typing import Any, ClassVar, Protocol, TypeAlias
+from typing import Any, ClassVar, Protocol, TypeAlias, runtime_checkable
 
 from numpy.typing import NDArray
 
@@ -36,6 +36,17 @@ class Subdomain(Protocol):
 class Coordinator(Protocol):
     def round(self, energy: Energy, steps: int) -> Round:
         """Take this many steps on every tile of one problem, and measure the assembled image."""
+
+
+@runtime_checkable
+class Resumable(Protocol):
+    """A coordinator whose subdomains have no other state than their solver's `changing`."""
+
+    @property
+    def notes(self) -> dict[str, float]: ...
+
+    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
+        """Go on as after this many steps, which ended with these sums and notes."""
 
 
 def only_for(kind: type[Model], model: Model) -> str | None:

@@ -19,7 +19,7 @@ from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.tiling.grid import Tile
 
 _LONGEST = 1.2  # in steps of Richardson-Lucy; with momentum, 4/3 is the limit
-_MOST_TRIES = 40
+MOST_TRIES = 40
 
 
 class Momentum:
@@ -44,19 +44,33 @@ class Momentum:
             table.append(Step(tau, 2 / (n + 3), sigma, share))
         return np.array(table)
 
+    @property
+    def notes(self) -> dict[str, float]:
+        """What a checkpoint keeps."""
+        return {"momentum_steps": self._taken, "step_length": self._length, "best": self._best}
+
+    def resume(self, notes: dict[str, float]) -> None:
+        self._taken, self._length = int(notes["momentum_steps"]), notes["step_length"]
+        self._best = notes["best"]
+
     def guard(
         self, tiles: list[Tile], sums: Sums, attempt: Callable[[], Round], undo: Task
     ) -> Round:
         """Run a round, from an iterate with these sums, as often as it takes."""
-        self._best = min(self._best, sums[0])
         yield from phase(tiles, _remember)
-        for _ in range(_MOST_TRIES):
-            after = yield from attempt()
-            if after[0] <= self._allowance * self._best + self._level:
+        for _ in range(MOST_TRIES):
+            if self.accepts(sums, after := (yield from attempt())):
                 return after
-            self._length, self._taken = self._length / 2, 0
             yield from phase(tiles, undo)
         return sums
+
+    def accepts(self, before: Sums, after: Sums) -> bool:
+        """Whether a round stands. If not, the next steps are shorter."""
+        self._best = min(self._best, before[0])
+        if after[0] <= self._allowance * self._best + self._level:
+            return True
+        self._length, self._taken = self._length / 2, 0
+        return False
 
 
 def _remember(cell: Cell) -> Sums:

@@ -21,7 +21,7 @@ from napari_ddm.tiling.grid import Tile
 # By dimension: the steps between exchanges, and the overlap in pixels that they may need.
 _USUAL_STEPS, _WIDEST_OVERLAP = {2: 16, 3: 8}, {2: 32, 3: 12}
 _BLURRED_ROUND = 16  # measuring takes a convolution, which is too dear for every exchange
-_ALLOWANCE = 1.1
+ALLOWANCE = 1.1  # times the best energy so far, with which a round may end
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,12 @@ class _Coordinator:
         self._tiles = tiles
         self._schedule, self._exchange_steps = Schedule(energy), exchange_steps
         self._sums: Sums = ()
+        self.notes: dict[str, float] = {}
+
+    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
+        self._sums = sums
+        if energy.convexity:
+            self._schedule.take(energy, sums, steps)
 
     def round(self, energy: Energy, steps: int) -> Round:
         if not self._sums and not energy.convexity:
@@ -94,8 +100,16 @@ class _Coordinator:
 class _GuardedCoordinator:
     def __init__(self, energy: Energy, tiles: list[Tile], exchange_steps: int) -> None:
         self._tiles, self._exchange_steps = tiles, exchange_steps
-        self._momentum = Momentum(energy, _ALLOWANCE)
+        self._momentum = Momentum(energy, ALLOWANCE)
         self._sums: Sums = ()
+
+    @property
+    def notes(self) -> dict[str, float]:
+        return self._momentum.notes
+
+    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
+        self._sums = sums
+        self._momentum.resume(notes)
 
     def round(self, energy: Energy, steps: int) -> Round:
         def measured() -> Round:

@@ -47,6 +47,10 @@ class PrimalDualSolver(TileState):
         return layout.DUAL + structure.duals + 2 * bool(structure.blur)
 
     @staticmethod
+    def changing_numbers(structure: Structure) -> int:
+        return 1 + structure.duals + bool(structure.blur)
+
+    @staticmethod
     def step_reach(structure: Structure) -> Reach:
         """A step applies the operators after their adjoints."""
         return structure.reach + structure.reach.adjoint
@@ -59,12 +63,21 @@ class PrimalDualSolver(TileState):
         self._skipped_energy = whole - self.advance(energy.terms, NO_STEPS, measure=True)[0]
 
     def advance(
-        self, terms: Terms, steps: NDArray[np.float64], *, measure: bool, eta: float = 0.0
+        self,
+        terms: Terms,
+        steps: NDArray[np.float64],
+        *,
+        measure: bool,
+        eta: float = 0.0,
+        everywhere: bool = False,
     ) -> Sums:
-        """Take a table of steps, then sum over the core if asked to."""
+        """Take a table of steps, then sum over the core if asked to.
+
+        Unless `everywhere`, pixels that cannot reach the core in these steps may be skipped.
+        """
         coupling = self._coupling._replace(eta=eta)
         if self._blur is None:
-            everywhere = bool(coupling.anchor)
+            everywhere = everywhere or bool(coupling.anchor)
             sums = self.sweep.run(terms, coupling, steps, measure=measure, everywhere=everywhere)
             sums[0] += self._skipped_energy
             return sums

@@ -57,6 +57,10 @@ class ScaledSolver(TileState):
         return layout.DUAL + structure.duals + _EXTRA_FIELDS
 
     @staticmethod
+    def changing_numbers(structure: Structure) -> int:
+        return 1 + structure.duals + 2
+
+    @staticmethod
     def step_reach(structure: Structure) -> Reach:
         derivative = structure.derivative_reach
         return structure.reach + structure.reach.adjoint + derivative + derivative.adjoint

@@ -43,6 +43,7 @@ class Survey:
     geometry: Geometry
     dtype: np.dtype[Any]  # of the arithmetic and the result
     depth: float = 1.0  # about how many pixels a missing one is from a known one
+    checksum: int = 0  # of the pixels, if the run keeps checkpoints
 
     def mean_above(self, zero: float) -> float:
         """That of max(image − zero, 0). The lattice may miss a few objects, so it has a floor."""

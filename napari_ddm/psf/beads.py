@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import interpolate, ndimage
 
-from napari_ddm.io.small_files import read_small
+from napari_ddm.io.opening import open_image
 from napari_ddm.models.noise import noise_level
 from napari_ddm.models.psf import check_fits, checked_one
 from napari_ddm.psf.optics import Array
@@ -34,7 +34,7 @@ def measured(
 
     Parameters
     ----------
-    beads : array, or the path of a TIFF or .npy file
+    beads : array, or the path of a file that `open_image` reads
         One channel, in 2D or 3D. A PSF that was distilled elsewhere will do too.
     spacing : sequence of float, optional
         The voxel size of the image to be deconvolved, in µm. By default it is that of the beads.
@@ -51,8 +51,8 @@ def distilled(
 ) -> tuple[Array, str]:
     """As `measured`, but returning the notice."""
     if isinstance(beads, str | PathLike):
-        beads, in_file = read_small(beads)
-        bead_spacing = in_file if bead_spacing is None else bead_spacing
+        opened = open_image(beads)
+        beads, bead_spacing = opened.data, opened.spacing if bead_spacing is None else bead_spacing
     image, done = checked_one(beads, "beads"), []
     zoom = np.ones(image.ndim)
     if spacing is not None:

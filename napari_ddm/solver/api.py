@@ -1,7 +1,6 @@
 """`solve` and `iterate`."""
 
 import contextlib
-import math
 import sys
 from collections import deque
 from collections.abc import Generator, Sequence
@@ -17,8 +16,6 @@ from napari_ddm.models.base import Model
 from napari_ddm.solver.loop import rounds
 from napari_ddm.solver.request import Request, make_request
 from napari_ddm.solver.result import Result
-
-_PIXELS_ALWAYS_KEPT = 2**20
 
 
 def solve(
@@ -44,8 +41,9 @@ def solve(
     Parameters
     ----------
     image : array
-        NumPy, dask, zarr, or anything sliceable with `shape` and `dtype`, of any real type. It is
-        read tile by tile and never modified.
+        NumPy, dask, zarr, or anything sliceable with `shape` and `dtype`, of any real type; or what
+        `open_image` returns, which brings its axes and spacing. It is read tile by tile and never
+        modified.
     model : model
         What to minimise, such as ``ROF(weight=20)``.
     axes : str, optional
@@ -54,7 +52,7 @@ def solve(
         weight, which all its times share. The fourth of four samples is alpha, and is copied. The
         default is the end of ``"TCZYX"``.
     spacing : sequence of float, optional
-        The step along each spatial axis. Only the ratios count.
+        The step along each spatial axis. Only the ratios count, but `out` records it as µm.
     tile : int or sequence of int, optional
         The edge of a subdomain, for all spatial axes or for each. By default it is planned.
     method : str or method, optional
@@ -73,10 +71,15 @@ def solve(
         Stop after this many steps, converged or not.
     dtype : float32 or float64, optional
         The type of the arithmetic and of the result.
-    out, overwrite
-        Reserved for writing to a file, which this version cannot do.
+    out : str or path, optional
+        Write the result to a multiscale OME-Zarr (``.ome.zarr``) or OME-TIFF (``.ome.tif``) instead
+        of keeping it in memory. If the run is interrupted, the same call resumes it.
+    overwrite : bool, optional
+        Allow `out` to replace an earlier result, once the new one is whole, or the unfinished work
+        of another run. The input is never replaced.
     memory : int or str, optional
-        A budget in bytes, or such as ``"4GB"``. A run that needs more is refused before it starts.
+        A budget in bytes, or such as ``"4GB"``. By default it is what is free. A run that needs
+        more keeps its state on disk. On a cluster it holds for each node.
     progress : bool, optional
         Whether to show a progress bar.
 
@@ -102,16 +105,16 @@ def iterate(image: Any, model: Model, **options: Any) -> Generator[Result, None,
     workers; the latest update stays whole.
 
     Above a million pixels, an update's image stays on the workers until it is read, so that
-    watching the gap costs nothing. To keep such an image, read it before the next update.
+    watching the gap costs nothing. To keep such an image, read it before the next update. With
+    `out`, it is a dask array, which can be read until the next update.
     """
     return _updates(make_request(image, model, **options))
 
 
 def _updates(request: Request) -> Generator[Result, None, None]:
-    small = math.prod(request.axes.shape) <= _PIXELS_ALWAYS_KEPT
     with contextlib.closing(rounds(request, Watch())) as results:
         for result in results:
-            if small:
+            if request.is_small:
                 result._secure()
             try:
                 yield result

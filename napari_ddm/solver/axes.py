@@ -5,15 +5,8 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
+from napari_ddm.axis_names import CHANNELS, SPACE, default_axes
 from napari_ddm.tiling.boxes import Box
-
-SPACE, CHANNELS = "ZYX", "CS"
-_OTHER_NAMES = "ABDEFGHIJKLMNOPQRUVW"
-
-
-def default_axes(ndim: int) -> str:
-    """The end of OME's order, TCZYX, behind as many nameless axes as it takes."""
-    return (_OTHER_NAMES + "TCZYX")[-ndim:]
 
 
 @dataclass(frozen=True)

@@ -1,20 +1,27 @@
-"""The one loop that `solve`, `iterate`, `stream` and the widgets all consume."""
+"""The one loop that `solve`, `iterate`, `stream`, the widgets and the command line all consume."""
 
 import contextlib
+import errno
 import functools
-import time
+import sys
 import warnings
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Watch
+from napari_ddm.io.opened import as_dask
+from napari_ddm.io.stored_image import StoredImage, Subsampled
 from napari_ddm.solver.planning import check_result_fits
+from napari_ddm.solver.progress import progress_bar
+from napari_ddm.solver.recovery import LastingRun
 from napari_ddm.solver.request import Request
-from napari_ddm.solver.result import Record, Result
+from napari_ddm.solver.result import Result
 from napari_ddm.solver.run import Run
+from napari_ddm.solver.storage import blank_image
+from napari_ddm.solver.writing import notes_on, write_output, written_levels
 
 
 class StalledWarning(UserWarning):
@@ -22,7 +29,7 @@ class StalledWarning(UserWarning):
 
 
 def rounds(
-    request: Request, watch: Watch, canvas: NDArray[Any] | None = None
+    request: Request, watch: Watch, canvas: NDArray[Any] | StoredImage | None = None
 ) -> Generator[Result, None, None]:
     """A result after each round. Closing the generator releases everything.
 
@@ -30,35 +37,39 @@ def rounds(
     given, and can be read only until the generator resumes. The last is always fetched. Whoever
     brings a canvas has checked that it fits, and shown the model's notices.
     """
-    start, records = time.perf_counter(), list[Record]()
     if canvas is None:
         check_result_fits(request)
         for notice in request.model._notices():
             warnings.warn(notice, stacklevel=3)
-    with contextlib.closing(request.backend(watch)) as backend, _progress_bar(request) as show:
-        run = Run(request, backend)
+    stored = canvas if isinstance(canvas, StoredImage) else blank_image(request)
+    with (
+        _full_disk_explained(request),
+        contextlib.closing(LastingRun(request, watch, stored)) as lasting,
+        progress_bar(request, watch) as show,
+    ):
+        fetch = functools.partial(lasting.do, functools.partial(_image, request, canvas))
         while True:
-            run.take_round()
-            states = [problem.stopping for problem in run.problems]
-            record = Record(
-                max(state.steps for state in states),
-                run.energy,
-                max((state.gap for state in states if state.gap is not None), default=None),
-                time.perf_counter() - start,
-            )
-            records.append(record)
-            show(record)
-            fetch = functools.partial(run.assemble, canvas)
-            converged = all(state.converged for state in states)
-            result = Result(fetch, records, run.model, run.error_bound, converged)
+            run = lasting.do(_after_a_round)
+            result = run.result(fetch)
+            show(run.records[-1])
             if run.finished:
                 break
             try:
                 yield result
+            except GeneratorExit:
+                if not sys.is_finalizing():  # by then the workers have gone
+                    lasting.save()
+                raise
             finally:
                 result._expire()
-        result._secure()
-    if any(state.stalled for state in states):
+        if output := request.output:
+            notes = notes_on(request, result, finished=True)
+            lasting.do(Run.store)
+            lasting.do(lambda run: write_output(output, run.storage, notes, watch))
+            result = run.result(lambda: written_levels(output)[0])
+        else:
+            result._secure()
+    if any(problem.stopping.stalled for problem in run.problems):
         remedy = " dtype=np.float64 may go further." if request.dtype == np.float32 else ""
         reached = "" if result.gap is None else f" at a gap of {result.gap:.2g}"
         warnings.warn(
@@ -69,18 +80,32 @@ def rounds(
     yield result
 
 
+def _after_a_round(run: Run) -> Run:
+    run.take_round()
+    return run
+
+
+def _image(request: Request, canvas: NDArray[Any] | StoredImage | None, run: Run) -> Any:
+    if not isinstance(canvas, StoredImage) and (request.is_small or not request.output):
+        return run.assemble(canvas)
+    run.store()
+    return as_dask(Subsampled(run.storage.image, (1,) * len(request.axes.shape)))
+
+
 @contextlib.contextmanager
-def _progress_bar(request: Request) -> Iterator[Callable[[Record], None]]:
-    if not request.progress:
-        yield lambda _: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(desc=request.model.title, total=request.max_iter, unit=" steps") as bar:
-
-        def show(record: Record) -> None:
-            state = f"energy {record.energy:.6g}" if record.gap is None else f"gap {record.gap:.1e}"
-            bar.set_postfix_str(state, refresh=False)
-            bar.update(record.iterations - bar.n)
-
-        yield show
+def _full_disk_explained(request: Request) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        # NumPy reports a short write without its cause.
+        if error.errno not in (
+            errno.ENOSPC,
+            errno.EDQUOT,
+            errno.EFBIG,
+        ) and "requested and" not in str(error):
+            raise
+        where, remedy = "for temporary files", "Free some space, or set TMPDIR to a larger disk"
+        if request.output:
+            where = f"that holds {str(request.output.path)!r}"
+            remedy = "Free some space and repeat the run, which resumes from its last checkpoint"
+        raise OSError(errno.ENOSPC, f"The disk {where} is full. {remedy}.") from error

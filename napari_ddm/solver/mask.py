@@ -1,14 +1,11 @@
 """A model's mask, lined up with the image."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
+from napari_ddm.axis_names import CHANNELS
 from napari_ddm.io.source import Source
 from napari_ddm.models.base import Model
-from napari_ddm.solver.axes import CHANNELS, Axes
+from napari_ddm.solver.axes import Axes
 
 
 @dataclass(frozen=True)
@@ -31,7 +28,5 @@ class Mask:
             raise ValueError(f"mask has shape {source.shape}, but this image needs {needed}.")
         return cls(source, choices[source.shape])
 
-    def blank(self, pixels: NDArray[Any], index: tuple[int | slice, ...]) -> NDArray[Any]:
-        """The image's `pixels` at `index`, with NaN where they are masked."""
-        masked = self.source.read(tuple(index[axis] for axis in self.axes)).astype(bool, copy=False)
-        return np.where(masked, np.array(np.nan, np.result_type(pixels.dtype, np.float32)), pixels)
+    def index(self, in_image: tuple[int | slice, ...]) -> tuple[int | slice, ...]:
+        return tuple(in_image[axis] for axis in self.axes)

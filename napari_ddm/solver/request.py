@@ -1,22 +1,25 @@
 """A call's options, checked before any work starts."""
 
+import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from napari_ddm.backends.base import Backend, Watch
 from napari_ddm.backends.choice import choose_backend
-from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.checks import positive_integer, real_number, truth
+from napari_ddm.io.opened import Calibration
+from napari_ddm.io.output import Output
 from napari_ddm.io.source import Source
 from napari_ddm.methods.base import Method
 from napari_ddm.methods.choice import choose_method
 from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Structure
 from napari_ddm.models.survey import Geometry
-from napari_ddm.solver.axes import Axes
+from napari_ddm.solver.axes import Axes, Slice
 from napari_ddm.solver.mask import Mask
 
 
@@ -36,6 +39,23 @@ class Request:
     dtype: np.dtype[Any]
     memory: int | None
     progress: bool
+    calibration: Calibration
+    output: Output | None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a copy of the image in memory costs next to nothing."""
+        return math.prod(self.axes.shape) <= 2**20
+
+    @property
+    def pixel_type(self) -> np.dtype[Any]:
+        """That of the pixels as tiles hold them, with NaN where they are masked."""
+        own = self.source.dtype.newbyteorder("=")
+        return np.result_type(own, np.float32) if self.mask else own
+
+    def copied_slices(self) -> list[Slice]:
+        """Those of alpha, which goes into the result as it is."""
+        return [s for s in self.axes.slices() if s.channel is None and not self.model._segments]
 
 
 def make_request(
@@ -60,20 +80,40 @@ def make_request(
     if not isinstance(model, Model):
         hint = f"Call it: {model.__name__}()" if isinstance(model, type) else "Try ROF()"
         raise TypeError(f"model must be a model, not {model!r}. {hint}.")
-    roles = Axes.parse(axes, source.shape)
+    opened = source.opened
+    roles = Axes.parse(opened.axes if opened and axes is None else axes, source.shape)
+    calibration = opened._calibration if opened else Calibration((None,) * len(source.shape))
+    if spacing is None:
+        spacing = calibration.along(roles.named_space)
+    geometry = _geometry(spacing, roles)
+    if spacing is not None:
+        given = _along_space("spacing", spacing, roles)
+        steps = (given.get(axis, step) for axis, step in enumerate(calibration.steps))
+        calibration = replace(calibration, steps=tuple(step and float(step) for step in steps))
+    mask, output = Mask.of(model, roles), None
     model._check_counts(roles.channels, roles.problems)
     precision = _float_type(dtype)
     if out is not None:
-        raise NotImplementedError("This version cannot write to out=. Save result.image instead.")
+        allowed = truth("overwrite", overwrite)
+        output = Output.of(
+            out,
+            allowed,
+            roles.names,
+            roles.shape,
+            precision,
+            calibration,
+            is_labels=model._segments,
+        )
+        output.check_path([*source.paths(), *(mask.source.paths() if mask else [])])
     tolerance = real_number("tol", tol)
     if tolerance == 0 and max_iter is None:
         raise ValueError("tol=0 would never stop. Give max_iter too.")
     return Request(
         source,
         model,
-        Mask.of(model, roles),
+        mask,
         roles,
-        model._structure(_geometry(spacing, roles), precision),
+        model._structure(geometry, precision),
         _tile_edges(tile, roles),
         choose_method(method, model),
         choose_backend(backend),
@@ -83,10 +123,12 @@ def make_request(
         precision,
         None if memory is None else _bytes(memory),
         bool(progress),
+        calibration,
+        output,
     )
 
 
-def _along_space(name: str, values: Any, axes: Axes) -> dict[int, object]:
+def _along_space(name: str, values: Any, axes: Axes) -> dict[int, Any]:
     names = "".join(axes.names[axis] for axis in axes.named_space)
     if not isinstance(values, list | tuple | np.ndarray) or np.ndim(values) != 1:
         raise TypeError(
@@ -133,9 +175,9 @@ def _float_type(dtype: Any) -> np.dtype[Any]:
 
 def _bytes(memory: object) -> int:
     if not isinstance(memory, str):
-        return int(real_number("memory", memory, positive=True))
+        return math.ceil(real_number("memory", memory, positive=True))
     match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([KMGT])(I?))?B?\s*", memory.upper())
     if not match:
         raise ValueError(f"memory must be a number of bytes or a size like '4GB', not {memory!r}.")
     number, prefix, binary = match.groups()
-    return int(float(number) * (1024 if binary else 1000) ** " KMGT".index(prefix or " "))
+    return _bytes(float(number) * (1024 if binary else 1000) ** " KMGT".index(prefix or " "))

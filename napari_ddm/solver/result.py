@@ -25,7 +25,8 @@ class Result:
     ----------
     image : ndarray
         In the input's shape and intensity units, never rescaled or clipped. For a segmentation,
-        the relaxed field, from 0 to 1.
+        the relaxed field, from 0 to 1. With `out`, a dask array that reads the file, which for a
+        segmentation holds the labels.
     labels : ndarray of uint8
         For a segmentation only: 1 in the brighter class, and 0 elsewhere.
     energy : float
@@ -102,4 +103,4 @@ class Result:
 
 
 def labels_of(field: NDArray[Any]) -> NDArray[np.uint8]:
-    return (field > 0.5).view(np.uint8)
+    return (field > 0.5).astype(np.uint8)

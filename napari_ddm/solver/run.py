@@ -1,222 +1,175 @@
-"""A run's problems on a backend: setting them up, taking a round, assembling the image."""
+"""A run's problems on a backend: setting them up, taking a round, and keeping what was done."""
 
 import contextlib
-import dataclasses
-import functools
-import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, Cell, Key
-from napari_ddm.machine import usable_cores
-from napari_ddm.methods.base import Coordinator, Method, Round, Subdomain
-from napari_ddm.models.base import Model, WeightedModel
-from napari_ddm.models.channels import collapsed
-from napari_ddm.models.energy import Energy
-from napari_ddm.models.survey import Sample
-from napari_ddm.solver.axes import Slice, default_axes
-from napari_ddm.solver.coarse_start import Guess, guesses
-from napari_ddm.solver.planning import check_run_fits, choose_grid
-from napari_ddm.solver.request import Request, make_request
-from napari_ddm.solver.stopping import Stopping
-from napari_ddm.solver.surveying import survey
-from napari_ddm.solver.weight_search import best_weight
-from napari_ddm.tiling.grid import Tile
+from napari_ddm.backends.base import Backend, Key
+from napari_ddm.io.pieces import Mosaic
+from napari_ddm.io.stored_image import StoredImage
+from napari_ddm.io.work_folder import WorkFolder
+from napari_ddm.methods.overlap import Overlap
+from napari_ddm.solver.checkpoints import Checkpoints
+from napari_ddm.solver.in_memory import InMemory
+from napari_ddm.solver.on_disk import OnDisk
+from napari_ddm.solver.planning import check_disk, make_plan
+from napari_ddm.solver.preparation import Aside, Preparation
+from napari_ddm.solver.problem import Problem
+from napari_ddm.solver.request import Request
+from napari_ddm.solver.result import Record, Result
+from napari_ddm.solver.storage import Storage, blank_image
+from napari_ddm.solver.tiled import Tiled
 
-_COARSE_STEPS = 256
-
-
-@dataclass
-class Problem:
-    """One channel at one time. It stops on its own gap, whatever the others do."""
-
-    slice: Slice
-    energy: Energy  # the one that `stopping` last judged
-    coordinator: Coordinator
-    stopping: Stopping
-    _refitted: Energy | None = None
-
-    def round(self, method: Method) -> Round:
-        self.energy = self._refitted or self.energy
-        usual = method._round_steps(self.energy.structure)
-        steps = self.stopping.next_round(usual, may_shorten=method._rounds_may_shorten)
-        sums = yield from self.coordinator.round(self.energy, steps)
-        self.stopping.record(steps, self.energy.standing(sums))
-        self._refitted = self.energy.refitted(sums)
-        return sums
-
-
-class _Aside(NamedTuple):
-    """The outcome of a small run that serves a larger one."""
-
-    image: NDArray[Any]
-    depth: float
+# From memory, checkpoints are at least this far apart, and take at most a tenth of the time.
+_CHECKPOINT_SECONDS, _PAUSE_TO_COST = 30.0, 9
 
 
 class Run:
-    def __init__(self, request: Request, backend: Backend) -> None:
-        self._request, self._backend = request, backend
-        workers = backend.connect(request.workers)
-        grid = choose_grid(request, workers, shares_transforms=backend.shares_transforms)
-        check_run_fits(request, grid, backend.free_memory())
-        tiles, every_slice = grid.tiles(), request.axes.slices()
-        slices = [each for each in every_slice if each.channel is not None]
-        self._alpha = [each for each in every_slice if each.channel is None]
-        self._tiles = tiles
-        self._cells = {Key(n, tile.position): tile for n in range(len(slices)) for tile in tiles}
+    """It resumes from any checkpoint in `folder`, and keeps `image` up to date with its files."""
 
-        backend.watch.activity = "Reading the image"
-        backend.place(
-            {
-                key: functools.partial(self._read, slices[key.group].at(tile.domain))
-                for key, tile in self._cells.items()
-            }
-        )
-        surveys, samples = survey(request, backend, slices, tiles)
-        self._model = self._with_best_weights(request.model._filled_in(samples), samples)
-        backend.watch.activity = "Solving; a first run compiles for some seconds"
-        starts: dict[Key, Guess] = {}
-        for number, found in enumerate(surveys):
-            if found.missing:
-                pieces, depth = guesses(backend, found, tiles, self._fill_coarse)
-                starts |= pieces
-                surveys[number] = dataclasses.replace(found, depth=depth)
-        self._depth = surveys[0].depth
+    def __init__(
+        self, request: Request, backend: Backend, folder: WorkFolder, image: StoredImage
+    ) -> None:
+        self._request, self._backend, self._start = request, backend, time.perf_counter()
+        self.storage = Storage(request, backend, folder, image)
+        self._checkpoints: Checkpoints | None = None
+        self._tiled = self._plan(folder)
+        backend.watch.report("Reading the image")
+        self._tiled.load()
+        prepared = Preparation(self._tiled, self._aside)
+        self._model, self._depth = prepared.model, prepared.surveys[0].depth
+
+        saved = self._checkpoints and self._checkpoints.load(prepared.surveys, prepared.energies)
+        self.records: list[Record] = saved.history if saved else []
+        self._saved: list[Mosaic] = [problem.state for problem in saved.problems] if saved else []
+        if self._checkpoints and not saved:
+            self._checkpoints.save([], [], [])
+        coordinators = self._tiled.begin(prepared.energies, prepared.guesses, self._saved)
         self.problems = [
-            self._problem(each, self._model._energy(request.structure, found))
-            for each, found in zip(slices, surveys, strict=True)
+            Problem(request, *parts)
+            for parts in zip(self._tiled.slices, prepared.energies, coordinators, strict=True)
         ]
-        backend.run(
-            {
-                key: functools.partial(
-                    _begin, request.method, self.problems[key.group].energy, tile, starts.get(key)
-                )
-                for key, tile in self._cells.items()
-            }
-        )
+        image.parts = {}
+        if saved and saved.problems:
+            for problem, (log, notes, _) in zip(self.problems, saved.problems, strict=True):
+                problem.resume(log, notes)
+            self.storage.show(self.problems, self._saved)
+            self._start -= self.records[-1].seconds
+        if request.output:
+            self.storage.copy_alpha(self._tiled.tiles)
+        self._saved_rounds, self._between_rounds = len(self.records), True
+        self._next_checkpoint = time.perf_counter() + _CHECKPOINT_SECONDS
 
     @property
     def finished(self) -> bool:
         return all(problem.stopping.finished for problem in self.problems)
 
     @property
-    def model(self) -> Model:
-        return self._model._as_solved([problem.energy for problem in self.problems])
+    def steps(self) -> int:
+        return sum(problem.stopping.steps for problem in self.problems)
 
-    @property
-    def energy(self) -> float:
-        return sum(
-            math.prod([problem.energy.units.scale] * problem.energy.power) * problem.stopping.energy
-            for problem in self.problems
+    def result(self, fetch: Callable[[], Any]) -> Result:
+        bounds = [bound for each in self.problems if (bound := each.error_bound) is not None]
+        return Result(
+            fetch,
+            self.records,
+            self._model._as_solved([problem.energy for problem in self.problems]),
+            max(bounds, default=None),
+            all(problem.stopping.converged for problem in self.problems),
         )
-
-    @property
-    def error_bound(self) -> float | None:
-        """Strong convexity turns the gap into a distance: convexity · ‖u − u*‖² ≤ 2 · gap."""
-        pixels = self._request.structure.geometry.pixels
-        bounds = (
-            problem.energy.units.scale
-            * math.sqrt(2 * problem.stopping.absolute_gap / problem.energy.convexity / pixels)
-            for problem in self.problems
-            if problem.energy.convexity
-        )
-        return max(bounds, default=None)
 
     def take_round(self) -> None:
         """One round of every unfinished problem. Their phases go to the backend together."""
+        if self.finished:
+            return
+        self._between_rounds = False
         rounds = {
-            number: problem.round(self._request.method)
-            for number, problem in enumerate(self.problems)
-            if not problem.stopping.finished
+            n: each.round() for n, each in enumerate(self.problems) if not each.stopping.finished
         }
         phases = {number: next(each) for number, each in rounds.items()}
         while phases:
-            reports = self._backend.run(
-                {Key(n, at): task for n, tasks in phases.items() for at, task in tasks.items()}
-            )
+            keyed = {Key(n, at): task for n, tasks in phases.items() for at, task in tasks.items()}
+            reports = self._tiled.run(keyed, self.problems)
             for n, tasks in list(phases.items()):
                 try:
                     phases[n] = rounds[n].send({at: reports[Key(n, at)] for at in tasks})
                 except StopIteration:
                     del phases[n]
+        self._record()
+        self._between_rounds = True
+        due = isinstance(self._tiled, OnDisk) or time.perf_counter() >= self._next_checkpoint
+        if due and not self.finished:  # the last round goes to the output instead
+            self.save()
+
+    def save(self) -> None:
+        """Write a checkpoint, if this run keeps them and there is something new."""
+        is_new = self._between_rounds and len(self.records) > self._saved_rounds
+        if not (self._checkpoints and self._may_save and is_new):
+            return
+        start = time.perf_counter()
+        states = self._tiled.stored(self.problems, whole=True)
+        self._checkpoints.save(self.problems, states, self.records)
+        self._saved, self._saved_rounds = states, len(self.records)
+        self.storage.show(self.problems, states)
+        self.storage.tidy(states)
+        now = time.perf_counter()
+        self._next_checkpoint = now + max(_CHECKPOINT_SECONDS, _PAUSE_TO_COST * (now - start))
 
     def assemble(self, image: NDArray[Any] | None = None) -> NDArray[Any]:
         """The current iterate, written into `image` if that is given."""
         if image is None:
             image = np.zeros(self._request.axes.shape, self._request.dtype)
-
-        def paste(key: Key, values: NDArray[Any]) -> None:
-            problem, core = self.problems[key.group], self._cells[key].core
-            problem.energy.result_units.restore(values, out=image[problem.slice.at(core)])
-
-        self._backend.collect(dict.fromkeys(self._cells, _solution), paste)
-        for alpha in [] if self._model._segments else self._alpha:
-            for tile in self._tiles:
+        self._tiled.assemble(self.problems, image)
+        for alpha in self._request.copied_slices():
+            for tile in self._tiled.tiles:
                 image[alpha.at(tile.core)] = self._request.source.read(alpha.at(tile.core))
         return image
 
-    def _read(self, index: tuple[int | slice, ...]) -> NDArray[Any]:
-        pixels, mask = self._request.source.read(index), self._request.mask
-        return mask.blank(pixels, index) if mask else pixels
+    def store(self) -> None:
+        """Bring the stored image up to the current iterate."""
+        states: list[Mosaic] = self._tiled.stored(self.problems, whole=False)
+        self.storage.show(self.problems, states)
+        self.storage.tidy(self._saved)
 
-    def _problem(self, where: Slice, energy: Energy) -> Problem:
-        request = self._request
-        epsilon = float(np.finfo(request.dtype).eps)
-        stopping = Stopping(request.tol, request.max_iter, epsilon, energy.rounding_level)
-        return Problem(where, energy, request.method._coordinator(energy, self._tiles), stopping)
+    def _plan(self, folder: WorkFolder) -> Tiled:
+        request, backend = self._request, self._backend
+        workers = backend.connect(request.workers)
+        memory = backend.memory(request.memory)
+        plan = make_plan(request, workers, memory, shares_transforms=backend.shares_transforms)
+        self._may_save = isinstance(request.method, Overlap)
+        if plan.covered or request.output:
+            folder.open()
+            self._checkpoints = Checkpoints(request, folder)
+            if not check_disk(request, plan, folder) and self._may_save:
+                self._may_save = False
+                warnings.warn(
+                    "The disk has no room for checkpoints, so none are saved.", stacklevel=2
+                )
+        if plan.covered:
+            return OnDisk(request, backend, plan.grid.tiles(), self.storage, plan.covered)
+        return InMemory(request, backend, plan.grid.tiles(), self.storage)
 
-    def _with_best_weights(self, model: Model, samples: list[Sample]) -> Model:
-        given, whole = self._request.model, self._request.structure
-        if not (isinstance(given, WeightedModel) and given.weight is None and given._trial_steps):
-            return model
-        assert isinstance(model, WeightedModel)
-        self._backend.watch.activity = "Choosing the weight; a first run compiles for some seconds"
-        weights = []
-        for sample in samples:
-            structure, first = whole.of_channel(sample.channel), model._of_channel(sample.channel)
-            if structure.blur:  # without the axes that are not solved
-                first = first._replace(psf=structure.blur.psf)
-            weights.append(best_weight(first, structure, sample, self._try))
-        return model._replace(weight=collapsed(weights))
-
-    def _try(self, stack: NDArray[Any], model: WeightedModel) -> NDArray[Any]:
-        """Always on this computer, in one tile, so that every run chooses alike."""
-        return self._aside(
-            stack,
-            model,
-            axes="CT" + default_axes(stack.ndim - 2),
-            spacing=self._request.structure.geometry.spacing,
-            tile=stack.shape[2:],
-            max_iter=model._trial_steps,
-        ).image
-
-    def _aside(self, image: NDArray[Any], model: Model, **options: Any) -> "_Aside":
-        workers = min(self._request.workers or usable_cores(), usable_cores())
-        request = make_request(
-            image, model, workers=workers, tol=0, dtype=self._request.dtype, **options
+    def _record(self) -> None:
+        states = [problem.stopping for problem in self.problems]
+        record = Record(
+            max(state.steps for state in states),
+            sum(problem.energy_in_image_units for problem in self.problems),
+            max((state.gap for state in states if state.gap is not None), default=None),
+            time.perf_counter() - self._start,
         )
-        with contextlib.closing(request.backend(self._backend.watch)) as backend:
-            run = Run(request, backend)
+        self.records.append(record)
+
+    def _aside(self, request: Request) -> Aside:
+        with (
+            contextlib.closing(request.backend(self._backend.watch.quiet())) as backend,
+            contextlib.closing(WorkFolder(None)) as folder,
+        ):
+            run = Run(request, backend, folder, blank_image(request))
             while not run.finished:
                 run.take_round()
-            return _Aside(run.assemble(), run._depth)
-
-    def _fill_coarse(
-        self, image: NDArray[np.float64], spacing: tuple[float, ...]
-    ) -> tuple[NDArray[Any], float]:
-        model, axes = self._model._replace(mask=None), default_axes(image.ndim)
-        return self._aside(image, model, axes=axes, spacing=spacing, max_iter=_COARSE_STEPS)
-
-
-def _begin(method: Method, energy: Energy, tile: Tile, guess: Guess | None, cell: Cell) -> None:
-    cell.state = method._subdomain(
-        energy, tile, cell.state, guess.on(tile.domain) if guess else None
-    )
-
-
-def _solution(cell: Cell) -> NDArray[Any]:
-    subdomain: Subdomain = cell.state
-    return subdomain.solution()
+            return Aside(run.assemble(), run._depth)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Backend, Cell, Key
+from napari_ddm.io.checksum import checksum
 from napari_ddm.models.survey import Sample, Survey
 from napari_ddm.models.units import Units
 from napari_ddm.solver.axes import Slice
@@ -28,6 +29,7 @@ class _Findings(NamedTuple):
     infinite: int
     pieces: list[NDArray[Any]]
     values: NDArray[Any]
+    checksum: int
 
 
 def survey(
@@ -55,6 +57,7 @@ def survey(
             tasks[key] = functools.partial(
                 _inspect,
                 tile.core.within(tile.domain),
+                tile.core if request.output else None,
                 [part.within(tile.domain) for _, part in parts],
                 _lattice(tile.core, geometry.shape) if sampling else (slice(0),),
             )
@@ -102,6 +105,7 @@ def _summary(request: Request, number: int, where: Slice, tiles: list[_Findings]
         np.sort(np.concatenate([tile.values for tile in tiles], dtype=float, casting="unsafe")),
         geometry,
         request.dtype,
+        checksum=sum(tile.checksum for tile in tiles) % 2**64,
     )
 
 
@@ -128,7 +132,11 @@ def _meetings(boxes: list[Box], tiles: list[Tile]) -> dict[Any, list[tuple[int, 
 
 
 def _inspect(
-    core: tuple[slice, ...], parts: list[tuple[slice, ...]], lattice: tuple[slice, ...], cell: Cell
+    core: tuple[slice, ...],
+    place: Box | None,
+    parts: list[tuple[slice, ...]],
+    lattice: tuple[slice, ...],
+    cell: Cell,
 ) -> _Findings:
     pixels, missing, infinite = cell.state[core], 0, 0
     low, high = float(pixels.min()), float(pixels.max())
@@ -136,4 +144,12 @@ def _inspect(
         missing, infinite = (int(np.count_nonzero(test(pixels))) for test in (np.isnan, np.isinf))
         low, high = (float(extreme.reduce(pixels, axis=None)) for extreme in (np.fmin, np.fmax))
     pieces = [cell.state[part] for part in parts]
-    return _Findings(low, high, missing, infinite, pieces, pixels[lattice].ravel())
+    return _Findings(
+        low,
+        high,
+        missing,
+        infinite,
+        pieces,
+        pixels[lattice].flatten(),
+        checksum(pixels, place.start) if place else 0,
+    )

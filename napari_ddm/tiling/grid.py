@@ -17,6 +17,12 @@ class Place:
     core: Box
     domain: Box
 
+    @property
+    def side_overlap(self) -> int:
+        """Along the last axis."""
+        core, domain = self.core, self.domain
+        return max(core.start[-1] - domain.start[-1], domain.stop[-1] - core.stop[-1])
+
 
 @dataclass(frozen=True)
 class Tile(Place):

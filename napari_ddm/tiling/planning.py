@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Grid
@@ -12,6 +13,7 @@ _USUAL_TILE_PIXELS = 2**22
 _OVERLAPS_IN_AN_EDGE = 18
 # The fixed costs of a tile and of a row in a round, in pixels that would take as long.
 _TILE_COST, _ROW_COST = 20_000, 32
+_THINNEST_CORE, _LEAST_CORE_TO_OVERLAP = 8, 0.5
 
 
 def regular_grid(shape: tuple[int, ...], edges: tuple[int, ...], overlap: Reach) -> Grid:
@@ -51,6 +53,35 @@ def plan_grid(
     counts = min(_candidates(most_pieces, 2 * max(fewest, workers)), key=round_time)
     chunks = chunks or (1,) * len(shape)
     return Grid(tuple(map(_even_cuts, shape, counts, chunks)), overlap)
+
+
+def fitting_grid(
+    shape: tuple[int, ...], overlap: Reach, fits: Callable[[tuple[int, ...]], bool], fewest: int
+) -> Grid | None:
+    """A grid of at least `fewest` tiles, cut no more than it takes for each domain's shape to fit.
+
+    None if cores would have to be much thinner than their overlap.
+    """
+    counts = [1] * len(shape)
+    while True:
+        cores = [math.ceil(n / count) for n, count in zip(shape, counts, strict=True)]
+        rims = [
+            (0, max(before, after), before + after)[min(count, 3) - 1]
+            for before, after, count in zip(overlap.before, overlap.after, counts, strict=True)
+        ]
+        fitting = fits(tuple(map(min, shape, map(sum, zip(cores, rims, strict=True)))))
+        # A cut costs its overlap, and one across rows shortens them too.
+        costs = [*overlap.widths[:-1], overlap.widths[-1] + _ROW_COST / 4]
+        gains = [
+            core / cost * (core > _THINNEST_CORE) for core, cost in zip(cores, costs, strict=True)
+        ]
+        exhausted = max(gains) < _LEAST_CORE_TO_OVERLAP
+        if fitting and (exhausted or math.prod(counts) >= fewest):
+            return Grid(tuple(map(_even_cuts, shape, counts, [1] * len(shape))), overlap)
+        if exhausted:
+            return None
+        axis = gains.index(max(gains))
+        counts[axis] += counts[axis] // 64 + 1
 
 
 def _candidates(shape: tuple[int, ...], most: int) -> list[tuple[int, ...]]:

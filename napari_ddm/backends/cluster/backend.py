@@ -3,19 +3,18 @@
 import itertools
 import sys
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from napari_ddm.backends.base import Backend, Key, Task, Watch
+from napari_ddm.backends.base import Backend, Key, Task, Watch, WorkerLostError
 from napari_ddm.backends.cluster.address import Address
 from napari_ddm.backends.cluster.link import RemotePool
-from napari_ddm.backends.cluster.parcels import pack, unpack
+from napari_ddm.backends.cluster.parcels import Parcel, pack, unpack
 
 if TYPE_CHECKING:
     from napari_ddm.backends.cluster.pool import Pool
 
-_CELLS_IN_TRANSIT = 8  # bounds what this process holds, however many actors there are
-_MOST_BATCHES = 16  # for each actor, so that thousands of small cells do not take a call each
+_BYTES_IN_TRANSIT = 2**26  # bounds what this process holds, however many actors there are
 
 
 class RayBackend(Backend):
@@ -25,9 +24,10 @@ class RayBackend(Backend):
         self._pool: Pool | RemotePool | None = None
         self._workers = 1
         self._owners: dict[Key, int] = {}
+        self._actors: set[int] = set()
 
     def connect(self, workers: int | None) -> int:
-        self.watch.activity = f"Joining {self._address}" if self._address else "Starting Ray"
+        self.watch.report(f"Joining {self._address}" if self._address else "Starting Ray")
         if self._address:
             self._address.probe()
         if not self._address and "ray" in sys.modules and sys.modules["ray"].is_initialized():
@@ -39,29 +39,57 @@ class RayBackend(Backend):
         self._workers = self._pool.capacity(workers)
         return self._workers
 
-    def free_memory(self) -> int:
+    def memory(self, budget: int | None) -> int:
         assert self._pool
-        return self._pool.free_memory()
+        return self._pool.memory(self._workers, budget)
 
-    def place(self, loaders: Mapping[Key, Callable[[], Any]]) -> None:
+    def place(self, keys: Sequence[Key]) -> None:
         assert self._pool
-        count = min(self._workers, len(loaders))
-        self._owners = {key: n * count // len(loaders) for n, key in enumerate(loaders)}
-        activity, self.watch.activity = self.watch.activity, "Starting Ray workers"
+        count = min(self._workers, len(keys))
+        self._owners = {key: n * count // len(keys) for n, key in enumerate(keys)}
+        self._actors = set(range(count))
+        self.watch.report("Starting Ray workers")
         self._pool.start(count)
-        self.watch.activity = activity
-        self._call("begin", dict.fromkeys(range(count), self._owners))
-        for keys in self._batches(loaders):
-            self._call("place", self._by_actor({key: loaders[key]() for key in keys}))
+        self._call("begin", dict.fromkeys(self._actors, self._owners))
+
+    def holds_everywhere(self, probe: Callable[[], bool]) -> bool:
+        return all(self._call("ask", dict.fromkeys(self._actors, probe)))
+
+    def deliver(self, loaders: Mapping[Key, Callable[[], Task]], size: int) -> None:
+        for keys in self._batches(loaders, size):
+            self.run({key: loaders[key]() for key in keys})
 
     def run(self, tasks: Mapping[Key, Task]) -> dict[Key, Any]:
         reports = dict(self._run(tasks, cancellable=True))
         return {key: reports[key] for key in tasks}
 
-    def collect(self, tasks: Mapping[Key, Task], consume: Callable[[Key, Any], None]) -> None:
-        for keys in self._batches(tasks):
+    def collect(
+        self, tasks: Mapping[Key, Task], consume: Callable[[Key, Any], None], size: int
+    ) -> None:
+        for keys in self._batches(tasks, size):
             for key, answer in self._run({key: tasks[key] for key in keys}, cancellable=False):
                 consume(key, answer)
+
+    def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
+        assert self._pool
+        running: dict[int, tuple[Any, Task]] = {}
+        orphans: list[tuple[Any, Task]] = []
+        while True:
+            commands = {}
+            for actor in self._actors - running.keys():
+                if job := orphans.pop() if orphans else next(jobs, None):
+                    running[actor], commands[actor] = job, pack(("do", job[1]))
+            if not running:
+                return
+            for actor, answer in self._pool.call_until_any(commands).items():
+                job = running.pop(actor)
+                if answer is not None:
+                    consume(job[0], _opened(answer))
+                    continue
+                self._actors.remove(actor)
+                orphans.append(job)
+                if not self._actors:
+                    raise WorkerLostError("Every Ray worker was lost.")
 
     def close(self) -> None:
         pool, self._pool = self._pool, None
@@ -75,7 +103,7 @@ class RayBackend(Backend):
     def _call(self, name: str, arguments: Mapping[int, Any], cancellable: bool = True) -> list[Any]:
         assert self._pool
         commands = {actor: pack((name, argument)) for actor, argument in arguments.items()}
-        return [unpack(answer) for answer in self._pool.call(commands, cancellable).values()]
+        return list(map(_opened, self._pool.call(commands, cancellable).values()))
 
     def _by_actor(self, values: Mapping[Key, Any]) -> dict[int, dict[Key, Any]]:
         shares: dict[int, dict[Key, Any]] = defaultdict(dict)
@@ -83,9 +111,15 @@ class RayBackend(Backend):
             shares[self._owners[key]][key] = value
         return shares
 
-    def _batches(self, keys: Iterable[Key]) -> Iterator[list[Key]]:
+    def _batches(self, keys: Iterable[Key], size: int) -> Iterator[list[Key]]:
         """A few keys at a time, spread over the actors."""
         shares = self._by_actor(dict.fromkeys(keys)).values()
         turns = [key for turn in itertools.zip_longest(*shares) for key in turn if key is not None]
-        size = max(min(len(shares), _CELLS_IN_TRANSIT), len(turns) // (_MOST_BATCHES * len(shares)))
-        return (turns[start : start + size] for start in range(0, len(turns), size))
+        count = max(_BYTES_IN_TRANSIT // size, 1) if size else len(turns)
+        return (turns[start : start + count] for start in range(0, len(turns), count))
+
+
+def _opened(answer: Parcel) -> Any:
+    if isinstance(value := unpack(answer), OSError):
+        raise value
+    return value

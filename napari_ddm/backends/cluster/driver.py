@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import psutil
 
-from napari_ddm.backends.base import CancelledError, Watch
+from napari_ddm.backends.base import CancelledError, Watch, WorkerLostError
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.cluster.address import ClusterError
 
@@ -103,7 +103,7 @@ class Driver:
             reply = (number, False, getattr(self._pools[pool], method)(*arguments))
         except Exception as error:
             # Ray's own exceptions would make the parent import Ray to read them.
-            ours = type(error) in (ClusterError, CancelledError, RuntimeError)
+            ours = type(error) in (ClusterError, CancelledError, RuntimeError, WorkerLostError)
             reply = (number, True, error if ours else ClusterError(f"Ray failed: {error!r}"))
         if method == "close":
             self._pools.pop(pool, None)

@@ -1,11 +1,12 @@
 """The cells that one actor keeps."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import ray
 
-from napari_ddm.backends.base import Cell, Key
+from napari_ddm.backends.base import Cell, Key, Task
 from napari_ddm.backends.cluster.parcels import Parcel, pack, unpack
 
 
@@ -13,7 +14,7 @@ class Host:
     """Each command of the backend is a method here."""
 
     def __init__(self) -> None:
-        self._cells: dict[Key, Cell] = {}
+        self._cells: dict[Key, Cell] = defaultdict(lambda: Cell(None))
         self._owners: dict[Key, int] = {}
         self._outgoing: dict[int, list[tuple[Key, Any, Any]]] = defaultdict(list)
 
@@ -25,7 +26,10 @@ class Host:
         for parcel in ray.get(mail):
             self._deliver(unpack(parcel))
         name, argument = unpack(command)
-        answer = getattr(self, name)(argument)
+        try:
+            answer = getattr(self, name)(argument)
+        except OSError as error:  # a full disk or a bad file, which is the user's to mend
+            answer = error
         sent = {actor: ray.put(pack(strips)) for actor, strips in self._outgoing.items()}
         self._outgoing.clear()
         return pack(answer), sent
@@ -33,8 +37,11 @@ class Host:
     def begin(self, owners: dict[Key, int]) -> None:
         self._owners = owners
 
-    def place(self, states: dict[Key, Any]) -> None:
-        self._cells.update({key: Cell(state) for key, state in states.items()})
+    def ask(self, probe: Callable[[], bool]) -> bool:
+        return probe()
+
+    def do(self, task: Task) -> Any:
+        return task(Cell(None))
 
     def run(self, tasks: dict[Key, Any]) -> dict[Key, Any]:
         reports = {key: task(self._cells[key]) for key, task in tasks.items()}

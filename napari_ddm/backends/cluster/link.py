@@ -16,7 +16,7 @@ from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any, cast
 
-from napari_ddm.backends.base import POLL_SECONDS, Watch
+from napari_ddm.backends.base import POLL_SECONDS, Watch, WorkerLostError
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.cluster.address import Address, ClusterError
 from napari_ddm.backends.cluster.environment import joining_environment, private_environment
@@ -66,8 +66,10 @@ class Link:
         self._write((number, pool, method, arguments))
         return reply
 
-    def lost(self) -> ClusterError:
-        return ClusterError(f"The connection to Ray ended unexpectedly. {self._last_words}".strip())
+    def lost(self) -> WorkerLostError:
+        return WorkerLostError(
+            f"The connection to Ray ended unexpectedly. {self._last_words}".strip()
+        )
 
     def close(self) -> None:
         """Ask the driver to leave. It takes a private cluster with it."""
@@ -147,8 +149,8 @@ class RemotePool:
             _discard(self._link)  # so that the next run tries afresh
             raise
 
-    def free_memory(self) -> int:
-        return int(self._ask("free_memory"))
+    def memory(self, workers: int, budget: int | None) -> int:
+        return int(self._ask("memory", workers, budget))
 
     def start(self, count: int) -> None:
         self._ask("start", count)
@@ -157,6 +159,11 @@ class RemotePool:
         self, commands: Mapping[int, parcels.Parcel], cancellable: bool
     ) -> dict[int, parcels.Parcel]:
         return dict(self._ask("call", commands, cancellable, cancellable=cancellable))
+
+    def call_until_any(
+        self, commands: Mapping[int, parcels.Parcel]
+    ) -> dict[int, parcels.Parcel | None]:
+        return dict(self._ask("call_until_any", commands))
 
     def close(self) -> None:
         self._link.send(self._number, "close")

@@ -1,6 +1,7 @@
 """The actors of one run, in the process that is connected to Ray."""
 
 import contextlib
+import math
 import time
 from collections import defaultdict
 from collections.abc import Mapping
@@ -8,7 +9,7 @@ from typing import Any
 
 import ray
 
-from napari_ddm.backends.base import POLL_SECONDS, Watch
+from napari_ddm.backends.base import POLL_SECONDS, Watch, WorkerLostError
 from napari_ddm.backends.cluster.actor import actor_class, sources
 from napari_ddm.backends.cluster.address import ClusterError
 from napari_ddm.backends.cluster.parcels import Parcel
@@ -26,6 +27,7 @@ class Pool:
         self._spares = spares
         self._actors: list[Any] = []
         self._mail: dict[int, list[Any]] = defaultdict(list)
+        self._running: dict[Any, int] = {}
         self._busy = False
 
     def capacity(self, workers: int | None) -> int:
@@ -43,11 +45,17 @@ class Pool:
             raise ClusterError(f"None of the Ray cluster's {total} cores is free.")
         return min(wanted, free)
 
-    def free_memory(self) -> int:
+    def memory(self, workers: int, budget: int | None) -> int:
+        """Shares are equal, so the node with the least memory for a worker decides."""
         if self._spares is not None:
-            return free_local_memory()
-        resources = ray.cluster_resources()
-        return int(resources.get("memory", 0) + resources.get("object_store_memory", 0))
+            free = free_local_memory()
+            return min(free, budget or free)
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        return workers * min(
+            int(min(node.get("memory", 0), budget or math.inf) // min(node["CPU"], workers))
+            for node in nodes
+            if node.get("CPU")
+        )
 
     def start(self, count: int) -> None:
         while self._spares and len(self._actors) < count:
@@ -79,30 +87,57 @@ class Pool:
                 self._mail[addressee].append(reference)
         return answers
 
+    def call_until_any(self, commands: Mapping[int, Parcel]) -> dict[int, Parcel | None]:
+        """Start these commands, and wait for any that is running. A lost actor answers None."""
+        for actor, command in commands.items():
+            self._running[self._actors[actor].handle.remote(command, [])] = actor
+        while not (done := ray.wait(list(self._running), timeout=POLL_SECONDS)[0]):
+            self._watch.check()
+        actor = self._running.pop(done[0])
+        try:
+            return {actor: _answer(done[0])[0]}
+        except WorkerLostError:
+            self._busy = True
+            return {actor: None}
+
     def close(self) -> None:
         actors, self._actors = self._actors, []
         self._mail.clear()
         for actor in actors:
-            if self._spares is not None and not self._busy:
+            if self._spares is not None and not (self._busy or self._running):
                 actor.reset.remote()
                 self._spares.append(actor)
             elif ray.is_initialized():
                 ray.kill(actor)
 
     def _wait(self, calls: list[Any], cancellable: bool = True, limit: float = 0) -> list[Any]:
-        self._busy = True  # stays so if anything goes wrong, and the actors are then not reused
-        pending, start = calls, time.monotonic()
+        # This stays so if anything goes wrong, and the actors are then not reused.
+        was_busy, self._busy = self._busy, True
+        answers, pending, start = dict[Any, Any](), calls, time.monotonic()
         while pending:
             if cancellable:
                 self._watch.check()
-            if limit and time.monotonic() - start > limit:
-                raise ClusterError(f"The cluster started no worker within {limit:g} seconds.")
-            _, pending = ray.wait(pending, num_returns=len(pending), timeout=POLL_SECONDS)
-        try:
-            answers: list[Any] = ray.get(calls)
-        except ray.exceptions.RayTaskError as error:
-            raise RuntimeError(f"A Ray worker failed: {error.cause!r}\n\n{error}") from None
-        except ray.exceptions.RayError as error:
-            raise ClusterError(f"A Ray worker was lost: {error}") from None
-        self._busy = False
-        return answers
+            if limit:
+                self._check_start(time.monotonic() - start, limit)
+            done, pending = ray.wait(pending, num_returns=len(pending), timeout=POLL_SECONDS)
+            answers |= {call: _answer(call) for call in done}
+        self._busy = was_busy
+        return [answers[call] for call in calls]
+
+    def _check_start(self, waited: float, limit: float) -> None:
+        if waited > limit:
+            raise ClusterError(f"The cluster started no worker within {limit:g} seconds.")
+        slow = self._spares is None and waited > _RELEASE_SECONDS
+        if slow and ray.cluster_resources().get("CPU", 0) < len(self._actors):
+            raise WorkerLostError("A node left the Ray cluster while workers were starting.")
+
+
+def _answer(call: Any) -> Any:
+    try:
+        return ray.get(call)
+    except ray.exceptions.RayTaskError as error:
+        if isinstance(error.cause, ray.exceptions.RayError):  # its mail died with the sender
+            raise WorkerLostError(f"A Ray worker was lost: {error.cause}") from None
+        raise RuntimeError(f"A Ray worker failed: {error.cause!r}\n\n{error}") from None
+    except ray.exceptions.RayError as error:
+        raise WorkerLostError(f"A Ray worker was lost: {error}") from None

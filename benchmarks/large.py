@@ -1,0 +1,107 @@
+"""From disk to disk: time, peak memory and agreement, beside a run in memory. Linux only.
+
+Run `python -m benchmarks.large`, which takes a quarter of an hour and 45 GB in the temporary
+folder, or add `--small` for a quick look.
+"""
+
+import argparse
+import math
+import multiprocessing
+import os
+import shutil
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tifffile
+
+import napari_ddm as ddm
+from benchmarks.common import clean_image, memory_status, seconds
+
+WHITE, BLACK = 10_000, 5_000
+MODEL = ddm.ROF(0.1 * WHITE)
+
+
+class Outcome(NamedTuple):
+    seconds: float
+    peak: float  # GB, of the whole process
+    passes: int
+    bound: float
+
+
+def write_specimen(path: Path, shape: tuple[int, ...]) -> None:
+    """One picture over and over, with fresh noise of a tenth of its range."""
+    period = tuple(map(min, shape, (2048, 2048) if len(shape) == 2 else (64, 192, 192)))
+    clean, random = clean_image(period) * WHITE + BLACK, np.random.default_rng(0)
+    file = tifffile.memmap(path, shape=shape, dtype=np.uint16, photometric="minisblack")
+    others = np.ix_(*(np.arange(n) % p for n, p in zip(shape[1:], period[1:], strict=True)))
+    for index in range(shape[0]):
+        noise = random.standard_normal(shape[1:], np.float32) * (0.1 * WHITE)
+        file[index] = (clean[index % period[0]][others] + noise).clip(0).round()
+    file.flush()
+
+
+def _solve(source: Path, out: Path | None, memory: str | None) -> Outcome:
+    image = ddm.open_image(source) if out else tifffile.imread(source)
+    with tempfile.TemporaryDirectory() as folder:  # loads the code
+        ddm.solve(np.ones((9,) * len(image.data.shape)), MODEL, out=Path(folder) / "warm.zarr")
+    results = []
+    taken = seconds(lambda: results.append(ddm.solve(image, MODEL, out=out, memory=memory)))
+    [result] = results
+    assert result.converged
+    if not out:
+        np.save(source.with_suffix(".npy"), result.image)
+    return Outcome(taken, memory_status("VmHWM") / 1e9, len(result.history), result.error_bound)
+
+
+def solve(source: Path, out: Path | None = None, memory: str | None = None) -> Outcome:
+    os.sync()  # or this run would wait for the last one's files
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(_solve, source, out, memory).result()
+
+
+def compare(
+    folder: Path, large: tuple[int, ...], tenth: tuple[int, ...], budgets: list[str]
+) -> None:
+    source, out = folder / "image.tif", folder / "result.ome.zarr"
+    write_specimen(source, tenth)
+    memory, small = solve(source), solve(source, out, budgets[1])
+    difference = ddm.open_image(out).data - np.load(source.with_suffix(".npy"), mmap_mode="r")
+    apart = math.sqrt((difference.astype(float) ** 2).mean().compute())
+    shutil.rmtree(out)
+    write_specimen(source, large)
+    big = solve(source, out, budgets[0])
+    shutil.rmtree(out)
+
+    reference = memory.seconds / math.prod(tenth)
+    print(f"{'×'.join(map(str, tenth))} in memory: {reference * 1e9:.3g} ns a pixel")
+    for shape, budget, run in zip((large, tenth), budgets, (big, small), strict=True):
+        print(
+            f"{'×'.join(map(str, shape))} with {budget}: {run.seconds:.3g} s, "
+            f"{run.seconds / math.prod(shape) / reference:.2f} times that for a pixel; "
+            f"peak {run.peak:.2f} GB; {run.passes} pass(es)"
+        )
+    growth = math.prod(large) / math.prod(tenth)
+    print(f"  {growth:.3g} times the pixels take {big.seconds / small.seconds:.3g} times as long")
+    print(f"  RMS difference {apart:.3g}, within bounds of {memory.bound:.3g} + {small.bound:.3g}")
+    assert apart <= memory.bound + small.bound
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true")
+    parser.add_argument("--only", type=int, choices=(2, 3), help="Only this many dimensions.")
+    flags = parser.parse_args()
+    # The smaller image would fit in the larger one's budget, and so gets less.
+    cases = [
+        ((32768, 32768), (10362, 10362), ["2GB", "1GB"]),
+        ((256, 2048, 2048), (256, 648, 648), ["2GB", "2GB"]),
+    ]
+    if flags.small:
+        cases = [((949, 949), (300, 300), ["4MB", "1MB"])]
+    with tempfile.TemporaryDirectory() as name:
+        for case in cases:
+            if flags.only in (None, len(case[0])):
+                compare(Path(name), *case)

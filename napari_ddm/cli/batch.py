@@ -1,0 +1,102 @@
+"""Running the command: one file after another, whatever becomes of each."""
+
+import argparse
+import contextlib
+import os
+import re
+import signal
+import sys
+import warnings
+from collections import deque
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.cli.flags import parse
+from napari_ddm.cli.requests import request_for
+from napari_ddm.solver.loop import rounds
+
+DONE, FAILED, BAD_INPUT, SHORT = range(4)
+_ENDING = re.compile(r"(\.ome)?\.(zarr|tiff?|btf|tf8|npy|png|jpe?g)$", re.IGNORECASE)
+
+
+class _Interrupted(KeyboardInterrupt):
+    """Raised with the signal's number."""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    flags = parse(sys.argv[1:] if arguments is None else arguments)
+    try:
+        targets = _targets(flags)
+    except ValueError as error:
+        _say(f"error: {error}")
+        return BAD_INPUT
+    try:
+        with _signals_raised(), warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            codes = [_run(flags, *pair) for pair in zip(flags.inputs, targets, strict=True)]
+    except _Interrupted as interruption:
+        _say("interrupted. Repeat the command to resume.")
+        return 128 + int(interruption.args[0])
+    return min(filter(None, codes), default=DONE)
+
+
+def _targets(flags: argparse.Namespace) -> list[Path]:
+    output, several = Path(flags.output), len(flags.inputs) > 1
+    if _ENDING.search(output.name) or (output.suffix and not output.is_dir() and not several):
+        if several:
+            raise ValueError(f"With several inputs, OUTPUT must be a folder, not {flags.output!r}.")
+        return [output]
+    inputs = [Path(each).resolve() for each in flags.inputs]
+    targets = [output / f"{_ENDING.sub('', each.name)}.{flags.format}" for each in inputs]
+    for target in targets:
+        if targets.count(target) > 1:
+            raise ValueError(f"Two inputs would both be written to {str(target)!r}.")
+        if target.resolve() in inputs:
+            raise ValueError(f"{str(target)!r} would write over an input. Choose another folder.")
+    return targets
+
+
+def _run(flags: argparse.Namespace, source: str, target: Path) -> int:
+    if flags.skip_existing and target.exists():
+        print(f"{target}: exists, skipped")
+        return DONE
+    try:
+        request = request_for(flags, source, target, _backend(flags.backend))
+        result = deque(rounds(request, Watch()), maxlen=1).pop()
+    except (ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError) as error:
+        _say(f"error: {source}: {getattr(error, 'strerror', None) or error or repr(error)}")
+        ours = isinstance(error, ValueError | TypeError) and not isinstance(error, ConnectionError)
+        return BAD_INPUT if ours else FAILED
+    gap = "" if result.gap is None else f", gap {result.gap:.2g}"
+    short = not result.converged and request.tol > 0
+    state = ", short of the tolerance" * short
+    print(f"{target}: {result.model!r}, {result.iterations} steps{gap}{state}", flush=True)
+    return SHORT if short else DONE
+
+
+def _backend(name: str) -> str:
+    """Under `ray job submit`, "ray" is the cluster that runs the job."""
+    in_a_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
+    return os.environ.get("RAY_ADDRESS", name) if name == "ray" and in_a_job else name
+
+
+@contextlib.contextmanager
+def _signals_raised() -> Iterator[None]:
+    """A scheduler's SIGTERM ends the run as tidily as Ctrl-C does."""
+
+    def interrupt(number: int, _: Any) -> None:
+        raise _Interrupted(number)
+
+    before = {each: signal.signal(each, interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for each, handler in before.items():
+            signal.signal(each, handler)
+
+
+def _say(message: str) -> None:
+    print(f"napari-ddm: {message}", file=sys.stderr, flush=True)

@@ -1,0 +1,149 @@
+"""The command line's flags. Those of a model are made from its own description."""
+
+import argparse
+import dataclasses
+import re
+import typing
+from collections.abc import Sequence
+from typing import Any
+
+from napari_ddm.methods.choice import METHODS
+from napari_ddm.models.base import Description, Model
+from napari_ddm.models.catalogue import MODELS
+
+_OUTPUT_TYPES = (
+    "float32",
+    "float64",
+    "uint8",
+    "uint16",
+    "uint32",
+    "int8",
+    "int16",
+    "int32",
+    "same",
+)
+_EXIT_CODES = (
+    "Exit codes: 0 done; 1 a run failed; 2 bad usage or input; 3 written, but short of the "
+    "tolerance; 130 or 143 interrupted. Repeat an interrupted command to resume it."
+)
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        "napari-ddm",
+        description="Denoise, deconvolve, inpaint or segment images of any size, file to file.",
+        epilog=f"See napari-ddm MODEL --help. {_EXIT_CODES}",
+        allow_abbrev=False,
+    )
+    choices = parser.add_subparsers(dest="name", metavar="MODEL", required=True)
+    models = {}
+    for name, model in MODELS.items():
+        summary = (model.__doc__ or "").partition("\n")[0]
+        models[name] = choices.add_parser(
+            name, help=model.title, description=summary, epilog=_EXIT_CODES, allow_abbrev=False
+        )
+        _add_flags(models[name], model)
+    # ROF, HessianL2 and so on are understood too.
+    spellings = {name.replace("-", ""): name for name in MODELS}
+    if name := spellings.get(re.sub("[-_]", "", "".join(arguments[:1]).lower()), ""):
+        return models[name].parse_intermixed_args(arguments[1:], argparse.Namespace(name=name))
+    return parser.parse_args(arguments)
+
+
+def numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(word) for word in re.split(r"\s*,\s*|\s+", text.strip()))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no number, or list such as 10,20") from None
+
+
+def _one_or_more(text: str) -> float | tuple[float, ...]:
+    values = numbers(text)
+    return values if len(values) > 1 else values[0]
+
+
+def _means(text: str) -> Any:
+    values = numbers(text)
+    return (
+        values
+        if len(values) < 4 or len(values) % 2
+        else tuple(zip(values[::2], values[1::2], strict=True))
+    )
+
+
+def _edges(text: str) -> int | tuple[int, ...]:
+    if not all(value.is_integer() for value in numbers(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} must be in whole pixels")
+    edges = tuple(map(int, numbers(text)))
+    return edges if len(edges) > 1 else edges[0]
+
+
+def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="TIFF, zarr, .npy, PNG or JPEG.")
+    parser.add_argument(
+        "output", metavar="OUTPUT", help="A path that ends in .ome.zarr or .ome.tif, or a folder."
+    )
+    own = parser.add_argument_group("the model")
+    for field in model._fields():
+        _add_field(own, field)
+
+    add = parser.add_argument_group("the files").add_argument
+    add("--axes", help="Such as TZCYX, if the file is wrong or silent.")
+    add("--spacing", type=numbers, metavar="Z,Y,X", help="The voxel size in µm, likewise.")
+    add("--overwrite", action="store_true", help="Replace an output, once the new one is whole.")
+    add("--skip-existing", action="store_true", help="Leave out inputs whose output exists.")
+    add("--format", choices=("ome.zarr", "ome.tif"), default="ome.zarr", help="In a folder.")
+    if not model._segments:
+        add(
+            "--dtype",
+            choices=_OUTPUT_TYPES,
+            metavar="TYPE",
+            help=f"Of the output: {', '.join(_OUTPUT_TYPES)}. Whole numbers are rounded and "
+            "clipped, never rescaled. Default: that of the arithmetic.",
+        )
+
+    add = parser.add_argument_group("the run").add_argument
+    add("--tol", type=float, default=1e-3, help="The relative gap to stop at. Default: 0.001.")
+    add("--max-iter", type=int, metavar="N", help="Stop after this many steps.")
+    add("--precision", choices=("float32", "float64"), help="Of the arithmetic. Default: float32.")
+    add("--memory", metavar="SIZE", help="Such as 4GB, on each computer. Default: what is free.")
+    add("--backend", default="threads", help="threads (default), ray, or a cluster's address.")
+    add("--workers", type=int, metavar="N", help="Default: one for each free core.")
+    add("--tile", type=_edges, metavar="N", help="A subdomain's edge. Default: planned.")
+    add("--method", choices=METHODS, default="overlap", metavar="NAME", help="Default: overlap.")
+    add("--quiet", action="store_true", help="Show no progress bar.")
+
+
+def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
+    description: Description = field.metadata["description"]
+    words = description.help.replace("Leave it empty", "Leave it out").replace("%", "%%")
+    options: dict[str, Any] = {"help": words, "default": argparse.SUPPRESS}
+    if description.kind == "psf":
+        _add_psf(group, words)
+        return
+    if description.kind == "mask":
+        options |= {"metavar": "FILE", "help": "Not 0 where pixels are missing, as NaN are too."}
+    elif description.kind == "numbers":
+        options |= {"type": _one_or_more if description.per_channel else _means, "metavar": "N,..."}
+    elif description.kind == "number":
+        options |= {"type": float, "metavar": "N"}
+    elif field.type is bool:
+        options["action"] = argparse.BooleanOptionalAction
+    else:
+        options["choices"] = typing.get_args(field.type)
+    if field.default is not None:
+        options["help"] += f" Default: {field.default}."
+    group.add_argument(f"--{field.name}", **options)
+
+
+def _add_psf(group: Any, words: str) -> None:
+    either = group.add_mutually_exclusive_group()
+    kinds = "widefield, confocal, gaussian, or a file to be used as it is"
+    either.add_argument("--psf", metavar="KIND", help=f"{words} One of: {kinds}.")
+    either.add_argument("--beads", metavar="FILE", help="An image of beads, to distil a PSF from.")
+    add = group.add_argument
+    add("--na", type=float, metavar="N", help="The objective's numerical aperture.")
+    add("--emission", type=numbers, metavar="NM,...", help="In nm, for all channels or for each.")
+    add("--medium", type=float, metavar="N", help="The immersion's refractive index: oil 1.515.")
+    add("--pinhole", type=float, metavar="N", help="Confocal, in Airy units. Default: 1.")
+    add("--fwhm", type=numbers, metavar="Z,Y,X", help="Gaussian: in µm, or pixels if uncalibrated.")

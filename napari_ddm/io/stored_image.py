@@ -1,0 +1,85 @@
+"""A run's image as it lies in pieces on disk."""
+
+import itertools
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.io.pieces import Mosaic
+from napari_ddm.tiling.boxes import Box
+
+Place: TypeAlias = tuple[int | None, ...]  # a problem's index: None along space
+
+
+class Part(NamedTuple):
+    """One problem. Its intensities are offset + scale · (the first field)."""
+
+    mosaic: Mosaic
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass
+class StoredImage:
+    """It is 0 where no piece has been written. `changes` counts the changes to `parts`."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    space: list[int]
+    parts: dict[Place, Part] = field(default_factory=dict)
+    changes: int = 0
+
+    def put(self, place: Place, part: Part) -> None:
+        self.parts[place] = part
+        self.changes += 1
+
+    def near(self, spans: tuple[range, ...]) -> "StoredImage":
+        """Just the pieces that `read` would need, as they are now."""
+        places = itertools.product(
+            *([None] if axis in self.space else span for axis, span in enumerate(spans))
+        )
+        parts = {
+            place: part._replace(mosaic=part.mosaic.near(self._box(spans)))
+            for place in places
+            if (part := self.parts.get(place))
+        }
+        return StoredImage(self.shape, self.dtype, self.space, parts)
+
+    def read(self, spans: tuple[range, ...]) -> NDArray[Any]:
+        pixels = np.zeros(tuple(map(len, spans)), self.dtype)
+        strides = tuple(spans[axis].step for axis in self.space)
+        for place, part in self.near(spans).parts.items():
+            index = zip(place, spans, strict=True)
+            values = pixels[*(slice(None) if i is None else span.index(i) for i, span in index)]
+            values[...] = -part.offset / part.scale
+            part.mosaic.read(self._box(spans), values[None], strides)
+            values *= part.scale
+            if part.offset:
+                values += part.offset
+        return pixels
+
+    def _box(self, spans: tuple[range, ...]) -> Box:
+        own = [spans[axis] for axis in self.space]
+        return Box(tuple(span.start for span in own), tuple(span.stop for span in own))
+
+
+class Subsampled:
+    """A stored image at every so many pixels, sliced like an array."""
+
+    def __init__(self, image: StoredImage, strides: tuple[int, ...]) -> None:
+        self._image = image
+        self._spans = [range(0, *each) for each in zip(image.shape, strides, strict=True)]
+        self.shape, self.dtype = tuple(map(len, self._spans)), image.dtype
+        self.ndim, self.chunks = len(self.shape), (1,) * len(self.shape)
+
+    def __getitem__(self, index: tuple[int | slice, ...]) -> NDArray[Any]:
+        index = (*index, *[slice(None)] * (self.ndim - len(index)))
+        parts = [span[each] for span, each in zip(self._spans, index, strict=True)]
+        spans = tuple(range(each, each + 1) if isinstance(each, int) else each for each in parts)
+        pixels = self._read(spans)
+        return pixels[*(0 if isinstance(each, int) else slice(None) for each in parts), ...]
+
+    def _read(self, spans: tuple[range, ...]) -> NDArray[Any]:
+        return self._image.read(spans)

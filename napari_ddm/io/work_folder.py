@@ -1,0 +1,157 @@
+"""The folder that holds a run's files until its output is whole."""
+
+import contextlib
+import json
+import os
+import re
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+_TEMPORARY = "napari-ddm-scratch-"
+_CHECKPOINT, _LOCK, _REPLACED = "checkpoint.json", "lock", "replaced"
+_SUBFOLDER = re.compile(r"(state|scratch)-[0-9a-f]{16}")
+
+
+def unfinished_path(out: Path) -> Path:
+    return out.with_name(f"{out.name}.unfinished")
+
+
+class WorkFolder:
+    """It lies beside `out`, or else is temporary. Nothing is made until `open`.
+
+    Subfolders have random names, so that a worker left over from another run writes into none.
+    `state` lasts as long as the checkpoint, and `scratch` as long as this object is open.
+    """
+
+    def __init__(self, out: Path | None) -> None:
+        self._out, self._lock = out, None
+        self.path = unfinished_path(out) if out else Path(tempfile.gettempdir())
+
+    def open(self) -> None:
+        from filelock import FileLock, Timeout
+
+        if self._lock:
+            return
+        if self._out is None:
+            _remove_abandoned(self.path)
+            self.path = Path(tempfile.mkdtemp(prefix=_TEMPORARY))
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            if foreign := [each.name for each in self.path.iterdir() if not _is_ours(each.name)]:
+                raise ValueError(
+                    f"{str(self.path)!r} is needed for the run's files, but holds {foreign[0]!r}. "
+                    "Move it away."
+                )
+            lock: Any = FileLock(self.path / _LOCK, thread_local=False)
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise ValueError(f"Another run is writing {str(self._out)!r} just now.") from None
+        except OSError as error:
+            raise ValueError(f"Cannot write in {str(self.path.parent)!r}: {error}") from None
+        self._lock = lock
+        if self._out and (self.path / _REPLACED).exists() and not self._out.exists():
+            (self.path / _REPLACED).rename(self._out)  # a run was killed between two renames
+        self._remove([*self.path.glob("scratch-*"), self.path / _REPLACED])
+        self.scratch, self.state = self._new_subfolder("scratch"), self._new_subfolder("state")
+
+    def room(self) -> int:
+        """Bytes that are free, or that this run's files take already."""
+        own = self.path.glob("state-*/*")
+        return shutil.disk_usage(self.path).free + sum(each.stat().st_size for each in own)
+
+    def read_checkpoint(self) -> Any:
+        """None if there is none, or if it holds no work."""
+        if not any(self.path.glob("state-*/*")) or not (self.path / _CHECKPOINT).exists():
+            return None
+        return json.loads((self.path / _CHECKPOINT).read_bytes())
+
+    def adopt(self, state: str) -> None:
+        """Go on in the subfolder that a checkpoint names."""
+        if not (_SUBFOLDER.fullmatch(state) and (self.path / state).is_dir()):
+            raise OSError(f"its folder {state!r} is missing")
+        self.state = self.path / state
+
+    def write_checkpoint(self, checkpoint: dict[str, Any], pieces: Iterable[str]) -> None:
+        """The pieces that it names reach the disk first, and then it replaces the last at once."""
+        draft = self.scratch / _CHECKPOINT
+        draft.write_text(json.dumps({**checkpoint, "folder": self.state.name}))
+        if self._out:
+            _flush([*(self.state / name for name in pieces), self.state, draft])
+        draft.replace(self.path / _CHECKPOINT)
+        _flush([self.path])
+        self._remove(each for each in self.path.glob("state-*") if each != self.state)
+
+    def keep_only(self, names: set[str]) -> None:
+        self._remove(each for each in self.state.iterdir() if each.name not in names)
+
+    def publish(self, draft: Path, *, overwrite: bool) -> None:
+        """Move a whole result to its place, and remove everything else."""
+        assert self._out
+        _flush([*draft.rglob("*"), draft])
+        if self._out.exists() and not overwrite:
+            raise ValueError(
+                f"{str(self._out)!r} appeared during the run. Move it away, and repeat the run."
+            )
+        if self._out.is_dir():
+            self._out.rename(self.path / _REPLACED)
+        try:
+            draft.replace(self._out)
+        except BaseException:
+            if not self._out.exists() and (self.path / _REPLACED).exists():
+                (self.path / _REPLACED).rename(self._out)
+            raise
+        _flush([self._out.parent])
+        self._remove([self.path / _CHECKPOINT, self.path / _REPLACED, self.state])
+
+    def close(self) -> None:
+        lock, self._lock = self._lock, None
+        if lock is None:
+            return
+        keep = self._out and (any(self.path.glob("state-*/*")) or (self.path / _REPLACED).exists())
+        self._remove([self.scratch] if keep else self.path.iterdir())
+        lock.release()
+        if not keep:
+            self._remove([self.path])
+
+    def _new_subfolder(self, kind: str) -> Path:
+        (folder := self.path / f"{kind}-{secrets.token_hex(8)}").mkdir()
+        return folder
+
+    @staticmethod
+    def _remove(paths: Iterable[Path]) -> None:
+        for path in list(paths):
+            if path.is_dir():
+                shutil.rmtree(path, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def _is_ours(name: str) -> bool:
+    hidden = name.startswith(".")  # as file managers and file servers leave
+    return hidden or name in (_CHECKPOINT, _LOCK, _REPLACED) or bool(_SUBFOLDER.fullmatch(name))
+
+
+def _flush(paths: Iterable[Path]) -> None:
+    for path in paths:
+        if os.name == "nt" and path.is_dir():
+            continue
+        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _remove_abandoned(parent: Path) -> None:
+    """A killed process leaves its temporary folder behind, but not its lock on it."""
+    from filelock import FileLock
+
+    for folder in parent.glob(f"{_TEMPORARY}*"):
+        with contextlib.suppress(OSError):
+            if any(folder.glob("scratch-*")):  # or its run may be about to lock it
+                with FileLock(folder / _LOCK, timeout=0):
+                    shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,85 @@
+"""From a model as it was given to each problem's energy, by small runs on the side."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.axis_names import default_axes
+from napari_ddm.backends.base import Key
+from napari_ddm.machine import usable_cores
+from napari_ddm.methods.guess import Guess
+from napari_ddm.models.base import Model, WeightedModel
+from napari_ddm.models.channels import collapsed
+from napari_ddm.models.survey import Sample, Survey
+from napari_ddm.solver.coarse_start import guesses
+from napari_ddm.solver.request import Request, make_request
+from napari_ddm.solver.surveying import survey
+from napari_ddm.solver.tiled import Tiled
+from napari_ddm.solver.weight_search import best_weight
+
+_COARSE_STEPS = 256
+
+
+class Aside(NamedTuple):
+    """The outcome of a small run that serves a larger one."""
+
+    image: NDArray[Any]
+    depth: float
+
+
+class Preparation:
+    """`model` has its automatic values filled in. The tiles must be loaded."""
+
+    def __init__(self, tiled: Tiled, solve_aside: Callable[[Request], Aside]) -> None:
+        self._request, self._solve_aside = tiled.request, solve_aside
+        self._watch = tiled.backend.watch
+        surveys, samples = survey(self._request, tiled.backend, tiled.slices, tiled.tiles)
+        self.model = self._with_best_weights(self._request.model._filled_in(samples), samples)
+        self._watch.report("Solving; a first run compiles for some seconds")
+        self.guesses: dict[Key, Guess] = {}
+        self.surveys: list[Survey] = []
+        for found in surveys:
+            if found.missing:
+                pieces, depth = guesses(tiled.backend, found, tiled.tiles, self._fill_coarse)
+                self.guesses |= pieces
+                found = dataclasses.replace(found, depth=depth)
+            self.surveys.append(found)
+        self.energies = [self.model._energy(self._request.structure, each) for each in self.surveys]
+
+    def _with_best_weights(self, model: Model, samples: list[Sample]) -> Model:
+        given, whole = self._request.model, self._request.structure
+        if not (isinstance(given, WeightedModel) and given.weight is None and given._trial_steps):
+            return model
+        assert isinstance(model, WeightedModel)
+        self._watch.report("Choosing the weight; a first run compiles for some seconds")
+        weights = []
+        for sample in samples:
+            structure, first = whole.of_channel(sample.channel), model._of_channel(sample.channel)
+            if structure.blur:  # without the axes that are not solved
+                first = first._replace(psf=structure.blur.psf)
+            weights.append(best_weight(first, structure, sample, self._try))
+        return model._replace(weight=collapsed(weights))
+
+    def _try(self, stack: NDArray[Any], model: WeightedModel) -> NDArray[Any]:
+        """Always on this computer, in one tile, so that every run chooses alike."""
+        return self._aside(
+            stack,
+            model,
+            axes="CT" + default_axes(stack.ndim - 2),
+            spacing=self._request.structure.geometry.spacing,
+            tile=stack.shape[2:],
+            max_iter=model._trial_steps,
+        ).image
+
+    def _fill_coarse(self, image: NDArray[np.float64], spacing: tuple[float, ...]) -> Aside:
+        model, axes = self.model._replace(mask=None), default_axes(image.ndim)
+        return self._aside(image, model, axes=axes, spacing=spacing, max_iter=_COARSE_STEPS)
+
+    def _aside(self, image: NDArray[Any], model: Model, **options: Any) -> Aside:
+        workers = min(self._request.workers or usable_cores(), usable_cores())
+        return self._solve_aside(
+            make_request(image, model, workers=workers, tol=0, dtype=self._request.dtype, **options)
+        )
