@@ -1,4 +1,5 @@
 import contextlib
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -7,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+import pytest
 
 from napari_ddm.backends.base import Watch
 from napari_ddm.io.work_folder import WorkFolder
@@ -51,6 +53,15 @@ def run_python(script, **options):
     )
     assert done.returncode == 0, done.stderr
     return done
+
+
+def with_own_disk(folder):
+    """The start of a command that sees an empty disk of 8 MB at `folder`."""
+    mount = 'mount -t tmpfs -o size=8m none "$0" && exec "$@"'
+    start = ["unshare", "-rm", "sh", "-c", mount, folder]
+    if not shutil.which("unshare") or subprocess.run([*start, "true"]).returncode:
+        pytest.skip("needs unshare, for a disk of its own")
+    return start
 
 
 def eventually(condition, seconds=30):

@@ -81,8 +81,10 @@ class Passes:
         if self._momentum:
             self._momentum.resume(notes)
 
-    def usual_steps(self, energy: Energy) -> int:
-        return Overlap()._round_steps(energy.structure) if energy.structure.blur else self._length
+    def usual_steps(self, energy: Energy, in_memory: int) -> int:
+        """Without strong convexity steps are balanced anew each round, so its length matters."""
+        exact = energy.structure.blur or not (self._tol or energy.convexity)
+        return in_memory if exact else self._length
 
     def round(self, energy: Energy, steps: int) -> Round:
         """Afterwards `taken` is the most steps that any tile took."""

@@ -28,7 +28,7 @@ class Blur:
         self.margins = tuple(length // 2 for length in psf.shape)
         self.reach = Reach(self.margins, self.margins)
 
-        rounding, axes = 4 * float(np.finfo(self.dtype).eps), range(psf.ndim)
+        rounding, axes = 4 * float(np.finfo(self.dtype.name).eps), range(psf.ndim)
         odd = np.pad(psf, [(0, 1 - length % 2) for length in psf.shape])
         self.symmetric = all(np.abs(odd - np.flip(odd, axis)).sum() <= rounding for axis in axes)
         factors = [psf.sum(axis=tuple({*axes} - {axis}), keepdims=True) for axis in axes]

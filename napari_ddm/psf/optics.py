@@ -53,7 +53,7 @@ def gaussian(
         np.exp(-0.5 * (np.arange(-radius, radius + 1) / (width or 1)) ** 2)
         for width, radius in zip(widths, radii, strict=True)
     ]
-    return reduce(np.multiply.outer, [profile / profile.sum() for profile in profiles])
+    return np.asarray(reduce(np.multiply.outer, [each / each.sum() for each in profiles]))
 
 
 def widefield(

@@ -39,12 +39,13 @@ class Problem:
 
     def round(self) -> Round:
         energy, method, coordinator = self._next_energy, self._method, self.coordinator
+        usual = method._round_steps(energy.structure)
         if isinstance(coordinator, Passes):
-            steps = self.stopping.next_round(coordinator.usual_steps(energy), may_shorten=False)
+            usual = coordinator.usual_steps(energy, usual)
+            steps = self.stopping.next_round(usual, may_shorten=False)
             sums = yield from coordinator.round(energy, steps)
             steps = coordinator.taken
         else:
-            usual = method._round_steps(energy.structure)
             steps = self.stopping.next_round(usual, may_shorten=method._rounds_may_shorten)
             sums = yield from coordinator.round(energy, steps)
         self._record(steps, sums)

@@ -12,7 +12,7 @@ CLUSTER = """
     import sys, ray, ray.cluster_utils
     {prelude}
     cluster = ray.cluster_utils.Cluster()
-    cluster.add_node(num_cpus=1, include_dashboard=False, ray_client_server_port={port})
+    cluster.add_node(num_cpus=1, ray_client_server_port={port}, **{dashboard})
     cluster.add_node(num_cpus=1)
     print("ADDRESS", cluster.address, flush=True)
     sys.stdin.read()
@@ -25,18 +25,26 @@ def free_port():
 
 
 @contextlib.contextmanager
-def running_cluster(environment, prelude=""):
-    """Two nodes of one core each, on loopback. Yields the host:port and the ray:// address."""
-    port = free_port()
+def running_cluster(environment, prelude="", *, jobs=False, wrapper=()):
+    """Two nodes of one core each, on loopback. Yields its addresses, and the parent process."""
+    port, jobs_port = free_port(), free_port()
+    dashboard = {"include_dashboard": jobs, "dashboard_host": "127.0.0.1"}
+    dashboard |= {"dashboard_port": jobs_port, "dashboard_agent_listen_port": free_port()}
     with tempfile.TemporaryDirectory(prefix="ddm-") as folder:
-        command = python_command(CLUSTER.format(prelude=prelude, port=port))
+        script = CLUSTER.format(prelude=prelude, port=port, dashboard=dashboard)
+        command = [*wrapper, *python_command(script)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         with subprocess.Popen(
             command, env={**environment, "RAY_TMPDIR": folder}, cwd=folder, **pipes
         ) as process:
             try:
                 line = next(line for line in process.stdout if line.startswith("ADDRESS"))
-                yield {"direct": line.split()[1], "client": f"ray://127.0.0.1:{port}"}
+                yield {
+                    "direct": line.split()[1],
+                    "client": f"ray://127.0.0.1:{port}",
+                    "jobs": f"http://127.0.0.1:{jobs_port}",
+                    "process": psutil.Process(process.pid),
+                }
             finally:
                 ours = [*psutil.Process(process.pid).children(recursive=True), process]
                 for each in ours:

@@ -86,13 +86,15 @@ def test_errors_leave_the_cluster_usable():
 
 
 @pytest.mark.parametrize("victim", ["ray::SubdomainWorker", "cluster.driver"])
-def test_a_killed_process_is_an_error_and_the_next_run_works(victim):
-    updates = ddm.iterate(IMAGE, ddm.ROF(), tile=50, backend="ray", tol=0, max_iter=10**6)
+def test_a_killed_process_is_replaced_and_the_next_run_works(victim):
+    options = {"tile": 50, "tol": 0, "max_iter": 80}
+    updates = ddm.iterate(IMAGE, ddm.ROF(), backend="ray", **options)
     next(updates)
     for process in named(victim):
         process.kill()
-    with pytest.raises(ConnectionError, match=r"worker was lost|ended unexpectedly"):
-        list(updates)
+    with pytest.warns(UserWarning, match=r"worker was lost|ended unexpectedly"):
+        *_, last = updates
+    np.testing.assert_array_equal(last.image, ddm.solve(IMAGE, ddm.ROF(), **options).image)
     assert ddm.solve(IMAGE, ddm.ROF(), tile=20, workers=3, backend="ray").converged
 
 

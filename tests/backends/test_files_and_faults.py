@@ -1,0 +1,120 @@
+import contextlib
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import tifffile
+
+import napari_ddm as ddm
+from napari_ddm.backends.base import Watch
+from napari_ddm.backends.cluster import parcels
+from napari_ddm.io.file_arrays import TiffArray
+from napari_ddm.solver.loop import rounds
+from napari_ddm.solver.request import make_request
+from tests.backends.conftest import running_cluster
+from tests.helpers import blocks, with_own_disk
+
+pytestmark = pytest.mark.usefixtures("token")
+
+IMAGE = blocks((256, 300)).astype(np.float32)
+MODEL = ddm.ROF(0.3)
+PLACES = {"in memory": {"tile": 130}, "on disk": {"memory": "500kB"}}
+
+
+@pytest.fixture
+def image(tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", IMAGE, compression="zlib", tile=(64, 64))
+    return ddm.open_image(tmp_path / "in.tif")
+
+
+def check(result, place):
+    whole = ddm.solve(IMAGE, MODEL)
+    allowed = result.error_bound + whole.error_bound if place == "on disk" else 0
+    assert result.converged
+    assert np.sqrt(np.mean(np.asarray(result.image - whole.image) ** 2)) <= allowed
+
+
+def processes(cluster, word):
+    found = []
+    for each in cluster["process"].children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            found += [each] * (word in " ".join(each.cmdline()[:1]))
+    return sorted(found, key=psutil.Process.create_time)
+
+
+def solve_and_kill(victim, image, **options):
+    """The process dies after the first round, or else within the first pass."""
+    watch, killed = Watch(), []
+
+    def kill():
+        if not killed:
+            killed.append(victim().kill())
+
+    watch.on_report = lambda: watch.activity.startswith("Pass") and kill()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        for result in rounds(make_request(image, MODEL, **options), watch):
+            assert killed or not result.converged
+            kill()
+    return result
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_with_shared_storage_no_pixel_passes_through_the_client(
+    cluster, image, place, tmp_path, monkeypatch
+):
+    def here(*_):
+        raise AssertionError("the client read the image")
+
+    received, read = [], parcels.read
+    with monkeypatch.context() as patch:
+        patch.setattr(TiffArray, "_read", here)
+        patch.setattr(parcels, "read", lambda pipe: received.append(read(pipe)) or received[-1])
+        options = {"out": tmp_path / "a.zarr", "backend": cluster["client"], **PLACES[place]}
+        result = ddm.solve(image, MODEL, **options)
+    assert 0 < sum(part.size for part in parcels.pack(received)) < IMAGE.nbytes / 2
+    check(result, place)
+
+
+@pytest.mark.parametrize(("way", "place"), [("direct", "on disk"), ("client", "in memory")])
+def test_a_killed_actor(cluster, image, way, place, tmp_path):
+    options = {"out": tmp_path / "a.zarr", "backend": cluster[way], **PLACES[place]}
+    result = solve_and_kill(lambda: processes(cluster, "ray::Subdomain")[-1], image, **options)
+    check(result, place)
+
+
+@pytest.mark.parametrize(("way", "place"), [("direct", "in memory"), ("client", "on disk")])
+def test_a_killed_node(ray_environment, image, way, place, tmp_path):
+    with running_cluster(ray_environment) as own:
+        options = {"out": tmp_path / "a.zarr", "backend": own[way], **PLACES[place]}
+        _, second_node = processes(own, "raylet/raylet")
+        check(solve_and_kill(lambda: second_node, image, **options), place)
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "in.tif"), IMAGE)
+
+
+def test_files_that_only_the_client_sees(ray_environment, image, tmp_path):
+    with running_cluster(ray_environment, wrapper=with_own_disk(tmp_path)) as own:
+        options = {"backend": own["client"], "out": tmp_path / "a.zarr"}
+        with pytest.raises(ValueError, match="need a folder that they all share"):
+            ddm.solve(image, MODEL, **options, **PLACES["on disk"])
+        updates = ddm.iterate(image, MODEL, **options)
+        first = next(updates)
+        updates.close()
+        result = ddm.solve(image, MODEL, **options)
+    assert result.history[0] == first.history[0]
+    check(result, "in memory")
+
+
+def test_the_command_runs_as_a_ray_job(ray_environment, image, tmp_path):
+    programs, out = Path(sys.executable).parent, tmp_path / "a.ome.zarr"
+    ours = [programs / "napari-ddm", "rof", tmp_path / "in.tif", out, "--weight", MODEL.weight]
+    with running_cluster(ray_environment, jobs=True) as own:
+        submit = [programs / "ray", "job", "submit", "--address", own["jobs"], "--"]
+        command = [*submit, *map(str, ours), "--backend", "ray"]
+        done = subprocess.run(command, env=ray_environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert f"Joining {own['direct']}" in done.stdout
+    np.testing.assert_array_equal(ddm.open_image(out).data, ddm.solve(IMAGE, MODEL).image)

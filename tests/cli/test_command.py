@@ -1,0 +1,126 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+import napari_ddm as ddm
+from napari_ddm.cli import main
+from napari_ddm.models.catalogue import MODELS
+from tests.examples import holes
+from tests.helpers import blocks, eventually
+
+IMAGE = (blocks((60, 70)) * 100 + 50).clip(0).astype(np.uint8)
+COMMAND = Path(sys.executable).with_name("napari-ddm")
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder_with_an_image(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tifffile.imwrite("in.tif", IMAGE)
+
+
+def written(path):
+    return np.asarray(ddm.open_image(path).data)
+
+
+GAUSSIAN = ddm.psf.gaussian(fwhm=(3, 3))
+CASES = {
+    "rof --weight 9 --no-isotropic --beta 0.1": ddm.ROF(9, False, 0.1),
+    "HessianL2": ddm.HessianL2(),
+    "poisson --regularizer tv --offset 3 --weight .2": ddm.Poisson(0.2, "tv", 3),
+    "tv-l1 --psf gaussian --fwhm 3": ddm.TVL1(psf=GAUSSIAN),
+    "hessian-l1 --weight 0.4": ddm.HessianL1(0.4),
+    "chan-vese --means 60,140": ddm.ChanVese(means=(60, 140)),
+    "inpainting --mask mask.npy --regularizer tv": ddm.Inpainting(holes(IMAGE.shape), "tv"),
+    "deconvolution --psf psf.npy --weight 0.01": ddm.Deconvolution(GAUSSIAN, 0.01),
+}
+
+
+@pytest.mark.parametrize("words", CASES)
+def test_flags_give_what_python_does(words):
+    np.save("mask.npy", holes(IMAGE.shape))
+    np.save("psf.npy", GAUSSIAN)
+    assert main([*words.split(), "in.tif", "out.ome.zarr", "--tol", "0", "--max-iter", "20"]) == 0
+    expected = ddm.solve(IMAGE, CASES[words], tol=0, max_iter=20)
+    np.testing.assert_array_equal(
+        written("out.ome.zarr"), getattr(expected, "labels", expected.image)
+    )
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_help_names_every_field(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([name, "--help"])
+    text = capsys.readouterr().out
+    assert all(f"--{field.name}" in text for field in MODELS[name]._fields())
+
+
+def test_the_installed_command_needs_no_display_and_shows_progress():
+    environment = {name: value for name, value in os.environ.items() if "DISPLAY" not in name}
+    command = [COMMAND, "rof", "in.tif", "é out.OME.TIF"]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "steps/s" in done.stderr
+    assert "gap" in done.stdout
+    np.testing.assert_array_equal(written("é out.OME.TIF"), ddm.solve(IMAGE, ddm.ROF()).image)
+
+
+def test_one_bad_input_does_not_stop_the_others(capsys):
+    Path("bad.tif").write_text("no image")
+    np.save("other.npy", IMAGE.T)
+    words = ["rof", "in.tif", "bad.tif", "other.npy", "results", "--format", "ome.tif", "--quiet"]
+    assert main(words) == 2
+    assert "bad.tif" in capsys.readouterr().err
+    assert {each.name for each in Path("results").iterdir()} == {"in.ome.tif", "other.ome.tif"}
+    words.remove("bad.tif")
+    assert (main(words), main([*words, "--skip-existing"]), main([*words, "--overwrite"])) == (
+        2,
+        0,
+        0,
+    )
+
+
+def test_whole_numbers_are_rounded_and_clipped_with_a_count(capsys):
+    edge = np.repeat(np.array([[0, 255]] * 20, np.uint8), 20, 1)
+    np.save("edge.npy", edge)
+    words = "deconvolution edge.npy out.zarr --psf gaussian --fwhm 3 --weight 1e-4 --dtype same"
+    assert main([*words.split(), "--tol", "0", "--max-iter", "32"]) == 0
+    exact = ddm.solve(edge, ddm.Deconvolution(GAUSSIAN, 1e-4), tol=0, max_iter=32).image.round()
+    assert exact.max() > 255
+    np.testing.assert_array_equal(
+        written("out.zarr"), exact.clip(0, 255).astype(np.uint8), strict=True
+    )
+    assert f"{(exact > 255).sum()} pixel(s) were clipped" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "code", "message"),
+    [
+        ("rof in.tif out.zarr --max-iter 2", 3, "short of the tolerance"),
+        ("rof in.tif out.zarr --weight -1", 2, "weight"),
+        ("rof in.tif in.tif --overwrite", 2, "over the input"),
+        ("rof lost.tif out.zarr", 2, "lost.tif"),
+        ("rof in.tif in.tif out.zarr", 2, "must be a folder"),
+        ("deconvolution in.tif out.zarr", 2, "needs --psf"),
+        ("deconvolution in.tif out.zarr --psf widefield --na 1.4", 2, "--emission"),
+        ("rof in.tif out.zarr --backend 127.0.0.1:9", 1, "No Ray cluster answers"),
+    ],
+)
+def test_exit_codes(words, code, message, capsys):
+    assert main([*words.split(), "--quiet"]) == code
+    assert message in "".join(capsys.readouterr())
+
+
+def test_a_schedulers_signal_leaves_a_checkpoint():
+    words = "rof in.tif out.zarr --weight 9 --tol 0 --max-iter 1000000000"
+    with subprocess.Popen([COMMAND, *words.split()], stderr=subprocess.PIPE, text=True) as job:
+        next(line for line in job.stderr if "gap" in line)
+        job.send_signal(signal.SIGTERM)
+        assert "Repeat the command to resume" in job.stderr.read()
+    assert job.returncode == 143
+    assert eventually(lambda: not Path("out.zarr").exists())
