@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
+from napari_ddm.tiling.boxes import Box
+
 POLL_SECONDS = 0.05
 
 
@@ -61,7 +63,8 @@ class Watch:
     def __init__(self) -> None:
         self.activity = "Starting"
         self.fraction: float | None = None  # of the activity that is done, if that is known
-        self.focus: tuple[range, ...] | None = None  # the part of the image to do first
+        self.focus: Box | None = None  # the part of the image to do first
+        self.tile_gaps: dict[Box, float | None] = {}  # by each tile's place in the image
         self.on_report: Callable[[], object] = lambda: None
         self._cancelled = threading.Event()
 

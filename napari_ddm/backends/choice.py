@@ -12,16 +12,18 @@ from napari_ddm.backends.threads import ThreadBackend
 
 def choose_backend(backend: object) -> Callable[[Watch], Backend]:
     """Check the option without contacting anything."""
-    if not isinstance(backend, str):
+    if not isinstance(backend, str | Address):
         raise TypeError(
             f"backend must be 'threads', 'ray' or a cluster's address, not {backend!r}."
         )
     if backend == "threads":
         return ThreadBackend
-    address = None if backend == "ray" else Address.parse(backend)
+    address = backend if isinstance(backend, Address) else None
+    if isinstance(backend, str) and backend != "ray":
+        address = Address.parse(backend)
     if importlib.util.find_spec("ray") is None:
         raise ValueError(
-            f"backend={backend!r} needs Ray, which is not installed. "
+            f"backend={str(backend)!r} needs Ray, which is not installed. "
             "Run: pip install 'ray[default,client]'"
         )
     return functools.partial(RayBackend, address=address)

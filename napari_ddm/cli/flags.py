@@ -78,6 +78,13 @@ def _edges(text: str) -> int | tuple[int, ...]:
     return edges if len(edges) > 1 else edges[0]
 
 
+def _region(text: str) -> tuple[slice, ...]:
+    parts = [re.fullmatch(r"\s*(\d*):(\d*)\s*", part) for part in text.split(",")]
+    if not all(parts):
+        raise argparse.ArgumentTypeError(f"{text!r} is no region such as 0:1,:,100:400")
+    return tuple(slice(*(int(n) if n else None for n in part.groups())) for part in parts if part)
+
+
 def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help="TIFF, zarr, .npy, PNG or JPEG.")
     parser.add_argument(
@@ -90,6 +97,7 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
     add = parser.add_argument_group("the files").add_argument
     add("--axes", help="Such as TZCYX, if the file is wrong or silent.")
     add("--spacing", type=numbers, metavar="Z,Y,X", help="The voxel size in µm, likewise.")
+    add("--region", type=_region, metavar="A:B,...", help="Solve only this part of each axis.")
     add("--overwrite", action="store_true", help="Replace an output, once the new one is whole.")
     add("--skip-existing", action="store_true", help="Leave out inputs whose output exists.")
     add("--format", choices=("ome.zarr", "ome.tif"), default="ome.zarr", help="In a folder.")

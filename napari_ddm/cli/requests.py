@@ -10,10 +10,13 @@ import numpy as np
 
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.opening import open_image
+from napari_ddm.models.base import Model
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.psf.recipes import Gaussian, Measured, Optics, Recipe, Scene
 from napari_ddm.solver.axes import Axes
+from napari_ddm.solver.regions import cropped, restricted
 from napari_ddm.solver.request import Request, make_request
+from napari_ddm.tiling.boxes import Box
 
 # The flags that each kind of PSF needs, and those that it may have.
 _DETAILS = {
@@ -31,9 +34,12 @@ def request_for(flags: argparse.Namespace, source: str, target: Path, backend: s
         fields["mask"] = open_image(fields["mask"]).data
     if "psf" in fields:
         fields["psf"] = _psf(flags, image)
+    model = kind(**fields)
+    if flags.region:
+        image, model = _within(flags, image, model)
     request = make_request(
         image,
-        kind(**fields),
+        model,
         **{name: vars(flags)[name] for name in ("axes", "spacing", "tile", "method", "workers")},
         **{name: vars(flags)[name] for name in ("tol", "max_iter", "overwrite", "memory")},
         backend=backend,
@@ -47,6 +53,15 @@ def request_for(flags: argparse.Namespace, source: str, target: Path, backend: s
         stored = np.uint8 if own.kind == "b" else own.newbyteorder("=")
     output = dataclasses.replace(request.output, dtype=np.dtype(stored or request.output.dtype))
     return dataclasses.replace(request, output=output)
+
+
+def _within(flags: argparse.Namespace, image: OpenedImage, model: Model) -> tuple[Any, Model]:
+    axes = Axes.parse(flags.axes or image.axes, image._levels[0].shape)
+    if len(flags.region) != len(axes.shape):
+        raise ValueError(f"--region needs a part for each of the axes {axes.names}.")
+    if not (region := Box.of_shape(axes.shape).part(flags.region)):
+        raise ValueError(f"--region holds no pixel of the image, whose shape is {axes.shape}.")
+    return cropped(image, region), restricted(model, axes, region)
 
 
 def _psf(flags: argparse.Namespace, image: OpenedImage) -> Any:

@@ -22,6 +22,11 @@ class Calibration:
         steps = [step for axis in axes if (step := self.steps[axis])]
         return tuple(steps) if len(steps) == len(axes) else None
 
+    def from_pixel(self, start: tuple[int, ...]) -> "Calibration":
+        """That of a crop which begins there."""
+        shifts = np.multiply(start, [step or 1.0 for step in self.steps])
+        return Calibration(self.steps, tuple((shifts + (self.origin or 0)).tolist()))
+
 
 @dataclass(frozen=True, eq=False)
 class OpenedImage:

@@ -11,6 +11,7 @@ import numpy as np
 
 from napari_ddm.checks import truth
 from napari_ddm.models import channels
+from napari_ddm.models.channels import collapsed
 from napari_ddm.models.energy import Energy, Structure
 from napari_ddm.models.survey import Geometry, Sample, Sampling, Survey
 
@@ -83,6 +84,7 @@ class Model(ABC):
     _fills_in: ClassVar[bool] = False  # NaN and `mask` mark pixels to fill from a coarse start
     _sharpens: ClassVar[bool] = False  # the result is far brighter than the image in places
     _ignores_sign: ClassVar[bool] = False  # negating the image negates the result
+    _usual_steps: ClassVar[int] = 250  # at the automatic weight; only for forecasts
     _sampling: ClassVar[Sampling] = Sampling(2**16, (2**10, 2**10))
 
     def __post_init__(self) -> None:
@@ -132,6 +134,13 @@ class Model(ABC):
     def _of_channel(self, channel: int) -> Self:
         return self._replace(**{name: each[channel] for name, each in self._per_channel().items()})
 
+    def _of_part(self, channels: list[int], problems: list[int]) -> Self:
+        """For an image of only these channels and problems."""
+        lists = self._per_channel().items()
+        return self._replace(
+            **{name: collapsed([each[n] for n in channels]) for name, each in lists}
+        )
+
     def _check_counts(self, count: int, problems: int) -> None:
         """Refuse fields that list values for another number of channels or problems."""
         for name, values in self._per_channel().items():
@@ -147,6 +156,11 @@ class Model(ABC):
 
     @property
     def _needs_sample(self) -> bool:
+        return False
+
+    @property
+    def _follows_iterate(self) -> bool:
+        """Whether `_as_solved` fills in anything."""
         return False
 
     def _filled_in(self, samples: Sequence[Sample]) -> Self:
@@ -202,7 +216,7 @@ class WeightedModel(Model):
     def _filled_in(self, samples: Sequence[Sample]) -> Self:
         if self.weight is not None:
             return self
-        return self._replace(weight=channels.collapsed([*map(self._automatic_weight, samples)]))
+        return self._replace(weight=collapsed([*map(self._automatic_weight, samples)]))
 
     @property
     def _level_of_nothing(self) -> float:

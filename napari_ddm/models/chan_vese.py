@@ -74,6 +74,16 @@ class ChanVese(WeightedModel):
     def _needs_sample(self) -> bool:
         return self.weight is None or self.means is None
 
+    @property
+    def _follows_iterate(self) -> bool:
+        return self.means is None
+
+    def _of_part(self, channels: list[int], problems: list[int]) -> Self:
+        part = super()._of_part(channels, problems)
+        if self.means is None or np.ndim(self.means) == 1:
+            return part
+        return part._replace(means=[self.means[number] for number in problems])
+
     def _automatic_weight(self, sample: Sample) -> float:
         means = _otsu_means(sample.values) if self.means is None else self.means
         contrast = float(np.diff(means).mean())
@@ -137,6 +147,9 @@ class _UpdatedMeans(_FixedMeans):
     def standing(self, sums: Sums) -> Standing:
         # What better means would gain counts too, so that the run goes on until they have settled.
         return Standing(sums[0], sums[1] + self._gain(sums), sums[0])
+
+    def local_gap(self, sums: Sums) -> float | None:
+        return sums[1] and sums[1] / max(sums[0], abs(sums[1]))  # the means are not a tile's
 
     def refitted(self, sums: Sums) -> Energy:
         if self._gain(sums) < sums[1] / 2:

@@ -100,6 +100,11 @@ class Energy:
     def standing(self, sums: Sums) -> Standing:
         return Standing(sums[0], None if self.structure.blur else sums[1], sums[0])
 
+    def local_gap(self, sums: Sums) -> float | None:
+        """A tile's gap relative to its own energy: a sign of progress, and no bound."""
+        _, gap, reference = self.standing(sums)
+        return gap and gap / max(reference, abs(gap))
+
     def travel(self, sums: Sums) -> float:
         """About how far a pixel moves while its duals cross their range: it balances the steps.
 

@@ -39,6 +39,7 @@ class ROF(WeightedModel):
     title = "Denoise (ROF)"
     _ignores_sign = True
     _sampling, _trial_steps = FOR_TRIALS, 64
+    _usual_steps = 70
 
     weight: Weight = weight_field()
     isotropic: bool = isotropic_field()

@@ -4,7 +4,7 @@ A recipe gives the arrays, and also the Python and the flags that would give the
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -100,17 +100,19 @@ class Optics:
 class Measured:
     """An image of the blur: as it is, or of beads from which it is distilled."""
 
-    data: Any  # with one more axis than space has, the first is for channels
+    data: Any = field(compare=False)  # with one more axis than space, the first is for channels
+    stamp: int  # changes with the data
     spacing: tuple[float, ...] | None
     is_beads: bool
     expression: str  # Python for `data`
-    path: str | None
+    path: str  # of a file that holds it, or is to
 
     @classmethod
     def from_file(cls, path: str, *, is_beads: bool) -> Self:
         opened = open_image(path)
         check_fits(opened.data.shape)
-        return cls(opened.data, opened.spacing, is_beads, f"ddm.open_image({path!r}).data", path)
+        stamp, expression = opened._path.stat().st_mtime_ns, f"ddm.open_image({path!r}).data"
+        return cls(opened.data, stamp, opened.spacing, is_beads, expression, path)
 
     def make(self, scene: Scene, notify: Notify) -> list[Array]:
         arrays = [np.asarray(self.data[index]) for index in self._channels(scene)]
@@ -137,7 +139,7 @@ class Measured:
         ]
 
     def flags(self) -> Flags:
-        return {"beads" if self.is_beads else "psf": self.path or "PSF.tif"}
+        return {"beads" if self.is_beads else "psf": self.path}
 
     def _channels(self, scene: Scene) -> list[Any]:
         several = len(self.data.shape) == len(scene.space) + 1 and scene.planes != 1

@@ -17,8 +17,22 @@ class Slice:
     channel: int | None  # None for alpha, which is copied
 
     def at(self, box: Box) -> tuple[int | slice, ...]:
-        slices = iter(box.slices)
+        return self.indexed(box.slices)
+
+    def indexed(self, along_space: tuple[slice, ...]) -> tuple[int | slice, ...]:
+        slices = iter(along_space)
         return tuple(next(slices) if i is None else i for i in self.index)
+
+    def box(self, along_space: Box) -> Box:
+        """With all the image's axes."""
+        ends = [
+            (i, i + 1) if isinstance(i, int) else (i.start, i.stop) for i in self.at(along_space)
+        ]
+        return Box(*zip(*ends, strict=True))
+
+    def meets(self, region: Box) -> bool:
+        places = zip(self.index, region.start, region.stop, strict=True)
+        return all(i is None or start <= i < stop for i, start, stop in places)
 
 
 @dataclass(frozen=True)
@@ -90,6 +104,24 @@ class Axes:
             Slice(index, numbers.get(tuple(index[axis] for axis in colours)))
             for index in itertools.product(*places)
         ]
+
+    def solved_slices(self) -> list[Slice]:
+        """All but alpha. Problems are numbered in this order."""
+        return [each for each in self.slices() if each.channel is not None]
+
+    def of_mask(self, shape: tuple[int, ...]) -> list[int]:
+        """The axes that a mask of this shape has."""
+        every = list(range(len(self.shape)))
+        without_channels = [axis for axis in every if self.names[axis] not in CHANNELS]
+        without_samples = [axis for axis in every if self.names[axis] != "S"]
+        choices = {
+            tuple(self.shape[axis] for axis in choice): choice
+            for choice in (every, without_samples, without_channels, self.named_space, self.space)
+        }
+        if shape not in choices:
+            needed = " or ".join(map(str, choices))
+            raise ValueError(f"mask has shape {shape}, but this image needs {needed}.")
+        return choices[shape]
 
     def _colours(self) -> dict[int, int]:
         """How many channels each channel axis has, not counting the alpha of four samples."""

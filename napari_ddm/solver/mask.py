@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from napari_ddm.axis_names import CHANNELS
+import numpy as np
+from numpy.typing import NDArray
+
 from napari_ddm.io.source import Source
 from napari_ddm.models.base import Model
 from napari_ddm.solver.axes import Axes
@@ -17,16 +19,13 @@ class Mask:
     def of(cls, model: Model, axes: Axes) -> "Mask | None":
         if (given := getattr(model, "mask", None)) is None:
             return None
-        source, every = Source(given, "mask"), list(range(len(axes.shape)))
-        without_channels = [axis for axis in every if axes.names[axis] not in CHANNELS]
-        choices = {
-            tuple(axes.shape[axis] for axis in choice): choice
-            for choice in (every, without_channels, axes.named_space, axes.space)
-        }
-        if source.shape not in choices:
-            needed = " or ".join(map(str, choices))
-            raise ValueError(f"mask has shape {source.shape}, but this image needs {needed}.")
-        return cls(source, choices[source.shape])
+        source = Source(given, "mask")
+        return cls(source, axes.of_mask(source.shape))
+
+    def everywhere(self, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+        """All of it, ready to broadcast against an image of this shape."""
+        lengths = [length if axis in self.axes else 1 for axis, length in enumerate(shape)]
+        return self.source.read((slice(None),) * len(self.axes)).astype(bool).reshape(lengths)
 
     def index(self, in_image: tuple[int | slice, ...]) -> tuple[int | slice, ...]:
         return tuple(in_image[axis] for axis in self.axes)

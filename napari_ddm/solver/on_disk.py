@@ -19,6 +19,7 @@ from napari_ddm.solver.reading import Pixels, Reader
 from napari_ddm.solver.request import Request
 from napari_ddm.solver.storage import Storage
 from napari_ddm.solver.tiled import Tiled
+from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Tile
 
 
@@ -76,6 +77,7 @@ class OnDisk(Tiled):
             answers[key], activity = answer, "Checking the assembled image"
             if isinstance(answer, Piece):
                 self._storage.show_piece(problems[key.group], answer)
+                self.note(key, answer, problems[key.group])
                 activity = f"Pass {self._made + 1} over the tiles"
             watch.report(f"{activity}: {len(answers)} of {len(tasks)}", len(answers) / len(tasks))
 
@@ -102,13 +104,11 @@ class OnDisk(Tiled):
             key = waiting.pop()
             yield key, tasks[key]
 
-    def _remoteness(self, focus: tuple[range, ...], key: Key) -> tuple[bool, float]:
+    def _remoteness(self, focus: Box, key: Key) -> tuple[bool, float]:
         """Whether a tile is out of view, and how far it is from the view's centre."""
-        index = self.slices[key.group].at(self.cells[key].core)
-        spans = [range(i, i + 1) if isinstance(i, int) else range(i.start, i.stop) for i in index]
-        pairs = list(zip(spans, focus, strict=True))
-        hidden = any(span.stop <= view.start or view.stop <= span.start for span, view in pairs)
-        return hidden, sum((a.start + a.stop - b.start - b.stop) ** 2 for a, b in pairs)
+        box = self._boxes[key]
+        offsets = np.add(box.start, box.stop) - focus.start - focus.stop
+        return not box & focus, float(np.linalg.norm(offsets))
 
 
 def _stage(

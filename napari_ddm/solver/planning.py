@@ -70,28 +70,22 @@ def choose_grid(request: Request, workers: int, *, shares_transforms: bool = Fal
     return grid
 
 
+class ResultTooLargeError(ValueError):
+    """It has to go to a file."""
+
+
 def check_result_fits(request: Request) -> None:
     free = free_local_memory()
-    if (needed := _result_bytes(request)) > (room := min(free, request.memory or free)):
-        raise _shortage(
-            "The result", needed, room, request, "Give it a path to be written to (out=)"
+    if (needed := _result_bytes(request)) > _USABLE * (room := min(free, request.memory or free)):
+        remedy = "Give it a path to be written to (out=)"
+        raise ResultTooLargeError(
+            *_shortage("The result", round(needed / _USABLE), room, request, remedy).args
         )
 
 
 def check_disk(request: Request, plan: Plan, folder: WorkFolder) -> bool:
     """Refuse a run that would fill the disk. Returns whether there is room for checkpoints."""
-    pixels = math.prod(request.axes.shape)
-    state = _state_bytes(
-        request, solver_kind(request.structure).changing_numbers(request.structure)
-    )
-    needed, room = request.output.bytes_needed if request.output else 0, folder.room()
-    if plan.covered:
-        # A pass reads one copy of the state and writes the next. A PSF's round keeps its start too.
-        needed += pixels * request.pixel_type.itemsize + state * (
-            3 if request.structure.blur else 2
-        )
-    else:
-        needed += 2 * _state_bytes(request, 1)
+    needed, room = disk_needed(request, plan), folder.room()
     if needed > room:
         remedy = "write elsewhere" if request.output else "set TMPDIR to a larger disk"
         raise ValueError(
@@ -99,7 +93,27 @@ def check_disk(request: Request, plan: Plan, folder: WorkFolder) -> bool:
             f"{str(folder.path.parent)!r}, more than the {room / 1e9:.3g} GB that is free. "
             f"Free some, or {remedy}."
         )
-    return bool(plan.covered) or needed + 2 * state <= room
+    return bool(plan.covered) or needed + 2 * _stored_bytes(request) <= room
+
+
+def disk_needed(request: Request, plan: Plan) -> int:
+    output = request.output.bytes_needed if request.output else 0
+    if not plan.covered:
+        return output + 2 * _state_bytes(request, 1)
+    # A pass reads one copy of the state and writes the next. A PSF's round keeps its start too.
+    copies = 3 if request.structure.blur else 2
+    pixels = math.prod(request.axes.shape) * request.pixel_type.itemsize
+    return output + pixels + copies * _stored_bytes(request)
+
+
+def memory_needed(request: Request, plan: Plan, workers: int) -> int:
+    visit = _bytes_in_a_visit(request, tuple(map(max, plan.grid.domain_lengths())))
+    state = workers * visit if plan.covered else _bytes_in_memory(request, plan.grid)
+    return state + _result_bytes(request)
+
+
+def _stored_bytes(request: Request) -> int:
+    return _state_bytes(request, solver_kind(request.structure).changing_numbers(request.structure))
 
 
 def _plan_passes(request: Request, method: Overlap, workers: int, room: int) -> Plan | None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.axis_names import default_axes
-from napari_ddm.backends.base import Key
+from napari_ddm.backends.base import Key, Watch
 from napari_ddm.machine import usable_cores
 from napari_ddm.methods.guess import Guess
 from napari_ddm.models.base import Model, WeightedModel
@@ -34,23 +34,33 @@ class Preparation:
     """`model` has its automatic values filled in. The tiles must be loaded."""
 
     def __init__(self, tiled: Tiled, solve_aside: Callable[[Request], Aside]) -> None:
-        self._request, self._solve_aside = tiled.request, solve_aside
-        self._watch = tiled.backend.watch
-        surveys, samples = survey(self._request, tiled.backend, tiled.slices, tiled.tiles)
-        self.model = self._with_best_weights(self._request.model._filled_in(samples), samples)
-        self._watch.report("Solving; a first run compiles for some seconds")
+        request, watch = tiled.request, tiled.backend.watch
+        trials = Trials(request, watch, solve_aside)
+        surveys, samples = survey(request, tiled.backend, tiled.slices, tiled.tiles)
+        self.model = trials.filled_in(samples)
+        watch.report("Solving; a first run compiles for some seconds")
         self.guesses: dict[Key, Guess] = {}
         self.surveys: list[Survey] = []
         for found in surveys:
             if found.missing:
-                pieces, depth = guesses(tiled.backend, found, tiled.tiles, self._fill_coarse)
+                pieces, depth = guesses(tiled.backend, found, tiled.tiles, trials.fill_coarse)
                 self.guesses |= pieces
                 found = dataclasses.replace(found, depth=depth)
             self.surveys.append(found)
-        self.energies = [self.model._energy(self._request.structure, each) for each in self.surveys]
+        self.energies = [self.model._energy(request.structure, each) for each in self.surveys]
 
-    def _with_best_weights(self, model: Model, samples: list[Sample]) -> Model:
+
+class Trials:
+    """The small runs on the side."""
+
+    def __init__(
+        self, request: Request, watch: Watch, solve_aside: Callable[[Request], Aside]
+    ) -> None:
+        self._request, self._watch, self._solve_aside = request, watch, solve_aside
+
+    def filled_in(self, samples: list[Sample]) -> Model:
         given, whole = self._request.model, self._request.structure
+        model = given._filled_in(samples)
         if not (isinstance(given, WeightedModel) and given.weight is None and given._trial_steps):
             return model
         assert isinstance(model, WeightedModel)
@@ -74,8 +84,8 @@ class Preparation:
             max_iter=model._trial_steps,
         ).image
 
-    def _fill_coarse(self, image: NDArray[np.float64], spacing: tuple[float, ...]) -> Aside:
-        model, axes = self.model._replace(mask=None), default_axes(image.ndim)
+    def fill_coarse(self, image: NDArray[np.float64], spacing: tuple[float, ...]) -> Aside:
+        model, axes = self._request.model._replace(mask=None), default_axes(image.ndim)
         return self._aside(image, model, axes=axes, spacing=spacing, max_iter=_COARSE_STEPS)
 
     def _aside(self, image: NDArray[Any], model: Model, **options: Any) -> Aside:

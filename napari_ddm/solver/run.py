@@ -1,6 +1,7 @@
 """A run's problems on a backend: setting them up, taking a round, and keeping what was done."""
 
 import contextlib
+import functools
 import time
 import warnings
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, Key
+from napari_ddm.backends.base import Backend, Key, Watch
 from napari_ddm.io.pieces import Mosaic
 from napari_ddm.io.stored_image import StoredImage
 from napari_ddm.io.work_folder import WorkFolder
@@ -41,8 +42,8 @@ class Run:
         self._tiled = self._plan(folder)
         backend.watch.report("Reading the image")
         self._tiled.load()
-        prepared = Preparation(self._tiled, self._aside)
-        self._model, self._depth = prepared.model, prepared.surveys[0].depth
+        prepared = Preparation(self._tiled, functools.partial(solve_aside, backend.watch))
+        self._model, self.depth = prepared.model, prepared.surveys[0].depth
 
         saved = self._checkpoints and self._checkpoints.load(prepared.surveys, prepared.energies)
         self.records: list[Record] = saved.history if saved else []
@@ -100,6 +101,8 @@ class Run:
                     phases[n] = rounds[n].send({at: reports[Key(n, at)] for at in tasks})
                 except StopIteration:
                     del phases[n]
+                    for at in tasks:
+                        self._tiled.note(Key(n, at), reports[Key(n, at)], self.problems[n])
         self._record()
         self._between_rounds = True
         due = isinstance(self._tiled, OnDisk) or time.perf_counter() >= self._next_checkpoint
@@ -164,12 +167,13 @@ class Run:
         )
         self.records.append(record)
 
-    def _aside(self, request: Request) -> Aside:
-        with (
-            contextlib.closing(request.backend(self._backend.watch.quiet())) as backend,
-            contextlib.closing(WorkFolder(None)) as folder,
-        ):
-            run = Run(request, backend, folder, blank_image(request))
-            while not run.finished:
-                run.take_round()
-            return Aside(run.assemble(), run._depth)
+
+def solve_aside(watch: Watch, request: Request) -> Aside:
+    with (
+        contextlib.closing(request.backend(watch.quiet())) as backend,
+        contextlib.closing(WorkFolder(None)) as folder,
+    ):
+        run = Run(request, backend, folder, blank_image(request))
+        while not run.finished:
+            run.take_round()
+        return Aside(run.assemble(), run.depth)

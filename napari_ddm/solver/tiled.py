@@ -8,11 +8,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Backend, Key, Task
-from napari_ddm.io.pieces import Mosaic
+from napari_ddm.io.pieces import Mosaic, Piece
 from napari_ddm.methods.base import Coordinator
 from napari_ddm.methods.guess import Guess
 from napari_ddm.models.energy import Energy
-from napari_ddm.solver.axes import Slice
 from napari_ddm.solver.problem import Problem
 from napari_ddm.solver.reading import Reader
 from napari_ddm.solver.request import Request
@@ -24,10 +23,18 @@ class Tiled(ABC):
 
     def __init__(self, request: Request, backend: Backend, tiles: list[Tile]) -> None:
         self.request, self.backend, self.tiles = request, backend, tiles
-        self.slices: list[Slice] = [s for s in request.axes.slices() if s.channel is not None]
+        self.slices = request.axes.solved_slices()
         self.cells = {Key(n, t.position): t for n in range(len(self.slices)) for t in tiles}
         self.largest = max(tile.domain.size for tile in tiles)
+        self._boxes = {key: self.slices[key.group].box(t.core) for key, t in self.cells.items()}
+        backend.watch.tile_gaps = dict.fromkeys(self._boxes.values(), 1.0)
         backend.place(list(self.cells))
+
+    def note(self, key: Key, report: Any, problem: Problem) -> None:
+        """Tell the watcher how far a tile has come, from its sums if they say."""
+        if sums := report.sums if isinstance(report, Piece) else report:
+            gap = problem.energy.local_gap(sums)
+            self.backend.watch.tile_gaps[self._boxes[key]] = gap
 
     def load(self) -> None:
         """Afterwards, each cell's state can be sliced like its tile's pixels."""

@@ -74,6 +74,22 @@ class Box:
     def __and__(self, other: "Box") -> "Box":
         return Box(tuple(map(max, self.start, other.start)), tuple(map(min, self.stop, other.stop)))
 
+    def __or__(self, other: "Box") -> "Box":
+        """The smallest box that holds both."""
+        return Box(tuple(map(min, self.start, other.start)), tuple(map(max, self.stop, other.stop)))
+
+    def part(self, slices: tuple[slice, ...]) -> "Box":
+        """The box at this index of an array that holds this one. It undoes `within`."""
+        spans = [
+            range(*ends)[each] for *ends, each in zip(self.start, self.stop, slices, strict=True)
+        ]
+        return Box(tuple(span.start for span in spans), tuple(span.stop for span in spans))
+
+    def middle(self, edge: int) -> "Box":
+        """No longer than `edge` along any axis."""
+        spare = [max(length - edge, 0) // 2 for length in self.shape]
+        return self.part(tuple(slice(before, before + edge) for before in spare))
+
     def layer(self, axis: int, index: int) -> "Box":
         """One pixel thick along `axis`, at `index`, and like this box along the others."""
         return Box(

@@ -9,6 +9,7 @@ from napari_ddm.backends.base import Watch
 from napari_ddm.solver.loop import rounds
 from napari_ddm.solver.request import make_request
 from napari_ddm.solver.storage import blank_image
+from napari_ddm.tiling.boxes import Box
 from tests.examples import MODELS, example
 from tests.helpers import blocks
 
@@ -86,7 +87,7 @@ def test_later_passes_skip_tiles_that_are_done(tmp_path):
 def test_tiles_in_view_come_first(tmp_path):
     request = make_request(IMAGE, ddm.ROF(0.1), out=tmp_path / "a.zarr", memory="900kB", workers=1)
     watch, stored, order = Watch(), blank_image(request), []
-    watch.focus = (range(250, 256), range(290, 300))
+    watch.focus = Box((250, 290), (256, 300))
     watch.on_report = lambda: order.extend(p.mosaic.pieces[0].box for p in stored.parts.values())
     list(rounds(request, watch, stored))
     assert order[0].stop == IMAGE.shape

@@ -3,7 +3,7 @@
 import ipaddress
 import os
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 from urllib.parse import urlsplit
 
@@ -22,6 +22,7 @@ class Address:
     host: str
     port: int
     client: bool  # ray://, which works from outside the cluster
+    token: str = field(default="", repr=False)  # in place of the one in the environment
 
     @classmethod
     def parse(cls, text: str) -> Self:

@@ -39,6 +39,13 @@ class RayBackend(Backend):
         self._workers = self._pool.capacity(workers)
         return self._workers
 
+    def resources(self) -> tuple[int, int, int]:
+        """Nodes, cores and bytes of memory, once a worker has shown that it can run our code."""
+        self.connect(1)
+        self.place([Key(0, ())])
+        assert self._pool
+        return self._pool.resources()
+
     def memory(self, budget: int | None) -> int:
         assert self._pool
         return self._pool.memory(self._workers, budget)

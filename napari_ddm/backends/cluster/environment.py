@@ -40,7 +40,8 @@ def private_environment(home: Path) -> dict[str, str]:
 
 def joining_environment(address: Address) -> dict[str, str]:
     """Settings for joining a cluster, with the user's own token. Joining starts no node."""
-    return {**_inherited(), **_QUIET, **(_LOOPBACK if address.is_loopback else {})}
+    token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": address.token} if address.token else {}
+    return {**_inherited(), **_QUIET, **(_LOOPBACK if address.is_loopback else {}), **token}
 
 
 def _inherited() -> dict[str, str]:

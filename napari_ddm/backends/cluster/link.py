@@ -149,6 +149,10 @@ class RemotePool:
             _discard(self._link)  # so that the next run tries afresh
             raise
 
+    def resources(self) -> tuple[int, int, int]:
+        nodes, cores, memory = self._ask("resources")
+        return nodes, cores, memory
+
     def memory(self, workers: int, budget: int | None) -> int:
         return int(self._ask("memory", workers, budget))
 

@@ -45,6 +45,12 @@ class Pool:
             raise ClusterError(f"None of the Ray cluster's {total} cores is free.")
         return min(wanted, free)
 
+    def resources(self) -> tuple[int, int, int]:
+        """Nodes, cores and bytes of memory."""
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        cores, memory = (int(sum(node.get(key, 0) for node in nodes)) for key in ("CPU", "memory"))
+        return len(nodes), cores, memory
+
     def memory(self, workers: int, budget: int | None) -> int:
         """Shares are equal, so the node with the least memory for a worker decides."""
         if self._spares is not None:

@@ -1,0 +1,44 @@
+"""Rough guesses at what a run will take, before it starts and while it goes on."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from napari_ddm.machine import free_local_memory, usable_cores
+from napari_ddm.solver.planning import disk_needed, make_plan, memory_needed
+from napari_ddm.solver.request import Request
+from napari_ddm.solver.result import Record
+
+# On one core, for a pixel: a step for each of its duals, a step's blur, and all that is not steps.
+_DUAL_SECONDS, _BLUR_SECONDS, _FIXED_SECONDS = 0.4e-9, 15e-9, 10e-9
+_ON_DISK = 2.0  # times as long as in memory
+
+
+class Forecast(NamedTuple):
+    seconds: float
+    memory: int
+    disk: int
+
+
+def forecast(request: Request, steps: int | None = None) -> Forecast:
+    """For this computer's threads. No pixel is read. `steps` are those that a preview took."""
+    workers, free = request.workers or usable_cores(), free_local_memory()
+    room = min(free, request.memory or free)
+    plan, structure = make_plan(request, workers, room, shares_transforms=True), request.structure
+    step = _DUAL_SECONDS * structure.duals + _BLUR_SECONDS * bool(structure.blur)
+    each = _FIXED_SECONDS + step * (steps or request.model._usual_steps)
+    seconds = each * math.prod(request.axes.shape) / workers * (_ON_DISK if plan.covered else 1)
+    disk = disk_needed(request, plan) if plan.covered or request.output else 0
+    return Forecast(seconds, memory_needed(request, plan, workers), disk)
+
+
+def seconds_left(history: Sequence[Record], tol: float) -> float | None:
+    """From the gap's fall over the second half of the rounds, as a power of the step count."""
+    then, now = history[(len(history) - 1) // 2], history[-1]
+    if not (then.gap and now.gap and 0 < tol < now.gap < then.gap):
+        return None
+    if now.iterations <= then.iterations:
+        return None
+    power = math.log(then.gap / now.gap) / math.log(now.iterations / then.iterations)
+    steps = now.iterations * math.expm1(math.log(now.gap / tol) / max(power, 1))
+    return steps * (now.seconds - then.seconds) / (now.iterations - then.iterations)

@@ -1,0 +1,121 @@
+"""What a run would give on a part of the image, from that part and a margin around it."""
+
+import contextlib
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.models.base import Model, WeightedModel
+from napari_ddm.solver.automatic import automatic_model
+from napari_ddm.solver.loop import rounds
+from napari_ddm.solver.regions import restricted
+from napari_ddm.solver.request import Request, make_request
+from napari_ddm.solver.result import Result
+from napari_ddm.tiling.boxes import Box, Reach
+
+# In the finest pixels, by dimension. It grows with the root of a weight above the automatic one.
+_MARGINS, _LEAST_MARGIN, _MOST_GROWTH = {2: 24, 3: 12}, 4, 4
+# With the margin, by whether there is a blur.
+_MOST_PIXELS, _LEAST_EDGE = {False: 2**22, True: 2**20}, 64
+_MOST_FILLED_PIXELS = 2**24
+_MOSAIC_PIXELS, _MOSAIC_PIECES = 2**22, {2: 8, 3: 4}
+
+
+class Previewer:
+    """Keeps an image's global values. `request` is for all of it, with any weight automatic."""
+
+    def __init__(self, request: Request, watch: Watch) -> None:
+        self.request, self.automatic = request, automatic_model(request, watch)
+        self._followed: tuple[object, Model] = (None, self.automatic)
+
+    def patch(self, model: Model, view: Box) -> Box:
+        """The view, or its middle if it is too large to be solved quickly."""
+        most, margins = _MOST_PIXELS[bool(self.request.structure.blur)], self._margins(model)
+        while max(view.shape) > _LEAST_EDGE and self._around(view, margins).size > most:
+            view = view.middle(max(int(0.9 * max(view.shape)), _LEAST_EDGE))
+        return view
+
+    def solve(
+        self, model: Model, patch: Box, watch: Watch
+    ) -> Iterator[tuple[Result, tuple[slice, ...]]]:
+        """Each round's result, and where the patch lies in it. The last is whole."""
+        domain = self._with_whole_holes(model, patch, self._margins(model))
+        own = restricted(model, self.request.axes, domain)
+        if model._follows_iterate:
+            own = self._as_solved(own, domain, watch)
+        request = self._request_for(self.request.source.read(domain.slices), own)
+        with contextlib.closing(rounds(request, watch, np.zeros(domain.shape, request.dtype))) as r:
+            yield from zip(r, itertools.repeat(patch.within(domain)))
+
+    def _margins(self, model: Model) -> Reach:
+        structure, growth = self.request.structure, 1.0
+        if isinstance(model, WeightedModel) and isinstance(self.automatic, WeightedModel):
+            usual = np.max(self.automatic.weight or 0)
+            growth = np.clip(math.sqrt(np.max(model.weight or 0) / (usual or 1)), 1, _MOST_GROWTH)
+        blurred = structure.blur.margins if structure.blur else (0,) * structure.ndim
+        margins = [0] * len(self.request.axes.shape)
+        spaces = zip(self.request.axes.space, structure.geometry.spacing, blurred, strict=True)
+        for axis, step, blur in spaces:
+            margins[axis] = max(round(_MARGINS[structure.ndim] * growth / step), _LEAST_MARGIN)
+            margins[axis] += blur
+        return Reach(tuple(margins), tuple(margins))
+
+    def _around(self, patch: Box, margins: Reach) -> Box:
+        return patch.essential_domain(margins, Box.of_shape(self.request.axes.shape))
+
+    def _with_whole_holes(self, model: Model, patch: Box, margins: Reach) -> Box:
+        """A hole is filled from all its sides, so the margin begins beyond those in the patch."""
+        holes, domain = patch, self._around(patch, margins)
+        while model._fills_in and domain.size < _MOST_FILLED_PIXELS:
+            part = self.request.source.read(domain.slices)
+            request = self._request_for(part, restricted(model, self.request.axes, domain))
+            missing = np.isnan(part) | (request.mask.everywhere(part.shape) if request.mask else 0)
+            labels, _ = ndimage.label(missing)
+            met = np.isin(labels, labels[patch.within(domain)]) & (labels > 0)
+            for found in ndimage.find_objects(met.view(np.uint8)):
+                holes |= domain.part(found)
+            if domain == (domain := self._around(holes, margins)):
+                break
+        return domain
+
+    def _as_solved(self, model: Model, domain: Box, watch: Watch) -> Model:
+        """With class means from the whole of these slices, or from pieces all over large ones."""
+        axes = self.request.axes
+        cuts = [[part] for part in domain.slices]
+        for axis, parts in zip(axes.space, _spread_out(axes.spatial_shape), strict=True):
+            cuts[axis] = parts
+        if self._followed[0] != (key := (model, cuts)):
+            watch.report("Finding the classes' means")
+            request = self._request_for(self._mosaic(cuts), model)
+            self._followed = key, deque(rounds(request, watch.quiet()), maxlen=1).pop().model
+        return self._followed[1]
+
+    def _mosaic(self, cuts: list[list[slice]], chosen: tuple[slice, ...] = ()) -> NDArray[Any]:
+        if (axis := len(chosen)) == len(cuts):
+            return self.request.source.read(chosen)
+        return np.concatenate([self._mosaic(cuts, (*chosen, part)) for part in cuts[axis]], axis)
+
+    def _request_for(self, pixels: NDArray[Any], model: Model) -> Request:
+        whole = self.request
+        spacing = whole.calibration.along(whole.axes.named_space)
+        return make_request(pixels, model, axes=whole.axes.names, spacing=spacing, tol=whole.tol)
+
+
+def _spread_out(shape: tuple[int, ...]) -> list[list[slice]]:
+    """Along each axis, evenly spaced stretches. Together they make a bounded sample."""
+    share = (_MOSAIC_PIXELS / math.prod(shape)) ** (1 / len(shape))
+    count = _MOSAIC_PIECES[len(shape)]
+    cuts = []
+    for length in shape:
+        edge = max(int(share * length / count), 16)
+        starts = ((2 * n + 1) * length // (2 * count) - edge // 2 for n in range(count))
+        whole = share >= 1 or edge * count >= length
+        cuts.append([slice(0, length)] if whole else [slice(at, at + edge) for at in starts])
+    return cuts
