@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from skimage import data, transform
 
-from napari_ddm.gui.samples import cell_phantom
+from napari_ddm.gui.phantoms import cell_phantom
 
 
 def clean_image(shape: tuple[int, ...]) -> np.ndarray:

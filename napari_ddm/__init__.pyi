@@ -1,4 +1,5 @@
 from . import methods, psf
+from .gui.masks import mask_from
 from .gui.streaming import stream
 from .io.opening import open_image
 from .models.chan_vese import ChanVese
@@ -22,6 +23,7 @@ __all__ = [
     "Poisson",
     "Result",
     "iterate",
+    "mask_from",
     "methods",
     "open_image",
     "psf",

@@ -27,12 +27,37 @@ contributions:
     - id: napari-ddm.chan_vese
       title: Segment (Chan-Vese)
       python_name: napari_ddm.gui.widgets:ChanVeseWidget
-    - id: napari-ddm.noisy_camera
-      title: Noisy camera
-      python_name: napari_ddm.gui.samples:noisy_camera
     - id: napari-ddm.noisy_cells
-      title: Noisy cells (3D)
+      title: Noisy cells in 3D (to denoise)
       python_name: napari_ddm.gui.samples:noisy_cells
+    - id: napari-ddm.noisy_camera
+      title: Noisy camera (for ROF)
+      python_name: napari_ddm.gui.samples:noisy_camera
+    - id: napari-ddm.noisy_filaments
+      title: Noisy filaments (for Hessian)
+      python_name: napari_ddm.gui.samples:noisy_filaments
+    - id: napari-ddm.dim_spots
+      title: Dim spots (for Poisson)
+      python_name: napari_ddm.gui.samples:dim_spots
+    - id: napari-ddm.blurred_filaments
+      title: Blurred filaments in 3D (to deconvolve)
+      python_name: napari_ddm.gui.samples:blurred_filaments
+    - id: napari-ddm.speckled_nuclei
+      title: Speckled nuclei (to despeckle)
+      python_name: napari_ddm.gui.samples:speckled_nuclei
+    - id: napari-ddm.scratched_nuclei
+      title: Scratched nuclei (to fill in)
+      python_name: napari_ddm.gui.samples:scratched_nuclei
+    - id: napari-ddm.noisy_nuclei
+      title: Noisy nuclei (to segment)
+      python_name: napari_ddm.gui.samples:noisy_nuclei
+    - id: napari-ddm.read
+      title: Open lazily, with axes and calibration
+      python_name: napari_ddm.gui.reader:reader_for
+  readers:
+    - command: napari-ddm.read
+      accepts_directories: true
+      filename_patterns: ["*.zarr", "*.tif", "*.tiff", "*.btf"]
   widgets:
     - command: napari-ddm.rof
       display_name: Denoise (ROF)
@@ -62,9 +87,27 @@ contributions:
     napari/layers/segment:
       - command: napari-ddm.chan_vese
   sample_data:
-    - command: napari-ddm.noisy_camera
-      key: noisy_camera
-      display_name: Noisy camera
     - command: napari-ddm.noisy_cells
       key: noisy_cells
-      display_name: Noisy cells (3D)
+      display_name: Noisy cells in 3D (to denoise)
+    - command: napari-ddm.noisy_camera
+      key: noisy_camera
+      display_name: Noisy camera (for ROF)
+    - command: napari-ddm.noisy_filaments
+      key: noisy_filaments
+      display_name: Noisy filaments (for Hessian)
+    - command: napari-ddm.dim_spots
+      key: dim_spots
+      display_name: Dim spots (for Poisson)
+    - command: napari-ddm.blurred_filaments
+      key: blurred_filaments
+      display_name: Blurred filaments in 3D (to deconvolve)
+    - command: napari-ddm.speckled_nuclei
+      key: speckled_nuclei
+      display_name: Speckled nuclei (to despeckle)
+    - command: napari-ddm.scratched_nuclei
+      key: scratched_nuclei
+      display_name: Scratched nuclei (to fill in)
+    - command: napari-ddm.noisy_nuclei
+      key: noisy_nuclei
+      display_name: Noisy nuclei (to segment)

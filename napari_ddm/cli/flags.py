@@ -97,11 +97,14 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
     add = parser.add_argument_group("the files").add_argument
     add("--axes", help="Such as TZCYX, if the file is wrong or silent.")
     add("--spacing", type=numbers, metavar="Z,Y,X", help="The voxel size in µm, likewise.")
+    add("--in-pixels", action="store_true", help="Solve as if the file had no voxel size.")
     add("--region", type=_region, metavar="A:B,...", help="Solve only this part of each axis.")
     add("--overwrite", action="store_true", help="Replace an output, once the new one is whole.")
     add("--skip-existing", action="store_true", help="Leave out inputs whose output exists.")
     add("--format", choices=("ome.zarr", "ome.tif"), default="ome.zarr", help="In a folder.")
-    if not model._segments:
+    if model._segments:
+        add("--invert", action="store_true", help="Give label 1 to the darker class.")
+    else:
         add(
             "--dtype",
             choices=_OUTPUT_TYPES,

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_ddm.io.opened import OpenedImage
+from napari_ddm.io.opened import Calibration, OpenedImage
 from napari_ddm.io.opening import open_image
-from napari_ddm.models.base import Model
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.psf.recipes import Gaussian, Measured, Optics, Recipe, Scene
 from napari_ddm.solver.axes import Axes
@@ -28,7 +27,10 @@ _DETAILS = {
 
 def request_for(flags: argparse.Namespace, source: str, target: Path, backend: str) -> Request:
     image, stored = open_image(source), getattr(flags, "dtype", None)
-    kind = MODELS[flags.name]
+    kind, calibration = MODELS[flags.name], image._calibration
+    if flags.in_pixels:
+        unknown = Calibration((None,) * len(calibration.steps))
+        image = dataclasses.replace(image, _calibration=unknown)
     fields = {each.name: vars(flags)[each.name] for each in kind._fields() if each.name in flags}
     if "mask" in fields:
         fields["mask"] = open_image(fields["mask"]).data
@@ -36,7 +38,9 @@ def request_for(flags: argparse.Namespace, source: str, target: Path, backend: s
         fields["psf"] = _psf(flags, image)
     model = kind(**fields)
     if flags.region:
-        image, model = _within(flags, image, model)
+        axes, region = _region(flags, image)
+        image, model = cropped(image, region), restricted(model, axes, region)
+        calibration = calibration.from_pixel(region.start)
     request = make_request(
         image,
         model,
@@ -51,17 +55,20 @@ def request_for(flags: argparse.Namespace, source: str, target: Path, backend: s
     if stored == "same":
         own = request.source.dtype
         stored = np.uint8 if own.kind == "b" else own.newbyteorder("=")
-    output = dataclasses.replace(request.output, dtype=np.dtype(stored or request.output.dtype))
-    return dataclasses.replace(request, output=output)
+    return request.writing(
+        dtype=np.dtype(stored or request.output.dtype),
+        calibration=request.calibration if flags.spacing else calibration,
+        inverts=getattr(flags, "invert", False),
+    )
 
 
-def _within(flags: argparse.Namespace, image: OpenedImage, model: Model) -> tuple[Any, Model]:
+def _region(flags: argparse.Namespace, image: OpenedImage) -> tuple[Axes, Box]:
     axes = Axes.parse(flags.axes or image.axes, image._levels[0].shape)
     if len(flags.region) != len(axes.shape):
         raise ValueError(f"--region needs a part for each of the axes {axes.names}.")
     if not (region := Box.of_shape(axes.shape).part(flags.region)):
         raise ValueError(f"--region holds no pixel of the image, whose shape is {axes.shape}.")
-    return cropped(image, region), restricted(model, axes, region)
+    return axes, region
 
 
 def _psf(flags: argparse.Namespace, image: OpenedImage) -> Any:

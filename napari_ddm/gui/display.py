@@ -1,16 +1,16 @@
-"""The layers that show a run's image where its source lies."""
+"""The layers that show a result where its source lies."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer
-from numpy.typing import NDArray
 
 from napari_ddm.models.base import Model
 from napari_ddm.solver.result import labels_of
 
-_CONTRAST_PIXELS = 2**17
+_CONTRAST_PIXELS, _MOST_READ_FOR_CONTRAST = 2**17, 2**24
 _PLACE = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 _APPEARANCE = (
     *("rgb", "colormap", "contrast_limits", "gamma", "opacity", "blending", "projection_mode"),
@@ -26,57 +26,105 @@ class Look:
     relaxed: bool = False
 
 
-class Display:
-    """`layers` show `canvas`, the main one last. They are hidden until the first refresh."""
+def placed_like(source: Image, start: tuple[int, ...], *, stacked: bool = False) -> dict[str, Any]:
+    """Settings for a layer whose first pixel lies on the source's pixel `start`.
 
-    def __init__(self, source: Image, canvas: NDArray[Any], model: Model, look: Look) -> None:
-        self._canvas, self._look, self._shown = canvas, look, False
+    If it is `stacked`, it has an axis of weights in front.
+    """
+    place = {setting: getattr(source, setting) for setting in _PLACE}
+    place["affine"] = source.affine.affine_matrix.copy()
+    if any(start):
+        place["translate"] = source.affine.inverse(source.data_to_world(start[: source.ndim]))
+    if stacked:
+        firsts = {"scale": 1, "translate": 0, "units": "pixel", "axis_labels": "weight"}
+        place |= {name: (first, *place[name]) for name, first in firsts.items()}
+        place["shear"] = (*[0] * source.ndim, *place["shear"])
+        for name in ("rotate", "affine"):
+            place[name] = np.pad(place[name], (1, 0))
+            place[name][0, 0] = 1
+    return place
+
+
+def replace_data(layer: Layer, data: Any) -> None:
+    """In place where that can be, which spares napari working out every layer's extent anew."""
+    if isinstance(data, np.ndarray) and data.shape == getattr(layer.data, "shape", None):
+        if data is not layer.data:
+            layer.data[...] = data
+        layer.refresh(extent=False)
+    else:  # which also drops the copy that napari keeps of a pyramid's coarsest level
+        layer.data = data
+
+
+class Display:
+    """`layers` show an image, given as the levels of a pyramid. The main layer comes last.
+
+    They are hidden until `show` is called.
+    """
+
+    def __init__(
+        self,
+        source: Image,
+        model: type[Model],
+        look: Look,
+        name: str,
+        levels: list[Any],
+        place: dict[str, Any],
+    ) -> None:
+        self._look, self._shown = look, False
+        # napari shows float colours only from 0 to 1, so a colour picture keeps its type.
+        whole_colours = source.rgb and np.dtype(source.dtype).kind in "ui"
+        self._colours = np.iinfo(source.dtype) if whole_colours else None
         # The contrast that was last set here, for as long as it should follow the result.
-        self._contrast = (
-            list(source.contrast_limits) if model._sharpens and not source.rgb else None
-        )
-        name = f"{source.name} {type(model).__name__}"
-        place = {setting: getattr(source, setting) for setting in _PLACE}
-        place |= {
-            "affine": source.affine.affine_matrix.copy(),
-            "multiscale": False,
-            "visible": False,
-        }
+        follows = model._sharpens and not source.rgb
+        self._contrast = list(source.contrast_limits) if follows else None
+        place = place | {"multiscale": len(levels) > 1, "visible": False, "cache": False}
         self.layers: list[Layer] = []
         if not model._segments:
-            # napari shows float colours only from 0 to 1, so a colour picture keeps its type.
-            whole_colours = source.rgb and np.dtype(source.dtype).kind in "ui"
-            self._data = np.zeros(canvas.shape, source.dtype) if whole_colours else canvas
             appearance = {setting: getattr(source, setting) for setting in _APPEARANCE}
-            self.layers.append(Image(self._data, name=name, **place, **appearance))
+            data = _blank(levels, source.dtype) if whole_colours else _as_data(levels)
+            self.layers.append(Image(data, name=name, **place, **appearance))
             self.layers[0].contrast_limits_range = source.contrast_limits_range
             return
         if source.rgb:
             raise ValueError("A colour picture cannot be segmented. Split it into channels first.")
         if look.relaxed:
-            field = Image(canvas, name=f"{name} field", rgb=False, contrast_limits=(0, 1), **place)
-            self.layers.append(field)
-        self._data = np.zeros(canvas.shape, np.uint8)
-        self.layers.append(Labels(self._data, name=name, **place))
+            field = {"name": f"{name} field", "rgb": False, "contrast_limits": (0, 1)}
+            self.layers.append(Image(_as_data(levels), **field, **place))
+        self.layers.append(Labels(_blank(levels, np.uint8), name=name, **place))
 
-    def refresh(self) -> None:
-        if isinstance(self.layers[-1], Labels):
-            np.bitwise_xor(labels_of(self._canvas), self._look.invert, out=self._data)
-        elif self._data is not self._canvas:
-            limits = np.iinfo(self._data.dtype)
-            self._data[...] = self._canvas.round().clip(limits.min, limits.max)
-        if self._contrast and self._contrast == list(self.layers[-1].contrast_limits):
-            self._follow_contrast(self.layers[-1])
+    def show(self, levels: list[Any]) -> None:
+        main = self.layers[-1]
+        if self._contrast and self._contrast == list(main.contrast_limits):
+            self._follow_contrast(main, levels[-1])
         for layer in self.layers:
-            if self._shown:
-                layer.refresh(extent=False)
-            else:
+            own = list(map(self._converted, levels)) if layer is main else levels
+            replace_data(layer, _as_data(own))
+            if not self._shown:
                 layer.visible = True
         self._shown = True
 
-    def _follow_contrast(self, layer: Image) -> None:
-        some = self._canvas.reshape(-1)[:: self._canvas.size // _CONTRAST_PIXELS | 1]
+    def _converted(self, image: Any) -> Any:
+        if isinstance(self.layers[-1], Labels) and image.dtype != np.uint8:  # as a file has them
+            return labels_of(image) ^ np.uint8(1) if self._look.invert else labels_of(image)
+        if limits := self._colours:
+            return image.round().clip(limits.min, limits.max).astype(limits.dtype)
+        return image
+
+    def _follow_contrast(self, layer: Image, image: Any) -> None:
+        while not isinstance(image, np.ndarray) and image.size > _MOST_READ_FOR_CONTRAST:
+            image = image[len(image) // 2]
+        some = np.ravel(np.asarray(image))[:: math.prod(image.shape) // _CONTRAST_PIXELS | 1]
         if (top := float(np.quantile(some, 0.9995) or some.max())) > 0:
             layer.contrast_limits_range = (0, max(float(some.max()), top))
             layer.contrast_limits = (0, top)
             self._contrast = list(layer.contrast_limits)
+
+
+def _as_data(levels: list[Any]) -> Any:
+    return levels if len(levels) > 1 else levels[0]
+
+
+def _blank(levels: list[Any], dtype: Any) -> Any:
+    if isinstance(levels[0], np.ndarray):
+        return np.zeros(levels[0].shape, dtype)
+    return _as_data([level.astype(dtype) for level in levels])

@@ -1,12 +1,17 @@
-"""What a layer says about its image: its data, axes and voxel size."""
+"""What a layer says about its image: its data, axes, voxel size and file."""
 
 import contextlib
+import weakref
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Labels
+from napari.layers import Image, Labels, Layer
 
 from napari_ddm.axis_names import SPACE, completed
+from napari_ddm.io.opened import Calibration
+from napari_ddm.io.source import Source
 
 _LABELS = {
     **{name.lower(): name for name in "TCZYX"},
@@ -25,6 +30,11 @@ def unwrapped(value: Any) -> Any:
 
 def finest_data(layer: Image | Labels) -> Any:
     return layer.data[0] if layer.multiscale else layer.data
+
+
+def shape_of(layer: Image) -> tuple[int, ...]:
+    """That of the finest level, with the colour axis."""
+    return tuple(map(int, finest_data(layer).shape))
 
 
 def guess_axes(layer: Image) -> str:
@@ -53,3 +63,38 @@ def micrometres_of(layer: Image, axes: str) -> tuple[float, ...] | None:
     except TypeError:  # pixels
         return spacing if set(spacing) != {1} else None
     return tuple(float(f"{factor * step:.10g}") for step in spacing)
+
+
+def calibration_of(layer: Image, axes: str, spacing: Sequence[float] | None) -> Calibration:
+    """For a file that is to lie where the layer does. `spacing` overrules the layer's."""
+    lengths = iter((micrometres_of(layer, axes) or ()) if spacing is None else spacing)
+    steps = [next(lengths, None) if name in SPACE else None for name in axes.upper()]
+    if (time := axes.upper().find("T")) >= 0:
+        with contextlib.suppress(TypeError):  # no unit of time
+            steps[time] = float((layer.scale[time] * layer.units[time]).to("second").magnitude)
+    start = (*(layer.translate / layer.scale).tolist(), *[0] * layer.rgb)
+    return Calibration(tuple(steps)).from_pixel(start)
+
+
+def path_of(layer: Layer) -> str | None:
+    """The file that the layer was read from, if it is known."""
+    if layer.source.path:
+        return str(layer.source.path) if Path(layer.source.path).exists() else None
+    file = Source(finest_data(layer)).file if isinstance(layer, Image | Labels) else None
+    return str(file.path) if file else None
+
+
+def edition(layer: Layer) -> tuple[object, int]:
+    """A value that changes when the layer's data is replaced, painted on or drawn in."""
+    if layer not in _edits:
+        count = _edits[layer] = [0]
+
+        def note() -> None:
+            count[0] += 1
+
+        for name in {"data", "paint"} & set(layer.events):
+            layer.events[name].connect(note)
+    return layer.unique_id, _edits[layer][0]
+
+
+_edits: weakref.WeakKeyDictionary[Layer, list[int]] = weakref.WeakKeyDictionary()

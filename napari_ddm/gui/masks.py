@@ -1,5 +1,7 @@
-"""A mask from a Labels or Shapes layer."""
+"""What is drawn in a Labels or Shapes layer, on the pixels of an image."""
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -7,13 +9,31 @@ from napari.layers import Image, Labels, Shapes
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_ddm.gui.layers import finest_data
+from napari_ddm.gui.layers import finest_data, shape_of, unwrapped
+from napari_ddm.tiling.boxes import Box
 
 _STROKES = ("line", "path")
 
 
 def mask_from(layer: Labels | Shapes, source: Image) -> Any:
-    """A layer of fewer dimensions covers every slice, as it does in the viewer."""
+    """The mask for `Inpainting` that a layer shows.
+
+    Parameters
+    ----------
+    layer : napari.layers.Labels or Shapes
+        Areas are filled, and lines count as wide as they look. A layer of fewer dimensions than
+        the image covers every slice, as it does in the viewer.
+    source : napari.layers.Image
+        The image to be filled in.
+
+    Returns
+    -------
+    array
+        Not zero where pixels are covered.
+    """
+    layer, source = unwrapped(layer), unwrapped(source)
+    if not isinstance(layer, Labels | Shapes) or not isinstance(source, Image):
+        raise TypeError("mask_from takes a Labels or Shapes layer, and then an Image layer.")
     shape = tuple(finest_data(source).shape[: source.ndim])
     if layer.ndim > source.ndim:
         raise ValueError(f"The mask has {layer.ndim} dimensions, but the image {source.ndim}.")
@@ -25,13 +45,32 @@ def mask_from(layer: Labels | Shapes, source: Image) -> Any:
     return mask
 
 
+def region_from(layer: Shapes, source: Image) -> Box:
+    """The box around all shapes. It is whole along the axes that they do not extend along."""
+    points = np.array([_on_source(layer, source, each) for shape in layer.data for each in shape])
+    if not len(points):
+        raise ValueError(f"Draw the region in the layer {layer.name!r} first.")
+    whole = Box.of_shape(shape_of(source))
+    start, stop = list(whole.start), list(whole.stop)
+    for axis, places in enumerate(points.round(6).T, source.ndim - points.shape[1]):
+        if np.ptp(places):
+            start[axis], stop[axis] = math.ceil(places.min()), math.floor(places.max()) + 1
+    if not (region := Box(tuple(start), tuple(stop)) & whole):
+        raise ValueError(f"The region in {layer.name!r} lies outside the image.")
+    return region
+
+
+def _on_source(layer: Shapes, source: Image, point: NDArray[Any]) -> NDArray[Any]:
+    hidden = max(source.ndim - layer.ndim, 0)
+    world = ((0,) * hidden + layer.data_to_world(point))[-source.ndim :]
+    return np.array(source.world_to_data(world)[hidden:])
+
+
 def _drawn(layer: Shapes, source: Image, shape: tuple[int, ...]) -> NDArray[np.bool_]:
     """The shapes on the source's pixels: areas filled, and strokes as wide as they look."""
     hidden = source.ndim - layer.ndim
 
-    def on_source(point: NDArray[Any]) -> NDArray[Any]:
-        return np.array(source.world_to_data((0,) * hidden + layer.data_to_world(point))[hidden:])
-
+    on_source = functools.partial(_on_source, layer, source)
     mask = np.zeros(shape[hidden:], bool)
     origin = np.zeros(layer.ndim)
     zoom = np.linalg.norm(on_source(np.eye(layer.ndim)[-1]) - on_source(origin))

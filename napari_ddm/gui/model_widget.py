@@ -1,194 +1,174 @@
-"""The dock widget of any model."""
+"""The dock widget of any model: its parts, laid out and wired together."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
-from magicgui.widgets import CheckBox, ComboBox, Container, LineEdit, PushButton, Widget
-from napari.layers import Image
+from magicgui.widgets import PushButton
+from napari.utils.notifications import show_info
 from napari.viewer import Viewer
-from qtpy.QtCore import QEvent, QObject
+from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
-from napari_ddm.gui.axis_roles import AxisRoles
-from napari_ddm.gui.display import Look
-from napari_ddm.gui.fields import ModelFields
+from napari_ddm.gui.aids.base import Outcome
+from napari_ddm.gui.aids.estimate import Estimate
+from napari_ddm.gui.aids.preview import Preview
+from napari_ddm.gui.aids.psf import psf_layers
+from napari_ddm.gui.aids.removed import Removed
+from napari_ddm.gui.aids.subdomains import Subdomains
+from napari_ddm.gui.aids.sweep import Sweep
+from napari_ddm.gui.background import Background
+from napari_ddm.gui.controls.form import Form
+from napari_ddm.gui.controls.layout import Section, group, row
+from napari_ddm.gui.controls.plot import ConvergencePlot
+from napari_ddm.gui.controls.status import Status
+from napari_ddm.gui.groundwork import Groundwork
 from napari_ddm.gui.job import Job
-from napari_ddm.gui.layer_choice import LayerChoice
 from napari_ddm.gui.layers import unwrapped
-from napari_ddm.gui.method_choice import MethodChoice
-from napari_ddm.gui.number_edit import NumberEdit
-from napari_ddm.gui.status import Status
-from napari_ddm.gui.streaming import Stream
+from napari_ddm.gui.order import Order
+from napari_ddm.gui.repeating import as_command, as_python, files_to_save
+from napari_ddm.gui.runner import Runner
 from napari_ddm.models.base import Model
-
-_LABEL_WIDTH = 88
-_PLACES = {"This computer": "threads", "Ray on this computer": "ray", "A Ray cluster": "address"}
+from napari_ddm.solver.result import Result
 
 
-class ModelWidget(Container[Widget]):
+class ModelWidget(QWidget):
     model: ClassVar[type[Model]]
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        self._viewer = unwrapped(napari_viewer)
-        self._fields = ModelFields(self.model, self._viewer.layers)
-        self.run: Stream | None = None
-        self.layer = LayerChoice(
-            self._viewer.layers,
-            (Image,),
-            name="layer",
-            label="Image",
-            tooltip="The layer to work on.",
+        super().__init__()
+        self._viewer = viewer = unwrapped(napari_viewer)
+        self.form, self.status, self.plot = Form(viewer, self.model), Status(), ConvergencePlot()
+        self._groundwork, self._actions = Groundwork(self._fail), Background(self._fail)
+        shared = self.form, self.status, self._groundwork
+        self.runner = Runner(*shared, self._set_busy, self._show_run)
+        self.preview = Preview(viewer, *shared, self._show_preview)
+        self.sweep = Sweep(viewer, *shared)
+        self.removed, self.subdomains = Removed(viewer, self._fail), Subdomains(viewer)
+        self.estimate = Estimate(self.form)
+        self.python_button = PushButton(
+            text="Copy as Python", tooltip="Code for napari's console that gives the same result."
         )
-        self.axes = AxisRoles()
-        self.use_scale = CheckBox(
-            value=True,
-            text="Use the layer's voxel size",
-            tooltip="Smooth less across planes that lie further apart, as the layer's scale says.",
+        self.command_button = PushButton(
+            text="Copy as command", tooltip="A shell command that gives the same result, as a file."
         )
-        self.backend = ComboBox(
-            label="Run on",
-            choices=list(_PLACES.items()),
-            tooltip="Where the tiles are solved. The result is the same everywhere.",
-        )
-        self.address = LineEdit(
-            label="Address",
-            visible=False,
-            tooltip="ray://host:10001, or host:6379 if this computer is a node of the cluster.",
-        )
-        self.method = MethodChoice(self._fields)
-        self.tolerance = NumberEdit(
-            1e-3,
-            label="Tolerance",
-            tooltip="Stop when the energy is within this fraction of its minimum.",
-        )
-        self.run_button = PushButton(text="Run", tooltip="Solve into a new layer.")
-        self.cancel_button = PushButton(
-            text="Cancel", enabled=False, tooltip="Stop, and keep the result so far."
-        )
-        self.status = Status()
-        self._settings = _group(
-            self.layer,
-            *self._fields.basic,
-            *self._extra_controls(),
-            self.axes,
-            self.backend,
-            self.address,
-        )
-        self._advanced = _group(*self._fields.advanced, self.method, self.tolerance, self.use_scale)
-        buttons = _group(self.run_button, self.cancel_button, layout="horizontal", labels=False)
-        self.unfold = CheckBox(
-            text="Show advanced options", tooltip="The defaults suit most images."
-        )
-        parts = [self._settings, self.unfold, self._advanced, buttons, self.status]
-        super().__init__(widgets=parts, labels=False)
+        self._plotted: Result | None = None
         self._lay_out()
         self._connect()
 
+    def sizeHint(self) -> QSize:
+        return QSize(330, 560)
+
+    def event(self, event: Any) -> bool:
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:  # the dock is closed
+            self.preview.box.value = False
+            self._stop()
+        return super().event(event)
+
     def _lay_out(self) -> None:
-        self._advanced.visible = False
-        for control in (*self._settings, *self._advanced):
-            if labelled := control._labeled_widget():
-                labelled.label_width = _LABEL_WIDTH
-        self.native.layout().addStretch()
-        self.address.native.setPlaceholderText("ray://host:10001")
+        aids = [self.removed.box] * (not self.model._segments) + [self.subdomains.box]
+        judging = group(*aids, *[self.sweep.button] * bool(self.form.fields.weight), labels=False)
+        self.judging = Section(
+            "Judge the result", "Ways to tell whether a setting is good.", judging.native, self.plot
+        )
+        settings = QWidget()
+        sections = self.form.axes_section, self.judging, *self.form.later_sections
+        _stack(settings, self.form.basic.native, self.preview.box.native, *sections).addStretch()
+        self.scrolling = QScrollArea()
+        self.scrolling.setWidget(settings)
+        self.scrolling.setWidgetResizable(True)
+        self.scrolling.setFrameShape(QFrame.Shape.NoFrame)
+        self.scrolling.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self._pinned = group(
+            self.estimate.text,
+            row(self.runner.run_button, self.runner.cancel_button),
+            self.status.widget,
+            row(self.python_button, self.command_button),
+            labels=False,
+        )
+        self._pinned.margins = (4, 0, 4, 0)
+        _stack(self, self.scrolling, self._pinned.native)
+        self._judging_controls = judging
+        self.setMinimumWidth(300)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 
     def _connect(self) -> None:
-        self.run_button.changed.connect(self._start)
-        self.cancel_button.changed.connect(self._cancel)
-        self.backend.changed.connect(self._show_address)
-        self.layer.changed.connect(self._show_axes)
-        self.unfold.changed.connect_setattr(self._advanced, "visible", maxargs=1)
-        if psf := self._fields.psf:
-            psf.show_button.changed.connect(self._show_psf)
-            psf.show_needed()
-        _Undocking(self)
-        if isinstance(active := self._viewer.layers.selection.active, Image):
-            self.layer.value = active
-        self._show_axes()
+        self.python_button.changed.connect(lambda: self._act(partial(self._copy, as_python)))
+        self.command_button.changed.connect(lambda: self._act(partial(self._copy, as_command)))
+        self.form.changed.connect(self._show_automatic)
+        if psf := self.form.fields.psf:
+            psf.show_button.changed.connect(lambda: self._act(self._show_psf))
+        workers = self.preview, self.removed, self.estimate, self.form.cluster, self._groundwork
+        ends = [self.runner.stop, self.sweep.close, self._actions.cancel]
+        ends += [each.background.cancel for each in workers]
+        self._stop = partial(_call_all, ends)
+        self.destroyed.connect(self._stop)
 
-    def _show_axes(self) -> None:
-        self.axes.show_layer(self.layer.layer)
-
-    def _show_address(self) -> None:
-        self.address.visible = self.backend.value == "address"
-
-    def _source(self) -> Image:
-        if (source := self.layer.layer) is None:
-            raise ValueError("Open an image first.")
-        self._show_axes()  # the layer's data may have been replaced
-        return source
-
-    def _show_psf(self) -> None:
-        assert self._fields.psf
+    def _act(self, action: Callable[[Order], object]) -> None:
         try:
-            self._fields.psf.show(self._source(), self.axes.read())
+            action(self.form.read())
         except (ValueError, TypeError) as error:
-            self.status.show_error(error)
+            self._fail(error)
 
-    def _start(self) -> None:
-        try:
-            source, options = self._source(), self._options()
-            model = self._fields.read(source, options["axes"])
-            self._tol = options["tol"]
-            self.run = Stream(source, model, options, self._show_progress, self._look())
-        except (ValueError, TypeError) as error:
-            self.status.show_error(error)
-        else:
-            self.status.say("Starting…")
-            self._set_running(True)
+    def _fail(self, error: Exception) -> None:
+        self.runner.fail(error)
 
-    def _options(self) -> dict[str, Any]:
-        backend = self.backend.value
-        if backend == "address" and not (backend := self.address.value.strip()):
-            raise ValueError("Type the cluster's address, such as ray://host:10001.")
-        if (tol := self.tolerance.read()) == 0:
-            raise ValueError("Tolerance must be above 0.")
-        options = {
-            "axes": self.axes.read(),
-            "method": self.method.value,
-            "backend": backend,
-            "tol": tol,
-        }
-        if self._fields.psf and (typed := self._fields.psf.typed_spacing()):
-            options["spacing"] = typed
-        return options if self.use_scale.value else {**options, "spacing": None}
+    def _copy(self, write: Callable[[Order], str], order: Order) -> None:
+        def copy(order: Order) -> None:
+            if clipboard := QApplication.clipboard():
+                clipboard.setText(write(order))
+            missing = files_to_save(order) if write is as_command else []
+            todo = f" It reads {' and '.join(missing)}: save the layer there first."
+            self.status.say("Copied." + todo * bool(missing))
 
-    def _extra_controls(self) -> list[Widget]:
-        return []
+        self.status.say("Choosing the weight…", None)
+        self._groundwork.settle(order, "copy", copy)
 
-    def _look(self) -> Look:
-        return Look()
+    def _show_psf(self, order: Order) -> None:
+        recipe, scene, notices = order.psf, order.scene, list[str]()
+        assert recipe
 
-    def _cancel(self) -> None:
-        if self.run:
-            self.run.cancel()
+        def show(found: list[Any]) -> None:
+            self._viewer.layers.extend(psf_layers(order, found))
+            for notice in notices:
+                show_info(notice)
 
-    def _show_progress(self, job: Job, ended: bool) -> None:
-        try:
-            self.status.show_job(job, ended, self._tol)
-            if ended:
-                self._set_running(False)
-        except RuntimeError:  # Qt has deleted the controls, with their window
-            self._cancel()
+        self._actions.submit(lambda _: recipe.make(scene, notices.append), show)
 
-    def _set_running(self, running: bool) -> None:
-        self._settings.enabled = self._advanced.enabled = self.run_button.enabled = not running
-        self.cancel_button.enabled = running
+    def _set_busy(self, busy: bool) -> None:
+        if busy:
+            self.preview.box.value = False
+            self.sweep.cancel()
+        for each in (self.preview.box, self.sweep.button, self.python_button, self.command_button):
+            each.enabled = not busy
 
+    def _show_automatic(self) -> None:
+        if weight := self.form.fields.weight:
+            weight.show_automatic(self._groundwork.automatic_weight(self.form.read))
 
-class _Undocking(QObject):
-    """Cancels the run when its dock is closed, which leaves the widget without a parent."""
+    def _show_preview(self, outcome: Outcome, result: Result) -> None:
+        self.removed.take(outcome)
+        self.estimate.expect(result.iterations if result.converged else None)
+        self._show_automatic()
 
-    def __init__(self, widget: ModelWidget) -> None:
-        super().__init__(widget.native)
-        self._widget = widget
-        widget.native.installEventFilter(self)
-
-    def eventFilter(self, watched: Any, event: Any) -> bool:
-        if event.type() == QEvent.Type.ParentChange and watched.parent() is None:
-            self._widget._cancel()
-        return False
+    def _show_run(self, order: Order, job: Job) -> None:
+        self.subdomains.take(job, order.source, order.region)
+        if (result := job.latest) and result is not self._plotted:
+            self._plotted = result
+            self.plot.show_history(result.history, job.request.tol)
+        if job.complete and job.painted:
+            self.removed.take(Outcome(order.source, order.region, job.painted.image))
 
 
-def _group(*widgets: Widget, **options: Any) -> Container[Widget]:
-    group = Container(widgets=list(widgets), **options)
-    group.margins = (0, 0, 0, 0)
-    return group
+def _stack(parent: QWidget, *parts: QWidget) -> QVBoxLayout:
+    layout = QVBoxLayout(parent)
+    layout.setContentsMargins(4, 4, 4, 4)
+    layout.setSpacing(4)
+    for part in parts:
+        layout.addWidget(part)
+    return layout
+
+
+def _call_all(calls: list[Callable[[], None]], *_: object) -> None:
+    for call in calls:
+        call()

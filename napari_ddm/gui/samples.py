@@ -4,12 +4,16 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
+from scipy import signal
 from skimage import data
 
-LayerData: TypeAlias = list[tuple[NDArray[Any], dict[str, Any], str]]
+from napari_ddm.gui.phantoms import CELL_SPACING, cell_phantom, filaments, nuclei, spots
+from napari_ddm.psf.optics import widefield
 
-CELL_SPACING = (0.5, 0.2, 0.2)  # µm
+Layer: TypeAlias = tuple[NDArray[Any], dict[str, Any], str]
+LayerData: TypeAlias = list[Layer]
+
+_SHAPE = (512, 512)
 
 
 def noisy_camera() -> LayerData:
@@ -22,46 +26,63 @@ def noisy_cells() -> LayerData:
     """The cell phantom as a camera would record it, with shot noise, read noise and an offset."""
     random, photons = np.random.default_rng(0), cell_phantom()
     counts = 100 + random.poisson(photons) + random.normal(0, 12, photons.shape)
-    options = {
-        "name": "noisy cells",
-        "scale": CELL_SPACING,
-        "units": ("µm",) * 3,
-        "axis_labels": ("z", "y", "x"),
+    return [_micrograph(counts, "noisy cells", (90, 210), CELL_SPACING)]
+
+
+def noisy_filaments() -> LayerData:
+    noisy = np.random.default_rng(0).normal(100 + 200 * filaments(_SHAPE, 30, 1.5), 20)
+    return [_micrograph(noisy, "noisy filaments", (80, 260))]
+
+
+def dim_spots() -> LayerData:
+    photons = np.random.default_rng(0).poisson(0.5 + 12 * spots(_SHAPE, 300, 2.5))
+    return [_micrograph(photons, "dim spots", (0, 10))]
+
+
+def blurred_filaments() -> LayerData:
+    """A widefield stack, and the PSF that blurred it."""
+    spacing = (0.25, 0.1, 0.1)
+    psf = widefield(1.4, 0.52, 1.515, spacing, planes=16)
+    light = signal.fftconvolve(filaments((32, 192, 192), 14, (0.6, 1, 1)), psf, "same")
+    photons = np.random.default_rng(0).poisson(2 + 400 * light / light.max())
+    stack, settings, kind = _micrograph(photons, "blurred filaments", (0, 400), spacing)
+    place = {name: settings[name] for name in ("scale", "units", "axis_labels")}
+    return [(psf, {"name": "its PSF", "visible": False, **place}, kind), (stack, settings, kind)]
+
+
+def speckled_nuclei() -> LayerData:
+    """A tenth of the pixels are dead or hot."""
+    random, image = np.random.default_rng(0), 100 + 900 * nuclei(_SHAPE, 60)
+    broken = np.where(random.random(_SHAPE) < 0.1, random.choice([0, 1200], _SHAPE), image)
+    return [_micrograph(broken, "speckled nuclei", (0, 1000))]
+
+
+def scratched_nuclei() -> LayerData:
+    scratches = filaments(_SHAPE, 8, 1.5, seed=1) > 0.1
+    image = np.where(scratches, 1200, 100 + 900 * nuclei(_SHAPE, 60))
+    stack, settings, kind = _micrograph(image, "scratched nuclei", (0, 1000))
+    place = {name: settings[name] for name in ("scale", "units", "axis_labels")}
+    mask = {"name": "scratches", "visible": False, **place}
+    return [(scratches.astype(np.uint8), mask, "labels"), (stack, settings, kind)]
+
+
+def noisy_nuclei() -> LayerData:
+    noisy = np.random.default_rng(0).normal(400 + 400 * nuclei(_SHAPE, 60), 90)
+    return [_micrograph(noisy, "noisy nuclei", (250, 900))]
+
+
+def _micrograph(
+    counts: NDArray[Any],
+    name: str,
+    contrast: tuple[int, int],
+    spacing: tuple[float, ...] = (0.2, 0.2),
+) -> Layer:
+    settings = {
+        "name": name,
+        "scale": spacing,
+        "units": ("µm",) * counts.ndim,
+        "axis_labels": ("z", "y", "x")[-counts.ndim :],
         "colormap": "magma",
-        "contrast_limits": (90, 210),
+        "contrast_limits": contrast,
     }
-    return [(counts.round().astype(np.uint16), options, "image")]
-
-
-def cell_phantom(shape: tuple[int, int, int] = (40, 320, 320)) -> NDArray[np.float32]:
-    """Photon counts of touching cells, each with a membrane, a nucleus and two nucleoli."""
-    random = np.random.default_rng(1)
-    size = np.multiply(shape, CELL_SPACING)
-    volume = np.full(shape, 4, np.float32)
-
-    def paint(centre: NDArray[Any], radii: NDArray[Any], photons: float) -> None:
-        low = np.maximum((centre - radii) / CELL_SPACING, 0).astype(int)
-        high = np.minimum((centre + radii) / CELL_SPACING + 1, shape).astype(int)
-        box = tuple(map(slice, low, high))
-        distance = sum(
-            ((at * step - middle) / radius) ** 2
-            for at, step, middle, radius in zip(
-                np.ogrid[box], CELL_SPACING, centre, radii, strict=True
-            )
-        )
-        volume[box][distance < 1] = photons
-
-    centres: list[NDArray[Any]] = []
-    for _ in range(400):
-        centre = size * random.uniform((0.35, 0.05, 0.05), (0.65, 0.95, 0.95))
-        if all(np.linalg.norm(centre - other) > 13 for other in centres):
-            centres.append(centre)
-            radii, brightness = random.uniform(5.5, 7.5, 3), random.uniform(0.7, 1.2)
-            paint(centre, radii, 55 * brightness)
-            paint(centre, radii - 0.7, 22 * brightness)
-            nucleus = centre + random.normal(0, 0.6, 3)
-            paint(nucleus, radii * 0.52, 60 * brightness)
-            for _ in range(2):
-                paint(nucleus + random.uniform(-1.3, 1.3, 3), np.full(3, 0.9), 95 * brightness)
-    blurred: NDArray[np.float32] = ndimage.gaussian_filter(volume, (0.6, 0.8, 0.8))
-    return blurred
+    return np.round(counts).clip(0).astype(np.uint16), settings, "image"

@@ -1,25 +1,39 @@
 """`stream`: a run whose result sharpens in a layer of the viewer."""
 
+import dataclasses
 import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 from napari.layers import Image, Layer
 from napari.utils.notifications import show_error, show_warning
 from qtpy.QtCore import QTimer
 
-from napari_ddm.gui.display import Display, Look
-from napari_ddm.gui.job import Job, Pace
-from napari_ddm.gui.layers import finest_data, guess_axes, spacing_of, unwrapped
-from napari_ddm.gui.viewers import guard_removals, viewer_of
+from napari_ddm.gui.background import Pace
+from napari_ddm.gui.canvases import ArrayCanvas, StoredCanvas
+from napari_ddm.gui.display import Display, Look, placed_like
+from napari_ddm.gui.job import Job
+from napari_ddm.gui.layers import (
+    calibration_of,
+    finest_data,
+    guess_axes,
+    micrometres_of,
+    path_of,
+    shape_of,
+    unwrapped,
+)
+from napari_ddm.gui.viewers import guard_removals, viewer_of, visible_box
 from napari_ddm.models.base import Model
+from napari_ddm.solver.axes import Axes
 from napari_ddm.solver.planning import check_result_fits
-from napari_ddm.solver.request import make_request
+from napari_ddm.solver.regions import cropped
+from napari_ddm.solver.request import Request, make_request
 from napari_ddm.solver.result import Result
+from napari_ddm.solver.writing import notes_on
+from napari_ddm.tiling.boxes import Box
 
 _POLL_MILLISECONDS = 30
-_METADATA_VERSION = 1
 
 
 def stream(layer: Image, model: Model, **options: Any) -> "Stream":
@@ -32,14 +46,16 @@ def stream(layer: Image, model: Model, **options: Any) -> "Stream":
     model : model
     **options
         Those of `solve`. By default `axes` follow the layer's axis labels, and `spacing` its scale;
-        ``spacing=None`` ignores the scale.
+        ``spacing=None`` ignores the scale. With `out`, the layer is a pyramid that reads from disk.
 
     Returns
     -------
     handle
         Returned at once, with `layer`, `cancel()`, `done`, `result` and `error`.
     """
-    return Stream(layer, model, options)
+    if not isinstance(layer := unwrapped(layer), Image):
+        raise TypeError(f"layer must be a napari Image layer, not {type(layer).__name__}.")
+    return Stream(layer, model, options, Box.of_shape(shape_of(layer)), Look())
 
 
 class Stream:
@@ -56,31 +72,28 @@ class Stream:
         source: Image,
         model: Model,
         options: dict[str, Any],
+        region: Box,
+        look: Look,
         on_poll: Callable[[Job, bool], None] | None = None,
-        look: Look | None = None,
     ) -> None:
-        self._source = source = unwrapped(source)
-        if not isinstance(source, Image):
-            raise TypeError(f"layer must be a napari Image layer, not {type(source).__name__}.")
-        self._viewer = viewer_of(source)
+        self._source, self._region, self._viewer = source, region, viewer_of(source)
         guard_removals(self._viewer)
-        options = {**options, "axes": options.get("axes") or guess_axes(source)}
-        request = make_request(finest_data(source), model, **options)
-        if "spacing" not in options:
-            spacing = spacing_of(source, options["axes"])
-            request = make_request(finest_data(source), model, **options, spacing=spacing)
-        check_result_fits(request)
+        request = _request_for(source, model, options, region).writing(inverts=look.invert)
         for notice in model._notices():
             show_warning(notice)
 
-        canvas = np.zeros(request.axes.shape, request.dtype)
-        self._display = Display(source, canvas, model, look or Look())
+        self._canvas = StoredCanvas(request) if request.output else ArrayCanvas(request)
+        if request.output:  # a file keeps only the labels
+            look = dataclasses.replace(look, relaxed=False)
+        name, levels = f"{source.name} {type(model).__name__}", self._canvas.levels(complete=False)
+        place = placed_like(source, region.start)
+        self._display = Display(source, type(model), look, name, levels, place)
         for layer in self._display.layers:
             self.layer = self._viewer.add_layer(layer)
         self._on_poll, self._pace = on_poll, Pace()
-        self._shown: Result | None = None
+        self._shown: object = None
         self._done = False
-        self._job = Job(request, canvas)
+        self._job = Job(request, self._canvas.image)
 
         self._viewer.layers.events.removed.connect(self._cancel_if_orphaned)
         self._window = self._viewer.window._qt_window
@@ -114,11 +127,13 @@ class Stream:
     def _poll(self) -> None:
         if self._done:
             return
-        ended, result = not self._job.running, self._job.painted
-        if result is not self._shown and (ended or self._pace.due) and self._is_open(self.layer):
-            self._shown = result
+        ended, version = not self._job.running, self._canvas.version(self._job)
+        if self._is_open(self._source):
+            self._job.watch.focus = visible_box(self._viewer, self._source).seen_from(self._region)
+        if version != self._shown and (ended or self._pace.due) and self._is_open(self.layer):
+            self._shown = version
             with self._pace:
-                self._display.refresh()
+                self._display.show(self._canvas.levels(complete=self._job.complete))
             self._describe()
         if ended:
             self._finish()
@@ -132,7 +147,7 @@ class Stream:
         self._timer.stop()
         _running.discard(self)
         for layer in filter(self._is_open, self._display.layers):
-            if self.result is None:
+            if self._shown is None:
                 self._viewer.layers.remove(layer)
             elif not self._job.complete:
                 layer.name += " (unfinished)"
@@ -142,14 +157,9 @@ class Stream:
             self._forget_viewer()
 
     def _describe(self) -> None:
-        if result := self._shown:
-            self.layer.metadata["napari_ddm"] = {
-                "version": _METADATA_VERSION,
-                "model": type(result.model).__name__,
-                "parameters": result.model._summary(),
-                "finished": self._job.complete,
-                **{name: getattr(result, name) for name in ("converged", "iterations", "gap")},
-            }
+        if result := self.result:
+            notes = notes_on(self._job.request, result, finished=self._job.complete)
+            self.layer.metadata.setdefault("napari_ddm", {}).update(notes)
 
     def _is_open(self, layer: Layer) -> bool:
         return self._window is not None and layer in self._viewer.layers
@@ -162,6 +172,20 @@ class Stream:
         self.cancel()
         self._viewer.layers.events.removed.disconnect(self._cancel_if_orphaned)
         self._window = self._viewer = None
+
+
+def _request_for(source: Image, model: Model, options: dict[str, Any], region: Box) -> Request:
+    axes = options.get("axes") or guess_axes(source)
+    Axes.parse(axes, shape_of(source))
+    options = {"spacing": micrometres_of(source, axes), **options, "axes": axes}
+    request = make_request(cropped(finest_data(source), region), model, **options)
+    check_result_fits(request)
+    if request.output is None:
+        return request
+    if path := path_of(source):
+        request.output.check_path([Path(path).resolve()])
+    calibration = calibration_of(source, axes, options["spacing"])
+    return request.writing(calibration=calibration.from_pixel(region.start))
 
 
 _running: set[Stream] = set()  # keeps alive the runs whose handle was dropped

@@ -1,10 +1,14 @@
-"""Finding a layer's viewer, and making it safe to stream into."""
+"""A layer's viewer: finding it, what it shows, and making it safe to stream into."""
 
 import weakref
 from typing import Any
 
 import napari
-from napari.layers import Layer
+import numpy as np
+from napari.layers import Image, Layer
+
+from napari_ddm.gui.layers import shape_of
+from napari_ddm.tiling.boxes import Box
 
 _guarded: weakref.WeakSet[Any] = weakref.WeakSet()
 
@@ -16,6 +20,33 @@ def viewer_of(layer: Layer) -> Any:
     raise ValueError(
         f"The layer {layer.name!r} is in no open viewer. Add it to one, or use solve()."
     )
+
+
+def current_pixel(viewer: Any, layer: Image) -> list[int]:
+    """Where the sliders stand, or the layer's nearest pixel to that."""
+    point = layer.world_to_data(viewer.dims.point[-layer.ndim :])
+    last = np.array(shape_of(layer)[: layer.ndim]) - 1
+    return [int(index) for index in np.clip(np.round(point), 0, last)]
+
+
+def displayed_axes(viewer: Any, layer: Image) -> list[int]:
+    hidden = viewer.dims.ndim - layer.ndim
+    return [axis - hidden for axis in viewer.dims.displayed if axis >= hidden]
+
+
+def visible_box(viewer: Any, layer: Image) -> Box:
+    """The finest level's pixels that are on the canvas."""
+    whole = Box.of_shape(shape_of(layer))
+    pixel, displayed = current_pixel(viewer, layer), displayed_axes(viewer, layer)
+    factors = layer.downsample_factors[layer.data_level]
+    start, stop = list(whole.start), list(whole.stop)
+    for axis in range(layer.ndim):
+        if axis not in displayed:
+            start[axis], stop[axis] = pixel[axis], pixel[axis] + 1
+        elif len(displayed) == 2 and layer.corner_pixels.any():  # or it has not been drawn yet
+            first, last = layer.corner_pixels[:, axis]
+            start[axis], stop[axis] = int(first * factors[axis]), round((last + 1) * factors[axis])
+    return Box(tuple(start), tuple(stop)) & whole
 
 
 def guard_removals(viewer: Any) -> None:

@@ -1,8 +1,5 @@
 """The widgets that the manifest names: one for each model."""
 
-from magicgui.widgets import CheckBox, Widget
-
-from napari_ddm.gui.display import Look
 from napari_ddm.gui.model_widget import ModelWidget
 from napari_ddm.models.chan_vese import ChanVese
 from napari_ddm.models.deconvolution import Deconvolution
@@ -43,14 +40,3 @@ class InpaintingWidget(ModelWidget):
 
 class ChanVeseWidget(ModelWidget):
     model = ChanVese
-
-    def _extra_controls(self) -> list[Widget]:
-        self.invert = CheckBox(text="Objects are dark", tooltip="Give label 1 to the darker class.")
-        self.relaxed = CheckBox(
-            text="Show the relaxed field",
-            tooltip="Add the field from 0 to 1 that the labels cut at ½. Grey marks doubt.",
-        )
-        return [self.invert, self.relaxed]
-
-    def _look(self) -> Look:
-        return Look(invert=self.invert.value, relaxed=self.relaxed.value)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-_LEAST_DASK_EDGE = 2048
+SOLVING_EDGE, VIEWING_EDGE = 2048, 512  # of dask chunks. A viewer reads whole ones
 _MOST_DASK_CHUNKS = 2**16
 
 
@@ -65,14 +65,14 @@ class OpenedImage:
         )
 
 
-def as_dask(array: Any) -> Any:
+def as_dask(array: Any, edge: int = SOLVING_EDGE) -> Any:
     """In chunks that are whole multiples of the array's own, and not too many."""
     import dask.array as da
 
     shape = np.array(array.shape)
     chunks = np.array(getattr(array, "chunks", shape))
     plane = np.flatnonzero(shape > 4)[-2:]
-    chunks[plane] *= -(-_LEAST_DASK_EDGE // chunks[plane])
+    chunks[plane] *= -(-edge // chunks[plane])
     chunks[plane.max(initial=0) + 1 :] = shape[plane.max(initial=0) + 1 :]
     while (counts := -(-shape // chunks)).prod(dtype=float) > _MOST_DASK_CHUNKS:
         chunks[counts.argmax()] *= 2

@@ -24,6 +24,7 @@ class Output:
     dtype: np.dtype[Any]
     calibration: Calibration
     is_labels: bool
+    inverts: bool = False  # label 1 goes to the darker class
 
     @classmethod
     def of(

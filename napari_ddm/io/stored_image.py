@@ -1,5 +1,6 @@
 """A run's image as it lies in pieces on disk."""
 
+import contextlib
 import itertools
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
@@ -66,7 +67,7 @@ class StoredImage:
 
 
 class Subsampled:
-    """A stored image at every so many pixels, sliced like an array."""
+    """A stored image at every so many pixels, sliced like an array. It is for looking at."""
 
     def __init__(self, image: StoredImage, strides: tuple[int, ...]) -> None:
         self._image = image
@@ -82,4 +83,7 @@ class Subsampled:
         return pixels[*(0 if isinstance(each, int) else slice(None) for each in parts), ...]
 
     def _read(self, spans: tuple[range, ...]) -> NDArray[Any]:
-        return self._image.read(spans)
+        for _ in range(2):  # the run may replace a piece while it is being read
+            with contextlib.suppress(FileNotFoundError):
+                return self._image.read(spans)
+        return np.zeros(tuple(map(len, spans)), self.dtype)

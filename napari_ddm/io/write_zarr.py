@@ -60,7 +60,7 @@ class Pyramid:
         pixels = self.output.to_ome(image.read(self.output.in_image_order(block, range(1))))
         clipped = 0
         if self.output.is_labels:
-            pixels = pixels > 0.5
+            pixels = (pixels > 0.5) != self.output.inverts
         elif self.output.dtype.kind in "iu":
             limits = np.iinfo(self.output.dtype)
             np.rint(pixels, out=pixels)

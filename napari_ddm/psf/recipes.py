@@ -101,7 +101,7 @@ class Measured:
     """An image of the blur: as it is, or of beads from which it is distilled."""
 
     data: Any = field(compare=False)  # with one more axis than space, the first is for channels
-    stamp: int  # changes with the data
+    stamp: object  # changes with the data
     spacing: tuple[float, ...] | None
     is_beads: bool
     expression: str  # Python for `data`

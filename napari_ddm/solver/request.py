@@ -53,6 +53,10 @@ class Request:
         own = self.source.dtype.newbyteorder("=")
         return np.result_type(own, np.float32) if self.mask else own
 
+    def writing(self, **changes: Any) -> "Request":
+        """With these changes to its output, if it has one."""
+        return replace(self, output=self.output and replace(self.output, **changes))
+
     def copied_slices(self) -> list[Slice]:
         """Those of alpha, which goes into the result as it is."""
         return [s for s in self.axes.slices() if s.channel is None and not self.model._segments]

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from napari_ddm.backends.base import Cell, Watch
+from napari_ddm.io.opened import SOLVING_EDGE, as_dask
 from napari_ddm.io.opening import open_image
 from napari_ddm.io.output import Output
 from napari_ddm.solver.request import Request
@@ -72,7 +73,7 @@ def write_output(output: Output, storage: Storage, notes: dict[str, Any], watch:
             for block in blocks
         )
         storage.share(((None, functools.partial(_call, job)) for job in jobs), count)
-    notes, draft = {**notes, "clipped": sum(clipped)}, pyramid.path
+    notes, draft = {**notes, "clipped": sum(clipped), "inverted": output.inverts}, pyramid.path
     if output.is_tiff:
         draft = storage.folder.scratch / "result.ome.tif"
         write_tiff(draft, pyramid, notes, watch.check)
@@ -86,14 +87,12 @@ def write_output(output: Output, storage: Storage, notes: dict[str, Any], watch:
         )
 
 
-def written_levels(output: Output) -> list[Any]:
+def written_levels(output: Output, edge: int = SOLVING_EDGE) -> list[Any]:
     """The output's pyramid as dask arrays, with the image's axes."""
-    from napari_ddm.io.opened import as_dask
-
     with warnings.catch_warnings(action="ignore"):
         levels = open_image(output.path)._levels
     return [
-        output.from_ome(as_dask(level), output.level_shape(factors))
+        output.from_ome(as_dask(level, edge), output.level_shape(factors))
         for level, factors in zip(levels, output.levels(), strict=True)
     ]
 

@@ -1,6 +1,7 @@
 """Rectangles of pixels, and how far an operator reads around one."""
 
 import math
+import operator
 from dataclasses import dataclass
 from typing import Self
 
@@ -85,6 +86,14 @@ class Box:
         ]
         return Box(tuple(span.start for span in spans), tuple(span.stop for span in spans))
 
+    def moved(self, offset: tuple[int, ...]) -> "Box":
+        ends = (tuple(map(operator.add, each, offset)) for each in (self.start, self.stop))
+        return Box(*ends)
+
+    def seen_from(self, outer: "Box") -> "Box":
+        """With pixels counted from the first of `outer`."""
+        return self.moved(tuple(-n for n in outer.start))
+
     def middle(self, edge: int) -> "Box":
         """No longer than `edge` along any axis."""
         spare = [max(length - edge, 0) // 2 for length in self.shape]
@@ -99,10 +108,7 @@ class Box:
 
     def within(self, outer: "Box") -> tuple[slice, ...]:
         """The index of this box in an array that holds `outer`."""
-        return tuple(
-            slice(a - origin, b - origin)
-            for a, b, origin in zip(self.start, self.stop, outer.start, strict=True)
-        )
+        return self.seen_from(outer).slices
 
     def essential_domain(self, reach: Reach, image: "Box") -> "Box":
         """The smallest box of `image` from which an operator of this reach is known on this one."""

@@ -72,7 +72,10 @@ class Driver:
             return f"The private Ray cluster did not start: {error}"
         hint = ""
         if "token" in str(error).lower():
-            hint = " Set RAY_AUTH_MODE=token, and RAY_AUTH_TOKEN to the cluster's token."
+            hint = (
+                " The token is missing or wrong. Type it in the widget, or set RAY_AUTH_MODE=token"
+                " and RAY_AUTH_TOKEN."
+            )
         elif "://" not in self._address and "version" not in str(error).lower():
             hint = " host:port works only on one of the cluster's nodes; use ray:// from elsewhere."
         return f"Could not join the Ray cluster at {self._address}.{hint}\n{error}"

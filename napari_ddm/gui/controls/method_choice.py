@@ -5,7 +5,7 @@ from typing import Any
 
 from magicgui.widgets import ComboBox
 
-from napari_ddm.gui.fields import ModelFields
+from napari_ddm.gui.controls.fields import ModelFields
 from napari_ddm.methods.choice import suitable_methods
 
 

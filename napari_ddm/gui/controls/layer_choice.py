@@ -1,5 +1,6 @@
 """A drop-down list that follows the viewer's layers."""
 
+import weakref
 from typing import Any
 
 from magicgui.widgets import ComboBox
@@ -7,6 +8,8 @@ from napari.components import LayerList
 from napari.layers import Layer
 
 _NOTHING = "nothing"  # magicgui does not take None for a choice
+
+unlisted: weakref.WeakSet[Layer] = weakref.WeakSet()  # previews and the like
 
 
 class LayerChoice(ComboBox):
@@ -34,7 +37,8 @@ class LayerChoice(ComboBox):
         self._follows_newest = self.layer is None
 
     def _entries(self, _: object = None) -> list[tuple[str, Any]]:
-        layers = [(layer.name, layer) for layer in self._layers if isinstance(layer, self._kinds)]
+        suiting = (layer for layer in self._layers if isinstance(layer, self._kinds))
+        layers = [(layer.name, layer) for layer in suiting if layer not in unlisted]
         return [(self._nothing, _NOTHING), *layers] if self._nothing else layers
 
     def _update(self) -> None:
@@ -45,4 +49,5 @@ class LayerChoice(ComboBox):
                 self.value = chosen
             if self._follows_newest:
                 self.choose_newest()
-        self.changed.emit(self.value)
+        if self.value is not chosen:
+            self.changed.emit(self.value)

@@ -4,9 +4,9 @@ from magicgui.widgets import ComboBox, Container
 from napari.layers import Image
 
 from napari_ddm.axis_names import default_axes
+from napari_ddm.gui.controls.layout import align_labels
 from napari_ddm.gui.layers import finest_data, guess_axes
 
-_LABEL_WIDTH = 72
 _ROLES = {"Z": "Z", "Y": "Y", "X": "X", "Time": "T", "Channel": "C", "Other": "?"}
 
 
@@ -38,9 +38,11 @@ class AxisRoles(Container[ComboBox]):
                     "only: times and channels are solved one by one.",
                 )
             )
-        for box in self:
-            if labelled := box._labeled_widget():
-                labelled.label_width = _LABEL_WIDTH
+        align_labels(self)
+        self.changed.emit(self)
+
+    def summary(self) -> str:
+        return ", ".join([box.current_choice for box in self] + ["Colour"] * bool(self._colour))
 
     def read(self) -> str:
         nameless = iter(default_axes(len(self) + 5))

@@ -1,0 +1,1 @@
+"""Layers that help to choose a setting, and to judge a result."""

@@ -1,0 +1,86 @@
+"""Layers that come and go with a check box."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from magicgui.widgets import CheckBox
+from napari.layers import Image, Layer
+from qtpy.QtCore import QTimer
+
+from napari_ddm.gui.controls.layer_choice import unlisted
+from napari_ddm.gui.display import placed_like
+from napari_ddm.gui.viewers import guard_removals
+from napari_ddm.tiling.boxes import Box
+
+_POLL_MILLISECONDS = 20
+
+
+class Outcome(NamedTuple):
+    """A preview's or a run's image, and the box of its source that it covers."""
+
+    source: Image
+    box: Box
+    image: Any
+
+
+class Aid(ABC):
+    """Removing its layers, or their source, unticks the box.
+
+    The viewer is polled. Its events come before it knows the new view, or amid a removal.
+    """
+
+    def __init__(self, viewer: Any, text: str, tooltip: str) -> None:
+        self._viewer = viewer
+        self.box = CheckBox(text=text, tooltip=tooltip)
+        self.layers: list[Layer] = []
+        self._source: Image | None = None
+        self._timer = QTimer(self.box.native)
+        self._timer.timeout.connect(self._poll)
+        self.box.changed.connect(self._switch)
+
+    @abstractmethod
+    def _restart(self) -> None:
+        """Forget what was shown, and drop any work for it."""
+
+    @abstractmethod
+    def _update(self) -> None: ...
+
+    def _switch(self, on: bool) -> None:
+        self._restart()
+        if on:
+            guard_removals(self._viewer)
+            self._timer.start(_POLL_MILLISECONDS)
+            self._update()
+        else:
+            self._timer.stop()
+            self._put(None, [])
+
+    @property
+    def _orphaned(self) -> bool:
+        needed = [*self.layers, self._source] if self.layers else []
+        return any(layer not in self._viewer.layers for layer in needed)
+
+    def _poll(self) -> None:
+        if self._orphaned:
+            self.box.value = False
+        else:
+            self._update()
+
+    def _put(self, source: Image | None, layers: list[Layer]) -> None:
+        """In place of the earlier ones. The user's selection stays, as they may be painting."""
+        shown, selected = self._viewer.layers, list(self._viewer.layers.selection)
+        for layer in self.layers:
+            if layer in shown:
+                shown.remove(layer)
+        self._source, self.layers = source, layers
+        unlisted.update(layers)
+        shown.extend(layers)
+        if kept := [layer for layer in selected if layer in shown]:
+            shown.selection = kept
+
+    def _move(self, start: tuple[int, ...]) -> None:
+        place = placed_like(self._source, start)
+        for layer in self.layers:
+            for name in ("scale", "translate"):
+                if list(getattr(layer, name)) != list(place[name]):
+                    setattr(layer, name, place[name])

@@ -1,0 +1,79 @@
+"""The overlay of a run's subdomains, coloured by how far each has come."""
+
+import math
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Shapes
+from napari.utils.colormaps import AVAILABLE_COLORMAPS
+from numpy.typing import NDArray
+
+from napari_ddm.gui.aids.base import Aid
+from napari_ddm.gui.background import Pace
+from napari_ddm.gui.display import placed_like
+from napari_ddm.gui.job import Job
+from napari_ddm.gui.viewers import current_pixel, displayed_axes
+from napari_ddm.tiling.boxes import Box
+
+_MOST_SHAPES = 1024  # more would slow the viewer down
+_FACE_OPACITY = 0.2
+
+
+class Subdomains(Aid):
+    def __init__(self, viewer: Any) -> None:
+        super().__init__(
+            viewer,
+            "Show the subdomains",
+            "The tiles of the run, in this slice: purple at the start, and yellow when done.",
+        )
+        self._run: tuple[Job, Image, Box] | None = None
+        self._restart()
+
+    def take(self, job: Job, source: Image, region: Box) -> None:
+        if not self._run or self._run[0] is not job:
+            self._run = job, source, region
+            self._restart()
+
+    def _restart(self) -> None:
+        self._outlined: object = None
+        self._progress: list[float] = []
+        self._pace = Pace()
+
+    def _update(self) -> None:
+        if self._run and self._run[1] in self._viewer.layers and self._pace.due:
+            with self._pace:
+                self._draw(*self._run)
+
+    def _draw(self, job: Job, source: Image, region: Box) -> None:
+        gaps, plane = dict(job.watch.tile_gaps), displayed_axes(self._viewer, source)[-2:]
+        pixel = np.subtract(current_pixel(self._viewer, source), region.start[: source.ndim])
+        across = [axis for axis in range(source.ndim) if axis not in plane]
+        boxes = [b for b in gaps if all(b.start[a] <= pixel[a] < b.stop[a] for a in across)]
+        boxes = boxes[:_MOST_SHAPES]
+        if self._outlined != (outlined := (boxes, pixel[across].tolist(), plane)) and boxes:
+            self._outlined, self._progress = outlined, []
+            corners = [_corners(box, pixel, plane) for box in boxes]
+            width = max(region.shape[axis] for axis in plane) / 300
+            name, place = f"{source.name} subdomains", placed_like(source, region.start)
+            self._put(source, [Shapes(corners, edge_width=width, name=name, opacity=1, **place)])
+            self.layers[0].editable = False
+        if boxes and self._progress != (progress := [_progress(job, gaps[box]) for box in boxes]):
+            self._progress, colours = progress, AVAILABLE_COLORMAPS["viridis"].map(progress)
+            self.layers[0].edge_color = colours
+            self.layers[0].face_color = colours * (1, 1, 1, _FACE_OPACITY)
+
+
+def _corners(box: Box, pixel: NDArray[Any], plane: list[int]) -> NDArray[Any]:
+    corners = np.tile(pixel.astype(float), (4, 1))
+    (top, left), (bottom, right) = (np.take(ends, plane) - 0.5 for ends in (box.start, box.stop))
+    corners[:, plane] = (top, left), (top, right), (bottom, right), (bottom, left)
+    return corners
+
+
+def _progress(job: Job, gap: float | None) -> float:
+    """From 0 to 1, as the gap falls to the tolerance. With a PSF, only the end is known."""
+    if job.complete or gap == 0:
+        return 1.0
+    if gap is None:
+        return 0.5
+    return round(min(max(math.log(gap) / math.log(min(job.request.tol, 0.5)), 0), 1), 2)

@@ -1,0 +1,40 @@
+"""Where a streamed run paints its image: in memory, or in pieces beside its output."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_ddm.gui.job import Job
+from napari_ddm.io.opened import VIEWING_EDGE, as_dask
+from napari_ddm.io.stored_image import Subsampled
+from napari_ddm.solver.request import Request
+from napari_ddm.solver.storage import blank_image
+from napari_ddm.solver.writing import written_levels
+
+
+class ArrayCanvas:
+    def __init__(self, request: Request) -> None:
+        self.image = np.zeros(request.axes.shape, request.dtype)
+
+    def version(self, job: Job) -> object:
+        """It changes with the image, and is None while there is none."""
+        return job.painted
+
+    def levels(self, *, complete: bool) -> list[Any]:
+        return [self.image]
+
+
+class StoredCanvas:
+    """A pyramid of the same levels as the output, which takes its place in the end."""
+
+    def __init__(self, request: Request) -> None:
+        assert request.output
+        self.image, self._output = blank_image(request), request.output
+        strides = (self._output.in_image_order(each, 1) for each in self._output.levels())
+        self._levels = [as_dask(Subsampled(self.image, each), VIEWING_EDGE) for each in strides]
+
+    def version(self, job: Job) -> object:
+        return (self.image.changes, job.complete) if self.image.changes else None
+
+    def levels(self, *, complete: bool) -> list[Any]:
+        return written_levels(self._output, VIEWING_EDGE) if complete else self._levels

@@ -1,0 +1,77 @@
+"""Groups of controls, folding sections and wrapping text."""
+
+from typing import Any
+
+from magicgui.widgets import Container, Label, Widget
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QIcon
+from qtpy.QtWidgets import QSizePolicy, QWidget
+from superqt import QCollapsible
+
+_LABEL_WIDTH, _SPACING = 78, 4
+
+
+def group(*widgets: Widget, **options: Any) -> Container[Widget]:
+    made = Container(widgets=list(widgets), **options)
+    made.margins = (0, 0, 0, 0)
+    made.native.layout().setSpacing(_SPACING)
+    align_labels(made)
+    return made
+
+
+def row(*widgets: Widget, **options: Any) -> Container[Widget]:
+    return group(*widgets, layout="horizontal", labels=False, **options)
+
+
+def align_labels(container: Container[Any]) -> None:
+    for control in container:
+        if labelled := control._labeled_widget():
+            labelled.label_width = _LABEL_WIDTH
+
+
+def set_visible(control: Widget, visible: bool) -> None:
+    """A control that has no parent yet is not shown, which would open it as a window."""
+    if not visible or control.native.parent() is not None:
+        control.visible = visible
+
+
+class Section(QCollapsible):
+    """Its arrow is text, since an icon would not follow the theme."""
+
+    def __init__(self, title: str, tooltip: str, *contents: QWidget) -> None:
+        super().__init__(title, expandedIcon=QIcon(), collapsedIcon=QIcon())
+        self.setDuration(0)
+        self.toggleButton().setToolTip(tooltip)
+        self.toggleButton().setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        if layout := self.layout():
+            layout.setContentsMargins(0, 0, 0, 0)
+            layout.setSpacing(0)
+        for each in contents:
+            self.addWidget(each)
+        self.toggled.connect(self._show_title)
+        self.rename(title)
+
+    def rename(self, title: str) -> None:
+        self._title = title
+        self._show_title()
+
+    def _show_title(self) -> None:
+        self.setText(f"{'▾' if self.isExpanded() else '▸'}  {self._title}")
+
+
+class Text(Label):
+    """It wraps, never widens the dock, and takes no room while it is empty."""
+
+    def __init__(self) -> None:
+        super().__init__(visible=False)
+        label = self.native
+        label.setWordWrap(True)
+        label.setTextFormat(Qt.TextFormat.PlainText)  # messages quote what users typed
+        label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        policy = QSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Minimum)
+        policy.setHeightForWidth(True)
+        label.setSizePolicy(policy)
+
+    def say(self, text: str) -> None:
+        self.value = text
+        set_visible(self, bool(text))

@@ -1,0 +1,77 @@
+"""The progress bar, and a line that says in words what a run is doing."""
+
+import math
+import time
+
+from magicgui.widgets import ProgressBar
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.gui.controls import words
+from napari_ddm.gui.controls.layout import Text, group
+from napari_ddm.gui.job import Job
+from napari_ddm.solver.forecast import seconds_left
+from napari_ddm.solver.result import Result
+
+
+class Status:
+    def __init__(self) -> None:
+        self.bar, self.text = ProgressBar(max=100, tooltip="How far the run has come."), Text()
+        self.bar.native.setTextVisible(False)
+        self.bar.native.setFixedHeight(8)
+        self.widget = group(self.bar, self.text, labels=False)
+        self._stage = (math.inf, 0.0)  # the fraction and the time at which it was first seen
+        self._fraction = math.inf
+
+    def say(self, text: str, percent: int | None = 0) -> None:
+        """With None, the bar is a sign of activity."""
+        self.bar.max = 0 if percent is None else 100
+        self.bar.value = percent or 0
+        self.text.say(text)
+
+    def show_error(self, error: Exception) -> None:
+        named = isinstance(error, ValueError | TypeError)
+        self.say(f"Error: {error}" if named else f"Error: {type(error).__name__}: {error}")
+
+    def show_job(self, job: Job, ended: bool) -> None:
+        if job.error:
+            self.show_error(job.error)
+            return
+        result, fraction = job.painted if ended else job.latest, job.watch.fraction
+        details = (
+            f"\n{words.accuracy(result)} {words.chosen_values(result.model)}" if result else ""
+        )
+        if ended:
+            self.say(_ending(job, result) + details, _percent(result, job.request.tol) or 0)
+        elif fraction is not None:
+            self.say(self._within_a_stage(job.watch, fraction) + details, int(100 * fraction))
+        elif result:
+            left = seconds_left(result.history, job.request.tol)
+            end = "." if left is None else f", about {words.duration(left)} left."
+            self.say(f"Step {result.iterations}{end}{details}", _percent(result, job.request.tol))
+        else:
+            self.say(f"{job.watch.activity}…", None)
+
+    def _within_a_stage(self, watch: Watch, fraction: float) -> str:
+        if fraction < self._fraction:
+            self._stage = fraction, time.monotonic()
+        self._fraction, (first, since) = fraction, self._stage
+        if not first < fraction < 1:
+            return f"{watch.activity}…"
+        left = (time.monotonic() - since) * (1 - fraction) / (fraction - first)
+        return f"{watch.activity}; about {words.duration(left)} left of this."
+
+
+def _percent(result: Result | None, tol: float) -> int | None:
+    """The gap falls as a power of the step count, near the third."""
+    if result and result.converged:
+        return 100
+    return min(99, math.floor(100 * math.cbrt(tol / result.gap))) if result and result.gap else None
+
+
+def _ending(job: Job, result: Result | None) -> str:
+    if result and result.converged and job.complete:
+        return f"Done in {result.history[-1].seconds:.1f} s, {result.iterations} steps."
+    if result and job.complete:
+        return f"Stopped after {result.iterations} steps: no more progress."
+    shown = f" The layer shows step {result.iterations}." if result else ""
+    return f"Cancelled.{shown}" + " Run again to resume." * bool(job.request.output)

@@ -1,0 +1,60 @@
+"""The weight: a logarithmic slider around the automatic value, beside a field for any other."""
+
+import math
+
+import numpy as np
+from magicgui.widgets import Slider
+
+from napari_ddm.gui.controls.layout import row
+from napari_ddm.gui.controls.number_edit import NumberEdit
+from napari_ddm.gui.controls.words import numbers
+from napari_ddm.models.base import Weight
+
+_STEPS_TO_DOUBLE, _MOST_DOUBLINGS = 8, 5
+_END = _STEPS_TO_DOUBLE * _MOST_DOUBLINGS
+
+
+class WeightControls:
+    def __init__(self, label: str, help: str) -> None:
+        self.slider = Slider(
+            value=0,
+            min=-_END,
+            max=_END,
+            readout=False,
+            tooltip="Right is smoother. The middle is the weight that is chosen from the image, "
+            f"and the ends are {2**_MOST_DOUBLINGS} times less and more.",
+        )
+        self.text = NumberEdit(None, several=True, name="weight", label=label, tooltip=help)
+        self.text.native.setFixedWidth(84)
+        self.row = row(self.slider, self.text, label=label)
+        self._automatic: Weight = None
+        self.slider.changed.connect(self._follow_slider)
+        self.text.changed.connect(self._follow_text)
+
+    @property
+    def factor(self) -> float:
+        return 1 if self.text.value.strip() else 2 ** (self.slider.value / _STEPS_TO_DOUBLE)
+
+    def show_automatic(self, weight: Weight) -> None:
+        """None until it is known."""
+        self._automatic = weight
+        if weight is not None:
+            hint = numbers(np.multiply(weight, self.factor))
+        else:
+            hint = "automatic" if self.factor == 1 else f"auto × {numbers(self.factor)}"
+        self.text.native.setPlaceholderText(hint)
+
+    def _follow_slider(self) -> None:
+        with self.text.changed.blocked():
+            self.text.value = ""
+        self.show_automatic(self._automatic)
+
+    def _follow_text(self) -> None:
+        try:
+            doublings = math.log2(np.mean(self.text.read() or 0) / np.mean(self._automatic or 1))
+            place = round(_STEPS_TO_DOUBLE * doublings) if self._automatic else 0
+        except (ValueError, OverflowError):
+            place = 0
+        with self.slider.changed.blocked():
+            self.slider.value = min(max(place, -_END), _END)
+        self.show_automatic(self._automatic)

@@ -1,0 +1,52 @@
+"""Figures and outcomes in plain words."""
+
+from decimal import ROUND_CEILING, Context
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_ddm.models.base import Model
+from napari_ddm.solver.result import Result
+
+_MOST_NUMBERS = 8
+
+
+def numbers(value: ArrayLike) -> str:
+    every = np.ravel(value)
+    shown = [f"{float(f'{number:.3g}'):g}" for number in every[:_MOST_NUMBERS]]
+    return " ".join(shown + ["…"] * (len(every) > _MOST_NUMBERS))
+
+
+def duration(seconds: float) -> str:
+    """Roughly, for it is a guess."""
+    for unit, length in (("h", 3600), ("min", 60), ("s", 1)):
+        if seconds >= 1.5 * length:
+            return f"{float(f'{round(seconds / length):.2g}'):g} {unit}"
+    return "1 s"
+
+
+def size(count: int) -> str:
+    unit, length = ("TB", 1e12) if count >= 1e12 else ("GB", 1e9) if count >= 1e9 else ("MB", 1e6)
+    return f"{float(f'{max(count / length, 1):.2g}'):g} {unit}"
+
+
+def chosen_values(model: Model) -> str:
+    values = {name: getattr(model, name, None) for name in ("weight", "offset", "means")}
+    return " ".join(
+        f"{name.capitalize()} {numbers(value)}."
+        for name, value in values.items()
+        if value is not None
+    )
+
+
+def accuracy(result: Result) -> str:
+    if result.gap is None:
+        return f"Energy {result.energy:.5g}; with a PSF there is no bound on the error."
+    gap = f"(gap {result.gap:.1e})"
+    if result.error_bound is None:
+        return f"The energy is within {_rounded_up(100 * result.gap)}% of its minimum {gap}."
+    return f"Within {_rounded_up(result.error_bound)} grey levels (RMS) of the exact result {gap}."
+
+
+def _rounded_up(bound: float) -> str:
+    return f"{float(Context(2, ROUND_CEILING).create_decimal(bound)):g}"

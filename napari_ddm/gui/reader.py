@@ -1,0 +1,45 @@
+"""napari's way to `open_image`: lazy, with the file's axes and calibration."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from napari_ddm.axis_names import SPACE
+from napari_ddm.io.opened import VIEWING_EDGE, OpenedImage, as_dask
+from napari_ddm.io.opening import open_image
+
+LayerData = list[tuple[Any, dict[str, Any], str]]
+
+
+def reader_for(path: object) -> Callable[[str], LayerData] | None:
+    if not isinstance(path, str) or "://" in path:
+        return None
+    names = ("zarr.json", ".zgroup", ".zarray")
+    is_other_folder = Path(path).is_dir() and not any((Path(path) / n).exists() for n in names)
+    return None if is_other_folder else read
+
+
+def read(path: str) -> LayerData:
+    image = open_image(path)
+    levels = [as_dask(level, VIEWING_EDGE) for level in image._levels]
+    settings: dict[str, Any] = {"name": image._path.name.partition(".")[0]}
+    settings["multiscale"] = len(levels) > 1
+    if axes := image.axes:
+        colour = axes.endswith("S") and levels[0].shape[-1] in (3, 4) and not image._is_labels
+        settings |= _geometry(image, axes[:-1] if colour else axes)
+        settings |= {} if image._is_labels else {"rgb": colour}
+    data = levels if len(levels) > 1 else levels[0]
+    return [(data, settings, "labels" if image._is_labels else "image")]
+
+
+def _geometry(image: OpenedImage, axes: str) -> dict[str, Any]:
+    origin = image._calibration.origin or (0.0,) * len(axes)
+    rows = []
+    for name, step, start in zip(axes, image._calibration.steps, origin, strict=False):
+        label = "c" if name == "S" and "C" not in axes else name.lower()
+        if step and (name == "T" or (name in SPACE and image.spacing)):
+            rows.append((label, step, start, "second" if name == "T" else "µm"))
+        else:  # a scale along only some of space would pass for the voxel's shape
+            rows.append((label, 1.0, 0.0, "pixel"))
+    names = ("axis_labels", "scale", "translate", "units")
+    return dict(zip(names, zip(*rows, strict=True), strict=True))

@@ -1,0 +1,106 @@
+"""Run and Cancel: from an order, through its preparation, to a stream."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from magicgui.widgets import PushButton
+from napari.utils.notifications import show_info
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.gui.aids.estimate import NEEDS_A_PATH
+from napari_ddm.gui.background import Background
+from napari_ddm.gui.controls.form import Form
+from napari_ddm.gui.controls.status import Status
+from napari_ddm.gui.groundwork import Groundwork
+from napari_ddm.gui.job import Job
+from napari_ddm.gui.order import Order
+from napari_ddm.gui.repeating import as_command, as_python
+from napari_ddm.gui.streaming import Stream
+from napari_ddm.models.base import Model
+from napari_ddm.solver.planning import ResultTooLargeError
+
+
+class Runner:
+    def __init__(
+        self,
+        form: Form,
+        status: Status,
+        groundwork: Groundwork,
+        on_busy: Callable[[bool], object],
+        on_progress: Callable[[Order, Job], object],
+    ) -> None:
+        self._form, self._status, self._groundwork = form, status, groundwork
+        self._on_busy, self._on_progress = on_busy, on_progress
+        self.run_button = PushButton(text="Run", tooltip="Solve into a new layer.")
+        self.cancel_button = PushButton(
+            text="Cancel", enabled=False, tooltip="Stop, and keep the result so far."
+        )
+        self.run: Stream | None = None
+        self._background = Background(self.fail)
+        self.run_button.changed.connect(self._start)
+        self.cancel_button.changed.connect(self._cancel)
+
+    def stop(self) -> None:
+        """It touches no control, for they may be gone."""
+        self._background.cancel()
+        self._groundwork.drop("run")
+        if self.run:
+            self.run.cancel()
+
+    def fail(self, error: Exception) -> None:
+        if self.run is None:
+            self._set_busy(False)
+        if isinstance(error, ResultTooLargeError):
+            self._status.say(NEEDS_A_PATH)
+            self._form.output.ask_for_path()
+        else:
+            self._status.show_error(error)
+
+    def _start(self) -> None:
+        self.run = None
+        try:
+            order = self._form.read()
+            self._form.cluster.remember()
+            self._set_busy(True)
+            self._status.say("Preparing; a first run compiles for some seconds…", None)
+            self._groundwork.settle(order, "run", self._prepare)
+        except (ValueError, TypeError) as error:
+            self.fail(error)
+
+    def _prepare(self, order: Order) -> None:
+        self._background.submit(partial(_made, order), partial(self._stream, order))
+
+    def _stream(self, order: Order, made: tuple[Model, list[str]]) -> None:
+        model, notices = made
+        for notice in notices:
+            show_info(notice)
+        texts: dict[str, Any] = {"python": as_python(order), "command": as_command(order)}
+        follow = partial(self._follow, order)
+        self.run = Stream(order.source, model, order.options, order.region, order.look, follow)
+        self.run.layer.metadata["napari_ddm"] = texts
+
+    def _follow(self, order: Order, job: Job, ended: bool) -> None:
+        try:
+            self._status.show_job(job, ended)
+            self._on_progress(order, job)
+            if ended:
+                self._set_busy(False)
+        except RuntimeError:  # Qt has deleted the controls, with their window
+            self.stop()
+
+    def _cancel(self) -> None:
+        self.stop()
+        if self.run is None:
+            self._status.say("Cancelled.")
+            self._set_busy(False)
+
+    def _set_busy(self, busy: bool) -> None:
+        self._on_busy(busy)
+        self._form.set_enabled(not busy)
+        self.run_button.enabled, self.cancel_button.enabled = not busy, busy
+
+
+def _made(order: Order, _: Watch) -> tuple[Model, list[str]]:
+    notices: list[str] = []
+    return order.model(notices.append), notices
