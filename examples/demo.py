@@ -18,7 +18,7 @@ def in_viewer() -> None:
     viewer = napari.Viewer()
     viewer.open_sample("napari-ddm", "noisy_cells")
     _, widget = viewer.window.add_plugin_dock_widget("napari-ddm", "Denoise (ROF)")
-    QTimer.singleShot(1500, widget.run_button.native.click)  # after a look at the noise
+    QTimer.singleShot(1500, widget.runner.run_button.native.click)  # after a look at the noise
     napari.run()
 
 

@@ -11,8 +11,8 @@ viewer.open_sample("napari-ddm", "noisy_cells")
 _, widget = viewer.window.add_plugin_dock_widget("napari-ddm", "Denoise (ROF)")
 for _ in range(2):  # the first run may compile
     del viewer.layers[1:]
-    widget.run_button.native.click()
-    while not widget.run.done:
+    widget.runner.run_button.native.click()
+    while not widget.runner.run.done:
         QTest.qWait(50)
 viewer.canvas.grid.enabled = True
 QTest.qWait(300)

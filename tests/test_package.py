@@ -32,7 +32,8 @@ def test_the_manifest_is_valid_and_its_samples_load():
 def test_public_names():
     assert sorted(ddm.__all__) == [
         *("ChanVese", "Deconvolution", "HessianL1", "HessianL2", "Inpainting", "Poisson"),
-        *("ROF", "Result", "TVL1", "iterate", "methods", "open_image", "psf", "solve", "stream"),
+        *("ROF", "Result", "TVL1", "iterate", "mask_from", "methods", "open_image", "psf"),
+        *("solve", "stream"),
     ]
     assert ddm.psf.__all__ == ["confocal", "gaussian", "measured", "widefield"]
     assert ddm.methods.__all__ == [

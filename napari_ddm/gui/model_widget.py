@@ -79,10 +79,10 @@ class ModelWidget(QWidget):
         self.scrolling.setWidgetResizable(True)
         self.scrolling.setFrameShape(QFrame.Shape.NoFrame)
         self.scrolling.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self._pinned = group(
+        self._pinned = group(  # text goes above the buttons, so that they never move
+            self.status.widget,
             self.estimate.text,
             row(self.runner.run_button, self.runner.cancel_button),
-            self.status.widget,
             row(self.python_button, self.command_button),
             labels=False,
         )

@@ -1,7 +1,15 @@
+import numpy as np
 import pytest
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QSettings, Qt
+from qtpy.QtWidgets import QApplication
 
 from napari_ddm.gui import streaming, widgets
+
+
+@pytest.fixture(autouse=True)
+def settings(tmp_path):
+    QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, str(tmp_path))
+    return tmp_path / "napari-ddm/napari-ddm.ini"
 
 
 @pytest.fixture
@@ -32,6 +40,11 @@ def press(qtbot):
 
 
 @pytest.fixture
+def widget(dock):
+    return dock("ROF")
+
+
+@pytest.fixture
 def dock(viewer):
     def dock(name):
         widget = getattr(widgets, f"{name}Widget")(viewer)
@@ -44,12 +57,40 @@ def dock(viewer):
 @pytest.fixture
 def run(press, wait):
     def run(widget):
-        press(widget.run_button)
-        wait(lambda: widget.run_button.enabled)
+        press(widget.runner.run_button)
+        wait(lambda: widget.runner.run_button.enabled)
         return widget.status.text.value
 
     return run
 
 
+@pytest.fixture
+def previewed(wait, qtbot):
+    def previewed(widget):
+        widget.preview.box.value = True
+        qtbot.wait(60)  # for the view to be drawn, and seen
+        wait(lambda: not widget.preview.busy)
+        assert widget.status.text.value.startswith("Preview of"), widget.status.text.value
+        return widget.preview.layers[-1]
+
+    return previewed
+
+
+@pytest.fixture
+def copy(press, wait):
+    def copy(widget, button):
+        press(button)
+        wait(lambda: widget.status.text.value.startswith(("Copied", "Error")))
+        return QApplication.clipboard().text()
+
+    return copy
+
+
 def field(widget, name):
-    return next(c for c in widget._fields.basic + widget._fields.advanced if c.name == name)
+    return widget.form.fields.controls[name]
+
+
+def pixels_under(layer, source):
+    """The index of the source's pixels that a layer covers."""
+    start = np.round(source.world_to_data(layer.data_to_world((0,) * layer.ndim))).astype(int)
+    return tuple(slice(at, at + n) for at, n in zip(start, layer.data.shape, strict=False))

@@ -28,7 +28,7 @@ def test_a_segmentation_streams_labels_that_can_be_inverted(viewer, dock, run):
     assert labels.data_to_world((5, 6)) == source.data_to_world((5, 6))
     np.testing.assert_array_equal(labels.data, expected.labels)
 
-    widget.invert.value = widget.relaxed.value = True
+    widget.form.invert.value = widget.form.relaxed.value = True
     field(widget, "means").value = "0.2 0.7"
     run(widget)
     expected = ddm.solve(IMAGE, ddm.ChanVese(means=(0.2, 0.7)))
@@ -48,19 +48,19 @@ def test_a_mask_comes_from_labels_or_shapes(viewer, dock, run):
     viewer.add_image(IMAGE)
     widget = dock("Inpainting")
     labels = viewer.add_labels(holes(IMAGE.shape) * 5)
-    assert field(widget, "mask").value is labels
+    assert widget.form.fields.mask.value is labels
     run(widget)
     expected = ddm.solve(IMAGE, ddm.Inpainting(holes(IMAGE.shape))).image
     np.testing.assert_array_equal(viewer.layers[-1].data, expected)
 
-    field(widget, "mask").value = viewer.add_shapes([[(9.6, 4.6), (20.4, 14.4)]])
+    widget.form.fields.mask.value = viewer.add_shapes([[(9.6, 4.6), (20.4, 14.4)]])
     field(widget, "regularizer").value = "tv"
     run(widget)
     changed = viewer.layers[-1].data != IMAGE.astype(np.float32)
     assert changed[10:21, 5:15].all()
     assert changed.sum() == 110
 
-    field(widget, "mask").value = viewer.add_labels(np.ones((5, 5), int))
+    widget.form.fields.mask.value = viewer.add_labels(np.ones((5, 5), int))
     assert "mask has shape (5, 5)" in run(widget)
 
 
@@ -98,19 +98,19 @@ GENERAL = ("overlap", "augmented-lagrangian")
     ],
 )
 def test_only_suitable_methods_are_offered(dock, name, more):
-    assert dock(name).method.choices == GENERAL + more
+    assert dock(name).form.method.choices == GENERAL + more
 
 
 def test_the_methods_follow_the_model_and_the_chosen_one_streams(viewer, dock, run):
     viewer.add_image(IMAGE)
     widget = dock("ROF")
     field(widget, "beta").value = "1e-4"
-    widget.method.value = "schwarz"
+    widget.form.method.value = "schwarz"
     field(widget, "weight").value = "1e-"  # half typed
     field(widget, "weight").value = "1e-1"
     assert run(widget).startswith("Done")
     expected = ddm.solve(IMAGE, ddm.ROF(0.1, beta=1e-4), method="schwarz").image
     np.testing.assert_array_equal(viewer.layers[-1].data, expected)
     field(widget, "isotropic").value = False
-    assert "schwarz" not in widget.method.choices
-    assert widget.method.value == "overlap"
+    assert "schwarz" not in widget.form.method.choices
+    assert widget.form.method.value == "overlap"

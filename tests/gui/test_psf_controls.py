@@ -3,7 +3,8 @@ import pytest
 import tifffile
 
 import napari_ddm as ddm
-from napari_ddm.gui import psf_controls as kinds
+from napari_ddm.gui import model_widget
+from napari_ddm.gui.controls import psf as kinds
 from tests.examples import lopsided_psf
 from tests.gui.conftest import field
 from tests.helpers import blocks
@@ -12,7 +13,7 @@ IMAGE = 100 * blocks((40, 44)) + 50
 
 
 def fill(widget, kind, **values):
-    controls = widget._fields.psf
+    controls = widget.form.fields.psf
     controls.kind.value = kind
     for name, value in values.items():
         assert not getattr(controls, name).native.isHidden()
@@ -36,7 +37,7 @@ def test_a_layer_as_it_is(viewer, dock, run):
     assert "is no PSF" in run(widget)
 
 
-def test_optics_for_each_channel_in_the_layers_units(viewer, dock, run, press):
+def test_optics_for_each_channel_in_the_layers_units(viewer, dock, run, press, wait):
     image, labels = np.stack([IMAGE, IMAGE[::-1]]), ("c", "y", "x")
     viewer.add_image(image, scale=(1, 90, 90), units=("pixel", "nm", "nm"), axis_labels=labels)
     widget = dock("Deconvolution")
@@ -46,6 +47,7 @@ def test_optics_for_each_channel_in_the_layers_units(viewer, dock, run, press):
     assert f"Weight {float(f'{expected.model.weight[0]:.3g}'):g} " in run(widget)
     np.testing.assert_array_equal(viewer.layers[-1].data, expected.image)
     press(controls.show_button)
+    wait(lambda: len(viewer.layers) == 4)
     for layer, psf in zip(viewer.layers[-2:], psfs, strict=True):
         np.testing.assert_array_equal(layer.data, psf)
         assert list(layer.scale) == [90, 90]
@@ -55,10 +57,10 @@ def test_what_the_optics_lack_is_named(viewer, dock, run):
     viewer.add_image(IMAGE)
     widget = dock("Deconvolution")
     for values, words in [
-        ({}, "no voxel size"),
-        ({"voxel": "0.2 0.1 0.1"}, "Voxel needs 2 numbers"),
-        ({"voxel": "0.1 0.1"}, "Fill in NA"),
-        ({"aperture": "1.4", "wavelength": "0.52"}, "is in nm"),
+        ({}, "Fill in NA"),
+        ({"aperture": "1.4", "wavelength": "0.52"}, "no voxel size"),
+        ({"voxel": "0.2 0.1 0.1"}, "voxel size needs 2 numbers"),
+        ({"voxel": "0.1 0.1"}, "is in nm"),
         ({"wavelength": "520", "index": "1"}, "must be below refractive_index"),
     ]:
         fill(widget, kinds.WIDEFIELD, **values)
@@ -67,9 +69,9 @@ def test_what_the_optics_lack_is_named(viewer, dock, run):
 
 
 @pytest.mark.parametrize("kind", [kinds.BEADS, kinds.FILE])
-def test_beads_are_resampled_with_a_notice(viewer, dock, press, kind, tmp_path, monkeypatch):
+def test_beads_are_resampled_with_a_notice(viewer, dock, press, wait, kind, tmp_path, monkeypatch):
     notices = []
-    monkeypatch.setattr(kinds, "show_info", notices.append)
+    monkeypatch.setattr(model_widget, "show_info", notices.append)
     viewer.add_image(IMAGE, scale=(0.1, 0.1))
     widget, beads = dock("HessianL1"), np.pad(1e5 * ddm.psf.gaussian((3, 3)), (2, 9)) + 100
     tags = {"imagej": True, "resolution": (20, 20), "metadata": {"unit": "um"}}
@@ -77,6 +79,7 @@ def test_beads_are_resampled_with_a_notice(viewer, dock, press, kind, tmp_path, 
     layer = viewer.add_image(beads, scale=(0.05, 0.05))
     values = {"layer": layer} if kind == kinds.BEADS else {"file": tmp_path / "beads.tif"}
     press(fill(widget, kind, **values).show_button)
+    wait(lambda: notices)
     assert "background of 100" in notices[0]
     assert viewer.layers[-1].data.max() == pytest.approx(ddm.psf.gaussian((1.5, 1.5)).max(), 0.05)
 
@@ -92,7 +95,8 @@ def test_the_contrast_follows_a_deconvolution_until_the_user_sets_it(
     field(widget, "weight").value = "1e-4"
     run(widget)
     assert viewer.layers[-1].contrast_limits[1] > 2 * source.contrast_limits[1]
-    press(widget.run_button)
-    widget.run.layer.contrast_limits = (3, 77)
-    wait(lambda: widget.run_button.enabled)
+    press(widget.runner.run_button)
+    wait(lambda: widget.runner.run)
+    widget.runner.run.layer.contrast_limits = (3, 77)
+    wait(lambda: widget.runner.run_button.enabled)
     assert list(viewer.layers[-1].contrast_limits) == [3, 77]

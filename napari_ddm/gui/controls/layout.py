@@ -41,8 +41,10 @@ class Section(QCollapsible):
     def __init__(self, title: str, tooltip: str, *contents: QWidget) -> None:
         super().__init__(title, expandedIcon=QIcon(), collapsedIcon=QIcon())
         self.setDuration(0)
-        self.toggleButton().setToolTip(tooltip)
-        self.toggleButton().setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        button = self.toggleButton()
+        button.setToolTip(tooltip)
+        button.setStyleSheet("QPushButton {text-align: left; background: transparent}")
+        button.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
         if layout := self.layout():
             layout.setContentsMargins(0, 0, 0, 0)
             layout.setSpacing(0)

@@ -18,7 +18,7 @@ class Status:
         self.bar, self.text = ProgressBar(max=100, tooltip="How far the run has come."), Text()
         self.bar.native.setTextVisible(False)
         self.bar.native.setFixedHeight(8)
-        self.widget = group(self.bar, self.text, labels=False)
+        self.widget = group(self.text, self.bar, labels=False)
         self._stage = (math.inf, 0.0)  # the fraction and the time at which it was first seen
         self._fraction = math.inf
 

@@ -1,0 +1,33 @@
+import numpy as np
+
+import napari_ddm as ddm
+from tests.backends.conftest import free_port, running_cluster
+from tests.helpers import blocks
+
+
+def test_connecting_reports_the_cluster_or_the_trouble_and_keeps_the_token_secret(
+    viewer, dock, widget, press, wait, run, settings, ray_environment
+):
+    def connect(address, token):
+        controls.address.value, controls.token.value = address, token
+        press(controls.connect_button)
+        wait(lambda: controls.report.value != "Connecting…")
+        return controls.report.value
+
+    controls, token = widget.form.cluster, ray_environment["RAY_AUTH_TOKEN"]
+    controls.backend.value = "address"
+    assert "such as ray://" in connect("head", "")
+    assert "No Ray cluster answers" in connect(f"ray://127.0.0.1:{free_port()}", "")
+    viewer.add_image(image := blocks((50, 60)))
+    with running_cluster(ray_environment) as cluster:
+        trouble = connect(cluster["direct"], "0" * 64)
+        assert "token is missing or wrong" in trouble
+        assert "0" * 64 not in trouble
+        assert connect(cluster["direct"], token).startswith("Connected: 2 node(s), 2 core(s)")
+        assert run(widget).startswith("Done")
+    np.testing.assert_array_equal(viewer.layers[-1].data, ddm.solve(image, ddm.ROF()).image)
+    recorded = repr(viewer.layers[-1].metadata)
+    assert cluster["direct"] in recorded
+    assert token not in recorded + settings.read_text() + controls.token.native.displayText()
+    later = dock("TVL1").form.cluster
+    assert (later.address.value, later.token.value) == (cluster["direct"], "")
