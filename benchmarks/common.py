@@ -37,6 +37,10 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def spread(ratios: list[float]) -> str:
+    return f"{statistics.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})"
+
+
 def race(ours: Callable[[], object], theirs: Callable[[], object], repeats: int = 3) -> str:
     """Time both in turn, so that a slow spell of the machine hits both."""
     ours()

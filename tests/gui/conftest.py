@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from qtpy.QtCore import QSettings, Qt
+from qtpy.QtCore import QSettings
 from qtpy.QtWidgets import QApplication
 
 from napari_ddm.gui import streaming, widgets
@@ -35,8 +35,8 @@ def finish(wait):
 
 
 @pytest.fixture
-def press(qtbot):
-    return lambda button: qtbot.mouseClick(button.native, Qt.MouseButton.LeftButton)
+def press():
+    return lambda button: button.native.click()
 
 
 @pytest.fixture

@@ -75,6 +75,7 @@ def test_a_large_view_gets_a_marked_patch_at_full_resolution(
 def test_painting_a_mask_updates_the_preview(viewer, dock, previewed):
     viewer.add_image(IMAGE)
     widget, labels = dock("Inpainting"), viewer.add_labels(np.zeros(IMAGE.shape, np.uint8))
+    viewer.scene.camera.zoom = 1
     np.testing.assert_array_equal(previewed(widget).data, IMAGE)
     labels.paint((60, 60), 1)
     np.testing.assert_array_equal(previewed(widget).data != IMAGE, labels.data)
@@ -134,11 +135,11 @@ def test_the_subdomains_are_outlined_and_change_colour(viewer, widget, press, wa
     field(widget, "weight").value = widget.form.tolerance.value = ""
     run(widget)
     viewer.dims.set_point(0, 1)
-    wait(lambda: widget.subdomains.layers[0].data[0][0, 0] == 1)
-    [shapes] = widget.subdomains.layers
-    corners = {tuple(each.min(axis=0)[1:] + 0.5) for each in shapes.data}
+    [frames] = widget.subdomains.layers
+    wait(lambda: frames.data[0, 0, 0] == 1)
+    corners = {tuple(start[1:].round(-1)) for start in frames.data[::4, 0]}
     assert corners == {(y, x) for y in (0, 100) for x in (0, 100, 200)}
-    assert early[:, 1].max() < 0.5 < shapes.edge_color[:, 1].min()  # purple, then yellow
+    assert early[:, 1].max() < 0.5 < frames.edge_color[:, 1].min()  # purple, then yellow
 
 
 def test_a_sweep_is_a_stack_of_weights_on_its_source(viewer, widget, press, wait):

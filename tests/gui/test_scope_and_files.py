@@ -73,7 +73,7 @@ def test_scopes_suit_the_axes_and_a_missing_region_is_explained(viewer, widget, 
     assert "Add a Shapes layer" in run(widget)
     shapes = viewer.add_shapes()
     assert "Draw the region" in run(widget)
-    shapes.add_rectangles([(70, 70), (90, 90)])
+    shapes.add_rectangles(np.array([(70, 70), (90, 90)]))
     assert "outside the image" in run(widget)
 
 

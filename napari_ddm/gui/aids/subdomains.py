@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Shapes
+from napari.layers import Image, Vectors
 from napari.utils.colormaps import AVAILABLE_COLORMAPS
 from numpy.typing import NDArray
 
@@ -15,11 +15,12 @@ from napari_ddm.gui.job import Job
 from napari_ddm.gui.viewers import current_pixel, displayed_axes
 from napari_ddm.tiling.boxes import Box
 
-_MOST_SHAPES = 1024  # more would slow the viewer down
-_FACE_OPACITY = 0.2
+_MOST_FRAMES = 4096  # more would slow the viewer down
 
 
 class Subdomains(Aid):
+    """They are vectors, as the first Shapes layer freezes the window while napari compiles."""
+
     def __init__(self, viewer: Any) -> None:
         super().__init__(
             viewer,
@@ -35,8 +36,7 @@ class Subdomains(Aid):
             self._restart()
 
     def _restart(self) -> None:
-        self._outlined: object = None
-        self._progress: list[float] = []
+        self._drawn: object = None
         self._pace = Pace()
 
     def _update(self) -> None:
@@ -49,25 +49,29 @@ class Subdomains(Aid):
         pixel = np.subtract(current_pixel(self._viewer, source), region.start[: source.ndim])
         across = [axis for axis in range(source.ndim) if axis not in plane]
         boxes = [b for b in gaps if all(b.start[a] <= pixel[a] < b.stop[a] for a in across)]
-        boxes = boxes[:_MOST_SHAPES]
-        if self._outlined != (outlined := (boxes, pixel[across].tolist(), plane)) and boxes:
-            self._outlined, self._progress = outlined, []
-            corners = [_corners(box, pixel, plane) for box in boxes]
-            width = max(region.shape[axis] for axis in plane) / 300
+        boxes = boxes[:_MOST_FRAMES]
+        progress = [_progress(job, gaps[box]) for box in boxes]
+        if not boxes or self._drawn == (drawn := (boxes, pixel[across].tolist(), plane, progress)):
+            return
+        width = max(region.shape[axis] for axis in plane) / 300
+        lines = np.concatenate([_frame(box, pixel, plane, width) for box in boxes])
+        if self._drawn is None:
+            look = {"edge_width": width, "vector_style": "line", "opacity": 1}
             name, place = f"{source.name} subdomains", placed_like(source, region.start)
-            self._put(source, [Shapes(corners, edge_width=width, name=name, opacity=1, **place)])
-            self.layers[0].editable = False
-        if boxes and self._progress != (progress := [_progress(job, gaps[box]) for box in boxes]):
-            self._progress, colours = progress, AVAILABLE_COLORMAPS["viridis"].map(progress)
-            self.layers[0].edge_color = colours
-            self.layers[0].face_color = colours * (1, 1, 1, _FACE_OPACITY)
+            self._put(source, [Vectors(lines, name=name, **look, **place)])
+        elif not np.array_equal(lines, self.layers[0].data):
+            self.layers[0].data = lines
+        self.layers[0].edge_color = AVAILABLE_COLORMAPS["viridis"].map(np.repeat(progress, 4))
+        self._drawn = drawn
 
 
-def _corners(box: Box, pixel: NDArray[Any], plane: list[int]) -> NDArray[Any]:
+def _frame(box: Box, pixel: NDArray[Any], plane: list[int], width: float) -> NDArray[Any]:
+    """Four lines just inside the box, each as its start and its extent."""
     corners = np.tile(pixel.astype(float), (4, 1))
-    (top, left), (bottom, right) = (np.take(ends, plane) - 0.5 for ends in (box.start, box.stop))
+    top, left = np.take(box.start, plane) - 0.5 + width / 2
+    bottom, right = np.take(box.stop, plane) - 0.5 - width / 2
     corners[:, plane] = (top, left), (top, right), (bottom, right), (bottom, left)
-    return corners
+    return np.stack([corners, np.roll(corners, -1, axis=0) - corners], axis=1)
 
 
 def _progress(job: Job, gap: float | None) -> float:

@@ -1,0 +1,118 @@
+"""In a real viewer: how soon a widget opens and previews, and what streaming costs.
+
+Run `python -m benchmarks.viewer`, which needs a display, or add `--small` for a quick look.
+"""
+
+import argparse
+import statistics
+import time
+from collections.abc import Callable
+
+import napari
+import numpy as np
+from qtpy.QtCore import QEventLoop, QTimer
+from qtpy.QtTest import QTest
+
+import napari_ddm as ddm
+from benchmarks.common import noisy_image, seconds, spread
+
+
+def wait(condition: Callable[[], object]) -> float:
+    """Run the event loop until then. Returns its longest stall."""
+    loop, ticks = QEventLoop(), [time.perf_counter()]
+
+    def tick() -> None:
+        ticks.append(time.perf_counter())
+        if condition():
+            loop.quit()
+
+    timer = QTimer(interval=2, timeout=tick)
+    timer.start()
+    loop.exec()
+    timer.stop()
+    return max(np.diff(ticks))
+
+
+def draw(viewer: napari.Viewer) -> None:
+    viewer.window._qt_viewer.canvas.native.repaint()
+
+
+def preview(viewer: napari.Viewer, widget, edge: int) -> None:
+    source = viewer.add_image(noisy_image((4 * edge,) * 2), contrast_limits=(0, 1))
+    QTest.qWait(300)
+    width, height = (
+        getattr(viewer.window._qt_viewer.canvas.native, n)() for n in ("width", "height")
+    )
+    viewer.scene.camera.zoom = np.sqrt(width * height) / edge
+    QTest.qWait(300)
+    widget.preview.box.value = True
+    wait(lambda: not widget.preview.busy)
+    [layer], shown, slider = widget.preview.layers, [], widget.form.fields.weight.slider
+    layer.events.set_data.connect(lambda: shown.append(time.perf_counter()))
+    view = source.data[tuple(map(slice, source.corner_pixels[0], source.corner_pixels[1] + 1))]
+    given, automatic, plain, drawing = [], [], [], []
+    for place in (1, 0) * 6:
+        QTest.qWait(600)
+        shown.clear()
+        start = time.perf_counter()
+        slider.value = place
+        wait(lambda: shown)
+        QTest.qWait(600)
+        model = ddm.ROF(float(widget.form.fields.weight.text.native.placeholderText()))
+        plain.append(seconds(lambda model=model: ddm.solve(view, model)))
+        given.append((shown[0] - start) / plain[-1])
+        automatic.append((shown[0] - start) / seconds(lambda: ddm.solve(view, ddm.ROF())))
+        drawing.append(seconds(lambda: draw(viewer)))
+    print(
+        f"A preview of {'×'.join(map(str, layer.data.shape))} is in its layer after {spread(given)} "
+        f"plain solves of {statistics.median(plain):.3f} s; {spread(automatic)} if these choose "
+        f"their weight. Drawing any frame takes {statistics.median(drawing):.3f} s"
+    )
+    widget.preview.box.value = False
+    viewer.layers.clear()
+
+
+def streaming(viewer: napari.Viewer, image: np.ndarray, model: ddm.ROF) -> None:
+    source = viewer.add_image(image, contrast_limits=(0, 1))
+    QTest.qWait(500)
+    stalls, added, updates = [], [], []
+    for _ in range(3):
+        refresh = seconds(lambda: (source.refresh(), draw(viewer)))
+        start = time.perf_counter()
+        viewer.add_image(ddm.solve(image, model).image, contrast_limits=(0, 1))
+        draw(viewer)
+        plain = time.perf_counter() - start
+        del viewer.layers[1]
+        QTest.qWait(500)
+        start, shown = time.perf_counter(), []
+        run = ddm.stream(source, model)
+        run.layer.events.set_data.connect(shown.append)
+        stalls.append(max(time.perf_counter() - start, wait(lambda run=run: run._done)) / refresh)
+        draw(viewer)
+        added.append((time.perf_counter() - start) / plain)
+        updates.append(len(shown))
+        del viewer.layers[1]
+        QTest.qWait(500)
+    print(
+        f"{'×'.join(map(str, image.shape))}, weight {model.weight}: streaming takes {spread(added)} "
+        f"times solving and then showing, of {plain:.2f} s, with {updates} updates. The longest "
+        f"stall is {spread(stalls)} plain refreshes of {refresh:.2f} s"
+    )
+    viewer.layers.clear()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true")
+    edge = 64 if parser.parse_args().small else 1024
+    viewer = napari.Viewer()
+    viewer.window.resize(1500, 900)
+    start = time.perf_counter()
+    _, widget = viewer.window.add_plugin_dock_widget("napari-ddm", "Denoise (ROF)")
+    print(f"The widget opens in {time.perf_counter() - start:.2f} s")
+    if edge > 64:
+        preview(viewer, widget, edge)
+    image = noisy_image((8 * edge,) * 2)
+    for weight in (0.1, 0.5)[: 1 + (edge > 64)]:
+        streaming(viewer, image, ddm.ROF(weight))
+    viewer.close()
