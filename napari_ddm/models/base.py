@@ -199,6 +199,7 @@ class WeightedModel(Model):
     # apart, and that stride is halved so many times.
     _trial_steps: ClassVar[int] = 0
     _trial_spacing: ClassVar[tuple[float, int]] = (2.0, 2)
+    _starts_coarse: ClassVar[bool] = False  # it has `_rescaled`, and penalises the gradient
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -225,6 +226,10 @@ class WeightedModel(Model):
 
     def _weight_of(self, survey: Survey) -> float:
         return channels.value_of(self.weight, survey.channel)
+
+    def _rescaled(self, survey: Survey, intensity: float, pixel: float) -> Self:
+        """The same problem with this many grey levels as its unit, and pixels this much wider."""
+        raise NotImplementedError
 
     @abstractmethod
     def _automatic_weight(self, sample: Sample) -> float: ...

@@ -30,7 +30,7 @@ class HessianL2(WeightedModel):
 
     title = "Denoise (Hessian)"
     _ignores_sign = True
-    _sampling, _trial_steps = FOR_TRIALS, 128
+    _sampling, _trial_steps = FOR_TRIALS, 80
 
     weight: Weight = weight_field()
 

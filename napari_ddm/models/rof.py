@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from ddm_kernels import fidelities, norms
@@ -38,8 +38,8 @@ class ROF(WeightedModel):
 
     title = "Denoise (ROF)"
     _ignores_sign = True
-    _sampling, _trial_steps = FOR_TRIALS, 64
-    _usual_steps = 70
+    _sampling, _trial_steps = FOR_TRIALS, 40
+    _usual_steps, _starts_coarse = 45, True
 
     weight: Weight = weight_field()
     isotropic: bool = isotropic_field()
@@ -59,6 +59,10 @@ class ROF(WeightedModel):
     def _automatic_weight(self, sample: Sample) -> float:
         multiple = GRADIENT.noise_multiple(sample.geometry) * (1 if self.isotropic else 0.8)
         return multiple * sample.typical_noise
+
+    def _rescaled(self, survey: Survey, intensity: float, pixel: float) -> Self:
+        weight, root_beta = self._weight_of(survey) / intensity, math.sqrt(self.beta) / intensity
+        return self._replace(weight=weight / pixel, beta=(root_beta * pixel) ** 2)
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
         return Structure(geometry, GRADIENT, smoothed=self.beta > 0)

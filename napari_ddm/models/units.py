@@ -68,8 +68,11 @@ class Units:
 
     def load(self, pixels: NDArray[Any], out: NDArray[Any]) -> None:
         exact = np.result_type(pixels.dtype, self.dtype)
-        np.subtract(pixels, self.offset, out=out, dtype=exact, casting="unsafe")
-        out *= 1 / self.scale
+        if self.offset:
+            np.subtract(pixels, self.offset, out=out, dtype=exact, casting="unsafe")
+            out *= 1 / self.scale
+        else:
+            np.multiply(pixels, 1 / self.scale, out=out, dtype=exact, casting="unsafe")
 
     def restore(self, values: NDArray[Any], out: NDArray[Any]) -> None:
         np.multiply(values, self.scale, out=out)

@@ -1,91 +1,130 @@
-"""A first guess for missing pixels, from the same problem on a coarser grid.
+"""A start for strong smoothing, from the same problem with half as many pixels along each axis.
 
-Steps carry information one pixel at a time, so a wide hole would take long to fill. The coarse
-problem starts from a coarser one in turn, until no hole is left. Blocks are laid over the whole
-image and the step count is fixed, so the guess does not depend on the tiling.
+Steps carry information one pixel at a time, so wide flat areas take long to settle. It is the dual
+that settles them, so it is brought over too. The coarse problem may start from a coarser one.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from ddm_kernels.fence import component_along
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, Cell, Key
-from napari_ddm.methods.guess import Guess
+from napari_ddm.backends.base import Cell, Key, Task
+from napari_ddm.methods.overlap import Overlap
+from napari_ddm.models.base import WeightedModel
 from napari_ddm.models.survey import Geometry, Survey
+from napari_ddm.models.units import Units
+from napari_ddm.solver.sampling import lattice
+from napari_ddm.solver.tiled import Tiled
 from napari_ddm.tiling.boxes import Box, Reach
 from napari_ddm.tiling.grid import Tile
 
-_MOST_COARSE_PIXELS = 2**22  # the coarse problem is solved in this process
+# The coarse problem is solved in this process, which bounds the image.
+_LEAST_PIXELS, _MOST_PIXELS, _LEAST_LENGTH = 2**15, 2**26, 16
+# It pays once weight · ‖∇‖ is this many times the mean difference between neighbours.
+_STRONG = 4.0
+
+Solve = Callable[[NDArray[Any], WeightedModel, tuple[float, ...]], list[NDArray[Any]]]
 
 
-def guesses(
-    backend: Backend,
-    survey: Survey,
-    tiles: list[Tile],
-    fill: Callable[[NDArray[np.float64], tuple[float, ...]], tuple[NDArray[Any], float]],
-) -> tuple[dict[Key, Guess], float]:
-    """A guess for each tile, and the depth of the holes. Cells must hold their tiles' pixels.
+def coarse_starts(
+    tiled: Tiled, model: WeightedModel, survey: Survey, units: Units, solve: Solve
+) -> dict[Key, Task]:
+    """Tasks that set each tile's start, if that pays. Cells must still hold their tiles' pixels.
 
-    `fill(image, spacing)` fills in a coarse image, and gives the depth of its holes.
+    `solve(image, model, spacing)` gives a result, and then its duals.
     """
-    geometry, depth = survey.geometry, 1.0
+    request, geometry = tiled.request, survey.geometry
     factors = _factors(geometry)
-    whole = _blocks(Box.of_shape(geometry.shape), factors)
-    totals = np.zeros((2, *whole.shape))
-    keyed = {Key(survey.number, tile.position): tile for tile in tiles}
-    tasks = {key: functools.partial(_block_sums, tile, factors) for key, tile in keyed.items()}
-    for key, sums in backend.run(tasks).items():
-        totals[:, *_blocks(keyed[key].core, factors).slices] += sums
-    known = totals[1] > 0
-    coarse = np.divide(totals[0], totals[1], out=np.full(whole.shape, np.nan), where=known)
-    if not known.all():
-        steps = tuple(step * factor for step, factor in zip(geometry.spacing, factors, strict=True))
-        coarse, coarse_depth = fill(coarse, steps)
-        deep_share = min((~known).mean() * geometry.pixels / survey.missing, 1)
-        depth += float(deep_share * max(factors) * coarse_depth)
+    suits = request.tol and isinstance(request.method, Overlap) and 2 in factors
+    if not (suits and _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS):
+        return {}
+    tiles = {Key(survey.number, tile.position): tile for tile in tiled.tiles}
+    tasks = {key: functools.partial(_roughness, t, geometry, units) for key, t in tiles.items()}
+    roughness = np.sort(np.concatenate([*tiled.backend.run(tasks).values()])).mean()
+    pull = model._weight_of(survey) / units.scale * request.structure.derivative.norm(geometry)
+    if not 0 < _STRONG * roughness < pull:
+        return {}
 
-    around = Reach((1,) * len(factors), (1,) * len(factors))
-    boxes = {
-        key: _blocks(tile.domain, factors).essential_domain(around, whole)
-        for key, tile in keyed.items()
+    whole = Box.of_shape(tuple(n // k for n, k in zip(geometry.shape, factors, strict=True)))
+    image = np.empty(whole.shape, units.dtype)
+    owned = {key: _blocks(tile.core, factors) & whole for key, tile in tiles.items()}
+    tasks = {
+        key: functools.partial(_means, tiles[key], box, factors, units)
+        for key, box in owned.items()
+        if box
     }
-    pieces = {
-        key: Guess(coarse[box.slices].astype(float), box, factors) for key, box in boxes.items()
-    }
-    return pieces, depth
+    size = tiled.largest * units.dtype.itemsize
+    tiled.backend.collect(
+        tasks, lambda key, means: np.copyto(image[owned[key].slices], means), size
+    )
+    spacing = tuple(np.multiply(geometry.spacing, factors).tolist())
+    state = solve(image, model._rescaled(survey, units.scale, min(spacing)), spacing)
+
+    around, starts = Reach.all_round(len(factors), 2), dict[Key, Task]()
+    for key, tile in tiles.items():
+        box = _blocks(tile.domain, factors).essential_domain(around, whole)
+        parts = [field[box.slices] for field in state]
+        starts[key] = functools.partial(_start, parts, box, factors, tile.domain)
+    return starts
 
 
 def _factors(geometry: Geometry) -> tuple[int, ...]:
-    """Halve the most finely sampled axes, and go on until the coarse image is small enough."""
-    factors, lengths = np.ones(len(geometry.shape), int), np.array(geometry.shape)
-    while True:
-        steps = np.where(factors < lengths, factors * np.array(geometry.spacing), np.inf)
-        factors[steps < 2 * steps.min()] *= 2
-        if math.prod(-(-lengths // factors)) <= _MOST_COARSE_PIXELS:
-            return tuple(factors.tolist())
+    """The most finely sampled axes are halved."""
+    axes = zip(geometry.shape, geometry.spacing, strict=True)
+    return tuple(2 if n >= _LEAST_LENGTH and step < 2 else 1 for n, step in axes)
 
 
 def _blocks(box: Box, factors: tuple[int, ...]) -> Box:
-    return Box(
-        tuple(start // factor for start, factor in zip(box.start, factors, strict=True)),
-        tuple(-(-stop // factor) for stop, factor in zip(box.stop, factors, strict=True)),
+    """Those whose first pixel lies in the box."""
+    ends = (box.start, box.stop)
+    return Box(*(tuple(-(-n // k) for n, k in zip(each, factors, strict=True)) for each in ends))
+
+
+def _working(pixels: NDArray[Any], units: Units) -> NDArray[Any]:
+    units.load(pixels, out := np.empty(pixels.shape, units.dtype))
+    return out
+
+
+def _roughness(tile: Tile, geometry: Geometry, units: Units, cell: Cell) -> NDArray[np.float64]:
+    """Differences along the last axis, on the image's sparse lattice."""
+    shift = (0,) * (len(geometry.shape) - 1) + (1,)
+    box = tile.core & Box.of_shape(geometry.shape).moved(tuple(-n for n in shift))
+    here, beside = (
+        _working(cell.state[each.within(tile.domain)][lattice(box, geometry.shape)], units)
+        for each in (box, box.moved(shift))
     )
+    return np.asarray(np.abs(beside - here), float).ravel()
 
 
-def _block_sums(tile: Tile, factors: tuple[int, ...], cell: Cell) -> NDArray[np.float64]:
-    """The sum and the number of the core's known pixels, in each block that it meets."""
-    pixels = cell.state[tile.core.within(tile.domain)]
-    known, blocks = ~np.isnan(pixels), _blocks(tile.core, factors)
-    sums = []
-    for values in (np.where(known, pixels, 0), known):
-        for axis, factor in reversed(list(enumerate(factors))):
-            starts = (
-                np.arange(blocks.start[axis], blocks.stop[axis]) * factor - tile.core.start[axis]
-            )
-            values = np.add.reduceat(values, starts.clip(0), axis, dtype=float)
-        sums.append(values)
-    return np.stack(sums)
+def _means(
+    tile: Tile, blocks: Box, factors: tuple[int, ...], units: Units, cell: Cell
+) -> NDArray[Any]:
+    box = Box(*(tuple(np.multiply(each, factors)) for each in (blocks.start, blocks.stop)))
+    values = _working(cell.state[box.within(tile.domain)], units)
+    for axis in np.flatnonzero(np.equal(factors, 2)):
+        before = (slice(None),) * axis
+        values = values[*before, ::2] + values[*before, 1::2]
+    values /= np.prod(factors)
+    return values
+
+
+def _start(
+    coarse: list[NDArray[Any]], box: Box, factors: tuple[int, ...], domain: Box, cell: Cell
+) -> None:
+    """A dual lies between two pixels, so along its own axis every other one is a mean."""
+    for number, (field, out) in enumerate(zip(coarse, cell.state.solver.changing, strict=True)):
+        for axis in np.flatnonzero(np.equal(factors, 2))[::-1]:
+            pixels = np.arange(domain.start[axis], domain.stop[axis])
+            finer = field.take(pixels // 2 - box.start[axis], axis, mode="clip")
+            if number == 1 + component_along(axis, len(factors)):
+                before = field.take((pixels - 1) // 2 - box.start[axis], axis, mode="clip")
+                before[(slice(None),) * axis + (pixels == 0,)] = 0
+                finer += before
+                finer *= 0.5
+            field = finer
+        rest = zip(domain.within(box), factors, strict=True)
+        out[...] = field[*(part if factor == 1 else slice(None) for part, factor in rest)]

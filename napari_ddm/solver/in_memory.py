@@ -65,6 +65,17 @@ class InMemory(Tiled):
 
         self.backend.collect(dict.fromkeys(self.cells, _solution), paste, self._field_bytes)
 
+    def duals(self) -> NDArray[Any]:
+        structure = self.request.structure
+        stack = np.empty((structure.duals, *structure.geometry.shape), self.request.dtype)
+
+        def paste(key: Key, fields: NDArray[Any]) -> None:
+            stack[:, *self.cells[key].core.slices] = fields[1 : 1 + len(stack)]
+
+        keys = [key for key in self.cells if not key.group]
+        self.backend.collect(dict.fromkeys(keys, _changing), paste, self._field_bytes * len(stack))
+        return stack
+
     def stored(self, problems: list[Problem], *, whole: bool) -> list[Mosaic]:
         folder, shared, batch = (
             self._storage.folder.state,

@@ -92,6 +92,12 @@ class OnDisk(Tiled):
                 passes.state.read(tile.core, values[None])
                 problem.energy.result_units.restore(values, out=values)
 
+    def duals(self) -> NDArray[Any]:
+        structure, shape = self.request.structure, self.request.axes.spatial_shape
+        stack = np.empty((1 + structure.duals, *shape), self.request.dtype)
+        self._passes[0].state.read(Box.of_shape(shape), stack)
+        return stack[1:]
+
     def stored(self, problems: list[Problem], *, whole: bool) -> list[Mosaic]:
         return [passes.state for passes in self._passes]
 

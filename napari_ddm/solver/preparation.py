@@ -8,19 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.axis_names import default_axes
-from napari_ddm.backends.base import Key, Watch
+from napari_ddm.backends.base import Key, Task, Watch
 from napari_ddm.machine import usable_cores
 from napari_ddm.methods.guess import Guess
 from napari_ddm.models.base import Model, WeightedModel
 from napari_ddm.models.channels import collapsed
 from napari_ddm.models.survey import Sample, Survey
-from napari_ddm.solver.coarse_start import guesses
+from napari_ddm.solver.coarse_start import coarse_starts
+from napari_ddm.solver.hole_guesses import guesses
 from napari_ddm.solver.request import Request, make_request
 from napari_ddm.solver.surveying import survey
 from napari_ddm.solver.tiled import Tiled
 from napari_ddm.solver.weight_search import best_weight
 
 _COARSE_STEPS = 256
+_LEAST_COARSE_TOL = 1e-4
 
 
 class Aside(NamedTuple):
@@ -28,6 +30,7 @@ class Aside(NamedTuple):
 
     image: NDArray[Any]
     depth: float
+    duals: NDArray[Any] | None  # of a run with a tolerance
 
 
 class Preparation:
@@ -35,7 +38,7 @@ class Preparation:
 
     def __init__(self, tiled: Tiled, solve_aside: Callable[[Request], Aside]) -> None:
         request, watch = tiled.request, tiled.backend.watch
-        trials = Trials(request, watch, solve_aside)
+        self._tiled, self._trials = tiled, (trials := Trials(request, watch, solve_aside))
         surveys, samples = survey(request, tiled.backend, tiled.slices, tiled.tiles)
         self.model = trials.filled_in(samples)
         watch.report("Solving; a first run compiles for some seconds")
@@ -48,6 +51,15 @@ class Preparation:
                 found = dataclasses.replace(found, depth=depth)
             self.surveys.append(found)
         self.energies = [self.model._energy(request.structure, each) for each in self.surveys]
+
+    def starts(self) -> dict[Key, Task]:
+        """Tasks that improve the start of tiles in memory. Call it before they begin."""
+        starts: dict[Key, Task] = {}
+        if isinstance(model := self.model, WeightedModel) and model._starts_coarse:
+            for found, energy in zip(self.surveys, self.energies, strict=True):
+                solve = self._trials.solve_coarse
+                starts |= coarse_starts(self._tiled, model, found, energy.units, solve)
+        return starts
 
 
 class Trials:
@@ -84,12 +96,26 @@ class Trials:
             max_iter=model._trial_steps,
         ).image
 
-    def fill_coarse(self, image: NDArray[np.float64], spacing: tuple[float, ...]) -> Aside:
+    def fill_coarse(
+        self, image: NDArray[np.float64], spacing: tuple[float, ...]
+    ) -> tuple[NDArray[Any], float]:
         model, axes = self._request.model._replace(mask=None), default_axes(image.ndim)
-        return self._aside(image, model, axes=axes, spacing=spacing, max_iter=_COARSE_STEPS)
+        filled = self._aside(image, model, axes=axes, spacing=spacing, max_iter=_COARSE_STEPS)
+        return filled.image, filled.depth
 
-    def _aside(self, image: NDArray[Any], model: Model, **options: Any) -> Aside:
-        workers = min(self._request.workers or usable_cores(), usable_cores())
-        return self._solve_aside(
-            make_request(image, model, workers=workers, tol=0, dtype=self._request.dtype, **options)
+    def solve_coarse(
+        self, image: NDArray[Any], model: Model, spacing: tuple[float, ...]
+    ) -> list[NDArray[Any]]:
+        tol, most = (
+            max(self._request.tol, _LEAST_COARSE_TOL),
+            self._request.max_iter,
         )
+        options = {"axes": default_axes(image.ndim), "spacing": spacing, "max_iter": most}
+        solved = self._aside(image, model, tol=tol, **options)
+        assert solved.duals is not None
+        return [solved.image, *solved.duals]
+
+    def _aside(self, image: NDArray[Any], model: Model, tol: float = 0, **options: Any) -> Aside:
+        workers = min(self._request.workers or usable_cores(), usable_cores())
+        options |= {"workers": workers, "tol": tol, "dtype": self._request.dtype}
+        return self._solve_aside(make_request(image, model, **options))

@@ -50,7 +50,10 @@ class Run:
         self._saved: list[Mosaic] = [problem.state for problem in saved.problems] if saved else []
         if self._checkpoints and not saved:
             self._checkpoints.save([], [], [])
+        starts = prepared.starts() if isinstance(self._tiled, InMemory) and not self._saved else {}
         coordinators = self._tiled.begin(prepared.energies, prepared.guesses, self._saved)
+        if starts:
+            backend.run(starts)
         self.problems = [
             Problem(request, *parts)
             for parts in zip(self._tiled.slices, prepared.energies, coordinators, strict=True)
@@ -133,6 +136,10 @@ class Run:
                 image[alpha.at(tile.core)] = self._request.source.read(alpha.at(tile.core))
         return image
 
+    def duals(self) -> NDArray[Any]:
+        """Those of the first problem, as a stack."""
+        return self._tiled.duals()
+
     def store(self) -> None:
         """Bring the stored image up to the current iterate."""
         states: list[Mosaic] = self._tiled.stored(self.problems, whole=False)
@@ -176,4 +183,4 @@ def solve_aside(watch: Watch, request: Request) -> Aside:
         run = Run(request, backend, folder, blank_image(request))
         while not run.finished:
             run.take_round()
-        return Aside(run.assemble(), run.depth)
+        return Aside(run.assemble(), run.depth, run.duals() if request.tol else None)

@@ -60,5 +60,9 @@ class Tiled(ABC):
         """Write the current iterate into an array of the image's shape."""
 
     @abstractmethod
+    def duals(self) -> NDArray[Any]:
+        """Those of the first problem, as a stack."""
+
+    @abstractmethod
     def stored(self, problems: list[Problem], *, whole: bool) -> list[Mosaic]:
         """The current iterate on disk; if `whole`, with all else that a run needs to go on."""

@@ -54,45 +54,76 @@ class Coupling(NamedTuple):
     anchor: int = 0
     eta: float = 0.0
 
+    # The compiler leaves tests in a loop, where they cost a quarter of the time. So the usual
+    # cases get loops of their own, from calls with constants.
     def primal_row(
         self, terms: Terms, row: Row, columns: Columns, extrapolated: Pointer, step: Step
     ) -> None:
-        """u ← prox of τF at u − τ · weight · Kᵀp; extrapolated ← u + θ · (the change in u)."""
-        pitch = columns.pitch
-        f, u = shifted(row.start, DATA * pitch), shifted(row.start, PRIMAL * pitch)
-        p = row.moved(DUAL * pitch, 0.0)
-        for j in range(columns.start, columns.stop, LANES):
-            old, tau = load(u, j), step.tau * terms.fidelity.step_scale(load(f, j))
-            tau = tau / (1 + tau * self.eta)
-            force = terms.weight * terms.operator.force(p, columns.inside, pitch, j)
-            if self.push:
-                force = force + load(row.start, self.push * pitch + j)
-            if self.anchor:
-                force = force + self.eta * (load(row.start, self.anchor * pitch + j) - old)
-            new = terms.fidelity.descend(old, load(f, j), force, tau)
-            if self.anchor:
-                beyond = terms.fidelity.feasible(old + tau * force, load(f, j))
-                new = where_greater(load(columns.core, j), 0, new, beyond)
-            ahead = new + step.theta * (new - old)
-            store(u, j, relaxed(old, new, step.relaxation))
-            store(extrapolated, j, ahead)
-            if self.push:
-                store(row.start, self.push * pitch + j, ahead)
+        if self.push or self.anchor:
+            _primal_row(self, terms, row, columns, extrapolated, step)
+        elif step.relaxation == 1:
+            _primal_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, _unrelaxed(step))
+        else:
+            _primal_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, step)
 
     def dual_row(
         self, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
     ) -> None:
-        """p ← the projection of p + σ · K(extrapolated) on the norm's dual ball."""
-        pitch = columns.pitch
-        p, f = shifted(row, DUAL * pitch), field_beside(row, DATA, columns, extrapolated)
-        for j in range(columns.start, columns.stop, LANES):
-            g = terms.norm.extend(terms.operator.apply(extrapolated, columns.inside, j))
-            if self.anchor:
-                g = g * load(columns.core, j)
-            old = load_rows(p, j, pitch, g)
-            sigma = step.sigma / terms.fidelity.step_scale(terms.operator.largest_read(f, j))
-            new = terms.norm.project(old + sigma * g)
-            store_rows(p, j, pitch, relaxed(old, new, step.relaxation))
+        if self.anchor:
+            _dual_row(self, terms, row, columns, extrapolated, step)
+        elif step.relaxation == 1:
+            _dual_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, _unrelaxed(step))
+        else:
+            _dual_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, step)
+
+
+@kernel
+def _unrelaxed(step: Step) -> Step:
+    return Step(step.tau, step.theta, step.sigma, 1.0, 0.0)
+
+
+@kernel
+def _primal_row(
+    coupling: Coupling, terms: Terms, row: Row, columns: Columns, extrapolated: Pointer, step: Step
+) -> None:
+    """u ← prox of τF at u − τ · weight · Kᵀp; extrapolated ← u + θ · (the change in u)."""
+    pitch, (push, anchor, eta) = columns.pitch, coupling
+    f, u = shifted(row.start, DATA * pitch), shifted(row.start, PRIMAL * pitch)
+    p = row.moved(DUAL * pitch, 0.0)
+    for j in range(columns.start, columns.stop, LANES):
+        old, tau = load(u, j), step.tau * terms.fidelity.step_scale(load(f, j))
+        force = terms.weight * terms.operator.force(p, columns.inside, pitch, j)
+        if push:
+            force = force + load(row.start, push * pitch + j)
+        if anchor:
+            tau = tau / (1 + tau * eta)
+            force = force + eta * (load(row.start, anchor * pitch + j) - old)
+        new = terms.fidelity.descend(old, load(f, j), force, tau)
+        if anchor:
+            beyond = terms.fidelity.feasible(old + tau * force, load(f, j))
+            new = where_greater(load(columns.core, j), 0, new, beyond)
+        ahead = new + step.theta * (new - old)
+        store(u, j, relaxed(old, new, step.relaxation))
+        store(extrapolated, j, ahead)
+        if push:
+            store(row.start, push * pitch + j, ahead)
+
+
+@kernel
+def _dual_row(
+    coupling: Coupling, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
+) -> None:
+    """p ← the projection of p + σ · K(extrapolated) on the norm's dual ball."""
+    pitch = columns.pitch
+    p, f = shifted(row, DUAL * pitch), field_beside(row, DATA, columns, extrapolated)
+    for j in range(columns.start, columns.stop, LANES):
+        g = terms.norm.extend(terms.operator.apply(extrapolated, columns.inside, j))
+        if coupling.anchor:
+            g = g * load(columns.core, j)
+        old = load_rows(p, j, pitch, g)
+        sigma = step.sigma / terms.fidelity.step_scale(terms.operator.largest_read(f, j))
+        new = terms.norm.project(old + sigma * g)
+        store_rows(p, j, pitch, relaxed(old, new, step.relaxation))
 
 
 @kernel
