@@ -9,7 +9,7 @@ demo: setup
 	$(BIN)/python examples/demo.py
 
 test: setup
-	$(XVFB) $(BIN)/python -m pytest $(ARGS)
+	$(XVFB) $(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

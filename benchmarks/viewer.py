@@ -64,9 +64,10 @@ def preview(viewer: napari.Viewer, widget, edge: int) -> None:
         automatic.append((shown[0] - start) / seconds(lambda: ddm.solve(view, ddm.ROF())))
         drawing.append(seconds(lambda: draw(viewer)))
     print(
-        f"A preview of {'×'.join(map(str, layer.data.shape))} is in its layer after {spread(given)} "
-        f"plain solves of {statistics.median(plain):.3f} s; {spread(automatic)} if these choose "
-        f"their weight. Drawing any frame takes {statistics.median(drawing):.3f} s"
+        f"A preview of {'×'.join(map(str, layer.data.shape))} is in its layer after "
+        f"{spread(given)} plain solves of {statistics.median(plain):.3f} s; "
+        f"{spread(automatic)} if these choose their weight. "
+        f" Drawing any frame takes {statistics.median(drawing):.3f} s"
     )
     widget.preview.box.value = False
     viewer.layers.clear()
@@ -94,9 +95,9 @@ def streaming(viewer: napari.Viewer, image: np.ndarray, model: ddm.ROF) -> None:
         del viewer.layers[1]
         QTest.qWait(500)
     print(
-        f"{'×'.join(map(str, image.shape))}, weight {model.weight}: streaming takes {spread(added)} "
-        f"times solving and then showing, of {plain:.2f} s, with {updates} updates. The longest "
-        f"stall is {spread(stalls)} plain refreshes of {refresh:.2f} s"
+        f"{'×'.join(map(str, image.shape))}, weight {model.weight}: streaming takes "
+        f"{spread(added)} times solving and then showing, of {plain:.2f} s, with {updates} "
+        f"updates. The longest stall is {spread(stalls)} plain refreshes of {refresh:.2f} s"
     )
     viewer.layers.clear()
 

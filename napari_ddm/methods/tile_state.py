@@ -1,5 +1,6 @@
 """One tile's arrays, as the kernels need them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from numpy.typing import NDArray
 from napari_ddm.methods.step_sizes import NO_STEPS
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.tiling.grid import Tile
+
+_SLAB_PIXELS = 2**16
 
 
 class TileState:
@@ -36,10 +39,13 @@ class TileState:
         self.duals = fields[layout.DUAL : self.first_extra]
         self.core = tile.core.within(tile.domain)
 
-        units.load(pixels, out=self.data)
-        if guess is not None:
-            units.load(guess, out=self.primal)
-        energy.start(self.data, out=self.primal)
+        # In slabs, since NumPy copies its input first when fields of one array meet.
+        thickness = _SLAB_PIXELS // math.prod(shape[1:]) + 1
+        for slab in (slice(at, at + thickness) for at in range(0, shape[0], thickness)):
+            units.load(pixels[slab], out=self.data[slab])
+            if guess is not None:
+                units.load(guess[slab], out=self.primal[slab])
+            energy.start(self.data[slab], out=self.primal[slab])
         offset = energy.result_units.offset / energy.result_units.scale
         self.sweep = Sweep(self.state, shape[-1], self.core, offset)
 

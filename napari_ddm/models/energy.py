@@ -87,7 +87,7 @@ class Energy:
         return 0.0
 
     def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
-        """Write the first iterate. `out` holds any guess from a coarser grid."""
+        """Write the first iterate, pixel by pixel. `out` holds any guess from a coarser grid."""
         out[...] = data
 
     def constrain(self, data: NDArray[Any], out: NDArray[Any]) -> None:

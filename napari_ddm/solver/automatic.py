@@ -31,13 +31,12 @@ def automatic_model(request: Request, watch: Watch) -> Model:
         return pixels
 
     for where, patches in zip(slices, sampler.patches, strict=True):
-        for box, patch in patches:
-            patch[...] = read(where.at(box))
+        for number, patch in enumerate(patches.stack):
+            patch[...] = read(where.at(patches.box(number)))
 
     def values_of(number: int) -> NDArray[np.float64]:
         if math.prod(shape) > _MOST_SCANNED_PIXELS:
-            sparse = [patch.ravel()[::61] for _, patch in sampler.patches[number]]
-            return np.sort(np.concatenate([[], *sparse]))
+            return np.sort(sampler.patches[number].stack.ravel()[::61].astype(float))
         return np.sort(read(slices[number].indexed(lattice(whole, shape))), axis=None)
 
     trials = Trials(request, watch, functools.partial(solve_aside, watch))

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from napari_ddm.models.survey import Sampling
-from napari_ddm.tiling.boxes import Box
 
 _MOST_CANDIDATE_PIXELS = 2**21
 
 
-def candidates(shape: tuple[int, ...], slices: int, sampling: Sampling) -> list[tuple[int, Box]]:
-    """A choice of (slice, box). The boxes have one shape, and are spread evenly over the image."""
+def candidates(
+    shape: tuple[int, ...], slices: int, sampling: Sampling
+) -> tuple[NDArray[Any], NDArray[Any], tuple[int, ...]]:
+    """Patches spread evenly over the image: their slices in order, first pixels, and one shape."""
     edges, room = list(shape), float(sampling.patch_pixels[len(shape) - 2])
     for done, axis in enumerate(np.argsort(shape, kind="stable")):
         if math.prod(shape) > sampling.budget(shape, slices):
@@ -32,15 +33,12 @@ def candidates(shape: tuple[int, ...], slices: int, sampling: Sampling) -> list[
     counts = [-(-length // edge) for length, edge in zip(shape, edges, strict=True)]
     available = slices * math.prod(counts)
     wanted = min(available, _MOST_CANDIDATE_PIXELS // math.prod(edges))
-    drawn = []
-    for number in sorted(np.random.default_rng(0).choice(available, wanted, replace=False)):
-        nth, *position = map(int, np.unravel_index(number, (slices, *counts)))
-        start = [
-            i * (length - edge) // max(count - 1, 1)
-            for i, length, edge, count in zip(position, shape, edges, counts, strict=True)
-        ]
-        drawn.append((nth, Box(tuple(start), tuple(map(sum, zip(start, edges, strict=True))))))
-    return drawn
+    drawn = np.sort(np.random.default_rng(0).choice(available, wanted, replace=False))
+    owners, *positions = np.unravel_index(drawn, (slices, *counts))
+    starts = (
+        np.transpose(positions) * np.subtract(shape, edges) // np.maximum(np.add(counts, -1), 1)
+    )
+    return owners, starts, tuple(edges)
 
 
 def kept(patches: NDArray[Any], budget: float) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -49,7 +47,8 @@ def kept(patches: NDArray[Any], budget: float) -> tuple[NDArray[Any], NDArray[An
     if len(patches) <= count:
         return patches.astype(float), np.ones(len(patches))
     low, span = float(patches.min()), float(patches.max()) - float(patches.min()) or 1
-    spreads = np.array([((patch.astype(float) - low) / span).var() for patch in patches])
+    batches = np.array_split(patches.reshape(len(patches), -1), patches.size // 2**16 + 1)
+    spreads = np.concatenate([((part.astype(float) - low) / span).var(axis=1) for part in batches])
     structure = np.sqrt(spreads - spreads.min())
     appeal = structure + (0.25 * structure.mean() or 1)
     chances = count * appeal / appeal.sum()

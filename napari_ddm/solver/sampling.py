@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,9 +17,24 @@ _LATTICE_PIXELS = 2**15
 _MOST_TIMES = 16
 
 
-class Sampler:
-    """For each slice, `patches` lists boxes, and the arrays that are to be filled with them."""
+class Patches(NamedTuple):
+    """A slice's patches: their first pixels, and the stack that is to be filled with them."""
 
+    starts: NDArray[Any]
+    stack: NDArray[Any]
+
+    def box(self, number: int) -> Box:
+        return Box.of_shape(self.stack.shape[1:]).moved(tuple(self.starts[number].tolist()))
+
+    def meeting(self, box: Box) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The numbers of those that lie within a box, and of those that cross its border."""
+        starts, stops = self.starts, self.starts + self.stack.shape[1:]
+        met = ((starts < box.stop) & (stops > box.start)).all(axis=1)
+        within = ((starts >= box.start) & (stops <= box.stop)).all(axis=1)
+        return np.flatnonzero(within), np.flatnonzero(met & ~within)
+
+
+class Sampler:
     def __init__(self, request: Request, slices: list[Slice]) -> None:
         self._model, self._geometry = model, geometry = request.model, request.structure.geometry
         self._by_channel: dict[int | None, list[int]] = {
@@ -27,14 +42,16 @@ class Sampler:
         }
         for number, each in enumerate(slices):
             self._by_channel[each.channel].append(number)
-        self.patches: list[list[tuple[Box, NDArray[Any]]]] = [[] for _ in slices]
+        ndim = len(geometry.shape)
+        self.patches = [Patches(np.empty((0, ndim), int), np.empty((0, *[1] * ndim)))] * len(slices)
         self._stacks: list[NDArray[Any]] = []
         exact = np.float32 if np.can_cast(request.source.dtype, np.float32) else np.float64
         for numbers in self._by_channel.values() if model._needs_sample else []:
-            drawn = candidates(geometry.shape, len(numbers), model._sampling)
-            self._stacks.append(np.empty((len(drawn), *drawn[0][1].shape), exact))
-            for (nth, box), patch in zip(drawn, self._stacks[-1], strict=True):
-                self.patches[numbers[nth]].append((box, patch))
+            owners, starts, shape = candidates(geometry.shape, len(numbers), model._sampling)
+            self._stacks.append(stack := np.empty((len(starts), *shape), exact))
+            ends = np.searchsorted(owners, range(len(numbers) + 1))
+            for number, own in zip(numbers, map(slice, ends, ends[1:]), strict=False):
+                self.patches[number] = Patches(starts[own], stack[own])
 
     def samples(self, values_of: Callable[[int], NDArray[np.float64]]) -> list[Sample]:
         """`values_of` gives a slice's sorted values on the lattice."""

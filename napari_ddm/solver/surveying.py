@@ -2,10 +2,10 @@
 
 import functools
 import math
-from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Backend, Cell, Key
@@ -35,17 +35,18 @@ def survey(
     """A survey of each slice and a sample of each channel. Cells must hold their tiles' pixels."""
     geometry, sampling = request.structure.geometry, request.model._needs_sample
     sampler = Sampler(request, slices)
-    tasks, targets = {}, {}
+    tasks, targets = {}, dict[Key, list[Any]]()
     for number, own in enumerate(sampler.patches):
-        met = _meetings([box for box, _ in own], tiles) if own else defaultdict(list)
         for tile in tiles:
-            key, parts = Key(number, tile.position), met[tile.position]
-            targets[key] = [own[nth][1][part.within(own[nth][0])] for nth, part in parts]
+            key, (within, crossing) = Key(number, tile.position), own.meeting(tile.core)
+            parts = {nth: own.box(nth) & tile.core for nth in crossing}
+            targets[key] = [within, *((nth, *at.within(own.box(nth))) for nth, at in parts.items())]
             tasks[key] = functools.partial(
                 _inspect,
                 tile.core.within(tile.domain),
                 tile.core if request.output else None,
-                [part.within(tile.core) for _, part in parts],
+                (own.starts[within] - tile.core.start, own.stack.shape[1:]),
+                [part.within(tile.core) for part in parts.values()],
                 lattice(tile.core, geometry.shape) if sampling else (slice(0),),
             )
     findings: dict[Key, _Findings] = backend.run(tasks)
@@ -60,7 +61,7 @@ def survey(
         )
     for key, found in findings.items():
         for target, piece in zip(targets[key], found.pieces, strict=True):
-            target[...] = piece
+            sampler.patches[key.group].stack[target] = piece
     surveys = [
         _summary(request, number, each, [findings[Key(number, tile.position)] for tile in tiles])
         for number, each in enumerate(slices)
@@ -89,19 +90,10 @@ def _summary(request: Request, number: int, where: Slice, tiles: list[_Findings]
     )
 
 
-def _meetings(boxes: list[Box], tiles: list[Tile]) -> dict[Any, list[tuple[int, Box]]]:
-    """By tile, the boxes that its core meets, and where."""
-    met: dict[Any, list[tuple[int, Box]]] = defaultdict(list)
-    starts, stops = (np.array([getattr(t.core, end) for t in tiles]) for end in ("start", "stop"))
-    for nth, box in enumerate(boxes):
-        for index in np.flatnonzero(((starts < box.stop) & (stops > box.start)).all(axis=1)):
-            met[tiles[index].position].append((nth, box & tiles[index].core))
-    return met
-
-
 def _inspect(
     core: tuple[slice, ...],
     place: Box | None,
+    whole_patches: tuple[NDArray[Any], tuple[int, ...]],
     parts: list[tuple[slice, ...]],
     scattered: tuple[slice, ...],
     cell: Cell,
@@ -111,7 +103,9 @@ def _inspect(
     if not (math.isfinite(low) and math.isfinite(high)):
         missing, infinite = (int(np.count_nonzero(test(pixels))) for test in (np.isnan, np.isinf))
         low, high = (float(extreme.reduce(pixels, axis=None)) for extreme in (np.fmin, np.fmax))
-    pieces = [pixels[part].copy() for part in parts]
+    starts, shape = whole_patches
+    whole = sliding_window_view(pixels, shape)[*starts.T] if len(starts) else np.empty((0, *shape))
+    pieces = [whole, *(pixels[part].copy() for part in parts)]
     return _Findings(
         low,
         high,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ddm_kernels.compilation import entry_point, term
+from ddm_kernels.compilation import entry_point, kernel, term
 from ddm_kernels.grid import ZONES, Columns, Frame, columns_at, grid_of, row_at, zone
 from ddm_kernels.lanes import (
     LANES,
@@ -56,19 +56,32 @@ class Fence(NamedTuple):
     def dual_row(
         self, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
     ) -> None:
-        pitch, share = columns.pitch, self.pull / (1 + self.pull)
-        p, flux = shifted(row, DUAL * pitch), shifted(row, self.flux * pitch)
-        for j in range(columns.start, columns.stop, LANES):
-            g = terms.norm.extend(terms.operator.apply(extrapolated, columns.inside, j))
-            old, free = load_rows(p, j, pitch, g), load_rows(columns.free, j, pitch, g)
-            moved = old + step.sigma * (g * free)
-            if self.anchor:
-                moved = moved + share * (load_rows(row, self.anchor * pitch + j, pitch, g) - moved)
-            new = where_greater(free, 0, terms.norm.project(moved), old)
-            store_rows(p, j, pitch, new)
-            if self.flux != DUAL:
-                held = load_rows(flux, j, pitch, g)
-                store_rows(flux, j, pitch, where_greater(free, 0, new + (new - old), held))
+        # As in `Coupling`, each case gets a loop without tests in it.
+        if self.flux != DUAL:
+            _dual_row(self, terms, row, columns, extrapolated, step)
+        elif self.anchor:
+            _dual_row(Fence(DUAL, self.anchor, self.pull), terms, row, columns, extrapolated, step)
+        else:
+            _dual_row(Fence(DUAL, 0, 0.0), terms, row, columns, extrapolated, step)
+
+
+@kernel
+def _dual_row(
+    fence: Fence, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
+) -> None:
+    pitch, share = columns.pitch, fence.pull / (1 + fence.pull)
+    p, flux = shifted(row, DUAL * pitch), shifted(row, fence.flux * pitch)
+    for j in range(columns.start, columns.stop, LANES):
+        g = terms.norm.extend(terms.operator.apply(extrapolated, columns.inside, j))
+        old, free = load_rows(p, j, pitch, g), load_rows(columns.free, j, pitch, g)
+        moved = old + step.sigma * (g * free)
+        if fence.anchor:
+            moved = moved + share * (load_rows(row, fence.anchor * pitch + j, pitch, g) - moved)
+        new = where_greater(free, 0, terms.norm.project(moved), old)
+        store_rows(p, j, pitch, new)
+        if fence.flux != DUAL:
+            held = load_rows(flux, j, pitch, g)
+            store_rows(flux, j, pitch, where_greater(free, 0, new + (new - old), held))
 
 
 class FreeDuals:
