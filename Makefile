@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The viewer tests get a screen of their own wherever there is Xvfb.
 XVFB = $(if $(filter Linux,$(shell uname)),xvfb-run -a -s "-screen 0 1600x1000x24")
+BENCHMARKS ?= compare segmentation deconvolution scaling hardware weights methods viewer cluster large
 
 .PHONY: demo test lint benchmark screenshot setup
 
@@ -18,11 +19,7 @@ lint: setup
 	$(BIN)/lint-imports
 
 benchmark: setup
-	$(BIN)/python -m benchmarks.rof
-	$(BIN)/python -m benchmarks.models
-	$(BIN)/python -m benchmarks.deconvolution
-	$(BIN)/python -m benchmarks.weights
-	$(BIN)/python -m benchmarks.methods
+	for name in $(BENCHMARKS); do $(XVFB) $(BIN)/python -m benchmarks.$$name $(ARGS) || exit; done
 
 screenshot: setup
 	$(XVFB) $(BIN)/python scripts/screenshot.py

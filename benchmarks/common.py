@@ -24,13 +24,6 @@ def noisy_image(shape: tuple[int, ...], noise: float = 0.1) -> np.ndarray:
     return np.random.default_rng(0).normal(clean_image(shape), noise).astype(np.float32)
 
 
-def total_variation(u: np.ndarray) -> float:
-    """In plain NumPy, so that no solver judges itself."""
-    u = u.astype(np.float64)
-    squares = sum(np.diff(u, axis=a, append=u.take([-1], a)) ** 2 for a in range(u.ndim))
-    return np.sum(np.sqrt(squares))
-
-
 def seconds(function: Callable[[], object]) -> float:
     start = time.perf_counter()
     function()
@@ -48,23 +41,9 @@ def race(ours: Callable[[], object], theirs: Callable[[], object], repeats: int 
         (statistics.median(seconds(ours) for _ in range(5)), seconds(theirs))
         for _ in range(repeats)
     ]
-    ratios = sorted(slow / fast for fast, slow in times)
+    ratios = spread([slow / fast for fast, slow in times])
     fast, slow = map(statistics.median, zip(*times, strict=True))
-    return (
-        f"{statistics.median(ratios):.3g} times sooner ({ratios[0]:.3g} to {ratios[-1]:.3g}); "
-        f"{fast:.3g} s against {slow:.3g} s"
-    )
-
-
-def fewest_steps(is_enough: Callable[[int], bool], start: int = 32) -> int:
-    """The smallest step count that is enough, to within 3%, rounded in the peer's favour."""
-    low, high = 0, start
-    while not is_enough(high):
-        low, high = high, 2 * high
-    while high - low > max(1, 0.03 * high):
-        middle = (low + high) // 2
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
-    return low + 1
+    return f"{ratios} times sooner; {fast:.3g} s against {slow:.3g} s"
 
 
 def peak_bytes_a_pixel(function: Callable[[np.ndarray], object], image: np.ndarray) -> float:

@@ -7,7 +7,6 @@ folder, or add `--small` for a quick look.
 import argparse
 import math
 import multiprocessing
-import os
 import shutil
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
@@ -35,12 +34,14 @@ def write_specimen(path: Path, shape: tuple[int, ...]) -> None:
     """One picture over and over, with fresh noise of a tenth of its range."""
     period = tuple(map(min, shape, (2048, 2048) if len(shape) == 2 else (64, 192, 192)))
     clean, random = clean_image(period) * WHITE + BLACK, np.random.default_rng(0)
-    file = tifffile.memmap(path, shape=shape, dtype=np.uint16, photometric="minisblack")
+    tags = {"shape": shape, "dtype": np.uint16, "photometric": "minisblack"}
+    offset, _ = tifffile.imwrite(path, **tags, returnoffset=True)
     others = np.ix_(*(np.arange(n) % p for n, p in zip(shape[1:], period[1:], strict=True)))
-    for index in range(shape[0]):
-        noise = random.standard_normal(shape[1:], np.float32) * (0.1 * WHITE)
-        file[index] = (clean[index % period[0]][others] + noise).clip(0).round()
-    file.flush()
+    with path.open("r+b") as file:
+        file.seek(offset)
+        for index in range(shape[0]):
+            noise = random.standard_normal(shape[1:], np.float32) * (0.1 * WHITE)
+            file.write((clean[index % period[0]][others] + noise).clip(0).round().astype(np.uint16))
 
 
 def _solve(source: Path, out: Path | None, memory: str | None) -> Outcome:
@@ -57,7 +58,6 @@ def _solve(source: Path, out: Path | None, memory: str | None) -> Outcome:
 
 
 def solve(source: Path, out: Path | None = None, memory: str | None = None) -> Outcome:
-    os.sync()  # or this run would wait for the last one's files
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(_solve, source, out, memory).result()
 
@@ -81,7 +81,8 @@ def compare(
         print(
             f"{'×'.join(map(str, shape))} with {budget}: {run.seconds:.3g} s, "
             f"{run.seconds / math.prod(shape) / reference:.2f} times that for a pixel; "
-            f"peak {run.peak:.2f} GB; {run.passes} pass(es)"
+            f"peak {run.peak:.2f} GB; {run.passes} pass(es)",
+            flush=True,
         )
     growth = math.prod(large) / math.prod(tenth)
     print(f"  {growth:.3g} times the pixels take {big.seconds / small.seconds:.3g} times as long")

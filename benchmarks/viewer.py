@@ -4,7 +4,11 @@ Run `python -m benchmarks.viewer`, which needs a display, or add `--small` for a
 """
 
 import argparse
+import os
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 
@@ -35,6 +39,24 @@ def wait(condition: Callable[[], object]) -> float:
 
 def draw(viewer: napari.Viewer) -> None:
     viewer.window._qt_viewer.canvas.native.repaint()
+
+
+def first_result() -> None:
+    """Each in a new process, which is timed whole."""
+    opening = "import napari; napari.Viewer().close()"
+    solving = "import numpy, napari_ddm as d; d.solve(numpy.random.rand(512, 512), d.ROF())"
+    with tempfile.TemporaryDirectory() as cache:
+
+        def run(script: str, **environment: str) -> float:
+            command, environment = [sys.executable, "-c", script], {**os.environ, **environment}
+            return seconds(lambda: subprocess.run(command, env=environment, check=True))
+
+        first, second = (run(solving, NUMBA_CACHE_DIR=cache) for _ in range(2))
+        viewer = run(opening)
+    print(
+        f"A first ROF result takes {first / viewer:.2f} times as long as opening a viewer, "
+        f"{viewer:.1f} s; at the second launch, {second / viewer:.2f} times"
+    )
 
 
 def preview(viewer: napari.Viewer, widget, edge: int) -> None:
@@ -73,20 +95,20 @@ def preview(viewer: napari.Viewer, widget, edge: int) -> None:
     viewer.layers.clear()
 
 
-def streaming(viewer: napari.Viewer, image: np.ndarray, model: ddm.ROF) -> None:
+def streaming(viewer: napari.Viewer, image: np.ndarray, model: ddm.ROF, **options) -> None:
     source = viewer.add_image(image, contrast_limits=(0, 1))
     QTest.qWait(500)
     stalls, added, updates = [], [], []
     for _ in range(3):
         refresh = seconds(lambda: (source.refresh(), draw(viewer)))
         start = time.perf_counter()
-        viewer.add_image(ddm.solve(image, model).image, contrast_limits=(0, 1))
+        viewer.add_image(ddm.solve(image, model, **options).image, contrast_limits=(0, 1))
         draw(viewer)
         plain = time.perf_counter() - start
         del viewer.layers[1]
         QTest.qWait(500)
         start, shown = time.perf_counter(), []
-        run = ddm.stream(source, model)
+        run = ddm.stream(source, model, **options)
         run.layer.events.set_data.connect(shown.append)
         stalls.append(max(time.perf_counter() - start, wait(lambda run=run: run._done)) / refresh)
         draw(viewer)
@@ -95,7 +117,7 @@ def streaming(viewer: napari.Viewer, image: np.ndarray, model: ddm.ROF) -> None:
         del viewer.layers[1]
         QTest.qWait(500)
     print(
-        f"{'×'.join(map(str, image.shape))}, weight {model.weight}: streaming takes "
+        f"{'×'.join(map(str, image.shape))}, {run.result.iterations} steps: streaming takes "
         f"{spread(added)} times solving and then showing, of {plain:.2f} s, with {updates} "
         f"updates. The longest stall is {spread(stalls)} plain refreshes of {refresh:.2f} s"
     )
@@ -112,8 +134,9 @@ if __name__ == "__main__":
     _, widget = viewer.window.add_plugin_dock_widget("napari-ddm", "Denoise (ROF)")
     print(f"The widget opens in {time.perf_counter() - start:.2f} s")
     if edge > 64:
+        first_result()
         preview(viewer, widget, edge)
     image = noisy_image((8 * edge,) * 2)
-    for weight in (0.1, 0.5)[: 1 + (edge > 64)]:
-        streaming(viewer, image, ddm.ROF(weight))
+    for options in ({}, {"tol": 1e-5})[: 1 + (edge > 64)]:
+        streaming(viewer, image, ddm.ROF(0.1), **options)
     viewer.close()

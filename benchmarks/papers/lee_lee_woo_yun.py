@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import napari_ddm as ddm
-from benchmarks.common import total_variation
+from benchmarks.energies import total_variation
 from benchmarks.papers.baselines import bregmanized
 from benchmarks.papers.common import Options, psnr, rounds, stop_early, table, tile_for, until_still
 from napari_ddm.methods import Stitching

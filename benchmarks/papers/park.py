@@ -11,7 +11,7 @@ from scipy import ndimage
 from skimage import metrics, util
 
 import napari_ddm as ddm
-from benchmarks.common import total_variation
+from benchmarks.energies import total_variation
 from benchmarks.papers.common import Options, tile_for
 from napari_ddm.methods import AugmentedLagrangian
 

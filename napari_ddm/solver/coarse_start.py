@@ -39,7 +39,7 @@ def coarse_starts(
     """
     request, geometry = tiled.request, survey.geometry
     factors = _factors(geometry)
-    suits = request.tol and isinstance(request.method, Overlap) and 2 in factors
+    suits = isinstance(request.method, Overlap) and 2 in factors
     if not (suits and _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS):
         return {}
     tiles = {Key(survey.number, tile.position): tile for tile in tiled.tiles}

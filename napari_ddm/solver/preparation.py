@@ -22,7 +22,7 @@ from napari_ddm.solver.tiled import Tiled
 from napari_ddm.solver.weight_search import best_weight
 
 _COARSE_STEPS = 256
-_LEAST_COARSE_TOL = 1e-4
+_COARSE_TOL = 1e-3  # whatever the run's is, so that where a run stops does not change its path
 
 
 class Aside(NamedTuple):
@@ -106,12 +106,8 @@ class Trials:
     def solve_coarse(
         self, image: NDArray[Any], model: Model, spacing: tuple[float, ...]
     ) -> list[NDArray[Any]]:
-        tol, most = (
-            max(self._request.tol, _LEAST_COARSE_TOL),
-            self._request.max_iter,
-        )
-        options = {"axes": default_axes(image.ndim), "spacing": spacing, "max_iter": most}
-        solved = self._aside(image, model, tol=tol, **options)
+        axes = default_axes(image.ndim)
+        solved = self._aside(image, model, tol=_COARSE_TOL, axes=axes, spacing=spacing)
         assert solved.duals is not None
         return [solved.image, *solved.duals]
 

@@ -8,9 +8,9 @@ from tests.helpers import blocks, opened_run
 
 def largest_jump(run, subdomains):
     """Between any two copies of a pixel, corners included."""
-    shape = run._tiles[-1].core.stop
+    shape = run._tiled.tiles[-1].core.stop
     low, high = np.full(shape, np.inf), np.full(shape, -np.inf)
-    for tile in run._tiles:
+    for tile in run._tiled.tiles:
         shared = tuple(
             slice(a, b + 1) for a, b in zip(tile.core.start, tile.core.stop, strict=True)
         )

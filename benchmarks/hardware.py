@@ -1,0 +1,120 @@
+"""What one core of this machine can do, and each kernel's share of that.
+
+Run `python -m benchmarks.hardware`, or add `--small` for a quick look.
+"""
+
+import argparse
+import contextlib
+import functools
+import re
+
+import numba
+import numpy as np
+from ddm_kernels import rows
+from ddm_kernels.compilation import FLOAT_FLAGS
+from ddm_kernels.grid import Columns, columns_at, grid_of, row_at
+from ddm_kernels.lanes import LANES, join, load, load_rows, pointer_to, store_rows
+from ddm_kernels.layout import aligned_zeros
+
+import napari_ddm as ddm
+from benchmarks.common import noisy_image, seconds
+from napari_ddm.backends.base import Watch
+from napari_ddm.io.work_folder import WorkFolder
+from napari_ddm.solver.request import make_request
+from napari_ddm.solver.run import Run
+from napari_ddm.solver.storage import blank_image
+
+MODELS = ddm.ROF(0.1), ddm.TVL1(1), ddm.ChanVese(0.1), ddm.HessianL2(0.1), ddm.HessianL1(1)
+MODELS += (ddm.Poisson(0.1, "hessian", -1),)
+compiled = numba.njit(fastmath=set(FLOAT_FLAGS), error_model="numpy")
+
+
+@compiled
+def multiply_add(values: np.ndarray, times: int) -> None:
+    """Twelve independent chains, which stay in registers."""
+    three = join(join(load(pointer_to(values), 0), 0.0), 0.0)
+    chains = load_rows(pointer_to(values), 0, LANES, join(join(three, three), join(three, three)))
+    for _ in range(times):
+        chains = chains * 0.5 + 1.0
+    store_rows(pointer_to(values), 0, LANES, chains)
+
+
+@compiled
+def add_in_place(target: np.ndarray, source: np.ndarray, times: int) -> None:
+    for _ in range(times):
+        for index in range(len(target)):
+            target[index] += source[index]
+
+
+def fastest(function, *arguments) -> float:
+    return min(seconds(functools.partial(function, *arguments)) for _ in range(7))
+
+
+def bandwidth(size: int, traffic: int) -> float:
+    """Bytes a second, read and written, on arrays of this many bytes in all."""
+    target, source = aligned_zeros((2, size // 8), np.float32)
+    source[:], times = 1, max(traffic // size, 1)
+    return 1.5 * size * times / fastest(add_in_place, target, source, times)
+
+
+def operations(terms: rows.Terms, frame, relaxation: float) -> int:
+    """The vector additions, multiplications, divisions and roots in a step, as compiled."""
+
+    @compiled
+    def one_step(terms, frame, tau, theta, sigma):
+        grid, step = grid_of(frame), rows.Step(tau, theta, sigma, relaxation, 0.0)
+        row, own = row_at(grid, 1, 0), columns_at(grid, 1, 0)
+        one = Columns(
+            own.pitch, own.row_size, own.plane_size, 0, LANES, own.inside, own.core, own.free
+        )
+        rows.Coupling(0, 0, 0.0).primal_row(terms, row, one, row.start, step)
+        rows.Coupling(0, 0, 0.0).dual_row(terms, row.start, one, row, step)
+
+    one_step.compile(kinds := tuple(map(numba.typeof, (terms, frame, 0.0, 0.0, 0.0))))
+    body = one_step.inspect_llvm(kinds).split("\ndefine ")[1]
+    return len(
+        re.findall(rf"= (?:f(?:add|sub|mul|div) [a-z ]*|.*llvm\.sqrt.*)<{LANES} x float>", body)
+    )
+
+
+def kernel(model: object, f: np.ndarray, flops: float, cache: float) -> None:
+    request = make_request(f, model, workers=1, tol=0, max_iter=10**6)
+    with contextlib.closing(request.backend(Watch())) as backend:
+        run = Run(request, backend, WorkFolder(None), blank_image(request))
+        step = fastest(run.take_round) / (run.steps / len(run.records)) / f.size
+        [cell], energy = backend._cells.values(), run.problems[0].energy
+        count = operations(
+            energy.terms, cell.state.solver.sweep.frame, 1.0 if energy.convexity else 2.0
+        )
+    # The image is read. The iterate, its extrapolation and the duals are read and written, and the
+    # duals read once more.
+    moved = 4 * (5 + 3 * energy.structure.duals)
+    print(
+        f"  {type(model).__name__}: {step * 1e9:.2f} ns; {count} operations, "
+        f"{count / step / flops:.0%} of the arithmetic; {moved} bytes, "
+        f"{moved / step / cache:.0%} of the level-3 cache's bandwidth",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true")
+    small = parser.parse_args().small
+    times = 10**3 if small else 10**7
+    flops = 2 * 12 * LANES * times / fastest(multiply_add, np.zeros(12 * LANES, np.float32), times)
+    sizes = {
+        "level 1": 2**14,
+        "level 2": 2**18,
+        "level 3": 2**22,
+        "memory": 2**22 if small else 2**30,
+    }
+    rates = {name: bandwidth(size, 100 * times) for name, size in sizes.items()}
+    print(
+        f"{flops / 1e9:.0f} GFLOP/s;",
+        ", ".join(f"{k} {v / 1e9:.0f} GB/s" for k, v in rates.items()),
+    )
+    for shape in [(32, 32)] if small else [(2048, 2048), (64, 192, 192)]:
+        print(f"A pixel's step at {'×'.join(map(str, shape))}, with its share of the gap:")
+        for model in MODELS[: 1 if small else None]:
+            kernel(model, noisy_image(shape), flops, rates["level 3"])

@@ -1,0 +1,105 @@
+"""The other libraries, each as a function of an image and a number of steps. All are optional."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.energies import derivative
+
+
+class Peer(NamedTuple):
+    """Of its `settings`, the one that does best on a crop is used."""
+
+    name: str
+    module: str
+    solve: Callable[..., np.ndarray]
+    settings: tuple = (None,)
+    most_steps: int = 4096
+
+
+def scikit_image(weight: float) -> Peer:
+    return Peer("scikit-image", "skimage", functools.partial(_chambolle, weight))
+
+
+def scikit_image_tiled(weight: float) -> Peer:
+    return Peer("scikit-image with dask", "dask", functools.partial(_tiled, weight))
+
+
+def opencv(weight: float) -> Peer:
+    """It levels off within these steps."""
+    return Peer("OpenCV", "cv2", functools.partial(_opencv, weight), most_steps=512)
+
+
+def prox_tv(weight: float) -> Peer:
+    methods = ("dr", "pd", "yang", "kolmogorov", "chambolle-pock-acc")
+    return Peer("prox_tv", "prox_tv", functools.partial(_prox_tv, weight), methods)
+
+
+def pyproximal(fidelity: str, order: int, weight: float, means: tuple = ()) -> Peer:
+    """Its settings are the primal step."""
+    solve = functools.partial(_primal_dual, fidelity, order, weight, means)
+    return Peer("PyProximal", "pyproximal", solve, tuple(3.0 ** np.arange(-6, 2)))
+
+
+def _chambolle(weight: float, _: None, f: np.ndarray, steps: int) -> np.ndarray:
+    from skimage.restoration import denoise_tv_chambolle
+
+    return denoise_tv_chambolle(f, weight, eps=0, max_num_iter=steps)
+
+
+def _tiled(weight: float, _: None, f: np.ndarray, steps: int) -> np.ndarray:
+    """On all cores, with the least overlap that lets it reach the energy."""
+    import dask.array as da
+
+    tiles = da.from_array(f, 512 if f.ndim == 2 else (-1, 96, 96))
+    depth = tuple(8 * (count > 1) for count in tiles.numblocks)
+    solve = functools.partial(_chambolle, weight, None, steps=steps)
+    return tiles.map_overlap(solve, depth, boundary="none", meta=f).compute()
+
+
+def _opencv(weight: float, _: None, f: np.ndarray, steps: int) -> np.ndarray:
+    import cv2
+
+    cv2.denoise_TVL1([f], result := np.empty_like(f), 1 / weight, steps)
+    return result
+
+
+def _prox_tv(weight: float, method: str, f: np.ndarray, steps: int) -> np.ndarray:
+    import prox_tv
+
+    return prox_tv.tv1_2d(f, weight, n_threads=2, max_iters=steps, method=method)
+
+
+def _primal_dual(
+    fidelity: str, order: int, weight: float, means: tuple, tau: float, f: np.ndarray, steps: int
+) -> np.ndarray:
+    import pylops
+    import pyproximal as pp
+
+    data = f.ravel().astype(np.float32)
+    start, missing = np.nan_to_num(data, nan=np.nanmean(data)), np.isnan(data)
+
+    class Counts(pp.ProxOperator):  # which it lacks
+        def __call__(self, _: np.ndarray) -> float:
+            return 0.0
+
+        def prox(self, u: np.ndarray, tau: float) -> np.ndarray:
+            return (u - tau + np.sqrt((u - tau) ** 2 + 4 * tau * data)) / 2
+
+    match fidelity:
+        case "squares":
+            term = pp.L2(b=data)
+        case "absolute":
+            term = pp.L1(g=data)
+        case "counts":
+            term = Counts()
+        case "known":
+            term = pp.Box(np.where(missing, -np.inf, data), np.where(missing, np.inf, data))
+        case _:
+            term = pp.Box(0, 1).affine_addition((data - means[1]) ** 2 - (data - means[0]) ** 2)
+    operator = pylops.MatrixMult(derivative(f.shape, order), dtype="float32")
+    norm, mu = pp.L21(2**order, weight), 1 / (tau * 8**order)
+    solve = pp.optimization.primaldual.PrimalDual
+    return solve(term, norm, operator, start, float(tau), float(mu), niter=steps).reshape(f.shape)

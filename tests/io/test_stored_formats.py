@@ -1,0 +1,42 @@
+"""What earlier releases wrote, from `image.npy` with `MODEL`. These files are never made anew."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import zarr
+
+import napari_ddm as ddm
+from tests.helpers import ROOT
+
+MODEL, OPTIONS = ddm.ROF(300), {"spacing": (0.5, 0.25), "tol": 1e-5}
+pytestmark = pytest.mark.parametrize(
+    "folder", sorted((ROOT / "tests/fixtures").glob("version-*")), ids=lambda path: path.name
+)
+
+
+def apart(image, folder):
+    exact = ddm.solve(
+        np.load(folder / "image.npy"), MODEL, **OPTIONS | {"tol": 1e-9, "dtype": float}
+    )
+    return np.sqrt(np.mean((np.asarray(image) - exact.image) ** 2)) - exact.error_bound
+
+
+@pytest.mark.parametrize("name", ["output.ome.zarr", "output.ome.tif"])
+def test_an_output_opens(folder, name):
+    image = ddm.open_image(folder / name)
+    notes = zarr.open_group(folder / "output.ome.zarr", mode="r").attrs["napari_ddm"]
+    assert (image.axes, image.spacing) == ("YX", OPTIONS["spacing"])
+    assert apart(image.data, folder) <= notes["error_bound"]
+
+
+def test_a_checkpoint_resumes(folder, tmp_path):
+    copy = shutil.copytree(folder / "run.ome.zarr.unfinished", tmp_path / "run.ome.zarr.unfinished")
+    saved = json.loads((copy / "checkpoint.json").read_text())["history"]
+    result = ddm.solve(
+        np.load(folder / "image.npy"), MODEL, out=tmp_path / "run.ome.zarr", **OPTIONS
+    )
+    assert result.converged
+    assert list(map(list, result.history[:2])) == saved
+    assert apart(result.image, folder) <= result.error_bound
