@@ -4,7 +4,7 @@ import sys
 
 import napari
 import numpy as np
-from qtpy.QtWidgets import QApplication
+from qtpy.QtTest import QTest
 from skimage import data
 
 import napari_ddm as ddm
@@ -14,10 +14,12 @@ layer = viewer.add_image(np.random.default_rng(0).normal(data.coins(), 20), name
 
 run = ddm.stream(layer, ddm.ROF())  # returns at once
 while not run.done:  # the console needs no such loop
-    QApplication.processEvents()
+    QTest.qWait(50)
 print(run.result)
 
 viewer.canvas.grid.enabled = True
+QTest.qWait(300)  # for the grid to be laid out
+viewer.reset_view()
 viewer.screenshot("console.png", flash=False)
 if "--small" not in sys.argv:
     napari.run()
