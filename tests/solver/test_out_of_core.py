@@ -33,7 +33,8 @@ def rms(difference):
 
 @pytest.mark.parametrize("shape", [(256, 300), (40, 64, 70)])
 @pytest.mark.parametrize("name", MODELS)
-def test_counted_steps_are_those_of_a_run_in_memory(name, shape, tmp_path):
+def test_counted_steps_are_those_of_a_run_in_memory(name, shape, tmp_path, monkeypatch):
+    monkeypatch.setattr(ddm.ROF, "_starts_coarse", False)  # as passes never do
     image, model = blocks(shape), example(name, shape)
     memory = "900kB" if len(shape) == 2 else "15MB" if "blurred" in name else "3300kB"
     options = {"tol": 0, "max_iter": 6, "workers": 1}
