@@ -62,14 +62,14 @@ def tutorial() -> None:
 
 
 def animation() -> None:
-    viewer, widget = open_widget("blurred_filaments", "Deconvolve")
-    psf = widget.form.fields.psf
-    psf.kind.value = "A layer, as it is"
-    psf.layer.value = viewer.layers["its PSF"]
-    widget.judging.expand()
     for _ in range(2):  # the first run may compile
-        del viewer.layers[2:]
-        wait(lambda: widget.estimate.text.value)
+        viewer, widget = open_widget("blurred_filaments", "Deconvolve")
+        psf = widget.form.fields.psf
+        psf.kind.value = "A layer, as it is"
+        psf.layer.value = viewer.layers["its PSF"]
+        viewer.dims.thickness = (99, 0, 0)
+        viewer.layers[-1].projection_mode = "max"
+        wait(lambda widget=widget: widget.estimate.text.value)
         frames, shown = [picture(widget)], None
         widget.runner.run_button.native.click()
         while not widget.runner.run_button.enabled:
@@ -77,13 +77,14 @@ def animation() -> None:
             if widget.runner.run and shown is not (shown := widget.runner.run.result):
                 QTest.qWait(60)
                 frames.append(picture(widget))
-    frames = [*frames[:5], *frames[5 :: len(frames) // 6 + 1], picture(widget)]
+        frames.append(picture(widget))
+        viewer.close()
+    frames = [*frames[:5], *frames[5 : -1 : len(frames) // 6 + 1], frames[-1]]
     frames = [frame.quantize(128, dither=Image.Dither.NONE) for frame in frames]
     pauses = [1500, *[450] * (len(frames) - 2), 2500]
     frames[0].save(
         DOCS / "streaming.gif", append_images=frames[1:], duration=pauses, loop=0, save_all=True
     )
-    viewer.close()
 
 
 if __name__ == "__main__":

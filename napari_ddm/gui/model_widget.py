@@ -121,7 +121,7 @@ class ModelWidget(QWidget):
             todo = f" It reads {' and '.join(missing)}: save the layer there first."
             self.status.say("Copied." + todo * bool(missing))
 
-        self.status.say("Choosing the weight…", None)
+        self.status.say("Choosing the weight…")
         self._groundwork.settle(order, "copy", copy)
 
     def _show_psf(self, order: Order) -> None:

@@ -63,7 +63,7 @@ class Runner:
             order = self._form.read()
             self._form.cluster.remember()
             self._set_busy(True)
-            self._status.say("Preparing; a first run compiles for some seconds…", None)
+            self._status.say("Preparing; a first run compiles for some seconds…")
             self._groundwork.settle(order, "run", self._prepare)
         except (ValueError, TypeError) as error:
             self.fail(error)

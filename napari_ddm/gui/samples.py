@@ -43,10 +43,11 @@ def blurred_filaments() -> LayerData:
     """A widefield stack, and the PSF that blurred it."""
     spacing = (0.25, 0.1, 0.1)
     psf = widefield(1.4, 0.52, 1.515, spacing, planes=16)
-    light = signal.fftconvolve(filaments((32, 192, 192), 14, (0.6, 1, 1)), psf, "same")
+    light = signal.fftconvolve(filaments((24, 160, 160), 24, (0.6, 1, 1)), psf, "same")
     photons = np.random.default_rng(0).poisson(2 + 400 * light / light.max())
     stack, settings, kind = _micrograph(photons, "blurred filaments", (0, 400), spacing)
     place = {name: settings[name] for name in ("scale", "units", "axis_labels")}
+    place["translate"] = np.subtract(stack.shape, psf.shape) // 2 * spacing
     return [(psf, {"name": "its PSF", "visible": False, **place}, kind), (stack, settings, kind)]
 
 

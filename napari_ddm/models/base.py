@@ -84,7 +84,7 @@ class Model(ABC):
     _fills_in: ClassVar[bool] = False  # NaN and `mask` mark pixels to fill from a coarse start
     _sharpens: ClassVar[bool] = False  # the result is far brighter than the image in places
     _ignores_sign: ClassVar[bool] = False  # negating the image negates the result
-    _usual_steps: ClassVar[int] = 250  # at the automatic weight; only for forecasts
+    _usual_steps: ClassVar[int] = 200  # at the automatic weight; only for forecasts
     _sampling: ClassVar[Sampling] = Sampling(2**16, (2**10, 2**10))
 
     def __post_init__(self) -> None:

@@ -44,7 +44,7 @@ class ChanVese(WeightedModel):
     """
 
     title = "Segment (Chan-Vese)"
-    _segments = True
+    _segments, _usual_steps = True, 70
 
     weight: Weight = weight_field()
     means: Pair | tuple[Pair, ...] | None = described(

@@ -31,6 +31,7 @@ class HessianL2(WeightedModel):
     title = "Denoise (Hessian)"
     _ignores_sign = True
     _sampling, _trial_steps = FOR_TRIALS, 80
+    _usual_steps = 70
 
     weight: Weight = weight_field()
 

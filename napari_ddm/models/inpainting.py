@@ -32,7 +32,7 @@ class Inpainting(Model):
     """
 
     title = "Fill in (inpainting)"
-    _fills_in = True
+    _fills_in, _usual_steps = True, 2000
 
     mask: Any = described(
         None, "Mask", "A Labels or Shapes layer that covers the pixels to fill in.", "mask"

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from napari_ddm.machine import free_local_memory, usable_cores
+from napari_ddm.models.base import WeightedModel
 from napari_ddm.solver.planning import disk_needed, make_plan, memory_needed
 from napari_ddm.solver.request import Request
 from napari_ddm.solver.result import Record
 
 # On one core, for a pixel: a step for each of its duals, a step's blur, and all that is not steps.
-_DUAL_SECONDS, _BLUR_SECONDS, _FIXED_SECONDS = 0.4e-9, 15e-9, 10e-9
+_DUAL_SECONDS, _FILTER_SECONDS, _TRANSFORM_SECONDS, _FIXED_SECONDS = 0.6e-9, 15e-9, 80e-9, 10e-9
+_TRIAL_SECONDS = 0.015  # for each step of a trial, to choose a channel's weight
 _ON_DISK = 2.0  # times as long as in memory
 
 
@@ -25,9 +27,13 @@ def forecast(request: Request, steps: int | None = None) -> Forecast:
     workers, free = request.workers or usable_cores(), free_local_memory()
     room = min(free, request.memory or free)
     plan, structure = make_plan(request, workers, room, shares_transforms=True), request.structure
-    step = _DUAL_SECONDS * structure.duals + _BLUR_SECONDS * bool(structure.blur)
-    each = _FIXED_SECONDS + step * (steps or request.model._usual_steps)
+    model, step = request.model, _DUAL_SECONDS * structure.duals
+    if blur := structure.blur:
+        step += _TRANSFORM_SECONDS if blur.way in ("cosine", "fft") else _FILTER_SECONDS
+    each = _FIXED_SECONDS + step * (steps or model._usual_steps)
     seconds = each * math.prod(request.axes.shape) / workers * (_ON_DISK if plan.covered else 1)
+    if isinstance(model, WeightedModel) and model.weight is None:
+        seconds += _TRIAL_SECONDS * model._trial_steps * request.axes.channels
     disk = disk_needed(request, plan) if plan.covered or request.output else 0
     return Forecast(seconds, memory_needed(request, plan, workers), disk)
 

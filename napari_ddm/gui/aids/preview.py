@@ -69,7 +69,7 @@ class Preview(Aid):
         if self._scene() != self._seen:
             self._refresh()
         elif (watch := self._watch) and self._pace.due:
-            self._status.say(f"Preview: {watch.activity[0].lower()}{watch.activity[1:]}…", None)
+            self._status.say(f"Preview: {watch.activity[0].lower()}{watch.activity[1:]}…")
 
     def _scene(self) -> object:
         """What a preview depends on beside the controls. It is cheap to work out."""

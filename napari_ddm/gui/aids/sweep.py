@@ -51,7 +51,7 @@ class Sweep:
     def _start(self) -> None:
         try:
             order = self._form.read()
-            self._status.say("Comparing weights; a first run compiles for some seconds…", None)
+            self._status.say("Comparing weights; a first run compiles for some seconds…")
             view = view_of(self._viewer, order)
             self._groundwork.get(order, "sweep", partial(self._solve, order, view))
         except (ValueError, TypeError) as error:

@@ -8,7 +8,7 @@ from qtpy.QtGui import QIcon
 from qtpy.QtWidgets import QSizePolicy, QWidget
 from superqt import QCollapsible
 
-_LABEL_WIDTH, _SPACING = 78, 4
+_LABEL_WIDTH, _SPACING = 86, 4
 
 
 def group(*widgets: Widget, **options: Any) -> Container[Widget]:

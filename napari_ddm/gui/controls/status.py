@@ -22,10 +22,9 @@ class Status:
         self._stage = (math.inf, 0.0)  # the fraction and the time at which it was first seen
         self._fraction = math.inf
 
-    def say(self, text: str, percent: int | None = 0) -> None:
-        """With None, the bar is a sign of activity."""
-        self.bar.max = 0 if percent is None else 100
-        self.bar.value = percent or 0
+    def say(self, text: str, percent: int = 0) -> None:
+        """The bar is never animated: without a graphics card, that takes a core from the run."""
+        self.bar.value = percent
         self.text.say(text)
 
     def show_error(self, error: Exception) -> None:
@@ -41,7 +40,7 @@ class Status:
             f"\n{words.accuracy(result)} {words.chosen_values(result.model)}" if result else ""
         )
         if ended:
-            self.say(_ending(job, result) + details, _percent(result, job.request.tol) or 0)
+            self.say(_ending(job, result) + details, _percent(result, job.request.tol))
         elif fraction is not None:
             self.say(self._within_a_stage(job.watch, fraction) + details, int(100 * fraction))
         elif result:
@@ -49,7 +48,7 @@ class Status:
             end = "." if left is None else f", about {words.duration(left)} left."
             self.say(f"Step {result.iterations}{end}{details}", _percent(result, job.request.tol))
         else:
-            self.say(f"{job.watch.activity}…", None)
+            self.say(f"{job.watch.activity}…")
 
     def _within_a_stage(self, watch: Watch, fraction: float) -> str:
         if fraction < self._fraction:
@@ -61,11 +60,11 @@ class Status:
         return f"{watch.activity}; about {words.duration(left)} left of this."
 
 
-def _percent(result: Result | None, tol: float) -> int | None:
+def _percent(result: Result | None, tol: float) -> int:
     """The gap falls as a power of the step count, near the third."""
     if result and result.converged:
         return 100
-    return min(99, math.floor(100 * math.cbrt(tol / result.gap))) if result and result.gap else None
+    return min(99, math.floor(100 * math.cbrt(tol / result.gap))) if result and result.gap else 0
 
 
 def _ending(job: Job, result: Result | None) -> str:
