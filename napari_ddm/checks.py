@@ -6,6 +6,13 @@ import numbers
 import numpy as np
 
 
+class Checked:
+    """A frozen dataclass that keeps its fields as its checks return them."""
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+
 def real_number(name: str, value: object, *, positive: bool = False, signed: bool = False) -> float:
     """`value` as a finite float: at least zero unless `signed`, and above it if `positive`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

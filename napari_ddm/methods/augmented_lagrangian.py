@@ -1,5 +1,6 @@
 """Park's decoupled augmented Lagrangian method (his Algorithm 1)."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,6 @@ from napari_ddm.methods.local_solver import LocalSolver, local_solver, solver_ki
 from napari_ddm.methods.momentum import Momentum
 from napari_ddm.methods.step_sizes import NO_STEPS, StepSizes
 from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Place, Tile
 
 _ACCELERATION = 0.125  # of η, as in the paper
@@ -52,9 +52,6 @@ class AugmentedLagrangian(Method):
         if self.eta is not None:
             self._set("eta", real_number("eta", self.eta, positive=True))
         self._set("steps", positive_integer("steps", self.steps))
-
-    def _round_steps(self, structure: Structure) -> int:
-        return self.steps
 
     def _fields(self, structure: Structure) -> int:
         return solver_kind(structure).numbers_for_a_pixel(structure) + 3
@@ -119,9 +116,7 @@ class _GuardedCoordinator:
 
 class _Subdomain:
     def __init__(self, tile: Tile, solver: LocalSolver, energy: Energy) -> None:
-        def essential(place: Place) -> Box:
-            return place.core.essential_domain(energy.structure.reach, place.domain)
-
+        essential = functools.partial(Place.around_core, reach=energy.structure.reach)
         self.solver, self.energy, self.position = solver, energy, tile.position
         self.own = essential(tile).within(tile.domain)
         self.multiplier = np.zeros(tile.domain.shape, solver.primal.dtype)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Protocol, TypeAlias, runtime_checkable
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Task
+from napari_ddm.checks import Checked
 from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
@@ -49,25 +50,19 @@ class Resumable(Protocol):
         """Go on as after this many steps, which ended with these sums and notes."""
 
 
-def only_for(kind: type[Model], model: Model) -> str | None:
-    """The objection of a method that serves one model."""
-    return None if isinstance(model, kind) else f"is for {kind.__name__} only"
-
-
-class Method(ABC):
+class Method(Checked, ABC):
     """Subclasses are frozen dataclasses. The methods here serve the solver, not users."""
 
     name: ClassVar[str]
+    steps: Any  # of a round, unless `_round_steps` says otherwise
+    _serves: ClassVar[type[Model]] = Model
     # Whether the last round may be cut to the steps that are still expected.
     _rounds_may_shorten: ClassVar[bool] = False
-
-    def _set(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
 
     @classmethod
     def _objection(cls, model: Model) -> str | None:
         """Why this method cannot solve the model, if it cannot: words that follow its name."""
-        return None
+        return None if isinstance(model, cls._serves) else f"is for {cls._serves.__name__} only"
 
     def _cut_axes(self, ndim: int) -> int:
         """How many of the leading axes may be cut."""
@@ -77,8 +72,8 @@ class Method(ABC):
         """Into about how many groups the tiles fall that work one after another."""
         return 1
 
-    @abstractmethod
-    def _round_steps(self, structure: Structure) -> int: ...
+    def _round_steps(self, structure: Structure) -> int:
+        return int(self.steps)
 
     def _overlap(self, structure: Structure) -> Reach:
         """How far a tile's domain extends beyond its core: at least what its gap reads."""

@@ -1,5 +1,6 @@
 """Duan, Chang and Tai's decomposition of Chan-Vese segmentation (their Algorithms I to III)."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,14 +10,12 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, real_number
-from napari_ddm.methods.base import Method, Round, only_for, phase
+from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.methods.primal_dual import PrimalDualSolver
 from napari_ddm.methods.step_sizes import NO_STEPS, StepSizes, per_weight
 from napari_ddm.methods.strips import Face, Interfaces
-from napari_ddm.models.base import Model
 from napari_ddm.models.chan_vese import ChanVese
 from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Place, Tile
 
 _SAFETY = 0.99  # the proof needs τσ‖K‖² strictly below 1
@@ -43,6 +42,7 @@ class InterfaceMultipliers(Method):
     """
 
     name = "interface-multipliers"
+    _serves = ChanVese
 
     layout: Literal["checkerboard", "stripes"] = "checkerboard"
     tau: float = 1.0
@@ -54,15 +54,8 @@ class InterfaceMultipliers(Method):
         self._set("tau", real_number("tau", self.tau, positive=True))
         self._set("steps", positive_integer("steps", self.steps))
 
-    @classmethod
-    def _objection(cls, model: Model) -> str | None:
-        return only_for(ChanVese, model)
-
     def _cut_axes(self, ndim: int) -> int:
         return 1 if self.layout == "stripes" else ndim
-
-    def _round_steps(self, structure: Structure) -> int:
-        return self.steps
 
     def _fields(self, structure: Structure) -> int:
         return PrimalDualSolver.numbers_for_a_pixel(structure) + 1
@@ -99,9 +92,7 @@ class _Subdomain(PrimalDualSolver):
     """Multipliers are kept times τ, as the shift that they give to the anchor."""
 
     def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
-        def essential(place: Place) -> Box:
-            return place.core.essential_domain(energy.structure.reach, place.domain)
-
+        essential = functools.partial(Place.around_core, reach=energy.structure.reach)
         super().__init__(energy, tile, pixels, None, anchored=True)
         faces, self.anchors = {}, {}
         for other, _, sign in tile.across_faces():

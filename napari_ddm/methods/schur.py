@@ -14,11 +14,10 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, truth
-from napari_ddm.methods.base import Method, Round, only_for, phase
+from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.methods.step_sizes import StepSizes, per_weight, repeated
 from napari_ddm.methods.strips import Strips
 from napari_ddm.methods.tile_state import FencedState
-from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.rof import ROF
 from napari_ddm.tiling.grid import Tile
@@ -47,6 +46,7 @@ class Schur(Method):
     """
 
     name = "schur"
+    _serves = ROF
 
     steps: int = 16
     restart: bool = True
@@ -54,13 +54,6 @@ class Schur(Method):
     def __post_init__(self) -> None:
         self._set("steps", positive_integer("steps", self.steps))
         self._set("restart", truth("restart", self.restart))
-
-    @classmethod
-    def _objection(cls, model: Model) -> str | None:
-        return only_for(ROF, model)
-
-    def _round_steps(self, structure: Structure) -> int:
-        return self.steps
 
     def _fields(self, structure: Structure) -> int:
         return layout.DUAL + structure.duals

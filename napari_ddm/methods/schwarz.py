@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, truth, whole_number
-from napari_ddm.methods.base import Method, Round, only_for, phase
+from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.methods.coarse_mesh import CoarseMesh, Share
 from napari_ddm.methods.step_sizes import NO_STEPS
 from napari_ddm.methods.strips import Strips
@@ -46,6 +46,7 @@ class Schwarz(Method):
     """
 
     name = "schwarz"
+    _serves = ROF
 
     overlap: int = 4
     coarse: bool = False
@@ -65,13 +66,10 @@ class Schwarz(Method):
     def _objection(cls, model: Model) -> str | None:
         if isinstance(model, ROF) and not (model.beta and model.isotropic):
             return "needs a smooth energy, with beta > 0 and isotropic=True"
-        return only_for(ROF, model)
+        return super()._objection(model)
 
     def _turns(self, ndim: int) -> int:
         return int(2**ndim)
-
-    def _round_steps(self, structure: Structure) -> int:
-        return self.steps
 
     def _overlap(self, structure: Structure) -> Reach:
         return Reach.all_round(structure.ndim, self.overlap + 1)
@@ -88,8 +86,7 @@ class Schwarz(Method):
         return _Coordinator(self, energy, tiles)
 
     def _solved_pixels(self, place: Place) -> Box:
-        reach = Reach.all_round(len(place.position), self.overlap)
-        return place.core.essential_domain(reach, place.domain)
+        return place.around_core(Reach.all_round(len(place.position), self.overlap))
 
 
 class _Coordinator:

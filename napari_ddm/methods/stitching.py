@@ -13,11 +13,10 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, real_number, truth
-from napari_ddm.methods.base import Method, Round, only_for, phase
+from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.methods.step_sizes import per_weight, repeated
 from napari_ddm.methods.strips import Strips
 from napari_ddm.methods.tile_state import FencedState
-from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.rof import ROF
 from napari_ddm.tiling.grid import Tile
@@ -53,6 +52,7 @@ class Stitching(Method):
     """
 
     name = "stitching"
+    _serves = ROF
 
     parallel: bool = True
     omega: float = 1.0
@@ -69,13 +69,6 @@ class Stitching(Method):
         for name in ("alpha", "delta"):
             if (value := getattr(self, name)) is not None:
                 self._set(name, real_number(name, value, positive=True))
-
-    @classmethod
-    def _objection(cls, model: Model) -> str | None:
-        return only_for(ROF, model)
-
-    def _round_steps(self, structure: Structure) -> int:
-        return self.steps
 
     def _fields(self, structure: Structure) -> int:
         return layout.DUAL + 2 * structure.duals + (self.omega != 1)

@@ -13,11 +13,10 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, real_number
-from napari_ddm.methods.base import Method, Round, only_for, phase
+from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.methods.step_sizes import per_weight, repeated
 from napari_ddm.methods.strips import Face, Interfaces
 from napari_ddm.methods.tile_state import FencedState
-from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.rof import ROF
 from napari_ddm.tiling.grid import Tile
@@ -46,6 +45,7 @@ class Tearing(Method):
     """
 
     name = "tearing"
+    _serves = ROF
 
     sigma: float | None = None
     steps: int = 16
@@ -54,13 +54,6 @@ class Tearing(Method):
         if self.sigma is not None:
             self._set("sigma", real_number("sigma", self.sigma, positive=True))
         self._set("steps", positive_integer("steps", self.steps))
-
-    @classmethod
-    def _objection(cls, model: Model) -> str | None:
-        return only_for(ROF, model)
-
-    def _round_steps(self, structure: Structure) -> int:
-        return self.steps
 
     def _fields(self, structure: Structure) -> int:
         return layout.DUAL + 2 * structure.duals

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 
-from napari_ddm.checks import truth
+from napari_ddm.checks import Checked, truth
 from napari_ddm.models import channels
 from napari_ddm.models.channels import collapsed
 from napari_ddm.models.energy import Energy, Structure
@@ -73,7 +73,7 @@ def isotropic_field() -> Any:
     )
 
 
-class Model(ABC):
+class Model(Checked, ABC):
     """Subclasses are frozen dataclasses. The methods here serve the solver, not users.
 
     Those with arrays among their fields leave `__eq__` and `__repr__` to this class.
@@ -119,9 +119,6 @@ class Model(ABC):
     def _summary(self) -> dict[str, Any]:
         """The fields, with a few words in place of each array."""
         return {field.name: _brief(getattr(self, field.name)) for field in self._fields()}
-
-    def _set(self, name: str, value: object) -> None:
-        object.__setattr__(self, name, value)
 
     def _replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]

@@ -17,6 +17,10 @@ class Place:
     core: Box
     domain: Box
 
+    def around_core(self, reach: Reach) -> Box:
+        """The core's essential domain."""
+        return self.core.essential_domain(reach, self.domain)
+
     @property
     def side_overlap(self) -> int:
         """Along the last axis."""
