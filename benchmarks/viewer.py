@@ -21,7 +21,7 @@ import napari_ddm as ddm
 from benchmarks.common import noisy_image, seconds, spread
 
 
-def wait(condition: Callable[[], object]) -> float:
+def wait(condition: Callable[[], object], interval: int = 2) -> float:
     """Run the event loop until then. Returns its longest stall."""
     loop, ticks = QEventLoop(), [time.perf_counter()]
 
@@ -30,7 +30,7 @@ def wait(condition: Callable[[], object]) -> float:
         if condition():
             loop.quit()
 
-    timer = QTimer(interval=2, timeout=tick)
+    timer = QTimer(interval=interval, timeout=tick)
     timer.start()
     loop.exec()
     timer.stop()
@@ -89,7 +89,7 @@ def preview(viewer: napari.Viewer, widget, edge: int) -> None:
         f"A preview of {'×'.join(map(str, layer.data.shape))} is in its layer after "
         f"{spread(given)} plain solves of {statistics.median(plain):.3f} s; "
         f"{spread(automatic)} if these choose their weight. "
-        f" Drawing any frame takes {statistics.median(drawing):.3f} s"
+        f"Drawing any frame takes {statistics.median(drawing):.3f} s"
     )
     widget.preview.box.value = False
     viewer.layers.clear()
@@ -102,16 +102,18 @@ def streaming(viewer: napari.Viewer, image: np.ndarray, model: ddm.ROF, **option
     for _ in range(3):
         refresh = seconds(lambda: (source.refresh(), draw(viewer)))
         start = time.perf_counter()
-        viewer.add_image(ddm.solve(image, model, **options).image, contrast_limits=(0, 1))
-        draw(viewer)
+        solved = ddm.solve(image, model, **options).image
+        adding = seconds(
+            lambda u=solved: (viewer.add_image(u, contrast_limits=(0, 1)), draw(viewer))
+        )
         plain = time.perf_counter() - start
         del viewer.layers[1]
         QTest.qWait(500)
         start, shown = time.perf_counter(), []
         run = ddm.stream(source, model, **options)
         run.layer.events.set_data.connect(shown.append)
-        stalls.append(max(time.perf_counter() - start, wait(lambda run=run: run._done)) / refresh)
-        draw(viewer)
+        calling, during = time.perf_counter() - start, wait(lambda run=run: run._done, 20)
+        stalls.append(max(calling, during, seconds(lambda: draw(viewer))) / refresh)
         added.append((time.perf_counter() - start) / plain)
         updates.append(len(shown))
         del viewer.layers[1]
@@ -119,7 +121,8 @@ def streaming(viewer: napari.Viewer, image: np.ndarray, model: ddm.ROF, **option
     print(
         f"{'×'.join(map(str, image.shape))}, {run.result.iterations} steps: streaming takes "
         f"{spread(added)} times solving and then showing, of {plain:.2f} s, with {updates} "
-        f"updates. The longest stall is {spread(stalls)} plain refreshes of {refresh:.2f} s"
+        f"updates. The longest stall is {spread(stalls)} plain refreshes of {refresh:.2f} s; "
+        f"adding such a layer by hand takes {adding / refresh:.1f}"
     )
     viewer.layers.clear()
 

@@ -144,7 +144,8 @@ def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], cell: C
     """The iterate holds the average of its copies, from which the local solver also starts."""
     subdomain: _Subdomain = cell.state
     solver = subdomain.solver
-    np.subtract(solver.primal, subdomain.multiplier / eta, out=solver.anchor)
+    shift = np.divide(subdomain.multiplier, eta, out=subdomain.total)
+    solver.anchor[...] = np.subtract(solver.primal, shift, out=shift)
     solver.advance(terms, steps, measure=False, eta=eta)
     for name, values in subdomain.sent.items():
         duals = subdomain.sent_duals.get(name)
@@ -175,7 +176,10 @@ def _agree(terms: Terms, eta: float, cell: Cell) -> Sums:
             subdomain.received_duals[name][...] = duals
     average /= subdomain.copies
     subdomain.energy.constrain(solver.data, out=average)  # averaging equal copies may round
-    subdomain.multiplier[own] += eta * (solver.primal[own] - average[own])
+    change = solver.primal[own]  # in place, as the average is about to replace it
+    change -= average[own]
+    change *= eta
+    subdomain.multiplier[own] += change
     solver.primal[...] = average
     sums = _measure(terms, cell)
     for borrowed in subdomain.received_duals.values():

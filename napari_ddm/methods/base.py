@@ -55,7 +55,7 @@ class Method(Checked, ABC):
 
     name: ClassVar[str]
     steps: Any  # of a round, unless `_round_steps` says otherwise
-    _serves: ClassVar[type[Model]] = Model
+    _serves: ClassVar[type] = Model
     # Whether the last round may be cut to the steps that are still expected.
     _rounds_may_shorten: ClassVar[bool] = False
 

@@ -20,7 +20,7 @@ from napari_ddm.tiling.grid import Tile
 
 # By dimension: the steps between exchanges, and the overlap in pixels that they may need.
 _USUAL_STEPS, _WIDEST_OVERLAP = {2: 16, 3: 8}, {2: 32, 3: 12}
-_SHORTEST_ROUND = 16  # measuring costs more than a step, which is too dear for every exchange
+SHORTEST_ROUND = 16  # measuring costs more than a step, which is too dear for every exchange
 ALLOWANCE = 1.1  # times the best energy so far, with which a round may end
 
 
@@ -54,7 +54,7 @@ class Overlap(Method):
         return self.steps or min(max(_WIDEST_OVERLAP[ndim] // width, 1), _USUAL_STEPS[ndim])
 
     def _round_steps(self, structure: Structure) -> int:
-        return max(self._exchange_steps(structure), _SHORTEST_ROUND)
+        return max(self._exchange_steps(structure), SHORTEST_ROUND)
 
     def _overlap(self, structure: Structure) -> Reach:
         # The gap needs the derivative once more.

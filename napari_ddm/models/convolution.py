@@ -131,7 +131,7 @@ class _CosineFilter:
         for length, taps in zip(shape, blur.psf.shape, strict=True):
             angles = np.outer(np.arange(taps) - taps // 2, np.arange(length) * np.pi / length)
             cosines = np.cos(angles).astype(blur.dtype)
-            transfer = np.einsum("t...,tk->...k", transfer, cosines, order="C")
+            transfer = np.tensordot(transfer, cosines, (0, 0))
         self._transfer = transfer
 
     def run(self, *, flipped: bool) -> NDArray[Any]:

@@ -1,7 +1,6 @@
 """An estimate of the noise in an image."""
 
 import math
-from collections.abc import Iterable
 from statistics import NormalDist
 
 import numpy as np
@@ -19,13 +18,13 @@ def clipped_variance(clip: float) -> float:
     )
 
 
-def noise_level(patches: Iterable[NDArray[np.float64]]) -> float:
-    """The standard deviation of white noise in the patches, or 0 if they show none.
+def noise_level(patches: NDArray[np.float64]) -> float:
+    """The standard deviation of white noise in a stack of patches, or 0 if they show none.
 
     Second differences remove smooth structure, and clipping removes edges. A median would do that
     too, but it jumps between whole numbers on images of few grey levels.
     """
-    residuals = np.abs(np.concatenate([_residuals(patch) for patch in patches]))
+    residuals = np.abs(_residuals(patches))
     if not residuals.any():
         return 0.0
     largest = residuals.max()
@@ -36,26 +35,26 @@ def noise_level(patches: Iterable[NDArray[np.float64]]) -> float:
     return float(largest * math.sqrt(variance))
 
 
-def noise_level_among_outliers(patches: Iterable[NDArray[np.float64]]) -> float:
+def noise_level_among_outliers(patches: NDArray[np.float64]) -> float:
     """A rougher estimate, which holds up when a fifth of the pixels are outliers."""
-    residuals = np.abs(np.concatenate([_residuals(patch, axes_used=1) for patch in patches]))
+    residuals = np.abs(_residuals(patches, axes_used=1))
     if not residuals.size:
         return 0.0
     return float(np.quantile(residuals, 0.25)) / NormalDist().inv_cdf(0.625)
 
 
-def _residuals(patch: NDArray[np.float64], axes_used: int = 2) -> NDArray[np.float64]:
+def _residuals(patches: NDArray[np.float64], axes_used: int = 2) -> NDArray[np.float64]:
     """Second differences along the longest axes, scaled to keep white noise's variance.
 
     Pixels beside a perfectly flat area are left out: padding and saturation say nothing of noise.
     """
-    axes = sorted(range(patch.ndim), key=lambda axis: patch.shape[axis])[-axes_used:]
-    residuals, window = patch, [1] * patch.ndim
+    axes = sorted(range(1, patches.ndim), key=lambda axis: patches.shape[axis])[-axes_used:]
+    residuals, window = patches, [1] * patches.ndim
     for axis in axes:
-        order = min(2, patch.shape[axis] - 1)
+        order = min(2, patches.shape[axis] - 1)
         residuals = np.diff(residuals, order, axis) / math.sqrt(math.comb(2 * order, order))
         window[axis] = order + 1
-    flat = ndimage.maximum_filter(patch, window) == ndimage.minimum_filter(patch, window)
+    flat = ndimage.maximum_filter(patches, window) == ndimage.minimum_filter(patches, window)
     beside_flat = ndimage.maximum_filter(flat, [2 * n - 1 for n in window])
     centres = tuple(slice(n // 2, n // 2 + m) for n, m in zip(window, residuals.shape, strict=True))
     return np.extract(~beside_flat[centres], residuals)

@@ -62,7 +62,7 @@ def distilled(
         else:
             zoom = np.divide(checked_spacing("bead_spacing", bead_spacing, image.ndim), wanted)
 
-    noise, background = noise_level([image]), _background(image)
+    noise, background = noise_level(image[None]), _background(image)
     image = image - background
     centres, room = _lone_beads(image, noise)
     check_fits((2 * room * zoom + 1).tolist())

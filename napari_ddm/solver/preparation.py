@@ -11,6 +11,7 @@ from napari_ddm.axis_names import default_axes
 from napari_ddm.backends.base import Key, Task, Watch
 from napari_ddm.machine import usable_cores
 from napari_ddm.methods.guess import Guess
+from napari_ddm.methods.overlap import SHORTEST_ROUND, Overlap
 from napari_ddm.models.base import Model, WeightedModel
 from napari_ddm.models.channels import collapsed
 from napari_ddm.models.survey import Sample, Survey
@@ -94,6 +95,7 @@ class Trials:
             spacing=self._request.structure.geometry.spacing,
             tile=stack.shape[2:],
             max_iter=model._trial_steps,
+            method=Overlap(SHORTEST_ROUND),  # there is nothing to exchange
         ).image
 
     def fill_coarse(

@@ -103,4 +103,4 @@ class Result:
 
 
 def labels_of(field: NDArray[Any]) -> NDArray[np.uint8]:
-    return (field > 0.5).astype(np.uint8)
+    return (field > 0.5).view(np.uint8)

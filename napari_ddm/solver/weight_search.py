@@ -5,6 +5,7 @@ The covariance comes from a second run on a copy in which random pixels are lowe
 they lose a whole photon, which makes this the Poisson form of the estimate.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -35,14 +36,12 @@ def best_weight(model: WeightedModel, structure: Structure, sample: Sample, solv
     trials = _Trials(model, structure, sample, solve)
     if not (guess and trials.noisy):
         return guess
-    risks: dict[float, float] = {}  # by the power of `ratio`
+    risk = functools.cache(lambda power: trials.risk(guess * ratio**power))
     best, stride = 0.0, 1.0
     while True:
-        around = (best - stride, best, best + stride)
-        risks |= {n: trials.risk(guess * ratio**n) for n in around if n not in risks}
-        before, here, after = (risks[power] for power in around)
-        if min(before, after) < here:
-            best += stride if after < before else -stride
+        before, here = risk(best - stride), risk(best)
+        if before < here or (after := risk(best + stride)) < here:
+            best += -stride if before < here else stride
             if abs(best) >= _FURTHEST:
                 return guess * math.pow(ratio, best)
         elif halvings:  # the risk is too lopsided for a parabola through distant points

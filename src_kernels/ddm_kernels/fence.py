@@ -31,8 +31,8 @@ class Fence(NamedTuple):
     """Takes the place of a `Coupling`. Stacks of fields are given by their first index.
 
     With a `flux` other than the dual p, it is p that is extrapolated: that stack holds 2p less the
-    previous p, and the primal step reads it. With an `anchor`, the dual step is averaged with that
-    stack, which counts `pull` times as much as the step.
+    previous p, and the primal step reads it. Otherwise, with an `anchor`, the dual step is averaged
+    with that stack, which counts `pull` times as much as the step.
     """
 
     flux: int = DUAL
@@ -58,7 +58,7 @@ class Fence(NamedTuple):
     ) -> None:
         # As in `Coupling`, each case gets a loop without tests in it.
         if self.flux != DUAL:
-            _dual_row(self, terms, row, columns, extrapolated, step)
+            _dual_row(Fence(self.flux, 0, 0.0), terms, row, columns, extrapolated, step)
         elif self.anchor:
             _dual_row(Fence(DUAL, self.anchor, self.pull), terms, row, columns, extrapolated, step)
         else:
