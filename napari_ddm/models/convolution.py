@@ -128,10 +128,14 @@ class _CosineFilter:
     def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
         self.input = aligned_zeros((math.prod(shape) + LANES,), blur.dtype)[:-LANES].reshape(shape)
         transfer = blur.psf.astype(blur.dtype)
-        for length, taps in zip(shape, blur.psf.shape, strict=True):
+        for length, taps in zip(shape[::-1], blur.psf.shape[::-1], strict=True):
             angles = np.outer(np.arange(taps) - taps // 2, np.arange(length) * np.pi / length)
             cosines = np.cos(angles).astype(blur.dtype)
-            transfer = np.tensordot(transfer, cosines, (0, 0))
+            # Plane by plane, for long inner loops. BLAS would start threads that take the cores.
+            planes = np.ascontiguousarray(np.moveaxis(transfer, -1, 0))
+            transfer = np.empty((length, *planes.shape[1:]), blur.dtype)
+            for plane, weights in zip(transfer, cosines.T, strict=True):
+                np.einsum("t,t...->...", weights, planes, out=plane)
         self._transfer = transfer
 
     def run(self, *, flipped: bool) -> NDArray[Any]:
