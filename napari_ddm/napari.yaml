@@ -16,10 +16,10 @@ contributions:
       title: Deconvolve
       python_name: napari_ddm.gui.widgets:DeconvolutionWidget
     - id: napari-ddm.tv_l1
-      title: Despeckle or deblur (TV-L1)
+      title: Despeckle (TV-L1)
       python_name: napari_ddm.gui.widgets:TVL1Widget
     - id: napari-ddm.hessian_l1
-      title: Despeckle or deblur (Hessian-L1)
+      title: Despeckle (Hessian-L1)
       python_name: napari_ddm.gui.widgets:HessianL1Widget
     - id: napari-ddm.inpainting
       title: Fill in (inpainting)
@@ -68,9 +68,9 @@ contributions:
     - command: napari-ddm.deconvolution
       display_name: Deconvolve
     - command: napari-ddm.tv_l1
-      display_name: Despeckle or deblur (TV-L1)
+      display_name: Despeckle (TV-L1)
     - command: napari-ddm.hessian_l1
-      display_name: Despeckle or deblur (Hessian-L1)
+      display_name: Despeckle (Hessian-L1)
     - command: napari-ddm.inpainting
       display_name: Fill in (inpainting)
     - command: napari-ddm.chan_vese

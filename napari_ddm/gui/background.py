@@ -90,5 +90,5 @@ class Background(QObject):
         if watch is self.watch:
             try:
                 call()
-            except (ValueError, TypeError) as error:
+            except Exception as error:
                 self._on_error(error)

@@ -2,8 +2,11 @@
 
 import contextlib
 import dataclasses
+from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 
+from napari_ddm.backends.base import Watch
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.order import Order
 from napari_ddm.models.base import Weight
@@ -11,11 +14,14 @@ from napari_ddm.solver.preview import Previewer
 
 
 class Groundwork:
+    """Each purpose waits on its own, so that a newer preview does not cancel a copy or a sweep."""
+
     def __init__(self, on_error: Callable[[Exception], object]) -> None:
-        self.background, self._on_error = Background(self._fail), on_error
         self._basis: object = None
+        self._source: object = None
         self._previewer: Previewer | None = None
-        self._waiting: dict[str, Callable[[Previewer], object]] = {}
+        self._work = defaultdict[str, Background](lambda: Background(on_error))
+        self._waiting: dict[str, tuple[object, Callable[[Previewer], object]]] = {}
 
     def automatic_weight(self, read: Callable[[], Order]) -> Weight:
         """If it has been found already, for what the controls say now."""
@@ -26,13 +32,19 @@ class Groundwork:
 
     def get(self, order: Order, purpose: str, then: Callable[[Previewer], object]) -> None:
         """Call back now, or when it is found. A later call for the same purpose replaces this."""
-        if self._previewer and order.basis == self._basis:
+        basis = order.basis
+        if self._previewer and basis == self._basis:
+            self.drop(purpose)
             then(self._previewer)
             return
-        if order.basis != self._basis or not self.background.watch:
-            self._basis, self._previewer, self._waiting = order.basis, None, {}
-            self.background.submit(order.previewer, self._take)
-        self._waiting[purpose] = then
+        if not (
+            self.watch(purpose) and purpose in self._waiting and self._waiting[purpose][0] == basis
+        ):
+            self._work[purpose].submit(order.previewer, partial(self._take, purpose, order.source))
+        self._waiting[purpose] = basis, then
+
+    def watch(self, purpose: str) -> Watch | None:
+        return self._work[purpose].watch
 
     def settle(self, order: Order, purpose: str, then: Callable[[Order], object]) -> None:
         """Call back with an order that has a weight in place of any factor."""
@@ -48,14 +60,18 @@ class Groundwork:
 
     def drop(self, purpose: str) -> None:
         self._waiting.pop(purpose, None)
-        if not self._waiting:
-            self.background.cancel()
+        self._work[purpose].cancel()
 
-    def _take(self, previewer: Previewer) -> None:
-        self._previewer, waiting, self._waiting = previewer, self._waiting, {}
-        for then in waiting.values():
-            then(previewer)
+    def forget(self, source: object) -> None:
+        """Let go of a layer's data."""
+        if self._source is source:
+            self._previewer = self._source = None
 
-    def _fail(self, error: Exception) -> None:
-        self._waiting = {}
-        self._on_error(error)
+    def close(self) -> None:
+        for purpose in list(self._work):
+            self.drop(purpose)
+
+    def _take(self, purpose: str, source: object, previewer: Previewer) -> None:
+        self._previewer, self._source = previewer, source
+        self._basis, then = self._waiting.pop(purpose)
+        then(previewer)

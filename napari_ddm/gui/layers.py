@@ -1,6 +1,7 @@
 """What a layer says about its image: its data, axes, voxel size and file."""
 
 import contextlib
+import warnings
 import weakref
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,8 +12,10 @@ from napari.layers import Image, Labels, Layer
 
 from napari_ddm.axis_names import SPACE, completed
 from napari_ddm.io.opened import Calibration
+from napari_ddm.io.opening import open_image
 from napari_ddm.io.source import Source
 
+TRANSFORMS = ("scale", "translate", "rotate", "shear", "affine")
 _LABELS = {
     **{name.lower(): name for name in "TCZYX"},
     **dict.fromkeys(("time", "frame", "frames"), "T"),
@@ -84,17 +87,40 @@ def path_of(layer: Layer) -> str | None:
     return str(file.path) if file else None
 
 
-def edition(layer: Layer) -> tuple[object, int]:
-    """A value that changes when the layer's data is replaced, painted on or drawn in."""
+def file_holding(layer: Layer) -> str | None:
+    """The layer's file, unless a quick look shows that the layer has changed or is a part of it."""
+    if (
+        (path := path_of(layer)) is None
+        or not isinstance(layer, Image | Labels)
+        or _strokes(layer)[0]
+    ):
+        return None
+    with contextlib.suppress(ValueError, OSError), warnings.catch_warnings(action="ignore"):
+        ours, theirs = finest_data(layer), open_image(path)._levels[0]
+        row = tuple(length // 2 for length in ours.shape[: layer.ndim - 1])
+        if ours.shape == theirs.shape and (
+            Source(ours).file or np.array_equal(ours[row], theirs[row], equal_nan=True)
+        ):
+            return path
+    return None
+
+
+def edition(layer: Layer) -> object:
+    """A value that changes when the layer is moved, painted on, drawn in, or given other data."""
     if layer not in _edits:
         count = _edits[layer] = [0]
 
         def note() -> None:
             count[0] += 1
 
-        for name in {"data", "paint"} & set(layer.events):
+        for name in {"data", "paint", "edge_width", *TRANSFORMS} & set(layer.events):
             layer.events[name].connect(note)
-    return layer.unique_id, _edits[layer][0]
+    return layer.unique_id, _edits[layer][0], _strokes(layer)
+
+
+def _strokes(layer: Layer) -> list[int]:
+    """How many can be undone and redone. napari has no event for either."""
+    return [len(getattr(layer, name, ())) for name in ("_undo_history", "_redo_history")]
 
 
 _edits: weakref.WeakKeyDictionary[Layer, list[int]] = weakref.WeakKeyDictionary()

@@ -96,13 +96,25 @@ class ModelWidget(QWidget):
         self.python_button.changed.connect(lambda: self._act(partial(self._copy, as_python)))
         self.command_button.changed.connect(lambda: self._act(partial(self._copy, as_command)))
         self.form.changed.connect(self._show_automatic)
+        self.sweep.button.changed.connect(self._uncover_sweep)
+        self._viewer.layers.events.removed.connect(self._let_go)
         if psf := self.form.fields.psf:
             psf.show_button.changed.connect(lambda: self._act(self._show_psf))
-        workers = self.preview, self.removed, self.estimate, self.form.cluster, self._groundwork
-        ends = [self.runner.stop, self.sweep.close, self._actions.cancel]
+        workers = self.preview, self.removed, self.estimate, self.form.cluster
+        ends = [self.runner.stop, self.sweep.close, self._actions.cancel, self._groundwork.close]
         ends += [each.background.cancel for each in workers]
         self._stop = partial(_call_all, ends)
         self.destroyed.connect(self._stop)
+
+    def _let_go(self, event: Any) -> None:
+        """Removing a layer should free its memory."""
+        self._groundwork.forget(event.value)
+        if (run := self.runner.run) and run.layer is event.value and self.runner.is_idle:
+            self.runner.run = self._plotted = self.subdomains.run = None
+            self.removed.take(None)
+
+    def _uncover_sweep(self) -> None:
+        self.preview.box.value = self.removed.box.value = False
 
     def _act(self, action: Callable[[Order], object]) -> None:
         try:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 
-from napari_ddm.gui.layers import path_of
+from napari_ddm.gui.layers import file_holding
 from napari_ddm.gui.order import Order
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.psf.recipes import Measured
@@ -39,6 +39,8 @@ def as_python(order: Order) -> str:
     ]
     if order.kind._segments:
         lines.append(f"labels = {'1 - ' * order.look.invert}result.labels")
+        if order.look.invert and "out" in options:
+            lines[-1] += "  # the file has 1 in the brighter class; the command inverts it"
     return "\n".join(lines) + "\n"
 
 
@@ -58,7 +60,7 @@ def as_command(order: Order) -> str:
 
 
 def files_to_save(order: Order) -> list[str]:
-    """Those that the command names for layers that came from no file."""
+    """Those that the command names for layers that no file holds."""
     layers = [layer for layer in (order.source, order.mask) if layer is not None]
     paths = [*map(file_for, layers), *([order.psf.path] if isinstance(order.psf, Measured) else [])]
     return [path for path in paths if path.startswith("./")]
@@ -69,7 +71,7 @@ def data_expression(layer: Layer) -> str:
 
 
 def file_for(layer: Layer) -> str:
-    if path := path_of(layer):
+    if path := file_holding(layer):
         return str(Path(path).absolute())
     return "./" + re.sub(r"[^\w -]", "_", layer.name) + ".tif"
 

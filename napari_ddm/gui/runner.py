@@ -37,6 +37,7 @@ class Runner:
             text="Cancel", enabled=False, tooltip="Stop, and keep the result so far."
         )
         self.run: Stream | None = None
+        self.is_idle = True
         self._background = Background(self.fail)
         self.run_button.changed.connect(self._start)
         self.cancel_button.changed.connect(self._cancel)
@@ -65,7 +66,7 @@ class Runner:
             self._set_busy(True)
             self._status.say("Preparing; a first run compiles for some seconds…")
             self._groundwork.settle(order, "run", self._prepare)
-        except (ValueError, TypeError) as error:
+        except Exception as error:
             self.fail(error)
 
     def _prepare(self, order: Order) -> None:
@@ -96,6 +97,7 @@ class Runner:
             self._set_busy(False)
 
     def _set_busy(self, busy: bool) -> None:
+        self.is_idle = not busy
         self._on_busy(busy)
         self._form.set_enabled(not busy)
         self.run_button.enabled, self.cancel_button.enabled = not busy, busy

@@ -44,7 +44,9 @@ class Output:
             raise ValueError(f"out must be a path on a disk, not the address {str(out)!r}.")
         path = Path(out).expanduser().resolve()
         if path.suffix.lower() not in (".zarr", ".tif", ".tiff"):
-            raise ValueError(f"out must end in .ome.zarr or .ome.tif, unlike {str(out)!r}.")
+            raise ValueError(
+                f"The output's path must end in .ome.zarr or .ome.tif, unlike {str(out)!r}."
+            )
         stored = np.dtype(np.uint8) if is_labels else dtype
         return cls(path, overwrite, shape, _ome_axes(names, shape), stored, calibration, is_labels)
 
@@ -67,7 +69,10 @@ class Output:
         if not self.path.exists():
             return
         if not self.overwrite:
-            raise ValueError(f"{name} exists already. Choose another path, or allow overwrite.")
+            raise ValueError(
+                f"{name} exists already. Choose another path, or allow replacing it: "
+                "overwrite=True, --overwrite, or the widget's check box."
+            )
         inside = {each.name for each in self.path.iterdir()} if self.path.is_dir() else None
         if self.is_tiff != (inside is None) or (
             inside and not inside & {"zarr.json", ".zgroup", ".zarray"}

@@ -100,7 +100,7 @@ class TVL1(_L1Model):
         one to each channel. With a PSF the result has no `gap`.
     """
 
-    title = "Despeckle or deblur (TV-L1)"
+    title = "Despeckle (TV-L1)"
     _derivative = GRADIENT
 
 
@@ -119,5 +119,5 @@ class HessianL1(_L1Model):
         The blur, as in `TVL1`.
     """
 
-    title = "Despeckle or deblur (Hessian-L1)"
+    title = "Despeckle (Hessian-L1)"
     _derivative = HESSIAN

@@ -26,6 +26,7 @@ from napari_ddm.tiling.grid import Tile
 _LEAST_PIXELS, _MOST_PIXELS, _LEAST_LENGTH = 2**15, 2**26, 16
 # It pays once weight · ‖∇‖ is this many times the mean difference between neighbours.
 _STRONG = 4.0
+_FLAT = 1e-6
 
 Solve = Callable[[NDArray[Any], WeightedModel, tuple[float, ...]], list[NDArray[Any]]]
 
@@ -43,7 +44,8 @@ def coarse_starts(
     if not (suits and _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS):
         return {}
     tiles = {Key(survey.number, tile.position): tile for tile in tiled.tiles}
-    tasks = {key: functools.partial(_roughness, t, geometry, units) for key, t in tiles.items()}
+    axis = int(np.flatnonzero(np.equal(factors, 2))[-1])
+    tasks = {k: functools.partial(_roughness, t, axis, geometry, units) for k, t in tiles.items()}
     roughness = np.sort(np.concatenate([*tiled.backend.run(tasks).values()])).mean()
     pull = model._weight_of(survey) / units.scale * request.structure.derivative.norm(geometry)
     if not 0 < _STRONG * roughness < pull:
@@ -61,6 +63,8 @@ def coarse_starts(
     tiled.backend.collect(
         tasks, lambda key, means: np.copyto(image[owned[key].slices], means), size
     )
+    if np.ptp(image) < _FLAT * max(pull, 1):  # as when all the contrast is in an odd last row
+        return {}
     spacing = tuple(np.multiply(geometry.spacing, factors).tolist())
     state = solve(image, model._rescaled(survey, units.scale, min(spacing)), spacing)
 
@@ -74,8 +78,8 @@ def coarse_starts(
 
 def _factors(geometry: Geometry) -> tuple[int, ...]:
     """The most finely sampled axes are halved."""
-    axes = zip(geometry.shape, geometry.spacing, strict=True)
-    return tuple(2 if n >= _LEAST_LENGTH and step < 2 else 1 for n, step in axes)
+    axes, finest = zip(geometry.shape, geometry.spacing, strict=True), min(geometry.spacing)
+    return tuple(2 if n >= _LEAST_LENGTH and step < 2 * finest else 1 for n, step in axes)
 
 
 def _blocks(box: Box, factors: tuple[int, ...]) -> Box:
@@ -89,9 +93,11 @@ def _working(pixels: NDArray[Any], units: Units) -> NDArray[Any]:
     return out
 
 
-def _roughness(tile: Tile, geometry: Geometry, units: Units, cell: Cell) -> NDArray[np.float64]:
-    """Differences along the last axis, on the image's sparse lattice."""
-    shift = (0,) * (len(geometry.shape) - 1) + (1,)
+def _roughness(
+    tile: Tile, axis: int, geometry: Geometry, units: Units, cell: Cell
+) -> NDArray[np.float64]:
+    """Differences along an axis, on the image's sparse lattice."""
+    shift = tuple(int(n == axis) for n in range(len(geometry.shape)))
     box = tile.core & Box.of_shape(geometry.shape).moved(tuple(-n for n in shift))
     here, beside = (
         _working(cell.state[each.within(tile.domain)][lattice(box, geometry.shape)], units)

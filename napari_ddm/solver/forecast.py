@@ -13,6 +13,7 @@ from napari_ddm.solver.result import Record
 # On one core, for a pixel: a step for each of its duals, a step's blur, and all that is not steps.
 _DUAL_SECONDS, _FILTER_SECONDS, _TRANSFORM_SECONDS, _FIXED_SECONDS = 0.6e-9, 15e-9, 80e-9, 10e-9
 _TRIAL_SECONDS = 0.015  # for each step of a trial, to choose a channel's weight
+_PADDED_TRIALS = 5  # times as long, where a patch is padded by a measured 3D PSF
 _ON_DISK = 2.0  # times as long as in memory
 
 
@@ -29,11 +30,16 @@ def forecast(request: Request, steps: int | None = None) -> Forecast:
     plan, structure = make_plan(request, workers, room, shares_transforms=True), request.structure
     model, step = request.model, _DUAL_SECONDS * structure.duals
     if blur := structure.blur:
-        step += _TRANSFORM_SECONDS if blur.way in ("cosine", "fft") else _FILTER_SECONDS
+        shape = structure.geometry.shape
+        padding = math.prod(
+            1 + sum(pad) / n for pad, n in zip(blur.pads(shape), shape, strict=True)
+        )
+        step += padding * (_TRANSFORM_SECONDS if blur.way in ("cosine", "fft") else _FILTER_SECONDS)
     each = _FIXED_SECONDS + step * (steps or model._usual_steps)
     seconds = each * math.prod(request.axes.shape) / workers * (_ON_DISK if plan.covered else 1)
     if isinstance(model, WeightedModel) and model.weight is None:
-        seconds += _TRIAL_SECONDS * model._trial_steps * request.axes.channels
+        padded = _PADDED_TRIALS if blur and blur.way == "fft" and structure.ndim == 3 else 1
+        seconds += padded * _TRIAL_SECONDS * model._trial_steps * request.axes.channels
     disk = disk_needed(request, plan) if plan.covered or request.output else 0
     return Forecast(seconds, memory_needed(request, plan, workers), disk)
 

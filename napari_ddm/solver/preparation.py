@@ -22,7 +22,7 @@ from napari_ddm.solver.surveying import survey
 from napari_ddm.solver.tiled import Tiled
 from napari_ddm.solver.weight_search import best_weight
 
-_COARSE_STEPS = 256
+_COARSE_STEPS, _MOST_COARSE_STEPS = 256, 2048  # for holes, and for strong smoothing
 _COARSE_TOL = 1e-3  # whatever the run's is, so that where a run stops does not change its path
 
 
@@ -88,15 +88,20 @@ class Trials:
 
     def _try(self, stack: NDArray[Any], model: WeightedModel) -> NDArray[Any]:
         """Always on this computer, in one tile, so that every run chooses alike."""
-        return self._aside(
+        spacing = self._request.structure.geometry.spacing
+        request = self._request_for(
             stack,
             model,
             axes="CT" + default_axes(stack.ndim - 2),
-            spacing=self._request.structure.geometry.spacing,
+            spacing=spacing,
             tile=stack.shape[2:],
             max_iter=model._trial_steps,
             method=Overlap(SHORTEST_ROUND),  # there is nothing to exchange
-        ).image
+        )
+        # The steps stay as they are, though the finest may be that of an axis that is not solved.
+        geometry = dataclasses.replace(request.structure.geometry, spacing=spacing)
+        structure = dataclasses.replace(request.structure, geometry=geometry)
+        return self._solve_aside(dataclasses.replace(request, structure=structure)).image
 
     def fill_coarse(
         self, image: NDArray[np.float64], spacing: tuple[float, ...]
@@ -109,11 +114,16 @@ class Trials:
         self, image: NDArray[Any], model: Model, spacing: tuple[float, ...]
     ) -> list[NDArray[Any]]:
         axes = default_axes(image.ndim)
-        solved = self._aside(image, model, tol=_COARSE_TOL, axes=axes, spacing=spacing)
+        solved = self._aside(
+            image, model, tol=_COARSE_TOL, axes=axes, spacing=spacing, max_iter=_MOST_COARSE_STEPS
+        )
         assert solved.duals is not None
         return [solved.image, *solved.duals]
 
-    def _aside(self, image: NDArray[Any], model: Model, tol: float = 0, **options: Any) -> Aside:
+    def _aside(self, image: NDArray[Any], model: Model, **options: Any) -> Aside:
+        return self._solve_aside(self._request_for(image, model, **options))
+
+    def _request_for(self, image: NDArray[Any], model: Model, **options: Any) -> Request:
         workers = min(self._request.workers or usable_cores(), usable_cores())
-        options |= {"workers": workers, "tol": tol, "dtype": self._request.dtype}
-        return self._solve_aside(make_request(image, model, **options))
+        usual = {"workers": workers, "tol": 0, "dtype": self._request.dtype}
+        return make_request(image, model, **usual | options)

@@ -1,8 +1,11 @@
+import gc
 import threading
+import weakref
 
 import numpy as np
 import pytest
 from napari.utils.transforms import Affine
+from qtpy.QtWidgets import QApplication
 
 import napari_ddm as ddm
 from napari_ddm.solver import preview as previewing
@@ -79,6 +82,36 @@ def test_painting_a_mask_updates_the_preview(viewer, dock, previewed):
     np.testing.assert_array_equal(previewed(widget).data, IMAGE)
     labels.paint((60, 60), 1)
     np.testing.assert_array_equal(previewed(widget).data != IMAGE, labels.data)
+    labels.undo()
+    np.testing.assert_array_equal(previewed(widget).data, IMAGE)
+
+
+def test_the_preview_moves_with_its_source(viewer, widget, previewed):
+    source = viewer.add_image(IMAGE)
+    viewer.scene.camera.zoom = 1
+    previewed(widget)
+    source.affine, source.rotate = Affine(translate=(10, 5)), 20
+    np.testing.assert_allclose(
+        previewed(widget).data_to_world((3, 4)), source.data_to_world((3, 4))
+    )
+
+
+def test_a_newer_preview_does_not_cancel_a_copy(viewer, widget, press, wait):
+    viewer.add_image(IMAGE)
+    widget.form.fields.weight.slider.value, widget.preview.box.value = 8, True
+    QApplication.clipboard().clear()
+    press(widget.python_button)
+    widget.form.tolerance.value = "0.01"
+    wait(lambda: "ROF(weight=" in QApplication.clipboard().text())
+
+
+def test_removing_a_result_frees_its_memory(viewer, widget, run, qtbot):
+    viewer.add_image(IMAGE)
+    run(widget)
+    pixels = weakref.ref(viewer.layers.pop().data)
+    qtbot.wait(50)
+    gc.collect()
+    assert pixels() is None
 
 
 @pytest.mark.parametrize("ending", ["source", "preview", "dock", "all"])
@@ -145,6 +178,7 @@ def test_the_subdomains_are_outlined_and_change_colour(viewer, widget, press, wa
 def test_a_sweep_is_a_stack_of_weights_on_its_source(viewer, widget, press, wait):
     source = viewer.add_image(IMAGE, **PLACE)
     field(widget, "weight").value = "0.08"
+    widget.preview.box.value = widget.removed.box.value = True
     press(widget.sweep.button)
     wait(lambda: widget.sweep.layer is not None)
     stack, weights = widget.sweep.layer, [0.01, 0.02, 0.04, 0.08, 0.16, 0.32, 0.64]
@@ -153,5 +187,6 @@ def test_a_sweep_is_a_stack_of_weights_on_its_source(viewer, widget, press, wait
         expected = ddm.solve(IMAGE, ddm.ROF(weight), spacing=(4, 1)).image
         np.testing.assert_array_equal(image, expected)
     np.testing.assert_allclose(stack.data_to_world((2, 7, 9))[1:], source.data_to_world((7, 9)))
+    assert viewer.layers[-1] is stack
     viewer.dims.set_point(0, 6)
     assert "weight 0.64" in widget.status.text.value

@@ -82,6 +82,12 @@ def test_the_preview_shows_what_run_gives_and_the_copies_repeat_it(
     np.testing.assert_array_equal(ddm.open_image(shlex.split(command)[3]).data, result.data)
 
 
+def test_the_controls_start_at_the_models_defaults(dock, name):
+    fresh = dock(name)
+    defaults = {each.name: each.default for each in fresh.model._fields()}
+    assert fresh.form.fields.read().items() <= defaults.items()
+
+
 def test_it_fits_a_narrow_dock_and_explains_every_control(viewer, widget, qtbot):
     for section in (widget.form.axes_section, widget.judging, *widget.form.later_sections):
         section.expand(animate=False)

@@ -29,6 +29,7 @@ def test_the_reader_is_lazy_and_calibrated(movie, widget):
     assert isinstance(movie.data, da.Array)
     assert (list(movie.scale), movie.axis_labels) == ([2, 1, 0.25, 0.25], tuple("tcyx"))
     assert [str(unit) for unit in movie.units] == ["second", "pixel", "micrometer", "micrometer"]
+    assert movie.contrast_limits == pytest.approx([MOVIE.min(), MOVIE.max()])
     assert "Time, Channel, Y, X" in widget.form.axes_section.text()
 
 
@@ -81,6 +82,26 @@ def test_a_command_for_a_layer_without_a_file_says_so(viewer, widget, copy):
     viewer.add_image(MOVIE[0, 0], name="-a/b;c")
     assert shlex.split(copy(widget, widget.command_button))[2] == "./-a_b_c.tif"
     assert "save the layer there first" in widget.status.text.value
+
+
+def test_a_command_does_not_name_a_file_that_the_layer_no_longer_equals(
+    viewer, dock, copy, tmp_path
+):
+    tifffile.imwrite(path := tmp_path / "a.tif", MOVIE[0])
+    tifffile.imwrite(mask := tmp_path / "mask.tif", np.zeros((40, 50), np.uint8))
+    viewer.open(path, channel_axis=0)
+    widget = dock("Inpainting")
+    [labels] = viewer.open(mask, layer_type="labels")
+    command = copy(widget, widget.command_button)
+    assert (str(path) in command, str(mask) in command) == (False, True)
+    labels.paint((3, 3), 1)
+    assert str(mask) not in copy(widget, widget.command_button)
+
+
+def test_a_path_that_the_system_refuses_is_explained(viewer, widget, run):
+    viewer.add_image(MOVIE[0, 0])
+    widget.form.output.path.line_edit.value = "x" * 300 + ".ome.zarr"
+    assert "too long" in run(widget)
 
 
 def test_the_estimate_reads_nothing_and_a_huge_result_asks_for_a_path(viewer, widget, run, wait):

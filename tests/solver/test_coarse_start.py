@@ -34,3 +34,10 @@ def test_the_gap_is_still_a_bound(shape, monkeypatch):
     monkeypatch.setattr(coarse_start, "_LEAST_PIXELS", 1)
     for update in ddm.iterate(f, model, tile=9, method=ddm.methods.Overlap(1), tol=1e-4):
         assert -1e-7 <= 1 - exact.energy / update.energy <= update.gap
+
+
+@pytest.mark.parametrize("shape", [(16501, 2), (130, 130, 2), (201, 201)])
+def test_thin_axes_and_contrast_in_the_last_row_alone(shape):
+    f = 1e-9 * blocks(shape)
+    f[-1] = 1
+    assert ddm.solve(f, ddm.ROF(0.5), axes="ZYX"[-len(shape) :]).converged

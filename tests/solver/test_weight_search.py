@@ -72,3 +72,9 @@ def test_kept_patches_favour_structure_and_stand_for_all():
     chosen, shares = kept(patches, 40 * 64)
     assert (len(chosen), np.sum(chosen.max(axis=(1, 2)) > 25)) == (40, 5)
     assert shares.sum() == pytest.approx(500, rel=0.1)
+
+
+def test_a_finer_step_along_an_axis_of_one_pixel_changes_only_the_weights_unit():
+    f = np.random.default_rng(0).normal(100 * nuclei((120, 130), 6), 10)[:, None]
+    even, odd = (ddm.solve(f, ddm.ROF(), spacing=(4, step, 4)) for step in (4, 1))
+    assert odd.model.weight == pytest.approx(4 * even.model.weight, rel=0.02)

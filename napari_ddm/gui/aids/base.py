@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import numpy as np
 from magicgui.widgets import CheckBox
 from napari.layers import Image, Layer
 from qtpy.QtCore import QTimer
 
 from napari_ddm.gui.controls.layer_choice import unlisted
 from napari_ddm.gui.display import placed_like
+from napari_ddm.gui.layers import TRANSFORMS
 from napari_ddm.gui.viewers import guard_removals
 from napari_ddm.tiling.boxes import Box
 
@@ -81,6 +83,7 @@ class Aid(ABC):
     def _move(self, start: tuple[int, ...]) -> None:
         place = placed_like(self._source, start)
         for layer in self.layers:
-            for name in ("scale", "translate"):
-                if list(getattr(layer, name)) != list(place[name]):
+            for name in TRANSFORMS:
+                now = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
+                if not np.allclose(now, place[name], rtol=1e-12, atol=1e-12):
                     setattr(layer, name, place[name])

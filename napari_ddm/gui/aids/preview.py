@@ -56,7 +56,7 @@ class Preview(Aid):
 
     @property
     def _watch(self) -> Watch | None:
-        return self._groundwork.background.watch or self.background.watch
+        return self._groundwork.watch("preview") or self.background.watch
 
     def _restart(self) -> None:
         if self.layers or self.busy:
@@ -77,7 +77,7 @@ class Preview(Aid):
             return ()
         chosen = (choice.layer for choice in self._form.layer_choices)
         editions = [edition(layer) for layer in chosen if layer is not None]
-        return visible_box(self._viewer, source), editions, [*source.scale, *source.translate]
+        return visible_box(self._viewer, source), editions
 
     def _refresh(self) -> None:
         if not self.box.value or self._orphaned:

@@ -33,7 +33,7 @@ class Removed(Aid):
         self._outcome: Outcome | None = None
         self._part: Box | None = None
 
-    def take(self, outcome: Outcome) -> None:
+    def take(self, outcome: Outcome | None) -> None:
         self._outcome, self._part = outcome, None
 
     def _restart(self) -> None:
@@ -65,8 +65,9 @@ class Removed(Aid):
             )
         self.layers[0].contrast_limits_range = self.layers[0].contrast_limits = (-limit, limit)
         shown = self._viewer.layers
-        if shown[-1] is not self.layers[0]:
-            shown.move(shown.index(self.layers[0]), len(shown))
+        top = max(index for index, layer in enumerate(shown) if isinstance(layer, Image))
+        if shown[top] is not self.layers[0]:
+            shown.move(shown.index(self.layers[0]), top + 1)
 
 
 def _difference(outcome: Outcome, part: Box, _: Watch) -> tuple[NDArray[Any], float]:

@@ -27,22 +27,24 @@ class Subdomains(Aid):
             "Show the subdomains",
             "The tiles of the run, in this slice: purple at the start, and yellow when done.",
         )
-        self._run: tuple[Job, Image, Box] | None = None
+        self.run: tuple[Job, Image, Box] | None = None
         self._restart()
 
     def take(self, job: Job, source: Image, region: Box) -> None:
-        if not self._run or self._run[0] is not job:
-            self._run = job, source, region
+        if not self.run or self.run[0] is not job:
+            self.run = job, source, region
             self._restart()
+        if not job.running:
+            self._pace = Pace()
 
     def _restart(self) -> None:
         self._drawn: object = None
         self._pace = Pace()
 
     def _update(self) -> None:
-        if self._run and self._run[1] in self._viewer.layers and self._pace.due:
+        if self.run and self.run[1] in self._viewer.layers and self._pace.due:
             with self._pace:
-                self._draw(*self._run)
+                self._draw(*self.run)
 
     def _draw(self, job: Job, source: Image, region: Box) -> None:
         gaps, plane = dict(job.watch.tile_gaps), displayed_axes(self._viewer, source)[-2:]

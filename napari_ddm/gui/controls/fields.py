@@ -14,6 +14,8 @@ from napari_ddm.gui.controls.psf import PsfControls
 from napari_ddm.gui.controls.weight import WeightControls
 from napari_ddm.models.base import Description, Model
 
+_REGULARISERS = [("Smooth shapes (hessian)", "hessian"), ("Sharp edges (tv)", "tv")]
+
 
 class ModelFields:
     def __init__(self, model: type[Model], layers: LayerList) -> None:
@@ -57,7 +59,9 @@ class ModelFields:
             control.choose_newest()
             self.mask = control
         elif description.kind == "plain":
-            control = self.controls[field.name] = create_widget(default, field.type, **naming)
+            options = {"choices": _REGULARISERS} if field.name == "regularizer" else {}
+            control = create_widget(default, field.type, options=options, **naming)
+            self.controls[field.name] = control
         else:
             several = description.kind == "numbers"
             control = self.controls[field.name] = NumberEdit(default, several=several, **naming)

@@ -35,7 +35,9 @@ class OutputControls:
         )
 
     def read(self) -> dict[str, Any]:
-        options: dict[str, Any] = {"memory": self.memory.value.strip() or None}
+        if (memory := self.memory.value.strip())[-1:].isdigit():
+            raise ValueError(f"Memory needs a unit, as in {memory}GB.")
+        options: dict[str, Any] = {"memory": memory or None}
         if path := self.path.line_edit.value.strip():
             options |= {"out": str(Path(path).expanduser().absolute())}
             options |= {"overwrite": self.overwrite.value}

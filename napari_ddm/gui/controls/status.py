@@ -69,7 +69,8 @@ def _percent(result: Result | None, tol: float) -> int:
 
 def _ending(job: Job, result: Result | None) -> str:
     if result and result.converged and job.complete:
-        return f"Done in {result.history[-1].seconds:.1f} s, {result.iterations} steps."
+        saved = f" Saved as {output.path.name}." if (output := job.request.output) else ""
+        return f"Done in {result.history[-1].seconds:.1f} s, {result.iterations} steps.{saved}"
     if result and job.complete:
         return f"Stopped after {result.iterations} steps: no more progress."
     shown = f" The layer shows step {result.iterations}." if result else ""
