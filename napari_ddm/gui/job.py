@@ -13,6 +13,7 @@ from napari_ddm.io.stored_image import StoredImage
 from napari_ddm.solver.loop import rounds
 from napari_ddm.solver.request import Request
 from napari_ddm.solver.result import Result
+from napari_ddm.tiling.boxes import Box
 
 # The first image waits as long as if there had been one before it.
 _FIRST_PAUSE_FOR_A_PIXEL, _LONGEST_FIRST_PAUSE = 40e-9, 10.0
@@ -21,8 +22,9 @@ _FIRST_PAUSE_FOR_A_PIXEL, _LONGEST_FIRST_PAUSE = 40e-9, 10.0
 class Job:
     """Paints the iterate into `canvas` now and then. Only the latest state is kept."""
 
-    def __init__(self, request: Request, canvas: NDArray[Any] | StoredImage) -> None:
+    def __init__(self, request: Request, canvas: NDArray[Any] | StoredImage, focus: Box) -> None:
         self.request, self.watch = request, WatchUntilExit()
+        self.watch.focus = focus
         self.latest: Result | None = None
         self.painted: Result | None = None  # the result whose image is on the canvas
         self.error: Exception | None = None

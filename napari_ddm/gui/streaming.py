@@ -93,7 +93,7 @@ class Stream:
         self._on_poll, self._pace = on_poll, Pace()
         self._shown: object = None
         self._done = False
-        self._job = Job(request, self._canvas.image)
+        self._job = Job(request, self._canvas.image, self._view())
 
         self._viewer.layers.events.removed.connect(self._cancel_if_orphaned)
         self._window = self._viewer.window._qt_window
@@ -129,7 +129,7 @@ class Stream:
             return
         ended, version = not self._job.running, self._canvas.version(self._job)
         if self._is_open(self._source):
-            self._job.watch.focus = visible_box(self._viewer, self._source).seen_from(self._region)
+            self._job.watch.focus = self._view()
         if version != self._shown and (ended or self._pace.due) and self._is_open(self.layer):
             self._shown = version
             with self._pace:
@@ -141,6 +141,9 @@ class Stream:
             self._on_poll(self._job, ended)
         elif ended and self.error:
             show_error(f"napari-ddm: {self.error}")
+
+    def _view(self) -> Box:
+        return visible_box(self._viewer, self._source).seen_from(self._region)
 
     def _finish(self) -> None:
         self._done = True

@@ -1,9 +1,12 @@
+import time
+
 import numpy as np
 import pytest
 from qtpy.QtCore import QSettings
 from qtpy.QtWidgets import QApplication
 
 from napari_ddm.gui import streaming, widgets
+from napari_ddm.solver.run import Run
 
 
 @pytest.fixture(autouse=True)
@@ -65,11 +68,34 @@ def run(press, wait):
 
 
 @pytest.fixture
-def previewed(wait, qtbot):
+def drawn(viewer, qtbot):
+    """napari works out what is in view when it draws."""
+
+    def drawn():
+        qtbot.wait(30)
+        viewer.window._qt_viewer.canvas.on_draw(None)
+
+    return drawn
+
+
+@pytest.fixture(autouse=True)
+def _hopeless_runs_last(monkeypatch):
+    """Or one that is to be cancelled might stall, and end, before the test gets to it."""
+    take_round = Run.take_round
+
+    def slowly(run):
+        time.sleep(0.2 * (0 < run._request.tol < 1e-8))
+        take_round(run)
+
+    monkeypatch.setattr(Run, "take_round", slowly)
+
+
+@pytest.fixture
+def previewed(wait, drawn):
     def previewed(widget):
         widget.preview.box.value = True
-        qtbot.wait(60)  # for the view to be drawn, and seen
-        wait(lambda: not widget.preview.busy)
+        drawn()
+        wait(lambda: widget.preview._seen == widget.preview._scene() and not widget.preview.busy)
         assert widget.status.text.value.startswith("Preview of"), widget.status.text.value
         return widget.preview.layers[-1]
 

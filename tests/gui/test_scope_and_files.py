@@ -143,7 +143,7 @@ def test_a_layers_own_file_is_never_written_over(viewer, tmp_path):
 
 
 def test_tiles_fill_in_from_the_view_outwards_and_nothing_stays_stale(
-    viewer, wait, finish, qtbot, tmp_path, monkeypatch
+    viewer, wait, finish, drawn, tmp_path, monkeypatch
 ):
     turns, show_piece = threading.Semaphore(0), Storage.show_piece
 
@@ -155,7 +155,7 @@ def test_tiles_fill_in_from_the_view_outwards_and_nothing_stays_stale(
     image = blocks((1024, 1024)).astype(np.float32) + 1
     source = viewer.add_image(image)
     viewer.scene.camera.center, viewer.scene.camera.zoom = (900, 640), 20
-    qtbot.wait(50)
+    drawn()
     options = {"out": tmp_path / "a.ome.zarr", "memory": "6MB", "tile": 256, "workers": 1}
     run = ddm.stream(source, ddm.ROF(0.1), **options)
     try:
