@@ -1,6 +1,6 @@
 """From disk to disk: time, peak memory and agreement, beside a run in memory. Linux only.
 
-Run `python -m benchmarks.large`, which takes a quarter of an hour and 45 GB in the temporary
+Run `python -m benchmarks.large`, which takes several minutes and 45 GB in the temporary
 folder, or add `--small` for a quick look.
 """
 
