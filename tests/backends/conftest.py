@@ -34,9 +34,9 @@ def running_cluster(environment, prelude="", *, jobs=False, wrapper=()):
         script = CLUSTER.format(prelude=prelude, port=port, dashboard=dashboard)
         command = [*wrapper, *python_command(script)]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with subprocess.Popen(
-            command, env={**environment, "RAY_TMPDIR": folder}, cwd=folder, **pipes
-        ) as process:
+        # With gRPC's fork handlers, the process that serves a ray:// client now and then dies.
+        own = {"RAY_TMPDIR": folder, "GRPC_ENABLE_FORK_SUPPORT": "0"}
+        with subprocess.Popen(command, env=environment | own, cwd=folder, **pipes) as process:
             try:
                 line = next(line for line in process.stdout if line.startswith("ADDRESS"))
                 yield {

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _GOODBYE_SECONDS = 3
 _CONNECT_ATTEMPTS = 3
+_PASSING = ("Starting Ray client server failed", "ZombieProcess")
 
 
 class Driver:
@@ -63,7 +64,7 @@ class Driver:
                 return
             except Exception as error:
                 # A ray:// server starts a process for each client, and now and then that fails.
-                if not attempts_left or "Starting Ray client server failed" not in str(error):
+                if not attempts_left or not any(words in str(error) for words in _PASSING):
                     raise
                 ray.shutdown()
 
