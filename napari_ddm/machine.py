@@ -18,6 +18,11 @@ def free_local_memory() -> int:
     return min([psutil.virtual_memory().available, *_room_in_control_groups()])
 
 
+def usable_memory(budget: int | None) -> int:
+    free = free_local_memory()
+    return min(free, budget or free)
+
+
 def _room_in_control_groups() -> list[int]:
     """Containers and SLURM jobs have limits that the machine's figures do not show."""
     rooms = []

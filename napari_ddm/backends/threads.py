@@ -17,7 +17,7 @@ from napari_ddm.backends.base import (
     Watch,
     abandonment,
 )
-from napari_ddm.machine import free_local_memory, usable_cores
+from napari_ddm.machine import usable_cores, usable_memory
 
 _GRACE_SECONDS = 1  # for tasks to finish the files that they are writing
 
@@ -38,8 +38,7 @@ class ThreadBackend(Backend):
         return self._workers
 
     def memory(self, budget: int | None) -> int:
-        free = free_local_memory()
-        return min(free, budget or free)
+        return usable_memory(budget)
 
     def place(self, keys: Sequence[Key]) -> None:
         self._cells = {key: Cell(None) for key in keys}

@@ -88,7 +88,7 @@ class ModelWidget(QWidget):
         )
         self._pinned.margins = (4, 0, 4, 0)
         _stack(self, self.scrolling, self._pinned.native)
-        self._judging_controls = judging
+        self._judging_controls = judging  # Qt keeps only its native half alive
         self.setMinimumWidth(300)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
 

@@ -62,7 +62,10 @@ def as_command(order: Order) -> str:
 def files_to_save(order: Order) -> list[str]:
     """Those that the command names for layers that no file holds."""
     layers = [layer for layer in (order.source, order.mask) if layer is not None]
-    paths = [*map(file_for, layers), *([order.psf.path] if isinstance(order.psf, Measured) else [])]
+    paths = [
+        *map(file_for, layers),
+        *([order.psf.path()] if isinstance(order.psf, Measured) else []),
+    ]
     return [path for path in paths if path.startswith("./")]
 
 

@@ -128,9 +128,6 @@ class Model(Checked, ABC):
         names = (each.name for each in self._fields() if each.metadata["description"].per_channel)
         return {name: value for name in names if isinstance(value := getattr(self, name), tuple)}
 
-    def _of_channel(self, channel: int) -> Self:
-        return self._replace(**{name: each[channel] for name, each in self._per_channel().items()})
-
     def _of_part(self, channels: list[int], problems: list[int]) -> Self:
         """For an image of only these channels and problems."""
         lists = self._per_channel().items()

@@ -105,14 +105,15 @@ class Measured:
     spacing: tuple[float, ...] | None
     is_beads: bool
     expression: str  # Python for `data`
-    path: str  # of a file that holds it, or is to
+    # A file that holds it, or is to. Finding out may take a look at the disk.
+    path: Callable[[], str] = field(compare=False)
 
     @classmethod
     def from_file(cls, path: str, *, is_beads: bool) -> Self:
         opened = open_image(path)
         check_fits(opened.data.shape)
         stamp, expression = opened._path.stat().st_mtime_ns, f"ddm.open_image({path!r}).data"
-        return cls(opened.data, stamp, opened.spacing, is_beads, expression, path)
+        return cls(opened.data, stamp, opened.spacing, is_beads, expression, lambda: path)
 
     def make(self, scene: Scene, notify: Notify) -> list[Array]:
         arrays = [np.asarray(self.data[index]) for index in self._channels(scene)]
@@ -139,7 +140,7 @@ class Measured:
         ]
 
     def flags(self) -> Flags:
-        return {"beads" if self.is_beads else "psf": self.path}
+        return {"beads" if self.is_beads else "psf": self.path()}
 
     def _channels(self, scene: Scene) -> list[Any]:
         several = len(self.data.shape) == len(scene.space) + 1 and scene.planes != 1

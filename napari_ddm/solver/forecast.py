@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from napari_ddm.machine import free_local_memory, usable_cores
+from napari_ddm.machine import usable_cores, usable_memory
 from napari_ddm.models.base import WeightedModel
 from napari_ddm.solver.planning import disk_needed, make_plan, memory_needed
 from napari_ddm.solver.request import Request
@@ -25,8 +25,7 @@ class Forecast(NamedTuple):
 
 def forecast(request: Request, steps: int | None = None) -> Forecast:
     """For this computer's threads. No pixel is read. `steps` are those that a preview took."""
-    workers, free = request.workers or usable_cores(), free_local_memory()
-    room = min(free, request.memory or free)
+    workers, room = request.workers or usable_cores(), usable_memory(request.memory)
     plan, structure = make_plan(request, workers, room, shares_transforms=True), request.structure
     model, step = request.model, _DUAL_SECONDS * structure.duals
     if blur := structure.blur:

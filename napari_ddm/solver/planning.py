@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ddm_kernels.layout import pitch_for
 
 from napari_ddm.io.work_folder import WorkFolder
-from napari_ddm.machine import free_local_memory
+from napari_ddm.machine import usable_memory
 from napari_ddm.methods.local_solver import solver_kind
 from napari_ddm.methods.overlap import Overlap
 from napari_ddm.solver.request import Request
@@ -51,7 +51,7 @@ def make_plan(request: Request, workers: int, memory: int, *, shares_transforms:
         remedy = "Crop the psf or use fewer workers, for not even its tiles fit"
     else:
         remedy = "Not even its tiles fit: " + ("allow more" if request.output else "give out=")
-    raise _shortage(what, needed + _result_bytes(request), memory, request, remedy)
+    raise ValueError(_shortage(what, needed + _result_bytes(request), memory, request, remedy))
 
 
 def choose_grid(request: Request, workers: int, *, shares_transforms: bool = False) -> Grid:
@@ -75,11 +75,10 @@ class ResultTooLargeError(ValueError):
 
 
 def check_result_fits(request: Request) -> None:
-    free = free_local_memory()
-    if (needed := _result_bytes(request)) > _USABLE * (room := min(free, request.memory or free)):
+    if (needed := _result_bytes(request)) > _USABLE * (room := usable_memory(request.memory)):
         remedy = "Give it a path to be written to (out=)"
         raise ResultTooLargeError(
-            *_shortage("The result", round(needed / _USABLE), room, request, remedy).args
+            _shortage("The result", round(needed / _USABLE), room, request, remedy)
         )
 
 
@@ -178,9 +177,9 @@ def _result_bytes(request: Request) -> int:
     return 0 if request.output else _state_bytes(request, 1)
 
 
-def _shortage(what: str, needed: int, room: int, request: Request, remedy: str) -> ValueError:
+def _shortage(what: str, needed: int, room: int, request: Request, remedy: str) -> str:
     limit = "that memory= allows" if room == request.memory else "that is free"
-    return ValueError(
+    return (
         f"{what} needs {needed / 1e9:.3g} GB of memory, more than the {room / 1e9:.3g} GB "
         f"{limit}. {remedy}."
     )

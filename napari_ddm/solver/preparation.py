@@ -80,7 +80,8 @@ class Trials:
         self._watch.report("Choosing the weight; a first run compiles for some seconds")
         weights = []
         for sample in samples:
-            structure, first = whole.of_channel(sample.channel), model._of_channel(sample.channel)
+            structure = whole.of_channel(sample.channel)
+            first = model._of_part(channels=[sample.channel], problems=[])
             if structure.blur:  # without the axes that are not solved
                 first = first._replace(psf=structure.blur.psf)
             weights.append(best_weight(first, structure, sample, self._try))

@@ -13,7 +13,7 @@ from napari_ddm.backends.base import POLL_SECONDS, Watch, WorkerLostError
 from napari_ddm.backends.cluster.actor import actor_class, sources
 from napari_ddm.backends.cluster.address import ClusterError
 from napari_ddm.backends.cluster.parcels import Parcel
-from napari_ddm.machine import free_local_memory, usable_cores
+from napari_ddm.machine import usable_cores, usable_memory
 
 _RELEASE_SECONDS = 3  # Ray counts the cores of a run that has just ended as taken for a moment
 _START_SECONDS = 120
@@ -47,19 +47,17 @@ class Pool:
 
     def resources(self) -> tuple[int, int, int]:
         """Nodes, cores and bytes of memory."""
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        nodes = _live_nodes()
         cores, memory = (int(sum(node.get(key, 0) for node in nodes)) for key in ("CPU", "memory"))
         return len(nodes), cores, memory
 
     def memory(self, workers: int, budget: int | None) -> int:
         """Shares are equal, so the node with the least memory for a worker decides."""
         if self._spares is not None:
-            free = free_local_memory()
-            return min(free, budget or free)
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+            return usable_memory(budget)
         return workers * min(
             int(min(node.get("memory", 0), budget or math.inf) // min(node["CPU"], workers))
-            for node in nodes
+            for node in _live_nodes()
             if node.get("CPU")
         )
 
@@ -136,6 +134,11 @@ class Pool:
         slow = self._spares is None and waited > _RELEASE_SECONDS
         if slow and ray.cluster_resources().get("CPU", 0) < len(self._actors):
             raise WorkerLostError("A node left the Ray cluster while workers were starting.")
+
+
+def _live_nodes() -> list[dict[str, float]]:
+    """Each one's resources."""
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
 
 
 def _answer(call: Any) -> Any:

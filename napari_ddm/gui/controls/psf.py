@@ -1,6 +1,7 @@
 """The controls that say where a PSF comes from."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -106,7 +107,7 @@ class PsfControls:
                 f"The layer {layer.name!r} is no PSF. Choose a small grey image of the blur."
             )
         spacing = micrometres_of(layer, ("C" * layer.ndim + SPACE[-ndim:])[-layer.ndim :])
-        naming = data_expression(layer), file_for(layer)
+        naming = data_expression(layer), partial(file_for, layer)
         is_beads = self.kind.value == BEADS
         return Measured(finest_data(layer), edition(layer), spacing, is_beads, *naming)
 
