@@ -1,3 +1,4 @@
+import itertools
 import shlex
 
 import numpy as np
@@ -15,7 +16,10 @@ from tests.helpers import blocks
 
 IMAGE = (100 * blocks((150, 160)) + 50).astype(np.float32)
 NAME = 'it\'s "$(odd)"\n\\ µ'
-pytestmark = pytest.mark.parametrize("name", [model.__name__ for model in MODELS.values()])
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.parametrize("name", [model.__name__ for model in MODELS.values()]),
+]
 
 
 @pytest.fixture
@@ -98,6 +102,7 @@ def test_it_fits_a_narrow_dock_and_explains_every_control(viewer, widget, qtbot)
     qtbot.wait(20)
     assert widget.minimumSizeHint().height() < 400
     assert widget.scrolling.widget().width() <= widget.scrolling.viewport().width()
-    for control in widget.findChildren((QAbstractButton, QAbstractSlider, QComboBox, QLineEdit)):
+    kinds_of_control = QAbstractButton, QAbstractSlider, QComboBox, QLineEdit
+    for control in itertools.chain(*map(widget.findChildren, kinds_of_control)):
         if control.isVisible() and not isinstance(control, QScrollBar):
             assert control.toolTip() or control.parent().toolTip(), control

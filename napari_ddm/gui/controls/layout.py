@@ -3,8 +3,7 @@
 from typing import Any
 
 from magicgui.widgets import Container, Label, Widget
-from qtpy.QtCore import Qt
-from qtpy.QtGui import QIcon
+from qtpy.QtCore import QSize, Qt
 from qtpy.QtWidgets import QSizePolicy, QWidget
 from superqt import QCollapsible
 
@@ -39,9 +38,10 @@ class Section(QCollapsible):
     """Its arrow is text, since an icon would not follow the theme."""
 
     def __init__(self, title: str, tooltip: str, *contents: QWidget) -> None:
-        super().__init__(title, expandedIcon=QIcon(), collapsedIcon=QIcon())
+        super().__init__(title)
         self.setDuration(0)
         button = self.toggleButton()
+        button.setIconSize(QSize(0, 0))  # superqt cannot be given an empty icon under PySide6
         button.setToolTip(tooltip)
         button.setStyleSheet("QPushButton {text-align: left; background: transparent}")
         button.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
