@@ -1,21 +1,30 @@
-"""What this computer has to offer."""
+"""The cores and the memory that this process may use.
+
+Containers and SLURM jobs have limits that the machine's own figures do not show. They are read
+from Linux's control groups, of either version.
+"""
 
 import contextlib
+import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
+_GROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_NO_LIMIT_HERE = (OSError, ValueError, KeyError)  # no such file, or it says "max"
+
 
 def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([own or 1, *_cpu_quotas()])
 
 
 def free_local_memory() -> int:
     """Without swap, which is slower than working from disk on purpose."""
-    return min([psutil.virtual_memory().available, *_room_in_control_groups()])
+    return max(min([psutil.virtual_memory().available, *_memory_rooms()]), 0)
 
 
 def usable_memory(budget: int | None) -> int:
@@ -23,13 +32,39 @@ def usable_memory(budget: int | None) -> int:
     return min(free, budget or free)
 
 
-def _room_in_control_groups() -> list[int]:
-    """Containers and SLURM jobs have limits that the machine's figures do not show."""
-    rooms = []
-    with contextlib.suppress(OSError, IndexError):
-        own = Path(Path("/proc/self/cgroup").read_text().split("0::/")[1].strip())
-        for group in (Path("/sys/fs/cgroup") / each for each in (own, *own.parents)):
-            with contextlib.suppress(OSError, ValueError, KeyError):  # no limit here
-                used = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
-                rooms.append(int((group / "memory.max").read_text()) - int(used["anon"]))
-    return rooms
+def _cpu_quotas() -> Iterator[int]:
+    for group, version in _control_groups("cpu"):
+        names = ["cpu.max"] if version == 2 else ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+        with contextlib.suppress(*_NO_LIMIT_HERE):
+            quota, period = map(int, " ".join(_read(group / name) for name in names).split())
+            if quota > 0:
+                yield math.ceil(quota / period)
+
+
+def _memory_rooms() -> Iterator[int]:
+    """Each limit, less what is in use. Cached files do not count, as they give way."""
+    for group, version in _control_groups("memory"):
+        names = ["memory.max", "memory.high"] if version == 2 else ["memory.limit_in_bytes"]
+        for name in names:
+            with contextlib.suppress(*_NO_LIMIT_HERE):
+                limit = int(_read(group / name))
+                stat = dict(map(str.split, _read(group / "memory.stat").splitlines()))
+                limit = min(limit, int(stat.get("hierarchical_memory_limit", limit)))
+                yield limit - int(stat["anon" if version == 2 else "total_rss"])
+
+
+def _control_groups(controller: str) -> Iterator[tuple[Path, int]]:
+    """The folders of this process's group and of those above it, each with its version.
+
+    A container sees its own group as the root, whatever path it is told.
+    """
+    with contextlib.suppress(OSError, ValueError):
+        for line in _read(_MEMBERSHIP).splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                root, own = _GROUPS / controllers, Path(path.lstrip("/"))
+                yield from ((root / each, 1 if controllers else 2) for each in (own, *own.parents))
+
+
+def _read(path: Path) -> str:
+    return path.read_text("utf-8")
