@@ -11,7 +11,7 @@ from typing import Self
 class Stamp:
     """Made here, and checked on a worker."""
 
-    path: Path
+    path: str  # a Windows `Path` cannot be unpickled on another system
     size: int
     seconds: int  # of the last change; file servers round finer times
     modules: tuple[str, ...]
@@ -22,14 +22,13 @@ class Stamp:
         if path.is_dir():  # zarr: the array's description stands for it
             path = next(filter(Path.exists, (path / "zarr.json", path / ".zarray", path)))
         found = path.stat()
-        return cls(path, found.st_size, int(found.st_mtime), modules, writable)
+        return cls(str(path), found.st_size, int(found.st_mtime), modules, writable)
 
     def holds(self) -> bool:
+        path = Path(self.path)
         try:
-            same = Stamp.of(self.path, self.modules, writable=self.writable) == self
+            same = Stamp.of(path, self.modules, writable=self.writable) == self
         except OSError:
             return False
-        allowed = (
-            os.access(self.path.parent, os.W_OK) if self.writable else os.access(self.path, os.R_OK)
-        )
+        allowed = os.access(path.parent, os.W_OK) if self.writable else os.access(path, os.R_OK)
         return same and allowed and all(map(importlib.util.find_spec, self.modules))

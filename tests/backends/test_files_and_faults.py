@@ -18,7 +18,7 @@ from napari_ddm.solver.request import make_request
 from tests.backends.conftest import running_cluster
 from tests.helpers import blocks, with_own_disk
 
-pytestmark = pytest.mark.usefixtures("token")
+pytestmark = [pytest.mark.cluster, pytest.mark.usefixtures("token")]
 
 IMAGE = blocks((256, 300)).astype(np.float32)
 MODEL = ddm.ROF(0.3)
@@ -95,7 +95,11 @@ def test_a_killed_node(ray_environment, image, way, place, tmp_path):
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "in.tif"), IMAGE)
 
 
-def test_files_that_only_the_client_sees(ray_environment, image, tmp_path):
+def test_files_that_only_the_client_sees(ray_environment, image, tmp_path, monkeypatch):
+    def refuse(path):
+        raise AssertionError(f"a node could not unpickle a Windows client's {path!r}")
+
+    monkeypatch.setattr(type(tmp_path), "__reduce__", refuse)
     with running_cluster(ray_environment, wrapper=with_own_disk(tmp_path)) as own:
         options = {"backend": own["client"], "out": tmp_path / "a.zarr"}
         with pytest.raises(ValueError, match="need a folder that they all share"):

@@ -1,7 +1,10 @@
+import dataclasses
 import http.server
 import shutil
+import socket
 import subprocess
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 
@@ -10,8 +13,12 @@ import psutil
 import pytest
 
 import napari_ddm as ddm
+from napari_ddm.backends.cluster.address import Address
+from napari_ddm.backends.cluster.environment import private_environment
 from tests.backends.conftest import free_port, running_cluster
 from tests.helpers import Lazy, blocks, eventually, is_alive, python_command, run_python
+
+pytestmark = pytest.mark.cluster
 
 IMAGE = blocks((90, 100))
 WAYS = ["direct", "client"]
@@ -62,6 +69,34 @@ def test_a_wrong_token_is_named_and_never_shown(cluster, token, monkeypatch, way
     assert token not in str(failure.value)
     assert "wrong" * 8 not in str(failure.value)
     assert not image.reads
+
+
+def test_two_clusters_on_one_host_are_joined_at_once(tmp_path, monkeypatch):
+    """Their ray:// servers give both clients the same inner port, which mixes the tokens up."""
+    monkeypatch.setenv("RAY_CLIENT_RECONNECT_GRACE_PERIOD", "1")  # or the refusal takes 30 s
+    environments = [private_environment(tmp_path) for _ in range(2)]
+
+    def solve(cluster, environment):
+        address = Address.parse(cluster["client"])
+        backend = dataclasses.replace(address, token=environment["RAY_AUTH_TOKEN"])
+        return ddm.solve(IMAGE, ddm.ROF(0.1), backend=backend).converged
+
+    with (
+        running_cluster(environments[0]) as one,
+        running_cluster(environments[1]) as other,
+        ThreadPoolExecutor(2) as clients,
+    ):
+        assert all(clients.map(solve, (one, other), environments))
+
+
+def test_the_probe_works_under_the_rules_of_windows_sockets(cluster, monkeypatch):
+    flags, receive = [], socket.socket.recv_into
+    monkeypatch.setattr(socket.socket, "recv", None)
+    monkeypatch.setattr(
+        socket.socket, "recv_into", lambda *given: flags.append(given[3:]) or receive(*given)
+    )
+    Address.parse(cluster["client"]).probe()
+    assert set(flags) == {()}
 
 
 @pytest.mark.usefixtures("token")

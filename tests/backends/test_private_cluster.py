@@ -16,6 +16,8 @@ from tests.examples import METHODS, MODELS, SPECIALISTS, example
 from tests.helpers import Lazy, blocks, eventually, is_alive, python_command, run_python
 from tests.methods.test_overlap import tilings
 
+pytestmark = pytest.mark.cluster
+
 IMAGE = blocks((90, 100))
 
 

@@ -59,7 +59,8 @@ class Address:
                 if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):
                     return
                 connection.sendall(_HTTP2_GREETING)
-                answer = connection.recv(4, socket.MSG_WAITALL)
+                with connection.makefile("rb") as reply:  # Windows refuses MSG_WAITALL here
+                    answer = reply.read(4)
         except (OSError, UnicodeError) as error:
             raise ClusterError(
                 f"No Ray cluster answers at {self} ({error}). "

@@ -7,10 +7,12 @@ Arguments: an address, or `local` and the private cluster's folder. A request is
 import contextlib
 import logging
 import os
+import random
 import shutil
 import sys
 import threading
 import time
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
     from napari_ddm.backends.cluster.pool import Pool
 
 _GOODBYE_SECONDS = 3
-_CONNECT_ATTEMPTS = 3
+_CONNECT_ATTEMPTS, _LONGEST_PAUSE = 4, 5.0
 _PASSING = ("Starting Ray client server failed", "ZombieProcess")
 
 
@@ -63,15 +65,21 @@ class Driver:
                 ray.init(self._address, **options)
                 return
             except Exception as error:
-                # A ray:// server starts a process for each client, and now and then that fails.
-                if not attempts_left or not any(words in str(error) for words in _PASSING):
+                if not attempts_left or not _is_passing(error):
                     raise
                 ray.shutdown()
+                time.sleep(random.uniform(0, _LONGEST_PAUSE))  # out of step with any other client
 
     def _explain(self, error: Exception) -> str:
         if self._folder:
             return f"The private Ray cluster did not start: {error}"
         hint = ""
+        if _is_passing(error):
+            return (
+                f"The Ray cluster at {self._address} let us in, but {_CONNECT_ATTEMPTS} times over "
+                "could not start its process for this client. Try again; the file "
+                "ray_client_server.err among the head's logs says why."
+            )
         if "token" in str(error).lower():
             hint = (
                 " The token is missing or wrong. Type it in the widget, or set RAY_AUTH_MODE=token"
@@ -142,6 +150,18 @@ class Driver:
         for pool in list(self._pools.values()):
             pool.close()
         ray.shutdown()
+
+
+def _is_passing(error: Exception) -> bool:
+    """Whether a ray:// server failed to start the process that it gives each client.
+
+    That process may die. Or two servers on one host choose the same port for theirs, and one
+    reaches the other's, which refuses its token. Ours is then right: it was checked on connecting,
+    before the session's start was asked for.
+    """
+    steps = {frame.name for frame in traceback.extract_tb(error.__traceback__)}
+    mixed_up = "token" in str(error).lower() and bool(steps & {"_server_init", "connection_info"})
+    return mixed_up or any(words in str(error) for words in _PASSING)
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.cluster.address import Address, ClusterError
 from napari_ddm.backends.cluster.environment import joining_environment, private_environment
 
-_CONNECT_SECONDS = 150  # a failed attempt over ray:// alone takes some 40
+_CONNECT_SECONDS = 200  # a failed attempt over ray:// alone takes some 40
 _EXIT_SECONDS = 10
 _numbers = itertools.count()
 
@@ -46,7 +46,9 @@ class Link:
             stderr=self._log,
             env=environment,
             pipesize=2**20,
-            start_new_session=True,  # Ctrl-C ends a run, not the cluster
+            # Ctrl-C ends a run, not the cluster. Each of these is ignored on the other system.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
         )
         self._owner = os.getpid()
         self._waiting: dict[int, Future[Any]] = {}
