@@ -85,3 +85,8 @@ def opened_run(f, model, **options):
     with contextlib.closing(request.backend(Watch())) as backend:
         run = Run(request, backend, WorkFolder(None), blank_image(request))
         yield run, {key.name: cell.state for key, cell in backend._cells.items()}
+
+
+def rms(difference):
+    """Unlike a standard deviation, it counts a bias."""
+    return float(np.sqrt(np.mean(np.square(np.asarray(difference), dtype=float))))

@@ -1,8 +1,11 @@
 """Arrays in files. They are small to pickle, so a worker that sees the file can read it itself."""
 
+import contextlib
 import functools
 import math
+import threading
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -97,16 +100,46 @@ class TiffArray(FileArray):
     modules = ("zarr", "tifffile", "imagecodecs")
 
     @functools.cached_property
-    def _opened(self) -> Any:
+    def _opened(self) -> "_TiffReader":
+        return _TiffReader(self)
+
+    def _read(self, index: Any) -> NDArray[Any]:
+        with self._opened.array() as array:
+            return np.asarray(array[index])
+
+
+class _TiffReader:
+    """A TIFF's parsed layout. The file is open only during reads, so Windows can replace it."""
+
+    def __init__(self, level: TiffArray) -> None:
+        self._path, self._level, self._kind = level.path, level.level, (level.shape, level.dtype)
+        self._lock, self._reads = threading.Lock(), 0
+        self._edition: object = None
+
+    @contextlib.contextmanager
+    def array(self) -> Iterator[Any]:
+        with self._lock:
+            found = self._path.stat()
+            edition = found.st_ino, found.st_size, found.st_mtime_ns
+            if edition != self._edition and not self._reads:
+                self._array, self._edition = self._parse(), edition
+            self._reads += 1
+        try:
+            yield self._array
+        finally:
+            with self._lock:
+                self._reads -= 1
+                if not self._reads:
+                    self._array.store.close()  # it opens its files again when it is next read
+
+    def _parse(self) -> Any:
         import tifffile
         import zarr
 
-        # The store opens the file again for each read, so none stays open.
-        with tifffile.TiffFile(self.path) as tiff:
-            series = tiff.series[0].levels[self.level]
-            for page in series:
+        with tifffile.TiffFile(self._path) as tiff:
+            levels = tiff.series[0].levels[self._level :]
+            if not levels or (tuple(levels[0].shape), levels[0].dtype) != self._kind:
+                raise OSError("another image has taken its place. Open it again")
+            for page in levels[0]:
                 assert page is None or page.dataoffsets
-            return zarr.open_array(series.aszarr(level=0, multiscales=False), mode="r")
-
-    def _read(self, index: Any) -> NDArray[Any]:
-        return np.asarray(self._opened[index])
+            return zarr.open_array(levels[0].aszarr(level=0, multiscales=False), mode="r")

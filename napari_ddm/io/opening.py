@@ -6,6 +6,7 @@ import warnings
 from os import PathLike
 from pathlib import Path
 
+from napari_ddm.io.filesystem import absolute
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.work_folder import unfinished_path
 from napari_ddm.machine import free_local_memory
@@ -38,7 +39,7 @@ def open_image(path: str | PathLike[str]) -> OpenedImage:
         raise TypeError(f"path must be a file's name, not {type(path).__name__}.")
     notices: list[str] = []
     try:
-        image = _read(Path(path).expanduser().resolve(), notices)
+        image = _read(absolute(path), notices)
         _check(image, notices)
     except Exception as error:  # parsers raise anything on a damaged file
         cause = getattr(error, "strerror", None) or str(error).rstrip(".")

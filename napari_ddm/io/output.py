@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_ddm.io.filesystem import absolute
 from napari_ddm.io.opened import Calibration
 from napari_ddm.io.work_folder import unfinished_path
 
@@ -42,7 +43,7 @@ class Output:
             raise TypeError(f"out must be a path, not {out!r}.")
         if "://" in str(out):
             raise ValueError(f"out must be a path on a disk, not the address {str(out)!r}.")
-        path = Path(out).expanduser().resolve()
+        path = absolute(out)
         if path.suffix.lower() not in (".zarr", ".tif", ".tiff"):
             raise ValueError(
                 f"The output's path must end in .ome.zarr or .ome.tif, unlike {str(out)!r}."

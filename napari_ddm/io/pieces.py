@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_ddm.io import filesystem
 from napari_ddm.io.mapped import MappedFile
 from napari_ddm.tiling.boxes import Box
 
@@ -60,7 +61,7 @@ def write_piece(
                     parts = min(field.nbytes // _SLAB_BYTES + 1, len(field) or 1)
                     for part in np.array_split(field, parts):
                         file.write(np.ascontiguousarray(part).ravel().data)
-        draft.replace(folder / piece.name)
+        filesystem.replace(draft, folder / piece.name)
     finally:
         draft.unlink(missing_ok=True)
     return piece
@@ -102,8 +103,8 @@ class Mosaic:
             _Opened(self.folder / piece.name).copy(wanted, out)
 
     def remove_all_but(self, kept: "Mosaic") -> None:
-        for name in {piece.name for piece in self.pieces} - {piece.name for piece in kept.pieces}:
-            (self.folder / name).unlink(missing_ok=True)
+        names = {piece.name for piece in self.pieces} - {piece.name for piece in kept.pieces}
+        filesystem.remove(self.folder / name for name in names)
 
     @functools.cached_property
     def _corners(self) -> tuple[NDArray[Any], NDArray[Any]]:

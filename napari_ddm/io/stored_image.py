@@ -84,6 +84,6 @@ class Subsampled:
 
     def _read(self, spans: tuple[range, ...]) -> NDArray[Any]:
         for _ in range(2):  # the run may replace a piece while it is being read
-            with contextlib.suppress(FileNotFoundError):
+            with contextlib.suppress(FileNotFoundError, PermissionError):  # the latter on Windows
                 return self._image.read(spans)
         return np.zeros(tuple(map(len, spans)), self.dtype)

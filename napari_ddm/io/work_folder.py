@@ -1,15 +1,18 @@
 """The folder that holds a run's files until its output is whole."""
 
 import contextlib
+import errno
 import json
-import os
 import re
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
+
+from napari_ddm.io.filesystem import DEEPEST, UNSUPPORTED, check_replaceable, flush, remove, replace
 
 _TEMPORARY = "napari-ddm-scratch-"
 _CHECKPOINT, _LOCK, _REPLACED = "checkpoint.json", "lock", "replaced"
@@ -28,12 +31,12 @@ class WorkFolder:
     """
 
     def __init__(self, out: Path | None) -> None:
-        self._out, self._lock = out, None
+        self._out = out
+        self._lock: Any = None
         self.path = unfinished_path(out) if out else Path(tempfile.gettempdir())
 
     def open(self) -> None:
-        from filelock import FileLock, Timeout
-
+        """Take the folder, and find out now whatever would keep the output from being written."""
         if self._lock:
             return
         if self._out is None:
@@ -46,17 +49,17 @@ class WorkFolder:
                     f"{str(self.path)!r} is needed for the run's files, but holds {foreign[0]!r}. "
                     "Move it away."
                 )
-            lock: Any = FileLock(self.path / _LOCK, thread_local=False)
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise ValueError(f"Another run is writing {str(self._out)!r} just now.") from None
+            self._lock = self._locked()
         except OSError as error:
             raise ValueError(f"Cannot write in {str(self.path.parent)!r}: {error}") from None
-        self._lock = lock
         if self._out and (self.path / _REPLACED).exists() and not self._out.exists():
-            (self.path / _REPLACED).rename(self._out)  # a run was killed between two renames
-        self._remove([*self.path.glob("scratch-*"), self.path / _REPLACED])
+            replace(self.path / _REPLACED, self._out)  # a run was killed between two renames
+        remove([*self.path.glob("scratch-*"), self.path / _REPLACED])
         self.scratch, self.state = self._new_subfolder("scratch"), self._new_subfolder("state")
+        if self._out:
+            self._check_path_length(self._out)
+            with self._refusal_explained():
+                check_replaceable(self._out)
 
     def room(self) -> int:
         """Bytes that are free, or that this run's files take already."""
@@ -78,56 +81,92 @@ class WorkFolder:
     def write_checkpoint(self, checkpoint: dict[str, Any], pieces: Iterable[str]) -> None:
         """The pieces that it names reach the disk first, and then it replaces the last at once."""
         draft = self.scratch / _CHECKPOINT
-        draft.write_text(json.dumps({**checkpoint, "folder": self.state.name}))
+        draft.write_text(json.dumps({**checkpoint, "folder": self.state.name}), "ascii")
         if self._out:
-            _flush([*(self.state / name for name in pieces), self.state, draft])
-        draft.replace(self.path / _CHECKPOINT)
-        _flush([self.path])
-        self._remove(each for each in self.path.glob("state-*") if each != self.state)
+            flush([*(self.state / name for name in pieces), self.state, draft])
+        replace(draft, self.path / _CHECKPOINT)
+        flush([self.path])
+        remove(each for each in self.path.glob("state-*") if each != self.state)
 
     def keep_only(self, names: set[str]) -> None:
-        self._remove(each for each in self.state.iterdir() if each.name not in names)
+        remove(each for each in self.state.iterdir() if each.name not in names)
 
     def publish(self, draft: Path, *, overwrite: bool) -> None:
         """Move a whole result to its place, and remove everything else."""
         assert self._out
-        _flush([*draft.rglob("*"), draft])
+        flush([*draft.rglob("*"), draft])
         if self._out.exists() and not overwrite:
             raise ValueError(
                 f"{str(self._out)!r} appeared during the run. Move it away, and repeat the run."
             )
-        if self._out.is_dir():
-            self._out.rename(self.path / _REPLACED)
         try:
-            draft.replace(self._out)
+            with self._refusal_explained():
+                if self._out.is_dir():
+                    replace(self._out, self.path / _REPLACED)
+                replace(draft, self._out)
         except BaseException:
             if not self._out.exists() and (self.path / _REPLACED).exists():
-                (self.path / _REPLACED).rename(self._out)
+                replace(self.path / _REPLACED, self._out)
             raise
-        _flush([self._out.parent])
-        self._remove([self.path / _CHECKPOINT, self.path / _REPLACED, self.state])
+        flush([self._out.parent])
+        remove([self.path / _CHECKPOINT, self.path / _REPLACED, self.state], patiently=True)
 
     def close(self) -> None:
         lock, self._lock = self._lock, None
         if lock is None:
             return
-        keep = self._out and (any(self.path.glob("state-*/*")) or (self.path / _REPLACED).exists())
-        self._remove([self.scratch] if keep else self.path.iterdir())
+        resumable = (self.path / _CHECKPOINT).exists() and any(self.path.glob("state-*/*"))
+        keep = self._out and (resumable or (self.path / _REPLACED).exists())
+        remove([self.scratch] if keep else self.path.iterdir())
         lock.release()
         if not keep:
-            self._remove([self.path])
+            remove([self.path], patiently=True)
+
+    def _locked(self) -> Any:
+        from filelock import FileLock, Timeout
+
+        lock = FileLock(self.path / _LOCK, thread_local=False)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise ValueError(f"Another run is writing {str(self._out)!r} just now.") from None
+        except (OSError, NotImplementedError) as error:
+            if isinstance(error, OSError) and error.errno not in UNSUPPORTED:
+                raise
+            if self._out:
+                warnings.warn(
+                    f"Files cannot be locked in {str(self.path.parent)!r}. Make sure that no other "
+                    f"run writes {self._out.name!r} at the same time.",
+                    stacklevel=2,
+                )
+        return lock
+
+    def _check_path_length(self, out: Path) -> None:
+        longest = self.scratch / ("x" * (len(str(out)) + DEEPEST - len(str(self.scratch)) - 1))
+        try:
+            longest.write_bytes(b"")
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENAMETOOLONG, errno.EINVAL):
+                raise
+            raise ValueError(
+                f"The path {str(out)!r} is too long for this system, as the run's files need "
+                f"{DEEPEST} characters more. Choose a shorter one."
+            ) from None
+
+    @contextlib.contextmanager
+    def _refusal_explained(self) -> Iterator[None]:
+        try:
+            yield
+        except PermissionError as error:
+            raise PermissionError(
+                error.errno,
+                f"{str(self._out)!r} cannot be replaced. If another program has it open, close it "
+                "there, and repeat the run.",
+            ) from error
 
     def _new_subfolder(self, kind: str) -> Path:
         (folder := self.path / f"{kind}-{secrets.token_hex(8)}").mkdir()
         return folder
-
-    @staticmethod
-    def _remove(paths: Iterable[Path]) -> None:
-        for path in list(paths):
-            if path.is_dir():
-                shutil.rmtree(path, ignore_errors=True)
-            with contextlib.suppress(OSError):
-                path.unlink()
 
 
 def _is_ours(name: str) -> bool:
@@ -135,23 +174,12 @@ def _is_ours(name: str) -> bool:
     return hidden or name in (_CHECKPOINT, _LOCK, _REPLACED) or bool(_SUBFOLDER.fullmatch(name))
 
 
-def _flush(paths: Iterable[Path]) -> None:
-    for path in paths:
-        if os.name == "nt" and path.is_dir():
-            continue
-        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-
-
 def _remove_abandoned(parent: Path) -> None:
     """A killed process leaves its temporary folder behind, but not its lock on it."""
     from filelock import FileLock
 
     for folder in parent.glob(f"{_TEMPORARY}*"):
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError, NotImplementedError):
             if any(folder.glob("scratch-*")):  # or its run may be about to lock it
                 with FileLock(folder / _LOCK, timeout=0):
                     shutil.rmtree(folder, ignore_errors=True)

@@ -24,12 +24,13 @@ class Pyramid:
     output: Output
 
     def create(self) -> None:
-        group = zarr.create_group(self.path, zarr_format=3, overwrite=True)
+        zarr.create_group(self.path, zarr_format=3, overwrite=True)
         codec = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
         for level, factors in enumerate(self.output.levels()):
             shape = self.output.level_shape(factors)
-            group.create_array(
-                str(level),
+            # Not through the group, which needs hard links. exFAT and many shares have none.
+            zarr.create_array(
+                self.path / str(level),
                 shape=shape,
                 chunks=tuple(map(min, shape, self._chunks)),
                 dtype=self.output.dtype,

@@ -65,7 +65,12 @@ def rounds(
         if output := request.output:
             notes = notes_on(request, result, finished=True)
             lasting.do(Run.store)
-            lasting.do(lambda run: write_output(output, run.storage, notes, watch))
+            try:
+                lasting.do(lambda run: write_output(output, run.storage, notes, watch))
+            except PermissionError:  # so that repeating the run takes no step again
+                with contextlib.suppress(OSError):
+                    lasting.save()
+                raise
             result = run.result(lambda: written_levels(output)[0])
         else:
             result._secure()
