@@ -2,12 +2,14 @@
 
 import argparse
 import contextlib
+import glob
+import io
 import os
 import re
 import signal
 import sys
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -26,8 +28,13 @@ class _Interrupted(KeyboardInterrupt):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        # A log's encoding may lack the letters of a file's name, as is usual on Windows.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     flags = parse(sys.argv[1:] if arguments is None else arguments)
     try:
+        flags.inputs = [path for each in flags.inputs for path in _expanded(each)]
         targets = _targets(flags)
     except ValueError as error:
         _say(f"error: {error}")
@@ -43,16 +50,27 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return min(filter(None, codes), default=DONE)
 
 
+def _expanded(name: str) -> list[str]:
+    """The files that a name with * or ? stands for. Windows' shells leave that to the program."""
+    if not {"*", "?"} & set(name.removeprefix("\\\\?\\")) or os.path.lexists(name):
+        return [name]
+    pattern = os.path.expanduser(name).replace("[", "[[]")  # noqa: PTH111 (brackets are letters)
+    if not (found := sorted(glob.glob(pattern))):  # noqa: PTH207 (it leaves out hidden files)
+        raise ValueError(f"No file matches {name!r}.")
+    return found
+
+
 def _targets(flags: argparse.Namespace) -> list[Path]:
-    output, several = Path(flags.output), len(flags.inputs) > 1
+    output, several = Path(flags.output).expanduser(), len(flags.inputs) > 1
     if _ENDING.search(output.name) or (output.suffix and not output.is_dir() and not several):
         if several:
             raise ValueError(f"With several inputs, OUTPUT must be a folder, not {flags.output!r}.")
         return [output]
-    inputs = [Path(each).resolve() for each in flags.inputs]
+    inputs = [Path(each).expanduser().resolve() for each in flags.inputs]
     targets = [output / f"{_ENDING.sub('', each.name)}.{flags.format}" for each in inputs]
+    names = Counter(target.name.casefold() for target in targets)  # as Windows and macOS see them
     for target in targets:
-        if targets.count(target) > 1:
+        if names[target.name.casefold()] > 1:
             raise ValueError(f"Two inputs would both be written to {str(target)!r}.")
         if target.resolve() in inputs:
             raise ValueError(f"{str(target)!r} would write over an input. Choose another folder.")

@@ -28,6 +28,7 @@ from napari_ddm.gui.layers import unwrapped
 from napari_ddm.gui.order import Order
 from napari_ddm.gui.repeating import as_command, as_python, files_to_save
 from napari_ddm.gui.runner import Runner
+from napari_ddm.gui.shells import users_shell
 from napari_ddm.models.base import Model
 from napari_ddm.solver.result import Result
 
@@ -131,7 +132,8 @@ class ModelWidget(QWidget):
                 clipboard.setText(write(order))
             missing = files_to_save(order) if write is as_command else []
             todo = f" It reads {' and '.join(missing)}: save the layer there first."
-            self.status.say("Copied." + todo * bool(missing))
+            shell = f", for {users_shell()}" if write is as_command else ""
+            self.status.say(f"Copied{shell}." + todo * bool(missing))
 
         self.status.say("Choosing the weight…")
         self._groundwork.settle(order, "copy", copy)

@@ -1,7 +1,6 @@
 """The Python and the shell command that repeat an order. Whatever users typed is quoted."""
 
 import re
-import shlex
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +9,7 @@ from napari.layers import Layer
 
 from napari_ddm.gui.layers import file_holding
 from napari_ddm.gui.order import Order
+from napari_ddm.gui.shells import command_line, users_shell
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.psf.recipes import Measured
 from napari_ddm.solver.regions import problems_in
@@ -45,7 +45,7 @@ def as_python(order: Order) -> str:
 
 
 def as_command(order: Order) -> str:
-    """For a POSIX shell."""
+    """Quoted for the user's shell."""
     [name] = (name for name, kind in MODELS.items() if kind is order.kind)
     source, options = file_for(order.source), _options(order)
     stem = Path(source).name.partition(".")[0]
@@ -56,7 +56,7 @@ def as_command(order: Order) -> str:
     flags |= options | {"in-pixels": "spacing" not in options or None}
     flags["invert"] = order.look.invert or None
     words = [_flag(name, value) for name, value in flags.items() if value is not None]
-    return shlex.join(["napari-ddm", name, source, out, *words])
+    return command_line(["napari-ddm", name, source, out, *words], users_shell())
 
 
 def files_to_save(order: Order) -> list[str]:

@@ -1,3 +1,4 @@
+import io
 import os
 import signal
 import subprocess
@@ -85,6 +86,32 @@ def test_one_bad_input_does_not_stop_the_others(capsys):
     )
 
 
+def test_patterns_are_expanded_as_no_windows_shell_does():
+    Path("day [1]").mkdir()
+    for name in ("a.tif", "b.tif", "._a.tif"):
+        tifffile.imwrite(f"day [1]/{name}", IMAGE)
+    assert main(["rof", "day [1]/*.tif", "i?.tif", "out", "--weight=5", "--quiet"]) == 0
+    assert sorted(each.name for each in Path("out").iterdir()) == [
+        "a.ome.zarr",
+        "b.ome.zarr",
+        "in.ome.zarr",
+    ]
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_a_log_that_lacks_a_letter_stops_nothing(encoding, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", log := io.TextIOWrapper(io.BytesIO(), encoding))
+    tifffile.imwrite("α-tubulin.tif", IMAGE)
+    assert main(["rof", "α-tubulin.tif", "in.tif", "out", "--weight=5", "--quiet"]) == 0
+    assert sorted(each.name for each in Path("out").iterdir()) == [
+        "in.ome.zarr",
+        "α-tubulin.ome.zarr",
+    ]
+    assert b"\\u03b1-tubulin" in log.buffer.getvalue()
+    with pytest.raises(SystemExit, match="0"):
+        main(["deconvolution", "--help"])
+
+
 def test_whole_numbers_are_rounded_and_clipped_with_a_count(capsys):
     edge = np.repeat(np.array([[0, 255]] * 20, np.uint8), 20, 1)
     np.save("edge.npy", edge)
@@ -108,7 +135,14 @@ def test_whole_numbers_are_rounded_and_clipped_with_a_count(capsys):
         ("rof in.tif in.tif out.zarr", 2, "must be a folder"),
         ("deconvolution in.tif out.zarr", 2, "needs --psf"),
         ("deconvolution in.tif out.zarr --psf widefield --na 1.4", 2, "--emission"),
-        ("rof in.tif out.zarr --backend 127.0.0.1:9", 1, "No Ray cluster answers"),
+        ("rof *.nd2 out", 2, "No file matches '*.nd2'"),
+        ("rof in.tif IN.png out", 2, "both be written"),
+        pytest.param(
+            "rof in.tif out.zarr --backend 127.0.0.1:9",
+            1,
+            "No Ray cluster answers",
+            marks=pytest.mark.cluster,
+        ),
     ],
 )
 def test_exit_codes(words, code, message, capsys):
@@ -116,6 +150,7 @@ def test_exit_codes(words, code, message, capsys):
     assert message in "".join(capsys.readouterr())
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such signal")
 def test_a_schedulers_signal_leaves_a_checkpoint():
     words = "rof in.tif out.zarr --weight 9 --tol 0 --max-iter 1000000000"
     with subprocess.Popen([COMMAND, *words.split()], stderr=subprocess.PIPE, text=True) as job:
