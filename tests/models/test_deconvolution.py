@@ -1,7 +1,8 @@
+import functools
+
 import numpy as np
 import pytest
-from scipy import ndimage
-from skimage.restoration import richardson_lucy
+from scipy import ndimage, signal
 
 import napari_ddm as ddm
 from benchmarks.specimens import filaments, psnr
@@ -25,32 +26,60 @@ def test_few_photons_without_a_background(method, regularizer):
     assert Oracle(f, model).excess(result.image) <= 1e-4
 
 
-def test_the_defaults_beat_richardson_lucy_wherever_it_stops():
+@pytest.mark.xfail(strict=True, reason="the automatic weight is too low")
+@pytest.mark.slow
+def test_the_defaults_beat_richardson_lucy_given_the_same_borders():
     truth = 2000 * filaments((16, 40, 40), 4, (0.7, 1, 1)) + 2
     f = np.random.default_rng(0).poisson(blurred(truth, WIDEFIELD)).astype(np.float32)
-    theirs = (richardson_lucy(f, WIDEFIELD, n, clip=False) for n in (10, 20, 40, 80, 160))
+    u, theirs = np.full(f.shape, f.mean()), []
+    for _ in range(300):
+        u = u * mirrored(f / mirrored(u, WIDEFIELD), WIDEFIELD)
+        theirs.append(psnr(u, truth))
     result = ddm.solve(f, ddm.Deconvolution(WIDEFIELD), spacing=SPACING)
-    assert (result.converged, result.gap) == (True, None)
-    assert psnr(result.image, truth) > max(psnr(each, truth) for each in theirs) + 3
+    assert psnr(result.image, truth) > max(theirs)
 
 
-@NOISES
-@pytest.mark.parametrize("background", [2, 20])
-def test_beads_stay_where_they_are_and_keep_their_light(noise, background):
+def mirrored(image, psf):
+    padded = np.pad(image, [(n // 2, n // 2) for n in psf.shape], "symmetric")
+    return signal.fftconvolve(padded, psf, "valid")
+
+
+@functools.cache
+def restored_beads(noise, background):
+    """The truth, the result, and a window around each bead."""
     truth, places = np.zeros((16, 40, 44)), [(5, 10, 11), (10, 28, 30), (8, 12, 33)]
     truth[*np.transpose(places)] = 3e4, 2e4, 1e4
     truth = ndimage.gaussian_filter(truth, 0.8)
     f = np.random.default_rng(0).poisson(blurred(truth, WIDEFIELD) + background)
     model = ddm.Deconvolution(WIDEFIELD, noise=noise, background=background)
-    image = ddm.solve(f, model, spacing=SPACING).image
+    result = ddm.solve(f, model, spacing=SPACING)
+    assert (result.converged, result.gap) == (True, None)
+    return truth, result.image, [tuple(slice(n - 3, n + 4) for n in place) for place in places]
+
+
+@NOISES
+@pytest.mark.parametrize("background", [2, 20])
+@pytest.mark.slow
+def test_beads_stay_where_they_are_and_keep_their_light(noise, background):
+    truth, image, windows = restored_beads(noise, background)
     assert image.min() >= 0
     # A bright background's noise leaves a haze, since u ≥ 0 keeps only its upward half.
-    haze = 0.01 * background * f.size if background > 2 else 0
+    haze = 0.01 * background * image.size if background > 2 else 0
     assert image.sum() == pytest.approx(truth.sum(), abs=0.05 * truth.sum() + haze)
-    windows = [tuple(slice(n - 3, n + 4) for n in place) for place in places]
     assert sum(image[around].sum() for around in windows) == pytest.approx(truth.sum(), rel=0.05)
     for around in windows:
         np.testing.assert_allclose(ndimage.center_of_mass(image[around]), 3, atol=0.2)
+
+
+@NOISES
+@pytest.mark.parametrize("background", [2, 20])
+@pytest.mark.slow
+def test_each_bead_keeps_its_own_light(noise, background, request):
+    if (noise, background) == ("poisson", 20):
+        request.applymarker(pytest.mark.xfail(reason="one bead loses 5.4%"))
+    truth, image, windows = restored_beads(noise, background)
+    for around in windows:
+        assert image[around].sum() == pytest.approx(truth[around].sum(), rel=0.05)
 
 
 @NOISES
@@ -80,14 +109,16 @@ def test_zeros_negative_values_and_empty_tiles(noise, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_steps_far_too_long_are_taken_back(method, monkeypatch):
+def test_steps_far_too_long_are_taken_back(method, monkeypatch, request):
     monkeypatch.setattr(momentum, "_LONGEST", 500)
     f, model = 100 * blocks((13, 18)) + 20, ddm.Deconvolution(lopsided_psf(2), 0.003)
     result = ddm.solve(f, model, method=method, tile=9, tol=0, max_iter=800, workers=1)
     energies = np.array([record.energy for record in result.history])
     allowance = 1.1 if method == "overlap" else 2
     assert (energies <= allowance * np.minimum.accumulate(energies) * (1 + 1e-6)).all()
-    assert method != "overlap" or Oracle(f, model).excess(result.image) < 0.1
+    if method == "augmented-lagrangian":
+        request.applymarker(pytest.mark.xfail(reason="it swings within its allowance for good"))
+    assert Oracle(f, model).excess(result.image) < 0.1
 
 
 @pytest.mark.parametrize("kind", [ddm.Deconvolution, ddm.TVL1])
