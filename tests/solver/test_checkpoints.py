@@ -8,7 +8,7 @@ import pytest
 
 import napari_ddm as ddm
 from tests.examples import example
-from tests.helpers import ROOT, blocks, python_command, with_own_disk
+from tests.helpers import ROOT, blocks, python_command, rms, with_own_disk
 
 IMAGE = blocks((256, 300)).astype(np.float32)
 PLACES = {"in memory": {}, "on disk": {"memory": "1100kB", "workers": 1}}
@@ -41,7 +41,7 @@ def test_a_run_resumes_with_other_tiles_and_memory(first, then, tmp_path):
     resumed, whole = ddm.solve(IMAGE, model, **options, **PLACES[then]), ddm.solve(IMAGE, model)
     assert resumed.converged
     assert resumed.history[:2] == stopped.history
-    assert np.std(np.asarray(resumed.image) - whole.image) <= whole.error_bound
+    assert rms(resumed.image - whole.image) <= whole.error_bound
 
 
 def test_a_checkpoint_of_another_run_is_never_mixed_in(tmp_path):
@@ -96,6 +96,7 @@ KILLED = """
         pytest.param("in memory", "result.ome.zarr", 1, id="while replacing the output"),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_client_resumes(place, ending, nth, tmp_path):
     np.save(tmp_path / "in.npy", IMAGE)
     out, options = tmp_path / "a.zarr", {"tile": 150} if place == "in memory" else PLACES[place]
@@ -113,14 +114,14 @@ def test_a_killed_client_resumes(place, ending, nth, tmp_path):
     straight = ddm.solve(IMAGE, ddm.ROF(0.5), out=tmp_path / "straight.zarr", **options)
     assert resumed.converged
     allowed = straight.error_bound if place == "on disk" else 0
-    assert np.std(np.asarray(resumed.image - straight.image)) <= allowed
+    assert rms(resumed.image - straight.image) <= allowed
     np.testing.assert_array_equal(image.data, IMAGE)
     assert not (tmp_path / "a.zarr.unfinished").exists()
 
 
 FULL_DISK = """
     import contextlib, os, pathlib, numpy as np, pytest, napari_ddm as ddm
-    from tests.helpers import blocks
+    from tests.helpers import blocks, rms
     image, disk, options = blocks((256, 300)), pathlib.Path({disk!r}), {options}
     out, ballast = disk / {name!r}, disk / "ballast"
     earlier = np.asarray(ddm.solve(image, ddm.ROF(0.01), out=out).image)
@@ -140,11 +141,12 @@ FULL_DISK = """
     ballast.unlink()
     result = ddm.solve(image, ddm.ROF(0.5), out=out, overwrite=True, **options)
     exact = ddm.solve(image, ddm.ROF(0.5), tol=1e-5).image
-    assert np.std(result.image - exact) < result.error_bound
+    assert rms(result.image - exact) < result.error_bound
 """
 
 
 @pytest.mark.parametrize(("place", "name"), [("in memory", "a.tif"), ("on disk", "a.zarr")])
+@pytest.mark.slow
 def test_a_disk_that_fills_up(place, name, tmp_path):
     script = FULL_DISK.format(disk=str(tmp_path), name=name, options=PLACES[place])
     command = [*with_own_disk(tmp_path), *python_command(script)]

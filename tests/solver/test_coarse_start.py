@@ -3,7 +3,7 @@ import pytest
 
 import napari_ddm as ddm
 from napari_ddm.solver import coarse_start
-from tests.helpers import blocks
+from tests.helpers import blocks, rms
 
 CASES = [
     pytest.param((201, 190), None, ddm.ROF(1), id="odd"),
@@ -24,7 +24,7 @@ def test_it_saves_steps_and_changes_neither_the_minimum_nor_with_the_tiling(
     monkeypatch.setattr(ddm.ROF, "_starts_coarse", False)
     cold = ddm.solve(f, model, **options)
     assert warm.iterations < 0.7 * cold.iterations
-    assert np.std(warm.image - cold.image) <= warm.error_bound + cold.error_bound
+    assert rms(warm.image - cold.image) <= warm.error_bound + cold.error_bound
 
 
 @pytest.mark.parametrize("shape", [(33, 35), (16, 17, 19)])

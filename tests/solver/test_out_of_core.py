@@ -1,5 +1,6 @@
 import tempfile
 import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from napari_ddm.solver.request import make_request
 from napari_ddm.solver.storage import blank_image
 from napari_ddm.tiling.boxes import Box
 from tests.examples import MODELS, example
-from tests.helpers import blocks
+from tests.helpers import blocks, rms
 
 IMAGE = blocks((256, 300)).astype(np.float32)
 # Too little for any model's state. With two workers, tiles are some 100 pixels wide.
@@ -27,25 +28,23 @@ def watched(image, model, **options):
     return result, said
 
 
-def rms(difference):
-    return float(np.sqrt(np.mean(np.square(difference, dtype=float))))
-
-
 @pytest.mark.parametrize("shape", [(256, 300), (40, 64, 70)])
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_counted_steps_are_those_of_a_run_in_memory(name, shape, tmp_path, monkeypatch):
     monkeypatch.setattr(ddm.ROF, "_starts_coarse", False)  # as passes never do
     image, model = blocks(shape), example(name, shape)
-    memory = "900kB" if len(shape) == 2 else "15MB" if "blurred" in name else "3300kB"
+    memory = "900kB" if len(shape) == 2 else "3300kB"
     options = {"tol": 0, "max_iter": 6, "workers": 1}
     whole = ddm.solve(image, model, **options)
-    passed = ddm.solve(image, model, out=tmp_path / "a.zarr", memory=memory, **options)
+    passed, _ = watched(image, model, out=tmp_path / "a.zarr", memory=memory, **options)
     expected = whole.labels if "ChanVese" in name else whole.image
     np.testing.assert_allclose(passed.image, expected, atol=2e-5)
     assert passed.energy == pytest.approx(whole.energy, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "Inpainting hessian"])
+@pytest.mark.slow
 def test_every_model_reaches_the_minimum(name, tmp_path):
     model, tol = example(name, IMAGE.shape), 1e-2 if "blurred" in name or "Inp" in name else 1e-3
     whole = ddm.solve(IMAGE, model, tol=tol)
@@ -75,6 +74,14 @@ def test_automatic_values_do_not_depend_on_the_memory(tmp_path):
     image = np.stack([IMAGE, 50 * IMAGE[::-1]])
     result, _ = watched(image, ddm.ROF(), axes="CYX", out=tmp_path / "a.zarr", **SCANT)
     assert result.model == ddm.solve(image, ddm.ROF(), axes="CYX", max_iter=1).model
+
+
+def test_the_user_is_told_once_that_a_run_goes_to_disk(tmp_path):
+    with pytest.warns(UserWarning, match="works from the disk") as said:
+        ddm.solve(IMAGE, ddm.ROF(0.1), out=tmp_path / "a.zarr", **SCANT)
+    assert len(said) == 1
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        ddm.solve(IMAGE, ddm.ROF(0.1), out=tmp_path / "b.zarr")
 
 
 def test_later_passes_skip_tiles_that_are_done(tmp_path):
