@@ -2,6 +2,7 @@
 
 import copy
 import threading
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
@@ -66,16 +67,23 @@ class Watch:
         self.focus: Box | None = None  # the part of the image to do first
         self.tile_gaps: dict[Box, float | None] = {}  # by each tile's place in the image
         self.on_report: Callable[[], object] = lambda: None
+        self.notices: list[str] = []  # what the user should know about the result
+        self.on_notice: Callable[[str], object] = warnings.warn
         self._cancelled = threading.Event()
 
     def report(self, activity: str, fraction: float | None = None) -> None:
         self.activity, self.fraction = activity, fraction
         self.on_report()
 
+    def notify(self, notice: str) -> None:
+        if notice not in self.notices:
+            self.notices.append(notice)
+            self.on_notice(notice)
+
     def quiet(self) -> "Watch":
         """One that is cancelled with this one, but whose reports go nowhere."""
         other = copy.copy(self)
-        other.on_report = lambda: None
+        other.on_report, other.on_notice, other.notices = lambda: None, lambda _: None, []
         return other
 
     def cancel(self) -> None:

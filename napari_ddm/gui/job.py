@@ -25,6 +25,7 @@ class Job:
     def __init__(self, request: Request, canvas: NDArray[Any] | StoredImage, focus: Box) -> None:
         self.request, self.watch = request, WatchUntilExit()
         self.watch.focus = focus
+        self.watch.on_notice = lambda _: None  # the viewer's side shows them
         self.latest: Result | None = None
         self.painted: Result | None = None  # the result whose image is on the canvas
         self.error: Exception | None = None

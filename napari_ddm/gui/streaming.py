@@ -92,7 +92,7 @@ class Stream:
             self.layer = self._viewer.add_layer(layer)
         self._on_poll, self._pace = on_poll, Pace()
         self._shown: object = None
-        self._done = False
+        self._done, self._notices_shown = False, 0
         self._job = Job(request, self._canvas.image, self._view())
 
         self._viewer.layers.events.removed.connect(self._cancel_if_orphaned)
@@ -139,7 +139,11 @@ class Stream:
             self._finish()
         if self._on_poll:
             self._on_poll(self._job, ended)
-        elif ended and self.error:
+            return
+        for notice in self._job.watch.notices[self._notices_shown :]:
+            self._notices_shown += 1
+            show_warning(notice)
+        if ended and self.error:
             show_error(f"napari-ddm: {self.error}")
 
     def _view(self) -> Box:

@@ -30,7 +30,8 @@ class Overlap(Method):
 
     A step reads a fixed distance around each pixel. With `steps` times that distance of overlap, a
     subdomain's core holds after `steps` steps exactly what a solver of the whole image would; then
-    neighbours refresh each other's overlap. The result does not depend on the tiling.
+    neighbours refresh each other's overlap. So in memory the tiling changes the result by rounding
+    at most. A run that works from the disk agrees with that only within the tolerance.
 
     Parameters
     ----------

@@ -79,7 +79,7 @@ def solve(
         of another run. The input is never replaced.
     memory : int or str, optional
         A budget in bytes, or such as ``"4GB"``. By default it is what is free. A run that needs
-        more keeps its state on disk. On a cluster it holds for each node.
+        more keeps its state on disk, and warns that it does. On a cluster it holds for each node.
     progress : bool, optional
         Whether to show a progress bar.
 

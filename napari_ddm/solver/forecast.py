@@ -21,6 +21,7 @@ class Forecast(NamedTuple):
     seconds: float
     memory: int
     disk: int
+    on_disk: bool  # the state does not fit in memory
 
 
 def forecast(request: Request, steps: int | None = None) -> Forecast:
@@ -40,7 +41,7 @@ def forecast(request: Request, steps: int | None = None) -> Forecast:
         padded = _PADDED_TRIALS if blur and blur.way == "fft" and structure.ndim == 3 else 1
         seconds += padded * _TRIAL_SECONDS * model._trial_steps * request.axes.channels
     disk = disk_needed(request, plan) if plan.covered or request.output else 0
-    return Forecast(seconds, memory_needed(request, plan, workers), disk)
+    return Forecast(seconds, memory_needed(request, plan, workers), disk, bool(plan.covered))
 
 
 def seconds_left(history: Sequence[Record], tol: float) -> float | None:

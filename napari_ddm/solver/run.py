@@ -28,6 +28,10 @@ from napari_ddm.solver.tiled import Tiled
 
 # From memory, checkpoints are at least this far apart, and take at most a tenth of the time.
 _CHECKPOINT_SECONDS, _PAUSE_TO_COST = 30.0, 9
+_ON_DISK = (
+    "The run does not fit in memory, so it works from the disk. That is slower, and within the "
+    "tolerance its result depends on the memory and the tiles."
+)
 
 
 class Run:
@@ -161,7 +165,9 @@ class Run:
                     "The disk has no room for checkpoints, so none are saved.", stacklevel=2
                 )
         if plan.covered:
-            return OnDisk(request, backend, plan.grid.tiles(), self.storage, plan.covered)
+            on_disk = OnDisk(request, backend, plan.grid.tiles(), self.storage, plan.covered)
+            backend.watch.notify(_ON_DISK)
+            return on_disk
         return InMemory(request, backend, plan.grid.tiles(), self.storage)
 
     def _record(self) -> None:

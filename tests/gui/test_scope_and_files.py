@@ -15,6 +15,8 @@ from napari_ddm.solver.storage import Storage
 from tests.gui.conftest import field, pixels_under
 from tests.helpers import Lazy, blocks
 
+pytestmark = pytest.mark.slow
+
 MOVIE = (100 * blocks((3, 2, 40, 50)) + 50).astype(np.float32)
 
 
@@ -134,6 +136,15 @@ def test_a_run_into_a_file_is_a_pyramid_that_opens_in_place(
     [opened] = viewer.open(path, plugin="napari-ddm")
     assert (opened.multiscale, list(opened.scale)) == (True, [0.5, 0.25])
     np.testing.assert_array_equal(opened.data[0], pixels)
+
+
+def test_a_run_from_the_disk_says_so_before_and_after(viewer, widget, run, wait, tmp_path):
+    viewer.add_image(blocks((256, 300)))
+    widget.form.output.path.value = tmp_path / "a.ome.zarr"
+    widget.form.output.memory.value = "900kB"
+    wait(lambda: "works from the disk" in widget.estimate.text.value)
+    assert run(widget).startswith("Done")
+    assert "works from the disk" in widget.status.text.value
 
 
 def test_a_layers_own_file_is_never_written_over(viewer, tmp_path):

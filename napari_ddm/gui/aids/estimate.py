@@ -48,7 +48,8 @@ class Estimate:
 
 def _guess(order: Order, steps: int | None, _: Watch) -> str:
     check_result_fits(request := order.request(order.model(masked=False)))
-    seconds, memory, disk = forecast(request, steps)
+    seconds, memory, disk, on_disk = forecast(request, steps)
     space = f"{words.size(memory)} of memory" + f", {words.size(disk)} of disk" * bool(disk)
     where = "Run takes" if order.options["backend"] == "threads" else "This computer would take"
-    return f"{where} about {words.duration(seconds)} and {space}."
+    slower = " It does not fit in memory, and works from the disk." * on_disk
+    return f"{where} about {words.duration(seconds)} and {space}.{slower}"

@@ -23,7 +23,7 @@ class ClusterControls:
         self.backend = ComboBox(
             label="Run on",
             choices=list(_PLACES.items()),
-            tooltip="Where the tiles are solved. The result is the same everywhere.",
+            tooltip="Where the tiles are solved. The same energy is minimised everywhere.",
         )
         self.address = LineEdit(
             value=str(_settings().value("cluster_address", "")),

@@ -50,7 +50,10 @@ class Form(QObject):
             tooltip="Stop when the energy is within this fraction of its minimum.",
         )
         self.tile = NumberEdit(
-            None, label="Tile", tooltip="A subdomain's edge in pixels. It never changes the result."
+            None,
+            label="Tile",
+            tooltip="A subdomain's edge in pixels. With the method overlap, in memory, it changes "
+            "the result by rounding at most. Otherwise results differ within the tolerance.",
         )
         psf = self.fields.psf
         choices = self.layer, self.scope.shapes, self.fields.mask, psf.layer if psf else None

@@ -15,7 +15,7 @@ class MethodChoice(ComboBox):
         super().__init__(
             choices=self._names,
             label="Method",
-            tooltip="How the tiles come to agree. All reach the same result, and overlap does so "
+            tooltip="How the tiles come to agree. All near the same minimum, and overlap does so "
             "soonest; the others are for comparison. ROF offers schwarz once Beta is above 0.",
         )
         for control in (*fields.basic, *fields.advanced):

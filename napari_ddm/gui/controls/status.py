@@ -39,6 +39,7 @@ class Status:
         details = (
             f"\n{words.accuracy(result)} {words.chosen_values(result.model)}" if result else ""
         )
+        details += "".join(f"\n{notice}" for notice in job.watch.notices)
         if ended:
             self.say(_ending(job, result) + details, _percent(result, job.request.tol))
         elif fraction is not None:
