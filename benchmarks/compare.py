@@ -70,8 +70,8 @@ def contests(large: int, small: int) -> Iterator[Contest]:
         yield Contest(type(model).__name__, image, model, term, (tv, hessian)[order - 1], [rival])
 
 
-def ours(model: object, f: np.ndarray) -> ddm.Result:
-    return ddm.solve(f, model, tol=EXCESS)
+def ours(model: object, f: np.ndarray, cores: int = 1) -> ddm.Result:
+    return ddm.solve(f, model, tol=EXCESS, workers=cores)
 
 
 def climb(solve: Callable, f: np.ndarray, excess: Callable, most: int) -> np.ndarray:
@@ -86,9 +86,14 @@ def climb(solve: Callable, f: np.ndarray, excess: Callable, most: int) -> np.nda
 
 
 def needed(rows: np.ndarray) -> tuple[float, float]:
-    """Steps and seconds to the goal, by interpolation; the last ones if it was not reached."""
-    logs = np.log(rows[:-3:-1])
-    steps, seconds = (np.exp(np.interp(math.log(EXCESS), logs[:, 2], logs[:, n])) for n in (0, 1))
+    """Steps and seconds to the goal, by interpolation.
+
+    A peer that never gets there is let off once it is as near to the best that it does reach.
+    """
+    goal = EXCESS if rows[-1, 2] <= EXCESS else rows[:, 2].min() + EXCESS
+    first = int(np.argmax(rows[:, 2] <= goal))
+    logs = np.log(rows[[first, max(first - 1, 0)]])
+    steps, seconds = (np.exp(np.interp(math.log(goal), logs[:, 2], logs[:, n])) for n in (0, 1))
     return steps, seconds
 
 
@@ -121,8 +126,9 @@ def compare(contest: Contest, panel: plt.Axes, *, quick: bool) -> None:
     reached = excess(result.image)
     assert reached <= EXCESS
     print(f"{title}: {result.iterations} steps, to an excess of {reached:.1e}{memory(solve)}")
-    own = climb(lambda f, n: ddm.solve(f, contest.model, tol=0, max_iter=n).image, f, excess, 4096)
-    panel.loglog(*own.T[1:], "o-", label="napari-ddm")
+    counted = functools.partial(ddm.solve, model=contest.model, tol=0, workers=1)
+    own = climb(lambda f, steps: counted(f, max_iter=steps).image, f, excess, 4096)
+    panel.loglog(*own.T[1:], "o-", label="napari-ddm, 1 core")
     for peer in contest.rivals:
         if not importlib.util.find_spec(peer.module):
             print(f"  {peer.name} is not installed")
@@ -132,10 +138,11 @@ def compare(contest: Contest, panel: plt.Axes, *, quick: bool) -> None:
         theirs = functools.partial(peer.solve, setting)
         steps = int(needed(rows := climb(theirs, f, excess, most))[0] + 1e-6)
         short = f", still at {rows[-1, 2]:.1e}" * bool(rows[-1, 2] > EXCESS)
-        times = race(lambda: solve(f), functools.partial(theirs, f, steps), 1 if quick else 3)
+        rivals = functools.partial(solve, f, peer.cores), functools.partial(theirs, f, steps)
+        name, times = f"{peer.name}, {peer.cores} core(s)", race(*rivals, 1 if quick else 3)
         peak = memory(functools.partial(theirs, steps=3))
-        print(f"  {peer.name} ({setting}), {steps} steps{short}: {times}{peak}", flush=True)
-        panel.loglog(*rows.T[1:], ".-", label=peer.name)
+        print(f"  {name} ({setting}), {steps} steps{short}: {times}{peak}", flush=True)
+        panel.loglog(*rows.T[1:], ".-", label=name)
     panel.axhline(EXCESS, color="grey", linestyle="--", linewidth=0.8)
     panel.set(title=title, ylim=(EXCESS / 10, 10))
     panel.legend(fontsize=8)

@@ -10,13 +10,14 @@ from benchmarks.energies import derivative
 
 
 class Peer(NamedTuple):
-    """Of its `settings`, the one that does best on a crop is used."""
+    """Of its `settings`, the one that does best on a crop is used. We get as many `cores` as it."""
 
     name: str
     module: str
     solve: Callable[..., np.ndarray]
     settings: tuple = (None,)
     most_steps: int = 4096
+    cores: int = 1
 
 
 def scikit_image(weight: float) -> Peer:
@@ -24,17 +25,17 @@ def scikit_image(weight: float) -> Peer:
 
 
 def scikit_image_tiled(weight: float) -> Peer:
-    return Peer("scikit-image with dask", "dask", functools.partial(_tiled, weight))
+    return Peer("scikit-image with dask", "dask", functools.partial(_tiled, weight), cores=2)
 
 
 def opencv(weight: float) -> Peer:
-    """It levels off within these steps."""
+    """It levels off above the minimum, within these steps."""
     return Peer("OpenCV", "cv2", functools.partial(_opencv, weight), most_steps=512)
 
 
 def prox_tv(weight: float) -> Peer:
     methods = ("dr", "pd", "yang", "kolmogorov", "chambolle-pock-acc")
-    return Peer("prox_tv", "prox_tv", functools.partial(_prox_tv, weight), methods)
+    return Peer("prox_tv", "prox_tv", functools.partial(_prox_tv, weight), methods, cores=2)
 
 
 def pyproximal(fidelity: str, order: int, weight: float, means: tuple = ()) -> Peer:
@@ -50,13 +51,13 @@ def _chambolle(weight: float, _: None, f: np.ndarray, steps: int) -> np.ndarray:
 
 
 def _tiled(weight: float, _: None, f: np.ndarray, steps: int) -> np.ndarray:
-    """On all cores, with the least overlap that lets it reach the energy."""
+    """On two cores, with the least overlap that lets it reach the energy."""
     import dask.array as da
 
     tiles = da.from_array(f, 512 if f.ndim == 2 else (-1, 96, 96))
     depth = tuple(8 * (count > 1) for count in tiles.numblocks)
     solve = functools.partial(_chambolle, weight, None, steps=steps)
-    return tiles.map_overlap(solve, depth, boundary="none", meta=f).compute()
+    return tiles.map_overlap(solve, depth, boundary="none", meta=f).compute(num_workers=2)
 
 
 def _opencv(weight: float, _: None, f: np.ndarray, steps: int) -> np.ndarray:

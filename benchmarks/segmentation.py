@@ -1,27 +1,19 @@
-"""Segmentation beside scikit-image's, which minimises another energy.
+"""How well `ChanVese`, scikit-image's `chan_vese` and Otsu's threshold find nuclei.
 
-Run `python -m benchmarks.segmentation`, or add `--small` for a quick look.
+Run `python -m benchmarks.segmentation` for simulated ones, or add `--dice IMAGE LABELS`. The three
+minimise different things, so they are not timed; `compare` times `ChanVese` on equal work.
 """
 
 import argparse
 
+import numpy as np
 from skimage import filters, io, segmentation
 
 import napari_ddm as ddm
-from benchmarks.common import noisy_image, race
+from benchmarks.specimens import nuclei
 
 
-def segment(size: int) -> None:
-    f = noisy_image((size, size))
-    ours, theirs = (
-        (lambda: ddm.solve(f, ddm.ChanVese()).labels),
-        (lambda: segmentation.chan_vese(f)),
-    )
-    print(f"Segmentation at {size}×{size}, both at their defaults: {race(ours, theirs, repeats=2)}")
-
-
-def dice(image_path: str, labels_path: str) -> None:
-    image, truth = io.imread(image_path), io.imread(labels_path) > 0
+def score(image: np.ndarray, truth: np.ndarray) -> None:
     theirs = segmentation.chan_vese(image)
     for name, found in {
         "ChanVese": ddm.solve(image, ddm.ChanVese()).labels > 0,
@@ -34,9 +26,11 @@ def dice(image_path: str, labels_path: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
-    parser.add_argument("--dice", nargs=2, metavar=("IMAGE", "LABELS"), help="score a segmentation")
+    parser.add_argument("--dice", nargs=2, metavar=("IMAGE", "LABELS"), help="score your own image")
     arguments = parser.parse_args()
     if arguments.dice:
-        dice(*arguments.dice)
+        score(io.imread(arguments.dice[0]), io.imread(arguments.dice[1]) > 0)
     else:
-        segment(128 if arguments.small else 2048)
+        edge = 128 if arguments.small else 512
+        clean = nuclei((edge, edge), edge // 10)
+        score(np.random.default_rng(0).normal(clean, 0.1), clean > 0.2)

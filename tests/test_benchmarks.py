@@ -28,14 +28,14 @@ def run_benchmark(script, folder, *flags):
 @pytest.mark.parametrize(
     ("script", "last_words"),
     [
-        ("compare", "PyProximal ("),
-        ("segmentation", "times sooner"),
+        ("compare", "PyProximal, 1 core"),
+        ("segmentation", "Dice of Otsu"),
         ("scaling", "from a coarse start"),
         ("hardware", "of the arithmetic"),
         ("viewer", "plain refreshes"),
-        ("cluster", "Projection"),
+        pytest.param("cluster", "Projection", marks=pytest.mark.cluster),
         ("large", "within bounds"),
-        ("deconvolution", "times sooner"),
+        ("deconvolution", "ours at its defaults"),
         ("weights", "choosing takes"),
         ("which_model", "Deconvolution"),
         ("methods", "coarse mesh proves"),
@@ -45,12 +45,14 @@ def run_benchmark(script, folder, *flags):
         ("papers.xu_tai_wang", "Chambolle"),
     ],
 )
+@pytest.mark.slow
 def test_benchmarks_run_in_their_small_mode(script, last_words, tmp_path):
     done = run_benchmark(script, tmp_path)
     assert done.returncode == 0, done.stderr
     assert last_words in done.stdout
 
 
+@pytest.mark.slow
 def test_a_papers_script_takes_the_users_image(tmp_path):
     tifffile.imwrite(tmp_path / "mine.tif", (blocks((30, 41)) * 900 + 500).astype(np.uint16))
     done = run_benchmark("papers.lee_park_park", tmp_path, "--image", "mine.tif")
