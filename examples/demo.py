@@ -4,8 +4,9 @@ import os
 import sys
 from pathlib import Path
 
-import matplotlib.pyplot as plt
+import numpy as np
 import tifffile
+from PIL import Image
 
 import napari_ddm as ddm
 from napari_ddm.gui.samples import noisy_cells
@@ -29,14 +30,9 @@ def into_files(folder: Path) -> None:
 
     folder.mkdir(exist_ok=True)
     tifffile.imwrite(folder / "denoised.tif", result.image)
-    figure, panels = plt.subplots(1, 2, figsize=(10, 5.3), layout="constrained")
-    titles = ("Before", f"After: weight {result.model.weight:.3g}, gap {result.gap:.1e}")
-    low, high = settings["contrast_limits"]
-    for panel, stack, title in zip(panels, (noisy, result.image), titles, strict=True):
-        panel.imshow(stack[len(stack) // 2], cmap="magma", vmin=low, vmax=high)
-        panel.set_title(title)
-        panel.set_axis_off()
-    figure.savefig(folder / "before-after.png")
+    planes = np.hstack([stack[len(stack) // 2] for stack in (noisy, result.image)])
+    greys = np.interp(planes, settings["contrast_limits"], (0, 255))
+    Image.fromarray(greys.astype(np.uint8)).save(folder / "before-after.png")
     print(f"No display, so the result and a picture are in {folder}/")
 
 

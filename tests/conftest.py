@@ -19,3 +19,8 @@ def ray_environment(tmp_path_factory):
 def _no_cluster_of_the_developer(monkeypatch):
     for name in [name for name in os.environ if name.startswith("RAY_")]:
         monkeypatch.delenv(name)
+
+
+def pytest_itemcollected(item):
+    if item.get_closest_marker("cluster"):
+        item.add_marker(pytest.mark.slow)

@@ -66,8 +66,13 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "name", sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"demo"})
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.cluster] * (name == "cluster"))
+        for name in sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"demo"})
+    ],
 )
+@pytest.mark.slow
 def test_an_example_ends_in_a_picture(name, folder, monkeypatch):
     command = [str(ROOT / f"examples/{name}.py"), "--small"]
     if name == "console":  # it has an application of its own
@@ -81,6 +86,7 @@ def test_an_example_ends_in_a_picture(name, folder, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere there is always a display")
+@pytest.mark.slow
 def test_the_demo_without_a_display(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "DISPLAY" not in name}
     command = [sys.executable, ROOT / "examples/demo.py"]
@@ -95,6 +101,7 @@ def test_docstring_examples():
     assert not outcome.failed
 
 
+@pytest.mark.slow
 def test_the_documented_new_model_works_with_both_methods(tmp_path):
     page = (ROOT / "docs/adding-a-model.md").read_text()
     (tmp_path / "capped.py").write_text(

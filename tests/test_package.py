@@ -1,9 +1,14 @@
+import ast
 import subprocess
 import sys
+import tomllib
 import zipfile
+from importlib.metadata import packages_distributions
 
 import numpy as np
 from npe2 import PluginManifest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import napari_ddm as ddm
 from tests.helpers import ROOT, run_python
@@ -45,6 +50,23 @@ def test_importing_and_solving_need_no_gui_and_no_ray():
         print(sorted({"napari", "qtpy", "magicgui", "ray", "dask"} & set(sys.modules)))
     """
     assert run_python(script).stdout == "[]\n"
+
+
+def test_all_that_the_package_and_the_demo_import_is_declared_with_a_lower_bound():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    declared = {each.name for each in map(Requirement, project["dependencies"]) if each.specifier}
+    sources = [*ROOT.glob("napari_ddm/**/*.py"), *ROOT.glob("src_kernels/**/*.py")]
+    modules = set()
+    for path in [*sources, ROOT / "examples/demo.py"]:
+        for node in ast.walk(ast.parse(path.read_bytes())):
+            if isinstance(node, ast.Import):
+                modules |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                modules.add(node.module)
+    packages = {module.partition(".")[0] for module in modules} - sys.stdlib_module_names
+    packages -= {"napari_ddm", "ddm_kernels", "ray"}  # Ray is an extra
+    provided = packages_distributions()
+    assert {canonicalize_name(provided[name][0]) for name in packages} == declared
 
 
 def test_the_wheel_holds_both_packages_and_the_manifest(tmp_path):

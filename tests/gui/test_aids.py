@@ -12,6 +12,8 @@ from napari_ddm.solver import preview as previewing
 from tests.gui.conftest import field, pixels_under
 from tests.helpers import Lazy, blocks
 
+pytestmark = pytest.mark.slow
+
 IMAGE = blocks((120, 130)).astype(np.float32)
 PLACE = {"scale": (2, 0.5), "translate": (5, -3), "rotate": 30, "affine": Affine(scale=(2, 2))}
 

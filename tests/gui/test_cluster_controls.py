@@ -1,10 +1,12 @@
 import numpy as np
+import pytest
 
 import napari_ddm as ddm
 from tests.backends.conftest import free_port, running_cluster
 from tests.helpers import blocks
 
 
+@pytest.mark.cluster
 def test_connecting_reports_the_cluster_or_the_trouble_and_keeps_the_token_secret(
     viewer, dock, widget, press, wait, run, settings, ray_environment
 ):

@@ -8,6 +8,8 @@ from tests.examples import holes
 from tests.gui.conftest import field
 from tests.helpers import blocks
 
+pytestmark = pytest.mark.slow
+
 IMAGE = blocks((40, 44))
 
 

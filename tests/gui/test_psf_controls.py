@@ -9,6 +9,8 @@ from tests.examples import lopsided_psf
 from tests.gui.conftest import field
 from tests.helpers import blocks
 
+pytestmark = pytest.mark.slow
+
 IMAGE = 100 * blocks((40, 44)) + 50
 
 

@@ -15,6 +15,8 @@ from napari_ddm.gui.layers import guess_axes, spacing_of
 from tests.examples import SPECIALISTS
 from tests.helpers import Lazy, blocks, run_python
 
+pytestmark = pytest.mark.slow
+
 IMAGE = blocks((80, 90)).astype(np.float32)
 ENDLESS = {"tol": 0, "max_iter": 10**9}
 
@@ -121,7 +123,7 @@ def test_a_colour_picture_stays_one_and_keeps_its_alpha(viewer, finish):
     np.testing.assert_array_equal(run.layer.data[..., 3], picture[..., 3])
 
 
-@pytest.mark.parametrize("backend", ["threads", "ray"])
+@pytest.mark.parametrize("backend", ["threads", pytest.param("ray", marks=pytest.mark.cluster)])
 def test_cancel_keeps_the_partial_result_and_marks_it(viewer, wait, finish, backend):
     source = viewer.add_image(IMAGE)
     run = ddm.stream(source, ddm.ROF(0.5), tile=100, backend=backend, **ENDLESS)

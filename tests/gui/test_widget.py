@@ -19,7 +19,7 @@ def start_long_run(viewer, widget, press, wait):
     wait(lambda: widget.runner.run and widget.runner.run.layer.visible)
 
 
-@pytest.mark.parametrize("backend", ["threads", "ray"])
+@pytest.mark.parametrize("backend", ["threads", pytest.param("ray", marks=pytest.mark.cluster)])
 def test_run_at_the_defaults(viewer, widget, run, backend):
     source = viewer.add_image(IMAGE)
     widget.form.cluster.backend.value = backend
@@ -94,6 +94,7 @@ def test_a_bad_weight_is_explained(viewer, widget, run, typed, words):
     assert len(viewer.layers) == 1
 
 
+@pytest.mark.cluster
 def test_other_mistakes_are_explained(viewer, widget, run):
     assert "Open an image" in run(widget)
     viewer.add_image(IMAGE)
@@ -121,6 +122,7 @@ def test_selecting_a_layer_reads_nothing(viewer, widget):
     )
 
 
+@pytest.mark.cluster
 def test_a_cold_start_leaves_the_window_alive_and_says_what_it_does(tmp_path):
     script = """
         import sys, napari

@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import ddm_kernels
+import pytest
 
 from tests.helpers import run_python
 
@@ -15,6 +16,7 @@ SOLVE = """
 """
 
 
+@pytest.mark.slow
 def test_kernels_are_cached_until_any_of_their_sources_changes(tmp_path):
     copy = tmp_path / "ddm_kernels"
     shutil.copytree(Path(ddm_kernels.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
@@ -31,6 +33,7 @@ def test_kernels_are_cached_until_any_of_their_sources_changes(tmp_path):
     assert float(solve()[1]) > float(first[1])
 
 
+@pytest.mark.slow
 def test_works_where_no_cache_can_be_written():
     only_this_locator = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
     environment = {**os.environ, **only_this_locator, "NUMBA_CACHE_DIR": f"{os.devnull}/cache"}

@@ -62,6 +62,7 @@ def test_the_wavefront_takes_the_textbook_steps(
     "shape", [(1, 5), (5, 1), (2, 2), (7, 8), (6, 9), (2, 2, 2), (4, 1, 3), (4, 5, 16)]
 )
 @pytest.mark.parametrize(("derivative", "oracle"), DERIVATIVES)
+@pytest.mark.slow
 def test_the_force_is_the_adjoint_up_to_every_border(derivative, oracle, shape):
     u, v = np.random.default_rng(0).normal(0, 0.003, (2, *shape))
     fields, run = prepared(derivative, shape, fidelities.Unconstrained(), 1.0)

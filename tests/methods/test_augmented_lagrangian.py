@@ -28,6 +28,7 @@ def states(f, model, method, rounds):
 
 
 @pytest.mark.parametrize("name", ["ROF", "TVL1 blurred", "HessianL1", "ChanVese fixed"])
+@pytest.mark.slow
 def test_parks_d_never_grows_when_local_problems_are_solved_accurately(name):
     f, method = blocks((10, 10), noise=0.3), AugmentedLagrangian(eta=10, steps=2000)
     eta, found, total = states(f, example(name, f.shape), method, rounds=12)

@@ -66,6 +66,7 @@ def test_steps_must_be_positive():
 @pytest.mark.parametrize("name", MODELS)
 @settings(max_examples=8)
 @given(tilings(), st.integers(1, 40), st.sampled_from([None, 1, 3]))
+@pytest.mark.slow
 def test_tiling_changes_no_model(name, tiling, steps, exchange):
     shape, tile = tiling
     f, model = blocks(shape), example(name, shape, automatic=True)
@@ -81,6 +82,7 @@ def test_tiling_changes_no_model(name, tiling, steps, exchange):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_tiling_changes_no_models_finished_result(name):
     f, model = blocks((129, 130)), example(name, (129, 130), automatic=True)
     whole, tiled = (ddm.solve(f, model, tile=edge, max_iter=2000) for edge in (200, 64))

@@ -36,6 +36,7 @@ def images(f, beta, method, rounds, **options):
     st.builds(Schwarz, st.integers(0, 4), st.booleans(), steps=st.sampled_from([1, 3, 40])),
     st.sampled_from([1e-2, 1e-8]),
 )
+@pytest.mark.slow
 def test_the_energy_never_rises(tiling, method, beta):
     f = blocks(tiling[0])
     found = images(f, beta, method, 4, tile=tiling[1], axes="ZYX"[-f.ndim :])
