@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from ddm_kernels import rows
 from ddm_kernels.compilation import FLOAT_FLAGS
-from ddm_kernels.grid import Columns, columns_at, grid_of, row_at
+from ddm_kernels.frames import Columns, columns_at, grid_of, row_at
 from ddm_kernels.lanes import LANES, join, load, load_rows, pointer_to, store_rows
 from ddm_kernels.layout import aligned_zeros
 
@@ -20,9 +20,9 @@ import napari_ddm as ddm
 from benchmarks.common import noisy_image, seconds
 from napari_ddm.backends.base import Watch
 from napari_ddm.io.work_folder import WorkFolder
-from napari_ddm.solver.request import make_request
-from napari_ddm.solver.run import Run
-from napari_ddm.solver.storage import blank_image
+from napari_ddm.solver.driver.run import Run
+from napari_ddm.solver.request.options import make_request
+from napari_ddm.solver.state.storage import blank_image
 
 MODELS = ddm.ROF(0.1), ddm.TVL1(1), ddm.ChanVese(0.1), ddm.HessianL2(0.1), ddm.HessianL1(1)
 MODELS += (ddm.Poisson(0.1, "hessian", -1),)

@@ -5,8 +5,8 @@ from skimage import data, transform
 
 from benchmarks.common import clean_image
 from napari_ddm.gui.phantoms import filaments, nuclei, spots
-from napari_ddm.models.blur import Blur
-from napari_ddm.models.convolution import Convolution
+from napari_ddm.operators.blur import Blur
+from napari_ddm.operators.convolution import Convolution
 
 
 def collection(edge: int = 384, seed: int = 0) -> dict[str, np.ndarray]:

@@ -12,9 +12,9 @@ import pytest
 
 from napari_ddm.backends.base import Watch
 from napari_ddm.io.work_folder import WorkFolder
-from napari_ddm.solver.request import make_request
-from napari_ddm.solver.run import Run
-from napari_ddm.solver.storage import blank_image
+from napari_ddm.solver.driver.run import Run
+from napari_ddm.solver.request.options import make_request
+from napari_ddm.solver.state.storage import blank_image
 
 ROOT = Path(__file__).parents[1]
 

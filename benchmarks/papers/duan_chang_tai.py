@@ -8,8 +8,8 @@ from ddm_kernels.rows import Step
 
 import napari_ddm as ddm
 from benchmarks.papers.common import Options, rounds, table, tile_for
+from napari_ddm.local_solvers.step_sizes import repeated
 from napari_ddm.methods import InterfaceMultipliers
-from napari_ddm.methods.step_sizes import repeated
 
 MOST_ROUNDS = 5000
 

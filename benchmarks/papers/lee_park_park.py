@@ -8,8 +8,8 @@ import numpy as np
 
 import napari_ddm as ddm
 from benchmarks.papers.common import Options, psnr, rounds, stop_early, table, tile_for
+from napari_ddm.local_solvers.step_sizes import StepSizes
 from napari_ddm.methods import Schur, Tearing
-from napari_ddm.methods.step_sizes import StepSizes
 
 MODEL = ddm.ROF(1 / 10, isotropic=False)
 

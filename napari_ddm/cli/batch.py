@@ -16,8 +16,8 @@ from typing import Any
 
 from napari_ddm.backends.base import Watch
 from napari_ddm.cli.flags import parse
-from napari_ddm.cli.requests import request_for
-from napari_ddm.solver.loop import rounds
+from napari_ddm.cli.from_flags import request_for
+from napari_ddm.solver.driver.loop import rounds
 
 DONE, FAILED, BAD_INPUT, SHORT = range(4)
 _ENDING = re.compile(r"(\.ome)?\.(zarr|tiff?|btf|tf8|npy|png|jpe?g)$", re.IGNORECASE)

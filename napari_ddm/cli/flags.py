@@ -7,7 +7,7 @@ import typing
 from collections.abc import Sequence
 from typing import Any
 
-from napari_ddm.methods.choice import METHODS
+from napari_ddm.methods.registry import METHODS
 from napari_ddm.models.base import Description, Model
 from napari_ddm.models.catalogue import MODELS
 

@@ -7,9 +7,9 @@ import numpy as np
 from napari_ddm.gui.job import Job
 from napari_ddm.io.opened import VIEWING_EDGE, as_dask
 from napari_ddm.io.stored_image import Subsampled
-from napari_ddm.solver.request import Request
-from napari_ddm.solver.storage import blank_image
-from napari_ddm.solver.writing import written_levels
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.state.storage import blank_image
+from napari_ddm.solver.state.writing import written_levels
 
 
 class ArrayCanvas:

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import CancelledError
 from napari_ddm.gui.background import Pace, WatchUntilExit
 from napari_ddm.io.stored_image import StoredImage
-from napari_ddm.solver.loop import rounds
-from napari_ddm.solver.request import Request
+from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
 from napari_ddm.tiling.boxes import Box
 

@@ -10,24 +10,24 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
-from napari_ddm.gui.aids.base import Outcome
-from napari_ddm.gui.aids.estimate import Estimate
-from napari_ddm.gui.aids.preview import Preview
-from napari_ddm.gui.aids.psf import psf_layers
-from napari_ddm.gui.aids.removed import Removed
-from napari_ddm.gui.aids.subdomains import Subdomains
-from napari_ddm.gui.aids.sweep import Sweep
+from napari_ddm.gui.automatic_values import Groundwork
 from napari_ddm.gui.background import Background
+from napari_ddm.gui.controls.containers import Section, group, row
 from napari_ddm.gui.controls.form import Form
-from napari_ddm.gui.controls.layout import Section, group, row
 from napari_ddm.gui.controls.plot import ConvergencePlot
 from napari_ddm.gui.controls.status import Status
-from napari_ddm.gui.groundwork import Groundwork
+from napari_ddm.gui.export_code import as_command, as_python, files_to_save
+from napari_ddm.gui.forecast_line import Estimate
 from napari_ddm.gui.job import Job
 from napari_ddm.gui.layers import unwrapped
-from napari_ddm.gui.order import Order
-from napari_ddm.gui.repeating import as_command, as_python, files_to_save
+from napari_ddm.gui.overlays.base import Outcome
+from napari_ddm.gui.overlays.live_preview import Preview
+from napari_ddm.gui.overlays.psf_layers import psf_layers
+from napari_ddm.gui.overlays.removed import Removed
+from napari_ddm.gui.overlays.subdomains import Subdomains
+from napari_ddm.gui.overlays.weight_sweep import Sweep
 from napari_ddm.gui.runner import Runner
+from napari_ddm.gui.settings import Order
 from napari_ddm.gui.shells import users_shell
 from napari_ddm.models.base import Model
 from napari_ddm.solver.result import Result

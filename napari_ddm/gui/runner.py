@@ -8,17 +8,17 @@ from magicgui.widgets import PushButton
 from napari.utils.notifications import show_info
 
 from napari_ddm.backends.base import Watch
-from napari_ddm.gui.aids.estimate import NEEDS_A_PATH
+from napari_ddm.gui.automatic_values import Groundwork
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.status import Status
-from napari_ddm.gui.groundwork import Groundwork
+from napari_ddm.gui.export_code import as_command, as_python
+from napari_ddm.gui.forecast_line import NEEDS_A_PATH
 from napari_ddm.gui.job import Job
-from napari_ddm.gui.order import Order
-from napari_ddm.gui.repeating import as_command, as_python
+from napari_ddm.gui.settings import Order
 from napari_ddm.gui.streaming import Stream
 from napari_ddm.models.base import Model
-from napari_ddm.solver.planning import ResultTooLargeError
+from napari_ddm.solver.resources.budget import ResultTooLargeError
 
 
 class Runner:

@@ -25,12 +25,12 @@ from napari_ddm.gui.layers import (
 )
 from napari_ddm.gui.viewers import guard_removals, viewer_of, visible_box
 from napari_ddm.models.base import Model
-from napari_ddm.solver.axes import Axes
-from napari_ddm.solver.planning import check_result_fits
-from napari_ddm.solver.regions import cropped
-from napari_ddm.solver.request import Request, make_request
+from napari_ddm.solver.request.axes import Axes
+from napari_ddm.solver.request.options import Request, make_request
+from napari_ddm.solver.request.regions import cropped
+from napari_ddm.solver.resources.budget import check_result_fits
 from napari_ddm.solver.result import Result
-from napari_ddm.solver.writing import notes_on
+from napari_ddm.solver.state.writing import notes_on
 from napari_ddm.tiling.boxes import Box
 
 _POLL_MILLISECONDS = 30

@@ -14,7 +14,7 @@ import tifffile
 from napari_ddm.axis_names import completed
 from napari_ddm.io.file_arrays import FileArray, RawArray, TiffArray
 from napari_ddm.io.opened import Calibration, OpenedImage
-from napari_ddm.io.units import in_base_units
+from napari_ddm.io.physical_units import in_base_units
 
 _FINEST_PRINT = 10.0  # µm, or 2540 dpi: coarser resolution tags describe paper
 # tifffile logs these, and then makes do with fewer planes or with zeros.

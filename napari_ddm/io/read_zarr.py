@@ -11,8 +11,8 @@ from yaozarrs import v04, v05
 from napari_ddm.axis_names import completed
 from napari_ddm.io.file_arrays import ZarrArray
 from napari_ddm.io.opened import Calibration, OpenedImage
+from napari_ddm.io.physical_units import in_base_units
 from napari_ddm.io.read_plain import nameless
-from napari_ddm.io.units import in_base_units
 
 _LETTERS = {"time": "T", "channel": "C"}
 _LISTED = 5

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.io.pieces import Mosaic
+from napari_ddm.io.tile_files import Mosaic
 from napari_ddm.tiling.boxes import Box
 
 Place: TypeAlias = tuple[int | None, ...]  # a problem's index: None along space

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.local_solvers.primal_dual import PrimalDualSolver
+from napari_ddm.local_solvers.step_sizes import NO_STEPS, StepSizes, per_weight
+from napari_ddm.methods._strips import Face, Interfaces
 from napari_ddm.methods.base import Method, Round, phase
-from napari_ddm.methods.primal_dual import PrimalDualSolver
-from napari_ddm.methods.step_sizes import NO_STEPS, StepSizes, per_weight
-from napari_ddm.methods.strips import Face, Interfaces
 from napari_ddm.models.chan_vese import ChanVese
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.grid import Place, Tile

@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer
+from napari_ddm.local_solvers.momentum import Momentum
+from napari_ddm.local_solvers.selection import LocalSolver, local_solver, solver_kind
+from napari_ddm.local_solvers.step_sizes import NO_STEPS, Schedule
+from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Coordinator, Method, Round, phase
-from napari_ddm.methods.local_solver import LocalSolver, local_solver, solver_kind
-from napari_ddm.methods.momentum import Momentum
-from napari_ddm.methods.step_sizes import NO_STEPS, Schedule
-from napari_ddm.methods.strips import Strips
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile

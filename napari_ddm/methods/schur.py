@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 from ddm_kernels import layout
-from ddm_kernels.fence import Fence
-from ddm_kernels.grid import INSIDE, LAST
+from ddm_kernels.fixed_boundary import Fence
+from ddm_kernels.frames import INSIDE, LAST
 from ddm_kernels.norms import Manhattan
 from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, truth
+from napari_ddm.local_solvers.step_sizes import StepSizes, per_weight, repeated
+from napari_ddm.local_solvers.tile_state import FencedState
+from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
-from napari_ddm.methods.step_sizes import StepSizes, per_weight, repeated
-from napari_ddm.methods.strips import Strips
-from napari_ddm.methods.tile_state import FencedState
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.rof import ROF
 from napari_ddm.tiling.grid import Tile

@@ -6,17 +6,17 @@ from typing import Any
 
 from ddm_kernels import layout
 from ddm_kernels.diffusion import Scratch, diffuse
-from ddm_kernels.grid import frame_of
+from ddm_kernels.frames import frame_of
 from ddm_kernels.rows import Coupling, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, truth, whole_number
+from napari_ddm.local_solvers.step_sizes import NO_STEPS
+from napari_ddm.local_solvers.tile_state import TileState
+from napari_ddm.methods._coarse_mesh import CoarseMesh, Share
+from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
-from napari_ddm.methods.coarse_mesh import CoarseMesh, Share
-from napari_ddm.methods.step_sizes import NO_STEPS
-from napari_ddm.methods.strips import Strips
-from napari_ddm.methods.tile_state import TileState
 from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.rof import ROF

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 from ddm_kernels import layout
-from ddm_kernels.fence import Fence, component_along
-from ddm_kernels.grid import BEFORE, INSIDE, LAST
+from ddm_kernels.fixed_boundary import Fence, component_along
+from ddm_kernels.frames import BEFORE, INSIDE, LAST
 from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Cell
 from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.local_solvers.step_sizes import per_weight, repeated
+from napari_ddm.local_solvers.tile_state import FencedState
+from napari_ddm.methods._strips import Face, Interfaces
 from napari_ddm.methods.base import Method, Round, phase
-from napari_ddm.methods.step_sizes import per_weight, repeated
-from napari_ddm.methods.strips import Face, Interfaces
-from napari_ddm.methods.tile_state import FencedState
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.rof import ROF
 from napari_ddm.tiling.grid import Tile

@@ -13,12 +13,12 @@ from ddm_kernels.fidelities import TwoClasses
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
+from napari_ddm.estimation.noise import noise_level
 from napari_ddm.models.base import Weight, WeightedModel, described, isotropic_field, weight_field
 from napari_ddm.models.energy import Energy, Standing, Structure, Sums
-from napari_ddm.models.noise import noise_level
-from napari_ddm.models.regularisers import GRADIENT
 from napari_ddm.models.survey import Geometry, Sample, Survey
 from napari_ddm.models.units import Units
+from napari_ddm.operators.derivatives import GRADIENT
 
 Pair: TypeAlias = tuple[float, float]
 

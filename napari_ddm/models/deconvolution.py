@@ -11,13 +11,13 @@ from ddm_kernels.scaled import BlurredCounts, BlurredSquares
 from numpy.typing import NDArray
 
 from napari_ddm.models import channels
-from napari_ddm.models import psf as psfs
 from napari_ddm.models.base import Weight, WeightedModel, described, regulariser_field, weight_field
 from napari_ddm.models.channels import PerChannel
 from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName
 from napari_ddm.models.survey import Geometry, Sample, Sampling, Survey
 from napari_ddm.models.units import Units
+from napari_ddm.operators import psf_arrays as psfs
+from napari_ddm.operators.derivatives import DERIVATIVES, RegulariserName
 
 _FLOOR = 1e-4  # of the mean intensity
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeAlias
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
-from napari_ddm.models.blur import Blur
-from napari_ddm.models.regularisers import Derivative
 from napari_ddm.models.survey import Geometry
 from napari_ddm.models.units import Units
+from napari_ddm.operators.blur import Blur
+from napari_ddm.operators.derivatives import Derivative
 from napari_ddm.tiling.boxes import Reach
 
 # Over the image, in working units: the energy, the duality gap, then the fidelity's tallies.

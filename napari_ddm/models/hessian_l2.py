@@ -9,9 +9,9 @@ from ddm_kernels.rows import Terms
 
 from napari_ddm.models.base import Weight, WeightedModel, weight_field
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.regularisers import HESSIAN
 from napari_ddm.models.survey import FOR_TRIALS, Geometry, Sample, Survey
 from napari_ddm.models.units import Units
+from napari_ddm.operators.derivatives import HESSIAN
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from napari_ddm.models.base import Model, described
 from napari_ddm.models.energy import Energy, Standing, Structure, Sums
-from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName
 from napari_ddm.models.survey import Geometry, Survey
 from napari_ddm.models.units import Units
+from napari_ddm.operators.derivatives import DERIVATIVES, RegulariserName
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -8,13 +8,13 @@ import numpy as np
 from ddm_kernels import fidelities, norms
 from ddm_kernels.rows import Terms
 
-from napari_ddm.models import psf as psfs
+from napari_ddm.estimation.noise import noise_level_among_outliers
 from napari_ddm.models.base import Weight, WeightedModel, described, weight_field
 from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.models.noise import noise_level_among_outliers
-from napari_ddm.models.regularisers import GRADIENT, HESSIAN, Derivative
 from napari_ddm.models.survey import Geometry, Sample, Survey
 from napari_ddm.models.units import Units
+from napari_ddm.operators import psf_arrays as psfs
+from napari_ddm.operators.derivatives import GRADIENT, HESSIAN, Derivative
 
 
 @dataclass(frozen=True, eq=False, repr=False)

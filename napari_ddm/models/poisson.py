@@ -16,9 +16,9 @@ from napari_ddm.models import channels
 from napari_ddm.models.base import Weight, WeightedModel, described, regulariser_field, weight_field
 from napari_ddm.models.channels import PerChannel
 from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName
 from napari_ddm.models.survey import FOR_TRIALS, Geometry, Sample, Survey
 from napari_ddm.models.units import Units
+from napari_ddm.operators.derivatives import DERIVATIVES, RegulariserName
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from ddm_kernels.rows import Terms
 from napari_ddm.checks import real_number
 from napari_ddm.models.base import Weight, WeightedModel, described, isotropic_field, weight_field
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.regularisers import GRADIENT
 from napari_ddm.models.survey import FOR_TRIALS, Geometry, Sample, Survey
 from napari_ddm.models.units import Units
+from napari_ddm.operators.derivatives import GRADIENT
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.models.shot_noise import NoiseModel, windows
+from napari_ddm.estimation.shot_noise import NoiseModel, windows
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from scipy import sparse, special
 
 from napari_ddm.checks import positive_integer, real_number
-from napari_ddm.models.psf import check_fits
-from napari_ddm.psf.sampling import checked_spacing, for_each_axis
+from napari_ddm.operators.psf_arrays import check_fits
+from napari_ddm.psf.axis_checks import checked_spacing, for_each_axis
 
 Array: TypeAlias = NDArray[np.float64]
 

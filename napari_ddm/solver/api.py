@@ -13,8 +13,8 @@ from numpy.typing import DTypeLike
 from napari_ddm.backends.base import Watch
 from napari_ddm.methods.base import Method
 from napari_ddm.models.base import Model
-from napari_ddm.solver.loop import rounds
-from napari_ddm.solver.request import Request, make_request
+from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.result import Result
 
 

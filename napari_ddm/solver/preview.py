@@ -13,11 +13,11 @@ from scipy import ndimage
 
 from napari_ddm.backends.base import Watch
 from napari_ddm.models.base import Model, WeightedModel
-from napari_ddm.solver.automatic import automatic_model
-from napari_ddm.solver.loop import rounds
-from napari_ddm.solver.regions import restricted
-from napari_ddm.solver.request import Request, make_request
+from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.solver.request.options import Request, make_request
+from napari_ddm.solver.request.regions import restricted
 from napari_ddm.solver.result import Result
+from napari_ddm.solver.tuning.automatic import automatic_model
 from napari_ddm.tiling.boxes import Box, Reach
 
 # In the finest pixels, by dimension. It grows with the root of a weight above the automatic one.

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddm_kernels.compilation import entry_point, kernel
-from ddm_kernels.grid import Frame, Grid, columns_at, grid_of, row_at
+from ddm_kernels.frames import Frame, Grid, columns_at, grid_of, row_at
 from ddm_kernels.lanes import (
     LANES,
     Lanes,

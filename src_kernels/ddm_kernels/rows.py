@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ddm_kernels.compilation import kernel, term
-from ddm_kernels.grid import Columns, field_beside
+from ddm_kernels.frames import Columns, field_beside
 from ddm_kernels.lanes import (
     LANES,
     Lanes,

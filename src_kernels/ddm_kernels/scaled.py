@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ddm_kernels.compilation import entry_point, term
 from ddm_kernels.counts import TINY, divergence
-from ddm_kernels.grid import Columns, Frame, columns_at, field_beside, grid_of, row_at
+from ddm_kernels.frames import Columns, Frame, columns_at, field_beside, grid_of, row_at
 from ddm_kernels.lanes import (
     LANES,
     Lanes,

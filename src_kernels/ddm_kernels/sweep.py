@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddm_kernels.compilation import entry_point, kernel
-from ddm_kernels.fence import Fence
-from ddm_kernels.grid import Frame, columns_at, frame_of, grid_of, grown, row_at
+from ddm_kernels.fixed_boundary import Fence
+from ddm_kernels.frames import Frame, columns_at, frame_of, grid_of, grown, row_at
 from ddm_kernels.lanes import LANES, Pointer, load, pointer_to, shifted, store
 from ddm_kernels.layout import Row, aligned_zeros
 from ddm_kernels.rows import Coupling, Step, Terms, measure_row

@@ -13,8 +13,8 @@ import napari_ddm as ddm
 from napari_ddm.backends.base import Watch
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.io.file_arrays import TiffArray
-from napari_ddm.solver.loop import rounds
-from napari_ddm.solver.request import make_request
+from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.solver.request.options import make_request
 from tests.backends.conftest import running_cluster
 from tests.helpers import blocks, with_own_disk
 

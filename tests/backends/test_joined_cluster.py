@@ -35,7 +35,7 @@ def test_two_nodes_give_the_result_of_threads(cluster, way):
 def test_the_cluster_runs_our_code_rather_than_its_own(cluster, tmp_path):
     copy = tmp_path / "napari_ddm"
     shutil.copytree(Path(ddm.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
-    method = copy / "methods/tile_state.py"
+    method = copy / "local_solvers/tile_state.py"
     method.write_text(method.read_text().replace("return np.asarray(", "return 0 * np.asarray("))
     script = f"""
         import numpy as np, napari_ddm as ddm

@@ -6,7 +6,7 @@ from qtpy.QtCore import QSettings
 from qtpy.QtWidgets import QApplication
 
 from napari_ddm.gui import streaming, widgets
-from napari_ddm.solver.run import Run
+from napari_ddm.solver.driver.run import Run
 
 
 @pytest.fixture(autouse=True)

@@ -8,7 +8,7 @@ from qtpy.QtWidgets import QAbstractButton, QAbstractSlider, QComboBox, QLineEdi
 
 import napari_ddm as ddm
 from napari_ddm.cli import main
-from napari_ddm.gui.controls import psf as kinds
+from napari_ddm.gui.controls import psf_choice as kinds
 from napari_ddm.models.catalogue import MODELS
 from tests.examples import holes
 from tests.gui.conftest import field, pixels_under

@@ -4,7 +4,7 @@ import tifffile
 
 import napari_ddm as ddm
 from napari_ddm.gui import model_widget
-from napari_ddm.gui.controls import psf as kinds
+from napari_ddm.gui.controls import psf_choice as kinds
 from tests.examples import lopsided_psf
 from tests.gui.conftest import field
 from tests.helpers import blocks

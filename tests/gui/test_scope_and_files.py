@@ -9,9 +9,9 @@ from napari.layers import Labels
 
 import napari_ddm as ddm
 from napari_ddm.cli import main
-from napari_ddm.gui.controls import psf as kinds
+from napari_ddm.gui.controls import psf_choice as kinds
 from napari_ddm.gui.controls.scope import DRAWN
-from napari_ddm.solver.storage import Storage
+from napari_ddm.solver.state.storage import Storage
 from tests.gui.conftest import field, pixels_under
 from tests.helpers import Lazy, blocks
 

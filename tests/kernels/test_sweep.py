@@ -3,8 +3,8 @@ import pytest
 from ddm_kernels import fidelities, layout, norms, sweep
 from ddm_kernels.rows import Coupling, Terms
 
-from napari_ddm.models.regularisers import GRADIENT, HESSIAN
 from napari_ddm.models.survey import Geometry
+from napari_ddm.operators.derivatives import GRADIENT, HESSIAN
 from tests.helpers import blocks
 from tests.oracle import gradient, hessian
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import napari_ddm as ddm
 from napari_ddm.methods import Overlap
-from napari_ddm.models.blur import Blur
+from napari_ddm.operators.blur import Blur
 from tests.examples import MODELS, example
 from tests.helpers import blocks
 

@@ -50,7 +50,7 @@ def test_the_energy_never_rises(tiling, method, beta):
 )
 @pytest.mark.parametrize("coarse", [False, True])
 def test_a_round_is_the_papers_corrections_in_turn(shape, spacing, coarse, monkeypatch):
-    monkeypatch.setattr("napari_ddm.methods.coarse_mesh._TOLERANCE", 1e-12)
+    monkeypatch.setattr("napari_ddm.methods._coarse_mesh._TOLERANCE", 1e-12)
     f, beta, tile, overlap, mesh = blocks(shape), 1e-3, 5, 2, 4
     spaces = []
     for colour in np.ndindex((2,) * f.ndim):

@@ -6,7 +6,7 @@ from scipy import ndimage, signal
 
 import napari_ddm as ddm
 from benchmarks.specimens import filaments, psnr
-from napari_ddm.methods import momentum
+from napari_ddm.local_solvers import momentum
 from tests.examples import METHODS, lopsided_psf
 from tests.helpers import Lazy, blocks
 from tests.oracle import Oracle, blurred

@@ -40,7 +40,7 @@ class Link:
             arguments, environment = ["local", str(self._folder)], private_environment(self._folder)
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (lives as long as the process)
         self._process = subprocess.Popen(
-            [sys.executable, "-m", "napari_ddm.backends.cluster.driver", *arguments],
+            [sys.executable, "-m", "napari_ddm.backends.cluster.ray_process", *arguments],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._log,

@@ -4,7 +4,7 @@ from magicgui.widgets import ComboBox, Container
 from napari.layers import Image
 
 from napari_ddm.axis_names import default_axes
-from napari_ddm.gui.controls.layout import align_labels
+from napari_ddm.gui.controls.containers import align_labels
 from napari_ddm.gui.layers import finest_data, guess_axes
 
 _ROLES = {"Z": "Z", "Y": "Y", "X": "X", "Time": "T", "Channel": "C", "Other": "?"}

@@ -7,19 +7,19 @@ from napari.layers import Image
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ddm.gui.controls.axis_roles import AxisRoles
-from napari_ddm.gui.controls.cluster import ClusterControls
-from napari_ddm.gui.controls.fields import ModelFields
+from napari_ddm.gui.controls.cluster_choice import ClusterControls
+from napari_ddm.gui.controls.containers import Section, group
 from napari_ddm.gui.controls.layer_choice import LayerChoice
-from napari_ddm.gui.controls.layout import Section, group
 from napari_ddm.gui.controls.method_choice import MethodChoice
+from napari_ddm.gui.controls.model_fields import ModelFields
 from napari_ddm.gui.controls.number_edit import NumberEdit
-from napari_ddm.gui.controls.output import OutputControls
+from napari_ddm.gui.controls.output_choice import OutputControls
 from napari_ddm.gui.controls.scope import ScopeControls
 from napari_ddm.gui.display import Look
 from napari_ddm.gui.layers import micrometres_of, shape_of
-from napari_ddm.gui.order import Order
+from napari_ddm.gui.settings import Order
 from napari_ddm.models.base import Model
-from napari_ddm.solver.axes import Axes
+from napari_ddm.solver.request.axes import Axes
 
 
 class Form(QObject):

@@ -5,8 +5,8 @@ from typing import Any
 
 from magicgui.widgets import ComboBox
 
-from napari_ddm.gui.controls.fields import ModelFields
-from napari_ddm.methods.choice import suitable_methods
+from napari_ddm.gui.controls.model_fields import ModelFields
+from napari_ddm.methods.registry import suitable_methods
 
 
 class MethodChoice(ComboBox):

@@ -7,9 +7,9 @@ from magicgui.widgets import ProgressBar
 
 from napari_ddm.backends.base import Watch
 from napari_ddm.gui.controls import words
-from napari_ddm.gui.controls.layout import Text, group
+from napari_ddm.gui.controls.containers import Text, group
 from napari_ddm.gui.job import Job
-from napari_ddm.solver.forecast import seconds_left
+from napari_ddm.solver.resources.forecast import seconds_left
 from napari_ddm.solver.result import Result
 
 

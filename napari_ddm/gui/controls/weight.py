@@ -5,7 +5,7 @@ import math
 import numpy as np
 from magicgui.widgets import Slider
 
-from napari_ddm.gui.controls.layout import row
+from napari_ddm.gui.controls.containers import row
 from napari_ddm.gui.controls.number_edit import NumberEdit
 from napari_ddm.gui.controls.words import numbers
 from napari_ddm.models.base import Weight

@@ -1,0 +1,96 @@
+"""Where a run takes place, and the check of a cluster. The token is never saved or shown."""
+
+import contextlib
+import dataclasses
+
+from magicgui.widgets import ComboBox, LineEdit, Password, PushButton
+from qtpy.QtCore import QSettings
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.backends.choice import choose_backend
+from napari_ddm.backends.cluster.address import Address
+from napari_ddm.backends.cluster.backend import RayBackend
+from napari_ddm.gui.background import Background
+from napari_ddm.gui.controls import words
+from napari_ddm.gui.controls.containers import Section, Text, group
+
+_PLACES = {"This computer": "threads", "Ray on this computer": "ray", "A Ray cluster": "address"}
+_SETTINGS_VERSION = 1
+
+
+class ClusterControls:
+    def __init__(self) -> None:
+        self.backend = ComboBox(
+            label="Run on",
+            choices=list(_PLACES.items()),
+            tooltip="Where the tiles are solved. The same energy is minimised everywhere.",
+        )
+        self.address = LineEdit(
+            value=str(_settings().value("cluster_address", "")),
+            label="Address",
+            tooltip="ray://host:10001, or host:6379 if this computer is a node of the cluster.",
+        )
+        self.address.native.setPlaceholderText("ray://host:10001")
+        self.token = Password(
+            label="Token", tooltip="The cluster's token, if it has one. It is never saved."
+        )
+        self.token.native.setPlaceholderText("RAY_AUTH_TOKEN, if that is set")
+        self.connect_button = PushButton(
+            text="Connect", tooltip="Check that the cluster can run a job, and how large it is."
+        )
+        self.report, self.background = Text(), Background(self._show_trouble)
+        self.controls = group(self.backend, self.address, self.token, self.connect_button)
+        self.section = Section(
+            "", "This computer, or a cluster.", self.controls.native, self.report.native
+        )
+        self.connect_button.changed.connect(self._connect)
+        for control in (self.backend, self.address, self.token):
+            control.changed.connect(self._show_needed)
+        self._show_needed()
+
+    def read(self) -> str | Address:
+        if self.backend.value != "address":
+            return str(self.backend.value)
+        try:
+            address = Address.parse(self.address.value)
+        except ValueError:
+            raise ValueError("Type the cluster's address, such as ray://host:10001.") from None
+        return dataclasses.replace(address, token=self.token.value.strip())
+
+    def remember(self) -> None:
+        if isinstance(address := self.read(), Address):
+            settings = _settings()
+            settings.setValue("version", _SETTINGS_VERSION)
+            settings.setValue("cluster_address", str(address))
+
+    def _show_needed(self) -> None:
+        self.address.visible = self.token.visible = self.backend.value == "address"
+        self.connect_button.visible = self.backend.value != "threads"
+        self.section.rename(f"Run on: {self.backend.current_choice}")
+        self.background.cancel()
+        self.report.say("")
+
+    def _connect(self) -> None:
+        try:
+            make = choose_backend(self.read())
+        except ValueError as error:
+            self._show_trouble(error)
+            return
+
+        def measure(watch: Watch) -> str:
+            with contextlib.closing(make(watch)) as backend:
+                assert isinstance(backend, RayBackend)
+                nodes, cores, memory = backend.resources()
+            return f"Connected: {nodes} node(s), {cores} core(s), {words.size(memory)} of memory."
+
+        self.remember()
+        self.report.say("Connecting…")
+        self.background.submit(measure, self.report.say)
+
+    def _show_trouble(self, error: Exception) -> None:
+        self.report.say(f"Error: {error}")
+
+
+def _settings() -> QSettings:
+    kind, scope = QSettings.Format.IniFormat, QSettings.Scope.UserScope
+    return QSettings(kind, scope, "napari-ddm", "napari-ddm")

@@ -1,0 +1,69 @@
+"""Controls for a model's fields, made from the model's own description."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import create_widget
+from napari.components import LayerList
+from napari.layers import Labels, Shapes
+
+from napari_ddm.gui.controls.layer_choice import LayerChoice
+from napari_ddm.gui.controls.number_edit import NumberEdit
+from napari_ddm.gui.controls.psf_choice import PsfControls
+from napari_ddm.gui.controls.weight import WeightControls
+from napari_ddm.models.base import Description, Model
+
+_REGULARISERS = [("Smooth shapes (hessian)", "hessian"), ("Sharp edges (tv)", "tv")]
+
+
+class ModelFields:
+    def __init__(self, model: type[Model], layers: LayerList) -> None:
+        self._model = model
+        self.controls: dict[str, Any] = {}  # of the fields that hold no array
+        self.basic: list[Any] = []
+        self.advanced: list[Any] = []
+        self.weight: WeightControls | None = None
+        self.psf: PsfControls | None = None
+        self.mask: LayerChoice | None = None
+        for field in model._fields():
+            description: Description = field.metadata["description"]
+            group = self.advanced if description.advanced else self.basic
+            group += self._add(field, description, layers)
+
+    def read(self) -> dict[str, Any]:
+        return {
+            name: control.read() if isinstance(control, NumberEdit) else control.value
+            for name, control in self.controls.items()
+        }
+
+    def sketch(self) -> Model:
+        """The model but for its arrays, so that nothing is loaded or computed."""
+        return self._model(**self.read(), **({"psf": np.ones((1, 1))} if self.psf else {}))
+
+    def _add(
+        self, field: dataclasses.Field[Any], description: Description, layers: LayerList
+    ) -> list[Any]:
+        default: Any = field.default
+        naming: dict[str, Any] = {"name": field.name, "label": description.label}
+        if field.name == "weight":
+            self.weight = WeightControls(description.label, description.help)
+            self.controls[field.name] = self.weight.text
+            return [self.weight.row]
+        if description.kind == "psf":
+            self.psf = PsfControls(layers, description.help, optional=default is None)
+            return self.psf.widgets
+        control: Any
+        if description.kind == "mask":
+            control = LayerChoice(layers, (Labels, Shapes), nothing="NaN pixels only", **naming)
+            control.choose_newest()
+            self.mask = control
+        elif description.kind == "plain":
+            options = {"choices": _REGULARISERS} if field.name == "regularizer" else {}
+            control = create_widget(default, field.type, options=options, **naming)
+            self.controls[field.name] = control
+        else:
+            several = description.kind == "numbers"
+            control = self.controls[field.name] = NumberEdit(default, several=several, **naming)
+        control.tooltip = description.help
+        return [control]

@@ -1,0 +1,48 @@
+"""The file that a run writes, and the memory that it may use."""
+
+from pathlib import Path
+from typing import Any
+
+from magicgui.types import FileDialogMode
+from magicgui.widgets import CheckBox, FileEdit, LineEdit
+
+from napari_ddm.gui.controls.containers import Section, group
+
+
+class OutputControls:
+    def __init__(self) -> None:
+        self.path = FileEdit(
+            mode=FileDialogMode.OPTIONAL_FILE,
+            label="Save to",
+            filter="*.ome.zarr *.ome.tif",
+            tooltip="A path that ends in .ome.zarr or .ome.tif. The result then need not fit in "
+            "memory, and a run that was interrupted resumes.",
+        )
+        self.path.choose_btn.text = "…"
+        self.path.line_edit.value = ""
+        self.path.line_edit.native.setPlaceholderText("only a layer")
+        self.overwrite = CheckBox(
+            text="Replace it if it exists", tooltip="Only once the new result is whole."
+        )
+        self.memory = LineEdit(
+            label="Memory",
+            tooltip="The most to use on each computer. A run that needs more works from the disk.",
+        )
+        self.memory.native.setPlaceholderText("what is free; or such as 4GB")
+        self.controls = group(self.path, self.overwrite, self.memory)
+        self.section = Section(
+            "Output file and memory", "For images too large for memory.", self.controls.native
+        )
+
+    def read(self) -> dict[str, Any]:
+        if (memory := self.memory.value.strip())[-1:].isdigit():
+            raise ValueError(f"Memory needs a unit, as in {memory}GB.")
+        options: dict[str, Any] = {"memory": memory or None}
+        if path := self.path.line_edit.value.strip():
+            options |= {"out": str(Path(path).expanduser().absolute())}
+            options |= {"overwrite": self.overwrite.value}
+        return options
+
+    def ask_for_path(self) -> None:
+        self.section.expand(animate=False)
+        self.path.line_edit.native.setFocus()

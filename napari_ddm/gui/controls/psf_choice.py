@@ -1,0 +1,127 @@
+"""The controls that say where a PSF comes from."""
+
+import math
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import ComboBox, FileEdit, PushButton
+from napari.components import LayerList
+from napari.layers import Image
+
+from napari_ddm.axis_names import SPACE
+from napari_ddm.gui.controls.containers import set_visible
+from napari_ddm.gui.controls.layer_choice import LayerChoice
+from napari_ddm.gui.controls.number_edit import NumberEdit
+from napari_ddm.gui.export_code import data_expression, file_for
+from napari_ddm.gui.layers import edition, finest_data, micrometres_of, shape_of
+from napari_ddm.psf.specifications import Gaussian, Measured, Optics, Recipe
+
+NONE, LAYER, GAUSSIAN = "None", "A layer, as it is", "Gaussian"
+BEADS, FILE = "Beads in a layer", "Beads in a file"
+WIDEFIELD, CONFOCAL = "Widefield optics", "Confocal optics"
+_LARGEST_LAYER = 2**25  # pixels: more is surely the wrong layer
+
+
+class PsfControls:
+    def __init__(self, layers: LayerList, help: str, *, optional: bool) -> None:
+        kinds = [NONE] * optional + [WIDEFIELD, CONFOCAL, BEADS, FILE, GAUSSIAN, LAYER]
+        self.kind = ComboBox(name="psf", label="PSF", choices=kinds, tooltip=help)
+        self.layer = LayerChoice(
+            layers,
+            (Image,),
+            nothing="Choose…",
+            label="Layer",
+            tooltip="With one more axis than space has, the first gives a PSF to each channel.",
+        )
+        self.file = FileEdit(label="File", filter="*.tif *.tiff *.npy", tooltip="A TIFF of beads.")
+        self.file.choose_btn.text, self.file.line_edit.value = "…", ""
+        self.widths = _numbers(
+            "FWHM",
+            "z y x",
+            "The full width at half maximum along each axis, in the unit of the voxel size, or in "
+            "pixels if there is none.",
+        )
+        self.aperture = NumberEdit(None, "such as 1.4", label="NA", tooltip="On the objective.")
+        self.wavelength = _numbers(
+            "Emission",
+            "nm, such as 520",
+            "The wavelength of the light, in nm. Several numbers give one to each channel.",
+        )
+        self.index = NumberEdit(
+            1.515,
+            label="Medium",
+            tooltip="The immersion's refractive index: air 1, water 1.33, oil 1.515.",
+        )
+        self.pinhole = NumberEdit(1, label="Pinhole", tooltip="Its diameter in Airy units.")
+        self.voxel = _numbers(
+            "Voxel",
+            "µm; from the layer",
+            "The image's voxel size in µm, as z y x. Leave it empty if the layer's scale has it.",
+        )
+        self.show_button = PushButton(text="Show the PSF", tooltip="Add it as a layer.")
+        optics = [self.aperture, self.wavelength, self.index, self.voxel]
+        self._needs: dict[str, list[Any]] = {
+            LAYER: [self.layer],
+            BEADS: [self.layer, self.voxel],
+            FILE: [self.file, self.voxel],
+            GAUSSIAN: [self.widths, self.voxel],
+            WIDEFIELD: optics,
+            CONFOCAL: [*optics, self.pinhole],
+        }
+        self._details: list[Any] = [self.layer, self.file, self.widths, *optics[:3]]
+        self._details += [self.pinhole, self.voxel]
+        self.widgets = [self.kind, *self._details, self.show_button]
+        self.kind.changed.connect(self._show_needed)
+        self._show_needed()
+
+    def _show_needed(self) -> None:
+        for control in self._details:
+            set_visible(control, control in self._needs.get(self.kind.value, []))
+        set_visible(self.show_button, self.kind.value != NONE)
+
+    def typed_spacing(self) -> tuple[float, ...] | None:
+        return _listed(self.voxel) if self.voxel in self._needs.get(self.kind.value, []) else None
+
+    def read(self, source: Image, axes: str) -> Recipe | None:
+        kind = self.kind.value
+        if kind in (LAYER, BEADS):
+            return self._from_layer(source, sum(name in SPACE for name in axes))
+        if kind == FILE:
+            if not (path := self.file.line_edit.value.strip()):
+                raise ValueError("Choose the file of beads.")
+            return Measured.from_file(str(Path(path).expanduser().absolute()), is_beads=True)
+        if kind == GAUSSIAN:
+            return Gaussian(_required(self.widths))
+        if kind == NONE:
+            return None
+        [aperture], [index] = _required(self.aperture), _required(self.index)
+        pinhole = _required(self.pinhole)[0] if kind == CONFOCAL else None
+        return Optics(aperture, _required(self.wavelength), index, pinhole)
+
+    def _from_layer(self, source: Image, ndim: int) -> Measured:
+        if (layer := self.layer.layer) is None:
+            raise ValueError("Choose the layer that holds the PSF.")
+        if layer is source or layer.rgb or math.prod(shape_of(layer)) > _LARGEST_LAYER:
+            raise ValueError(
+                f"The layer {layer.name!r} is no PSF. Choose a small grey image of the blur."
+            )
+        spacing = micrometres_of(layer, ("C" * layer.ndim + SPACE[-ndim:])[-layer.ndim :])
+        naming = data_expression(layer), partial(file_for, layer)
+        is_beads = self.kind.value == BEADS
+        return Measured(finest_data(layer), edition(layer), spacing, is_beads, *naming)
+
+
+def _numbers(label: str, hint: str, tooltip: str) -> NumberEdit:
+    return NumberEdit(None, hint, several=True, label=label, tooltip=tooltip)
+
+
+def _listed(control: NumberEdit) -> tuple[float, ...] | None:
+    value = control.read()
+    return value if value is None or isinstance(value, tuple) else (float(value),)
+
+
+def _required(control: NumberEdit) -> tuple[float, ...]:
+    if (numbers := _listed(control)) is None:
+        raise ValueError(f"Fill in {control.label}, for the PSF.")
+    return numbers

@@ -1,0 +1,135 @@
+"""The live preview: the part in view, solved again whenever it or a control changes."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.gui.automatic_values import Groundwork
+from napari_ddm.gui.background import Background, Pace
+from napari_ddm.gui.controls import words
+from napari_ddm.gui.controls.form import Form
+from napari_ddm.gui.controls.status import Status
+from napari_ddm.gui.display import Display, placed_like
+from napari_ddm.gui.layers import edition
+from napari_ddm.gui.overlays.base import Aid, Outcome
+from napari_ddm.gui.settings import Order
+from napari_ddm.gui.viewers import visible_box
+from napari_ddm.models.base import Model
+from napari_ddm.solver.preview import Previewer
+from napari_ddm.solver.result import Result
+from napari_ddm.tiling.boxes import Box
+
+_FIRST_PAUSE = 0.4  # seconds before a slow preview shows its progress
+
+
+def view_of(viewer: Any, order: Order) -> Box:
+    """What is in view of the order's region, counted from the region's start."""
+    if not (view := visible_box(viewer, order.source) & order.region):
+        raise ValueError("Nothing of what is to be solved is in view.")
+    return view.seen_from(order.region)
+
+
+class Preview(Aid):
+    def __init__(
+        self,
+        viewer: Any,
+        form: Form,
+        status: Status,
+        groundwork: Groundwork,
+        on_shown: Callable[[Outcome, Result], object],
+    ) -> None:
+        super().__init__(
+            viewer,
+            "Live preview",
+            "Solve just what is in view, again whenever you change a setting, pan or scroll.",
+        )
+        self._form, self._status, self._groundwork = form, status, groundwork
+        self._on_shown, self.background = on_shown, Background(status.show_error)
+        self._seen: object = None
+        self._kind: object = None
+        form.changed.connect(self._refresh)
+
+    @property
+    def busy(self) -> bool:
+        return self._watch is not None
+
+    @property
+    def _watch(self) -> Watch | None:
+        return self._groundwork.watch("preview") or self.background.watch
+
+    def _restart(self) -> None:
+        if self.layers or self.busy:
+            self._status.say("")
+        self._seen = self._kind = None
+        self.background.cancel()
+        self._groundwork.drop("preview")
+
+    def _update(self) -> None:
+        if self._scene() != self._seen:
+            self._refresh()
+        elif (watch := self._watch) and self._pace.due:
+            self._status.say(f"Preview: {watch.activity[0].lower()}{watch.activity[1:]}…")
+
+    def _scene(self) -> object:
+        """What a preview depends on beside the controls. It is cheap to work out."""
+        if (source := self._form.layer.layer) is None:
+            return ()
+        chosen = (choice.layer for choice in self._form.layer_choices)
+        editions = [edition(layer) for layer in chosen if layer is not None]
+        return visible_box(self._viewer, source), editions
+
+    def _refresh(self) -> None:
+        if not self.box.value or self._orphaned:
+            return
+        self._seen, self._pace = self._scene(), Pace(_FIRST_PAUSE)
+        self.background.cancel()
+        try:
+            order = self._form.read()
+            view = view_of(self._viewer, order)
+            self._groundwork.get(order, "preview", partial(self._solve, order, view))
+        except (ValueError, TypeError) as error:
+            self._groundwork.drop("preview")
+            self._status.show_error(error)
+
+    def _solve(self, order: Order, view: Box, previewer: Previewer) -> None:
+        model = order.weighted(previewer.automatic)
+        patch = previewer.patch(model, view)
+        work = partial(_images, previewer, model, patch)
+        self.background.follow(work, partial(self._show, order, patch, patch != view))
+
+    def _show(self, order: Order, patch: Box, marked: bool, solved: tuple[Result, Any]) -> None:
+        (result, image), source = solved, order.source
+        if self._orphaned or source not in self._viewer.layers:
+            return
+        box = patch.moved(order.region.start)
+        if self._kind != (kind := (source.unique_id, source.ndim, order.look)):
+            name, place = f"{source.name} preview", placed_like(source, box.start)
+            self._kind, self._display = (
+                kind,
+                Display(source, order.kind, order.look, name, [image], place),
+            )
+            if source.blending == "additive" and not order.kind._segments:
+                self._display.layers[0].blending = "translucent_no_depth"  # to hide the source
+            self._put(source, self._display.layers)
+        self._move(box.start)
+        self._display.show([image])
+        if self.layers[-1].bounding_box.visible != marked:
+            self.layers[-1].bounding_box.visible = marked
+        self._pace = Pace(_FIRST_PAUSE)
+        what = "the marked patch; zoom in to see all of the view" if marked else "what is in view"
+        step = "" if result.converged else f", at step {result.iterations}"
+        self._status.say(f"Preview of {what}{step}. {words.chosen_values(result.model)}".strip())
+        self._on_shown(Outcome(source, box, image), result)
+
+
+def _images(
+    previewer: Previewer, model: Model, patch: Box, watch: Watch
+) -> Iterator[tuple[Result, Any]]:
+    pace = Pace(_FIRST_PAUSE)
+    for result, inner in previewer.solve(model, patch, watch):
+        if pace.due and not result.converged:
+            with pace:
+                image = result.image[inner].copy()
+            yield result, image
+    yield result, result.image[inner]

@@ -1,0 +1,23 @@
+"""The PSF in use, as layers at the source's scale."""
+
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+from numpy.typing import NDArray
+
+from napari_ddm.gui.settings import Order
+
+
+def psf_layers(order: Order, found: list[NDArray[Any]]) -> list[Image]:
+    source, layers = order.source, []
+    for number, psf in enumerate(found, 1):
+        name = f"PSF of {source.name}" + f", channel {number}" * (len(found) > 1)
+        own = order.axes.named_space[-psf.ndim :]
+        scale, units = source.scale[own], [source.units[axis] for axis in own]
+        # Its centre goes to the plane in view, wherever the image is.
+        middle = source.extent.world.mean(axis=0)[own] - scale * (np.array(psf.shape) // 2)
+        place = {"scale": scale, "units": units, "translate": middle}
+        look = {"colormap": "inferno", "gamma": 0.4, "contrast_limits": (0, psf.max())}
+        layers.append(Image(psf, name=name, rgb=False, **place, **look))
+    return layers

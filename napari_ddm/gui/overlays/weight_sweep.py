@@ -1,0 +1,94 @@
+"""The part in view at several weights, as a stack to scroll through."""
+
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from magicgui.widgets import PushButton
+from napari.layers import Layer
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.gui.automatic_values import Groundwork
+from napari_ddm.gui.background import Background
+from napari_ddm.gui.controls import words
+from napari_ddm.gui.controls.form import Form
+from napari_ddm.gui.controls.layer_choice import unlisted
+from napari_ddm.gui.controls.status import Status
+from napari_ddm.gui.display import Display, Look, placed_like
+from napari_ddm.gui.overlays.live_preview import view_of
+from napari_ddm.gui.settings import Order
+from napari_ddm.gui.viewers import current_pixel, guard_removals
+from napari_ddm.models.base import Model
+from napari_ddm.solver.preview import Previewer
+from napari_ddm.tiling.boxes import Box
+
+_FACTORS = 2.0 ** np.arange(-3, 4)
+
+
+class Sweep:
+    def __init__(self, viewer: Any, form: Form, status: Status, groundwork: Groundwork) -> None:
+        self._viewer, self._form, self._status, self._groundwork = viewer, form, status, groundwork
+        self.button = PushButton(
+            text=f"Compare {len(_FACTORS)} weights",
+            tooltip="Solve what is in view with weights from an eighth to eight times the present "
+            "one, as a stack to scroll through.",
+        )
+        self.background = Background(status.show_error)
+        self.layer: Layer | None = None
+        self.button.changed.connect(self._start)
+        viewer.dims.events.point.connect(self._say_weight)
+
+    def cancel(self) -> None:
+        self.background.cancel()
+        self._groundwork.drop("sweep")
+
+    def close(self) -> None:
+        self.cancel()
+        self._viewer.dims.events.point.disconnect(self._say_weight)
+
+    def _start(self) -> None:
+        try:
+            order = self._form.read()
+            self._status.say("Comparing weights; a first run compiles for some seconds…")
+            view = view_of(self._viewer, order)
+            self._groundwork.get(order, "sweep", partial(self._solve, order, view))
+        except (ValueError, TypeError) as error:
+            self._status.show_error(error)
+
+    def _solve(self, order: Order, view: Box, previewer: Previewer) -> None:
+        models = [order.weighted(previewer.automatic, factor) for factor in _FACTORS]
+        patch, images = previewer.patch(models[-1], view), []
+
+        def take(image: Any) -> None:
+            images.append(image)
+            self._status.say("Comparing weights…", 100 * len(images) // len(models))
+            if len(images) == len(models) and order.source in self._viewer.layers:
+                self._show(order, patch.moved(order.region.start), models, np.stack(images))
+
+        self.background.follow(partial(_images, previewer, models, patch), take)
+
+    def _show(self, order: Order, box: Box, models: list[Model], stack: Any) -> None:
+        source, look = order.source, Look(order.look.invert)
+        place = placed_like(source, box.start, stacked=True)
+        display = Display(source, order.kind, look, f"{source.name} weights", [stack], place)
+        [self.layer], self._weights = display.layers, [vars(model)["weight"] for model in models]
+        self.layer.metadata["napari_ddm"] = {"version": 1, "weights": self._weights}
+        guard_removals(self._viewer)
+        unlisted.add(self.layer)
+        self._viewer.add_layer(self.layer)
+        display.show([stack])
+        self._viewer.dims.set_point(-self.layer.ndim, len(models) // 2)
+        self._say_weight()
+
+    def _say_weight(self) -> None:
+        if self.layer is not None and self.layer in self._viewer.layers and self.layer.visible:
+            weight = words.numbers(self._weights[current_pixel(self._viewer, self.layer)[0]])
+            self._status.say(f"The stack shows weight {weight}. Its slider is below the image.")
+
+
+def _images(previewer: Previewer, models: list[Model], patch: Box, watch: Watch) -> Iterator[Any]:
+    for model in models:
+        result, inner = deque(previewer.solve(model, patch, watch), maxlen=1).pop()
+        yield result.image[inner]

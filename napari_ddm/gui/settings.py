@@ -1,0 +1,88 @@
+"""What a widget's controls ask for, frozen so that another thread can work on it."""
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Labels, Shapes
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.gui.display import Look
+from napari_ddm.gui.layers import edition, finest_data, shape_of
+from napari_ddm.gui.masks import mask_from
+from napari_ddm.models.base import Model, WeightedModel
+from napari_ddm.models.channels import collapsed
+from napari_ddm.psf.specifications import Notify, Recipe, Scene
+from napari_ddm.solver.preview import Previewer
+from napari_ddm.solver.request.axes import Axes
+from napari_ddm.solver.request.options import Request, make_request
+from napari_ddm.solver.request.regions import cropped, restricted
+from napari_ddm.tiling.boxes import Box
+
+_SHAPING = ("axes", "spacing", "tol")  # the options that a preview follows
+
+
+@dataclass(frozen=True)
+class Order:
+    source: Image
+    kind: type[Model]
+    fields: dict[str, Any]  # the model's, but for its PSF and mask
+    options: dict[str, Any]  # those of `solve`
+    region: Box
+    factor: float = 1.0  # times the automatic weight, where `fields` gives none
+    psf: Recipe | None = None
+    mask: Labels | Shapes | None = None
+    look: Look = field(default_factory=Look)
+
+    @functools.cached_property
+    def axes(self) -> Axes:
+        return Axes.parse(self.options["axes"], shape_of(self.source))
+
+    @property
+    def scene(self) -> Scene:
+        return Scene.of(self.axes.names, self.axes.shape, self.options["spacing"])
+
+    @property
+    def basis(self) -> object:
+        """All that the automatic values depend on."""
+        layers = [edition(layer) for layer in (self.source, self.mask) if layer is not None]
+        shaping = [self.options[name] for name in _SHAPING]
+        return layers, self.fields | {"weight": None}, shaping, self.region, self.psf
+
+    def sketch(self) -> Model:
+        """The region's model without its arrays, so that nothing is loaded or computed."""
+        return self._with({"psf": np.ones((1, 1))} if self.psf else {})
+
+    def model(self, notify: Notify = lambda _: None, *, masked: bool = True) -> Model:
+        """The region's model. Making its arrays can take seconds."""
+        arrays: dict[str, Any] = {}
+        if self.psf:
+            found = self.psf.make(self.scene, notify)
+            arrays["psf"] = found if len(found) > 1 else found[0]
+        if self.mask is not None and masked:
+            arrays["mask"] = mask_from(self.mask, self.source)
+        return self._with(arrays)
+
+    def request(self, model: Model) -> Request:
+        return make_request(cropped(finest_data(self.source), self.region), model, **self.options)
+
+    def previewer(self, watch: Watch) -> Previewer:
+        model, data = self.model(), cropped(finest_data(self.source), self.region)
+        if isinstance(model, WeightedModel):
+            model = model._replace(weight=None)
+        shaping = {name: self.options[name] for name in _SHAPING}
+        return Previewer(make_request(data, model, **shaping), watch)
+
+    def weighted(self, automatic: Model, times: float = 1) -> Model:
+        """The model with its automatic values, and this order's weight or a multiple of that."""
+        if not isinstance(automatic, WeightedModel):
+            return automatic
+        if (weight := vars(self.sketch())["weight"]) is None:
+            weight, times = automatic.weight, times * self.factor
+        if times != 1:  # few digits, for people will write them down
+            weight = collapsed([float(f"{times * each:.3g}") for each in np.ravel(weight)])
+        return automatic._replace(weight=weight)
+
+    def _with(self, arrays: dict[str, Any]) -> Model:
+        return restricted(self.kind(**self.fields, **arrays), self.axes, self.region)

@@ -1,0 +1,78 @@
+"""The steps of the scaled gradient iteration, and the safeguard that keeps it from diverging.
+
+The iteration is proven for a fixed metric, but this one follows the iterate. So a round that ends
+too far above the best energy so far is taken back, and taken again without momentum and with half
+the step. That must succeed in the end, since a step of 0 leaves the energy as it was.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from ddm_kernels.rows import Step
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Cell, Task
+from napari_ddm.local_solvers.step_sizes import per_weight
+from napari_ddm.methods.base import Round, phase
+from napari_ddm.models.energy import Energy, Sums
+from napari_ddm.tiling.grid import Tile
+
+_LONGEST = 1.2  # in steps of Richardson-Lucy; with momentum, 4/3 is the limit
+MOST_TRIES = 40
+
+
+class Momentum:
+    """`allowance` is how many times the best energy a round may end with."""
+
+    def __init__(self, energy: Energy, allowance: float) -> None:
+        self._energy, structure = energy, energy.structure
+        self._norm, self._length = structure.derivative.norm(structure.geometry), _LONGEST
+        self._allowance, self._level = allowance, energy.rounding_level
+        self._taken, self._best = 0, math.inf
+
+    def take(self, sums: Sums, count: int, *, afresh: bool = False) -> NDArray[np.float64]:
+        """The next steps from an iterate with these sums."""
+        first, travel = 0 if afresh else self._taken, self._energy.travel(sums)
+        self._taken, table = first + count, []
+        # The lead's steps stop growing where the regulariser alone could take a pixel all the way.
+        brake = self._energy.terms.weight * self._norm / (travel or 1)
+        for n in range(first, self._taken):
+            share = 2 / (n + 2)
+            tau = self._length / (share + brake) if travel else 0.0
+            sigma = brake / (share + brake) * per_weight(self._energy) / self._norm**2
+            table.append(Step(tau, 2 / (n + 3), sigma, share))
+        return np.array(table)
+
+    @property
+    def notes(self) -> dict[str, float]:
+        """What a checkpoint keeps."""
+        return {"momentum_steps": self._taken, "step_length": self._length, "best": self._best}
+
+    def resume(self, notes: dict[str, float]) -> None:
+        self._taken, self._length = int(notes["momentum_steps"]), notes["step_length"]
+        self._best = notes["best"]
+
+    def guard(
+        self, tiles: list[Tile], sums: Sums, attempt: Callable[[], Round], undo: Task
+    ) -> Round:
+        """Run a round, from an iterate with these sums, as often as it takes."""
+        yield from phase(tiles, _remember)
+        for _ in range(MOST_TRIES):
+            if self.accepts(sums, after := (yield from attempt())):
+                return after
+            yield from phase(tiles, undo)
+        return sums
+
+    def accepts(self, before: Sums, after: Sums) -> bool:
+        """Whether a round stands. If not, the next steps are shorter."""
+        self._best = min(self._best, before[0])
+        if after[0] <= self._allowance * self._best + self._level:
+            return True
+        self._length, self._taken = self._length / 2, 0
+        return False
+
+
+def _remember(cell: Cell) -> Sums:
+    cell.state.solver.remember()
+    return ()

@@ -1,0 +1,72 @@
+"""One tile's arrays, as the kernels need them."""
+
+import math
+from typing import Any
+
+import numpy as np
+from ddm_kernels import layout
+from ddm_kernels.fixed_boundary import Fence, FreeDuals
+from ddm_kernels.rows import Terms
+from ddm_kernels.sweep import Sweep
+from numpy.typing import NDArray
+
+from napari_ddm.local_solvers.step_sizes import NO_STEPS
+from napari_ddm.models.energy import Energy, Sums
+from napari_ddm.tiling.grid import Tile
+
+_SLAB_PIXELS = 2**16
+
+
+class TileState:
+    """The image, the first iterate, zero duals, and `extra` fields of zeros after them.
+
+    `data`, `primal` and the stacks `duals` and `fields` are views with the shape of the domain.
+    """
+
+    def __init__(
+        self,
+        energy: Energy,
+        tile: Tile,
+        pixels: NDArray[Any],
+        guess: NDArray[Any] | None,
+        extra: int = 0,
+    ) -> None:
+        shape, units = tile.domain.shape, energy.units
+        self.first_extra = layout.DUAL + energy.structure.duals
+        self.state = layout.new_state(shape, self.first_extra + extra, units.dtype)
+        self.fields = fields = layout.fields_of(self.state, shape)
+        self.data, self.primal = fields[layout.DATA], fields[layout.PRIMAL]
+        self.duals = fields[layout.DUAL : self.first_extra]
+        self.core = tile.core.within(tile.domain)
+
+        # In slabs, since NumPy copies its input first when fields of one array meet.
+        thickness = _SLAB_PIXELS // math.prod(shape[1:]) + 1
+        for slab in (slice(at, at + thickness) for at in range(0, shape[0], thickness)):
+            units.load(pixels[slab], out=self.data[slab])
+            if guess is not None:
+                units.load(guess[slab], out=self.primal[slab])
+            energy.start(self.data[slab], out=self.primal[slab])
+        offset = energy.result_units.offset / energy.result_units.scale
+        self.sweep = Sweep(self.state, shape[-1], self.core, offset)
+
+    def solution(self) -> NDArray[Any]:
+        return np.asarray(self.primal[self.core])
+
+
+class FencedState(TileState):
+    """A tile of a method without overlap. Its one-pixel rim holds boundary conditions."""
+
+    free: NDArray[Any]  # the table of the duals that local steps change
+
+    def free_duals(
+        self, along: tuple[int, ...], across: tuple[int, ...], *, inverted: bool = False
+    ) -> FreeDuals:
+        shape, components = self.data.shape, len(self.duals)
+        return FreeDuals(shape, self.core, components, along, across, inverted=inverted)
+
+    def advance(self, terms: Terms, fence: Fence, steps: NDArray[np.float64]) -> None:
+        self.sweep.run(terms, fence, steps, measure=False, everywhere=True, free=self.free)
+
+    def measure(self, terms: Terms) -> Sums:
+        """The core's sums. The rim must hold its owners' values."""
+        return self.sweep.run(terms, Fence(), NO_STEPS, measure=True, everywhere=True)

@@ -1,0 +1,147 @@
+"""Convolution with mirrored borders, and its exact adjoint.
+
+A is `scipy.ndimage.convolve(u, psf, mode="reflect")`: mirror the image into a margin, filter, crop.
+Its adjoint pads with zeros, filters with the flipped PSF, and folds the margin back in.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from ddm_kernels.filters import BLOCK, weighted_sum
+from ddm_kernels.lanes import LANES
+from ddm_kernels.layout import aligned_zeros
+from numpy.typing import NDArray
+from scipy import fft
+
+from napari_ddm.operators.blur import Blur
+
+
+def norm(blur: Blur, shape: tuple[int, ...]) -> float:
+    """A bound on ‖A‖, from row and column sums. Mirroring can take it above 1."""
+    sizes = np.abs(blur.psf)
+    if blur.symmetric:
+        return float(sizes.sum())
+    corners = tuple(map(min, shape, (2 * length for length in sizes.shape)))
+    columns = Convolution(Blur(sizes / sizes.sum(), float), corners).adjoint(np.ones(corners))
+    return float(sizes.sum() * math.sqrt(columns.max()))
+
+
+class Convolution:
+    """A blur on images of one shape. Each result is a view that the next call overwrites."""
+
+    def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
+        self._shape, self._pads = shape, blur.pads(shape)
+        self._inner = tuple(slice(a, a + n) for (a, _), n in zip(self._pads, shape, strict=True))
+        padded = tuple(n + sum(pad) for pad, n in zip(self._pads, shape, strict=True))
+        kinds: dict[str, Any] = {"fft": _FourierFilter, "cosine": _CosineFilter}
+        self._filter = kinds.get(blur.way, _DirectFilter)(blur, padded)
+        self._mirrors, self._own_adjoint = list(self._find_mirrors()), blur.way == "cosine"
+
+    def apply(self, image: NDArray[Any]) -> NDArray[Any]:
+        padded = self._filter.input
+        padded[self._inner] = image
+        for margin, mirrored in self._mirrors:
+            padded[margin] = padded[mirrored]
+        return np.asarray(self._filter.run(flipped=False)[self._inner])
+
+    def adjoint(self, image: NDArray[Any]) -> NDArray[Any]:
+        if self._own_adjoint:
+            return self.apply(image)
+        padded = self._filter.input
+        padded[self._inner] = image
+        for margin, _ in self._mirrors:
+            padded[margin] = 0
+        spread = self._filter.run(flipped=True)
+        for margin, mirrored in reversed(self._mirrors):
+            spread[mirrored] += spread[margin]
+        return np.asarray(spread[self._inner])
+
+    def _find_mirrors(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+        """Pieces of the margin and what each mirrors, in an order in which they can be filled."""
+        for axis, ((low, high), length) in enumerate(zip(self._pads, self._shape, strict=True)):
+            before, after = (slice(None),) * axis, self._inner[axis + 1 :]
+            # A margin wider than the image mirrors the mirror image, and so on.
+            for edge in range(low, 0, -length):
+                width = min(length, edge)
+                piece, mirrored = slice(edge - width, edge), slice(edge + width - 1, edge - 1, -1)
+                yield (*before, piece, *after), (*before, mirrored, *after)
+            for edge in range(low + length, low + length + high, length):
+                width = min(length, low + length + high - edge)
+                stop = edge - 1 - width if edge > width else None
+                piece, mirrored = slice(edge, edge + width), slice(edge - 1, stop, -1)
+                yield (*before, piece, *after), (*before, mirrored, *after)
+
+
+class _DirectFilter:
+    """Filters in turn. The margins keep a row's taps from reaching another row's pixels."""
+
+    def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
+        strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+        self._taps = [
+            (
+                (np.array(each.shape) // 2 - np.argwhere(each)) @ strides,
+                each[each != 0].astype(blur.dtype),
+            )
+            for each in blur.filters
+        ]
+        guard = (int(strides @ blur.margins) // BLOCK + 2) * BLOCK
+        self._start, self._stop = guard, guard + math.prod(shape)
+        self._rows = [aligned_zeros((self._stop + guard,), blur.dtype) for _ in range(2)]
+        self._images = [row[self._start : self._stop].reshape(shape) for row in self._rows]
+        self.input = self._images[0]
+
+    def run(self, *, flipped: bool) -> NDArray[Any]:
+        for done, (distances, weights) in enumerate(self._taps):
+            source, target = self._rows[done % 2], self._rows[1 - done % 2]
+            steps = -distances if flipped else distances
+            weighted_sum(source, steps, weights, target, self._start, self._stop)
+            target[self._stop : self._stop + BLOCK] = 0  # what the last block wrote beyond the end
+        return self._images[len(self._taps) % 2]
+
+
+class _FourierFilter:
+    """Circular convolution. The margins keep it from wrapping around."""
+
+    def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
+        # Kernels read rows in whole lanes, so the last row needs room after it.
+        lengths = [fft.next_fast_len(n, real=True) for n in (*shape[:-1], shape[-1] + LANES)]
+        self._crop = tuple(map(slice, shape))
+        self._whole = np.zeros(lengths, blur.dtype)
+        self.input = self._whole[self._crop]
+        kernel = np.zeros(lengths)
+        kernel[tuple(map(slice, blur.psf.shape))] = blur.psf
+        kernel = np.roll(kernel, [-margin for margin in blur.margins], range(len(shape)))
+        self._transfer = fft.rfftn(kernel).astype(np.result_type(blur.dtype, 1j))
+
+    def run(self, *, flipped: bool) -> NDArray[Any]:
+        spectrum = fft.rfftn(self._whole)
+        spectrum *= self._transfer.conj() if flipped else self._transfer
+        filtered: NDArray[Any] = fft.irfftn(spectrum, self._whole.shape, overwrite_x=True)
+        return filtered[self._crop]
+
+
+class _CosineFilter:
+    """A symmetric PSF with mirrored borders is diagonal in the cosine basis, with no margin."""
+
+    def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
+        self.input = aligned_zeros((math.prod(shape) + LANES,), blur.dtype)[:-LANES].reshape(shape)
+        transfer = blur.psf.astype(blur.dtype)
+        for length, taps in zip(shape[::-1], blur.psf.shape[::-1], strict=True):
+            angles = np.outer(np.arange(taps) - taps // 2, np.arange(length) * np.pi / length)
+            cosines = np.cos(angles).astype(blur.dtype)
+            # Plane by plane, for long inner loops. BLAS would start threads that take the cores.
+            planes = np.ascontiguousarray(np.moveaxis(transfer, -1, 0))
+            transfer = np.empty((length, *planes.shape[1:]), blur.dtype)
+            for plane, weights in zip(transfer, cosines.T, strict=True):
+                np.einsum("t,t...->...", weights, planes, out=plane)
+        self._transfer = transfer
+
+    def run(self, *, flipped: bool) -> NDArray[Any]:
+        spectrum = fft.dctn(self.input, overwrite_x=True)
+        spectrum *= self._transfer
+        filtered = fft.idctn(spectrum, overwrite_x=True)
+        if not np.may_share_memory(filtered, self.input):
+            self.input[...] = filtered
+        return self.input

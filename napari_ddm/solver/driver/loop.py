@@ -1,0 +1,116 @@
+"""The one loop that `solve`, `iterate`, `stream`, the widgets and the command line all consume."""
+
+import contextlib
+import errno
+import functools
+import sys
+import warnings
+from collections.abc import Generator, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.io.opened import as_dask
+from napari_ddm.io.stored_image import StoredImage, Subsampled
+from napari_ddm.solver.driver.progress import progress_bar
+from napari_ddm.solver.driver.recovery import LastingRun
+from napari_ddm.solver.driver.run import Run
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.resources.budget import check_result_fits
+from napari_ddm.solver.result import Result
+from napari_ddm.solver.state.storage import blank_image
+from napari_ddm.solver.state.writing import notes_on, write_output, written_levels
+
+
+class StalledWarning(UserWarning):
+    """The gap stopped shrinking before it reached the tolerance."""
+
+
+def rounds(
+    request: Request, watch: Watch, canvas: NDArray[Any] | StoredImage | None = None
+) -> Generator[Result, None, None]:
+    """A result after each round. Closing the generator releases everything.
+
+    A result's image is fetched from the workers when it is first read, into `canvas` if that is
+    given, and can be read only until the generator resumes. The last is always fetched. Whoever
+    brings a canvas has checked that it fits, and shown the model's notices.
+    """
+    if canvas is None:
+        check_result_fits(request)
+        for notice in request.model._notices():
+            warnings.warn(notice, stacklevel=3)
+    stored = canvas if isinstance(canvas, StoredImage) else blank_image(request)
+    with (
+        _full_disk_explained(request),
+        contextlib.closing(LastingRun(request, watch, stored)) as lasting,
+        progress_bar(request, watch) as show,
+    ):
+        fetch = functools.partial(lasting.do, functools.partial(_image, request, canvas))
+        while True:
+            run = lasting.do(_after_a_round)
+            result = run.result(fetch)
+            show(run.records[-1])
+            if run.finished:
+                break
+            try:
+                yield result
+            except GeneratorExit:
+                if not sys.is_finalizing():  # by then the workers have gone
+                    lasting.save()
+                raise
+            finally:
+                result._expire()
+        if output := request.output:
+            notes = notes_on(request, result, finished=True)
+            lasting.do(Run.store)
+            try:
+                lasting.do(lambda run: write_output(output, run.storage, notes, watch))
+            except PermissionError:  # so that repeating the run takes no step again
+                with contextlib.suppress(OSError):
+                    lasting.save()
+                raise
+            result = run.result(lambda: written_levels(output)[0])
+        else:
+            result._secure()
+    if any(problem.stopping.stalled for problem in run.problems):
+        remedy = " dtype=np.float64 may go further." if request.dtype == np.float32 else ""
+        reached = "" if result.gap is None else f" at a gap of {result.gap:.2g}"
+        warnings.warn(
+            f"The run stopped making progress{reached}, short of tol={request.tol:g}.{remedy}",
+            StalledWarning,
+            stacklevel=3,
+        )
+    yield result
+
+
+def _after_a_round(run: Run) -> Run:
+    run.take_round()
+    return run
+
+
+def _image(request: Request, canvas: NDArray[Any] | StoredImage | None, run: Run) -> Any:
+    if not isinstance(canvas, StoredImage) and (request.is_small or not request.output):
+        return run.assemble(canvas)
+    run.store()
+    return as_dask(Subsampled(run.storage.image, (1,) * len(request.axes.shape)))
+
+
+@contextlib.contextmanager
+def _full_disk_explained(request: Request) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        # NumPy reports a short write without its cause.
+        if error.errno not in (
+            errno.ENOSPC,
+            errno.EDQUOT,
+            errno.EFBIG,
+        ) and "requested and" not in str(error):
+            raise
+        where, remedy = "for temporary files", "Free some space, or set TMPDIR to a larger disk"
+        if request.output:
+            where = f"that holds {str(request.output.path)!r}"
+            remedy = "Free some space and repeat the run, which resumes from its last checkpoint"
+        raise OSError(errno.ENOSPC, f"The disk {where} is full. {remedy}.") from error

@@ -1,0 +1,35 @@
+"""The progress bar of scripts and of the command line."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+from napari_ddm.backends.base import Watch
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.result import Record
+
+
+@contextlib.contextmanager
+def progress_bar(request: Request, watch: Watch) -> Iterator[Callable[[Record], None]]:
+    """It counts steps, and says beside them what is going on within a round."""
+    if not request.progress:
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(desc=request.model.title, total=request.max_iter, unit=" steps", miniters=0) as bar:
+        state = ""
+
+        def show_activity() -> None:
+            share = "" if watch.fraction is None else f" ({watch.fraction:.0%})"
+            bar.set_postfix_str(f"{state}{watch.activity}{share}", refresh=watch.fraction is None)
+            bar.update(0)
+
+        def show(record: Record) -> None:
+            nonlocal state
+            words = f"energy {record.energy:.6g}" if record.gap is None else f"gap {record.gap:.1e}"
+            state = f"{words}; "
+            bar.set_postfix_str(words, refresh=False)
+            bar.update(record.iterations - bar.n)
+
+        watch.on_report = show_activity
+        yield show

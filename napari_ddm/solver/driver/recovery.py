@@ -1,0 +1,72 @@
+"""A run that outlives its workers."""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+from napari_ddm.backends.base import Backend, Watch, WorkerLostError
+from napari_ddm.io.stored_image import StoredImage
+from napari_ddm.io.work_folder import WorkFolder
+from napari_ddm.solver.driver.run import Run
+from napari_ddm.solver.request.options import Request
+
+Outcome = TypeVar("Outcome")
+
+_MOST_LOSSES = 3  # with no step forward between them
+
+
+class LastingRun:
+    """When a worker is lost, the run is set up anew on those that are left or can be started.
+
+    It goes on from its last checkpoint, or from the start, and takes the same steps again.
+    """
+
+    def __init__(self, request: Request, watch: Watch, image: StoredImage) -> None:
+        self._request, self._watch, self._image = request, watch, image
+        self._folder = WorkFolder(request.output.path if request.output else None)
+        self._backend: Backend | None = None
+        self._run: Run | None = None
+        self._steps = 0
+
+    def do(self, action: Callable[[Run], Outcome]) -> Outcome:
+        for _ in range(_MOST_LOSSES):
+            try:
+                run = self._run or self._catch_up()
+                outcome = action(run)
+            except WorkerLostError as error:
+                loss = str(error)
+                self._release_workers()
+                warnings.warn(f"{loss.splitlines()[0]} The run goes on.", stacklevel=2)
+            else:
+                self._steps = run.steps
+                return outcome
+        raise ConnectionError(
+            f"Workers were lost {_MOST_LOSSES} times over. If they run out of memory, give a "
+            f"smaller memory=. {loss}"
+        )
+
+    def save(self) -> None:
+        """A last checkpoint, if the workers are still there."""
+        if self._run:
+            with contextlib.suppress(WorkerLostError):
+                self._run.save()
+
+    def close(self) -> None:
+        try:
+            self._release_workers()
+        finally:
+            self._folder.close()
+
+    def _catch_up(self) -> Run:
+        self._backend = self._request.backend(self._watch)
+        run = Run(self._request, self._backend, self._folder, self._image)
+        while run.steps < self._steps and not run.finished:
+            run.take_round()
+        self._run = run
+        return run
+
+    def _release_workers(self) -> None:
+        backend, self._backend, self._run = self._backend, None, None
+        if backend:
+            backend.close()

@@ -1,0 +1,1 @@
+"""What was asked for: checked options, axes, per-pixel inputs and regions."""

@@ -1,0 +1,187 @@
+"""A call's options, checked before any work starts."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_ddm.backends.base import Backend, Watch
+from napari_ddm.backends.choice import choose_backend
+from napari_ddm.checks import positive_integer, real_number, truth
+from napari_ddm.io.opened import Calibration
+from napari_ddm.io.output import Output
+from napari_ddm.io.source import Source
+from napari_ddm.methods.base import Method
+from napari_ddm.methods.registry import choose_method
+from napari_ddm.models.base import Model
+from napari_ddm.models.energy import Structure
+from napari_ddm.models.survey import Geometry
+from napari_ddm.solver.request.axes import Axes, Slice
+from napari_ddm.solver.request.input_arrays import Mask
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Source
+    model: Model
+    mask: Mask | None
+    axes: Axes
+    structure: Structure
+    tile: tuple[int, ...] | None
+    method: Method
+    backend: Callable[[Watch], Backend]
+    workers: int | None
+    tol: float
+    max_iter: int | None
+    dtype: np.dtype[Any]
+    memory: int | None
+    progress: bool
+    calibration: Calibration
+    output: Output | None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a copy of the image in memory costs next to nothing."""
+        return math.prod(self.axes.shape) <= 2**20
+
+    @property
+    def pixel_type(self) -> np.dtype[Any]:
+        """That of the pixels as tiles hold them, with NaN where they are masked."""
+        own = self.source.dtype.newbyteorder("=")
+        return np.result_type(own, np.float32) if self.mask else own
+
+    def writing(self, **changes: Any) -> "Request":
+        """With these changes to its output, if it has one."""
+        return replace(self, output=self.output and replace(self.output, **changes))
+
+    def copied_slices(self) -> list[Slice]:
+        """Those of alpha, which goes into the result as it is."""
+        return [s for s in self.axes.slices() if s.channel is None and not self.model._segments]
+
+
+def make_request(
+    image: object,
+    model: object,
+    *,
+    axes: object = None,
+    spacing: object = None,
+    tile: object = None,
+    method: object = "overlap",
+    backend: object = "threads",
+    workers: object = None,
+    tol: object = 1e-3,
+    max_iter: object = None,
+    dtype: Any = np.float32,
+    out: object = None,
+    overwrite: object = False,
+    memory: object = None,
+    progress: object = False,
+) -> Request:
+    source = Source(image)
+    if not isinstance(model, Model):
+        hint = f"Call it: {model.__name__}()" if isinstance(model, type) else "Try ROF()"
+        raise TypeError(f"model must be a model, not {model!r}. {hint}.")
+    opened = source.opened
+    roles = Axes.parse(opened.axes if opened and axes is None else axes, source.shape)
+    calibration = opened._calibration if opened else Calibration((None,) * len(source.shape))
+    if spacing is None:
+        spacing = calibration.along(roles.named_space)
+    geometry = _geometry(spacing, roles)
+    if spacing is not None:
+        given = _along_space("spacing", spacing, roles)
+        steps = (given.get(axis, step) for axis, step in enumerate(calibration.steps))
+        calibration = replace(calibration, steps=tuple(step and float(step) for step in steps))
+    mask, output = Mask.of(model, roles), None
+    model._check_counts(roles.channels, roles.problems)
+    precision = _float_type(dtype)
+    if out is not None:
+        allowed = truth("overwrite", overwrite)
+        output = Output.of(
+            out,
+            allowed,
+            roles.names,
+            roles.shape,
+            precision,
+            calibration,
+            is_labels=model._segments,
+        )
+        output.check_path([*source.paths(), *(mask.source.paths() if mask else [])])
+    tolerance = real_number("tol", tol)
+    if tolerance == 0 and max_iter is None:
+        raise ValueError("tol=0 would never stop. Give max_iter too.")
+    return Request(
+        source,
+        model,
+        mask,
+        roles,
+        model._structure(geometry, precision),
+        _tile_edges(tile, roles),
+        choose_method(method, model),
+        choose_backend(backend),
+        None if workers is None else positive_integer("workers", workers),
+        tolerance,
+        None if max_iter is None else positive_integer("max_iter", max_iter),
+        precision,
+        None if memory is None else _bytes(memory),
+        bool(progress),
+        calibration,
+        output,
+    )
+
+
+def _along_space(name: str, values: Any, axes: Axes) -> dict[int, Any]:
+    names = "".join(axes.names[axis] for axis in axes.named_space)
+    if not isinstance(values, list | tuple | np.ndarray) or np.ndim(values) != 1:
+        raise TypeError(
+            f"{name} must list a number for each spatial axis ({names}), not {values!r}."
+        )
+    if len(values) != len(names):
+        raise ValueError(
+            f"{name} has {len(values)} values, but needs one for each spatial axis ({names})."
+        )
+    return dict(zip(axes.named_space, values, strict=True))
+
+
+def _geometry(spacing: object, axes: Axes) -> Geometry:
+    given = _along_space(
+        "spacing", [1] * len(axes.named_space) if spacing is None else spacing, axes
+    )
+    steps = {axis: real_number("spacing", step, positive=True) for axis, step in given.items()}
+    return Geometry(
+        axes.spatial_shape,
+        tuple(steps[axis] / min(steps.values()) for axis in axes.space),
+        tuple(nth for nth, axis in enumerate(axes.named_space) if axis not in axes.space),
+    )
+
+
+def _tile_edges(tile: object, axes: Axes) -> tuple[int, ...] | None:
+    if tile is None:
+        return None
+    if not isinstance(tile, list | tuple | np.ndarray):
+        tile = [tile] * len(axes.named_space)
+    given = _along_space("tile", tile, axes)
+    edges = {axis: positive_integer("tile", edge) for axis, edge in given.items()}
+    return tuple(edges[axis] for axis in axes.space)
+
+
+def _float_type(dtype: Any) -> np.dtype[Any]:
+    try:
+        chosen: np.dtype[Any] | None = np.dtype(dtype)
+    except TypeError:
+        chosen = None
+    if dtype is None or chosen is None or chosen not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, not {dtype!r}.")
+    return chosen
+
+
+def _bytes(memory: object) -> int:
+    if not isinstance(memory, str):
+        return math.ceil(real_number("memory", memory, positive=True))
+    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([KMGT])(I?))?B?\s*", memory.upper())
+    if not match:
+        raise ValueError(f"memory must be a number of bytes or a size like '4GB', not {memory!r}.")
+    number, prefix, binary = match.groups()
+    return _bytes(float(number) * (1024 if binary else 1000) ** " KMGT".index(prefix or " "))

@@ -1,0 +1,48 @@
+"""Solving a box of an image as if it were the whole."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from napari_ddm.io.opened import OpenedImage, as_dask
+from napari_ddm.models.base import Model
+from napari_ddm.solver.request.axes import Axes
+from napari_ddm.tiling.boxes import Box
+
+
+def cropped(image: Any, region: Box) -> Any:
+    """Nothing is read. Of a region with more axes than the image, the first count."""
+    if isinstance(image, OpenedImage):
+        return dataclasses.replace(
+            image,
+            _levels=[cropped(image._levels[0], region)],
+            _calibration=image._calibration.from_pixel(region.start),
+        )
+    ndim = len(image.shape)
+    if region.shape[:ndim] == tuple(image.shape):
+        return image
+    lazily_sliced = isinstance(image, np.ndarray) or hasattr(image, "dask")
+    return (image if lazily_sliced else as_dask(image))[region.slices[:ndim]]
+
+
+def problems_in(axes: Axes, region: Box) -> tuple[list[int], list[int]]:
+    """The numbers of the channels, and of the problems, that a region meets."""
+    met = {
+        number: each.channel or 0
+        for number, each in enumerate(axes.solved_slices())
+        if each.meets(region)
+    }
+    return sorted({*met.values()}), list(met)
+
+
+def restricted(model: Model, axes: Axes, region: Box) -> Model:
+    """The model for a region: with its part of the mask, and the values of its channels."""
+    model._check_counts(axes.channels, axes.problems)
+    if region.shape == axes.shape:
+        return model
+    if (mask := getattr(model, "mask", None)) is not None:
+        own = axes.of_mask(tuple(mask.shape))
+        part = Box(*(tuple(ends[axis] for axis in own) for ends in (region.start, region.stop)))
+        model = model._replace(mask=cropped(mask, part))
+    return model._of_part(*problems_in(axes, region))

@@ -1,0 +1,1 @@
+"""What a run needs: its tiles within the memory budget, and a forecast of its cost."""

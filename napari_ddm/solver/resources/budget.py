@@ -1,0 +1,185 @@
+"""The grid of a run, where its state lives, and whether there is room for it."""
+
+import math
+from typing import NamedTuple
+
+from ddm_kernels.layout import pitch_for
+
+from napari_ddm.io.work_folder import WorkFolder
+from napari_ddm.local_solvers.selection import solver_kind
+from napari_ddm.machine import usable_memory
+from napari_ddm.methods.overlap import Overlap
+from napari_ddm.solver.request.options import Request
+from napari_ddm.tiling.grid import Grid
+from napari_ddm.tiling.planning import fitting_grid, plan_grid, regular_grid
+
+_BYTES_FOR_A_TILE = 10_000  # its Python objects
+_SERIAL = 0.4  # the share of a step with a wide PSF that is no transform
+_WORTH_THE_MEMORY = 1.25
+# For passes, by dimension: the overlap in pixels on each side, and a tile that takes a few seconds.
+_PASS_OVERLAP, _PASS_PIXELS = {2: 64, 3: 16}, {2: 2**24, 3: 3 * 2**24}
+_MOST_HELD = 1.5  # domains over cores, beyond which a narrower overlap is better
+_USABLE = 0.85  # of the memory; the rest is for buffers
+_GUESS_BYTES = 32  # for a pixel, while a start is interpolated
+_MOST_TILES = 10**6
+
+
+class Plan(NamedTuple):
+    grid: Grid
+    covered: int | None = None  # with the state on disk, the steps that the overlap covers
+
+
+def make_plan(request: Request, workers: int, memory: int, *, shares_transforms: bool) -> Plan:
+    """`memory` is what the workers can use between them."""
+    room, needed = (
+        memory - _result_bytes(request),
+        _state_bytes(request, request.method._fields(request.structure)),
+    )
+    what, remedy = "This run", "Solve a crop, or use a cluster"
+    if needed <= room:
+        grid = choose_grid(request, workers, shares_transforms=shares_transforms)
+        if (needed := _bytes_in_memory(request, grid)) <= room:
+            return Plan(grid)
+    if not isinstance(request.method, Overlap):
+        remedy = "Only the default method, overlap, can keep its state on disk"
+    elif plan := _plan_passes(request, request.method, workers, room):
+        return plan
+    elif request.tile:
+        remedy = "Let the tiles be planned, or allow more memory"
+    elif blur := request.structure.blur:
+        what = f"This run, with a psf of {'×'.join(map(str, blur.psf.shape))},"
+        remedy = "Crop the psf or use fewer workers, for not even its tiles fit"
+    else:
+        remedy = "Not even its tiles fit: " + ("allow more" if request.output else "give out=")
+    raise ValueError(_shortage(what, needed + _result_bytes(request), memory, request, remedy))
+
+
+def choose_grid(request: Request, workers: int, *, shares_transforms: bool = False) -> Grid:
+    axes, method, shape = request.axes, request.method, request.axes.spatial_shape
+    overlap, cut = method._overlap(request.structure), method._cut_axes(len(shape))
+    if request.tile:
+        return regular_grid(shape, request.tile[:cut] + shape[cut:], overlap)
+    chunks = tuple(request.source.chunks[axis] for axis in axes.space)
+    shares = workers * method._turns(len(shape))
+    grid = plan_grid(shape, overlap, shares, axes.problems, chunks, cut)
+    # A wide PSF's overlap can cost more than sharing out the transforms of fewer tiles.
+    transformed = any(blur.way in ("cosine", "fft") for blur in request.structure.blurs)
+    wasteful = workers / _held(grid) < _WORTH_THE_MEMORY / (_SERIAL + (1 - _SERIAL) / workers)
+    if shares_transforms and transformed and wasteful:
+        return plan_grid(shape, overlap, 1, axes.problems, chunks, cut)
+    return grid
+
+
+class ResultTooLargeError(ValueError):
+    """It has to go to a file."""
+
+
+def check_result_fits(request: Request) -> None:
+    if (needed := _result_bytes(request)) > _USABLE * (room := usable_memory(request.memory)):
+        remedy = "Give it a path to be written to (out=)"
+        raise ResultTooLargeError(
+            _shortage("The result", round(needed / _USABLE), room, request, remedy)
+        )
+
+
+def check_disk(request: Request, plan: Plan, folder: WorkFolder) -> bool:
+    """Refuse a run that would fill the disk. Returns whether there is room for checkpoints."""
+    needed, room = disk_needed(request, plan), folder.room()
+    if needed > room:
+        remedy = "write elsewhere" if request.output else "set TMPDIR to a larger disk"
+        raise ValueError(
+            f"This run needs up to {needed / 1e9:.3g} GB of disk space in "
+            f"{str(folder.path.parent)!r}, more than the {room / 1e9:.3g} GB that is free. "
+            f"Free some, or {remedy}."
+        )
+    return bool(plan.covered) or needed + 2 * _stored_bytes(request) <= room
+
+
+def disk_needed(request: Request, plan: Plan) -> int:
+    output = request.output.bytes_needed if request.output else 0
+    if not plan.covered:
+        return output + 2 * _state_bytes(request, 1)
+    # A pass reads one copy of the state and writes the next. A PSF's round keeps its start too.
+    copies = 3 if request.structure.blur else 2
+    pixels = math.prod(request.axes.shape) * request.pixel_type.itemsize
+    return output + pixels + copies * _stored_bytes(request)
+
+
+def memory_needed(request: Request, plan: Plan, workers: int) -> int:
+    visit = _bytes_in_a_visit(request, tuple(map(max, plan.grid.domain_lengths())))
+    state = workers * visit if plan.covered else _bytes_in_memory(request, plan.grid)
+    return state + _result_bytes(request)
+
+
+def _stored_bytes(request: Request) -> int:
+    return _state_bytes(request, solver_kind(request.structure).changing_numbers(request.structure))
+
+
+def _plan_passes(request: Request, method: Overlap, workers: int, room: int) -> Plan | None:
+    """The widest overlap that leaves tiles mostly core, or failing that the narrowest."""
+    structure, shape = request.structure, request.axes.spatial_shape
+    reach = max(solver_kind(structure).step_reach(structure).before)
+    covered = method.steps or max(_PASS_OVERLAP[structure.ndim] // reach, 1)
+
+    def fits(domain: tuple[int, ...]) -> bool:
+        return workers * _bytes_in_a_visit(request, domain) <= _USABLE * room
+
+    def is_handy(domain: tuple[int, ...]) -> bool:
+        largest = max(_PASS_PIXELS[structure.ndim], math.prod(8 * n for n in overlap.widths))
+        return fits(domain) and math.prod(domain) <= largest
+
+    while True:
+        overlap = Overlap(covered)._overlap(structure)
+        if request.tile:
+            grid: Grid | None = regular_grid(shape, request.tile, overlap)
+        else:
+            grid = fitting_grid(shape, overlap, is_handy, -(-workers // request.axes.problems))
+        last = covered == 1 or method.steps is not None
+        usable = grid and fits(tuple(map(max, grid.domain_lengths())))
+        if grid and usable and (last or _held(grid) <= _MOST_HELD):
+            return Plan(grid, covered) if grid.count <= _MOST_TILES else None
+        if last:
+            return None
+        covered //= 2
+
+
+def _held(grid: Grid) -> float:
+    return math.prod(map(sum, grid.domain_lengths())) / math.prod(cuts[-1] for cuts in grid.cuts)
+
+
+def _bytes_in_memory(request: Request, grid: Grid) -> int:
+    *rows, columns = grid.domain_lengths()
+    held = math.prod(map(sum, rows)) * sum(map(pitch_for, columns))
+    strips = math.prod(map(sum, [*rows, columns])) - math.prod(request.axes.spatial_shape)
+    state = (held + strips) * request.method._fields(request.structure) * request.dtype.itemsize
+    each = _transform_bytes(request, tuple(map(max, grid.domain_lengths()))) + _BYTES_FOR_A_TILE
+    return (state + each * grid.count) * request.axes.problems
+
+
+def _bytes_in_a_visit(request: Request, domain: tuple[int, ...]) -> int:
+    fields = request.method._fields(request.structure) + 1  # one for the copy of the rim
+    state = math.prod(domain[:-1]) * pitch_for(domain[-1]) * fields * request.dtype.itemsize
+    beside = request.pixel_type.itemsize + _GUESS_BYTES * request.model._fills_in
+    decoded = request.source.file.chunk_bytes if request.source.file else 0
+    transforms = _transform_bytes(request, domain)
+    return max(state + transforms, decoded) + math.prod(domain) * beside + _BYTES_FOR_A_TILE
+
+
+def _transform_bytes(request: Request, domain: tuple[int, ...]) -> int:
+    return max((blur.bytes_for(domain) for blur in request.structure.blurs), default=0)
+
+
+def _state_bytes(request: Request, fields: int) -> int:
+    return math.prod(request.axes.shape) * fields * request.dtype.itemsize
+
+
+def _result_bytes(request: Request) -> int:
+    return 0 if request.output else _state_bytes(request, 1)
+
+
+def _shortage(what: str, needed: int, room: int, request: Request, remedy: str) -> str:
+    limit = "that memory= allows" if room == request.memory else "that is free"
+    return (
+        f"{what} needs {needed / 1e9:.3g} GB of memory, more than the {room / 1e9:.3g} GB "
+        f"{limit}. {remedy}."
+    )

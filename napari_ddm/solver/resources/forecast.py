@@ -1,0 +1,56 @@
+"""Rough guesses at what a run will take, before it starts and while it goes on."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from napari_ddm.machine import usable_cores, usable_memory
+from napari_ddm.models.base import WeightedModel
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.resources.budget import disk_needed, make_plan, memory_needed
+from napari_ddm.solver.result import Record
+
+# On one core, for a pixel: a step for each of its duals, a step's blur, and all that is not steps.
+_DUAL_SECONDS, _FILTER_SECONDS, _TRANSFORM_SECONDS, _FIXED_SECONDS = 0.6e-9, 15e-9, 80e-9, 10e-9
+_TRIAL_SECONDS = 0.015  # for each step of a trial, to choose a channel's weight
+_PADDED_TRIALS = 5  # times as long, where a patch is padded by a measured 3D PSF
+_ON_DISK = 2.0  # times as long as in memory
+
+
+class Forecast(NamedTuple):
+    seconds: float
+    memory: int
+    disk: int
+    on_disk: bool  # the state does not fit in memory
+
+
+def forecast(request: Request, steps: int | None = None) -> Forecast:
+    """For this computer's threads. No pixel is read. `steps` are those that a preview took."""
+    workers, room = request.workers or usable_cores(), usable_memory(request.memory)
+    plan, structure = make_plan(request, workers, room, shares_transforms=True), request.structure
+    model, step = request.model, _DUAL_SECONDS * structure.duals
+    if blur := structure.blur:
+        shape = structure.geometry.shape
+        padding = math.prod(
+            1 + sum(pad) / n for pad, n in zip(blur.pads(shape), shape, strict=True)
+        )
+        step += padding * (_TRANSFORM_SECONDS if blur.way in ("cosine", "fft") else _FILTER_SECONDS)
+    each = _FIXED_SECONDS + step * (steps or model._usual_steps)
+    seconds = each * math.prod(request.axes.shape) / workers * (_ON_DISK if plan.covered else 1)
+    if isinstance(model, WeightedModel) and model.weight is None:
+        padded = _PADDED_TRIALS if blur and blur.way == "fft" and structure.ndim == 3 else 1
+        seconds += padded * _TRIAL_SECONDS * model._trial_steps * request.axes.channels
+    disk = disk_needed(request, plan) if plan.covered or request.output else 0
+    return Forecast(seconds, memory_needed(request, plan, workers), disk, bool(plan.covered))
+
+
+def seconds_left(history: Sequence[Record], tol: float) -> float | None:
+    """From the gap's fall over the second half of the rounds, as a power of the step count."""
+    then, now = history[(len(history) - 1) // 2], history[-1]
+    if not (then.gap and now.gap and 0 < tol < now.gap < then.gap):
+        return None
+    if now.iterations <= then.iterations:
+        return None
+    power = math.log(then.gap / now.gap) / math.log(now.iterations / then.iterations)
+    steps = now.iterations * math.expm1(math.log(now.gap / tol) / max(power, 1))
+    return steps * (now.seconds - then.seconds) / (now.iterations - then.iterations)

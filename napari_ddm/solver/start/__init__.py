@@ -1,0 +1,1 @@
+"""Better first iterates, from the same problem on a coarser grid."""

@@ -1,0 +1,136 @@
+"""A start for strong smoothing, from the same problem with half as many pixels along each axis.
+
+Steps carry information one pixel at a time, so wide flat areas take long to settle. It is the dual
+that settles them, so it is brought over too. The coarse problem may start from a coarser one.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from ddm_kernels.fixed_boundary import component_along
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Cell, Key, Task
+from napari_ddm.methods.overlap import Overlap
+from napari_ddm.models.base import WeightedModel
+from napari_ddm.models.survey import Geometry, Survey
+from napari_ddm.models.units import Units
+from napari_ddm.solver.state.tile_store import Tiled
+from napari_ddm.solver.tuning.sampler import lattice
+from napari_ddm.tiling.boxes import Box, Reach
+from napari_ddm.tiling.grid import Tile
+
+# The coarse problem is solved in this process, which bounds the image.
+_LEAST_PIXELS, _MOST_PIXELS, _LEAST_LENGTH = 2**15, 2**26, 16
+# It pays once weight · ‖∇‖ is this many times the mean difference between neighbours.
+_STRONG = 4.0
+_FLAT = 1e-6
+
+Solve = Callable[[NDArray[Any], WeightedModel, tuple[float, ...]], list[NDArray[Any]]]
+
+
+def coarse_starts(
+    tiled: Tiled, model: WeightedModel, survey: Survey, units: Units, solve: Solve
+) -> dict[Key, Task]:
+    """Tasks that set each tile's start, if that pays. Cells must still hold their tiles' pixels.
+
+    `solve(image, model, spacing)` gives a result, and then its duals.
+    """
+    request, geometry = tiled.request, survey.geometry
+    factors = _factors(geometry)
+    suits = isinstance(request.method, Overlap) and 2 in factors
+    if not (suits and _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS):
+        return {}
+    tiles = {Key(survey.number, tile.position): tile for tile in tiled.tiles}
+    axis = int(np.flatnonzero(np.equal(factors, 2))[-1])
+    tasks = {k: functools.partial(_roughness, t, axis, geometry, units) for k, t in tiles.items()}
+    roughness = np.sort(np.concatenate([*tiled.backend.run(tasks).values()])).mean()
+    pull = model._weight_of(survey) / units.scale * request.structure.derivative.norm(geometry)
+    if not 0 < _STRONG * roughness < pull:
+        return {}
+
+    whole = Box.of_shape(tuple(n // k for n, k in zip(geometry.shape, factors, strict=True)))
+    image = np.empty(whole.shape, units.dtype)
+    owned = {key: _blocks(tile.core, factors) & whole for key, tile in tiles.items()}
+    tasks = {
+        key: functools.partial(_means, tiles[key], box, factors, units)
+        for key, box in owned.items()
+        if box
+    }
+    size = tiled.largest * units.dtype.itemsize
+    tiled.backend.collect(
+        tasks, lambda key, means: np.copyto(image[owned[key].slices], means), size
+    )
+    if np.ptp(image) < _FLAT * max(pull, 1):  # as when all the contrast is in an odd last row
+        return {}
+    spacing = tuple(np.multiply(geometry.spacing, factors).tolist())
+    state = solve(image, model._rescaled(survey, units.scale, min(spacing)), spacing)
+
+    around, starts = Reach.all_round(len(factors), 2), dict[Key, Task]()
+    for key, tile in tiles.items():
+        box = _blocks(tile.domain, factors).essential_domain(around, whole)
+        parts = [field[box.slices] for field in state]
+        starts[key] = functools.partial(_start, parts, box, factors, tile.domain)
+    return starts
+
+
+def _factors(geometry: Geometry) -> tuple[int, ...]:
+    """The most finely sampled axes are halved."""
+    axes, finest = zip(geometry.shape, geometry.spacing, strict=True), min(geometry.spacing)
+    return tuple(2 if n >= _LEAST_LENGTH and step < 2 * finest else 1 for n, step in axes)
+
+
+def _blocks(box: Box, factors: tuple[int, ...]) -> Box:
+    """Those whose first pixel lies in the box."""
+    ends = (box.start, box.stop)
+    return Box(*(tuple(-(-n // k) for n, k in zip(each, factors, strict=True)) for each in ends))
+
+
+def _working(pixels: NDArray[Any], units: Units) -> NDArray[Any]:
+    units.load(pixels, out := np.empty(pixels.shape, units.dtype))
+    return out
+
+
+def _roughness(
+    tile: Tile, axis: int, geometry: Geometry, units: Units, cell: Cell
+) -> NDArray[np.float64]:
+    """Differences along an axis, on the image's sparse lattice."""
+    shift = tuple(int(n == axis) for n in range(len(geometry.shape)))
+    box = tile.core & Box.of_shape(geometry.shape).moved(tuple(-n for n in shift))
+    here, beside = (
+        _working(cell.state[each.within(tile.domain)][lattice(box, geometry.shape)], units)
+        for each in (box, box.moved(shift))
+    )
+    return np.asarray(np.abs(beside - here), float).ravel()
+
+
+def _means(
+    tile: Tile, blocks: Box, factors: tuple[int, ...], units: Units, cell: Cell
+) -> NDArray[Any]:
+    box = Box(*(tuple(np.multiply(each, factors)) for each in (blocks.start, blocks.stop)))
+    values = _working(cell.state[box.within(tile.domain)], units)
+    for axis in np.flatnonzero(np.equal(factors, 2)):
+        before = (slice(None),) * axis
+        values = values[*before, ::2] + values[*before, 1::2]
+    values /= np.prod(factors)
+    return values
+
+
+def _start(
+    coarse: list[NDArray[Any]], box: Box, factors: tuple[int, ...], domain: Box, cell: Cell
+) -> None:
+    """A dual lies between two pixels, so along its own axis every other one is a mean."""
+    for number, (field, out) in enumerate(zip(coarse, cell.state.solver.changing, strict=True)):
+        for axis in np.flatnonzero(np.equal(factors, 2))[::-1]:
+            pixels = np.arange(domain.start[axis], domain.stop[axis])
+            finer = field.take(pixels // 2 - box.start[axis], axis, mode="clip")
+            if number == 1 + component_along(axis, len(factors)):
+                before = field.take((pixels - 1) // 2 - box.start[axis], axis, mode="clip")
+                before[(slice(None),) * axis + (pixels == 0,)] = 0
+                finer += before
+                finer *= 0.5
+            field = finer
+        rest = zip(domain.within(box), factors, strict=True)
+        out[...] = field[*(part if factor == 1 else slice(None) for part, factor in rest)]

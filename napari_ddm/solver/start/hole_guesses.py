@@ -1,0 +1,91 @@
+"""A first guess for missing pixels, from the same problem on a coarser grid.
+
+Steps carry information one pixel at a time, so a wide hole would take long to fill. The coarse
+problem starts from a coarser one in turn, until no hole is left. Blocks are laid over the whole
+image and the step count is fixed, so the guess does not depend on the tiling.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Backend, Cell, Key
+from napari_ddm.local_solvers.guess import Guess
+from napari_ddm.models.survey import Geometry, Survey
+from napari_ddm.tiling.boxes import Box, Reach
+from napari_ddm.tiling.grid import Tile
+
+_MOST_COARSE_PIXELS = 2**22  # the coarse problem is solved in this process
+
+
+def guesses(
+    backend: Backend,
+    survey: Survey,
+    tiles: list[Tile],
+    fill: Callable[[NDArray[np.float64], tuple[float, ...]], tuple[NDArray[Any], float]],
+) -> tuple[dict[Key, Guess], float]:
+    """A guess for each tile, and the depth of the holes. Cells must hold their tiles' pixels.
+
+    `fill(image, spacing)` fills in a coarse image, and gives the depth of its holes.
+    """
+    geometry, depth = survey.geometry, 1.0
+    factors = _factors(geometry)
+    whole = _blocks(Box.of_shape(geometry.shape), factors)
+    totals = np.zeros((2, *whole.shape))
+    keyed = {Key(survey.number, tile.position): tile for tile in tiles}
+    tasks = {key: functools.partial(_block_sums, tile, factors) for key, tile in keyed.items()}
+    for key, sums in backend.run(tasks).items():
+        totals[:, *_blocks(keyed[key].core, factors).slices] += sums
+    known = totals[1] > 0
+    coarse = np.divide(totals[0], totals[1], out=np.full(whole.shape, np.nan), where=known)
+    if not known.all():
+        steps = tuple(step * factor for step, factor in zip(geometry.spacing, factors, strict=True))
+        coarse, coarse_depth = fill(coarse, steps)
+        deep_share = min((~known).mean() * geometry.pixels / survey.missing, 1)
+        depth += float(deep_share * max(factors) * coarse_depth)
+
+    around = Reach((1,) * len(factors), (1,) * len(factors))
+    boxes = {
+        key: _blocks(tile.domain, factors).essential_domain(around, whole)
+        for key, tile in keyed.items()
+    }
+    pieces = {
+        key: Guess(coarse[box.slices].astype(float), box, factors) for key, box in boxes.items()
+    }
+    return pieces, depth
+
+
+def _factors(geometry: Geometry) -> tuple[int, ...]:
+    """Halve the most finely sampled axes, and go on until the coarse image is small enough."""
+    factors, lengths = np.ones(len(geometry.shape), int), np.array(geometry.shape)
+    while True:
+        steps = np.where(factors < lengths, factors * np.array(geometry.spacing), np.inf)
+        factors[steps < 2 * steps.min()] *= 2
+        if math.prod(-(-lengths // factors)) <= _MOST_COARSE_PIXELS:
+            return tuple(factors.tolist())
+
+
+def _blocks(box: Box, factors: tuple[int, ...]) -> Box:
+    return Box(
+        tuple(start // factor for start, factor in zip(box.start, factors, strict=True)),
+        tuple(-(-stop // factor) for stop, factor in zip(box.stop, factors, strict=True)),
+    )
+
+
+def _block_sums(tile: Tile, factors: tuple[int, ...], cell: Cell) -> NDArray[np.float64]:
+    """The sum and the number of the core's known pixels, in each block that it meets."""
+    pixels = cell.state[tile.core.within(tile.domain)]
+    known, blocks = ~np.isnan(pixels), _blocks(tile.core, factors)
+    sums = []
+    for values in (np.where(known, pixels, 0), known):
+        for axis, factor in reversed(list(enumerate(factors))):
+            starts = (
+                np.arange(blocks.start[axis], blocks.stop[axis]) * factor - tile.core.start[axis]
+            )
+            values = np.add.reduceat(values, starts.clip(0), axis, dtype=float)
+        sums.append(values)
+    return np.stack(sums)

@@ -1,0 +1,137 @@
+"""Saving a run, and recognising a saved one. docs/large-images.md gives the format."""
+
+import hashlib
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_ddm.io.tile_files import Mosaic, Piece, find_piece
+from napari_ddm.io.work_folder import WorkFolder
+from napari_ddm.methods.base import Resumable
+from napari_ddm.models.energy import Energy, Sums
+from napari_ddm.models.survey import Survey
+from napari_ddm.solver.driver.problem import Problem
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.result import Record
+from napari_ddm.tiling.boxes import Box
+
+_VERSION = 1
+
+
+class SavedProblem(NamedTuple):
+    log: list[tuple[int, Sums]]
+    notes: dict[str, float]
+    state: Mosaic
+
+
+class Saved(NamedTuple):
+    problems: list[SavedProblem]
+    history: list[Record]
+
+
+class Checkpoints:
+    """Made before any pixel is read, so that one for other options is refused at once."""
+
+    def __init__(self, request: Request, folder: WorkFolder) -> None:
+        self._request, self._folder = request, folder
+        self._identity = {"options": _options(request)}
+        self._found: Any = None
+        try:
+            self._found = folder.read_checkpoint()
+            if self._found is not None and self._found["version"] != _VERSION:
+                self._reject("was made by a later version of napari-ddm")
+            if self._found is not None:
+                theirs = self._found["options"]
+                if other := [k for k, v in self._identity["options"].items() if theirs.get(k) != v]:
+                    self._reject(f"is of a run with another {' and '.join(other)}")
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+            self._reject(f"is damaged ({error!r})")
+
+    def load(self, surveys: list[Survey], energies: list[Energy]) -> Saved | None:
+        """What was saved of this very run, if anything."""
+        self._identity["data"] = [f"{survey.checksum:016x}" for survey in surveys]
+        self._identity["units"] = [[each.units.offset, each.units.scale] for each in energies]
+        if self._found is not None and any(
+            self._found.get(name) != self._identity[name] for name in ("data", "units")
+        ):
+            self._reject("is of a run on other pixels")
+        if self._found is None:
+            return None
+        fresh = self._folder.state
+        try:
+            self._folder.adopt(self._found["folder"])
+            problems = list(map(self._saved_problem, self._found["problems"]))
+            return Saved(problems, [Record(*record) for record in self._found["history"]])
+        except (OSError, KeyError, TypeError, ValueError) as error:
+            self._folder.state = fresh
+            self._reject(f"is damaged: {error}")
+        return None
+
+    def save(self, problems: list[Problem], states: list[Mosaic], history: list[Record]) -> None:
+        """With no problems, it only says whose the files in the folder are."""
+        described = [
+            {
+                "rounds": [[steps, list(sums)] for steps, sums in problem.log],
+                "notes": problem.coordinator.notes,
+                "pieces": [[piece.name, piece.box.start, piece.box.stop] for piece in state.pieces],
+            }
+            for problem, state in zip(problems, states, strict=True)
+            if isinstance(problem.coordinator, Resumable)
+        ]
+        self._folder.write_checkpoint(
+            {"version": _VERSION, **self._identity, "problems": described, "history": history},
+            (piece.name for state in states for piece in state.pieces),
+        )
+
+    def _saved_problem(self, described: dict[str, Any]) -> SavedProblem:
+        pieces: list[Piece] = []
+        for name, start, stop in described["pieces"]:
+            box = Box(tuple(start), tuple(stop))
+            if not (
+                found := name.replace("-", "").isalnum()
+                and find_piece(self._folder.state, name, box)
+            ):
+                raise OSError(f"its file {name!r} is missing or incomplete")
+            pieces.append(found)
+        if sum(piece.box.size for piece in pieces) != self._request.structure.geometry.pixels:
+            raise ValueError("its files do not cover the image")
+        log: list[tuple[int, Sums]] = [
+            (int(n), list(map(float, sums))) for n, sums in described["rounds"]
+        ]
+        return SavedProblem(log, described["notes"], Mosaic(self._folder.state, tuple(pieces)))
+
+    def _reject(self, reason: str) -> None:
+        output, self._found = self._request.output, None
+        if output and not output.overwrite:
+            raise ValueError(
+                f"The unfinished work in {str(self._folder.path)!r} {reason}. Choose another path, "
+                "or allow overwrite to discard it."
+            )
+
+
+def _options(request: Request) -> Any:
+    """All that decides the result. Tiles, workers, memory and the backend may change."""
+    model = request.model
+    fields = {field.name: getattr(model, field.name) for field in model._fields()}
+    fields.pop("mask", None)  # it is part of the pixels
+    options = {
+        "model": type(model).__name__,
+        **{name: _digested(value) for name, value in fields.items()},
+        "shape": request.axes.shape,
+        "axes": request.axes.names,
+        "spacing": request.structure.geometry.spacing,
+        "method": request.method.name,
+        "tol": request.tol,
+        "max_iter": request.max_iter,
+        "dtype": request.dtype.name,
+    }
+    return json.loads(json.dumps(options))
+
+
+def _digested(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return list(map(_digested, value))
+    if isinstance(value, np.ndarray):
+        return [value.shape, hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()]
+    return value.item() if isinstance(value, np.generic) else value

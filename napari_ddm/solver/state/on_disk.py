@@ -1,0 +1,124 @@
+"""Tiles whose state rests on disk, where any worker can take it up."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Backend, Cell, Key, Task
+from napari_ddm.io.tile_files import Mosaic, Piece, StoredPixels, write_piece
+from napari_ddm.local_solvers.guess import Guess
+from napari_ddm.methods.base import Coordinator
+from napari_ddm.models.energy import Energy
+from napari_ddm.solver.driver.problem import Problem
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.state.passes import Passes
+from napari_ddm.solver.state.reading import Pixels, Reader
+from napari_ddm.solver.state.storage import Storage
+from napari_ddm.solver.state.tile_store import Tiled
+from napari_ddm.tiling.boxes import Box
+from napari_ddm.tiling.grid import Tile
+
+
+class OnDisk(Tiled):
+    """The image is first copied to the scratch folder, for it may be slow to read, or far away."""
+
+    def __init__(
+        self, request: Request, backend: Backend, tiles: list[Tile], storage: Storage, covered: int
+    ) -> None:
+        super().__init__(request, backend, tiles)
+        self._storage, self._covered = storage, covered
+        self._passes: list[Passes] = []
+        self._made = 0
+        if not storage.shared:
+            raise ValueError(
+                "The workers have too little memory for this image, and so need a folder that they "
+                f"all share with this computer, which {str(storage.folder.path.parent)!r} is not. "
+                "Give out= a path on shared storage, and install zarr on the nodes."
+            )
+
+    def _loader(self, reader: Reader, key: Key) -> Task:
+        tile = self.cells[key]
+        pixels = reader.pixels(self.slices[key.group].at(tile.core))
+        folder, dtype = self._storage.folder.scratch, self.request.pixel_type
+        return functools.partial(_stage, pixels, folder, self._staged(key), tile, dtype)
+
+    def _staged(self, key: Key) -> Piece:
+        return Piece("-".join(map(str, ("pixels", key.group, *key.name))), self.cells[key].core)
+
+    def begin(
+        self, energies: list[Energy], guesses: dict[Key, Guess], saved: list[Mosaic] | None
+    ) -> list[Coordinator]:
+        folder = self._storage.folder
+        for number, energy in enumerate(energies):
+            keys = [Key(number, tile.position) for tile in self.tiles]
+            pixels = Mosaic(folder.scratch, tuple(map(self._staged, keys)))
+            passes = Passes(
+                energy,
+                self.tiles,
+                self._covered,
+                (pixels, self.request.pixel_type),
+                {key.name: guesses[key] for key in keys if key in guesses},
+                saved[number] if saved else Mosaic(folder.state),
+                str(number),
+                self.request.tol,
+            )
+            self._passes.append(passes)
+        return list(self._passes)
+
+    def run(self, tasks: Mapping[Key, Task], problems: list[Problem]) -> dict[Key, Any]:
+        answers: dict[Key, Any] = {}
+        watch = self.backend.watch
+
+        def take_in(key: Key, answer: Any) -> None:
+            answers[key], activity = answer, "Checking the assembled image"
+            if isinstance(answer, Piece):
+                self._storage.show_piece(problems[key.group], answer)
+                self.note(key, answer, problems[key.group])
+                activity = f"Pass {self._made + 1} over the tiles"
+            watch.report(f"{activity}: {len(answers)} of {len(tasks)}", len(answers) / len(tasks))
+
+        self.backend.share(self._visible_first(tasks), take_in)
+        self._made += any(isinstance(answer, Piece) for answer in answers.values())
+        return answers
+
+    def assemble(self, problems: list[Problem], image: NDArray[Any]) -> None:
+        for problem, passes in zip(problems, self._passes, strict=True):
+            for tile in self.tiles:
+                values = image[problem.slice.at(tile.core)]
+                passes.state.read(tile.core, values[None])
+                problem.energy.result_units.restore(values, out=values)
+
+    def duals(self) -> NDArray[Any]:
+        structure, shape = self.request.structure, self.request.axes.spatial_shape
+        stack = np.empty((1 + structure.duals, *shape), self.request.dtype)
+        self._passes[0].state.read(Box.of_shape(shape), stack)
+        return stack[1:]
+
+    def stored(self, problems: list[Problem], *, whole: bool) -> list[Mosaic]:
+        return [passes.state for passes in self._passes]
+
+    def _visible_first(self, tasks: Mapping[Key, Task]) -> Iterator[tuple[Key, Task]]:
+        waiting, focus = list(tasks)[::-1], None
+        while waiting:
+            if (latest := self.backend.watch.focus) and latest != focus:
+                focus = latest
+                waiting.sort(key=functools.partial(self._remoteness, focus), reverse=True)
+            key = waiting.pop()
+            yield key, tasks[key]
+
+    def _remoteness(self, focus: Box, key: Key) -> tuple[bool, float]:
+        """Whether a tile is out of view, and how far it is from the view's centre."""
+        box = self._boxes[key]
+        offsets = np.add(box.start, box.stop) - focus.start - focus.stop
+        return not box & focus, float(np.linalg.norm(offsets))
+
+
+def _stage(
+    pixels: Pixels, folder: Path, piece: Piece, tile: Tile, dtype: np.dtype[Any], cell: Cell
+) -> None:
+    write_piece(folder, piece, pixels().astype(dtype, copy=False)[None], tile.side_overlap)
+    cell.state = StoredPixels(Mosaic(folder, (piece,)), tile.domain, dtype)

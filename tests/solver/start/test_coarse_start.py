@@ -1,0 +1,43 @@
+import numpy as np
+import pytest
+
+import napari_ddm as ddm
+from napari_ddm.solver.start import coarse_start
+from tests.helpers import blocks, rms
+
+CASES = [
+    pytest.param((201, 190), None, ddm.ROF(1), id="odd"),
+    pytest.param((2, 190, 201), None, ddm.ROF((1, 2), beta=1e-6), id="channels"),
+    pytest.param((200, 200), (1, 1.5), ddm.ROF(1, isotropic=False), id="anisotropic"),
+    pytest.param((17, 50, 47), (1, 1, 1), ddm.ROF(1), id="3D"),
+    pytest.param((9, 70, 61), (3, 1, 1), ddm.ROF(1), id="thick planes"),
+]
+
+
+@pytest.mark.parametrize(("shape", "spacing", "model"), CASES)
+def test_it_saves_steps_and_changes_neither_the_minimum_nor_with_the_tiling(
+    shape, spacing, model, monkeypatch
+):
+    f, options = blocks(shape), {"spacing": spacing, "axes": "CYX" if shape[0] == 2 else None}
+    warm, tiled = (ddm.solve(f, model, tile=tile, **options) for tile in (999, 33))
+    np.testing.assert_array_equal(warm.image, tiled.image)
+    monkeypatch.setattr(ddm.ROF, "_starts_coarse", False)
+    cold = ddm.solve(f, model, **options)
+    assert warm.iterations < 0.7 * cold.iterations
+    assert rms(warm.image - cold.image) <= warm.error_bound + cold.error_bound
+
+
+@pytest.mark.parametrize("shape", [(33, 35), (16, 17, 19)])
+def test_the_gap_is_still_a_bound(shape, monkeypatch):
+    f, model = 500 + 40 * blocks(shape), ddm.ROF(30)
+    exact = ddm.solve(f, model, tol=1e-8, dtype=float)
+    monkeypatch.setattr(coarse_start, "_LEAST_PIXELS", 1)
+    for update in ddm.iterate(f, model, tile=9, method=ddm.methods.Overlap(1), tol=1e-4):
+        assert -1e-7 <= 1 - exact.energy / update.energy <= update.gap
+
+
+@pytest.mark.parametrize("shape", [(16501, 2), (130, 130, 2), (201, 201)])
+def test_thin_axes_and_contrast_in_the_last_row_alone(shape):
+    f = 1e-9 * blocks(shape)
+    f[-1] = 1
+    assert ddm.solve(f, ddm.ROF(0.5), axes="ZYX"[-len(shape) :]).converged

@@ -1,0 +1,80 @@
+import dataclasses
+
+import numpy as np
+import pytest
+
+import napari_ddm as ddm
+from benchmarks.specimens import filaments, nuclei, psnr, spots
+from napari_ddm.models.survey import Geometry, Sample
+from napari_ddm.solver.tuning.patches import kept
+from tests.oracle import blurred
+
+NUCLEI = nuclei((128, 128), 8, seed=3)
+
+
+def shortfall(f, truth, model, factors=(0.5, 0.7, 1.4, 2), where=...):
+    result = ddm.solve(f, model)
+    others = (dataclasses.replace(result.model, weight=result.model.weight * k) for k in factors)
+    best = max(psnr(ddm.solve(f, other).image[where], truth[where]) for other in others)
+    return best - psnr(result.image[where], truth[where])
+
+
+@pytest.mark.parametrize("model", [ddm.ROF(), ddm.ROF(isotropic=False), ddm.HessianL2()])
+@pytest.mark.parametrize("noise", [0.02, 0.2])
+def test_gaussian_noise(model, noise):
+    assert shortfall(np.random.default_rng(0).normal(NUCLEI, noise), NUCLEI, model) < 0.5
+
+
+@pytest.mark.parametrize("photons", [1, 100])
+def test_shot_noise_down_to_one_photon(photons):
+    truth = photons * (NUCLEI + 0.02)
+    assert shortfall(np.random.default_rng(0).poisson(truth), truth, ddm.Poisson()) < 0.5
+
+
+def test_deconvolution():
+    truth, psf = 500 * filaments((96, 96), 5, seed=3), ddm.psf.gaussian((1.5, 1.5))
+    f = np.random.default_rng(0).poisson(blurred(truth, psf) + 5)
+    assert shortfall(f, truth, ddm.Deconvolution(psf, background=5), (0.1, 0.3, 3)) < 1.5
+
+
+def test_a_few_objects_in_a_large_empty_background():
+    truth = np.zeros((1100, 1100), np.float32)
+    truth[300:428, 600:728] = spots((128, 128), 60)
+    assert shortfall(np.random.default_rng(0).normal(truth, 0.02), truth, ddm.ROF()) < 0.5
+
+
+def test_saturation_and_padding_do_not_sway_the_choice():
+    truth = np.pad(NUCLEI, [(0, 0), (0, 128)])
+    f = np.minimum(np.random.default_rng(0).normal(truth + 1, 0.05), 1.7)
+    f[:, 128:] = 0
+    assert (f == 1.7).mean() > 0.01
+    assert shortfall(f, truth + 1, ddm.ROF(), where=(f > 0) & (truth < 0.6)) < 0.5
+
+
+@pytest.mark.parametrize("model", [ddm.ROF(), ddm.Poisson(), ddm.Deconvolution(np.ones((3, 3)))])
+def test_the_choice_does_not_depend_on_the_tiling(model):
+    f = np.random.default_rng(0).poisson(50 * np.tile(NUCLEI, (3, 4)) + 1)
+    tilings = ({"workers": 1}, {"tile": (70, 150)})
+    whole, tiled = (ddm.solve(f, model, max_iter=1, **options).model for options in tilings)
+    assert whole == tiled
+
+
+@pytest.mark.parametrize(("gain", "photons"), [(2, 1), (0.3, 30), (7, 500)])
+def test_the_gain_is_found(gain, photons):
+    f = 100.0 + gain * np.random.default_rng(0).poisson(photons * (np.tile(NUCLEI, (2, 2)) + 0.02))
+    sample = Sample(f[None], np.ones(1), f.ravel(), Geometry(f.shape, (1, 1)), 0)
+    assert sample.noise.gain == pytest.approx(gain, rel=0.1)
+
+
+def test_kept_patches_favour_structure_and_stand_for_all():
+    patches = np.random.default_rng(0).normal(size=(500, 8, 8))
+    patches[::100, 2:5] += 50
+    chosen, shares = kept(patches, 40 * 64)
+    assert (len(chosen), np.sum(chosen.max(axis=(1, 2)) > 25)) == (40, 5)
+    assert shares.sum() == pytest.approx(500, rel=0.1)
+
+
+def test_a_finer_step_along_an_axis_of_one_pixel_changes_only_the_weights_unit():
+    f = np.random.default_rng(0).normal(100 * nuclei((120, 130), 6), 10)[:, None]
+    even, odd = (ddm.solve(f, ddm.ROF(), spacing=(4, step, 4)) for step in (4, 1))
+    assert odd.model.weight == pytest.approx(4 * even.model.weight, rel=0.02)
