@@ -12,13 +12,13 @@ import numba
 import numpy as np
 from ddm_kernels import rows
 from ddm_kernels.compilation import FLOAT_FLAGS
-from ddm_kernels.frames import Columns, columns_at, grid_of, row_at
+from ddm_kernels.frames import Columns, columns_at, raw_frame, row_at
 from ddm_kernels.lanes import LANES, join, load, load_rows, pointer_to, store_rows
 from ddm_kernels.layout import aligned_zeros
 
 import napari_ddm as ddm
 from benchmarks.common import noisy_image, seconds
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.driver.run import Run
 from napari_ddm.solver.request.options import make_request
@@ -62,8 +62,8 @@ def operations(terms: rows.Terms, frame, relaxation: float) -> int:
 
     @compiled
     def one_step(terms, frame, tau, theta, sigma):
-        grid, step = grid_of(frame), rows.Step(tau, theta, sigma, relaxation, 0.0)
-        row, own = row_at(grid, 1, 0), columns_at(grid, 1, 0)
+        raw, step = raw_frame(frame), rows.Step(tau, theta, sigma, relaxation, 0.0)
+        row, own = row_at(raw, 1, 0), columns_at(raw, 1, 0)
         one = Columns(
             own.pitch, own.row_size, own.plane_size, 0, LANES, own.inside, own.core, own.free
         )
@@ -79,12 +79,12 @@ def operations(terms: rows.Terms, frame, relaxation: float) -> int:
 
 def kernel(model: object, f: np.ndarray, flops: float, cache: float) -> None:
     request = make_request(f, model, workers=1, tol=0, max_iter=10**6)
-    with contextlib.closing(request.backend(Watch())) as backend:
+    with contextlib.closing(request.backend(RunMonitor())) as backend:
         run = Run(request, backend, WorkFolder(None), blank_image(request))
         step = fastest(run.take_round) / (run.steps / len(run.records)) / f.size
-        [cell], energy = backend._cells.values(), run.problems[0].energy
+        [slot], energy = backend._slots.values(), run.problems[0].energy
         count = operations(
-            energy.terms, cell.state.solver.sweep.frame, 1.0 if energy.convexity else 2.0
+            energy.terms, slot.state.solver.sweep.frame, 1.0 if energy.convexity else 2.0
         )
     # The image is read. The iterate, its extrapolation and the duals are read and written, and the
     # duals read once more.

@@ -42,7 +42,7 @@ def save(widget, name: str) -> None:
 
 def tutorial() -> None:
     viewer, widget = open_widget("noisy_cells", "Denoise (ROF)")
-    wait(lambda: widget.estimate.text.value)
+    wait(lambda: widget.forecast.text.value)
     save(widget, "tutorial-open")
     viewer.scene.camera.zoom *= 2
     widget.preview.box.value = True
@@ -69,7 +69,7 @@ def animation() -> None:
         psf.layer.value = viewer.layers["its PSF"]
         viewer.dims.thickness = (99, 0, 0)
         viewer.layers[-1].projection_mode = "max"
-        wait(lambda widget=widget: widget.estimate.text.value)
+        wait(lambda widget=widget: widget.forecast.text.value)
         frames, shown = [picture(widget)], None
         widget.runner.run_button.native.click()
         while not widget.runner.run_button.enabled:

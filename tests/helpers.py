@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.driver.run import Run
 from napari_ddm.solver.request.options import make_request
@@ -82,9 +82,9 @@ def is_alive(process):
 def opened_run(f, model, **options):
     """A run in float64 that never stops, and its subdomains by position."""
     request = make_request(f, model, tol=0, max_iter=10**9, dtype=float, **options)
-    with contextlib.closing(request.backend(Watch())) as backend:
+    with contextlib.closing(request.backend(RunMonitor())) as backend:
         run = Run(request, backend, WorkFolder(None), blank_image(request))
-        yield run, {key.name: cell.state for key, cell in backend._cells.items()}
+        yield run, {key.tile: slot.state for key, slot in backend._slots.items()}
 
 
 def rms(difference):

@@ -14,15 +14,15 @@ from napari_ddm.tiling.boxes import Box
 POLL_SECONDS = 0.05
 
 
-class Key(NamedTuple):
-    """A cell's address. Strips travel between the cells of one group."""
+class SlotKey(NamedTuple):
+    """A slot's address. Strips travel between the slots of one group."""
 
-    group: int
-    name: Any
+    problem: int
+    tile: Any  # its position in the grid
 
 
 @dataclass
-class Cell:
+class WorkerSlot:
     """What a worker keeps for a subdomain during a run. Strips are listed as (name, strip)."""
 
     state: Any
@@ -38,7 +38,7 @@ class Cell:
         return strips
 
 
-Task: TypeAlias = Callable[[Cell], Any]  # must be picklable
+Task: TypeAlias = Callable[[WorkerSlot], Any]  # must be picklable
 
 
 class CancelledError(Exception):
@@ -46,7 +46,7 @@ class CancelledError(Exception):
 
 
 class WorkerLostError(ConnectionError):
-    """A worker has died with its cells. A new backend may still have others."""
+    """A worker has died with its slots. A new backend may still have others."""
 
 
 abandonment: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
@@ -58,7 +58,7 @@ def check_abandoned() -> None:
         raise CancelledError
 
 
-class Watch:
+class RunMonitor:
     """Lets another thread see what a run is doing, and stop it in the middle of a round."""
 
     def __init__(self) -> None:
@@ -80,7 +80,7 @@ class Watch:
             self.notices.append(notice)
             self.on_notice(notice)
 
-    def quiet(self) -> "Watch":
+    def quiet(self) -> "RunMonitor":
         """One that is cancelled with this one, but whose reports go nowhere."""
         other = copy.copy(self)
         other.on_report, other.on_notice, other.notices = lambda: None, lambda _: None, []
@@ -95,13 +95,13 @@ class Watch:
 
 
 class Backend(ABC):
-    """Places cells, runs tasks on them and carries their strips. One instance serves one run."""
+    """Places slots, runs tasks on them and carries their strips. One instance serves one run."""
 
     # Whether workers that have no task help the others with their Fourier transforms.
     shares_transforms: ClassVar[bool] = False
 
-    def __init__(self, watch: Watch) -> None:
-        self.watch = watch
+    def __init__(self, monitor: RunMonitor) -> None:
+        self.monitor = monitor
 
     @abstractmethod
     def connect(self, workers: int | None) -> int:
@@ -112,24 +112,24 @@ class Backend(ABC):
         """Bytes that the workers can use between them, with at most `budget` on each computer."""
 
     @abstractmethod
-    def place(self, keys: Sequence[Key]) -> None:
-        """Make empty cells. Keys that follow each other are neighbours, and stay together."""
+    def place(self, keys: Sequence[SlotKey]) -> None:
+        """Make empty slots. Keys that follow each other are neighbours, and stay together."""
 
     @abstractmethod
     def holds_everywhere(self, probe: Callable[[], bool]) -> bool:
-        """Whether something that is true here is so on every worker that has cells."""
+        """Whether something that is true here is so on every worker that has slots."""
 
     @abstractmethod
-    def deliver(self, loaders: Mapping[Key, Callable[[], Task]], size: int) -> None:
+    def deliver(self, loaders: Mapping[SlotKey, Callable[[], Task]], size: int) -> None:
         """Run tasks that carry up to `size` bytes. Each is made here, just before it is sent."""
 
     @abstractmethod
-    def run(self, tasks: Mapping[Key, Task]) -> dict[Key, Any]:
-        """Run each task on its cell, then move all outboxes to their addressees' inboxes."""
+    def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
+        """Run each task on its slot, then move all outboxes to their addressees' inboxes."""
 
     @abstractmethod
     def collect(
-        self, tasks: Mapping[Key, Task], consume: Callable[[Key, Any], None], size: int
+        self, tasks: Mapping[SlotKey, Task], consume: Callable[[SlotKey, Any], None], size: int
     ) -> None:
         """Run tasks whose answers take up to `size` bytes, and hand each over, from any thread.
 
@@ -138,11 +138,11 @@ class Backend(ABC):
 
     @abstractmethod
     def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
-        """Run named tasks that need no cell, each on the next idle worker, and hand over answers.
+        """Run named tasks that need no slot, each on the next idle worker, and hand over answers.
 
         A task may be run twice, if its worker is lost. `jobs` and `consume` serve one at a time.
         """
 
     @abstractmethod
     def close(self) -> None:
-        """Release all cells and workers."""
+        """Release all slots and workers."""

@@ -4,13 +4,13 @@ import functools
 import importlib.util
 from collections.abc import Callable
 
-from napari_ddm.backends.base import Backend, Watch
+from napari_ddm.backends.base import Backend, RunMonitor
 from napari_ddm.backends.cluster.address import Address
 from napari_ddm.backends.cluster.backend import RayBackend
 from napari_ddm.backends.threads import ThreadBackend
 
 
-def choose_backend(backend: object) -> Callable[[Watch], Backend]:
+def choose_backend(backend: object) -> Callable[[RunMonitor], Backend]:
     """Check the option without contacting anything."""
     if not isinstance(backend, str | Address):
         raise TypeError(

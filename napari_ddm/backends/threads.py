@@ -11,10 +11,10 @@ from scipy import fft
 from napari_ddm.backends.base import (
     POLL_SECONDS,
     Backend,
-    Cell,
-    Key,
+    RunMonitor,
+    SlotKey,
     Task,
-    Watch,
+    WorkerSlot,
     abandonment,
 )
 from napari_ddm.machine import usable_cores, usable_memory
@@ -25,9 +25,9 @@ _GRACE_SECONDS = 1  # for tasks to finish the files that they are writing
 class ThreadBackend(Backend):
     shares_transforms = True
 
-    def __init__(self, watch: Watch) -> None:
-        super().__init__(watch)
-        self._cells: dict[Key, Cell] = {}
+    def __init__(self, monitor: RunMonitor) -> None:
+        super().__init__(monitor)
+        self._slots: dict[SlotKey, WorkerSlot] = {}
         self._pool: ThreadPoolExecutor | None = None
         self._workers = 1
         self._abandoned = threading.Event()
@@ -40,26 +40,26 @@ class ThreadBackend(Backend):
     def memory(self, budget: int | None) -> int:
         return usable_memory(budget)
 
-    def place(self, keys: Sequence[Key]) -> None:
-        self._cells = {key: Cell(None) for key in keys}
+    def place(self, keys: Sequence[SlotKey]) -> None:
+        self._slots = {key: WorkerSlot(None) for key in keys}
 
     def holds_everywhere(self, probe: Callable[[], bool]) -> bool:
         return True
 
-    def deliver(self, loaders: Mapping[Key, Callable[[], Task]], size: int) -> None:
-        self._map(lambda key: loaders[key]()(self._cells[key]), loaders)
+    def deliver(self, loaders: Mapping[SlotKey, Callable[[], Task]], size: int) -> None:
+        self._map(lambda key: loaders[key]()(self._slots[key]), loaders)
 
-    def run(self, tasks: Mapping[Key, Task]) -> dict[Key, Any]:
-        reports = self._map(lambda key: tasks[key](self._cells[key]), tasks)
+    def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
+        reports = self._map(lambda key: tasks[key](self._slots[key]), tasks)
         for key in tasks:
-            for name, strip in self._cells[key].take_outbox():
-                self._cells[Key(key.group, name)].inbox.append((key.name, strip))
+            for name, strip in self._slots[key].take_outbox():
+                self._slots[SlotKey(key.problem, name)].inbox.append((key.tile, strip))
         return reports
 
     def collect(
-        self, tasks: Mapping[Key, Task], consume: Callable[[Key, Any], None], size: int
+        self, tasks: Mapping[SlotKey, Task], consume: Callable[[SlotKey, Any], None], size: int
     ) -> None:
-        self._map(lambda key: consume(key, tasks[key](self._cells[key])), tasks, cancellable=False)
+        self._map(lambda key: consume(key, tasks[key](self._slots[key])), tasks, cancellable=False)
 
     def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
         turn = threading.Lock()
@@ -71,7 +71,7 @@ class ThreadBackend(Backend):
                     name, task = next(jobs, (None, None))
                 if task is None:
                     return
-                answer = task(Cell(None))
+                answer = task(WorkerSlot(None))
                 with turn:
                     consume(name, answer)
 
@@ -81,12 +81,16 @@ class ThreadBackend(Backend):
         if self._pool:
             # An abandoned thread may be compiling or reading, neither of which can be cut short.
             self._pool.shutdown(wait=not self._abandoned.is_set())
-        self._cells = {}
+        self._slots = {}
 
     def _map(
-        self, function: Callable[[Key], Any], keys: Iterable[Key], *, cancellable: bool = True
-    ) -> dict[Key, Any]:
-        answers: dict[Key, Any] = dict.fromkeys(keys)
+        self,
+        function: Callable[[SlotKey], Any],
+        keys: Iterable[SlotKey],
+        *,
+        cancellable: bool = True,
+    ) -> dict[SlotKey, Any]:
+        answers: dict[SlotKey, Any] = dict.fromkeys(keys)
         queue = deque(answers)
 
         def work() -> None:
@@ -110,7 +114,7 @@ class ThreadBackend(Backend):
             pending = {self._pool.submit(work) for _ in range(count)}
             while pending:
                 if cancellable:
-                    self.watch.check()
+                    self.monitor.check()
                 done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
                 for future in done:
                     future.result()

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.cli.flags import parse
 from napari_ddm.cli.from_flags import request_for
 from napari_ddm.solver.driver.loop import rounds
@@ -83,7 +83,7 @@ def _run(flags: argparse.Namespace, source: str, target: Path) -> int:
         return DONE
     try:
         request = request_for(flags, source, target, _backend(flags.backend))
-        result = deque(rounds(request, Watch()), maxlen=1).pop()
+        result = deque(rounds(request, RunMonitor()), maxlen=1).pop()
     except (ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError) as error:
         _say(f"error: {source}: {getattr(error, 'strerror', None) or error or repr(error)}")
         ours = isinstance(error, ValueError | TypeError) and not isinstance(error, ConnectionError)

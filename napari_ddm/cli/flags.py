@@ -91,7 +91,7 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
         "output", metavar="OUTPUT", help="A path that ends in .ome.zarr or .ome.tif, or a folder."
     )
     own = parser.add_argument_group("the model")
-    for field in model._fields():
+    for field in model._described_fields():
         _add_field(own, field)
 
     add = parser.add_argument_group("the files").add_argument

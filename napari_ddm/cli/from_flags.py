@@ -11,7 +11,13 @@ import numpy as np
 from napari_ddm.io.opened import Calibration, OpenedImage
 from napari_ddm.io.opening import open_image
 from napari_ddm.models.catalogue import MODELS
-from napari_ddm.psf.specifications import Gaussian, Measured, Optics, Recipe, Scene
+from napari_ddm.psf.specifications import (
+    GaussianPsf,
+    MeasuredPsf,
+    OpticalPsf,
+    PsfGrid,
+    PsfSpecification,
+)
 from napari_ddm.solver.request.axes import Axes
 from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.request.regions import cropped, restricted
@@ -31,7 +37,9 @@ def request_for(flags: argparse.Namespace, source: str, target: Path, backend: s
     if flags.in_pixels:
         unknown = Calibration((None,) * len(calibration.steps))
         image = dataclasses.replace(image, _calibration=unknown)
-    fields = {each.name: vars(flags)[each.name] for each in kind._fields() if each.name in flags}
+    fields = {
+        each.name: vars(flags)[each.name] for each in kind._described_fields() if each.name in flags
+    }
     if "mask" in fields:
         fields["mask"] = open_image(fields["mask"]).data
     if "psf" in fields:
@@ -72,17 +80,17 @@ def _region(flags: argparse.Namespace, image: OpenedImage) -> tuple[Axes, Box]:
 
 
 def _psf(flags: argparse.Namespace, image: OpenedImage) -> Any:
-    if (recipe := _recipe(flags)) is None:
+    if (specification := _specification(flags)) is None:
         if flags.name == "deconvolution":
             raise ValueError("Deconvolution needs --psf or --beads.")
         return None
     axes = Axes.parse(flags.axes or image.axes, image._levels[0].shape)
     spacing = flags.spacing or image._calibration.along(axes.named_space)
-    found = recipe.make(Scene.of(axes.names, axes.shape, spacing), warnings.warn)
+    found = specification.make(PsfGrid.of(axes.names, axes.shape, spacing), warnings.warn)
     return found if len(found) > 1 else found[0]
 
 
-def _recipe(flags: argparse.Namespace) -> Recipe | None:
+def _specification(flags: argparse.Namespace) -> PsfSpecification | None:
     needed, optional = _DETAILS.get(flags.psf, (set(), set()))
     details = ("na", "emission", "medium", "pinhole", "fwhm")
     given = {name for name in details if vars(flags)[name] is not None}
@@ -91,10 +99,10 @@ def _recipe(flags: argparse.Namespace) -> Recipe | None:
     if unused := sorted(given - needed - optional):
         raise ValueError(f"--{unused[0]} has no meaning with this --psf.")
     if flags.psf == "gaussian":
-        return Gaussian(flags.fwhm)
+        return GaussianPsf(flags.fwhm)
     if needed:
         pinhole = (1.0 if flags.pinhole is None else flags.pinhole) if optional else None
-        return Optics(flags.na, flags.emission, flags.medium, pinhole)
+        return OpticalPsf(flags.na, flags.emission, flags.medium, pinhole)
     if (path := flags.beads or flags.psf) is None:
         return None
-    return Measured.from_file(path, is_beads=flags.beads is not None)
+    return MeasuredPsf.from_file(path, is_beads=flags.beads is not None)

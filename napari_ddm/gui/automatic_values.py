@@ -6,14 +6,14 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.gui.background import Background
-from napari_ddm.gui.settings import Order
+from napari_ddm.gui.settings import Settings
 from napari_ddm.models.base import Weight
 from napari_ddm.solver.preview import Previewer
 
 
-class Groundwork:
+class AutomaticValues:
     """Each purpose waits on its own, so that a newer preview does not cancel a copy or a sweep."""
 
     def __init__(self, on_error: Callable[[Exception], object]) -> None:
@@ -23,40 +23,46 @@ class Groundwork:
         self._work = defaultdict[str, Background](lambda: Background(on_error))
         self._waiting: dict[str, tuple[object, Callable[[Previewer], object]]] = {}
 
-    def automatic_weight(self, read: Callable[[], Order]) -> Weight:
+    def automatic_weight(self, read: Callable[[], Settings]) -> Weight:
         """If it has been found already, for what the controls say now."""
         with contextlib.suppress(ValueError, TypeError):
             if self._previewer and read().basis == self._basis:
                 return getattr(self._previewer.automatic, "weight", None)
         return None
 
-    def get(self, order: Order, purpose: str, then: Callable[[Previewer], object]) -> None:
+    def get(self, settings: Settings, purpose: str, then: Callable[[Previewer], object]) -> None:
         """Call back now, or when it is found. A later call for the same purpose replaces this."""
-        basis = order.basis
+        basis = settings.basis
         if self._previewer and basis == self._basis:
             self.drop(purpose)
             then(self._previewer)
             return
         if not (
-            self.watch(purpose) and purpose in self._waiting and self._waiting[purpose][0] == basis
+            self.monitor(purpose)
+            and purpose in self._waiting
+            and self._waiting[purpose][0] == basis
         ):
-            self._work[purpose].submit(order.previewer, partial(self._take, purpose, order.source))
+            self._work[purpose].submit(
+                settings.previewer, partial(self._take, purpose, settings.source)
+            )
         self._waiting[purpose] = basis, then
 
-    def watch(self, purpose: str) -> Watch | None:
-        return self._work[purpose].watch
+    def monitor(self, purpose: str) -> RunMonitor | None:
+        return self._work[purpose].monitor
 
-    def settle(self, order: Order, purpose: str, then: Callable[[Order], object]) -> None:
+    def settle(self, settings: Settings, purpose: str, then: Callable[[Settings], object]) -> None:
         """Call back with an order that has a weight in place of any factor."""
 
         def with_weight(previewer: Previewer) -> None:
-            fields = order.fields | {"weight": vars(order.weighted(previewer.automatic))["weight"]}
-            then(dataclasses.replace(order, fields=fields, factor=1))
+            fields = settings.fields | {
+                "weight": vars(settings.weighted(previewer.automatic))["weight"]
+            }
+            then(dataclasses.replace(settings, fields=fields, factor=1))
 
-        if order.factor == 1:
-            then(order)
+        if settings.factor == 1:
+            then(settings)
         else:
-            self.get(order, purpose, with_weight)
+            self.get(settings, purpose, with_weight)
 
     def drop(self, purpose: str) -> None:
         self._waiting.pop(purpose, None)

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
-from napari_ddm.backends.base import CancelledError, Watch
+from napari_ddm.backends.base import CancelledError, RunMonitor
 
 Value = TypeVar("Value")
 
@@ -34,7 +34,7 @@ class Pace:
         self._next = now + max(_SHORTEST_PAUSE, _PAUSE_TO_COST * (now - self._start))
 
 
-class WatchUntilExit(Watch):
+class MonitorUntilExit(RunMonitor):
     def check(self) -> None:
         if not threading.main_thread().is_alive():
             self.cancel()
@@ -44,50 +44,50 @@ class WatchUntilExit(Watch):
 class Background(QObject):
     """New work cancels the old. Outcomes arrive on the GUI thread, unless they were cancelled.
 
-    It uses plain threads, as Python waits for an executor's before `WatchUntilExit` can end them.
+    It uses plain threads, as Python waits for an executor's before `MonitorUntilExit` can end them.
     """
 
     _arrived = Signal(object, object)
 
     def __init__(self, on_error: Callable[[Exception], object]) -> None:
         super().__init__()
-        self.watch: Watch | None = None  # of the work that is awaited
+        self.monitor: RunMonitor | None = None  # of the work that is awaited
         self._on_error = on_error
         self._thread: threading.Thread | None = None
         self._arrived.connect(self._deliver)
 
-    def submit(self, work: Callable[[Watch], Value], then: Callable[[Value], object]) -> None:
-        self.follow(lambda watch: [work(watch)], then)
+    def submit(self, work: Callable[[RunMonitor], Value], then: Callable[[Value], object]) -> None:
+        self.follow(lambda monitor: [work(monitor)], then)
 
     def follow(
-        self, work: Callable[[Watch], Iterable[Value]], each: Callable[[Value], object]
+        self, work: Callable[[RunMonitor], Iterable[Value]], each: Callable[[Value], object]
     ) -> None:
         self.cancel()
-        self.watch, earlier = WatchUntilExit(), self._thread
+        self.monitor, earlier = MonitorUntilExit(), self._thread
 
-        def do(watch: Watch) -> None:
+        def do(monitor: RunMonitor) -> None:
             if earlier:
                 earlier.join()
             try:
-                watch.check()
-                for value in work(watch):
-                    self._arrived.emit(watch, partial(each, value))
+                monitor.check()
+                for value in work(monitor):
+                    self._arrived.emit(monitor, partial(each, value))
             except CancelledError:
                 pass
             except Exception as error:
-                self._arrived.emit(watch, partial(self._on_error, error))
-            self._arrived.emit(watch, self.cancel)
+                self._arrived.emit(monitor, partial(self._on_error, error))
+            self._arrived.emit(monitor, self.cancel)
 
-        self._thread = threading.Thread(target=do, args=(self.watch,), name="ddm-background")
+        self._thread = threading.Thread(target=do, args=(self.monitor,), name="ddm-background")
         self._thread.start()
 
     def cancel(self) -> None:
-        if self.watch:
-            self.watch.cancel()
-        self.watch = None
+        if self.monitor:
+            self.monitor.cancel()
+        self.monitor = None
 
-    def _deliver(self, watch: Watch, call: Callable[[], object]) -> None:
-        if watch is self.watch:
+    def _deliver(self, monitor: RunMonitor, call: Callable[[], object]) -> None:
+        if monitor is self.monitor:
             try:
                 call()
             except Exception as error:

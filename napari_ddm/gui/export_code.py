@@ -8,63 +8,65 @@ import numpy as np
 from napari.layers import Layer
 
 from napari_ddm.gui.layers import file_holding
-from napari_ddm.gui.settings import Order
+from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import command_line, users_shell
 from napari_ddm.models.catalogue import MODELS
-from napari_ddm.psf.specifications import Measured
+from napari_ddm.psf.specifications import MeasuredPsf
 from napari_ddm.solver.request.regions import problems_in
 
 _DEFAULTS = {"method": "overlap", "backend": "threads", "tol": 1e-3, "overwrite": False}
 
 
-def as_python(order: Order) -> str:
-    fields = {name: repr(value) for name, value in _changed(vars(order.sketch()), order).items()}
-    if order.psf:
-        each = order.psf.python(order.scene)
+def as_python(settings: Settings) -> str:
+    fields = {
+        name: repr(value) for name, value in _changed(vars(settings.sketch()), settings).items()
+    }
+    if settings.psf:
+        each = settings.psf.python(settings.psf_grid)
         if len(each) > 1:
-            each = [each[channel] for channel in problems_in(order.axes, order.region)[0]]
+            each = [each[channel] for channel in problems_in(settings.axes, settings.region)[0]]
         fields["psf"] = f"[{', '.join(each)}]" if len(each) > 1 else each[0]
-    if order.mask is not None:
-        mask = f"ddm.mask_from({_named(order.mask)}, {_named(order.source)})"
-        fields["mask"] = mask + _index(order, order.source.ndim)
-    options = {name: repr(value) for name, value in _options(order).items()}
+    if settings.mask is not None:
+        mask = f"ddm.mask_from({_named(settings.mask)}, {_named(settings.source)})"
+        fields["mask"] = mask + _index(settings, settings.source.ndim)
+    options = {name: repr(value) for name, value in _options(settings).items()}
     lines = [
         "import napari",
         "import napari_ddm as ddm",
         "",
         "layers = napari.current_viewer().layers",
-        f"image = {data_expression(order.source)}{_index(order, len(order.axes.shape))}",
-        f"model = ddm.{order.kind.__name__}({_arguments(fields)})",
+        f"image = {data_expression(settings.source)}{_index(settings, len(settings.axes.shape))}",
+        f"model = ddm.{settings.kind.__name__}({_arguments(fields)})",
         f"result = ddm.solve(image, model, {_arguments(options)})",
     ]
-    if order.kind._segments:
-        lines.append(f"labels = {'1 - ' * order.look.invert}result.labels")
-        if order.look.invert and "out" in options:
+    if settings.kind._segments:
+        lines.append(f"labels = {'1 - ' * settings.look.invert}result.labels")
+        if settings.look.invert and "out" in options:
             lines[-1] += "  # the file has 1 in the brighter class; the command inverts it"
     return "\n".join(lines) + "\n"
 
 
-def as_command(order: Order) -> str:
+def as_command(settings: Settings) -> str:
     """Quoted for the user's shell."""
-    [name] = (name for name, kind in MODELS.items() if kind is order.kind)
-    source, options = file_for(order.source), _options(order)
+    [name] = (name for name, kind in MODELS.items() if kind is settings.kind)
+    source, options = file_for(settings.source), _options(settings)
     stem = Path(source).name.partition(".")[0]
     out = options.pop("out", None) or f"./{stem}-{name}.ome.zarr"
-    flags = _changed(order.fields, order) | (order.psf.flags() if order.psf else {})
-    flags["mask"] = None if order.mask is None else file_for(order.mask)
-    flags["region"] = _index(order, len(order.axes.shape))[1:-1].replace(" ", "") or None
+    flags = _changed(settings.fields, settings) | (settings.psf.flags() if settings.psf else {})
+    flags["mask"] = None if settings.mask is None else file_for(settings.mask)
+    flags["region"] = _index(settings, len(settings.axes.shape))[1:-1].replace(" ", "") or None
     flags |= options | {"in-pixels": "spacing" not in options or None}
-    flags["invert"] = order.look.invert or None
+    flags["invert"] = settings.look.invert or None
     words = [_flag(name, value) for name, value in flags.items() if value is not None]
     return command_line(["napari-ddm", name, source, out, *words], users_shell())
 
 
-def files_to_save(order: Order) -> list[str]:
+def files_to_save(settings: Settings) -> list[str]:
     """Those that the command names for layers that no file holds."""
-    layers = [layer for layer in (order.source, order.mask) if layer is not None]
+    layers = [layer for layer in (settings.source, settings.mask) if layer is not None]
     paths = [
         *map(file_for, layers),
-        *([order.psf.path()] if isinstance(order.psf, Measured) else []),
+        *([settings.psf.path()] if isinstance(settings.psf, MeasuredPsf) else []),
     ]
     return [path for path in paths if path.startswith("./")]
 
@@ -83,19 +85,21 @@ def _named(layer: Layer) -> str:
     return f"layers[{layer.name!r}]"
 
 
-def _changed(values: dict[str, Any], order: Order) -> dict[str, Any]:
-    defaults = {field.name: field.default for field in order.kind._fields()}
-    return {name: values[name] for name in order.fields if values[name] != defaults[name]}
+def _changed(values: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    defaults = {field.name: field.default for field in settings.kind._described_fields()}
+    return {name: values[name] for name in settings.fields if values[name] != defaults[name]}
 
 
-def _options(order: Order) -> dict[str, Any]:
+def _options(settings: Settings) -> dict[str, Any]:
     """An address is given as text, which leaves its token out."""
-    options = order.options | {"backend": str(order.options["backend"])}
+    options = settings.options | {"backend": str(settings.options["backend"])}
     return {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
 
 
-def _index(order: Order, ndim: int) -> str:
-    ends = zip(order.region.start[:ndim], order.region.stop, order.axes.shape, strict=False)
+def _index(settings: Settings, ndim: int) -> str:
+    ends = zip(
+        settings.region.start[:ndim], settings.region.stop, settings.axes.shape, strict=False
+    )
     parts = [":" if stop - start == length else f"{start}:{stop}" for start, stop, length in ends]
     return f"[{', '.join(parts)}]" if set(parts) != {":"} else ""
 

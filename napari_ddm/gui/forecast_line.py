@@ -4,12 +4,12 @@ from functools import partial
 
 from qtpy.QtCore import QTimer
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text
 from napari_ddm.gui.controls.form import Form
-from napari_ddm.gui.settings import Order
+from napari_ddm.gui.settings import Settings
 from napari_ddm.solver.resources.budget import ResultTooLargeError, check_result_fits
 from napari_ddm.solver.resources.forecast import forecast
 
@@ -17,7 +17,7 @@ NEEDS_A_PATH = "The result is too large for memory. Choose a file under Save to.
 _QUIET_MILLISECONDS = 250  # after the last change, so that it never delays a preview
 
 
-class Estimate:
+class ForecastLine:
     def __init__(self, form: Form) -> None:
         self._form, self.text = form, Text()
         self.text.tooltip = "A rough guess, which is better after a preview."
@@ -46,10 +46,10 @@ class Estimate:
         self.text.say(NEEDS_A_PATH if isinstance(error, ResultTooLargeError) else "")
 
 
-def _guess(order: Order, steps: int | None, _: Watch) -> str:
-    check_result_fits(request := order.request(order.model(masked=False)))
+def _guess(settings: Settings, steps: int | None, _: RunMonitor) -> str:
+    check_result_fits(request := settings.request(settings.model(masked=False)))
     seconds, memory, disk, on_disk = forecast(request, steps)
     space = f"{words.size(memory)} of memory" + f", {words.size(disk)} of disk" * bool(disk)
-    where = "Run takes" if order.options["backend"] == "threads" else "This computer would take"
+    where = "Run takes" if settings.options["backend"] == "threads" else "This computer would take"
     slower = " It does not fit in memory, and works from the disk." * on_disk
     return f"{where} about {words.duration(seconds)} and {space}.{slower}"

@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import CancelledError
-from napari_ddm.gui.background import Pace, WatchUntilExit
+from napari_ddm.gui.background import MonitorUntilExit, Pace
 from napari_ddm.io.stored_image import StoredImage
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.request.options import Request
@@ -23,9 +23,9 @@ class Job:
     """Paints the iterate into `canvas` now and then. Only the latest state is kept."""
 
     def __init__(self, request: Request, canvas: NDArray[Any] | StoredImage, focus: Box) -> None:
-        self.request, self.watch = request, WatchUntilExit()
-        self.watch.focus = focus
-        self.watch.on_notice = lambda _: None  # the viewer's side shows them
+        self.request, self.monitor = request, MonitorUntilExit()
+        self.monitor.focus = focus
+        self.monitor.on_notice = lambda _: None  # the viewer's side shows them
         self.latest: Result | None = None
         self.painted: Result | None = None  # the result whose image is on the canvas
         self.error: Exception | None = None
@@ -41,11 +41,11 @@ class Job:
         pause = _FIRST_PAUSE_FOR_A_PIXEL * math.prod(canvas.shape)
         pace = Pace(min(pause, _LONGEST_FIRST_PAUSE))
         try:
-            with contextlib.closing(rounds(self.request, self.watch, canvas)) as results:
+            with contextlib.closing(rounds(self.request, self.monitor, canvas)) as results:
                 for self.latest in results:
                     if pace.due:
                         with pace:
-                            self.latest._secure()
+                            self.latest._fetch_now()
                         self.painted = self.latest
             self.painted, self.complete = self.latest, True
         except CancelledError:

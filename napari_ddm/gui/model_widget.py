@@ -10,24 +10,24 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
-from napari_ddm.gui.automatic_values import Groundwork
+from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls.containers import Section, group, row
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.plot import ConvergencePlot
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.export_code import as_command, as_python, files_to_save
-from napari_ddm.gui.forecast_line import Estimate
+from napari_ddm.gui.forecast_line import ForecastLine
 from napari_ddm.gui.job import Job
 from napari_ddm.gui.layers import unwrapped
-from napari_ddm.gui.overlays.base import Outcome
-from napari_ddm.gui.overlays.live_preview import Preview
+from napari_ddm.gui.overlays.base import Solved
+from napari_ddm.gui.overlays.live_preview import LivePreview
 from napari_ddm.gui.overlays.psf_layers import psf_layers
-from napari_ddm.gui.overlays.removed import Removed
-from napari_ddm.gui.overlays.subdomains import Subdomains
-from napari_ddm.gui.overlays.weight_sweep import Sweep
+from napari_ddm.gui.overlays.removed import RemovedOverlay
+from napari_ddm.gui.overlays.subdomains import SubdomainOverlay
+from napari_ddm.gui.overlays.weight_sweep import WeightSweep
 from napari_ddm.gui.runner import Runner
-from napari_ddm.gui.settings import Order
+from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import users_shell
 from napari_ddm.models.base import Model
 from napari_ddm.solver.result import Result
@@ -40,13 +40,13 @@ class ModelWidget(QWidget):
         super().__init__()
         self._viewer = viewer = unwrapped(napari_viewer)
         self.form, self.status, self.plot = Form(viewer, self.model), Status(), ConvergencePlot()
-        self._groundwork, self._actions = Groundwork(self._fail), Background(self._fail)
-        shared = self.form, self.status, self._groundwork
+        self._automatic, self._actions = AutomaticValues(self._fail), Background(self._fail)
+        shared = self.form, self.status, self._automatic
         self.runner = Runner(*shared, self._set_busy, self._show_run)
-        self.preview = Preview(viewer, *shared, self._show_preview)
-        self.sweep = Sweep(viewer, *shared)
-        self.removed, self.subdomains = Removed(viewer, self._fail), Subdomains(viewer)
-        self.estimate = Estimate(self.form)
+        self.preview = LivePreview(viewer, *shared, self._show_preview)
+        self.sweep = WeightSweep(viewer, *shared)
+        self.removed, self.subdomains = RemovedOverlay(viewer, self._fail), SubdomainOverlay(viewer)
+        self.forecast = ForecastLine(self.form)
         self.python_button = PushButton(
             text="Copy as Python", tooltip="Code for napari's console that gives the same result."
         )
@@ -67,8 +67,10 @@ class ModelWidget(QWidget):
         return super().event(event)
 
     def _lay_out(self) -> None:
-        aids = [self.removed.box] * (not self.model._segments) + [self.subdomains.box]
-        judging = group(*aids, *[self.sweep.button] * bool(self.form.fields.weight), labels=False)
+        overlays = [self.removed.box] * (not self.model._segments) + [self.subdomains.box]
+        judging = group(
+            *overlays, *[self.sweep.button] * bool(self.form.fields.weight), labels=False
+        )
         self.judging = Section(
             "Judge the result", "Ways to tell whether a setting is good.", judging.native, self.plot
         )
@@ -82,7 +84,7 @@ class ModelWidget(QWidget):
         self.scrolling.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self._pinned = group(  # text goes above the buttons, so that they never move
             self.status.widget,
-            self.estimate.text,
+            self.forecast.text,
             row(self.runner.run_button, self.runner.cancel_button),
             row(self.python_button, self.command_button),
             labels=False,
@@ -101,15 +103,15 @@ class ModelWidget(QWidget):
         self._viewer.layers.events.removed.connect(self._let_go)
         if psf := self.form.fields.psf:
             psf.show_button.changed.connect(lambda: self._act(self._show_psf))
-        workers = self.preview, self.removed, self.estimate, self.form.cluster
-        ends = [self.runner.stop, self.sweep.close, self._actions.cancel, self._groundwork.close]
+        workers = self.preview, self.removed, self.forecast, self.form.cluster
+        ends = [self.runner.stop, self.sweep.close, self._actions.cancel, self._automatic.close]
         ends += [each.background.cancel for each in workers]
         self._stop = partial(_call_all, ends)
         self.destroyed.connect(self._stop)
 
     def _let_go(self, event: Any) -> None:
         """Removing a layer should free its memory."""
-        self._groundwork.forget(event.value)
+        self._automatic.forget(event.value)
         if (run := self.runner.run) and run.layer is event.value and self.runner.is_idle:
             self.runner.run = self._plotted = self.subdomains.run = None
             self.removed.take(None)
@@ -117,7 +119,7 @@ class ModelWidget(QWidget):
     def _uncover_sweep(self) -> None:
         self.preview.box.value = self.removed.box.value = False
 
-    def _act(self, action: Callable[[Order], object]) -> None:
+    def _act(self, action: Callable[[Settings], object]) -> None:
         try:
             action(self.form.read())
         except (ValueError, TypeError) as error:
@@ -126,28 +128,28 @@ class ModelWidget(QWidget):
     def _fail(self, error: Exception) -> None:
         self.runner.fail(error)
 
-    def _copy(self, write: Callable[[Order], str], order: Order) -> None:
-        def copy(order: Order) -> None:
+    def _copy(self, write: Callable[[Settings], str], settings: Settings) -> None:
+        def copy(settings: Settings) -> None:
             if clipboard := QApplication.clipboard():
-                clipboard.setText(write(order))
-            missing = files_to_save(order) if write is as_command else []
+                clipboard.setText(write(settings))
+            missing = files_to_save(settings) if write is as_command else []
             todo = f" It reads {' and '.join(missing)}: save the layer there first."
             shell = f", for {users_shell()}" if write is as_command else ""
             self.status.say(f"Copied{shell}." + todo * bool(missing))
 
         self.status.say("Choosing the weight…")
-        self._groundwork.settle(order, "copy", copy)
+        self._automatic.settle(settings, "copy", copy)
 
-    def _show_psf(self, order: Order) -> None:
-        recipe, scene, notices = order.psf, order.scene, list[str]()
-        assert recipe
+    def _show_psf(self, settings: Settings) -> None:
+        specification, psf_grid, notices = settings.psf, settings.psf_grid, list[str]()
+        assert specification
 
         def show(found: list[Any]) -> None:
-            self._viewer.layers.extend(psf_layers(order, found))
+            self._viewer.layers.extend(psf_layers(settings, found))
             for notice in notices:
                 show_info(notice)
 
-        self._actions.submit(lambda _: recipe.make(scene, notices.append), show)
+        self._actions.submit(lambda _: specification.make(psf_grid, notices.append), show)
 
     def _set_busy(self, busy: bool) -> None:
         if busy:
@@ -158,20 +160,20 @@ class ModelWidget(QWidget):
 
     def _show_automatic(self) -> None:
         if weight := self.form.fields.weight:
-            weight.show_automatic(self._groundwork.automatic_weight(self.form.read))
+            weight.show_automatic(self._automatic.automatic_weight(self.form.read))
 
-    def _show_preview(self, outcome: Outcome, result: Result) -> None:
-        self.removed.take(outcome)
-        self.estimate.expect(result.iterations if result.converged else None)
+    def _show_preview(self, solved: Solved, result: Result) -> None:
+        self.removed.take(solved)
+        self.forecast.expect(result.iterations if result.converged else None)
         self._show_automatic()
 
-    def _show_run(self, order: Order, job: Job) -> None:
-        self.subdomains.take(job, order.source, order.region)
+    def _show_run(self, settings: Settings, job: Job) -> None:
+        self.subdomains.take(job, settings.source, settings.region)
         if (result := job.latest) and result is not self._plotted:
             self._plotted = result
             self.plot.show_history(result.history, job.request.tol)
         if job.complete and job.painted:
-            self.removed.take(Outcome(order.source, order.region, job.painted.image))
+            self.removed.take(Solved(settings.source, settings.region, job.painted.image))
 
 
 def _stack(parent: QWidget, *parts: QWidget) -> QVBoxLayout:

@@ -7,15 +7,15 @@ from typing import Any
 from magicgui.widgets import PushButton
 from napari.utils.notifications import show_info
 
-from napari_ddm.backends.base import Watch
-from napari_ddm.gui.automatic_values import Groundwork
+from napari_ddm.backends.base import RunMonitor
+from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.export_code import as_command, as_python
 from napari_ddm.gui.forecast_line import NEEDS_A_PATH
 from napari_ddm.gui.job import Job
-from napari_ddm.gui.settings import Order
+from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.streaming import Stream
 from napari_ddm.models.base import Model
 from napari_ddm.solver.resources.budget import ResultTooLargeError
@@ -26,11 +26,11 @@ class Runner:
         self,
         form: Form,
         status: Status,
-        groundwork: Groundwork,
+        automatic: AutomaticValues,
         on_busy: Callable[[bool], object],
-        on_progress: Callable[[Order, Job], object],
+        on_progress: Callable[[Settings, Job], object],
     ) -> None:
-        self._form, self._status, self._groundwork = form, status, groundwork
+        self._form, self._status, self._automatic = form, status, automatic
         self._on_busy, self._on_progress = on_busy, on_progress
         self.run_button = PushButton(text="Run", tooltip="Solve into a new layer.")
         self.cancel_button = PushButton(
@@ -45,7 +45,7 @@ class Runner:
     def stop(self) -> None:
         """It touches no control, for they may be gone."""
         self._background.cancel()
-        self._groundwork.drop("run")
+        self._automatic.drop("run")
         if self.run:
             self.run.cancel()
 
@@ -61,30 +61,32 @@ class Runner:
     def _start(self) -> None:
         self.run = None
         try:
-            order = self._form.read()
+            settings = self._form.read()
             self._form.cluster.remember()
             self._set_busy(True)
             self._status.say("Preparing; a first run compiles for some seconds…")
-            self._groundwork.settle(order, "run", self._prepare)
+            self._automatic.settle(settings, "run", self._prepare)
         except Exception as error:
             self.fail(error)
 
-    def _prepare(self, order: Order) -> None:
-        self._background.submit(partial(_made, order), partial(self._stream, order))
+    def _prepare(self, settings: Settings) -> None:
+        self._background.submit(partial(_made, settings), partial(self._stream, settings))
 
-    def _stream(self, order: Order, made: tuple[Model, list[str]]) -> None:
+    def _stream(self, settings: Settings, made: tuple[Model, list[str]]) -> None:
         model, notices = made
         for notice in notices:
             show_info(notice)
-        texts: dict[str, Any] = {"python": as_python(order), "command": as_command(order)}
-        follow = partial(self._follow, order)
-        self.run = Stream(order.source, model, order.options, order.region, order.look, follow)
+        texts: dict[str, Any] = {"python": as_python(settings), "command": as_command(settings)}
+        follow = partial(self._follow, settings)
+        self.run = Stream(
+            settings.source, model, settings.options, settings.region, settings.look, follow
+        )
         self.run.layer.metadata["napari_ddm"] = texts
 
-    def _follow(self, order: Order, job: Job, ended: bool) -> None:
+    def _follow(self, settings: Settings, job: Job, ended: bool) -> None:
         try:
             self._status.show_job(job, ended)
-            self._on_progress(order, job)
+            self._on_progress(settings, job)
             if ended:
                 self._set_busy(False)
         except RuntimeError:  # Qt has deleted the controls, with their window
@@ -103,6 +105,6 @@ class Runner:
         self.run_button.enabled, self.cancel_button.enabled = not busy, busy
 
 
-def _made(order: Order, _: Watch) -> tuple[Model, list[str]]:
+def _made(settings: Settings, _: RunMonitor) -> tuple[Model, list[str]]:
     notices: list[str] = []
-    return order.model(notices.append), notices
+    return settings.model(notices.append), notices

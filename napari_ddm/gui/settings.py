@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Shapes
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.gui.display import Look
 from napari_ddm.gui.layers import edition, finest_data, shape_of
 from napari_ddm.gui.masks import mask_from
 from napari_ddm.models.base import Model, WeightedModel
 from napari_ddm.models.channels import collapsed
-from napari_ddm.psf.specifications import Notify, Recipe, Scene
+from napari_ddm.psf.specifications import Notify, PsfGrid, PsfSpecification
 from napari_ddm.solver.preview import Previewer
 from napari_ddm.solver.request.axes import Axes
 from napari_ddm.solver.request.options import Request, make_request
@@ -24,14 +24,14 @@ _SHAPING = ("axes", "spacing", "tol")  # the options that a preview follows
 
 
 @dataclass(frozen=True)
-class Order:
+class Settings:
     source: Image
     kind: type[Model]
     fields: dict[str, Any]  # the model's, but for its PSF and mask
     options: dict[str, Any]  # those of `solve`
     region: Box
     factor: float = 1.0  # times the automatic weight, where `fields` gives none
-    psf: Recipe | None = None
+    psf: PsfSpecification | None = None
     mask: Labels | Shapes | None = None
     look: Look = field(default_factory=Look)
 
@@ -40,8 +40,8 @@ class Order:
         return Axes.parse(self.options["axes"], shape_of(self.source))
 
     @property
-    def scene(self) -> Scene:
-        return Scene.of(self.axes.names, self.axes.shape, self.options["spacing"])
+    def psf_grid(self) -> PsfGrid:
+        return PsfGrid.of(self.axes.names, self.axes.shape, self.options["spacing"])
 
     @property
     def basis(self) -> object:
@@ -58,7 +58,7 @@ class Order:
         """The region's model. Making its arrays can take seconds."""
         arrays: dict[str, Any] = {}
         if self.psf:
-            found = self.psf.make(self.scene, notify)
+            found = self.psf.make(self.psf_grid, notify)
             arrays["psf"] = found if len(found) > 1 else found[0]
         if self.mask is not None and masked:
             arrays["mask"] = mask_from(self.mask, self.source)
@@ -67,12 +67,12 @@ class Order:
     def request(self, model: Model) -> Request:
         return make_request(cropped(finest_data(self.source), self.region), model, **self.options)
 
-    def previewer(self, watch: Watch) -> Previewer:
+    def previewer(self, monitor: RunMonitor) -> Previewer:
         model, data = self.model(), cropped(finest_data(self.source), self.region)
         if isinstance(model, WeightedModel):
             model = model._replace(weight=None)
         shaping = {name: self.options[name] for name in _SHAPING}
-        return Previewer(make_request(data, model, **shaping), watch)
+        return Previewer(make_request(data, model, **shaping), monitor)
 
     def weighted(self, automatic: Model, times: float = 1) -> Model:
         """The model with its automatic values, and this order's weight or a multiple of that."""

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.io.tile_files import Mosaic
+from napari_ddm.io.tile_files import TileFiles
 from napari_ddm.tiling.boxes import Box
 
-Place: TypeAlias = tuple[int | None, ...]  # a problem's index: None along space
+ProblemIndex: TypeAlias = tuple[int | None, ...]  # a problem's index: None along space
 
 
-class Part(NamedTuple):
+class StoredProblem(NamedTuple):
     """One problem. Its intensities are offset + scale · (the first field)."""
 
-    mosaic: Mosaic
+    files: TileFiles
     scale: float = 1.0
     offset: float = 0.0
 
@@ -29,10 +29,10 @@ class StoredImage:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     space: list[int]
-    parts: dict[Place, Part] = field(default_factory=dict)
+    parts: dict[ProblemIndex, StoredProblem] = field(default_factory=dict)
     changes: int = 0
 
-    def put(self, place: Place, part: Part) -> None:
+    def put(self, place: ProblemIndex, part: StoredProblem) -> None:
         self.parts[place] = part
         self.changes += 1
 
@@ -42,7 +42,7 @@ class StoredImage:
             *([None] if axis in self.space else span for axis, span in enumerate(spans))
         )
         parts = {
-            place: part._replace(mosaic=part.mosaic.near(self._box(spans)))
+            place: part._replace(files=part.files.near(self._box(spans)))
             for place in places
             if (part := self.parts.get(place))
         }
@@ -55,7 +55,7 @@ class StoredImage:
             index = zip(place, spans, strict=True)
             values = pixels[*(slice(None) if i is None else span.index(i) for i, span in index)]
             values[...] = -part.offset / part.scale
-            part.mosaic.read(self._box(spans), values[None], strides)
+            part.files.read(self._box(spans), values[None], strides)
             values *= part.scale
             if part.offset:
                 values += part.offset

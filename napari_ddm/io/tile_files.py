@@ -22,93 +22,93 @@ _SLAB_BYTES = 2**20
 _ALIGNMENT = 64
 
 
-class Piece(NamedTuple):
+class TileFile(NamedTuple):
     name: str
     box: Box
     steps: int = 0  # that the tile has taken
     sums: tuple[float, ...] = ()  # as the tile saw them after those steps, if it measured
 
 
-def write_piece(
+def write_tile_file(
     folder: Path,
-    piece: Piece,
+    file: TileFile,
     fields: NDArray[Any],
     rim: int = 0,
     *,
     thumbnails: bool = False,
-) -> Piece:
+) -> TileFile:
     """Write a stack of fields on the piece's box. The file appears whole or not at all.
 
     What neighbours with an overlap of `rim` will read is set apart, so that they read little else.
     """
-    blocks = [(len(fields), ranges) for ranges in _cut(piece.box, rim)]
-    blocks += [(1, _lattice(piece.box, n)) for n in _THUMBNAIL_STRIDES if thumbnails]
+    blocks = [(len(fields), ranges) for ranges in _cut(file.box, rim)]
+    blocks += [(1, _lattice(file.box, n)) for n in _THUMBNAIL_STRIDES if thumbnails]
     header = {
         "dtype": fields.dtype.str,
-        "steps": piece.steps,
-        "sums": piece.sums,
+        "steps": file.steps,
+        "sums": file.sums,
         "blocks": [[count, [[r.start, r.stop, r.step] for r in each]] for count, each in blocks],
     }
     line = json.dumps(header).encode()
     draft = folder / f"{secrets.token_hex(8)}.part"
     try:
-        with draft.open("wb") as file:
-            file.write(line + b" " * (-(len(line) + 1) % _ALIGNMENT) + b"\n")
+        with draft.open("wb") as stream:
+            stream.write(line + b" " * (-(len(line) + 1) % _ALIGNMENT) + b"\n")
             for count, ranges in blocks:
-                starts = zip(ranges, piece.box.start, strict=True)
+                starts = zip(ranges, file.box.start, strict=True)
                 index = tuple(slice(r.start - at, r.stop - at, r.step) for r, at in starts)
                 for field in fields[:count, *index]:
                     parts = min(field.nbytes // _SLAB_BYTES + 1, len(field) or 1)
                     for part in np.array_split(field, parts):
-                        file.write(np.ascontiguousarray(part).ravel().data)
-        filesystem.replace(draft, folder / piece.name)
+                        stream.write(np.ascontiguousarray(part).ravel().data)
+        filesystem.replace(draft, folder / file.name)
     finally:
         draft.unlink(missing_ok=True)
-    return piece
+    return file
 
 
-def find_piece(folder: Path, name: str, box: Box) -> Piece | None:
+def find_tile_file(folder: Path, name: str, box: Box) -> TileFile | None:
     """The piece of that name, if its file is there and whole."""
     try:
         opened = _Opened(folder / name)
     except OSError:
         return None
-    return Piece(name, box, opened.steps, opened.sums)
+    return TileFile(name, box, opened.steps, opened.sums)
 
 
 @dataclass(frozen=True)
-class Mosaic:
+class TileFiles:
     """The pieces of one problem. Any box can be read, however they were cut."""
 
     folder: Path
-    pieces: tuple[Piece, ...] = ()
+    members: tuple[TileFile, ...] = ()
 
-    def plus(self, pieces: Iterable[Piece]) -> "Mosaic":
+    def plus(self, members: Iterable[TileFile]) -> "TileFiles":
         """With these pieces in place of any on the same boxes."""
-        by_box = {piece.box: piece for piece in (*self.pieces, *pieces)}
-        return Mosaic(self.folder, tuple(by_box.values()))
+        by_box = {file.box: file for file in (*self.members, *members)}
+        return TileFiles(self.folder, tuple(by_box.values()))
 
-    def near(self, box: Box) -> "Mosaic":
+    def near(self, box: Box) -> "TileFiles":
         """Just the pieces that meet a box, which is all that a worker need be sent."""
-        if not self.pieces:
+        if not self.members:
             return self
         starts, stops = self._corners
         met = np.flatnonzero(((starts < box.stop) & (stops > box.start)).all(axis=1))
-        return Mosaic(self.folder, tuple(self.pieces[n] for n in met))
+        return TileFiles(self.folder, tuple(self.members[n] for n in met))
 
     def read(self, box: Box, out: NDArray[Any], strides: tuple[int, ...] | None = None) -> None:
         """Fill a stack with the first fields on a box, or on a lattice from its first corner."""
         wanted = tuple(map(range, box.start, box.stop, strides or (1,) * len(box.start)))
-        for piece in self.near(box).pieces:
-            _Opened(self.folder / piece.name).copy(wanted, out)
+        for file in self.near(box).members:
+            _Opened(self.folder / file.name).copy(wanted, out)
 
-    def remove_all_but(self, kept: "Mosaic") -> None:
-        names = {piece.name for piece in self.pieces} - {piece.name for piece in kept.pieces}
+    def remove_all_but(self, kept: "TileFiles") -> None:
+        names = {file.name for file in self.members} - {file.name for file in kept.members}
         filesystem.remove(self.folder / name for name in names)
 
     @functools.cached_property
     def _corners(self) -> tuple[NDArray[Any], NDArray[Any]]:
-        boxes = [piece.box for piece in self.pieces]
+        boxes = [file.box for file in self.members]
         return np.array([box.start for box in boxes]), np.array([box.stop for box in boxes])
 
 
@@ -116,7 +116,7 @@ class Mosaic:
 class StoredPixels:
     """A tile's pixels, which stay on disk until they are sliced."""
 
-    mosaic: Mosaic
+    files: TileFiles
     domain: Box
     dtype: np.dtype[Any]
 
@@ -124,7 +124,7 @@ class StoredPixels:
         spans = list(map(range.__getitem__, map(range, self.domain.start, self.domain.stop), index))
         box = Box(tuple(span.start for span in spans), tuple(span.stop for span in spans))
         pixels = np.empty((1, *box.shape), self.dtype)
-        self.mosaic.read(box, pixels)
+        self.files.read(box, pixels)
         return np.asarray(pixels[0])
 
 

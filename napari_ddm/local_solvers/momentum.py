@@ -12,7 +12,7 @@ import numpy as np
 from ddm_kernels.rows import Step
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell, Task
+from napari_ddm.backends.base import Task, WorkerSlot
 from napari_ddm.local_solvers.step_sizes import per_weight
 from napari_ddm.methods.base import Round, phase
 from napari_ddm.models.energy import Energy, Sums
@@ -33,13 +33,13 @@ class Momentum:
 
     def take(self, sums: Sums, count: int, *, afresh: bool = False) -> NDArray[np.float64]:
         """The next steps from an iterate with these sums."""
-        first, travel = 0 if afresh else self._taken, self._energy.travel(sums)
+        first, primal_scale = 0 if afresh else self._taken, self._energy.primal_scale(sums)
         self._taken, table = first + count, []
         # The lead's steps stop growing where the regulariser alone could take a pixel all the way.
-        brake = self._energy.terms.weight * self._norm / (travel or 1)
+        brake = self._energy.terms.weight * self._norm / (primal_scale or 1)
         for n in range(first, self._taken):
             share = 2 / (n + 2)
-            tau = self._length / (share + brake) if travel else 0.0
+            tau = self._length / (share + brake) if primal_scale else 0.0
             sigma = brake / (share + brake) * per_weight(self._energy) / self._norm**2
             table.append(Step(tau, 2 / (n + 3), sigma, share))
         return np.array(table)
@@ -73,6 +73,6 @@ class Momentum:
         return False
 
 
-def _remember(cell: Cell) -> Sums:
+def _remember(cell: WorkerSlot) -> Sums:
     cell.state.solver.remember()
     return ()

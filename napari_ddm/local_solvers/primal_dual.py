@@ -32,22 +32,22 @@ class PrimalDualSolver(TileState):
         structure, shape = energy.structure, tile.domain.shape
         super().__init__(energy, tile, pixels, guess, extra=2 * bool(structure.blur) + anchored)
         self._blur_dual = self.first_extra
-        changing_stop = self._blur_dual + bool(structure.blur)
+        mutable_stop = self._blur_dual + bool(structure.blur)
         self._coupling = Coupling(
-            changing_stop if structure.blur else 0, len(self.fields) - 1 if anchored else 0
+            mutable_stop if structure.blur else 0, len(self.fields) - 1 if anchored else 0
         )
-        self.anchor, self.changing = self.fields[-1], self.fields[layout.PRIMAL : changing_stop]
+        self.anchor, self.mutable_state = self.fields[-1], self.fields[layout.PRIMAL : mutable_stop]
         self._blur = Convolution(structure.blur, shape) if structure.blur else None
         self._skipped_energy = 0.0
         if (free := energy.free_pixels(self.data)) is not None:
             self._skip_all_but(free, energy)
 
     @staticmethod
-    def numbers_for_a_pixel(structure: Structure) -> int:
+    def field_count(structure: Structure) -> int:
         return layout.DUAL + structure.duals + 2 * bool(structure.blur)
 
     @staticmethod
-    def changing_numbers(structure: Structure) -> int:
+    def mutable_fields(structure: Structure) -> int:
         return 1 + structure.duals + bool(structure.blur)
 
     @staticmethod

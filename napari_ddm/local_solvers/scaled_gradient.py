@@ -40,7 +40,7 @@ class ScaledSolver(TileState):
             lead, between, metric, 0 if all_ones else given, given + 1 if anchored else 0
         )
         self._leading, self._checkpoint = self.fields[lead : between + 1], self.fields[checkpoint]
-        self.anchor, self.changing = self.fields[-1], self.fields[layout.PRIMAL : between + 1]
+        self.anchor, self.mutable_state = self.fields[-1], self.fields[layout.PRIMAL : between + 1]
 
         shape = tile.domain.shape
         self._blur = Convolution(energy.structure.blur, shape)
@@ -53,11 +53,11 @@ class ScaledSolver(TileState):
             self.fields[given] = self._blur.adjoint(self.fields[given])
 
     @staticmethod
-    def numbers_for_a_pixel(structure: Structure) -> int:
+    def field_count(structure: Structure) -> int:
         return layout.DUAL + structure.duals + _EXTRA_FIELDS
 
     @staticmethod
-    def changing_numbers(structure: Structure) -> int:
+    def mutable_fields(structure: Structure) -> int:
         return 1 + structure.duals + 2
 
     @staticmethod

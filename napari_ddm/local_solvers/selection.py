@@ -26,6 +26,6 @@ def local_solver(
 ) -> LocalSolver:
     """With `anchored`, it solves Park's local problem: the core's terms plus η/2 · ‖u − anchor‖².
 
-    Its `anchor`, and the stack `changing` of all that a step changes, are views of the state.
+    Its `anchor`, and the stack `mutable_state` of all that a step changes, are views of the state.
     """
     return solver_kind(energy.structure)(energy, tile, pixels, guess, anchored=anchored)

@@ -42,8 +42,8 @@ class StepSizes:
 
     def balanced(self, energy: Energy, sums: Sums) -> float:
         """The τ at which the iterate and the duals take about equally long to arrive."""
-        travel = max(energy.travel(sums), energy.span / _LARGEST_STEP)
-        return travel / max(self.pull, 1 / _LARGEST_STEP)
+        primal_scale = max(energy.primal_scale(sums), energy.span / _LARGEST_STEP)
+        return primal_scale / max(self.pull, 1 / _LARGEST_STEP)
 
     def accelerated(self, tau: float, gamma: float, count: int) -> NDArray[np.float64]:
         """Chambolle and Pock's Algorithm 2, for an energy at least `gamma`-convex.

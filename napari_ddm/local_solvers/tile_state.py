@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from ddm_kernels import layout
-from ddm_kernels.fixed_boundary import Fence, FreeDuals
+from ddm_kernels.fixed_boundary import FixedBoundary, FreeDuals
 from ddm_kernels.rows import Terms
 from ddm_kernels.sweep import Sweep
 from numpy.typing import NDArray
@@ -53,7 +53,7 @@ class TileState:
         return np.asarray(self.primal[self.core])
 
 
-class FencedState(TileState):
+class FixedBoundaryState(TileState):
     """A tile of a method without overlap. Its one-pixel rim holds boundary conditions."""
 
     free: NDArray[Any]  # the table of the duals that local steps change
@@ -64,9 +64,9 @@ class FencedState(TileState):
         shape, components = self.data.shape, len(self.duals)
         return FreeDuals(shape, self.core, components, along, across, inverted=inverted)
 
-    def advance(self, terms: Terms, fence: Fence, steps: NDArray[np.float64]) -> None:
-        self.sweep.run(terms, fence, steps, measure=False, everywhere=True, free=self.free)
+    def advance(self, terms: Terms, boundary: FixedBoundary, steps: NDArray[np.float64]) -> None:
+        self.sweep.run(terms, boundary, steps, measure=False, everywhere=True, free=self.free)
 
     def measure(self, terms: Terms) -> Sums:
         """The core's sums. The rim must hold its owners' values."""
-        return self.sweep.run(terms, Fence(), NO_STEPS, measure=True, everywhere=True)
+        return self.sweep.run(terms, FixedBoundary(), NO_STEPS, measure=True, everywhere=True)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell
+from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Place, Tile
 
@@ -25,11 +25,11 @@ class Strips:
         self.sent = tile.views(array, lambda other: owned(tile) & other.domain)
         self.received = tile.views(array, lambda other: owned(other) & tile.domain)
 
-    def send(self, cell: Cell) -> None:
-        cell.outbox.extend((name, strip.copy()) for name, strip in self.sent.items())
+    def send(self, slot: WorkerSlot) -> None:
+        slot.outbox.extend((name, strip.copy()) for name, strip in self.sent.items())
 
-    def receive(self, cell: Cell) -> None:
-        for sender, strip in cell.take_inbox():
+    def receive(self, slot: WorkerSlot) -> None:
+        for sender, strip in slot.take_inbox():
             self.received[sender][...] = strip
 
 
@@ -62,15 +62,15 @@ class Interfaces:
     def __init__(self, tile: Tile, iterate: NDArray[Any], faces: dict[Any, Face]) -> None:
         self.faces, self._strips = faces, Strips(tile, iterate)
 
-    def send(self, cell: Cell) -> None:
+    def send(self, slot: WorkerSlot) -> None:
         for name, strip in self._strips.sent.items():
             face = self.faces.get(name)
-            cell.outbox.append((name, (strip.copy(), face.copy.copy() if face else None)))
+            slot.outbox.append((name, (strip.copy(), face.copy.copy() if face else None)))
 
     @contextlib.contextmanager
-    def updated(self, cell: Cell, step: float) -> Iterator[None]:
+    def updated(self, slot: WorkerSlot, step: float) -> Iterator[None]:
         """Update the multipliers. Within the block, the rim holds the assembled iterate."""
-        letters = dict(cell.take_inbox())
+        letters = dict(slot.take_inbox())
         for name, face in self.faces.items():
             face.update(letters[name][1], step)
         own = {name: rim.copy() for name, rim in self._strips.received.items()}

@@ -8,7 +8,7 @@ import numpy as np
 from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell
+from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, real_number
 from napari_ddm.local_solvers.momentum import Momentum
 from napari_ddm.local_solvers.selection import LocalSolver, local_solver, solver_kind
@@ -53,8 +53,8 @@ class AugmentedLagrangian(Method):
             self._set("eta", real_number("eta", self.eta, positive=True))
         self._set("steps", positive_integer("steps", self.steps))
 
-    def _fields(self, structure: Structure) -> int:
-        return solver_kind(structure).numbers_for_a_pixel(structure) + 3
+    def _field_count(self, structure: Structure) -> int:
+        return solver_kind(structure).field_count(structure) + 3
 
     def _subdomain(
         self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
@@ -135,35 +135,35 @@ class _Subdomain:
         return self.solver.solution()
 
 
-def _measure(terms: Terms, cell: Cell) -> Sums:
-    subdomain: _Subdomain = cell.state
+def _measure(terms: Terms, slot: WorkerSlot) -> Sums:
+    subdomain: _Subdomain = slot.state
     return subdomain.solver.advance(terms, NO_STEPS, measure=True)
 
 
-def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], cell: Cell) -> Sums:
+def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], slot: WorkerSlot) -> Sums:
     """The iterate holds the average of its copies, from which the local solver also starts."""
-    subdomain: _Subdomain = cell.state
+    subdomain: _Subdomain = slot.state
     solver = subdomain.solver
     shift = np.divide(subdomain.multiplier, eta, out=subdomain.total)
     solver.anchor[...] = np.subtract(solver.primal, shift, out=shift)
     solver.advance(terms, steps, measure=False, eta=eta)
     for name, values in subdomain.sent.items():
         duals = subdomain.sent_duals.get(name)
-        cell.outbox.append((name, (values.copy(), None if duals is None else duals.copy())))
+        slot.outbox.append((name, (values.copy(), None if duals is None else duals.copy())))
     return ()
 
 
-def _undo(cell: Cell) -> Sums:
-    cell.state.solver.go_back()
-    cell.state.multiplier[...] = 0
+def _undo(slot: WorkerSlot) -> Sums:
+    slot.state.solver.go_back()
+    slot.state.multiplier[...] = 0
     return ()
 
 
-def _agree(terms: Terms, eta: float, cell: Cell) -> Sums:
+def _agree(terms: Terms, eta: float, slot: WorkerSlot) -> Sums:
     """Average the copies of each pixel, update the multiplier, and measure the assembled image."""
-    subdomain: _Subdomain = cell.state
+    subdomain: _Subdomain = slot.state
     solver, own, average = subdomain.solver, subdomain.own, subdomain.total
-    strips = dict(cell.take_inbox())
+    strips = dict(slot.take_inbox())
     # Every tile adds in the same order, so that all get the same average.
     average[...] = 0
     for name in sorted([*strips, subdomain.position]):
@@ -181,7 +181,7 @@ def _agree(terms: Terms, eta: float, cell: Cell) -> Sums:
     change *= eta
     subdomain.multiplier[own] += change
     solver.primal[...] = average
-    sums = _measure(terms, cell)
+    sums = _measure(terms, slot)
     for borrowed in subdomain.received_duals.values():
         borrowed[...] = 0
     return sums

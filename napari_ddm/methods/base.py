@@ -23,7 +23,7 @@ Round: TypeAlias = Generator[dict[Position, Task], dict[Position, Any], Sums]
 
 
 def phase(tiles: Iterable[Tile], task: Callable[..., Sums], *arguments: object) -> Round:
-    """Call `task(*arguments, cell)` on these tiles, and add up the sums that they report."""
+    """Call `task(*arguments, slot)` on these tiles, and add up the sums that they report."""
     positions = (tile.position for tile in tiles)
     reports = yield dict.fromkeys(positions, functools.partial(task, *arguments))
     return [sum(parts) for parts in zip(*reports.values(), strict=True)]
@@ -41,7 +41,7 @@ class Coordinator(Protocol):
 
 @runtime_checkable
 class Resumable(Protocol):
-    """A coordinator whose subdomains have no other state than their solver's `changing`."""
+    """A coordinator whose subdomains have no other state than their solver's `mutable_state`."""
 
     @property
     def notes(self) -> dict[str, float]: ...
@@ -60,7 +60,7 @@ class Method(Checked, ABC):
     _rounds_may_shorten: ClassVar[bool] = False
 
     @classmethod
-    def _objection(cls, model: Model) -> str | None:
+    def _why_unsupported(cls, model: Model) -> str | None:
         """Why this method cannot solve the model, if it cannot: words that follow its name."""
         return None if isinstance(model, cls._serves) else f"is for {cls._serves.__name__} only"
 
@@ -80,7 +80,7 @@ class Method(Checked, ABC):
         return structure.reach | structure.derivative_reach.adjoint
 
     @abstractmethod
-    def _fields(self, structure: Structure) -> int:
+    def _field_count(self, structure: Structure) -> int:
         """How many numbers a subdomain keeps for each pixel."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ import numpy as np
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell
+from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, real_number
 from napari_ddm.local_solvers.primal_dual import PrimalDualSolver
 from napari_ddm.local_solvers.step_sizes import NO_STEPS, StepSizes, per_weight
@@ -57,8 +57,8 @@ class InterfaceMultipliers(Method):
     def _cut_axes(self, ndim: int) -> int:
         return 1 if self.layout == "stripes" else ndim
 
-    def _fields(self, structure: Structure) -> int:
-        return PrimalDualSolver.numbers_for_a_pixel(structure) + 1
+    def _field_count(self, structure: Structure) -> int:
+        return PrimalDualSolver.field_count(structure) + 1
 
     def _subdomain(
         self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
@@ -100,20 +100,20 @@ class _Subdomain(PrimalDualSolver):
             copy = self.primal[shared]
             faces[other.position] = Face(copy, sign, np.zeros_like(copy))
             self.anchors[other.position] = self.anchor[shared]
-        self.interfaces = Interfaces(tile, self.changing, faces)
+        self.interfaces = Interfaces(tile, self.mutable_state, faces)
 
 
-def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], cell: Cell) -> Sums:
-    subdomain: _Subdomain = cell.state
+def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], slot: WorkerSlot) -> Sums:
+    subdomain: _Subdomain = slot.state
     np.positive(subdomain.primal, out=subdomain.anchor)
     for name, face in subdomain.interfaces.faces.items():
         subdomain.anchors[name] -= face.sign * face.multiplier
     subdomain.advance(terms, steps, measure=False, eta=eta)
-    subdomain.interfaces.send(cell)
+    subdomain.interfaces.send(slot)
     return ()
 
 
-def _tie(terms: Terms, tau_sigma: float, cell: Cell) -> Sums:
-    subdomain: _Subdomain = cell.state
-    with subdomain.interfaces.updated(cell, tau_sigma):
+def _tie(terms: Terms, tau_sigma: float, slot: WorkerSlot) -> Sums:
+    subdomain: _Subdomain = slot.state
+    with subdomain.interfaces.updated(slot, tau_sigma):
         return subdomain.advance(terms, NO_STEPS, measure=True)

@@ -7,7 +7,7 @@ import numpy as np
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell
+from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer
 from napari_ddm.local_solvers.momentum import Momentum
 from napari_ddm.local_solvers.selection import LocalSolver, local_solver, solver_kind
@@ -62,8 +62,8 @@ class Overlap(Method):
         step, derivative = solver_kind(structure).step_reach(structure), structure.derivative_reach
         return step * self._exchange_steps(structure) + (derivative | derivative.adjoint)
 
-    def _fields(self, structure: Structure) -> int:
-        return solver_kind(structure).numbers_for_a_pixel(structure)
+    def _field_count(self, structure: Structure) -> int:
+        return solver_kind(structure).field_count(structure)
 
     def _subdomain(
         self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
@@ -129,21 +129,21 @@ class _GuardedCoordinator:
 
 class _Subdomain:
     def __init__(self, tile: Tile, solver: LocalSolver) -> None:
-        self.solver, self.strips = solver, Strips(tile, solver.changing)
+        self.solver, self.strips = solver, Strips(tile, solver.mutable_state)
 
     def solution(self) -> NDArray[Any]:
         return self.solver.solution()
 
 
-def _advance(terms: Terms, steps: NDArray[np.float64], measure: bool, cell: Cell) -> Sums:
-    subdomain: _Subdomain = cell.state
-    subdomain.strips.receive(cell)
+def _advance(terms: Terms, steps: NDArray[np.float64], measure: bool, slot: WorkerSlot) -> Sums:
+    subdomain: _Subdomain = slot.state
+    subdomain.strips.receive(slot)
     sums = subdomain.solver.advance(terms, steps, measure=measure)
     if len(steps):
-        subdomain.strips.send(cell)
+        subdomain.strips.send(slot)
     return sums
 
 
-def _undo(cell: Cell) -> Sums:
-    cell.state.solver.go_back()
+def _undo(slot: WorkerSlot) -> Sums:
+    slot.state.solver.go_back()
     return ()

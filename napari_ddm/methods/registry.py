@@ -25,7 +25,7 @@ METHODS: dict[str, type[Method]] = {
 
 
 def suitable_methods(model: Model) -> list[str]:
-    return [name for name, method in METHODS.items() if method._objection(model) is None]
+    return [name for name, method in METHODS.items() if method._why_unsupported(model) is None]
 
 
 def choose_method(method: object, model: Model) -> Method:
@@ -38,7 +38,7 @@ def choose_method(method: object, model: Model) -> Method:
         raise TypeError(
             f"method must be a name or an instance from napari_ddm.methods, not {method!r}."
         )
-    if objection := method._objection(model):
+    if objection := method._why_unsupported(model):
         raise ValueError(
             f"The method {method.name!r} {objection}, so it cannot solve {model!r}. {remedy}"
         )

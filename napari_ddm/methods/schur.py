@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 from ddm_kernels import layout
-from ddm_kernels.fixed_boundary import Fence
+from ddm_kernels.fixed_boundary import FixedBoundary
 from ddm_kernels.frames import INSIDE, LAST
 from ddm_kernels.norms import Manhattan
 from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell
+from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, truth
 from napari_ddm.local_solvers.step_sizes import StepSizes, per_weight, repeated
-from napari_ddm.local_solvers.tile_state import FencedState
+from napari_ddm.local_solvers.tile_state import FixedBoundaryState
 from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
@@ -55,7 +55,7 @@ class Schur(Method):
         self._set("steps", positive_integer("steps", self.steps))
         self._set("restart", truth("restart", self.restart))
 
-    def _fields(self, structure: Structure) -> int:
+    def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + structure.duals
 
     def _subdomain(
@@ -103,7 +103,7 @@ class _Coordinator:
         return sums
 
 
-class _Subdomain(FencedState):
+class _Subdomain(FixedBoundaryState):
     """Both tiles at an interface keep its duals, and update them alike."""
 
     def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
@@ -116,20 +116,27 @@ class _Subdomain(FencedState):
         self.strips = Strips(tile, self.primal)
 
 
-def _solve_locally(terms: Terms, momentum: float, steps: NDArray[np.float64], cell: Cell) -> Sums:
-    subdomain: _Subdomain = cell.state
+def _solve_locally(
+    terms: Terms, momentum: float, steps: NDArray[np.float64], slot: WorkerSlot
+) -> Sums:
+    subdomain: _Subdomain = slot.state
     latest = subdomain.state.take(subdomain.indices)
     subdomain.state.put(subdomain.indices, latest + momentum * (latest - subdomain.previous))
     subdomain.previous = latest
-    subdomain.advance(terms, Fence(), steps)
-    subdomain.strips.send(cell)
+    subdomain.advance(terms, FixedBoundary(), steps)
+    subdomain.strips.send(slot)
     return ()
 
 
-def _step_interface(terms: Terms, step: Step, cell: Cell) -> Sums:
+def _step_interface(terms: Terms, step: Step, slot: WorkerSlot) -> Sums:
     """A projected gradient step, which also makes the extrapolated duals feasible for the gap."""
-    subdomain: _Subdomain = cell.state
-    subdomain.strips.receive(cell)
+    subdomain: _Subdomain = slot.state
+    subdomain.strips.receive(slot)
     return subdomain.sweep.run(
-        terms, Fence(), repeated(step, 1), measure=True, everywhere=True, free=subdomain.interface
+        terms,
+        FixedBoundary(),
+        repeated(step, 1),
+        measure=True,
+        everywhere=True,
+        free=subdomain.interface,
     )

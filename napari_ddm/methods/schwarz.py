@@ -10,7 +10,7 @@ from ddm_kernels.frames import frame_of
 from ddm_kernels.rows import Coupling, Terms
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell
+from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, truth, whole_number
 from napari_ddm.local_solvers.step_sizes import NO_STEPS
 from napari_ddm.local_solvers.tile_state import TileState
@@ -63,10 +63,10 @@ class Schwarz(Method):
         self._set("steps", positive_integer("steps", self.steps))
 
     @classmethod
-    def _objection(cls, model: Model) -> str | None:
+    def _why_unsupported(cls, model: Model) -> str | None:
         if isinstance(model, ROF) and not (model.beta and model.isotropic):
             return "needs a smooth energy, with beta > 0 and isotropic=True"
-        return super()._objection(model)
+        return super()._why_unsupported(model)
 
     def _turns(self, ndim: int) -> int:
         return int(2**ndim)
@@ -74,7 +74,7 @@ class Schwarz(Method):
     def _overlap(self, structure: Structure) -> Reach:
         return Reach.all_round(structure.ndim, self.overlap + 1)
 
-    def _fields(self, structure: Structure) -> int:
+    def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + structure.duals + len(Scratch._fields)
 
     def _subdomain(
@@ -118,32 +118,32 @@ class _Subdomain(TileState):
         self._frame = frame_of(self.state, tile.domain.shape[-1], solved)
         self.strips = Strips(tile, self.primal, method._solved_pixels)
 
-    def diffuse(self, terms: Terms, steps: int, cell: Cell) -> None:
-        self.strips.receive(cell)
+    def diffuse(self, terms: Terms, steps: int, slot: WorkerSlot) -> None:
+        self.strips.receive(slot)
         diffuse(terms, self._frame, self.scratch, steps)
 
 
-def _solve_locally(terms: Terms, steps: int, cell: Cell) -> Sums:
-    subdomain: _Subdomain = cell.state
-    subdomain.diffuse(terms, steps, cell)
-    subdomain.strips.send(cell)
+def _solve_locally(terms: Terms, steps: int, slot: WorkerSlot) -> Sums:
+    subdomain: _Subdomain = slot.state
+    subdomain.diffuse(terms, steps, slot)
+    subdomain.strips.send(slot)
     return ()
 
 
-def _restrict(terms: Terms, mesh: CoarseMesh, cell: Cell) -> Share:
-    subdomain: _Subdomain = cell.state
-    subdomain.diffuse(terms, 0, cell)
+def _restrict(terms: Terms, mesh: CoarseMesh, slot: WorkerSlot) -> Share:
+    subdomain: _Subdomain = slot.state
+    subdomain.diffuse(terms, 0, slot)
     on_core, scratch = subdomain.fields[:, *subdomain.core], subdomain.scratch
     diffusivity, residual = on_core[scratch.diffusivity], on_core[scratch.residual]
     return mesh.share(subdomain.tile.core, terms.weight, diffusivity, residual)
 
 
-def _correct(mesh: CoarseMesh, values: NDArray[Any], cell: Cell) -> None:
-    subdomain: _Subdomain = cell.state
+def _correct(mesh: CoarseMesh, values: NDArray[Any], slot: WorkerSlot) -> None:
+    subdomain: _Subdomain = slot.state
     subdomain.primal += mesh.interpolate(values, subdomain.tile.domain)
 
 
-def _measure(terms: Terms, cell: Cell) -> Sums:
-    subdomain: _Subdomain = cell.state
-    subdomain.diffuse(terms, 0, cell)
+def _measure(terms: Terms, slot: WorkerSlot) -> Sums:
+    subdomain: _Subdomain = slot.state
+    subdomain.diffuse(terms, 0, slot)
     return subdomain.sweep.run(terms, Coupling(), NO_STEPS, measure=True, everywhere=True)

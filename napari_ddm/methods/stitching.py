@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 from ddm_kernels import layout
-from ddm_kernels.fixed_boundary import Fence, add_gradient
+from ddm_kernels.fixed_boundary import FixedBoundary, add_gradient
 from ddm_kernels.frames import INSIDE, LAST
 from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell
+from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.local_solvers.step_sizes import per_weight, repeated
-from napari_ddm.local_solvers.tile_state import FencedState
+from napari_ddm.local_solvers.tile_state import FixedBoundaryState
 from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
@@ -70,7 +70,7 @@ class Stitching(Method):
             if (value := getattr(self, name)) is not None:
                 self._set(name, real_number(name, value, positive=True))
 
-    def _fields(self, structure: Structure) -> int:
+    def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + 2 * structure.duals + (self.omega != 1)
 
     def _subdomain(
@@ -111,7 +111,7 @@ class _Coordinator:
         return sums
 
 
-class _Subdomain(FencedState):
+class _Subdomain(FixedBoundaryState):
     """Besides the dual p it keeps the flux p + σ(∇u − z), where z is PLAD's copy of ∇u.
 
     While u is relaxed and exchanged, z must stay as it is, so the flux is then kept without σ∇u.
@@ -127,25 +127,27 @@ class _Subdomain(FencedState):
         add_gradient(terms.operator, self.sweep.frame, self.first_extra, sigma)
 
 
-def _solve_locally(terms: Terms, steps: NDArray[np.float64], omega: float, cell: Cell) -> Sums:
-    subdomain: _Subdomain = cell.state
-    subdomain.strips.receive(cell)
+def _solve_locally(
+    terms: Terms, steps: NDArray[np.float64], omega: float, slot: WorkerSlot
+) -> Sums:
+    subdomain: _Subdomain = slot.state
+    subdomain.strips.receive(slot)
     u = subdomain.solution()
     start = None if omega == 1 else u.copy()
-    subdomain.advance(terms, Fence(flux=subdomain.first_extra), steps)
+    subdomain.advance(terms, FixedBoundary(flux=subdomain.first_extra), steps)
     subdomain.add_to_flux(terms, -Step(*steps[0].tolist()).sigma)
     if start is not None:
         start -= u
         start *= 1 - omega
         u += start
-    subdomain.strips.send(cell)
+    subdomain.strips.send(slot)
     return ()
 
 
-def _stitch(terms: Terms, sigma: float, softening: float, cell: Cell) -> Sums:
+def _stitch(terms: Terms, sigma: float, softening: float, slot: WorkerSlot) -> Sums:
     """Bring the flux up to date, for a σ that has just been multiplied by `softening`."""
-    subdomain: _Subdomain = cell.state
-    subdomain.strips.receive(cell)
+    subdomain: _Subdomain = slot.state
+    subdomain.strips.receive(slot)
     if softening != 1:
         subdomain.flux -= subdomain.duals
         subdomain.flux *= softening

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 from ddm_kernels import layout
-from ddm_kernels.fixed_boundary import Fence, component_along
+from ddm_kernels.fixed_boundary import FixedBoundary, component_along
 from ddm_kernels.frames import BEFORE, INSIDE, LAST
 from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell
+from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, real_number
 from napari_ddm.local_solvers.step_sizes import per_weight, repeated
-from napari_ddm.local_solvers.tile_state import FencedState
+from napari_ddm.local_solvers.tile_state import FixedBoundaryState
 from napari_ddm.methods._strips import Face, Interfaces
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
@@ -55,7 +55,7 @@ class Tearing(Method):
             self._set("sigma", real_number("sigma", self.sigma, positive=True))
         self._set("steps", positive_integer("steps", self.steps))
 
-    def _fields(self, structure: Structure) -> int:
+    def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + 2 * structure.duals
 
     def _subdomain(
@@ -92,7 +92,7 @@ class _Coordinator:
         return (yield from phase(self._tiles, _tie, terms, sigma))
 
 
-class _Subdomain(FencedState):
+class _Subdomain(FixedBoundaryState):
     """The multipliers lie in the rim of the iterate, where the local gradient reads them."""
 
     def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
@@ -111,15 +111,15 @@ class _Subdomain(FencedState):
         self.interfaces = Interfaces(tile, self.fields[layout.PRIMAL : self.first_extra], faces)
 
 
-def _solve_locally(terms: Terms, pull: float, steps: NDArray[np.float64], cell: Cell) -> Sums:
-    subdomain: _Subdomain = cell.state
+def _solve_locally(terms: Terms, pull: float, steps: NDArray[np.float64], slot: WorkerSlot) -> Sums:
+    subdomain: _Subdomain = slot.state
     np.positive(subdomain.duals, out=subdomain.fields[subdomain.first_extra :])
-    subdomain.advance(terms, Fence(anchor=subdomain.first_extra, pull=pull), steps)
-    subdomain.interfaces.send(cell)
+    subdomain.advance(terms, FixedBoundary(anchor=subdomain.first_extra, pull=pull), steps)
+    subdomain.interfaces.send(slot)
     return ()
 
 
-def _tie(terms: Terms, step: float, cell: Cell) -> Sums:
-    subdomain: _Subdomain = cell.state
-    with subdomain.interfaces.updated(cell, step):
+def _tie(terms: Terms, step: float, slot: WorkerSlot) -> Sums:
+    subdomain: _Subdomain = slot.state
+    with subdomain.interfaces.updated(slot, step):
         return subdomain.measure(terms)

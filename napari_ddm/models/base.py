@@ -88,7 +88,7 @@ class Model(Checked, ABC):
     _sampling: ClassVar[Sampling] = Sampling(2**16, (2**10, 2**10))
 
     def __post_init__(self) -> None:
-        for field in self._fields():
+        for field in self._described_fields():
             value = getattr(self, field.name)
             if field.type is bool:
                 truth(field.name, value)
@@ -101,7 +101,7 @@ class Model(Checked, ABC):
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and all(
             _equal(getattr(self, field.name), getattr(other, field.name))
-            for field in self._fields()
+            for field in self._described_fields()
         )
 
     def __hash__(self) -> int:
@@ -113,19 +113,23 @@ class Model(Checked, ABC):
         return f"{type(self).__name__}({fields})"
 
     @classmethod
-    def _fields(cls) -> tuple[dataclasses.Field[Any], ...]:
+    def _described_fields(cls) -> tuple[dataclasses.Field[Any], ...]:
         return dataclasses.fields(cls)  # type: ignore[arg-type]
 
     def _summary(self) -> dict[str, Any]:
         """The fields, with a few words in place of each array."""
-        return {field.name: _brief(getattr(self, field.name)) for field in self._fields()}
+        return {field.name: _brief(getattr(self, field.name)) for field in self._described_fields()}
 
     def _replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def _per_channel(self) -> dict[str, Any]:
         """The fields that list a value for each channel."""
-        names = (each.name for each in self._fields() if each.metadata["description"].per_channel)
+        names = (
+            each.name
+            for each in self._described_fields()
+            if each.metadata["description"].per_channel
+        )
         return {name: value for name in names if isinstance(value := getattr(self, name), tuple)}
 
     def _of_part(self, channels: list[int], problems: list[int]) -> Self:
@@ -214,7 +218,7 @@ class WeightedModel(Model):
         return self._replace(weight=collapsed([*map(self._automatic_weight, samples)]))
 
     @property
-    def _level_of_nothing(self) -> float:
+    def _background(self) -> float:
         """What is added to the blurred result to predict the image."""
         return 0.0
 

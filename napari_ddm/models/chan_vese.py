@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from napari_ddm.estimation.noise import noise_level
 from napari_ddm.models.base import Weight, WeightedModel, described, isotropic_field, weight_field
-from napari_ddm.models.energy import Energy, Standing, Structure, Sums
+from napari_ddm.models.energy import Energy, Objective, Structure, Sums
 from napari_ddm.models.survey import Geometry, Sample, Survey
 from napari_ddm.models.units import Units
 from napari_ddm.operators.derivatives import GRADIENT
@@ -137,16 +137,16 @@ class _FixedMeans(Energy):
         dark, bright = self.terms.fidelity
         np.clip((data - dark) / (bright - dark), 0, 1, out=out)
 
-    def travel(self, sums: Sums) -> float:
+    def primal_scale(self, sums: Sums) -> float:
         return 1.0
 
 
 class _UpdatedMeans(_FixedMeans):
     """After each round, each mean becomes that of its class, weighted by u (Duan, Chang, Tai)."""
 
-    def standing(self, sums: Sums) -> Standing:
+    def objective(self, sums: Sums) -> Objective:
         # What better means would gain counts too, so that the run goes on until they have settled.
-        return Standing(sums[0], sums[1] + self._gain(sums), sums[0])
+        return Objective(sums[0], sums[1] + self._gain(sums), sums[0])
 
     def local_gap(self, sums: Sums) -> float | None:
         return sums[1] and sums[1] / max(sums[0], abs(sums[1]))  # the means are not a tile's

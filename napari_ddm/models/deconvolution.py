@@ -85,7 +85,7 @@ class Deconvolution(WeightedModel):
         return True
 
     @property
-    def _level_of_nothing(self) -> float:
+    def _background(self) -> float:
         return channels.value_of(self.background, 0)
 
     def _automatic_weight(self, sample: Sample) -> float:
@@ -141,7 +141,7 @@ class _DeconvolutionEnergy(Energy):
     def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
         out[...] = self.level
 
-    def travel(self, sums: Sums) -> float:
+    def primal_scale(self, sums: Sums) -> float:
         if self.flat:
             return 0.0
         # A pixel has about as far to go as the image is rough; the flat start says nothing of that.

@@ -53,7 +53,7 @@ class Structure:
         return self.derivative_reach | self.blur.reach if self.blur else self.derivative_reach
 
 
-class Standing(NamedTuple):
+class Objective(NamedTuple):
     """How near the minimum an iterate is, in working units."""
 
     energy: float
@@ -97,15 +97,15 @@ class Energy:
         """Where the iterate can change, or None for everywhere."""
         return None
 
-    def standing(self, sums: Sums) -> Standing:
-        return Standing(sums[0], None if self.structure.blur else sums[1], sums[0])
+    def objective(self, sums: Sums) -> Objective:
+        return Objective(sums[0], None if self.structure.blur else sums[1], sums[0])
 
     def local_gap(self, sums: Sums) -> float | None:
         """A tile's gap relative to its own energy: a sign of progress, and no bound."""
-        _, gap, reference = self.standing(sums)
+        _, gap, reference = self.objective(sums)
         return gap and gap / max(reference, abs(gap))
 
-    def travel(self, sums: Sums) -> float:
+    def primal_scale(self, sums: Sums) -> float:
         """About how far a pixel moves while its duals cross their range: it balances the steps.
 
         Not used where the energy is strongly convex. With scaled steps, it is in units of the

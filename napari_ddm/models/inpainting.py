@@ -9,7 +9,7 @@ from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
 from napari_ddm.models.base import Model, described
-from napari_ddm.models.energy import Energy, Standing, Structure, Sums
+from napari_ddm.models.energy import Energy, Objective, Structure, Sums
 from napari_ddm.models.survey import Geometry, Survey
 from napari_ddm.models.units import Units
 from napari_ddm.operators.derivatives import DERIVATIVES, RegulariserName
@@ -80,8 +80,8 @@ class _InpaintingEnergy(Energy):
     def free_pixels(self, data: NDArray[Any]) -> NDArray[Any]:
         return np.asarray(np.isnan(data))
 
-    def standing(self, sums: Sums) -> Standing:
-        return Standing(*sums[:3])
+    def objective(self, sums: Sums) -> Objective:
+        return Objective(*sums[:3])
 
-    def travel(self, sums: Sums) -> float:
+    def primal_scale(self, sums: Sums) -> float:
         return 0.4 * self.depth * sums[2] / max(self.missing, 1)

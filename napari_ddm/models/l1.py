@@ -74,13 +74,13 @@ class _L1Energy(Energy):
             return 0.0
         return self.structure.geometry.pixels * self.span * float(np.finfo(self.units.dtype).eps)
 
-    def travel(self, sums: Sums) -> float:
+    def primal_scale(self, sums: Sums) -> float:
         # The energy of a pixel is an intensity here: its misfit and its share of the edges.
-        travel = 0.6 * sums[0]
+        primal_scale = 0.6 * sums[0]
         if self.structure.blur and self.terms.weight:
             # A blur hides how far pixels move; the steepness of the iterate tells it better.
-            travel = 0.55 * sums[2] / self.terms.weight + 0.1 * (sums[0] - sums[2])
-        return travel / self.structure.geometry.pixels
+            primal_scale = 0.55 * sums[2] / self.terms.weight + 0.1 * (sums[0] - sums[2])
+        return primal_scale / self.structure.geometry.pixels
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -100,5 +100,5 @@ class _PoissonEnergy(Energy):
     def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
         np.maximum(data, 0, out=out)
 
-    def travel(self, sums: Sums) -> float:
+    def primal_scale(self, sums: Sums) -> float:
         return 0.3 * sums[0] / self.structure.geometry.pixels / (self.terms.weight or 1)

@@ -20,7 +20,7 @@ Notify: TypeAlias = Callable[[str], object]
 Flags: TypeAlias = dict[str, Any]
 
 
-class Scene(NamedTuple):
+class PsfGrid(NamedTuple):
     """What a PSF has to suit: the image's spatial axes, their steps in µm, and its depth."""
 
     space: str
@@ -38,35 +38,35 @@ class Scene(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gaussian:
+class GaussianPsf:
     fwhm: tuple[float, ...]
 
-    def make(self, scene: Scene, notify: Notify) -> list[Array]:
-        return [optics.gaussian(fwhm=self._widths(scene), spacing=scene.spacing)]
+    def make(self, psf_grid: PsfGrid, notify: Notify) -> list[Array]:
+        return [optics.gaussian(fwhm=self._widths(psf_grid), spacing=psf_grid.spacing)]
 
-    def python(self, scene: Scene) -> list[str]:
-        return [f"ddm.psf.gaussian(fwhm={self._widths(scene)}, spacing={scene.spacing})"]
+    def python(self, psf_grid: PsfGrid) -> list[str]:
+        return [f"ddm.psf.gaussian(fwhm={self._widths(psf_grid)}, spacing={psf_grid.spacing})"]
 
     def flags(self) -> Flags:
         return {"psf": "gaussian", "fwhm": self.fwhm}
 
-    def _widths(self, scene: Scene) -> tuple[float, ...]:
-        return self.fwhm * len(scene.space) if len(self.fwhm) == 1 else self.fwhm
+    def _widths(self, psf_grid: PsfGrid) -> tuple[float, ...]:
+        return self.fwhm * len(psf_grid.space) if len(self.fwhm) == 1 else self.fwhm
 
 
 @dataclass(frozen=True)
-class Optics:
+class OpticalPsf:
     aperture: float
     emission: tuple[float, ...]  # nm, for all channels or for each
     medium: float
     pinhole: float | None  # None for widefield
 
-    def make(self, scene: Scene, notify: Notify) -> list[Array]:
-        function, (calls, options, order) = getattr(optics, self._name), self._calls(scene)
+    def make(self, psf_grid: PsfGrid, notify: Notify) -> list[Array]:
+        function, (calls, options, order) = getattr(optics, self._name), self._calls(psf_grid)
         return [function(*arguments, **options).transpose(order) for arguments in calls]
 
-    def python(self, scene: Scene) -> list[str]:
-        calls, options, order = self._calls(scene)
+    def python(self, psf_grid: PsfGrid) -> list[str]:
+        calls, options, order = self._calls(psf_grid)
         [(name, value)] = options.items()
         turned = "" if order == sorted(order) else f".transpose({order})"
         return [
@@ -82,22 +82,22 @@ class Optics:
     def _name(self) -> str:
         return "widefield" if self.pinhole is None else "confocal"
 
-    def _calls(self, scene: Scene) -> tuple[list[tuple[Any, ...]], dict[str, Any], list[int]]:
-        if scene.spacing is None:
+    def _calls(self, psf_grid: PsfGrid) -> tuple[list[tuple[Any, ...]], dict[str, Any], list[int]]:
+        if psf_grid.spacing is None:
             raise ValueError("The image has no voxel size, which the optics need. Give it, in µm.")
-        if not {"Y", "X"} <= set(scene.space):
+        if not {"Y", "X"} <= set(psf_grid.space):
             raise ValueError("A PSF from the optics needs the axes Y and X.")
         if odd := [each for each in self.emission if not 100 <= each <= 3000]:
             raise ValueError(f"Emission is {odd[0]:g}, but is in nm: green light is 520.")
-        order = [scene.space.index(name) for name in SPACE if name in scene.space]
-        steps = tuple(scene.spacing[axis] for axis in order)
+        order = [psf_grid.space.index(name) for name in SPACE if name in psf_grid.space]
+        steps = tuple(psf_grid.spacing[axis] for axis in order)
         calls = [(self.aperture, each / 1000, self.medium, steps) for each in self.emission]
-        options = {"planes": scene.planes} if self.pinhole is None else {"pinhole": self.pinhole}
+        options = {"planes": psf_grid.planes} if self.pinhole is None else {"pinhole": self.pinhole}
         return calls, options, np.argsort(order).tolist()
 
 
 @dataclass(frozen=True)
-class Measured:
+class MeasuredPsf:
     """An image of the blur: as it is, or of beads from which it is distilled."""
 
     data: Any = field(compare=False)  # with one more axis than space, the first is for channels
@@ -115,14 +115,14 @@ class Measured:
         stamp, expression = opened._path.stat().st_mtime_ns, f"ddm.open_image({path!r}).data"
         return cls(opened.data, stamp, opened.spacing, is_beads, expression, lambda: path)
 
-    def make(self, scene: Scene, notify: Notify) -> list[Array]:
-        arrays = [np.asarray(self.data[index]) for index in self._channels(scene)]
+    def make(self, psf_grid: PsfGrid, notify: Notify) -> list[Array]:
+        arrays = [np.asarray(self.data[index]) for index in self._channels(psf_grid)]
         if self.is_beads:
-            found = [distilled(each, scene.spacing, self.spacing) for each in arrays]
+            found = [distilled(each, psf_grid.spacing, self.spacing) for each in arrays]
             for _, notice in found:
                 notify(notice)
             return [psf for psf, _ in found]
-        ours, theirs = scene.spacing, self.spacing
+        ours, theirs = psf_grid.spacing, self.spacing
         if ours and theirs and not np.allclose(theirs, ours[-len(theirs) :], 0.05, 0):
             raise ValueError(
                 f"The PSF's voxel size, {list(theirs)}, is not the image's, {list(ours)}. "
@@ -130,21 +130,21 @@ class Measured:
             )
         return arrays
 
-    def python(self, scene: Scene) -> list[str]:
-        arrays = [self.expression + (f"[{i}]" if i != () else "") for i in self._channels(scene)]
+    def python(self, psf_grid: PsfGrid) -> list[str]:
+        arrays = [self.expression + (f"[{i}]" if i != () else "") for i in self._channels(psf_grid)]
         if not self.is_beads:
             return arrays
         return [
-            f"ddm.psf.measured({each}, {scene.spacing}, bead_spacing={self.spacing})"
+            f"ddm.psf.measured({each}, {psf_grid.spacing}, bead_spacing={self.spacing})"
             for each in arrays
         ]
 
     def flags(self) -> Flags:
         return {"beads" if self.is_beads else "psf": self.path()}
 
-    def _channels(self, scene: Scene) -> list[Any]:
-        several = len(self.data.shape) == len(scene.space) + 1 and scene.planes != 1
+    def _channels(self, psf_grid: PsfGrid) -> list[Any]:
+        several = len(self.data.shape) == len(psf_grid.space) + 1 and psf_grid.planes != 1
         return list(range(self.data.shape[0])) if several else [()]
 
 
-Recipe: TypeAlias = Gaussian | Optics | Measured
+PsfSpecification: TypeAlias = GaussianPsf | OpticalPsf | MeasuredPsf

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.methods.base import Method
 from napari_ddm.models.base import Model
 from napari_ddm.solver.driver.loop import rounds
@@ -95,7 +95,7 @@ def solve(
     >>> result.converged, bool(result.image.std() < 2)
     (True, True)
     """
-    return deque(rounds(make_request(**locals()), Watch()), maxlen=1).pop()
+    return deque(rounds(make_request(**locals()), RunMonitor()), maxlen=1).pop()
 
 
 def iterate(image: Any, model: Model, **options: Any) -> Generator[Result, None, None]:
@@ -112,13 +112,13 @@ def iterate(image: Any, model: Model, **options: Any) -> Generator[Result, None,
 
 
 def _updates(request: Request) -> Generator[Result, None, None]:
-    with contextlib.closing(rounds(request, Watch())) as results:
+    with contextlib.closing(rounds(request, RunMonitor())) as results:
         for result in results:
             if request.is_small:
-                result._secure()
+                result._fetch_now()
             try:
                 yield result
             except GeneratorExit:
                 if not sys.is_finalizing():  # by then the workers have gone
-                    result._secure()
+                    result._fetch_now()
                 raise

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.models.base import Model, WeightedModel
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.request.options import Request, make_request
@@ -31,8 +31,8 @@ _MOSAIC_PIXELS, _MOSAIC_PIECES = 2**22, {2: 8, 3: 4}
 class Previewer:
     """Keeps an image's global values. `request` is for all of it, with any weight automatic."""
 
-    def __init__(self, request: Request, watch: Watch) -> None:
-        self.request, self.automatic = request, automatic_model(request, watch)
+    def __init__(self, request: Request, monitor: RunMonitor) -> None:
+        self.request, self.automatic = request, automatic_model(request, monitor)
         self._followed: tuple[object, Model] = (None, self.automatic)
 
     def patch(self, model: Model, view: Box) -> Box:
@@ -43,15 +43,17 @@ class Previewer:
         return view
 
     def solve(
-        self, model: Model, patch: Box, watch: Watch
+        self, model: Model, patch: Box, monitor: RunMonitor
     ) -> Iterator[tuple[Result, tuple[slice, ...]]]:
         """Each round's result, and where the patch lies in it. The last is whole."""
         domain = self._with_whole_holes(model, patch, self._margins(model))
         own = restricted(model, self.request.axes, domain)
         if model._follows_iterate:
-            own = self._as_solved(own, domain, watch)
+            own = self._as_solved(own, domain, monitor)
         request = self._request_for(self.request.source.read(domain.slices), own)
-        with contextlib.closing(rounds(request, watch, np.zeros(domain.shape, request.dtype))) as r:
+        with contextlib.closing(
+            rounds(request, monitor, np.zeros(domain.shape, request.dtype))
+        ) as r:
             yield from zip(r, itertools.repeat(patch.within(domain)))
 
     def _margins(self, model: Model) -> Reach:
@@ -85,16 +87,16 @@ class Previewer:
                 break
         return domain
 
-    def _as_solved(self, model: Model, domain: Box, watch: Watch) -> Model:
+    def _as_solved(self, model: Model, domain: Box, monitor: RunMonitor) -> Model:
         """With class means from the whole of these slices, or from pieces all over large ones."""
         axes = self.request.axes
         cuts = [[part] for part in domain.slices]
         for axis, parts in zip(axes.space, _spread_out(axes.spatial_shape), strict=True):
             cuts[axis] = parts
         if self._followed[0] != (key := (model, cuts)):
-            watch.report("Finding the classes' means")
+            monitor.report("Finding the classes' means")
             request = self._request_for(self._mosaic(cuts), model)
-            self._followed = key, deque(rounds(request, watch.quiet()), maxlen=1).pop().model
+            self._followed = key, deque(rounds(request, monitor.quiet()), maxlen=1).pop().model
         return self._followed[1]
 
     def _mosaic(self, cuts: list[list[slice]], chosen: tuple[slice, ...] = ()) -> NDArray[Any]:

@@ -64,7 +64,7 @@ class Result:
 
     @property
     def image(self) -> NDArray[Any]:
-        self._secure()
+        self._fetch_now()
         if self._image is None:
             raise RuntimeError(
                 "The run has moved on from this update, and its image is too large to be kept "
@@ -82,7 +82,7 @@ class Result:
     def history(self) -> tuple[Record, ...]:
         return tuple(self._records[: self._rounds])
 
-    def _secure(self) -> None:
+    def _fetch_now(self) -> None:
         """Fetch the image from the workers, if they still have it."""
         if self._fetch:
             self._image, self._fetch = self._fetch(), None
@@ -91,7 +91,7 @@ class Result:
         self._fetch = None
 
     def __getstate__(self) -> dict[str, Any]:
-        self._secure()
+        self._fetch_now()
         return self.__dict__
 
     def __repr__(self) -> str:

@@ -49,9 +49,9 @@ class Counts(NamedTuple):
         # The curvature is 1/u, so with one step for all, bright objects would lag far behind.
         return 0.5 + maximum(f, 0) * (0.5 / self.level)
 
-    def descend(self, u: Lanes, f: Lanes, force: Lanes, tau: Lanes) -> Lanes:
+    def prox(self, u: Lanes, f: Lanes, descent: Lanes, tau: Lanes) -> Lanes:
         # The positive root of v² − moved · v − τf, in the form that does not cancel.
-        moved, product = u + tau * (force - 1), tau * maximum(f, 0)
+        moved, product = u + tau * (descent - 1), tau * maximum(f, 0)
         larger = 0.5 * (absolute(moved) + sqrt(moved * moved + 4 * product))
         return where_greater(moved, 0, larger, product / maximum(larger, TINY))
 
@@ -61,7 +61,7 @@ class Counts(NamedTuple):
     def cost(self, u: Lanes, f: Lanes) -> Lanes:
         return divergence(maximum(f, 0), u)
 
-    def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
+    def gap_term(self, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
         counts, top = maximum(f, 0), maximum(u + self.bounds.margin, self.bounds.high)
-        best = where_greater(1 - force, 0, minimum(counts / maximum(1 - force, TINY), top), top)
-        return self.cost(u, f) - divergence(counts, best) + force * (best - u)
+        best = where_greater(1 - descent, 0, minimum(counts / maximum(1 - descent, TINY), top), top)
+        return self.cost(u, f) - divergence(counts, best) + descent * (best - u)

@@ -1,4 +1,4 @@
-"""Derivative operators K. `apply` gives Ku, and `force` gives −Kᵀp.
+"""Derivative operators K. `apply` gives Ku, and `minus_adjoint` gives −Kᵀp.
 
 Fields hold the reciprocal of each axis's spacing. `inside` is 1 where a column has a right-hand
 neighbour. The components of p lie `pitch` apart, and stay zero wherever a border makes Ku zero.
@@ -27,7 +27,7 @@ class Gradient2D(NamedTuple):
         x = _forward(u, j, 1) * (self.along_columns * load(inside, j))
         return join(x, _forward(u, j, u.plane_after) * self.along_planes)
 
-    def force(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
+    def minus_adjoint(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
         x, z = _backward(p, j, -1), _backward(p, pitch + j, p.plane_before)
         return x * self.along_columns + z * self.along_planes
 
@@ -56,8 +56,8 @@ class Gradient3D(NamedTuple):
         flat = Gradient2D(self.along_planes, self.along_columns).apply(u, inside, j)
         return join(flat, _forward(u, j, u.row_after) * self.along_rows)
 
-    def force(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
-        flat = Gradient2D(self.along_planes, self.along_columns).force(p, inside, pitch, j)
+    def minus_adjoint(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
+        flat = Gradient2D(self.along_planes, self.along_columns).minus_adjoint(p, inside, pitch, j)
         return flat + _backward(p, 2 * pitch + j, p.row_before) * self.along_rows
 
     def diagonal(self, a: Row, inside: Pointer, j: int) -> Lanes:
@@ -84,10 +84,10 @@ class Hessian2D(NamedTuple):
         others = _with_columns(u, inside, j, u.plane_before, u.plane_after, z, x)
         return join(xx * (x * x * load(inside, j - 1)), others)
 
-    def force(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
+    def minus_adjoint(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
         x, z = self.along_columns, self.along_planes
         xx = _forward(p, j, 1) * load(inside, j) + _forward(p, j, -1) * load(inside, j - 1)
-        others = _with_columns_force(p, pitch, pitch + j, p.plane_before, p.plane_after, z, x)
+        others = _with_columns_adjoint(p, pitch, pitch + j, p.plane_before, p.plane_after, z, x)
         return others - xx * (x * x)
 
     def largest_read(self, u: Row, j: int) -> Lanes:
@@ -114,12 +114,12 @@ class Hessian3D(NamedTuple):
         zy = _mixed(u, j, u.plane_before, u.row_after)
         return join(join(flat, rows), join(yz, zy) * (y * z))
 
-    def force(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
+    def minus_adjoint(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
         z, y, x = self.along_planes, self.along_rows, self.along_columns
-        flat = Hessian2D(z, x).force(p, inside, pitch, j)
-        rows = _with_columns_force(p, pitch, 4 * pitch + j, p.row_before, p.row_after, y, x)
-        yz = _mixed_force(p, 7 * pitch + j, p.row_after, p.plane_before)
-        zy = _mixed_force(p, 8 * pitch + j, p.plane_after, p.row_before)
+        flat = Hessian2D(z, x).minus_adjoint(p, inside, pitch, j)
+        rows = _with_columns_adjoint(p, pitch, 4 * pitch + j, p.row_before, p.row_after, y, x)
+        yz = _mixed_adjoint(p, 7 * pitch + j, p.row_after, p.plane_before)
+        zy = _mixed_adjoint(p, 8 * pitch + j, p.plane_after, p.row_before)
         return flat + rows + (yz + zy) * (y * z)
 
     def largest_read(self, u: Row, j: int) -> Lanes:
@@ -158,7 +158,7 @@ def _mixed(u: Row, j: int, before: int, after: int) -> Lanes:
 
 
 @kernel
-def _mixed_force(p: Row, j: int, after: int, before: int) -> Lanes:
+def _mixed_adjoint(p: Row, j: int, after: int, before: int) -> Lanes:
     return _backward(p, j, after) - exists(before) * _backward(p, j + before, after)
 
 
@@ -174,9 +174,9 @@ def _with_columns(
 
 
 @kernel
-def _with_columns_force(
+def _with_columns_adjoint(
     p: Row, pitch: int, j: int, before: int, after: int, slope: float, x: float
 ) -> Lanes:
     aa = _forward(p, j, after) + _forward(p, j, before)
-    mixed = _mixed_force(p, pitch + j, after, -1) + _mixed_force(p, 2 * pitch + j, 1, before)
+    mixed = _mixed_adjoint(p, pitch + j, after, -1) + _mixed_adjoint(p, 2 * pitch + j, 1, before)
     return mixed * (slope * x) - aa * (slope * slope)

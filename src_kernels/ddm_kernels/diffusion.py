@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddm_kernels.compilation import entry_point, kernel
-from ddm_kernels.frames import Frame, Grid, columns_at, grid_of, row_at
+from ddm_kernels.frames import Frame, RawFrame, columns_at, raw_frame, row_at
 from ddm_kernels.lanes import (
     LANES,
     Lanes,
@@ -41,31 +41,31 @@ class Scratch(NamedTuple):
 @entry_point
 def diffuse(terms: Terms, frame: Frame, scratch: Scratch, steps: int) -> None:
     """Fix the diffusivity, then take steps. With none, the flux is left as a dual for the gap."""
-    grid, sums = grid_of(frame), np.zeros(LANES)
-    for z in range(grid.planes):
-        for y in range(grid.rows):
-            _linearise(terms, grid, scratch, z, y)
-            _start(terms, grid, scratch, z, y, sums)
+    raw, sums = raw_frame(frame), np.zeros(LANES)
+    for z in range(raw.planes):
+        for y in range(raw.rows):
+            _linearise(terms, raw, scratch, z, y)
+            _start(terms, raw, scratch, z, y, sums)
     misfit, momentum = _take(sums), 0.0
     for _ in range(steps):
-        for z in range(grid.planes + 1):  # the flux needs the direction one plane ahead
-            for y in range(grid.rows if z < grid.planes else 0):
-                _turn(grid, scratch, z, y, momentum)
-            for y in range(grid.rows if z else 0):
-                _curvature(terms, grid, scratch, z - 1, y, sums)
+        for z in range(raw.planes + 1):  # the flux needs the direction one plane ahead
+            for y in range(raw.rows if z < raw.planes else 0):
+                _turn(raw, scratch, z, y, momentum)
+            for y in range(raw.rows if z else 0):
+                _curvature(terms, raw, scratch, z - 1, y, sums)
         curvature = _take(sums)
         if not (curvature > 0 and misfit > 0):
             break
-        for z in range(grid.planes):
-            for y in range(grid.rows):
-                _move(terms, grid, scratch, z, y, misfit / curvature, sums)
+        for z in range(raw.planes):
+            for y in range(raw.rows):
+                _move(terms, raw, scratch, z, y, misfit / curvature, sums)
         earlier, misfit = misfit, _take(sums)
         momentum = misfit / earlier
 
 
 @kernel
-def _linearise(terms: Terms, grid: Grid, scratch: Scratch, z: int, y: int) -> None:
-    row, columns, pitch = row_at(grid, z, y), columns_at(grid, z, y), grid.pitch
+def _linearise(terms: Terms, raw: RawFrame, scratch: Scratch, z: int, y: int) -> None:
+    row, columns, pitch = row_at(raw, z, y), columns_at(raw, z, y), raw.pitch
     u = row.moved(PRIMAL * pitch, 0.0)
     for j in range(columns.start, columns.stop, LANES):
         g = terms.operator.apply(u, columns.inside, j)
@@ -76,14 +76,14 @@ def _linearise(terms: Terms, grid: Grid, scratch: Scratch, z: int, y: int) -> No
 
 @kernel
 def _start(
-    terms: Terms, grid: Grid, scratch: Scratch, z: int, y: int, sums: NDArray[np.float64]
+    terms: Terms, raw: RawFrame, scratch: Scratch, z: int, y: int, sums: NDArray[np.float64]
 ) -> None:
-    row, columns, pitch = row_at(grid, z, y), columns_at(grid, z, y), grid.pitch
+    row, columns, pitch = row_at(raw, z, y), columns_at(raw, z, y), raw.pitch
     flux, a = row.moved(DUAL * pitch, 0.0), row.moved(scratch.diffusivity * pitch, 0.0)
-    misfit = _zero(grid)
+    misfit = _zero(raw)
     for j in range(columns.start, columns.stop, LANES):
-        force = terms.weight * terms.operator.force(flux, columns.inside, pitch, j)
-        r = load(row.start, DATA * pitch + j) - load(row.start, PRIMAL * pitch + j) + force
+        descent = terms.weight * terms.operator.minus_adjoint(flux, columns.inside, pitch, j)
+        r = load(row.start, DATA * pitch + j) - load(row.start, PRIMAL * pitch + j) + descent
         diagonal = 1 + terms.weight * terms.operator.diagonal(a, columns.inside, j)
         scale = load(columns.core, j) / diagonal
         store(row.start, scratch.residual * pitch + j, r)
@@ -93,8 +93,8 @@ def _start(
 
 
 @kernel
-def _turn(grid: Grid, scratch: Scratch, z: int, y: int, momentum: float) -> None:
-    row, pitch = row_at(grid, z, y).start, grid.pitch
+def _turn(raw: RawFrame, scratch: Scratch, z: int, y: int, momentum: float) -> None:
+    row, pitch = row_at(raw, z, y).start, raw.pitch
     for j in range(0, pitch - LANES, LANES):
         scaled = load(row, scratch.scale * pitch + j) * load(row, scratch.residual * pitch + j)
         at = scratch.direction * pitch + j
@@ -103,10 +103,10 @@ def _turn(grid: Grid, scratch: Scratch, z: int, y: int, momentum: float) -> None
 
 @kernel
 def _curvature(
-    terms: Terms, grid: Grid, scratch: Scratch, z: int, y: int, sums: NDArray[np.float64]
+    terms: Terms, raw: RawFrame, scratch: Scratch, z: int, y: int, sums: NDArray[np.float64]
 ) -> None:
-    row, columns, pitch = row_at(grid, z, y), columns_at(grid, z, y), grid.pitch
-    d, curvature = row.moved(scratch.direction * pitch, 0.0), _zero(grid)
+    row, columns, pitch = row_at(raw, z, y), columns_at(raw, z, y), raw.pitch
+    d, curvature = row.moved(scratch.direction * pitch, 0.0), _zero(raw)
     for j in range(columns.start, columns.stop, LANES):
         g = terms.operator.apply(d, columns.inside, j)
         flux = load(row.start, scratch.diffusivity * pitch + j) * g
@@ -118,18 +118,18 @@ def _curvature(
 @kernel
 def _move(
     terms: Terms,
-    grid: Grid,
+    raw: RawFrame,
     scratch: Scratch,
     z: int,
     y: int,
     length: float,
     sums: NDArray[np.float64],
 ) -> None:
-    row, columns, pitch = row_at(grid, z, y), columns_at(grid, z, y), grid.pitch
-    flux, misfit = row.moved(DUAL * pitch, 0.0), _zero(grid)
+    row, columns, pitch = row_at(raw, z, y), columns_at(raw, z, y), raw.pitch
+    flux, misfit = row.moved(DUAL * pitch, 0.0), _zero(raw)
     for j in range(columns.start, columns.stop, LANES):
         d = load(row.start, scratch.direction * pitch + j)
-        pushed = d - terms.weight * terms.operator.force(flux, columns.inside, pitch, j)
+        pushed = d - terms.weight * terms.operator.minus_adjoint(flux, columns.inside, pitch, j)
         r = load(row.start, scratch.residual * pitch + j) - length * pushed
         store(row.start, scratch.residual * pitch + j, r)
         store(row.start, PRIMAL * pitch + j, load(row.start, PRIMAL * pitch + j) + length * d)
@@ -138,8 +138,8 @@ def _move(
 
 
 @kernel
-def _zero(grid: Grid) -> Lanes:
-    return load(grid.masks, 2 * grid.pitch)
+def _zero(raw: RawFrame) -> Lanes:
+    return load(raw.masks, 2 * raw.pitch)
 
 
 @kernel

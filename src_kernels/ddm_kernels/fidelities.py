@@ -1,10 +1,10 @@
 """Pointwise data terms F(u), as the primal-dual sweep needs them.
 
-`force` is the pull of the other terms on a pixel, such as −weight · Kᵀp. Each fidelity has:
+`descent` is the pull of the other terms on a pixel, such as −weight · Kᵀp. Each fidelity has:
 
-- `descend`: the prox of τF at u + τ · force;
+- `prox`: the prox of τF at u + τ · force;
 - `cost`: F(u);
-- `slack`: F(u) + F*(force) − u · force, its share of the duality gap, never negative.
+- `gap_term`: F(u) + F*(force) − u · force, its share of the duality gap, never negative.
 
 It may also replace the defaults in `_Usual`.
 """
@@ -26,11 +26,11 @@ class _Usual:
         """A pixel's primal step in multiples of τ. It must not fall as f rises."""
         return 1.0
 
-    def if_variable(self, value: Lanes, data_length: Lanes) -> Lanes:
+    def where_free(self, value: Lanes, data_length: Lanes) -> Lanes:
         """`value` where the regulariser's term can change, else 0. `data_length` is N(Kf)."""
         return value
 
-    def tally(self, sums: Lanes, u: Lanes, f: Lanes, variable_cost: Lanes) -> Lanes:
+    def statistics(self, sums: Lanes, u: Lanes, f: Lanes, free_cost: Lanes) -> Lanes:
         """`sums`, joined by whatever else is to be summed over the image."""
         return sums
 
@@ -44,14 +44,14 @@ class Quadratic(NamedTuple):
 
     unused: int = 0
 
-    def descend(self, u: Lanes, f: Lanes, force: Lanes, tau: float) -> Lanes:
-        return u + tau / (1 + tau) * (f - u + force)
+    def prox(self, u: Lanes, f: Lanes, descent: Lanes, tau: float) -> Lanes:
+        return u + tau / (1 + tau) * (f - u + descent)
 
     def cost(self, u: Lanes, f: Lanes) -> Lanes:
         return 0.5 * (u - f) * (u - f)
 
-    def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
-        return 0.5 * (f - u + force) * (f - u + force)
+    def gap_term(self, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
+        return 0.5 * (f - u + descent) * (f - u + descent)
 
 
 class Bounds(NamedTuple):
@@ -66,11 +66,11 @@ class Bounds(NamedTuple):
 
 
 @kernel
-def _best_move(bounds: Bounds, start: Lanes, u: Lanes, force: Lanes) -> Lanes:
+def _best_move(bounds: Bounds, start: Lanes, u: Lanes, descent: Lanes) -> Lanes:
     """The largest force · (v − start) for v within the bounds."""
     up = maximum(u + bounds.margin, bounds.high) - start
     down = minimum(u - bounds.margin, bounds.low) - start
-    return maximum(force * up, force * down)
+    return maximum(descent * up, descent * down)
 
 
 @fidelity
@@ -79,16 +79,16 @@ class Absolute(NamedTuple):
 
     bounds: Bounds
 
-    def descend(self, u: Lanes, f: Lanes, force: Lanes, tau: float) -> Lanes:
-        moved = u + tau * force
+    def prox(self, u: Lanes, f: Lanes, descent: Lanes, tau: float) -> Lanes:
+        moved = u + tau * descent
         return minimum(maximum(f, moved - tau), moved + tau)
 
     def cost(self, u: Lanes, f: Lanes) -> Lanes:
         return absolute(u - f)
 
-    def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
-        surplus = force - minimum(maximum(force, -1), 1)
-        return absolute(u - f) - force * (u - f) + _best_move(self.bounds, f, u, surplus)
+    def gap_term(self, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
+        surplus = descent - minimum(maximum(descent, -1), 1)
+        return absolute(u - f) - descent * (u - f) + _best_move(self.bounds, f, u, surplus)
 
 
 @fidelity
@@ -98,8 +98,8 @@ class TwoClasses(NamedTuple):
     dark: float
     bright: float
 
-    def descend(self, u: Lanes, f: Lanes, force: Lanes, tau: float) -> Lanes:
-        return self.feasible(u + tau * (force + self.gain(f)), f)
+    def prox(self, u: Lanes, f: Lanes, descent: Lanes, tau: float) -> Lanes:
+        return self.feasible(u + tau * (descent + self.gain(f)), f)
 
     def feasible(self, u: Lanes, f: Lanes) -> Lanes:
         return minimum(maximum(u, 0), 1)
@@ -109,11 +109,11 @@ class TwoClasses(NamedTuple):
             f - self.dark
         )
 
-    def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
-        pull = force + self.gain(f)
+    def gap_term(self, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
+        pull = descent + self.gain(f)
         return maximum(pull, 0) - u * pull
 
-    def tally(self, sums: Lanes, u: Lanes, f: Lanes, variable_cost: Lanes) -> Lanes:
+    def statistics(self, sums: Lanes, u: Lanes, f: Lanes, free_cost: Lanes) -> Lanes:
         return join(join(sums, u), join(u * f, f))
 
     def gain(self, f: Lanes) -> Lanes:
@@ -127,8 +127,8 @@ class Known(NamedTuple):
 
     bounds: Bounds
 
-    def descend(self, u: Lanes, f: Lanes, force: Lanes, tau: float) -> Lanes:
-        return self.feasible(u + tau * force, f)
+    def prox(self, u: Lanes, f: Lanes, descent: Lanes, tau: float) -> Lanes:
+        return self.feasible(u + tau * descent, f)
 
     def feasible(self, u: Lanes, f: Lanes) -> Lanes:
         return _unless_nan(f, f, u)
@@ -136,14 +136,14 @@ class Known(NamedTuple):
     def cost(self, u: Lanes, f: Lanes) -> Lanes:
         return 0.0
 
-    def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
-        return _unless_nan(f, 0, _best_move(self.bounds, u, u, force))
+    def gap_term(self, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
+        return _unless_nan(f, 0, _best_move(self.bounds, u, u, descent))
 
-    def if_variable(self, value: Lanes, data_length: Lanes) -> Lanes:
+    def where_free(self, value: Lanes, data_length: Lanes) -> Lanes:
         return _unless_nan(data_length, 0, value)
 
-    def tally(self, sums: Lanes, u: Lanes, f: Lanes, variable_cost: Lanes) -> Lanes:
-        return join(sums, variable_cost)
+    def statistics(self, sums: Lanes, u: Lanes, f: Lanes, free_cost: Lanes) -> Lanes:
+        return join(sums, free_cost)
 
 
 @kernel
@@ -157,14 +157,14 @@ class Unconstrained(NamedTuple):
 
     unused: int = 0
 
-    def descend(self, u: Lanes, f: Lanes, force: Lanes, tau: float) -> Lanes:
-        return u + tau * force
+    def prox(self, u: Lanes, f: Lanes, descent: Lanes, tau: float) -> Lanes:
+        return u + tau * descent
 
     def cost(self, u: Lanes, f: Lanes) -> Lanes:
         return 0.0
 
-    def slack(self, u: Lanes, f: Lanes, force: Lanes) -> Lanes:
+    def gap_term(self, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
         return 0.0
 
-    def tally(self, sums: Lanes, u: Lanes, f: Lanes, variable_cost: Lanes) -> Lanes:
-        return join(sums, variable_cost)
+    def statistics(self, sums: Lanes, u: Lanes, f: Lanes, free_cost: Lanes) -> Lanes:
+        return join(sums, free_cost)

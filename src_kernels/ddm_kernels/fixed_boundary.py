@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddm_kernels.compilation import entry_point, kernel, term
-from ddm_kernels.frames import ZONES, Columns, Frame, columns_at, grid_of, row_at, zone
+from ddm_kernels.frames import ZONES, Columns, Frame, columns_at, raw_frame, row_at, zone
 from ddm_kernels.lanes import (
     LANES,
     Pointer,
@@ -27,7 +27,7 @@ from ddm_kernels.rows import Step, Terms
 
 
 @term
-class Fence(NamedTuple):
+class FixedBoundary(NamedTuple):
     """Takes the place of a `Coupling`. Stacks of fields are given by their first index.
 
     With a `flux` other than the dual p, it is p that is extrapolated: that stack holds 2p less the
@@ -47,8 +47,8 @@ class Fence(NamedTuple):
         flux = row.moved(self.flux * pitch, 0.0)
         for j in range(columns.start, columns.stop, LANES):
             old = load(u, j)
-            force = terms.weight * terms.operator.force(flux, columns.inside, pitch, j)
-            new = terms.fidelity.descend(old, load(f, j), force, step.tau)
+            descent = terms.weight * terms.operator.minus_adjoint(flux, columns.inside, pitch, j)
+            new = terms.fidelity.prox(old, load(f, j), descent, step.tau)
             new = where_greater(load(columns.core, j), 0, new, old)
             store(u, j, new)
             store(extrapolated, j, new + step.theta * (new - old))
@@ -58,28 +58,35 @@ class Fence(NamedTuple):
     ) -> None:
         # As in `Coupling`, each case gets a loop without tests in it.
         if self.flux != DUAL:
-            _dual_row(Fence(self.flux, 0, 0.0), terms, row, columns, extrapolated, step)
+            _dual_row(FixedBoundary(self.flux, 0, 0.0), terms, row, columns, extrapolated, step)
         elif self.anchor:
-            _dual_row(Fence(DUAL, self.anchor, self.pull), terms, row, columns, extrapolated, step)
+            _dual_row(
+                FixedBoundary(DUAL, self.anchor, self.pull), terms, row, columns, extrapolated, step
+            )
         else:
-            _dual_row(Fence(DUAL, 0, 0.0), terms, row, columns, extrapolated, step)
+            _dual_row(FixedBoundary(DUAL, 0, 0.0), terms, row, columns, extrapolated, step)
 
 
 @kernel
 def _dual_row(
-    fence: Fence, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
+    boundary: FixedBoundary,
+    terms: Terms,
+    row: Pointer,
+    columns: Columns,
+    extrapolated: Row,
+    step: Step,
 ) -> None:
-    pitch, share = columns.pitch, fence.pull / (1 + fence.pull)
-    p, flux = shifted(row, DUAL * pitch), shifted(row, fence.flux * pitch)
+    pitch, share = columns.pitch, boundary.pull / (1 + boundary.pull)
+    p, flux = shifted(row, DUAL * pitch), shifted(row, boundary.flux * pitch)
     for j in range(columns.start, columns.stop, LANES):
         g = terms.norm.extend(terms.operator.apply(extrapolated, columns.inside, j))
         old, free = load_rows(p, j, pitch, g), load_rows(columns.free, j, pitch, g)
         moved = old + step.sigma * (g * free)
-        if fence.anchor:
-            moved = moved + share * (load_rows(row, fence.anchor * pitch + j, pitch, g) - moved)
+        if boundary.anchor:
+            moved = moved + share * (load_rows(row, boundary.anchor * pitch + j, pitch, g) - moved)
         new = where_greater(free, 0, terms.norm.project(moved), old)
         store_rows(p, j, pitch, new)
-        if fence.flux != DUAL:
+        if boundary.flux != DUAL:
             held = load_rows(flux, j, pitch, g)
             store_rows(flux, j, pitch, where_greater(free, 0, new + (new - old), held))
 
@@ -137,11 +144,11 @@ def component_along(axis: int, ndim: int) -> int:
 @entry_point
 def add_gradient(operator: Any, frame: Frame, stack: int, factor: float) -> None:
     """Add `factor` times the iterate's gradient to a stack of fields."""
-    grid = grid_of(frame)
-    for z in range(grid.planes):
-        for y in range(grid.rows):
-            row, columns = row_at(grid, z, y), columns_at(grid, z, y)
-            u, target = row.moved(PRIMAL * grid.pitch, 0.0), shifted(row.start, stack * grid.pitch)
+    raw = raw_frame(frame)
+    for z in range(raw.planes):
+        for y in range(raw.rows):
+            row, columns = row_at(raw, z, y), columns_at(raw, z, y)
+            u, target = row.moved(PRIMAL * raw.pitch, 0.0), shifted(row.start, stack * raw.pitch)
             for j in range(columns.start, columns.stop, LANES):
                 g = operator.apply(u, columns.inside, j)
-                store_rows(target, j, grid.pitch, load_rows(target, j, grid.pitch, g) + factor * g)
+                store_rows(target, j, raw.pitch, load_rows(target, j, raw.pitch, g) + factor * g)

@@ -52,7 +52,7 @@ class Columns(NamedTuple):
     free: Pointer  # a row for each component of the dual: 1 where it may change
 
 
-class Grid(NamedTuple):
+class RawFrame(NamedTuple):
     """A frame as bare pointers, which cost nothing to pass around."""
 
     state: Pointer
@@ -69,9 +69,9 @@ class Grid(NamedTuple):
 
 
 @kernel
-def grid_of(frame: Frame) -> Grid:
+def raw_frame(frame: Frame) -> RawFrame:
     planes, rows, fields, pitch = frame.state.shape
-    return Grid(
+    return RawFrame(
         pointer_to(frame.state),
         planes,
         rows,
@@ -87,41 +87,41 @@ def grid_of(frame: Frame) -> Grid:
 
 
 @kernel
-def grown(grid: Grid, margin: int) -> Span:
-    z0, z1, y0, y1 = grid.core
+def grown(raw: RawFrame, margin: int) -> Span:
+    z0, z1, y0, y1 = raw.core
     return Span(
         max(z0 - margin, 0),
-        min(z1 + margin, grid.planes),
+        min(z1 + margin, raw.planes),
         max(y0 - margin, 0),
-        min(y1 + margin, grid.rows),
+        min(y1 + margin, raw.rows),
     )
 
 
 @kernel
-def row_at(grid: Grid, z: int, y: int) -> Row:
-    plane_size = grid.rows * grid.row_size
+def row_at(raw: RawFrame, z: int, y: int) -> Row:
+    plane_size = raw.rows * raw.row_size
     return Row(
-        shifted(grid.state, z * plane_size + y * grid.row_size),
+        shifted(raw.state, z * plane_size + y * raw.row_size),
         -plane_size if z > 0 else 0,
-        plane_size if z + 1 < grid.planes else 0,
-        -grid.row_size if y > 0 else 0,
-        grid.row_size if y + 1 < grid.rows else 0,
+        plane_size if z + 1 < raw.planes else 0,
+        -raw.row_size if y > 0 else 0,
+        raw.row_size if y + 1 < raw.rows else 0,
         0.0,
     )
 
 
 @kernel
-def columns_at(grid: Grid, z: int, y: int) -> Columns:
-    z0, z1, y0, y1 = grid.core
-    core = shifted(grid.masks, grid.pitch * (1 if z0 <= z < z1 and y0 <= y < y1 else 2))
-    zones = zone(z, z0, z1, grid.planes) * (AFTER + 1) + zone(y, y0, y1, grid.rows)
-    start, stop = 0, grid.pitch - LANES
-    if grid.restricted:
-        row = z * grid.rows + y
-        start, stop = grid.extents[2 * row], grid.extents[2 * row + 1]
-    free = shifted(grid.free, zones * grid.free_size)
-    plane_size = grid.rows * grid.row_size
-    return Columns(grid.pitch, grid.row_size, plane_size, start, stop, grid.masks, core, free)
+def columns_at(raw: RawFrame, z: int, y: int) -> Columns:
+    z0, z1, y0, y1 = raw.core
+    core = shifted(raw.masks, raw.pitch * (1 if z0 <= z < z1 and y0 <= y < y1 else 2))
+    zones = zone(z, z0, z1, raw.planes) * (AFTER + 1) + zone(y, y0, y1, raw.rows)
+    start, stop = 0, raw.pitch - LANES
+    if raw.restricted:
+        row = z * raw.rows + y
+        start, stop = raw.extents[2 * row], raw.extents[2 * row + 1]
+    free = shifted(raw.free, zones * raw.free_size)
+    plane_size = raw.rows * raw.row_size
+    return Columns(raw.pitch, raw.row_size, plane_size, start, stop, raw.masks, core, free)
 
 
 @kernel

@@ -92,15 +92,15 @@ def _primal_row(
     p = row.moved(DUAL * pitch, 0.0)
     for j in range(columns.start, columns.stop, LANES):
         old, tau = load(u, j), step.tau * terms.fidelity.step_scale(load(f, j))
-        force = terms.weight * terms.operator.force(p, columns.inside, pitch, j)
+        descent = terms.weight * terms.operator.minus_adjoint(p, columns.inside, pitch, j)
         if push:
-            force = force + load(row.start, push * pitch + j)
+            descent = descent + load(row.start, push * pitch + j)
         if anchor:
             tau = tau / (1 + tau * eta)
-            force = force + eta * (load(row.start, anchor * pitch + j) - old)
-        new = terms.fidelity.descend(old, load(f, j), force, tau)
+            descent = descent + eta * (load(row.start, anchor * pitch + j) - old)
+        new = terms.fidelity.prox(old, load(f, j), descent, tau)
         if anchor:
-            beyond = terms.fidelity.feasible(old + tau * force, load(f, j))
+            beyond = terms.fidelity.feasible(old + tau * descent, load(f, j))
             new = where_greater(load(columns.core, j), 0, new, beyond)
         ahead = new + step.theta * (new - old)
         store(u, j, relaxed(old, new, step.relaxation))
@@ -141,15 +141,15 @@ def measure_row(terms: Terms, row: Row, columns: Columns, offset: float, sums: P
         g = terms.operator.apply(u, inside, j)
         penalty = terms.weight * norm.length(g)
         pairing = terms.weight * norm.pairing(g, load_rows(p.start, j, pitch, norm.extend(g)))
-        force = terms.weight * terms.operator.force(p, inside, pitch, j)
+        descent = terms.weight * terms.operator.minus_adjoint(p, inside, pitch, j)
         data_length = norm.length(terms.operator.apply(f, inside, j))
         here, data = u.at(j), f.at(j)
         cost = penalty + fidelity.cost(here, data)
-        slack = fidelity.if_variable(penalty - pairing, data_length) + fidelity.slack(
-            here, data, force
+        gap_term = fidelity.where_free(penalty - pairing, data_length) + fidelity.gap_term(
+            here, data, descent
         )
-        parts = fidelity.tally(
-            join(cost, slack), here, data, fidelity.if_variable(cost, data_length)
+        parts = fidelity.statistics(
+            join(cost, gap_term), here, data, fidelity.where_free(cost, data_length)
         )
         wide = widen(parts * load(columns.core, j))
         store_rows(sums, 0, LANES, load_rows(sums, 0, LANES, wide) + wide)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ddm_kernels.compilation import entry_point, term
 from ddm_kernels.counts import TINY, divergence
-from ddm_kernels.frames import Columns, Frame, columns_at, field_beside, grid_of, row_at
+from ddm_kernels.frames import Columns, Frame, columns_at, field_beside, raw_frame, row_at
 from ddm_kernels.lanes import (
     LANES,
     Lanes,
@@ -102,8 +102,8 @@ class Scaled(NamedTuple):
         p, metric = row.moved(DUAL * pitch, 0.0), shifted(row.start, self.metric_field * pitch)
         between = shifted(row.start, self.between * pitch)
         for j in range(columns.start, columns.stop, LANES):
-            force = terms.weight * terms.operator.force(p, columns.inside, pitch, j)
-            new = maximum(load(between, j) + load(metric, j) * force, 0)
+            descent = terms.weight * terms.operator.minus_adjoint(p, columns.inside, pitch, j)
+            new = maximum(load(between, j) + load(metric, j) * descent, 0)
             average = load(u, j) + step.relaxation * (new - load(u, j))
             store(extrapolated, j, new + (new - load(lead, j)))
             store(lead, j, new)
@@ -127,25 +127,25 @@ class Scaled(NamedTuple):
 @entry_point
 def compare(data_term: Any, frame: Frame, values: NDArray[Any], field: int, given: bool) -> None:
     """Write `seen` for the blurred `values`, or else `given`, to a field: 0 beyond the core."""
-    grid = grid_of(frame)
-    for z in range(grid.planes):
-        for y in range(grid.rows):
-            row, columns = row_at(grid, z, y).start, columns_at(grid, z, y)
+    raw = raw_frame(frame)
+    for z in range(raw.planes):
+        for y in range(raw.rows):
+            row, columns = row_at(raw, z, y).start, columns_at(raw, z, y)
             blurred = pointer_to(values[z, y])
             for j in range(columns.start, columns.stop, LANES):
-                f = load(row, DATA * grid.pitch + j)
+                f = load(row, DATA * raw.pitch + j)
                 new = data_term.given(f) if given else data_term.seen(load(blurred, j), f)
-                store(row, field * grid.pitch + j, where_greater(load(columns.core, j), 0, new, 0))
+                store(row, field * raw.pitch + j, where_greater(load(columns.core, j), 0, new, 0))
 
 
 @entry_point
 def aim(data_term: Any, frame: Frame, values: NDArray[Any], fields: Scaled, length: float) -> None:
     """Store the metric, and the lead's step for the data term. `values` is Aᵀ of `seen`."""
-    grid = grid_of(frame)
-    pitch = grid.pitch
-    for z in range(grid.planes):
-        for y in range(grid.rows):
-            row, columns = row_at(grid, z, y).start, columns_at(grid, z, y)
+    raw = raw_frame(frame)
+    pitch = raw.pitch
+    for z in range(raw.planes):
+        for y in range(raw.rows):
+            row, columns = row_at(raw, z, y).start, columns_at(raw, z, y)
             spread = pointer_to(values[z, y])
             for j in range(columns.start, columns.stop, LANES):
                 inside = load(columns.core, j)
@@ -165,13 +165,13 @@ def aim(data_term: Any, frame: Frame, values: NDArray[Any], fields: Scaled, leng
 @entry_point
 def total_misfit(data_term: Any, frame: Frame, values: NDArray[Any]) -> float:
     """The data term on the core, for the blurred `values`."""
-    grid, sums = grid_of(frame), np.zeros(LANES)
-    for z in range(grid.core.z0, grid.core.z1):
-        for y in range(grid.core.y0, grid.core.y1):
-            row, columns = row_at(grid, z, y).start, columns_at(grid, z, y)
+    raw, sums = raw_frame(frame), np.zeros(LANES)
+    for z in range(raw.core.z0, raw.core.z1):
+        for y in range(raw.core.y0, raw.core.y1):
+            row, columns = row_at(raw, z, y).start, columns_at(raw, z, y)
             blurred = pointer_to(values[z, y])
             for j in range(columns.start, columns.stop, LANES):
-                misfit = data_term.misfit(load(blurred, j), load(row, DATA * grid.pitch + j))
+                misfit = data_term.misfit(load(blurred, j), load(row, DATA * raw.pitch + j))
                 wide = widen(where_greater(load(columns.core, j), 0, misfit, 0))
                 store(pointer_to(sums), 0, load(pointer_to(sums), 0) + wide)
     return float(sums.sum())

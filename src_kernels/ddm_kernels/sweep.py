@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddm_kernels.compilation import entry_point, kernel
-from ddm_kernels.fixed_boundary import Fence
-from ddm_kernels.frames import Frame, columns_at, frame_of, grid_of, grown, row_at
+from ddm_kernels.fixed_boundary import FixedBoundary
+from ddm_kernels.frames import Frame, columns_at, frame_of, grown, raw_frame, row_at
 from ddm_kernels.lanes import LANES, Pointer, load, pointer_to, shifted, store
 from ddm_kernels.layout import Row, aligned_zeros
 from ddm_kernels.rows import Coupling, Step, Terms, measure_row
@@ -53,7 +53,7 @@ class Sweep:
     def run(
         self,
         terms: Terms,
-        coupling: Coupling | Fence | Scaled,
+        coupling: Coupling | FixedBoundary | Scaled,
         steps: NDArray[np.float64],
         *,
         measure: bool,
@@ -97,7 +97,7 @@ class Sweep:
 @entry_point
 def _sweep(
     terms: Terms,
-    coupling: Coupling | Fence | Scaled,
+    coupling: Coupling | FixedBoundary | Scaled,
     steps: NDArray[np.float64],
     plan: _Pass,
     frame: Frame,
@@ -105,14 +105,14 @@ def _sweep(
     seams: NDArray[Any],
     sums: NDArray[np.float64],
 ) -> None:
-    grid, count, band, lag = grid_of(frame), len(steps), plan.band, terms.operator.looks_back() + 1
-    planes, rows, pitch, core = grid.planes, grid.rows, grid.pitch, grid.core
+    raw, count, band, lag = raw_frame(frame), len(steps), plan.band, terms.operator.looks_back() + 1
+    planes, rows, pitch, core = raw.planes, raw.rows, raw.pitch, raw.core
     plane_size = ring.shape[2] * pitch
     for band_start in range(0, rows + count * lag, band):
         for front in range(planes + count * lag):
             for m in range(count):
                 # Pixels too far out to reach the core in the steps that remain are skipped.
-                span = grown(grid, (plan.later + count - m) * lag)
+                span = grown(raw, (plan.later + count - m) * lag)
                 z, start = front - m * lag, band_start - m * lag
                 first, stop = max(start, span.y0), min(start + band, span.y1 + 1)
                 if z < span.z0 or z > span.z1 or first >= stop:
@@ -130,7 +130,7 @@ def _sweep(
                 for y in range(first, stop):
                     if z < span.z1 and y < span.y1:
                         target = shifted(slots, new + y * pitch)
-                        row, columns = row_at(grid, z, y), columns_at(grid, z, y)
+                        row, columns = row_at(raw, z, y), columns_at(raw, z, y)
                         coupling.primal_row(terms, row, columns, target, step)
                     if z > span.z0 and y > span.y0:
                         extrapolated = Row(
@@ -142,8 +142,8 @@ def _sweep(
                             0.0,
                         )
                         behind, columns = (
-                            row_at(grid, z - 1, y - 1).start,
-                            columns_at(grid, z - 1, y - 1),
+                            row_at(raw, z - 1, y - 1).start,
+                            columns_at(raw, z - 1, y - 1),
                         )
                         coupling.dual_row(terms, behind, columns, extrapolated, step)
                 if z < span.z1 and stop <= span.y1:
@@ -151,7 +151,7 @@ def _sweep(
             z, start = front - count * lag, band_start - count * lag
             if plan.measure and core.z0 <= z < core.z1:
                 for y in range(max(start, core.y0), min(start + band, core.y1)):
-                    row, columns = row_at(grid, z, y), columns_at(grid, z, y)
+                    row, columns = row_at(raw, z, y), columns_at(raw, z, y)
                     measure_row(terms, row, columns, plan.offset, pointer_to(sums))
 
 

@@ -10,7 +10,7 @@ import pytest
 import tifffile
 
 import napari_ddm as ddm
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.io.file_arrays import TiffArray
 from napari_ddm.solver.driver.loop import rounds
@@ -48,15 +48,15 @@ def processes(cluster, word):
 
 def solve_and_kill(victim, image, **options):
     """The process dies after the first round, or else within the first pass."""
-    watch, killed = Watch(), []
+    monitor, killed = RunMonitor(), []
 
     def kill():
         if not killed:
             killed.append(victim().kill())
 
-    watch.on_report = lambda: watch.activity.startswith("Pass") and kill()
+    monitor.on_report = lambda: monitor.activity.startswith("Pass") and kill()
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        for result in rounds(make_request(image, MODEL, **options), watch):
+        for result in rounds(make_request(image, MODEL, **options), monitor):
             assert killed or not result.converged
             kill()
     return result

@@ -58,7 +58,7 @@ def test_help_names_every_field(name, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([name, "--help"])
     text = capsys.readouterr().out
-    assert all(f"--{field.name}" in text for field in MODELS[name]._fields())
+    assert all(f"--{field.name}" in text for field in MODELS[name]._described_fields())
 
 
 def test_the_installed_command_needs_no_display_and_shows_progress():

@@ -88,7 +88,7 @@ def test_the_preview_shows_what_run_gives_and_the_copies_repeat_it(
 
 def test_the_controls_start_at_the_models_defaults(dock, name):
     fresh = dock(name)
-    defaults = {each.name: each.default for each in fresh.model._fields()}
+    defaults = {each.name: each.default for each in fresh.model._described_fields()}
     assert fresh.form.fields.read().items() <= defaults.items()
 
 

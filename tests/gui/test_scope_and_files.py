@@ -110,7 +110,7 @@ def test_the_estimate_reads_nothing_and_a_huge_result_asks_for_a_path(viewer, wi
     image = Lazy(np.broadcast_to(np.uint16(1), (4000, 4000)))
     source = viewer.add_image(image, visible=False, contrast_limits=(0, 1))
     image.reads.clear()
-    wait(lambda: "MB of memory" in widget.estimate.text.value)
+    wait(lambda: "MB of memory" in widget.forecast.text.value)
     assert image.reads == []
     source.data = np.broadcast_to(np.uint16(1), (10**6, 10**6))
     assert "Choose a file" in run(widget)
@@ -142,7 +142,7 @@ def test_a_run_from_the_disk_says_so_before_and_after(viewer, widget, run, wait,
     viewer.add_image(blocks((256, 300)))
     widget.form.output.path.value = tmp_path / "a.ome.zarr"
     widget.form.output.memory.value = "900kB"
-    wait(lambda: "works from the disk" in widget.estimate.text.value)
+    wait(lambda: "works from the disk" in widget.forecast.text.value)
     assert run(widget).startswith("Done")
     assert "works from the disk" in widget.status.text.value
 
@@ -156,13 +156,13 @@ def test_a_layers_own_file_is_never_written_over(viewer, tmp_path):
 def test_tiles_fill_in_from_the_view_outwards_and_nothing_stays_stale(
     viewer, wait, finish, drawn, tmp_path, monkeypatch
 ):
-    turns, show_piece = threading.Semaphore(0), Storage.show_piece
+    turns, show_file = threading.Semaphore(0), Storage.show_file
 
     def one_at_a_time(*arguments):
-        show_piece(*arguments)
+        show_file(*arguments)
         turns.acquire(timeout=60)
 
-    monkeypatch.setattr(Storage, "show_piece", one_at_a_time)
+    monkeypatch.setattr(Storage, "show_file", one_at_a_time)
     image = blocks((1024, 1024)).astype(np.float32) + 1
     source = viewer.add_image(image)
     viewer.scene.camera.center, viewer.scene.camera.zoom = (900, 640), 20

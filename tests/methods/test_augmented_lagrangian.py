@@ -21,7 +21,7 @@ def states(f, model, method, rounds):
                 (averages, np.concatenate([s.multiplier[s.own].ravel() for s in subdomains]))
             )
         total = np.zeros(f.shape)
-        for tile, subdomain in zip(run._tiled.tiles, subdomains, strict=True):
+        for tile, subdomain in zip(run._store.tiles, subdomains, strict=True):
             total[tile.domain.slices] += subdomain.multiplier
     energy = run.problems[0].energy
     return method.eta * energy.terms.weight / energy.span, found, total

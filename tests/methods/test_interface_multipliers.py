@@ -8,9 +8,9 @@ from tests.helpers import blocks, opened_run
 
 def largest_jump(run, subdomains):
     """Between any two copies of a pixel, corners included."""
-    shape = run._tiled.tiles[-1].core.stop
+    shape = run._store.tiles[-1].core.stop
     low, high = np.full(shape, np.inf), np.full(shape, -np.inf)
-    for tile in run._tiled.tiles:
+    for tile in run._store.tiles:
         shared = tuple(
             slice(a, b + 1) for a, b in zip(tile.core.start, tile.core.stop, strict=True)
         )
@@ -46,6 +46,6 @@ def test_updated_means_are_those_of_the_whole_image():
     f = blocks((40, 44), 0.2)
     f[:20] = np.minimum(f[:20], 0.3)  # tiles with no object in them
     whole = ddm.solve(f, ddm.ChanVese(), tol=1e-5)
-    tiled = ddm.solve(f, ddm.ChanVese(), tol=1e-5, tile=15, method="interface-multipliers")
-    np.testing.assert_allclose(tiled.model.means, whole.model.means, atol=1e-3)
-    np.testing.assert_array_equal(tiled.labels, whole.labels)
+    store = ddm.solve(f, ddm.ChanVese(), tol=1e-5, tile=15, method="interface-multipliers")
+    np.testing.assert_allclose(store.model.means, whole.model.means, atol=1e-3)
+    np.testing.assert_array_equal(store.labels, whole.labels)

@@ -1,4 +1,4 @@
-"""The cells that one actor keeps."""
+"""The slots that one actor keeps."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from typing import Any
 
 import ray
 
-from napari_ddm.backends.base import Cell, Key, Task
+from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
 from napari_ddm.backends.cluster.parcels import Parcel, pack, unpack
 
 
@@ -14,9 +14,9 @@ class Host:
     """Each command of the backend is a method here."""
 
     def __init__(self) -> None:
-        self._cells: dict[Key, Cell] = defaultdict(lambda: Cell(None))
-        self._owners: dict[Key, int] = {}
-        self._outgoing: dict[int, list[tuple[Key, Any, Any]]] = defaultdict(list)
+        self._slots: dict[SlotKey, WorkerSlot] = defaultdict(lambda: WorkerSlot(None))
+        self._owners: dict[SlotKey, int] = {}
+        self._outgoing: dict[int, list[tuple[SlotKey, Any, Any]]] = defaultdict(list)
 
     def handle(self, command: Parcel, mail: list[Any]) -> tuple[Parcel, dict[int, Any]]:
         """Take in other actors' strips and obey. Returns the answer, and mail by addressee.
@@ -34,27 +34,27 @@ class Host:
         self._outgoing.clear()
         return pack(answer), sent
 
-    def begin(self, owners: dict[Key, int]) -> None:
+    def begin(self, owners: dict[SlotKey, int]) -> None:
         self._owners = owners
 
     def ask(self, probe: Callable[[], bool]) -> bool:
         return probe()
 
     def do(self, task: Task) -> Any:
-        return task(Cell(None))
+        return task(WorkerSlot(None))
 
-    def run(self, tasks: dict[Key, Any]) -> dict[Key, Any]:
-        reports = {key: task(self._cells[key]) for key, task in tasks.items()}
+    def run(self, tasks: dict[SlotKey, Any]) -> dict[SlotKey, Any]:
+        reports = {key: task(self._slots[key]) for key, task in tasks.items()}
         for key in tasks:
-            for name, strip in self._cells[key].take_outbox():
-                addressee = Key(key.group, name)
-                letter = (addressee, key.name, strip)
-                if addressee in self._cells:
+            for name, strip in self._slots[key].take_outbox():
+                addressee = SlotKey(key.problem, name)
+                letter = (addressee, key.tile, strip)
+                if addressee in self._slots:
                     self._deliver([letter])
                 else:
                     self._outgoing[self._owners[addressee]].append(letter)
         return reports
 
-    def _deliver(self, letters: list[tuple[Key, Any, Any]]) -> None:
+    def _deliver(self, letters: list[tuple[SlotKey, Any, Any]]) -> None:
         for addressee, sender, strip in letters:
-            self._cells[addressee].inbox.append((sender, strip))
+            self._slots[addressee].inbox.append((sender, strip))

@@ -16,7 +16,7 @@ from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any, cast
 
-from napari_ddm.backends.base import POLL_SECONDS, Watch, WorkerLostError
+from napari_ddm.backends.base import POLL_SECONDS, RunMonitor, WorkerLostError
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.cluster.address import Address, ClusterError
 from napari_ddm.backends.cluster.environment import joining_environment, private_environment
@@ -139,8 +139,8 @@ def _discard(link: Link) -> None:
 class RemotePool:
     """A `Pool` in a driver process. A joined cluster gets a driver for this run alone."""
 
-    def __init__(self, watch: Watch, address: Address | None) -> None:
-        self._watch, self._address = watch, address
+    def __init__(self, monitor: RunMonitor, address: Address | None) -> None:
+        self._monitor, self._address = monitor, address
         self._link = Link(address) if address else private_link()
         self._number = next(_numbers)
 
@@ -180,7 +180,7 @@ class RemotePool:
         reply, start = self._link.send(self._number, method, *arguments), time.monotonic()
         while True:
             if cancellable:
-                self._watch.check()
+                self._monitor.check()
             if wait([reply], POLL_SECONDS).done:
                 return reply.result()
             if not self._link.alive:

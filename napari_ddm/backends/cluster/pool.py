@@ -9,7 +9,7 @@ from typing import Any
 
 import ray
 
-from napari_ddm.backends.base import POLL_SECONDS, Watch, WorkerLostError
+from napari_ddm.backends.base import POLL_SECONDS, RunMonitor, WorkerLostError
 from napari_ddm.backends.cluster.actor import actor_class, sources
 from napari_ddm.backends.cluster.address import ClusterError
 from napari_ddm.backends.cluster.parcels import Parcel
@@ -22,8 +22,8 @@ _START_SECONDS = 120
 class Pool:
     """`spares` is given on the private cluster, whose actors stay warm and reserve no core."""
 
-    def __init__(self, watch: Watch, spares: list[Any] | None = None) -> None:
-        self._watch = watch
+    def __init__(self, monitor: RunMonitor, spares: list[Any] | None = None) -> None:
+        self._monitor = monitor
         self._spares = spares
         self._actors: list[Any] = []
         self._mail: dict[int, list[Any]] = defaultdict(list)
@@ -39,7 +39,7 @@ class Pool:
         while (free := int(ray.available_resources().get("CPU", 0))) < wanted:
             if time.monotonic() > deadline:
                 break
-            self._watch.check()
+            self._monitor.check()
             time.sleep(POLL_SECONDS)
         if not free:
             raise ClusterError(f"None of the Ray cluster's {total} cores is free.")
@@ -96,7 +96,7 @@ class Pool:
         for actor, command in commands.items():
             self._running[self._actors[actor].handle.remote(command, [])] = actor
         while not (done := ray.wait(list(self._running), timeout=POLL_SECONDS)[0]):
-            self._watch.check()
+            self._monitor.check()
         actor = self._running.pop(done[0])
         try:
             return {actor: _answer(done[0])[0]}
@@ -120,7 +120,7 @@ class Pool:
         answers, pending, start = dict[Any, Any](), calls, time.monotonic()
         while pending:
             if cancellable:
-                self._watch.check()
+                self._monitor.check()
             if limit:
                 self._check_start(time.monotonic() - start, limit)
             done, pending = ray.wait(pending, num_returns=len(pending), timeout=POLL_SECONDS)

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import psutil
 
-from napari_ddm.backends.base import CancelledError, Watch, WorkerLostError
+from napari_ddm.backends.base import CancelledError, RunMonitor, WorkerLostError
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.cluster.address import ClusterError
 
@@ -30,7 +30,7 @@ _CONNECT_ATTEMPTS, _LONGEST_PAUSE = 4, 5.0
 _PASSING = ("Starting Ray client server failed", "ZombieProcess")
 
 
-class Driver:
+class RayProcess:
     def __init__(self, address: str, folder: str | None = None) -> None:
         self._address, self._folder = address, folder
         # Ray and its children print; give them other streams than those that carry messages.
@@ -41,7 +41,7 @@ class Driver:
         self._settled = threading.Event()
         self._failure: Exception | None = None
         self._spares: list[Any] | None = [] if folder else None
-        self._queues: dict[int, tuple[Watch, ThreadPoolExecutor]] = {}
+        self._queues: dict[int, tuple[RunMonitor, ThreadPoolExecutor]] = {}
         self._pools: dict[int, Pool] = {}
 
     def serve(self) -> None:
@@ -94,16 +94,18 @@ class Driver:
             while request := parcels.read(self._requests):
                 _, pool, method, _ = request
                 if pool not in self._queues:
-                    self._queues[pool] = Watch(), ThreadPoolExecutor(1)
-                watch, queue = self._queues[pool]
+                    self._queues[pool] = RunMonitor(), ThreadPoolExecutor(1)
+                monitor, queue = self._queues[pool]
                 if method == "close":
-                    watch.cancel()
-                queue.submit(self._answer, watch, *request)
+                    monitor.cancel()
+                queue.submit(self._answer, monitor, *request)
                 if method == "close":
                     del self._queues[pool]
         self._leave()
 
-    def _answer(self, watch: Watch, number: int, pool: int, method: str, arguments: Any) -> None:
+    def _answer(
+        self, monitor: RunMonitor, number: int, pool: int, method: str, arguments: Any
+    ) -> None:
         self._settled.wait()
         try:
             if self._failure:
@@ -111,7 +113,7 @@ class Driver:
             if pool not in self._pools:
                 from napari_ddm.backends.cluster.pool import Pool
 
-                self._pools[pool] = Pool(watch, self._spares)
+                self._pools[pool] = Pool(monitor, self._spares)
             reply = (number, False, getattr(self._pools[pool], method)(*arguments))
         except Exception as error:
             # Ray's own exceptions would make the parent import Ray to read them.
@@ -165,4 +167,4 @@ def _is_passing(error: Exception) -> bool:
 
 
 if __name__ == "__main__":
-    Driver(*sys.argv[1:]).serve()
+    RayProcess(*sys.argv[1:]).serve()

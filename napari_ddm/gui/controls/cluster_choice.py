@@ -6,7 +6,7 @@ import dataclasses
 from magicgui.widgets import ComboBox, LineEdit, Password, PushButton
 from qtpy.QtCore import QSettings
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.backends.choice import choose_backend
 from napari_ddm.backends.cluster.address import Address
 from napari_ddm.backends.cluster.backend import RayBackend
@@ -77,8 +77,8 @@ class ClusterControls:
             self._show_trouble(error)
             return
 
-        def measure(watch: Watch) -> str:
-            with contextlib.closing(make(watch)) as backend:
+        def measure(monitor: RunMonitor) -> str:
+            with contextlib.closing(make(monitor)) as backend:
                 assert isinstance(backend, RayBackend)
                 nodes, cores, memory = backend.resources()
             return f"Connected: {nodes} node(s), {cores} core(s), {words.size(memory)} of memory."

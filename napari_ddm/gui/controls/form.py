@@ -17,7 +17,7 @@ from napari_ddm.gui.controls.output_choice import OutputControls
 from napari_ddm.gui.controls.scope import ScopeControls
 from napari_ddm.gui.display import Look
 from napari_ddm.gui.layers import micrometres_of, shape_of
-from napari_ddm.gui.settings import Order
+from napari_ddm.gui.settings import Settings
 from napari_ddm.models.base import Model
 from napari_ddm.solver.request.axes import Axes
 
@@ -67,7 +67,7 @@ class Form(QObject):
         for each in self._groups:
             each.changed.connect(self._announce)
 
-    def read(self) -> Order:
+    def read(self) -> Settings:
         if (source := self.layer.layer) is None:
             raise ValueError("Open an image first.")
         self.axes.show_layer(source)  # its data may have been replaced
@@ -84,7 +84,7 @@ class Form(QObject):
             "tile": self._tile(),
         }
         options |= {"method": self.method.value, "backend": self.cluster.read()}
-        return Order(
+        return Settings(
             source,
             self._model,
             self.fields.read(),

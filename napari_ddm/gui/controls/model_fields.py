@@ -26,7 +26,7 @@ class ModelFields:
         self.weight: WeightControls | None = None
         self.psf: PsfControls | None = None
         self.mask: LayerChoice | None = None
-        for field in model._fields():
+        for field in model._described_fields():
             description: Description = field.metadata["description"]
             group = self.advanced if description.advanced else self.basic
             group += self._add(field, description, layers)

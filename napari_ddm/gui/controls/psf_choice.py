@@ -15,7 +15,7 @@ from napari_ddm.gui.controls.layer_choice import LayerChoice
 from napari_ddm.gui.controls.number_edit import NumberEdit
 from napari_ddm.gui.export_code import data_expression, file_for
 from napari_ddm.gui.layers import edition, finest_data, micrometres_of, shape_of
-from napari_ddm.psf.specifications import Gaussian, Measured, Optics, Recipe
+from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf, OpticalPsf, PsfSpecification
 
 NONE, LAYER, GAUSSIAN = "None", "A layer, as it is", "Gaussian"
 BEADS, FILE = "Beads in a layer", "Beads in a file"
@@ -83,23 +83,23 @@ class PsfControls:
     def typed_spacing(self) -> tuple[float, ...] | None:
         return _listed(self.voxel) if self.voxel in self._needs.get(self.kind.value, []) else None
 
-    def read(self, source: Image, axes: str) -> Recipe | None:
+    def read(self, source: Image, axes: str) -> PsfSpecification | None:
         kind = self.kind.value
         if kind in (LAYER, BEADS):
             return self._from_layer(source, sum(name in SPACE for name in axes))
         if kind == FILE:
             if not (path := self.file.line_edit.value.strip()):
                 raise ValueError("Choose the file of beads.")
-            return Measured.from_file(str(Path(path).expanduser().absolute()), is_beads=True)
+            return MeasuredPsf.from_file(str(Path(path).expanduser().absolute()), is_beads=True)
         if kind == GAUSSIAN:
-            return Gaussian(_required(self.widths))
+            return GaussianPsf(_required(self.widths))
         if kind == NONE:
             return None
         [aperture], [index] = _required(self.aperture), _required(self.index)
         pinhole = _required(self.pinhole)[0] if kind == CONFOCAL else None
-        return Optics(aperture, _required(self.wavelength), index, pinhole)
+        return OpticalPsf(aperture, _required(self.wavelength), index, pinhole)
 
-    def _from_layer(self, source: Image, ndim: int) -> Measured:
+    def _from_layer(self, source: Image, ndim: int) -> MeasuredPsf:
         if (layer := self.layer.layer) is None:
             raise ValueError("Choose the layer that holds the PSF.")
         if layer is source or layer.rgb or math.prod(shape_of(layer)) > _LARGEST_LAYER:
@@ -109,7 +109,7 @@ class PsfControls:
         spacing = micrometres_of(layer, ("C" * layer.ndim + SPACE[-ndim:])[-layer.ndim :])
         naming = data_expression(layer), partial(file_for, layer)
         is_beads = self.kind.value == BEADS
-        return Measured(finest_data(layer), edition(layer), spacing, is_beads, *naming)
+        return MeasuredPsf(finest_data(layer), edition(layer), spacing, is_beads, *naming)
 
 
 def _numbers(label: str, hint: str, tooltip: str) -> NumberEdit:

@@ -5,7 +5,7 @@ import time
 
 from magicgui.widgets import ProgressBar
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text, group
 from napari_ddm.gui.job import Job
@@ -35,30 +35,30 @@ class Status:
         if job.error:
             self.show_error(job.error)
             return
-        result, fraction = job.painted if ended else job.latest, job.watch.fraction
+        result, fraction = job.painted if ended else job.latest, job.monitor.fraction
         details = (
             f"\n{words.accuracy(result)} {words.chosen_values(result.model)}" if result else ""
         )
-        details += "".join(f"\n{notice}" for notice in job.watch.notices)
+        details += "".join(f"\n{notice}" for notice in job.monitor.notices)
         if ended:
             self.say(_ending(job, result) + details, _percent(result, job.request.tol))
         elif fraction is not None:
-            self.say(self._within_a_stage(job.watch, fraction) + details, int(100 * fraction))
+            self.say(self._within_a_stage(job.monitor, fraction) + details, int(100 * fraction))
         elif result:
             left = seconds_left(result.history, job.request.tol)
             end = "." if left is None else f", about {words.duration(left)} left."
             self.say(f"Step {result.iterations}{end}{details}", _percent(result, job.request.tol))
         else:
-            self.say(f"{job.watch.activity}…")
+            self.say(f"{job.monitor.activity}…")
 
-    def _within_a_stage(self, watch: Watch, fraction: float) -> str:
+    def _within_a_stage(self, monitor: RunMonitor, fraction: float) -> str:
         if fraction < self._fraction:
             self._stage = fraction, time.monotonic()
         self._fraction, (first, since) = fraction, self._stage
         if not first < fraction < 1:
-            return f"{watch.activity}…"
+            return f"{monitor.activity}…"
         left = (time.monotonic() - since) * (1 - fraction) / (fraction - first)
-        return f"{watch.activity}; about {words.duration(left)} left of this."
+        return f"{monitor.activity}; about {words.duration(left)} left of this."
 
 
 def _percent(result: Result | None, tol: float) -> int:

@@ -17,7 +17,7 @@ from napari_ddm.tiling.boxes import Box
 _POLL_MILLISECONDS = 20
 
 
-class Outcome(NamedTuple):
+class Solved(NamedTuple):
     """A preview's or a run's image, and the box of its source that it covers."""
 
     source: Image
@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
     image: Any
 
 
-class Aid(ABC):
+class Overlay(ABC):
     """Removing its layers, or their source, unticks the box.
 
     The viewer is polled. Its events come before it knows the new view, or amid a removal.

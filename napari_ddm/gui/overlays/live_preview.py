@@ -4,16 +4,16 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from napari_ddm.backends.base import Watch
-from napari_ddm.gui.automatic_values import Groundwork
+from napari_ddm.backends.base import RunMonitor
+from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background, Pace
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.display import Display, placed_like
 from napari_ddm.gui.layers import edition
-from napari_ddm.gui.overlays.base import Aid, Outcome
-from napari_ddm.gui.settings import Order
+from napari_ddm.gui.overlays.base import Overlay, Solved
+from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.viewers import visible_box
 from napari_ddm.models.base import Model
 from napari_ddm.solver.preview import Previewer
@@ -23,28 +23,28 @@ from napari_ddm.tiling.boxes import Box
 _FIRST_PAUSE = 0.4  # seconds before a slow preview shows its progress
 
 
-def view_of(viewer: Any, order: Order) -> Box:
+def view_of(viewer: Any, settings: Settings) -> Box:
     """What is in view of the order's region, counted from the region's start."""
-    if not (view := visible_box(viewer, order.source) & order.region):
+    if not (view := visible_box(viewer, settings.source) & settings.region):
         raise ValueError("Nothing of what is to be solved is in view.")
-    return view.seen_from(order.region)
+    return view.seen_from(settings.region)
 
 
-class Preview(Aid):
+class LivePreview(Overlay):
     def __init__(
         self,
         viewer: Any,
         form: Form,
         status: Status,
-        groundwork: Groundwork,
-        on_shown: Callable[[Outcome, Result], object],
+        automatic: AutomaticValues,
+        on_shown: Callable[[Solved, Result], object],
     ) -> None:
         super().__init__(
             viewer,
             "Live preview",
             "Solve just what is in view, again whenever you change a setting, pan or scroll.",
         )
-        self._form, self._status, self._groundwork = form, status, groundwork
+        self._form, self._status, self._automatic = form, status, automatic
         self._on_shown, self.background = on_shown, Background(status.show_error)
         self._seen: object = None
         self._kind: object = None
@@ -52,24 +52,24 @@ class Preview(Aid):
 
     @property
     def busy(self) -> bool:
-        return self._watch is not None
+        return self._monitor is not None
 
     @property
-    def _watch(self) -> Watch | None:
-        return self._groundwork.watch("preview") or self.background.watch
+    def _monitor(self) -> RunMonitor | None:
+        return self._automatic.monitor("preview") or self.background.monitor
 
     def _restart(self) -> None:
         if self.layers or self.busy:
             self._status.say("")
         self._seen = self._kind = None
         self.background.cancel()
-        self._groundwork.drop("preview")
+        self._automatic.drop("preview")
 
     def _update(self) -> None:
         if self._scene() != self._seen:
             self._refresh()
-        elif (watch := self._watch) and self._pace.due:
-            self._status.say(f"Preview: {watch.activity[0].lower()}{watch.activity[1:]}…")
+        elif (monitor := self._monitor) and self._pace.due:
+            self._status.say(f"Preview: {monitor.activity[0].lower()}{monitor.activity[1:]}…")
 
     def _scene(self) -> object:
         """What a preview depends on beside the controls. It is cheap to work out."""
@@ -85,31 +85,33 @@ class Preview(Aid):
         self._seen, self._pace = self._scene(), Pace(_FIRST_PAUSE)
         self.background.cancel()
         try:
-            order = self._form.read()
-            view = view_of(self._viewer, order)
-            self._groundwork.get(order, "preview", partial(self._solve, order, view))
+            settings = self._form.read()
+            view = view_of(self._viewer, settings)
+            self._automatic.get(settings, "preview", partial(self._solve, settings, view))
         except (ValueError, TypeError) as error:
-            self._groundwork.drop("preview")
+            self._automatic.drop("preview")
             self._status.show_error(error)
 
-    def _solve(self, order: Order, view: Box, previewer: Previewer) -> None:
-        model = order.weighted(previewer.automatic)
+    def _solve(self, settings: Settings, view: Box, previewer: Previewer) -> None:
+        model = settings.weighted(previewer.automatic)
         patch = previewer.patch(model, view)
         work = partial(_images, previewer, model, patch)
-        self.background.follow(work, partial(self._show, order, patch, patch != view))
+        self.background.follow(work, partial(self._show, settings, patch, patch != view))
 
-    def _show(self, order: Order, patch: Box, marked: bool, solved: tuple[Result, Any]) -> None:
-        (result, image), source = solved, order.source
+    def _show(
+        self, settings: Settings, patch: Box, marked: bool, solved: tuple[Result, Any]
+    ) -> None:
+        (result, image), source = solved, settings.source
         if self._orphaned or source not in self._viewer.layers:
             return
-        box = patch.moved(order.region.start)
-        if self._kind != (kind := (source.unique_id, source.ndim, order.look)):
+        box = patch.moved(settings.region.start)
+        if self._kind != (kind := (source.unique_id, source.ndim, settings.look)):
             name, place = f"{source.name} preview", placed_like(source, box.start)
             self._kind, self._display = (
                 kind,
-                Display(source, order.kind, order.look, name, [image], place),
+                Display(source, settings.kind, settings.look, name, [image], place),
             )
-            if source.blending == "additive" and not order.kind._segments:
+            if source.blending == "additive" and not settings.kind._segments:
                 self._display.layers[0].blending = "translucent_no_depth"  # to hide the source
             self._put(source, self._display.layers)
         self._move(box.start)
@@ -120,14 +122,14 @@ class Preview(Aid):
         what = "the marked patch; zoom in to see all of the view" if marked else "what is in view"
         step = "" if result.converged else f", at step {result.iterations}"
         self._status.say(f"Preview of {what}{step}. {words.chosen_values(result.model)}".strip())
-        self._on_shown(Outcome(source, box, image), result)
+        self._on_shown(Solved(source, box, image), result)
 
 
 def _images(
-    previewer: Previewer, model: Model, patch: Box, watch: Watch
+    previewer: Previewer, model: Model, patch: Box, monitor: RunMonitor
 ) -> Iterator[tuple[Result, Any]]:
     pace = Pace(_FIRST_PAUSE)
-    for result, inner in previewer.solve(model, patch, watch):
+    for result, inner in previewer.solve(model, patch, monitor):
         if pace.due and not result.converged:
             with pace:
                 image = result.image[inner].copy()

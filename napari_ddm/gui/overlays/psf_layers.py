@@ -6,14 +6,14 @@ import numpy as np
 from napari.layers import Image
 from numpy.typing import NDArray
 
-from napari_ddm.gui.settings import Order
+from napari_ddm.gui.settings import Settings
 
 
-def psf_layers(order: Order, found: list[NDArray[Any]]) -> list[Image]:
-    source, layers = order.source, []
+def psf_layers(settings: Settings, found: list[NDArray[Any]]) -> list[Image]:
+    source, layers = settings.source, []
     for number, psf in enumerate(found, 1):
         name = f"PSF of {source.name}" + f", channel {number}" * (len(found) > 1)
-        own = order.axes.named_space[-psf.ndim :]
+        own = settings.axes.named_space[-psf.ndim :]
         scale, units = source.scale[own], [source.units[axis] for axis in own]
         # Its centre goes to the plane in view, wherever the image is.
         middle = source.extent.world.mean(axis=0)[own] - scale * (np.array(psf.shape) // 2)

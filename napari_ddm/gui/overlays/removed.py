@@ -8,18 +8,18 @@ import numpy as np
 from napari.layers import Image
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.display import placed_like, replace_data
 from napari_ddm.gui.layers import finest_data
-from napari_ddm.gui.overlays.base import Aid, Outcome
+from napari_ddm.gui.overlays.base import Overlay, Solved
 from napari_ddm.gui.viewers import visible_box
 from napari_ddm.tiling.boxes import Box
 
 _MOST_PIXELS, _PATCH_EDGES = 2**26, {2: 2048, 3: 256}
 
 
-class Removed(Aid):
+class RemovedOverlay(Overlay):
     """Of a very large result it shows the middle of the view, and follows it."""
 
     def __init__(self, viewer: Any, on_error: Callable[[Exception], object]) -> None:
@@ -30,26 +30,26 @@ class Removed(Aid):
             "specimen in it, the weight is too large.",
         )
         self.background = Background(on_error)
-        self._outcome: Outcome | None = None
+        self._solved: Solved | None = None
         self._part: Box | None = None
 
-    def take(self, outcome: Outcome | None) -> None:
-        self._outcome, self._part = outcome, None
+    def take(self, solved: Solved | None) -> None:
+        self._solved, self._part = solved, None
 
     def _restart(self) -> None:
         self._part = None
         self.background.cancel()
 
     def _update(self) -> None:
-        if (outcome := self._outcome) is None or outcome.source not in self._viewer.layers:
+        if (solved := self._solved) is None or solved.source not in self._viewer.layers:
             return
-        if (part := outcome.box).size > _MOST_PIXELS:
-            part &= visible_box(self._viewer, outcome.source)
+        if (part := solved.box).size > _MOST_PIXELS:
+            part &= visible_box(self._viewer, solved.source)
             part = part.middle(_PATCH_EDGES[self._viewer.dims.ndisplay])
         if part and part != self._part:
             self._part = part
-            work = partial(_difference, outcome, part)
-            self.background.submit(work, partial(self._show, outcome.source, part))
+            work = partial(_difference, solved, part)
+            self.background.submit(work, partial(self._show, solved.source, part))
 
     def _show(self, source: Image, part: Box, found: tuple[NDArray[Any], float]) -> None:
         difference, limit = found
@@ -70,11 +70,11 @@ class Removed(Aid):
             shown.move(shown.index(self.layers[0]), top + 1)
 
 
-def _difference(outcome: Outcome, part: Box, _: Watch) -> tuple[NDArray[Any], float]:
+def _difference(solved: Solved, part: Box, _: RunMonitor) -> tuple[NDArray[Any], float]:
     """And the grey level at which it is to look white. Colours are averaged."""
-    before = np.asarray(finest_data(outcome.source)[part.slices])
-    difference = before - np.asarray(outcome.image[part.within(outcome.box)])
-    if outcome.source.rgb:
+    before = np.asarray(finest_data(solved.source)[part.slices])
+    difference = before - np.asarray(solved.image[part.within(solved.box)])
+    if solved.source.rgb:
         difference = difference[..., :3].mean(axis=-1)
     some = np.abs(np.nan_to_num(difference.ravel()[:: difference.size // 2**17 | 1]))
     return difference, float(np.quantile(some, 0.995) or some.max() or 1)

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from napari_ddm.gui.background import Pace
 from napari_ddm.gui.display import placed_like
 from napari_ddm.gui.job import Job
-from napari_ddm.gui.overlays.base import Aid
+from napari_ddm.gui.overlays.base import Overlay
 from napari_ddm.gui.viewers import current_pixel, displayed_axes
 from napari_ddm.tiling.boxes import Box
 
 _MOST_FRAMES = 4096  # more would slow the viewer down
 
 
-class Subdomains(Aid):
+class SubdomainOverlay(Overlay):
     """They are vectors, as the first Shapes layer freezes the window while napari compiles."""
 
     def __init__(self, viewer: Any) -> None:
@@ -47,7 +47,7 @@ class Subdomains(Aid):
                 self._draw(*self.run)
 
     def _draw(self, job: Job, source: Image, region: Box) -> None:
-        gaps, plane = dict(job.watch.tile_gaps), displayed_axes(self._viewer, source)[-2:]
+        gaps, plane = dict(job.monitor.tile_gaps), displayed_axes(self._viewer, source)[-2:]
         pixel = np.subtract(current_pixel(self._viewer, source), region.start[: source.ndim])
         across = [axis for axis in range(source.ndim) if axis not in plane]
         boxes = [b for b in gaps if all(b.start[a] <= pixel[a] < b.stop[a] for a in across)]

@@ -9,8 +9,8 @@ import numpy as np
 from magicgui.widgets import PushButton
 from napari.layers import Layer
 
-from napari_ddm.backends.base import Watch
-from napari_ddm.gui.automatic_values import Groundwork
+from napari_ddm.backends.base import RunMonitor
+from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.form import Form
@@ -18,7 +18,7 @@ from napari_ddm.gui.controls.layer_choice import unlisted
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.display import Display, Look, placed_like
 from napari_ddm.gui.overlays.live_preview import view_of
-from napari_ddm.gui.settings import Order
+from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.viewers import current_pixel, guard_removals
 from napari_ddm.models.base import Model
 from napari_ddm.solver.preview import Previewer
@@ -27,9 +27,9 @@ from napari_ddm.tiling.boxes import Box
 _FACTORS = 2.0 ** np.arange(-3, 4)
 
 
-class Sweep:
-    def __init__(self, viewer: Any, form: Form, status: Status, groundwork: Groundwork) -> None:
-        self._viewer, self._form, self._status, self._groundwork = viewer, form, status, groundwork
+class WeightSweep:
+    def __init__(self, viewer: Any, form: Form, status: Status, automatic: AutomaticValues) -> None:
+        self._viewer, self._form, self._status, self._automatic = viewer, form, status, automatic
         self.button = PushButton(
             text=f"Compare {len(_FACTORS)} weights",
             tooltip="Solve what is in view with weights from an eighth to eight times the present "
@@ -42,7 +42,7 @@ class Sweep:
 
     def cancel(self) -> None:
         self.background.cancel()
-        self._groundwork.drop("sweep")
+        self._automatic.drop("sweep")
 
     def close(self) -> None:
         self.cancel()
@@ -50,29 +50,29 @@ class Sweep:
 
     def _start(self) -> None:
         try:
-            order = self._form.read()
+            settings = self._form.read()
             self._status.say("Comparing weights; a first run compiles for some seconds…")
-            view = view_of(self._viewer, order)
-            self._groundwork.get(order, "sweep", partial(self._solve, order, view))
+            view = view_of(self._viewer, settings)
+            self._automatic.get(settings, "sweep", partial(self._solve, settings, view))
         except (ValueError, TypeError) as error:
             self._status.show_error(error)
 
-    def _solve(self, order: Order, view: Box, previewer: Previewer) -> None:
-        models = [order.weighted(previewer.automatic, factor) for factor in _FACTORS]
+    def _solve(self, settings: Settings, view: Box, previewer: Previewer) -> None:
+        models = [settings.weighted(previewer.automatic, factor) for factor in _FACTORS]
         patch, images = previewer.patch(models[-1], view), []
 
         def take(image: Any) -> None:
             images.append(image)
             self._status.say("Comparing weights…", 100 * len(images) // len(models))
-            if len(images) == len(models) and order.source in self._viewer.layers:
-                self._show(order, patch.moved(order.region.start), models, np.stack(images))
+            if len(images) == len(models) and settings.source in self._viewer.layers:
+                self._show(settings, patch.moved(settings.region.start), models, np.stack(images))
 
         self.background.follow(partial(_images, previewer, models, patch), take)
 
-    def _show(self, order: Order, box: Box, models: list[Model], stack: Any) -> None:
-        source, look = order.source, Look(order.look.invert)
+    def _show(self, settings: Settings, box: Box, models: list[Model], stack: Any) -> None:
+        source, look = settings.source, Look(settings.look.invert)
         place = placed_like(source, box.start, stacked=True)
-        display = Display(source, order.kind, look, f"{source.name} weights", [stack], place)
+        display = Display(source, settings.kind, look, f"{source.name} weights", [stack], place)
         [self.layer], self._weights = display.layers, [vars(model)["weight"] for model in models]
         self.layer.metadata["napari_ddm"] = {"version": 1, "weights": self._weights}
         guard_removals(self._viewer)
@@ -88,7 +88,9 @@ class Sweep:
             self._status.say(f"The stack shows weight {weight}. Its slider is below the image.")
 
 
-def _images(previewer: Previewer, models: list[Model], patch: Box, watch: Watch) -> Iterator[Any]:
+def _images(
+    previewer: Previewer, models: list[Model], patch: Box, monitor: RunMonitor
+) -> Iterator[Any]:
     for model in models:
-        result, inner = deque(previewer.solve(model, patch, watch), maxlen=1).pop()
+        result, inner = deque(previewer.solve(model, patch, monitor), maxlen=1).pop()
         yield result.image[inner]

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.io.opened import as_dask
 from napari_ddm.io.stored_image import StoredImage, Subsampled
 from napari_ddm.solver.driver.progress import progress_bar
-from napari_ddm.solver.driver.recovery import LastingRun
+from napari_ddm.solver.driver.recovery import FaultTolerantRun
 from napari_ddm.solver.driver.run import Run
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.budget import check_result_fits
@@ -29,7 +29,7 @@ class StalledWarning(UserWarning):
 
 
 def rounds(
-    request: Request, watch: Watch, canvas: NDArray[Any] | StoredImage | None = None
+    request: Request, monitor: RunMonitor, canvas: NDArray[Any] | StoredImage | None = None
 ) -> Generator[Result, None, None]:
     """A result after each round. Closing the generator releases everything.
 
@@ -44,8 +44,8 @@ def rounds(
     stored = canvas if isinstance(canvas, StoredImage) else blank_image(request)
     with (
         _full_disk_explained(request),
-        contextlib.closing(LastingRun(request, watch, stored)) as lasting,
-        progress_bar(request, watch) as show,
+        contextlib.closing(FaultTolerantRun(request, monitor, stored)) as lasting,
+        progress_bar(request, monitor) as show,
     ):
         fetch = functools.partial(lasting.do, functools.partial(_image, request, canvas))
         while True:
@@ -66,14 +66,14 @@ def rounds(
             notes = notes_on(request, result, finished=True)
             lasting.do(Run.store)
             try:
-                lasting.do(lambda run: write_output(output, run.storage, notes, watch))
+                lasting.do(lambda run: write_output(output, run.storage, notes, monitor))
             except PermissionError:  # so that repeating the run takes no step again
                 with contextlib.suppress(OSError):
                     lasting.save()
                 raise
             result = run.result(lambda: written_levels(output)[0])
         else:
-            result._secure()
+            result._fetch_now()
     if any(problem.stopping.stalled for problem in run.problems):
         remedy = " dtype=np.float64 may go further." if request.dtype == np.float32 else ""
         reached = "" if result.gap is None else f" at a gap of {result.gap:.2g}"

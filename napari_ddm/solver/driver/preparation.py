@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.axis_names import default_axes
-from napari_ddm.backends.base import Key, Task, Watch
+from napari_ddm.backends.base import RunMonitor, SlotKey, Task
 from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.machine import usable_cores
 from napari_ddm.methods.overlap import SHORTEST_ROUND, Overlap
@@ -18,7 +18,7 @@ from napari_ddm.models.survey import Sample, Survey
 from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.start.coarse_start import coarse_starts
 from napari_ddm.solver.start.hole_guesses import guesses
-from napari_ddm.solver.state.tile_store import Tiled
+from napari_ddm.solver.state.tile_store import TileStore
 from napari_ddm.solver.tuning.surveying import survey
 from napari_ddm.solver.tuning.weight_search import best_weight
 
@@ -26,7 +26,7 @@ _COARSE_STEPS, _MOST_COARSE_STEPS = 256, 2048  # for holes, and for strong smoot
 _COARSE_TOL = 1e-3  # whatever the run's is, so that where a run stops does not change its path
 
 
-class Aside(NamedTuple):
+class AuxiliaryResult(NamedTuple):
     """The outcome of a small run that serves a larger one."""
 
     image: NDArray[Any]
@@ -37,29 +37,31 @@ class Aside(NamedTuple):
 class Preparation:
     """`model` has its automatic values filled in. The tiles must be loaded."""
 
-    def __init__(self, tiled: Tiled, solve_aside: Callable[[Request], Aside]) -> None:
-        request, watch = tiled.request, tiled.backend.watch
-        self._tiled, self._trials = tiled, (trials := Trials(request, watch, solve_aside))
-        surveys, samples = survey(request, tiled.backend, tiled.slices, tiled.tiles)
+    def __init__(
+        self, store: TileStore, solve_auxiliary: Callable[[Request], AuxiliaryResult]
+    ) -> None:
+        request, monitor = store.request, store.backend.monitor
+        self._store, self._trials = store, (trials := Trials(request, monitor, solve_auxiliary))
+        surveys, samples = survey(request, store.backend, store.slices, store.tiles)
         self.model = trials.filled_in(samples)
-        watch.report("Solving; a first run compiles for some seconds")
-        self.guesses: dict[Key, Guess] = {}
+        monitor.report("Solving; a first run compiles for some seconds")
+        self.guesses: dict[SlotKey, Guess] = {}
         self.surveys: list[Survey] = []
         for found in surveys:
             if found.missing:
-                pieces, depth = guesses(tiled.backend, found, tiled.tiles, trials.fill_coarse)
+                pieces, depth = guesses(store.backend, found, store.tiles, trials.fill_coarse)
                 self.guesses |= pieces
                 found = dataclasses.replace(found, depth=depth)
             self.surveys.append(found)
         self.energies = [self.model._energy(request.structure, each) for each in self.surveys]
 
-    def starts(self) -> dict[Key, Task]:
+    def starts(self) -> dict[SlotKey, Task]:
         """Tasks that improve the start of tiles in memory. Call it before they begin."""
-        starts: dict[Key, Task] = {}
+        starts: dict[SlotKey, Task] = {}
         if isinstance(model := self.model, WeightedModel) and model._starts_coarse:
             for found, energy in zip(self.surveys, self.energies, strict=True):
                 solve = self._trials.solve_coarse
-                starts |= coarse_starts(self._tiled, model, found, energy.units, solve)
+                starts |= coarse_starts(self._store, model, found, energy.units, solve)
         return starts
 
 
@@ -67,9 +69,12 @@ class Trials:
     """The small runs on the side."""
 
     def __init__(
-        self, request: Request, watch: Watch, solve_aside: Callable[[Request], Aside]
+        self,
+        request: Request,
+        monitor: RunMonitor,
+        solve_auxiliary: Callable[[Request], AuxiliaryResult],
     ) -> None:
-        self._request, self._watch, self._solve_aside = request, watch, solve_aside
+        self._request, self._monitor, self._solve_auxiliary = request, monitor, solve_auxiliary
 
     def filled_in(self, samples: list[Sample]) -> Model:
         given, whole = self._request.model, self._request.structure
@@ -77,7 +82,7 @@ class Trials:
         if not (isinstance(given, WeightedModel) and given.weight is None and given._trial_steps):
             return model
         assert isinstance(model, WeightedModel)
-        self._watch.report("Choosing the weight; a first run compiles for some seconds")
+        self._monitor.report("Choosing the weight; a first run compiles for some seconds")
         weights = []
         for sample in samples:
             structure = whole.of_channel(sample.channel)
@@ -102,7 +107,7 @@ class Trials:
         # The steps stay as they are, though the finest may be that of an axis that is not solved.
         geometry = dataclasses.replace(request.structure.geometry, spacing=spacing)
         structure = dataclasses.replace(request.structure, geometry=geometry)
-        return self._solve_aside(dataclasses.replace(request, structure=structure)).image
+        return self._solve_auxiliary(dataclasses.replace(request, structure=structure)).image
 
     def fill_coarse(
         self, image: NDArray[np.float64], spacing: tuple[float, ...]
@@ -121,8 +126,8 @@ class Trials:
         assert solved.duals is not None
         return [solved.image, *solved.duals]
 
-    def _aside(self, image: NDArray[Any], model: Model, **options: Any) -> Aside:
-        return self._solve_aside(self._request_for(image, model, **options))
+    def _aside(self, image: NDArray[Any], model: Model, **options: Any) -> AuxiliaryResult:
+        return self._solve_auxiliary(self._request_for(image, model, **options))
 
     def _request_for(self, image: NDArray[Any], model: Model, **options: Any) -> Request:
         workers = min(self._request.workers or usable_cores(), usable_cores())

@@ -7,7 +7,7 @@ import numpy as np
 from napari_ddm.methods.base import Coordinator, Resumable, Round
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.solver.driver.stopping import Stopping
-from napari_ddm.solver.request.axes import Slice
+from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.state.passes import Passes
 
@@ -16,7 +16,7 @@ class Problem:
     """`energy` is the one that `stopping` last judged. `log` lists each round's steps and sums."""
 
     def __init__(
-        self, request: Request, where: Slice, energy: Energy, coordinator: Coordinator
+        self, request: Request, where: ProblemSlice, energy: Energy, coordinator: Coordinator
     ) -> None:
         self.slice, self.energy, self.coordinator = where, energy, coordinator
         epsilon = float(np.finfo(request.dtype).eps)
@@ -61,6 +61,6 @@ class Problem:
 
     def _record(self, steps: int, sums: Sums) -> None:
         self.energy = self._next_energy
-        self.stopping.record(steps, self.energy.standing(sums))
+        self.stopping.record(steps, self.energy.objective(sums))
         self._next_energy = self.energy.refitted(sums)
         self.log.append((steps, sums))

@@ -3,13 +3,13 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Record
 
 
 @contextlib.contextmanager
-def progress_bar(request: Request, watch: Watch) -> Iterator[Callable[[Record], None]]:
+def progress_bar(request: Request, monitor: RunMonitor) -> Iterator[Callable[[Record], None]]:
     """It counts steps, and says beside them what is going on within a round."""
     if not request.progress:
         yield lambda _: None
@@ -20,8 +20,10 @@ def progress_bar(request: Request, watch: Watch) -> Iterator[Callable[[Record], 
         state = ""
 
         def show_activity() -> None:
-            share = "" if watch.fraction is None else f" ({watch.fraction:.0%})"
-            bar.set_postfix_str(f"{state}{watch.activity}{share}", refresh=watch.fraction is None)
+            share = "" if monitor.fraction is None else f" ({monitor.fraction:.0%})"
+            bar.set_postfix_str(
+                f"{state}{monitor.activity}{share}", refresh=monitor.fraction is None
+            )
             bar.update(0)
 
         def show(record: Record) -> None:
@@ -31,5 +33,5 @@ def progress_bar(request: Request, watch: Watch) -> Iterator[Callable[[Record], 
             bar.set_postfix_str(words, refresh=False)
             bar.update(record.iterations - bar.n)
 
-        watch.on_report = show_activity
+        monitor.on_report = show_activity
         yield show

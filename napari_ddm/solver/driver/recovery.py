@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
-from napari_ddm.backends.base import Backend, Watch, WorkerLostError
+from napari_ddm.backends.base import Backend, RunMonitor, WorkerLostError
 from napari_ddm.io.stored_image import StoredImage
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.driver.run import Run
@@ -16,14 +16,14 @@ Outcome = TypeVar("Outcome")
 _MOST_LOSSES = 3  # with no step forward between them
 
 
-class LastingRun:
+class FaultTolerantRun:
     """When a worker is lost, the run is set up anew on those that are left or can be started.
 
     It goes on from its last checkpoint, or from the start, and takes the same steps again.
     """
 
-    def __init__(self, request: Request, watch: Watch, image: StoredImage) -> None:
-        self._request, self._watch, self._image = request, watch, image
+    def __init__(self, request: Request, monitor: RunMonitor, image: StoredImage) -> None:
+        self._request, self._monitor, self._image = request, monitor, image
         self._folder = WorkFolder(request.output.path if request.output else None)
         self._backend: Backend | None = None
         self._run: Run | None = None
@@ -59,7 +59,7 @@ class LastingRun:
             self._folder.close()
 
     def _catch_up(self) -> Run:
-        self._backend = self._request.backend(self._watch)
+        self._backend = self._request.backend(self._monitor)
         run = Run(self._request, self._backend, self._folder, self._image)
         while run.steps < self._steps and not run.finished:
             run.take_round()

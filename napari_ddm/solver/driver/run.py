@@ -10,21 +10,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, Key, Watch
+from napari_ddm.backends.base import Backend, RunMonitor, SlotKey
 from napari_ddm.io.stored_image import StoredImage
-from napari_ddm.io.tile_files import Mosaic
+from napari_ddm.io.tile_files import TileFiles
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.methods.overlap import Overlap
-from napari_ddm.solver.driver.preparation import Aside, Preparation
+from napari_ddm.solver.driver.preparation import AuxiliaryResult, Preparation
 from napari_ddm.solver.driver.problem import Problem
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.budget import check_disk, make_plan
 from napari_ddm.solver.result import Record, Result
 from napari_ddm.solver.state.checkpoints import Checkpoints
-from napari_ddm.solver.state.in_memory import InMemory
-from napari_ddm.solver.state.on_disk import OnDisk
+from napari_ddm.solver.state.in_memory import MemoryStore
+from napari_ddm.solver.state.on_disk import DiskStore
 from napari_ddm.solver.state.storage import Storage, blank_image
-from napari_ddm.solver.state.tile_store import Tiled
+from napari_ddm.solver.state.tile_store import TileStore
 
 # From memory, checkpoints are at least this far apart, and take at most a tenth of the time.
 _CHECKPOINT_SECONDS, _PAUSE_TO_COST = 30.0, 9
@@ -43,24 +43,28 @@ class Run:
         self._request, self._backend, self._start = request, backend, time.perf_counter()
         self.storage = Storage(request, backend, folder, image)
         self._checkpoints: Checkpoints | None = None
-        self._tiled = self._plan(folder)
-        backend.watch.report("Reading the image")
-        self._tiled.load()
-        prepared = Preparation(self._tiled, functools.partial(solve_aside, backend.watch))
+        self._store = self._plan(folder)
+        backend.monitor.report("Reading the image")
+        self._store.load()
+        prepared = Preparation(self._store, functools.partial(solve_auxiliary, backend.monitor))
         self._model, self.depth = prepared.model, prepared.surveys[0].depth
 
         saved = self._checkpoints and self._checkpoints.load(prepared.surveys, prepared.energies)
         self.records: list[Record] = saved.history if saved else []
-        self._saved: list[Mosaic] = [problem.state for problem in saved.problems] if saved else []
+        self._saved: list[TileFiles] = (
+            [problem.state for problem in saved.problems] if saved else []
+        )
         if self._checkpoints and not saved:
             self._checkpoints.save([], [], [])
-        starts = prepared.starts() if isinstance(self._tiled, InMemory) and not self._saved else {}
-        coordinators = self._tiled.begin(prepared.energies, prepared.guesses, self._saved)
+        starts = (
+            prepared.starts() if isinstance(self._store, MemoryStore) and not self._saved else {}
+        )
+        coordinators = self._store.begin(prepared.energies, prepared.guesses, self._saved)
         if starts:
             backend.run(starts)
         self.problems = [
             Problem(request, *parts)
-            for parts in zip(self._tiled.slices, prepared.energies, coordinators, strict=True)
+            for parts in zip(self._store.slices, prepared.energies, coordinators, strict=True)
         ]
         image.parts = {}
         if saved and saved.problems:
@@ -69,7 +73,7 @@ class Run:
             self.storage.show(self.problems, self._saved)
             self._start -= self.records[-1].seconds
         if request.output:
-            self.storage.copy_alpha(self._tiled.tiles)
+            self.storage.copy_alpha(self._store.tiles)
         self._saved_rounds, self._between_rounds = len(self.records), True
         self._next_checkpoint = time.perf_counter() + _CHECKPOINT_SECONDS
 
@@ -101,18 +105,20 @@ class Run:
         }
         phases = {number: next(each) for number, each in rounds.items()}
         while phases:
-            keyed = {Key(n, at): task for n, tasks in phases.items() for at, task in tasks.items()}
-            reports = self._tiled.run(keyed, self.problems)
+            keyed = {
+                SlotKey(n, at): task for n, tasks in phases.items() for at, task in tasks.items()
+            }
+            reports = self._store.run(keyed, self.problems)
             for n, tasks in list(phases.items()):
                 try:
-                    phases[n] = rounds[n].send({at: reports[Key(n, at)] for at in tasks})
+                    phases[n] = rounds[n].send({at: reports[SlotKey(n, at)] for at in tasks})
                 except StopIteration:
                     del phases[n]
                     for at in tasks:
-                        self._tiled.note(Key(n, at), reports[Key(n, at)], self.problems[n])
+                        self._store.note(SlotKey(n, at), reports[SlotKey(n, at)], self.problems[n])
         self._record()
         self._between_rounds = True
-        due = isinstance(self._tiled, OnDisk) or time.perf_counter() >= self._next_checkpoint
+        due = isinstance(self._store, DiskStore) or time.perf_counter() >= self._next_checkpoint
         if due and not self.finished:  # the last round goes to the output instead
             self.save()
 
@@ -122,7 +128,7 @@ class Run:
         if not (self._checkpoints and self._may_save and is_new):
             return
         start = time.perf_counter()
-        states = self._tiled.stored(self.problems, whole=True)
+        states = self._store.stored(self.problems, whole=True)
         self._checkpoints.save(self.problems, states, self.records)
         self._saved, self._saved_rounds = states, len(self.records)
         self.storage.show(self.problems, states)
@@ -134,29 +140,29 @@ class Run:
         """The current iterate, written into `image` if that is given."""
         if image is None:
             image = np.zeros(self._request.axes.shape, self._request.dtype)
-        self._tiled.assemble(self.problems, image)
+        self._store.assemble(self.problems, image)
         for alpha in self._request.copied_slices():
-            for tile in self._tiled.tiles:
+            for tile in self._store.tiles:
                 image[alpha.at(tile.core)] = self._request.source.read(alpha.at(tile.core))
         return image
 
     def duals(self) -> NDArray[Any]:
         """Those of the first problem, as a stack."""
-        return self._tiled.duals()
+        return self._store.duals()
 
     def store(self) -> None:
         """Bring the stored image up to the current iterate."""
-        states: list[Mosaic] = self._tiled.stored(self.problems, whole=False)
+        states: list[TileFiles] = self._store.stored(self.problems, whole=False)
         self.storage.show(self.problems, states)
         self.storage.tidy(self._saved)
 
-    def _plan(self, folder: WorkFolder) -> Tiled:
+    def _plan(self, folder: WorkFolder) -> TileStore:
         request, backend = self._request, self._backend
         workers = backend.connect(request.workers)
         memory = backend.memory(request.memory)
         plan = make_plan(request, workers, memory, shares_transforms=backend.shares_transforms)
         self._may_save = isinstance(request.method, Overlap)
-        if plan.covered or request.output:
+        if plan.exact_steps or request.output:
             folder.open()
             self._checkpoints = Checkpoints(request, folder)
             if not check_disk(request, plan, folder) and self._may_save:
@@ -164,11 +170,11 @@ class Run:
                 warnings.warn(
                     "The disk has no room for checkpoints, so none are saved.", stacklevel=2
                 )
-        if plan.covered:
-            on_disk = OnDisk(request, backend, plan.grid.tiles(), self.storage, plan.covered)
-            backend.watch.notify(_ON_DISK)
+        if plan.exact_steps:
+            on_disk = DiskStore(request, backend, plan.grid.tiles(), self.storage, plan.exact_steps)
+            backend.monitor.notify(_ON_DISK)
             return on_disk
-        return InMemory(request, backend, plan.grid.tiles(), self.storage)
+        return MemoryStore(request, backend, plan.grid.tiles(), self.storage)
 
     def _record(self) -> None:
         states = [problem.stopping for problem in self.problems]
@@ -181,12 +187,12 @@ class Run:
         self.records.append(record)
 
 
-def solve_aside(watch: Watch, request: Request) -> Aside:
+def solve_auxiliary(monitor: RunMonitor, request: Request) -> AuxiliaryResult:
     with (
-        contextlib.closing(request.backend(watch.quiet())) as backend,
+        contextlib.closing(request.backend(monitor.quiet())) as backend,
         contextlib.closing(WorkFolder(None)) as folder,
     ):
         run = Run(request, backend, folder, blank_image(request))
         while not run.finished:
             run.take_round()
-        return Aside(run.assemble(), run.depth, run.duals() if request.tol else None)
+        return AuxiliaryResult(run.assemble(), run.depth, run.duals() if request.tol else None)

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from napari_ddm.models.energy import Standing
+from napari_ddm.models.energy import Objective
 
 # Each pixel's share of the gap is computed with a few roundings, so the sum may be low by this
 # many machine epsilons of the energy. Adding that keeps the gap a bound.
@@ -39,30 +39,30 @@ class Stopping:
         steps = min(usual, self._steps_to_go) if may_shorten else usual
         return int(min(steps, (self._max_iter or math.inf) - self.steps))
 
-    def record(self, steps: int, standing: Standing) -> None:
-        if not math.isfinite(standing.energy + (standing.gap or 0)):
+    def record(self, steps: int, objective: Objective) -> None:
+        if not math.isfinite(objective.energy + (objective.gap or 0)):
             raise FloatingPointError(
                 "The energy overflowed. If you set the method's parameters, they made it diverge. "
                 "Otherwise rescale the image, or use float64."
             )
         earlier_steps, earlier_gap = self.steps, self.gap
         self.steps += steps
-        self.energy = standing.energy
-        if not self._tol and standing.gap is None:
+        self.energy = objective.energy
+        if not self._tol and objective.gap is None:
             return
-        allowance = _ROUNDING_ALLOWANCE * self._epsilon * standing.reference
-        if standing.gap is None:
+        allowance = _ROUNDING_ALLOWANCE * self._epsilon * objective.reference
+        if objective.gap is None:
             doubt = self._recent_change() + allowance
         else:
-            self.absolute_gap = doubt = max(standing.gap, 0) + allowance
+            self.absolute_gap = doubt = max(objective.gap, 0) + allowance
             # No energy is negative, so 1 is a bound too.
-            self.gap = min(doubt / standing.reference, 1.0) if standing.reference else 0.0
+            self.gap = min(doubt / objective.reference, 1.0) if objective.reference else 0.0
             self._predict(earlier_steps, earlier_gap or 0, self.gap)
         if self._tol:
-            negligible = standing.reference <= self._rounding_level
-            self.converged = negligible or doubt <= self._tol * standing.reference
-            if standing.gap is None:
-                self._check_progress(standing.energy, 1 - self._tol)
+            negligible = objective.reference <= self._rounding_level
+            self.converged = negligible or doubt <= self._tol * objective.reference
+            if objective.gap is None:
+                self._check_progress(objective.energy, 1 - self._tol)
             else:
                 self._check_progress(doubt, _LEAST_PROGRESS)
 

@@ -10,7 +10,7 @@ from napari_ddm.tiling.boxes import Box
 
 
 @dataclass(frozen=True)
-class Slice:
+class ProblemSlice:
     """One problem's place in the image."""
 
     index: tuple[int | None, ...]  # None along space
@@ -94,18 +94,18 @@ class Axes:
             n for axis, n in enumerate(self.shape) if axis not in apart
         )
 
-    def slices(self) -> list[Slice]:
+    def slices(self) -> list[ProblemSlice]:
         space, colours = self.space, self._colours()
         numbers: dict[object, int] = {
             at: number for number, at in enumerate(itertools.product(*map(range, colours.values())))
         }
         places = [[None] if axis in space else range(n) for axis, n in enumerate(self.shape)]
         return [
-            Slice(index, numbers.get(tuple(index[axis] for axis in colours)))
+            ProblemSlice(index, numbers.get(tuple(index[axis] for axis in colours)))
             for index in itertools.product(*places)
         ]
 
-    def solved_slices(self) -> list[Slice]:
+    def solved_slices(self) -> list[ProblemSlice]:
         """All but alpha. Problems are numbered in this order."""
         return [each for each in self.slices() if each.channel is not None]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_ddm.backends.base import Backend, Watch
+from napari_ddm.backends.base import Backend, RunMonitor
 from napari_ddm.backends.choice import choose_backend
 from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.io.opened import Calibration
@@ -19,7 +19,7 @@ from napari_ddm.methods.registry import choose_method
 from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Structure
 from napari_ddm.models.survey import Geometry
-from napari_ddm.solver.request.axes import Axes, Slice
+from napari_ddm.solver.request.axes import Axes, ProblemSlice
 from napari_ddm.solver.request.input_arrays import Mask
 
 
@@ -32,7 +32,7 @@ class Request:
     structure: Structure
     tile: tuple[int, ...] | None
     method: Method
-    backend: Callable[[Watch], Backend]
+    backend: Callable[[RunMonitor], Backend]
     workers: int | None
     tol: float
     max_iter: int | None
@@ -57,7 +57,7 @@ class Request:
         """With these changes to its output, if it has one."""
         return replace(self, output=self.output and replace(self.output, **changes))
 
-    def copied_slices(self) -> list[Slice]:
+    def copied_slices(self) -> list[ProblemSlice]:
         """Those of alpha, which goes into the result as it is."""
         return [s for s in self.axes.slices() if s.channel is None and not self.model._segments]
 

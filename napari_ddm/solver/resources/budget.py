@@ -26,14 +26,14 @@ _MOST_TILES = 10**6
 
 class Plan(NamedTuple):
     grid: Grid
-    covered: int | None = None  # with the state on disk, the steps that the overlap covers
+    exact_steps: int | None = None  # with the state on disk, the steps that the overlap covers
 
 
 def make_plan(request: Request, workers: int, memory: int, *, shares_transforms: bool) -> Plan:
     """`memory` is what the workers can use between them."""
     room, needed = (
         memory - _result_bytes(request),
-        _state_bytes(request, request.method._fields(request.structure)),
+        _state_bytes(request, request.method._field_count(request.structure)),
     )
     what, remedy = "This run", "Solve a crop, or use a cluster"
     if needed <= room:
@@ -92,12 +92,12 @@ def check_disk(request: Request, plan: Plan, folder: WorkFolder) -> bool:
             f"{str(folder.path.parent)!r}, more than the {room / 1e9:.3g} GB that is free. "
             f"Free some, or {remedy}."
         )
-    return bool(plan.covered) or needed + 2 * _stored_bytes(request) <= room
+    return bool(plan.exact_steps) or needed + 2 * _stored_bytes(request) <= room
 
 
 def disk_needed(request: Request, plan: Plan) -> int:
     output = request.output.bytes_needed if request.output else 0
-    if not plan.covered:
+    if not plan.exact_steps:
         return output + 2 * _state_bytes(request, 1)
     # A pass reads one copy of the state and writes the next. A PSF's round keeps its start too.
     copies = 3 if request.structure.blur else 2
@@ -107,19 +107,19 @@ def disk_needed(request: Request, plan: Plan) -> int:
 
 def memory_needed(request: Request, plan: Plan, workers: int) -> int:
     visit = _bytes_in_a_visit(request, tuple(map(max, plan.grid.domain_lengths())))
-    state = workers * visit if plan.covered else _bytes_in_memory(request, plan.grid)
+    state = workers * visit if plan.exact_steps else _bytes_in_memory(request, plan.grid)
     return state + _result_bytes(request)
 
 
 def _stored_bytes(request: Request) -> int:
-    return _state_bytes(request, solver_kind(request.structure).changing_numbers(request.structure))
+    return _state_bytes(request, solver_kind(request.structure).mutable_fields(request.structure))
 
 
 def _plan_passes(request: Request, method: Overlap, workers: int, room: int) -> Plan | None:
     """The widest overlap that leaves tiles mostly core, or failing that the narrowest."""
     structure, shape = request.structure, request.axes.spatial_shape
     reach = max(solver_kind(structure).step_reach(structure).before)
-    covered = method.steps or max(_PASS_OVERLAP[structure.ndim] // reach, 1)
+    exact_steps = method.steps or max(_PASS_OVERLAP[structure.ndim] // reach, 1)
 
     def fits(domain: tuple[int, ...]) -> bool:
         return workers * _bytes_in_a_visit(request, domain) <= _USABLE * room
@@ -129,18 +129,18 @@ def _plan_passes(request: Request, method: Overlap, workers: int, room: int) -> 
         return fits(domain) and math.prod(domain) <= largest
 
     while True:
-        overlap = Overlap(covered)._overlap(structure)
+        overlap = Overlap(exact_steps)._overlap(structure)
         if request.tile:
             grid: Grid | None = regular_grid(shape, request.tile, overlap)
         else:
             grid = fitting_grid(shape, overlap, is_handy, -(-workers // request.axes.problems))
-        last = covered == 1 or method.steps is not None
+        last = exact_steps == 1 or method.steps is not None
         usable = grid and fits(tuple(map(max, grid.domain_lengths())))
         if grid and usable and (last or _held(grid) <= _MOST_HELD):
-            return Plan(grid, covered) if grid.count <= _MOST_TILES else None
+            return Plan(grid, exact_steps) if grid.count <= _MOST_TILES else None
         if last:
             return None
-        covered //= 2
+        exact_steps //= 2
 
 
 def _held(grid: Grid) -> float:
@@ -151,13 +151,15 @@ def _bytes_in_memory(request: Request, grid: Grid) -> int:
     *rows, columns = grid.domain_lengths()
     held = math.prod(map(sum, rows)) * sum(map(pitch_for, columns))
     strips = math.prod(map(sum, [*rows, columns])) - math.prod(request.axes.spatial_shape)
-    state = (held + strips) * request.method._fields(request.structure) * request.dtype.itemsize
+    state = (
+        (held + strips) * request.method._field_count(request.structure) * request.dtype.itemsize
+    )
     each = _transform_bytes(request, tuple(map(max, grid.domain_lengths()))) + _BYTES_FOR_A_TILE
     return (state + each * grid.count) * request.axes.problems
 
 
 def _bytes_in_a_visit(request: Request, domain: tuple[int, ...]) -> int:
-    fields = request.method._fields(request.structure) + 1  # one for the copy of the rim
+    fields = request.method._field_count(request.structure) + 1  # one for the copy of the rim
     state = math.prod(domain[:-1]) * pitch_for(domain[-1]) * fields * request.dtype.itemsize
     beside = request.pixel_type.itemsize + _GUESS_BYTES * request.model._fills_in
     decoded = request.source.file.chunk_bytes if request.source.file else 0

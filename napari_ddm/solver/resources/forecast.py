@@ -36,12 +36,12 @@ def forecast(request: Request, steps: int | None = None) -> Forecast:
         )
         step += padding * (_TRANSFORM_SECONDS if blur.way in ("cosine", "fft") else _FILTER_SECONDS)
     each = _FIXED_SECONDS + step * (steps or model._usual_steps)
-    seconds = each * math.prod(request.axes.shape) / workers * (_ON_DISK if plan.covered else 1)
+    seconds = each * math.prod(request.axes.shape) / workers * (_ON_DISK if plan.exact_steps else 1)
     if isinstance(model, WeightedModel) and model.weight is None:
         padded = _PADDED_TRIALS if blur and blur.way == "fft" and structure.ndim == 3 else 1
         seconds += padded * _TRIAL_SECONDS * model._trial_steps * request.axes.channels
-    disk = disk_needed(request, plan) if plan.covered or request.output else 0
-    return Forecast(seconds, memory_needed(request, plan, workers), disk, bool(plan.covered))
+    disk = disk_needed(request, plan) if plan.exact_steps or request.output else 0
+    return Forecast(seconds, memory_needed(request, plan, workers), disk, bool(plan.exact_steps))
 
 
 def seconds_left(history: Sequence[Record], tol: float) -> float | None:

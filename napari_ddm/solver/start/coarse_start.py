@@ -12,12 +12,12 @@ import numpy as np
 from ddm_kernels.fixed_boundary import component_along
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell, Key, Task
+from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
 from napari_ddm.methods.overlap import Overlap
 from napari_ddm.models.base import WeightedModel
 from napari_ddm.models.survey import Geometry, Survey
 from napari_ddm.models.units import Units
-from napari_ddm.solver.state.tile_store import Tiled
+from napari_ddm.solver.state.tile_store import TileStore
 from napari_ddm.solver.tuning.sampler import lattice
 from napari_ddm.tiling.boxes import Box, Reach
 from napari_ddm.tiling.grid import Tile
@@ -32,21 +32,21 @@ Solve = Callable[[NDArray[Any], WeightedModel, tuple[float, ...]], list[NDArray[
 
 
 def coarse_starts(
-    tiled: Tiled, model: WeightedModel, survey: Survey, units: Units, solve: Solve
-) -> dict[Key, Task]:
-    """Tasks that set each tile's start, if that pays. Cells must still hold their tiles' pixels.
+    store: TileStore, model: WeightedModel, survey: Survey, units: Units, solve: Solve
+) -> dict[SlotKey, Task]:
+    """Tasks that set each tile's start, if that pays. Slots must still hold their tiles' pixels.
 
     `solve(image, model, spacing)` gives a result, and then its duals.
     """
-    request, geometry = tiled.request, survey.geometry
+    request, geometry = store.request, survey.geometry
     factors = _factors(geometry)
     suits = isinstance(request.method, Overlap) and 2 in factors
     if not (suits and _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS):
         return {}
-    tiles = {Key(survey.number, tile.position): tile for tile in tiled.tiles}
+    tiles = {SlotKey(survey.number, tile.position): tile for tile in store.tiles}
     axis = int(np.flatnonzero(np.equal(factors, 2))[-1])
     tasks = {k: functools.partial(_roughness, t, axis, geometry, units) for k, t in tiles.items()}
-    roughness = np.sort(np.concatenate([*tiled.backend.run(tasks).values()])).mean()
+    roughness = np.sort(np.concatenate([*store.backend.run(tasks).values()])).mean()
     pull = model._weight_of(survey) / units.scale * request.structure.derivative.norm(geometry)
     if not 0 < _STRONG * roughness < pull:
         return {}
@@ -59,8 +59,8 @@ def coarse_starts(
         for key, box in owned.items()
         if box
     }
-    size = tiled.largest * units.dtype.itemsize
-    tiled.backend.collect(
+    size = store.largest * units.dtype.itemsize
+    store.backend.collect(
         tasks, lambda key, means: np.copyto(image[owned[key].slices], means), size
     )
     if np.ptp(image) < _FLAT * max(pull, 1):  # as when all the contrast is in an odd last row
@@ -68,7 +68,7 @@ def coarse_starts(
     spacing = tuple(np.multiply(geometry.spacing, factors).tolist())
     state = solve(image, model._rescaled(survey, units.scale, min(spacing)), spacing)
 
-    around, starts = Reach.all_round(len(factors), 2), dict[Key, Task]()
+    around, starts = Reach.all_round(len(factors), 2), dict[SlotKey, Task]()
     for key, tile in tiles.items():
         box = _blocks(tile.domain, factors).essential_domain(around, whole)
         parts = [field[box.slices] for field in state]
@@ -94,23 +94,23 @@ def _working(pixels: NDArray[Any], units: Units) -> NDArray[Any]:
 
 
 def _roughness(
-    tile: Tile, axis: int, geometry: Geometry, units: Units, cell: Cell
+    tile: Tile, axis: int, geometry: Geometry, units: Units, slot: WorkerSlot
 ) -> NDArray[np.float64]:
     """Differences along an axis, on the image's sparse lattice."""
     shift = tuple(int(n == axis) for n in range(len(geometry.shape)))
     box = tile.core & Box.of_shape(geometry.shape).moved(tuple(-n for n in shift))
     here, beside = (
-        _working(cell.state[each.within(tile.domain)][lattice(box, geometry.shape)], units)
+        _working(slot.state[each.within(tile.domain)][lattice(box, geometry.shape)], units)
         for each in (box, box.moved(shift))
     )
     return np.asarray(np.abs(beside - here), float).ravel()
 
 
 def _means(
-    tile: Tile, blocks: Box, factors: tuple[int, ...], units: Units, cell: Cell
+    tile: Tile, blocks: Box, factors: tuple[int, ...], units: Units, slot: WorkerSlot
 ) -> NDArray[Any]:
     box = Box(*(tuple(np.multiply(each, factors)) for each in (blocks.start, blocks.stop)))
-    values = _working(cell.state[box.within(tile.domain)], units)
+    values = _working(slot.state[box.within(tile.domain)], units)
     for axis in np.flatnonzero(np.equal(factors, 2)):
         before = (slice(None),) * axis
         values = values[*before, ::2] + values[*before, 1::2]
@@ -119,10 +119,12 @@ def _means(
 
 
 def _start(
-    coarse: list[NDArray[Any]], box: Box, factors: tuple[int, ...], domain: Box, cell: Cell
+    coarse: list[NDArray[Any]], box: Box, factors: tuple[int, ...], domain: Box, slot: WorkerSlot
 ) -> None:
     """A dual lies between two pixels, so along its own axis every other one is a mean."""
-    for number, (field, out) in enumerate(zip(coarse, cell.state.solver.changing, strict=True)):
+    for number, (field, out) in enumerate(
+        zip(coarse, slot.state.solver.mutable_state, strict=True)
+    ):
         for axis in np.flatnonzero(np.equal(factors, 2))[::-1]:
             pixels = np.arange(domain.start[axis], domain.stop[axis])
             finer = field.take(pixels // 2 - box.start[axis], axis, mode="clip")

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, Cell, Key
+from napari_ddm.backends.base import Backend, SlotKey, WorkerSlot
 from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.models.survey import Geometry, Survey
 from napari_ddm.tiling.boxes import Box, Reach
@@ -27,8 +27,8 @@ def guesses(
     survey: Survey,
     tiles: list[Tile],
     fill: Callable[[NDArray[np.float64], tuple[float, ...]], tuple[NDArray[Any], float]],
-) -> tuple[dict[Key, Guess], float]:
-    """A guess for each tile, and the depth of the holes. Cells must hold their tiles' pixels.
+) -> tuple[dict[SlotKey, Guess], float]:
+    """A guess for each tile, and the depth of the holes. Slots must hold their tiles' pixels.
 
     `fill(image, spacing)` fills in a coarse image, and gives the depth of its holes.
     """
@@ -36,7 +36,7 @@ def guesses(
     factors = _factors(geometry)
     whole = _blocks(Box.of_shape(geometry.shape), factors)
     totals = np.zeros((2, *whole.shape))
-    keyed = {Key(survey.number, tile.position): tile for tile in tiles}
+    keyed = {SlotKey(survey.number, tile.position): tile for tile in tiles}
     tasks = {key: functools.partial(_block_sums, tile, factors) for key, tile in keyed.items()}
     for key, sums in backend.run(tasks).items():
         totals[:, *_blocks(keyed[key].core, factors).slices] += sums
@@ -76,9 +76,9 @@ def _blocks(box: Box, factors: tuple[int, ...]) -> Box:
     )
 
 
-def _block_sums(tile: Tile, factors: tuple[int, ...], cell: Cell) -> NDArray[np.float64]:
+def _block_sums(tile: Tile, factors: tuple[int, ...], slot: WorkerSlot) -> NDArray[np.float64]:
     """The sum and the number of the core's known pixels, in each block that it meets."""
-    pixels = cell.state[tile.core.within(tile.domain)]
+    pixels = slot.state[tile.core.within(tile.domain)]
     known, blocks = ~np.isnan(pixels), _blocks(tile.core, factors)
     sums = []
     for values in (np.where(known, pixels, 0), known):

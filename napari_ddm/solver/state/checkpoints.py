@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_ddm.io.tile_files import Mosaic, Piece, find_piece
+from napari_ddm.io.tile_files import TileFile, TileFiles, find_tile_file
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.methods.base import Resumable
 from napari_ddm.models.energy import Energy, Sums
@@ -22,7 +22,7 @@ _VERSION = 1
 class SavedProblem(NamedTuple):
     log: list[tuple[int, Sums]]
     notes: dict[str, float]
-    state: Mosaic
+    state: TileFiles
 
 
 class Saved(NamedTuple):
@@ -68,38 +68,38 @@ class Checkpoints:
             self._reject(f"is damaged: {error}")
         return None
 
-    def save(self, problems: list[Problem], states: list[Mosaic], history: list[Record]) -> None:
+    def save(self, problems: list[Problem], states: list[TileFiles], history: list[Record]) -> None:
         """With no problems, it only says whose the files in the folder are."""
         described = [
             {
                 "rounds": [[steps, list(sums)] for steps, sums in problem.log],
                 "notes": problem.coordinator.notes,
-                "pieces": [[piece.name, piece.box.start, piece.box.stop] for piece in state.pieces],
+                "pieces": [[file.name, file.box.start, file.box.stop] for file in state.members],
             }
             for problem, state in zip(problems, states, strict=True)
             if isinstance(problem.coordinator, Resumable)
         ]
         self._folder.write_checkpoint(
             {"version": _VERSION, **self._identity, "problems": described, "history": history},
-            (piece.name for state in states for piece in state.pieces),
+            (file.name for state in states for file in state.members),
         )
 
     def _saved_problem(self, described: dict[str, Any]) -> SavedProblem:
-        pieces: list[Piece] = []
+        files: list[TileFile] = []
         for name, start, stop in described["pieces"]:
             box = Box(tuple(start), tuple(stop))
             if not (
                 found := name.replace("-", "").isalnum()
-                and find_piece(self._folder.state, name, box)
+                and find_tile_file(self._folder.state, name, box)
             ):
                 raise OSError(f"its file {name!r} is missing or incomplete")
-            pieces.append(found)
-        if sum(piece.box.size for piece in pieces) != self._request.structure.geometry.pixels:
+            files.append(found)
+        if sum(file.box.size for file in files) != self._request.structure.geometry.pixels:
             raise ValueError("its files do not cover the image")
         log: list[tuple[int, Sums]] = [
             (int(n), list(map(float, sums))) for n, sums in described["rounds"]
         ]
-        return SavedProblem(log, described["notes"], Mosaic(self._folder.state, tuple(pieces)))
+        return SavedProblem(log, described["notes"], TileFiles(self._folder.state, tuple(files)))
 
     def _reject(self, reason: str) -> None:
         output, self._found = self._request.output, None
@@ -113,7 +113,7 @@ class Checkpoints:
 def _options(request: Request) -> Any:
     """All that decides the result. Tiles, workers, memory and the backend may change."""
     model = request.model
-    fields = {field.name: getattr(model, field.name) for field in model._fields()}
+    fields = {field.name: getattr(model, field.name) for field in model._described_fields()}
     fields.pop("mask", None)  # it is part of the pixels
     options = {
         "model": type(model).__name__,

@@ -18,14 +18,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Task
-from napari_ddm.io.tile_files import Mosaic, Piece, StoredPixels
+from napari_ddm.io.tile_files import StoredPixels, TileFile, TileFiles
 from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.local_solvers.momentum import MOST_TRIES, Momentum
 from napari_ddm.local_solvers.step_sizes import Schedule
 from napari_ddm.methods.base import Position, Round
 from napari_ddm.methods.overlap import ALLOWANCE, Overlap
 from napari_ddm.models.energy import Energy, Sums
-from napari_ddm.solver.state.tile_task import Goal, Visit
+from napari_ddm.solver.state.tile_task import Goal, TileTask
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Tile
 
@@ -38,28 +38,30 @@ Phases = Generator[dict[Position, Task], dict[Position, Any], Any]
 
 
 class Passes:
-    """`covered` is how many steps the tiles' overlap covers. `state` is the current iterate."""
+    """`exact_steps` is how many steps the tiles' overlap covers. `state` is the current iterate."""
 
     def __init__(
         self,
         energy: Energy,
         tiles: list[Tile],
-        covered: int,
-        pixels: tuple[Mosaic, np.dtype[Any]],
+        exact_steps: int,
+        pixels: tuple[TileFiles, np.dtype[Any]],
         guesses: dict[Position, Guess],
-        state: Mosaic,
+        state: TileFiles,
         name: str,
         tol: float,
     ) -> None:
         self.state, self.taken = state, 0
-        self._tiles, self._covered, self._tol = tiles, covered, tol
+        self._tiles, self._exact_steps, self._tol = tiles, exact_steps, tol
         self._pixels, self._guesses = pixels, guesses
         # Another grid's files must not be taken for this one's.
         grid = repr([(tile.core, tile.domain) for tile in tiles]).encode()
         self._name, self._generation = f"{name}-{hashlib.sha256(grid).hexdigest()[:8]}", 0
         short = tol and not energy.structure.blur
         self._length = (
-            max(min(_MOST_OVERLAPS * covered, _LONGEST_PASS), covered) if short else covered
+            max(min(_MOST_OVERLAPS * exact_steps, _LONGEST_PASS), exact_steps)
+            if short
+            else exact_steps
         )
         self._momentum = Momentum(energy, ALLOWANCE) if energy.structure.scaled else None
         self._steps = 0
@@ -76,7 +78,7 @@ class Passes:
         self._steps, self._sums = steps, sums
         self._generation = int(notes.get("generation", 0))
         self._length = max(
-            min(int(notes.get("pass_steps", self._length)), self._length), self._covered
+            min(int(notes.get("pass_steps", self._length)), self._length), self._exact_steps
         )
         if self._momentum:
             self._momentum.resume(notes)
@@ -88,9 +90,9 @@ class Passes:
 
     def round(self, energy: Energy, steps: int) -> Round:
         """Afterwards `taken` is the most steps that any tile took."""
-        short, self.taken = self._length > self._covered, steps
+        short, self.taken = self._length > self._exact_steps, steps
         unknown = not self._sums and not energy.convexity
-        if unknown or (short and self.state.pieces and not self._tile_sums):
+        if unknown or (short and self.state.members and not self._tile_sums):
             yield from self._measure(energy, self._tiles)
         if self._momentum:
             yield from self._guarded_round(energy, steps, self._momentum)
@@ -98,15 +100,15 @@ class Passes:
             yield from self._short_pass(energy, steps)
         else:
             table = self._tables(energy, steps, steps)(self._steps)[0]
-            pieces = yield from self._exact_passes(energy, table, measure=True)
-            self._add_up(energy, {at: piece.sums for at, piece in pieces.items()})
+            files = yield from self._exact_passes(energy, table, measure=True)
+            self._add_up(energy, {at: file.sums for at, file in files.items()})
         self._steps += self.taken
         return self._sums
 
     def _short_pass(self, energy: Energy, steps: int) -> Phases:
-        batch = min(Overlap()._exchange_steps(energy.structure), max(self._covered // 2, 1))
+        batch = min(Overlap()._exchange_steps(energy.structure), max(self._exact_steps // 2, 1))
         tables, tiles = self._tables(energy, steps, batch), self._unfinished(energy)
-        aim, before = _AIM if self.state.pieces else _DONE, {}
+        aim, before = _AIM if self.state.members else _DONE, {}
         tasks: dict[Position, Task] = {}
         for tile, target in self._targets(tiles):
             before[tile.position] = target.steps
@@ -114,20 +116,20 @@ class Passes:
             tasks[tile.position] = functools.partial(
                 visit.settle, target, tables(target.steps), goal
             )
-        pieces: dict[Position, Piece] = yield tasks
-        self._take_in(pieces)
-        self.taken = max(piece.steps - before[at] for at, piece in pieces.items())
+        files: dict[Position, TileFile] = yield tasks
+        self._take_in(files)
+        self.taken = max(file.steps - before[at] for at, file in files.items())
         near = {other.position for tile in tiles for other in (tile, *tile.neighbours)}
         earlier = self._sums[1] if self._sums and energy.terms == self._measured_terms else np.inf
         yield from self._measure(energy, [tile for tile in self._tiles if tile.position in near])
         seen = sum(
-            pieces[at].sums[1] if at in pieces else sums[1] for at, sums in self._tile_sums.items()
+            files[at].sums[1] if at in files else sums[1] for at, sums in self._tile_sums.items()
         )
         if self._sums[1] > min(_SEAMS_DOMINATE * seen, earlier):
-            self._length = max(self._length // 2, self._covered)
+            self._length = max(self._length // 2, self._exact_steps)
 
     def _unfinished(self, energy: Energy) -> list[Tile]:
-        same_grid = {piece.box for piece in self.state.pieces} == {t.core for t in self._tiles}
+        same_grid = {file.box for file in self.state.members} == {t.core for t in self._tiles}
         if not same_grid or energy.terms != self._measured_terms:
             return self._tiles
         return [
@@ -138,11 +140,11 @@ class Passes:
 
     def _goal(self, energy: Energy, tile: Tile, share: float) -> Goal:
         """Half by energy and half by area, once the energy is known: empty tiles have none."""
-        if not self.state.pieces:
+        if not self.state.members:
             return Goal(share * self._tol, 0.0)
         area = tile.core.size / energy.structure.geometry.pixels
         half = share * self._tol / 2
-        return Goal(half, half * area * energy.standing(self._sums).reference)
+        return Goal(half, half * area * energy.objective(self._sums).reference)
 
     def _guarded_round(self, energy: Energy, steps: int, momentum: Momentum) -> Phases:
         start, sums = self.state, self._sums
@@ -159,18 +161,21 @@ class Passes:
         self, energy: Energy, table: NDArray[np.float64], *, measure: bool, afresh: bool = False
     ) -> Phases:
         start = self.state
-        for first in range(0, len(table), self._covered):
-            steps, last = table[first : first + self._covered], first + self._covered >= len(table)
+        for first in range(0, len(table), self._exact_steps):
+            steps, last = (
+                table[first : first + self._exact_steps],
+                first + self._exact_steps >= len(table),
+            )
             options = (steps, measure and last, afresh and not first)
-            pieces = yield {
+            files = yield {
                 tile.position: functools.partial(
                     self._visit(energy, tile).advance, target, *options
                 )
                 for tile, target in self._targets(self._tiles)
             }
             self.state.remove_all_but(start)
-            self._take_in(pieces)
-        return pieces
+            self._take_in(files)
+        return files
 
     def _measure(self, energy: Energy, tiles: list[Tile]) -> Phases:
         structure, tasks = energy.structure, dict[Position, Task]()
@@ -198,24 +203,24 @@ class Passes:
         batches = [schedule.take(energy, self._sums, count) for count in counts]
         return lambda _: batches
 
-    def _targets(self, tiles: list[Tile]) -> list[tuple[Tile, Piece]]:
+    def _targets(self, tiles: list[Tile]) -> list[tuple[Tile, TileFile]]:
         """Where each tile's next state goes. A resumed run finds there what was done before."""
         self._generation += 1
         targets = []
         for tile in tiles:
             name = "-".join(map(str, (self._name, self._generation, *tile.position)))
-            taken = max((piece.steps for piece in self.state.near(tile.core).pieces), default=0)
-            targets.append((tile, Piece(name, tile.core, taken)))
+            taken = max((file.steps for file in self.state.near(tile.core).members), default=0)
+            targets.append((tile, TileFile(name, tile.core, taken)))
         return targets
 
-    def _take_in(self, pieces: dict[Position, Piece]) -> None:
-        kept = self.state if len(pieces) < len(self._tiles) else Mosaic(self.state.folder)
-        self.state = kept.plus(pieces.values())
+    def _take_in(self, files: dict[Position, TileFile]) -> None:
+        kept = self.state if len(files) < len(self._tiles) else TileFiles(self.state.folder)
+        self.state = kept.plus(files.values())
 
-    def _visit(self, energy: Energy, tile: Tile) -> Visit:
-        mosaic, dtype = self._pixels
-        pixels = StoredPixels(mosaic.near(tile.domain), tile.domain, dtype)
+    def _visit(self, energy: Energy, tile: Tile) -> TileTask:
+        files, dtype = self._pixels
+        pixels = StoredPixels(files.near(tile.domain), tile.domain, dtype)
         alone = dataclasses.replace(tile, neighbours=())
-        return Visit(
+        return TileTask(
             energy, alone, pixels, self.state.near(tile.domain), self._guesses.get(tile.position)
         )

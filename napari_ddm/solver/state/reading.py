@@ -15,7 +15,7 @@ from napari_ddm.solver.request.options import Request
 Pixels: TypeAlias = Callable[[], NDArray[Any]]  # to be called on the worker
 
 
-class Reader:
+class TileReader:
     def __init__(self, request: Request, backend: Backend) -> None:
         self._request = request
         sources = [request.source, *([request.mask.source] if request.mask else [])]

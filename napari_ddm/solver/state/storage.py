@@ -8,8 +8,8 @@ from typing import Any
 from napari_ddm.backends.base import Backend, Task
 from napari_ddm.backends.threads import ThreadBackend
 from napari_ddm.io.sharing import Stamp
-from napari_ddm.io.stored_image import Part, StoredImage
-from napari_ddm.io.tile_files import Mosaic, Piece, write_piece
+from napari_ddm.io.stored_image import StoredImage, StoredProblem
+from napari_ddm.io.tile_files import TileFile, TileFiles, write_tile_file
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.driver.problem import Problem
 from napari_ddm.solver.request.options import Request
@@ -38,34 +38,34 @@ class Storage:
         if self.shared:
             self._backend.share(jobs, consume)
             return
-        with contextlib.closing(ThreadBackend(self._backend.watch)) as here:
+        with contextlib.closing(ThreadBackend(self._backend.monitor)) as here:
             here.connect(None)
             here.share(jobs, consume)
 
-    def show(self, problems: list[Problem], mosaics: list[Mosaic]) -> None:
-        for problem, mosaic in zip(problems, mosaics, strict=True):
+    def show(self, problems: list[Problem], states: list[TileFiles]) -> None:
+        for problem, files in zip(problems, states, strict=True):
             units = problem.energy.result_units
-            self.image.put(problem.slice.index, Part(mosaic, units.scale, units.offset))
+            self.image.put(problem.slice.index, StoredProblem(files, units.scale, units.offset))
 
-    def show_piece(self, problem: Problem, piece: Piece) -> None:
+    def show_file(self, problem: Problem, file: TileFile) -> None:
         part = self.image.parts.get(problem.slice.index)
-        mosaic = part.mosaic if part else Mosaic(self.folder.state)
-        self.show([problem], [mosaic.plus([piece])])
+        files = part.files if part else TileFiles(self.folder.state)
+        self.show([problem], [files.plus([file])])
 
     def copy_alpha(self, tiles: list[Tile]) -> None:
         for number, alpha in enumerate(self._request.copied_slices()):
-            pieces = (
-                write_piece(
+            files = (
+                write_tile_file(
                     self.folder.state,
-                    Piece(f"alpha-{number}-{nth}", tile.core),
+                    TileFile(f"alpha-{number}-{nth}", tile.core),
                     self._request.source.read(alpha.at(tile.core))[None],
                     thumbnails=True,
                 )
                 for nth, tile in enumerate(tiles)
             )
-            self.image.put(alpha.index, Part(Mosaic(self.folder.state, tuple(pieces))))
+            self.image.put(alpha.index, StoredProblem(TileFiles(self.folder.state, tuple(files))))
 
-    def tidy(self, kept: list[Mosaic]) -> None:
+    def tidy(self, kept: list[TileFiles]) -> None:
         """Remove the pieces that are neither in these mosaics nor shown."""
-        mosaics = (*kept, *(part.mosaic for part in self.image.parts.values()))
-        self.folder.keep_only({piece.name for mosaic in mosaics for piece in mosaic.pieces})
+        states = (*kept, *(part.files for part in self.image.parts.values()))
+        self.folder.keep_only({file.name for files in states for file in files.members})

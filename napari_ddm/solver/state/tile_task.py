@@ -6,8 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Cell, check_abandoned
-from napari_ddm.io.tile_files import Mosaic, Piece, StoredPixels, find_piece, write_piece
+from napari_ddm.backends.base import WorkerSlot, check_abandoned
+from napari_ddm.io.tile_files import (
+    StoredPixels,
+    TileFile,
+    TileFiles,
+    find_tile_file,
+    write_tile_file,
+)
 from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.local_solvers.primal_dual import PrimalDualSolver
 from napari_ddm.local_solvers.scaled_gradient import ScaledSolver
@@ -25,27 +31,32 @@ class Goal(NamedTuple):
     absolute: float
 
     def is_met(self, energy: Energy, sums: Sums) -> bool:
-        return sums[1] <= self.absolute + self.relative * energy.standing(sums).reference
+        return sums[1] <= self.absolute + self.relative * energy.objective(sums).reference
 
 
 @dataclass(frozen=True)
-class Visit:
+class TileTask:
     """All that a worker needs to bring a tile into memory. Any worker will do."""
 
     energy: Energy
     tile: Tile
     pixels: StoredPixels
-    state: Mosaic  # empty at the start
+    state: TileFiles  # empty at the start
     guess: Guess | None
 
-    def measure(self, cell: Cell) -> Sums:
+    def measure(self, slot: WorkerSlot) -> Sums:
         return self._load().advance(self.energy.terms, NO_STEPS, measure=True)
 
     def advance(
-        self, target: Piece, steps: NDArray[np.float64], measure: bool, afresh: bool, cell: Cell
-    ) -> Piece:
+        self,
+        target: TileFile,
+        steps: NDArray[np.float64],
+        measure: bool,
+        afresh: bool,
+        slot: WorkerSlot,
+    ) -> TileFile:
         """Steps that the overlap covers, so that the core is exactly the whole image's."""
-        if found := find_piece(self.state.folder, target.name, target.box):
+        if found := find_tile_file(self.state.folder, target.name, target.box):
             return found
         solver = self._load()
         if afresh and isinstance(solver, ScaledSolver):
@@ -55,19 +66,19 @@ class Visit:
         return self._store(solver, target, len(steps), sums if measure else ())
 
     def settle(
-        self, target: Piece, batches: list[NDArray[np.float64]], goal: Goal, cell: Cell
-    ) -> Piece:
+        self, target: TileFile, batches: list[NDArray[np.float64]], goal: Goal, slot: WorkerSlot
+    ) -> TileFile:
         """More steps than the overlap covers, until the goal is met.
 
         What the domain's edge spoils in a batch is put back after it, so the minimiser stays a
         fixed point. At the start there is nothing worth putting back, and the edge is left free.
         """
-        if found := find_piece(self.state.folder, target.name, target.box):
+        if found := find_tile_file(self.state.folder, target.name, target.box):
             return found
         solver, taken = self._load(), 0
         assert isinstance(solver, PrimalDualSolver)
         spoiled = solver.step_reach(self.energy.structure) * len(batches[0])
-        rim = self._rim(solver.changing, spoiled) if self.state.pieces else []
+        rim = self._rim(solver.mutable_state, spoiled) if self.state.members else []
         held = [part.copy() for part in rim]
         for batch in batches:
             check_abandoned()
@@ -82,17 +93,17 @@ class Visit:
     def _load(self) -> LocalSolver:
         domain = self.tile.domain
         pixels = self.pixels[(slice(None),) * len(domain.shape)]
-        guess = self.guess.on(domain) if self.guess and not self.state.pieces else None
+        guess = self.guess.on(domain) if self.guess and not self.state.members else None
         solver = local_solver(self.energy, self.tile, pixels, guess)
-        self.state.read(domain, out=solver.changing)
+        self.state.read(domain, out=solver.mutable_state)
         return solver
 
-    def _store(self, solver: LocalSolver, target: Piece, taken: int, sums: Sums) -> Piece:
+    def _store(self, solver: LocalSolver, target: TileFile, taken: int, sums: Sums) -> TileFile:
         check_abandoned()
-        return write_piece(
+        return write_tile_file(
             self.state.folder,
             target._replace(steps=target.steps + taken, sums=tuple(sums)),
-            solver.changing[:, *solver.core],
+            solver.mutable_state[:, *solver.core],
             self.tile.side_overlap,
             thumbnails=True,
         )

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from napari_ddm.backends.base import Cell, Watch
+from napari_ddm.backends.base import RunMonitor, WorkerSlot
 from napari_ddm.io.opened import SOLVING_EDGE, as_dask
 from napari_ddm.io.opening import open_image
 from napari_ddm.io.output import Output
@@ -48,7 +48,9 @@ def _software() -> str:
         return "napari-ddm"
 
 
-def write_output(output: Output, storage: Storage, notes: dict[str, Any], watch: Watch) -> None:
+def write_output(
+    output: Output, storage: Storage, notes: dict[str, Any], monitor: RunMonitor
+) -> None:
     from napari_ddm.io.write_tiff import write_tiff
     from napari_ddm.io.write_zarr import Pyramid
 
@@ -59,7 +61,7 @@ def write_output(output: Output, storage: Storage, notes: dict[str, Any], watch:
 
     def count(_: object, pixels: int) -> None:
         clipped.append(pixels)
-        watch.report("Writing the result", len(clipped) / sum(map(len, levels)))
+        monitor.report("Writing the result", len(clipped) / sum(map(len, levels)))
 
     for level, blocks in enumerate(levels):
         jobs = (
@@ -76,7 +78,7 @@ def write_output(output: Output, storage: Storage, notes: dict[str, Any], watch:
     notes, draft = {**notes, "clipped": sum(clipped), "inverted": output.inverts}, pyramid.path
     if output.is_tiff:
         draft = storage.folder.scratch / "result.ome.tif"
-        write_tiff(draft, pyramid, notes, watch.check)
+        write_tiff(draft, pyramid, notes, monitor.check)
     else:
         pyramid.describe(notes)
     storage.folder.publish(draft, overwrite=output.overwrite)
@@ -97,5 +99,5 @@ def written_levels(output: Output, edge: int = SOLVING_EDGE) -> list[Any]:
     ]
 
 
-def _call(job: Callable[[], int], cell: Cell) -> int:
+def _call(job: Callable[[], int], slot: WorkerSlot) -> int:
     return job()

@@ -6,10 +6,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.models.base import Model
 from napari_ddm.solver.driver.preparation import Trials
-from napari_ddm.solver.driver.run import solve_aside
+from napari_ddm.solver.driver.run import solve_auxiliary
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.tuning.sampler import Sampler, lattice
 from napari_ddm.tiling.boxes import Box
@@ -19,13 +19,13 @@ from napari_ddm.tiling.boxes import Box
 _MOST_SCANNED_PIXELS = 2**28
 
 
-def automatic_model(request: Request, watch: Watch) -> Model:
-    watch.report("Reading a sample of the image")
+def automatic_model(request: Request, monitor: RunMonitor) -> Model:
+    monitor.report("Reading a sample of the image")
     slices, shape = request.axes.solved_slices(), request.axes.spatial_shape
     sampler, whole = Sampler(request, slices), Box.of_shape(shape)
 
     def read(index: tuple[int | slice, ...]) -> NDArray[np.float64]:
-        watch.check()
+        monitor.check()
         if not np.isfinite(pixels := request.source.read(index).astype(float)).all():
             raise ValueError("image has pixels that are NaN or infinite. Fill them by inpainting.")
         return pixels
@@ -39,5 +39,5 @@ def automatic_model(request: Request, watch: Watch) -> Model:
             return np.sort(sampler.patches[number].stack.ravel()[::61].astype(float))
         return np.sort(read(slices[number].indexed(lattice(whole, shape))), axis=None)
 
-    trials = Trials(request, watch, functools.partial(solve_aside, watch))
+    trials = Trials(request, monitor, functools.partial(solve_auxiliary, monitor))
     return trials.filled_in(sampler.samples(values_of))

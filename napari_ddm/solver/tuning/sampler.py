@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.models.survey import Sample
-from napari_ddm.solver.request.axes import Slice
+from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.tuning.patches import candidates, kept
 from napari_ddm.tiling.boxes import Box
@@ -35,7 +35,7 @@ class Patches(NamedTuple):
 
 
 class Sampler:
-    def __init__(self, request: Request, slices: list[Slice]) -> None:
+    def __init__(self, request: Request, slices: list[ProblemSlice]) -> None:
         self._model, self._geometry = model, geometry = request.model, request.structure.geometry
         self._by_channel: dict[int | None, list[int]] = {
             channel: [] for channel in range(request.axes.channels)

@@ -8,11 +8,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, Cell, Key
+from napari_ddm.backends.base import Backend, SlotKey, WorkerSlot
 from napari_ddm.io.checksum import checksum
 from napari_ddm.models.survey import Sample, Survey
 from napari_ddm.models.units import Units
-from napari_ddm.solver.request.axes import Slice
+from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.tuning.sampler import Sampler, lattice
 from napari_ddm.tiling.boxes import Box
@@ -30,15 +30,15 @@ class _Findings(NamedTuple):
 
 
 def survey(
-    request: Request, backend: Backend, slices: list[Slice], tiles: list[Tile]
+    request: Request, backend: Backend, slices: list[ProblemSlice], tiles: list[Tile]
 ) -> tuple[list[Survey], list[Sample]]:
-    """A survey of each slice and a sample of each channel. Cells must hold their tiles' pixels."""
+    """A survey of each slice and a sample of each channel. Slots must hold their tiles' pixels."""
     geometry, sampling = request.structure.geometry, request.model._needs_sample
     sampler = Sampler(request, slices)
-    tasks, targets = {}, dict[Key, list[Any]]()
+    tasks, targets = {}, dict[SlotKey, list[Any]]()
     for number, own in enumerate(sampler.patches):
         for tile in tiles:
-            key, (within, crossing) = Key(number, tile.position), own.meeting(tile.core)
+            key, (within, crossing) = SlotKey(number, tile.position), own.meeting(tile.core)
             parts = {nth: own.box(nth) & tile.core for nth in crossing}
             targets[key] = [within, *((nth, *at.within(own.box(nth))) for nth, at in parts.items())]
             tasks[key] = functools.partial(
@@ -49,7 +49,7 @@ def survey(
                 [part.within(tile.core) for part in parts.values()],
                 lattice(tile.core, geometry.shape) if sampling else (slice(0),),
             )
-    findings: dict[Key, _Findings] = backend.run(tasks)
+    findings: dict[SlotKey, _Findings] = backend.run(tasks)
 
     fills_in = request.model._fills_in
     if count := sum(each.infinite + each.missing * (not fills_in) for each in findings.values()):
@@ -61,9 +61,11 @@ def survey(
         )
     for key, found in findings.items():
         for target, piece in zip(targets[key], found.pieces, strict=True):
-            sampler.patches[key.group].stack[target] = piece
+            sampler.patches[key.problem].stack[target] = piece
     surveys = [
-        _summary(request, number, each, [findings[Key(number, tile.position)] for tile in tiles])
+        _summary(
+            request, number, each, [findings[SlotKey(number, tile.position)] for tile in tiles]
+        )
         for number, each in enumerate(slices)
     ]
     for summary in surveys:
@@ -71,7 +73,7 @@ def survey(
     return surveys, sampler.samples(lambda number: surveys[number].values)
 
 
-def _summary(request: Request, number: int, where: Slice, tiles: list[_Findings]) -> Survey:
+def _summary(request: Request, number: int, where: ProblemSlice, tiles: list[_Findings]) -> Survey:
     geometry, missing = request.structure.geometry, sum(tile.missing for tile in tiles)
     if missing == geometry.pixels:
         index = ", ".join(":" if i is None else str(i) for i in where.index)
@@ -96,9 +98,9 @@ def _inspect(
     whole_patches: tuple[NDArray[Any], tuple[int, ...]],
     parts: list[tuple[slice, ...]],
     scattered: tuple[slice, ...],
-    cell: Cell,
+    slot: WorkerSlot,
 ) -> _Findings:
-    pixels, missing, infinite = cell.state[core], 0, 0
+    pixels, missing, infinite = slot.state[core], 0, 0
     low, high = float(pixels.min()), float(pixels.max())
     if not (math.isfinite(low) and math.isfinite(high)):
         missing, infinite = (int(np.count_nonzero(test(pixels))) for test in (np.isnan, np.isinf))

@@ -81,7 +81,7 @@ class _Trials:
             fits = [
                 [blur.apply(u).astype(float) for u in each] for each in self._solve(pair, model)
             ]
-            fit, other = np.add(fits, model._level_of_nothing)
+            fit, other = np.add(fits, model._background)
         else:  # side by side, the patches make one problem rather than many small ones
             strips = self._solve(np.concatenate(list(pair.swapaxes(0, 1)), axis=-2)[:, None], model)
             fit, other = np.stack(np.split(strips[:, 0], pair.shape[1], axis=-2), axis=1)

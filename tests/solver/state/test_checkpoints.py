@@ -75,7 +75,8 @@ def test_a_damaged_or_later_checkpoint_is_named(damage, tmp_path):
 
 # The client kills itself just before the nth rename of a file whose name matches.
 KILLED = """
-    import itertools, os, signal, sys, numpy as np, napari_ddm as ddm, napari_ddm.solver.driver.run as run
+    import itertools, os, signal, sys, numpy as np, napari_ddm as ddm
+    from napari_ddm.solver.driver import run
     run._CHECKPOINT_SECONDS = run._PAUSE_TO_COST = 0
     seen = itertools.count(1)
     def watch(event, arguments):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import napari_ddm as ddm
-from napari_ddm.backends.base import Watch
+from napari_ddm.backends.base import RunMonitor
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.request.options import make_request
 from napari_ddm.solver.state.storage import blank_image
@@ -21,9 +21,9 @@ SCANT = {"memory": "900kB", "workers": 2}
 
 def watched(image, model, **options):
     """The last result, and what the run said that it was doing."""
-    watch, said = Watch(), []
-    watch.on_report = lambda: said.append(watch.activity)
-    *_, result = rounds(make_request(image, model, **options), watch)
+    monitor, said = RunMonitor(), []
+    monitor.on_report = lambda: said.append(monitor.activity)
+    *_, result = rounds(make_request(image, model, **options), monitor)
     assert any(words.startswith("Pass") for words in said), "the state fitted in memory"
     return result, said
 
@@ -94,10 +94,10 @@ def test_later_passes_skip_tiles_that_are_done(tmp_path):
 
 def test_tiles_in_view_come_first(tmp_path):
     request = make_request(IMAGE, ddm.ROF(0.1), out=tmp_path / "a.zarr", memory="900kB", workers=1)
-    watch, stored, order = Watch(), blank_image(request), []
-    watch.focus = Box((250, 290), (256, 300))
-    watch.on_report = lambda: order.extend(p.mosaic.pieces[0].box for p in stored.parts.values())
-    list(rounds(request, watch, stored))
+    monitor, stored, order = RunMonitor(), blank_image(request), []
+    monitor.focus = Box((250, 290), (256, 300))
+    monitor.on_report = lambda: order.extend(p.files.members[0].box for p in stored.parts.values())
+    list(rounds(request, monitor, stored))
     assert order[0].stop == IMAGE.shape
     assert order[0].start != (0, 0)
 
