@@ -1,13 +1,12 @@
 """Deconvolution beside Richardson-Lucy, on a stack that is cut from a larger specimen.
 
-Both mirror the borders and get one core. Richardson-Lucy is stopped at its best, by comparing with
+Both mirror the borders. Richardson-Lucy is stopped at its best, by comparing with
 the truth. Run `python -m benchmarks.deconvolution`, or add `--small` for a quick look.
 """
 
 import argparse
 import functools
 import itertools
-import time
 
 import numpy as np
 from scipy import signal
@@ -26,20 +25,18 @@ def ours(f: np.ndarray, **options) -> ddm.Result:
     return ddm.solve(f, ddm.Deconvolution(PSF), spacing=SPACING, workers=1, **options)
 
 
-def richardson_lucy(f: np.ndarray, truth: np.ndarray) -> tuple[float, int, float]:
-    """Its best PSNR, and the steps and seconds to that. The PSF is symmetric."""
+def richardson_lucy(f: np.ndarray, truth: np.ndarray) -> tuple[float, int]:
+    """Its best PSNR, and the steps to that. The PSF is symmetric. It is not written for speed."""
 
     def blur(image: np.ndarray) -> np.ndarray:
         return signal.fftconvolve(
             np.pad(image, np.transpose([MARGINS] * 2), "symmetric"), PSF, "valid"
         )
 
-    u, best, spent = np.full_like(f, f.mean()), (-np.inf, 0, 0.0), 0.0
+    u, best = np.full_like(f, f.mean()), (-np.inf, 0)
     for steps in itertools.count(1):
-        start = time.perf_counter()
         u *= blur(f / np.maximum(blur(u), 1e-6))
-        spent += time.perf_counter() - start
-        best = max(best, (psnr(u, truth), steps, spent))
+        best = max(best, (psnr(u, truth), steps))
         if steps > best[1] + _PATIENCE:
             return best
     raise AssertionError
@@ -52,17 +49,9 @@ def compare(name: str, specimen: np.ndarray, *, memory: bool) -> None:
     truth = gain * specimen[view] + BACKGROUND
     f = np.random.default_rng(0).poisson(gain * seen + BACKGROUND).astype(np.float32)
     print(f"{name}, {'×'.join(map(str, f.shape))}, from {psnr(f, truth):.1f} dB")
-    print(
-        "  Richardson-Lucy at its best: {:.1f} dB, {} steps, {:.1f} s".format(
-            *richardson_lucy(f, truth)
-        )
-    )
-
-    ours(f[:8, :16, :16], max_iter=1)  # loads the kernels
-    start = time.perf_counter()
+    print("  Richardson-Lucy at its best: {:.1f} dB, {} steps".format(*richardson_lucy(f, truth)))
     result = ours(f)
-    spent, quality = time.perf_counter() - start, psnr(result.image, truth)
-    print(f"  ours at its defaults: {quality:.1f} dB, {result.iterations} steps, {spent:.1f} s")
+    print(f"  ours at its defaults: {psnr(result.image, truth):.1f} dB, {result.iterations} steps")
     if memory:
         peak = peak_bytes_a_pixel(functools.partial(ours, max_iter=16), f)
         print(f"  peak bytes a voxel beyond the input: {peak:.0f}", flush=True)
