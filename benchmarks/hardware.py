@@ -18,7 +18,7 @@ from ddm_kernels.layout import aligned_zeros
 
 import napari_ddm as ddm
 from benchmarks.common import noisy_image, seconds
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.driver.run import Run
 from napari_ddm.solver.request.options import make_request
@@ -81,7 +81,7 @@ def kernel(model: object, f: np.ndarray, flops: float, cache: float) -> None:
     request = make_request(f, model, workers=1, tol=0, max_iter=10**6)
     with contextlib.closing(request.backend(RunMonitor())) as backend:
         run = Run(request, backend, WorkFolder(None), blank_image(request))
-        step = fastest(run.take_round) / (run.steps / len(run.records)) / f.size
+        step = fastest(run.take_round) / (run.steps[0] / len(run.records)) / f.size
         [slot], energy = backend._slots.values(), run.problems[0].energy
         count = operations(
             energy.terms, slot.state.solver.sweep.frame, 1.0 if energy.convexity else 2.0

@@ -18,7 +18,7 @@ def ratios(slow: Callable, fast: Callable, repeats: int, factor: float = 1) -> s
 
 
 def cold(solve: Callable) -> object:
-    with mock.patch.object(ddm.ROF, "_starts_coarse", False):
+    with mock.patch.object(ddm.ROF, "_coarsened", return_value=None):
         return solve()
 
 

@@ -1,32 +1,18 @@
-from . import methods, psf
-from .gui.masks import mask_from
-from .gui.streaming import stream
-from .io.opening import open_image
-from .models.chan_vese import ChanVese
-from .models.deconvolution import Deconvolution
-from .models.hessian_l2 import HessianL2
-from .models.inpainting import Inpainting
-from .models.l1 import TVL1, HessianL1
-from .models.poisson import Poisson
-from .models.rof import ROF
-from .solver.api import iterate, solve
-from .solver.result import Result
+from . import methods as methods
+from . import psf as psf
+from .gui.masks import mask_from as mask_from
+from .gui.streaming import stream as stream
+from .io.opening import open_image as open_image
+from .solver.api import iterate as iterate
+from .solver.api import solve as solve
+from .solver.result import Result as Result
 
-__all__ = [
-    "ROF",
-    "TVL1",
-    "ChanVese",
-    "Deconvolution",
-    "HessianL1",
-    "HessianL2",
-    "Inpainting",
-    "Poisson",
-    "Result",
-    "iterate",
-    "mask_from",
-    "methods",
-    "open_image",
-    "psf",
-    "solve",
-    "stream",
-]
+# A line here registers a model: it gets a command and a widget. The menus have this order.
+# isort: off
+from .models.rof import ROF as ROF
+from .models.hessian_l2 import HessianL2 as HessianL2
+from .models.poisson import Poisson as Poisson
+from .models.deconvolution import Deconvolution as Deconvolution
+from .models.l1 import TVL1 as TVL1, HessianL1 as HessianL1
+from .models.inpainting import Inpainting as Inpainting
+from .models.chan_vese import ChanVese as ChanVese

@@ -1,113 +1,119 @@
+# Written by `make manifest`.
 name: napari-ddm
 display_name: Domain Decomposition
-categories: ["Image Processing"]
+categories:
+- Image Processing
 contributions:
   commands:
-    - id: napari-ddm.rof
-      title: Denoise (ROF)
-      python_name: napari_ddm.gui.widgets:ROFWidget
-    - id: napari-ddm.hessian_l2
-      title: Denoise (Hessian)
-      python_name: napari_ddm.gui.widgets:HessianL2Widget
-    - id: napari-ddm.poisson
-      title: Denoise (Poisson)
-      python_name: napari_ddm.gui.widgets:PoissonWidget
-    - id: napari-ddm.deconvolution
-      title: Deconvolve
-      python_name: napari_ddm.gui.widgets:DeconvolutionWidget
-    - id: napari-ddm.tv_l1
-      title: Despeckle (TV-L1)
-      python_name: napari_ddm.gui.widgets:TVL1Widget
-    - id: napari-ddm.hessian_l1
-      title: Despeckle (Hessian-L1)
-      python_name: napari_ddm.gui.widgets:HessianL1Widget
-    - id: napari-ddm.inpainting
-      title: Fill in (inpainting)
-      python_name: napari_ddm.gui.widgets:InpaintingWidget
-    - id: napari-ddm.chan_vese
-      title: Segment (Chan-Vese)
-      python_name: napari_ddm.gui.widgets:ChanVeseWidget
-    - id: napari-ddm.noisy_cells
-      title: Noisy cells in 3D (to denoise)
-      python_name: napari_ddm.gui.samples:noisy_cells
-    - id: napari-ddm.noisy_camera
-      title: Noisy camera (for ROF)
-      python_name: napari_ddm.gui.samples:noisy_camera
-    - id: napari-ddm.noisy_filaments
-      title: Noisy filaments (for Hessian)
-      python_name: napari_ddm.gui.samples:noisy_filaments
-    - id: napari-ddm.dim_spots
-      title: Dim spots (for Poisson)
-      python_name: napari_ddm.gui.samples:dim_spots
-    - id: napari-ddm.blurred_filaments
-      title: Blurred filaments in 3D (to deconvolve)
-      python_name: napari_ddm.gui.samples:blurred_filaments
-    - id: napari-ddm.speckled_nuclei
-      title: Speckled nuclei (to despeckle)
-      python_name: napari_ddm.gui.samples:speckled_nuclei
-    - id: napari-ddm.scratched_nuclei
-      title: Scratched nuclei (to fill in)
-      python_name: napari_ddm.gui.samples:scratched_nuclei
-    - id: napari-ddm.noisy_nuclei
-      title: Noisy nuclei (to segment)
-      python_name: napari_ddm.gui.samples:noisy_nuclei
-    - id: napari-ddm.read
-      title: Open lazily, with axes and calibration
-      python_name: napari_ddm.gui.reader:reader_for
+  - id: napari-ddm.rof
+    title: Denoise (ROF)
+    python_name: napari_ddm.gui.widgets:ROFWidget
+  - id: napari-ddm.hessian_l2
+    title: Denoise (Hessian)
+    python_name: napari_ddm.gui.widgets:HessianL2Widget
+  - id: napari-ddm.poisson
+    title: Denoise (Poisson)
+    python_name: napari_ddm.gui.widgets:PoissonWidget
+  - id: napari-ddm.deconvolution
+    title: Deconvolve
+    python_name: napari_ddm.gui.widgets:DeconvolutionWidget
+  - id: napari-ddm.tv_l1
+    title: Despeckle (TV-L1)
+    python_name: napari_ddm.gui.widgets:TVL1Widget
+  - id: napari-ddm.hessian_l1
+    title: Despeckle (Hessian-L1)
+    python_name: napari_ddm.gui.widgets:HessianL1Widget
+  - id: napari-ddm.inpainting
+    title: Fill in (inpainting)
+    python_name: napari_ddm.gui.widgets:InpaintingWidget
+  - id: napari-ddm.chan_vese
+    title: Segment (Chan-Vese)
+    python_name: napari_ddm.gui.widgets:ChanVeseWidget
+  - id: napari-ddm.noisy_cells
+    title: Noisy cells in 3D (to denoise)
+    python_name: napari_ddm.gui.samples:noisy_cells
+  - id: napari-ddm.noisy_camera
+    title: Noisy camera (for ROF)
+    python_name: napari_ddm.gui.samples:noisy_camera
+  - id: napari-ddm.noisy_filaments
+    title: Noisy filaments (for Hessian)
+    python_name: napari_ddm.gui.samples:noisy_filaments
+  - id: napari-ddm.dim_spots
+    title: Dim spots (for Poisson)
+    python_name: napari_ddm.gui.samples:dim_spots
+  - id: napari-ddm.blurred_filaments
+    title: Blurred filaments in 3D (to deconvolve)
+    python_name: napari_ddm.gui.samples:blurred_filaments
+  - id: napari-ddm.speckled_nuclei
+    title: Speckled nuclei (to despeckle)
+    python_name: napari_ddm.gui.samples:speckled_nuclei
+  - id: napari-ddm.scratched_nuclei
+    title: Scratched nuclei (to fill in)
+    python_name: napari_ddm.gui.samples:scratched_nuclei
+  - id: napari-ddm.noisy_nuclei
+    title: Noisy nuclei (to segment)
+    python_name: napari_ddm.gui.samples:noisy_nuclei
+  - id: napari-ddm.read
+    title: Open lazily, with axes and calibration
+    python_name: napari_ddm.gui.reader:reader_for
   readers:
-    - command: napari-ddm.read
-      accepts_directories: true
-      filename_patterns: ["*.zarr", "*.tif", "*.tiff", "*.btf"]
+  - command: napari-ddm.read
+    accepts_directories: true
+    filename_patterns:
+    - '*.zarr'
+    - '*.tif'
+    - '*.tiff'
+    - '*.btf'
   widgets:
-    - command: napari-ddm.rof
-      display_name: Denoise (ROF)
-    - command: napari-ddm.hessian_l2
-      display_name: Denoise (Hessian)
-    - command: napari-ddm.poisson
-      display_name: Denoise (Poisson)
-    - command: napari-ddm.deconvolution
-      display_name: Deconvolve
-    - command: napari-ddm.tv_l1
-      display_name: Despeckle (TV-L1)
-    - command: napari-ddm.hessian_l1
-      display_name: Despeckle (Hessian-L1)
-    - command: napari-ddm.inpainting
-      display_name: Fill in (inpainting)
-    - command: napari-ddm.chan_vese
-      display_name: Segment (Chan-Vese)
+  - command: napari-ddm.rof
+    display_name: Denoise (ROF)
+  - command: napari-ddm.hessian_l2
+    display_name: Denoise (Hessian)
+  - command: napari-ddm.poisson
+    display_name: Denoise (Poisson)
+  - command: napari-ddm.deconvolution
+    display_name: Deconvolve
+  - command: napari-ddm.tv_l1
+    display_name: Despeckle (TV-L1)
+  - command: napari-ddm.hessian_l1
+    display_name: Despeckle (Hessian-L1)
+  - command: napari-ddm.inpainting
+    display_name: Fill in (inpainting)
+  - command: napari-ddm.chan_vese
+    display_name: Segment (Chan-Vese)
   menus:
     napari/layers/filter:
-      - command: napari-ddm.rof
-      - command: napari-ddm.hessian_l2
-      - command: napari-ddm.poisson
-      - command: napari-ddm.deconvolution
-      - command: napari-ddm.tv_l1
-      - command: napari-ddm.hessian_l1
-      - command: napari-ddm.inpainting
+    - command: napari-ddm.rof
+    - command: napari-ddm.hessian_l2
+    - command: napari-ddm.poisson
+    - command: napari-ddm.deconvolution
+    - command: napari-ddm.tv_l1
+    - command: napari-ddm.hessian_l1
+    - command: napari-ddm.inpainting
     napari/layers/segment:
-      - command: napari-ddm.chan_vese
+    - command: napari-ddm.chan_vese
   sample_data:
-    - command: napari-ddm.noisy_cells
-      key: noisy_cells
-      display_name: Noisy cells in 3D (to denoise)
-    - command: napari-ddm.noisy_camera
-      key: noisy_camera
-      display_name: Noisy camera (for ROF)
-    - command: napari-ddm.noisy_filaments
-      key: noisy_filaments
-      display_name: Noisy filaments (for Hessian)
-    - command: napari-ddm.dim_spots
-      key: dim_spots
-      display_name: Dim spots (for Poisson)
-    - command: napari-ddm.blurred_filaments
-      key: blurred_filaments
-      display_name: Blurred filaments in 3D (to deconvolve)
-    - command: napari-ddm.speckled_nuclei
-      key: speckled_nuclei
-      display_name: Speckled nuclei (to despeckle)
-    - command: napari-ddm.scratched_nuclei
-      key: scratched_nuclei
-      display_name: Scratched nuclei (to fill in)
-    - command: napari-ddm.noisy_nuclei
-      key: noisy_nuclei
-      display_name: Noisy nuclei (to segment)
+  - command: napari-ddm.noisy_cells
+    key: noisy_cells
+    display_name: Noisy cells in 3D (to denoise)
+  - command: napari-ddm.noisy_camera
+    key: noisy_camera
+    display_name: Noisy camera (for ROF)
+  - command: napari-ddm.noisy_filaments
+    key: noisy_filaments
+    display_name: Noisy filaments (for Hessian)
+  - command: napari-ddm.dim_spots
+    key: dim_spots
+    display_name: Dim spots (for Poisson)
+  - command: napari-ddm.blurred_filaments
+    key: blurred_filaments
+    display_name: Blurred filaments in 3D (to deconvolve)
+  - command: napari-ddm.speckled_nuclei
+    key: speckled_nuclei
+    display_name: Speckled nuclei (to despeckle)
+  - command: napari-ddm.scratched_nuclei
+    key: scratched_nuclei
+    display_name: Scratched nuclei (to fill in)
+  - command: napari-ddm.noisy_nuclei
+    key: noisy_nuclei
+    display_name: Noisy nuclei (to segment)

@@ -59,6 +59,11 @@ def lowest(arguments: Sequence[str]) -> None:
     run(*screen(), python, *PYTEST, "-m", "not cluster", *(arguments or tests))
 
 
+def manifest(_: Sequence[str]) -> None:
+    """Write napari's manifest anew, as after adding a model."""
+    run(main_environment("qt"), "scripts/manifest.py")
+
+
 def setup(_: Sequence[str]) -> None:
     """Only install the project and its development tools."""
     main_environment("dev")
@@ -123,10 +128,11 @@ def run(*command: str | Path) -> None:
 if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036 (this is what tells the user)
         sys.exit("Python 3.11 or later is needed. Name one, as in: make test PYTHON=python3.12")
-    tasks = {task.__name__: task for task in (demo, quick, test, lint, pyside, lowest, setup)}
+    every = demo, quick, test, lint, pyside, lowest, manifest, setup
+    tasks = {task.__name__: task for task in every}
     parser = argparse.ArgumentParser(
         description=__doc__,
-        epilog="\n".join(f"{name:8}{task.__doc__}" for name, task in tasks.items()),
+        epilog="\n".join(f"{name:10}{task.__doc__}" for name, task in tasks.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("task", choices=tasks)

@@ -1,4 +1,5 @@
 import contextlib
+import re
 import shutil
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.driver.run import Run
 from napari_ddm.solver.request.options import make_request
@@ -90,3 +91,7 @@ def opened_run(f, model, **options):
 def rms(difference):
     """Unlike a standard deviation, it counts a bias."""
     return float(np.sqrt(np.mean(np.square(np.asarray(difference), dtype=float))))
+
+
+def blocks_of(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)

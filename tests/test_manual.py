@@ -1,5 +1,8 @@
+"""The manual and the examples: today's, and unchanged those of each release."""
+
 import doctest
 import os
+import pickle
 import re
 import runpy
 import shlex
@@ -11,15 +14,25 @@ import numpy as np
 import pytest
 import tifffile
 
+import napari_ddm as ddm
 from napari_ddm.cli import main
+from napari_ddm.gui import widgets
+from napari_ddm.models.base import Model
 from napari_ddm.solver import api
-from tests.helpers import ROOT, blocks, run_python
+from tests.helpers import ROOT, blocks, blocks_of, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASES = sorted((ROOT / "tests/fixtures").glob("release-*"))
+EVERY_PAGE = [*PAGES, *(page for each in RELEASES for page in sorted(each.glob("manual/*")))]
+EXAMPLES = [path for each in (ROOT, *RELEASES) for path in sorted(each.glob("examples/*.py"))]
 
 
-def blocks_of(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+def named(paths, stem):
+    return pytest.mark.parametrize("path", [each for each in paths if each.stem == stem], ids=label)
+
+
+def label(path):
+    return "-".join([*(part for part in path.parts if part.startswith("release-")), path.stem])
 
 
 @pytest.fixture
@@ -35,8 +48,8 @@ def folder(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks_of(page, "python") and page.stem != "adding-a-model"],
-    ids=lambda page: page.stem,
+    [page for page in EVERY_PAGE if blocks_of(page, "python") and page.stem != "adding-a-model"],
+    ids=label,
 )
 def test_the_python_in_a_page_ends_in_a_result(page, folder, request):
     code, names = "".join(blocks_of(page, "python")), {}
@@ -49,8 +62,9 @@ def test_the_python_in_a_page_ends_in_a_result(page, folder, request):
     assert (run.result if run else names.get("result") or names["update"]).converged
 
 
-def test_the_documented_commands(folder):
-    [commands] = blocks_of(ROOT / "docs/command-line.md", "sh")
+@named(EVERY_PAGE, "command-line")
+def test_the_documented_commands(path, folder):
+    [commands] = blocks_of(path, "sh")
     assert {main(shlex.split(line)[1:]) for line in commands.splitlines()} == {0}
     assert tifffile.imread("denoised/cells.ome.tif").dtype == np.uint16
 
@@ -66,15 +80,16 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    "name",
+    "path",
     [
-        pytest.param(name, marks=[pytest.mark.cluster] * (name == "cluster"))
-        for name in sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"demo"})
+        pytest.param(path, marks=[pytest.mark.cluster] * (path.stem == "cluster"), id=label(path))
+        for path in EXAMPLES
+        if path.stem != "demo"
     ],
 )
 @pytest.mark.slow
-def test_an_example_ends_in_a_picture(name, folder, monkeypatch):
-    command = [str(ROOT / f"examples/{name}.py"), "--small"]
+def test_an_example_ends_in_a_picture(path, folder, monkeypatch):
+    name, command = path.stem, [str(path), "--small"]
     if name == "console":  # it has an application of its own
         subprocess.run([sys.executable, *command], check=True)
     else:
@@ -87,12 +102,30 @@ def test_an_example_ends_in_a_picture(name, folder, monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="elsewhere there is always a display")
 @pytest.mark.slow
-def test_the_demo_without_a_display(tmp_path):
+@named(EXAMPLES, "demo")
+def test_the_demo_without_a_display(path, tmp_path):
     environment = {name: value for name, value in os.environ.items() if "DISPLAY" not in name}
-    command = [sys.executable, ROOT / "examples/demo.py"]
+    command = [sys.executable, path]
     subprocess.run(command, cwd=tmp_path, env=environment, check=True, capture_output=True)
     assert tifffile.imread(tmp_path / "demo-output/denoised.tif").shape == (40, 320, 320)
     assert (tmp_path / "demo-output/before-after.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_what_the_demo_reaches_for_in_a_widget_is_there(make_napari_viewer):
+    viewer = make_napari_viewer()
+    widget = widgets.ROFWidget(viewer)
+    viewer.window.add_dock_widget(widget)
+    widget.runner.run_button.native.click()
+    assert "Open an image" in widget.status.text.value
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_pickled_models_methods_and_results_load(release):
+    for shown, value in pickle.loads((release / "values.pickle").read_bytes()):
+        # Later releases may add fields at the end.
+        assert repr(value).startswith(shown.partition(")")[0])
+        if isinstance(value, Model):
+            assert ddm.solve(np.eye(3) + 1, value, max_iter=2).iterations == 2
 
 
 def test_docstring_examples():
@@ -102,11 +135,9 @@ def test_docstring_examples():
 
 
 @pytest.mark.slow
-def test_the_documented_new_model_works_with_both_methods(tmp_path):
-    page = (ROOT / "docs/adding-a-model.md").read_text()
-    (tmp_path / "capped.py").write_text(
-        "".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL))
-    )
+@named(EVERY_PAGE, "adding-a-model")
+def test_the_documented_new_model_works_with_both_methods(path, tmp_path):
+    (tmp_path / "capped.py").write_text("".join(blocks_of(path, "python")), "utf-8")
     script = """
         import cvxpy as cp, napari_ddm as ddm
         from capped import CappedROF

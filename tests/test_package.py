@@ -11,13 +11,15 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import napari_ddm as ddm
+from napari_ddm.models.catalogue import MODELS
+from scripts import manifest
 from tests.helpers import ROOT, run_python
 
 
 def test_the_manifest_is_valid_and_its_samples_load():
-    manifest = PluginManifest.from_distribution("napari-ddm")
-    manifest.validate_imports()
-    contributions = manifest.contributions
+    installed = PluginManifest.from_distribution("napari-ddm")
+    installed.validate_imports()
+    contributions = installed.contributions
     in_menus = {item.command for items in contributions.menus.values() for item in items}
     assert in_menus == {widget.command for widget in contributions.widgets}
     for sample in contributions.sample_data:
@@ -28,14 +30,21 @@ def test_the_manifest_is_valid_and_its_samples_load():
         assert image.std() > 0
 
 
+def test_the_manifest_is_up_to_date():
+    assert manifest.PATH.read_text("utf-8") == manifest.manifest(), "run `make manifest`"
+
+
 def test_public_names():
-    assert sorted(ddm.__all__) == [
+    models = {model.__name__ for model in MODELS.values()}
+    assert models >= {
         *("ChanVese", "Deconvolution", "HessianL1", "HessianL2", "Inpainting", "Poisson"),
-        *("ROF", "Result", "TVL1", "iterate", "mask_from", "methods", "open_image", "psf"),
-        *("solve", "stream"),
-    ]
+        *("ROF", "TVL1"),
+    }
+    assert set(ddm.__all__) - models == {
+        *("Result", "iterate", "mask_from", "methods", "open_image", "psf", "solve", "stream")
+    }
     assert ddm.psf.__all__ == ["confocal", "gaussian", "measured", "widefield"]
-    assert ddm.methods.__all__ == [
+    assert sorted(ddm.methods.__all__) == [
         *("AugmentedLagrangian", "InterfaceMultipliers", "Overlap"),
         *("Schur", "Schwarz", "Stitching", "Tearing"),
     ]

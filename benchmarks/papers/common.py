@@ -78,12 +78,12 @@ def stop_early(subdomain, watched: np.ndarray, tolerance: float, every: int, cou
     """End a subdomain's local solves once a step changes `watched` by this share of its norm."""
     advance = subdomain.advance
 
-    def checked(terms, fence, steps):
+    def checked(terms, boundary, steps):
         for done in range(every, len(steps) + 1, every):
             if every > 1:
-                advance(terms, fence, steps[done - every : done - 1])
+                advance(terms, boundary, steps[done - every : done - 1])
             change = watched.copy()
-            advance(terms, fence, steps[done - 1 : done])
+            advance(terms, boundary, steps[done - 1 : done])
             change -= watched
             if np.square(change).sum() <= tolerance**2 * np.square(watched).sum():
                 break

@@ -25,8 +25,8 @@ class AsInThePaper(InterfaceMultipliers):
 class FromZero(AsInThePaper):
     """Only for fixed means: updated ones could settle in another local minimum."""
 
-    def _subdomain(self, energy, tile, pixels, guess):
-        subdomain = super()._subdomain(energy, tile, pixels, guess)
+    def _subdomain(self, energy, tile, inputs):
+        subdomain = super()._subdomain(energy, tile, inputs)
         subdomain.primal[...] = 0
         return subdomain
 

@@ -20,8 +20,8 @@ PLAD = {"alpha": 0.3, "delta": 0.2}
 class AsInThePaper(Stitching):
     """It starts from z = 0, and a block stops before its tenth step if its image is still."""
 
-    def _subdomain(self, energy, tile, pixels, guess):
-        subdomain = super()._subdomain(energy, tile, pixels, guess)
+    def _subdomain(self, energy, tile, inputs):
+        subdomain = super()._subdomain(energy, tile, inputs)
         subdomain.add_to_flux(energy.terms, self._step(energy).sigma)
         stop_early(subdomain, subdomain.solution(), 1e-3, 1, [])
         return subdomain

@@ -21,8 +21,8 @@ class SolvedFromZero:
     tolerance: float = 1e-5
     counts: list[int] = field(default_factory=list)
 
-    def _subdomain(self, energy, tile, pixels, guess):
-        subdomain = super()._subdomain(energy, tile, pixels, guess)
+    def _subdomain(self, energy, tile, inputs):
+        subdomain = super()._subdomain(energy, tile, inputs)
         stop_early(subdomain, subdomain.duals, self.tolerance, 10, self.counts)
         subdomain.advance = functools.partial(self._from_zero, subdomain, subdomain.advance)
         return subdomain
@@ -54,8 +54,8 @@ class Algorithm2(SolvedFromZero, Tearing):
     def _local_step(self, energy, norm):
         return super()._local_step(energy, 8)
 
-    def _subdomain(self, energy, tile, pixels, guess):
-        subdomain = super()._subdomain(energy, tile, pixels, guess)
+    def _subdomain(self, energy, tile, inputs):
+        subdomain = super()._subdomain(energy, tile, inputs)
         subdomain.primal[...] = 0
         return subdomain
 

@@ -36,8 +36,8 @@ class AsInThePaper(AugmentedLagrangian):
             tau *= theta
         return self.eta * weight, table
 
-    def _subdomain(self, energy, tile, pixels, guess):
-        subdomain = super()._subdomain(energy, tile, pixels, guess)
+    def _subdomain(self, energy, tile, inputs):
+        subdomain = super()._subdomain(energy, tile, inputs)
         subdomain.solver.primal[...] = 0
         return subdomain
 

@@ -1,1 +1,1 @@
-"""Where subdomains run. A backend knows no model and no method."""
+"""The places where subdomains run. A backend knows no model and no method."""

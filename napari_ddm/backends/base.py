@@ -1,21 +1,19 @@
 """The interface between the solver and the places where subdomains run."""
 
-import copy
 import threading
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
-from napari_ddm.tiling.boxes import Box
+from napari_ddm.backends.monitor import CancelledError, RunMonitor
 
-POLL_SECONDS = 0.05
+POLL_SECONDS = 0.05  # between looks for a cancel; less reacts sooner, and wakes more often
 
 
 class SlotKey(NamedTuple):
-    """A slot's address. Strips travel between the slots of one group."""
+    """A slot's address. Strips travel between the slots of one problem."""
 
     problem: int
     tile: Any  # its position in the grid
@@ -23,7 +21,7 @@ class SlotKey(NamedTuple):
 
 @dataclass
 class WorkerSlot:
-    """What a worker keeps for a subdomain during a run. Strips are listed as (name, strip)."""
+    """A worker's place for one subdomain and its mail. Strips are listed as (tile, strip)."""
 
     state: Any
     inbox: list[tuple[Any, Any]] = field(default_factory=list)
@@ -41,10 +39,6 @@ class WorkerSlot:
 Task: TypeAlias = Callable[[WorkerSlot], Any]  # must be picklable
 
 
-class CancelledError(Exception):
-    """The run was abandoned at its owner's wish."""
-
-
 class WorkerLostError(ConnectionError):
     """A worker has died with its slots. A new backend may still have others."""
 
@@ -58,44 +52,8 @@ def check_abandoned() -> None:
         raise CancelledError
 
 
-class RunMonitor:
-    """Lets another thread see what a run is doing, and stop it in the middle of a round."""
-
-    def __init__(self) -> None:
-        self.activity = "Starting"
-        self.fraction: float | None = None  # of the activity that is done, if that is known
-        self.focus: Box | None = None  # the part of the image to do first
-        self.tile_gaps: dict[Box, float | None] = {}  # by each tile's place in the image
-        self.on_report: Callable[[], object] = lambda: None
-        self.notices: list[str] = []  # what the user should know about the result
-        self.on_notice: Callable[[str], object] = warnings.warn
-        self._cancelled = threading.Event()
-
-    def report(self, activity: str, fraction: float | None = None) -> None:
-        self.activity, self.fraction = activity, fraction
-        self.on_report()
-
-    def notify(self, notice: str) -> None:
-        if notice not in self.notices:
-            self.notices.append(notice)
-            self.on_notice(notice)
-
-    def quiet(self) -> "RunMonitor":
-        """One that is cancelled with this one, but whose reports go nowhere."""
-        other = copy.copy(self)
-        other.on_report, other.on_notice, other.notices = lambda: None, lambda _: None, []
-        return other
-
-    def cancel(self) -> None:
-        self._cancelled.set()
-
-    def check(self) -> None:
-        if self._cancelled.is_set():
-            raise CancelledError
-
-
 class Backend(ABC):
-    """Places slots, runs tasks on them and carries their strips. One instance serves one run."""
+    """The workers of one run. It places slots, runs tasks on them and carries their strips."""
 
     # Whether workers that have no task help the others with their Fourier transforms.
     shares_transforms: ClassVar[bool] = False

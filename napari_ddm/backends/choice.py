@@ -1,12 +1,13 @@
-"""From the `backend` option to a backend."""
+"""The choice of a backend from the `backend` option."""
 
 import functools
 import importlib.util
 from collections.abc import Callable
 
-from napari_ddm.backends.base import Backend, RunMonitor
+from napari_ddm.backends.base import Backend
 from napari_ddm.backends.cluster.address import Address
 from napari_ddm.backends.cluster.backend import RayBackend
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.backends.threads import ThreadBackend
 
 

@@ -8,21 +8,16 @@ from typing import Any
 
 from scipy import fft
 
-from napari_ddm.backends.base import (
-    POLL_SECONDS,
-    Backend,
-    RunMonitor,
-    SlotKey,
-    Task,
-    WorkerSlot,
-    abandonment,
-)
+from napari_ddm.backends.base import POLL_SECONDS, Backend, SlotKey, Task, WorkerSlot, abandonment
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.machine import usable_cores, usable_memory
 
 _GRACE_SECONDS = 1  # for tasks to finish the files that they are writing
 
 
 class ThreadBackend(Backend):
+    """The backend whose workers are threads of this process."""
+
     shares_transforms = True
 
     def __init__(self, monitor: RunMonitor) -> None:

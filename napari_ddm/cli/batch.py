@@ -1,4 +1,4 @@
-"""Running the command: one file after another, whatever becomes of each."""
+"""The command's batch: one file after another, whatever becomes of each."""
 
 import argparse
 import contextlib
@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.cli.flags import parse
 from napari_ddm.cli.from_flags import request_for
 from napari_ddm.solver.driver.loop import rounds
@@ -24,7 +24,7 @@ _ENDING = re.compile(r"(\.ome)?\.(zarr|tiff?|btf|tf8|npy|png|jpe?g)$", re.IGNORE
 
 
 class _Interrupted(KeyboardInterrupt):
-    """Raised with the signal's number."""
+    """An interruption by a signal, whose number it holds."""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

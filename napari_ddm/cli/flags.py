@@ -102,7 +102,7 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
     add("--overwrite", action="store_true", help="Replace an output, once the new one is whole.")
     add("--skip-existing", action="store_true", help="Leave out inputs whose output exists.")
     add("--format", choices=("ome.zarr", "ome.tif"), default="ome.zarr", help="In a folder.")
-    if model._segments:
+    if model._result_kind.labels:
         add("--invert", action="store_true", help="Give label 1 to the darker class.")
     else:
         add(
@@ -134,6 +134,8 @@ def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
         return
     if description.kind == "mask":
         options |= {"metavar": "FILE", "help": "Not 0 where pixels are missing, as NaN are too."}
+    elif description.kind == "local_weight":
+        options["metavar"] = "FILE"
     elif description.kind == "numbers":
         options |= {"type": _one_or_more if description.per_channel else _means, "metavar": "N,..."}
     elif description.kind == "number":

@@ -1,4 +1,4 @@
-"""From flags to the request for one file."""
+"""The request for one file, made from the command's flags."""
 
 import argparse
 import dataclasses
@@ -40,8 +40,8 @@ def request_for(flags: argparse.Namespace, source: str, target: Path, backend: s
     fields = {
         each.name: vars(flags)[each.name] for each in kind._described_fields() if each.name in flags
     }
-    if "mask" in fields:
-        fields["mask"] = open_image(fields["mask"]).data
+    for name in fields.keys() & kind._input_fields().values():
+        fields[name] = open_image(fields[name]).data
     if "psf" in fields:
         fields["psf"] = _psf(flags, image)
     model = kind(**fields)

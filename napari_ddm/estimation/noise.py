@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-_CLIP = 2.0
+_CLIP = 2.0  # standard deviations; less ignores more edges, and more of the noise's tails
 
 
 def clipped_variance(clip: float) -> float:

@@ -1,4 +1,4 @@
-"""How the noise grows with the intensity: a camera's gain and offset, from a single image."""
+"""The growth of noise with the intensity: a camera's gain and offset, from a single image."""
 
 import math
 from dataclasses import dataclass
@@ -9,15 +9,18 @@ from numpy.typing import NDArray
 
 from napari_ddm.estimation.noise import clipped_variance
 
-_CLIP = 2.5
+_CLIP = 2.5  # standard deviations; less ignores more edges, and more of the noise's tails
 _ROUNDS = 12
 _BUSY = 1.5  # a window that varies this many times as much as noise would begins to count less
-_MOST_WINDOWS = 2**15
+_MOST_WINDOWS = 2**15  # more of these, or more rounds, steady the fit and take longer
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """The variance is `base` at the intensity `level`, and grows by `gain` for each grey level."""
+    """The noise's variance as a straight line in the intensity.
+
+    The variance is `base` at the intensity `level`, and grows by `gain` for each grey level.
+    """
 
     level: float
     base: float

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.settings import Settings
 from napari_ddm.models.base import Weight
@@ -14,7 +14,10 @@ from napari_ddm.solver.preview import Previewer
 
 
 class AutomaticValues:
-    """Each purpose waits on its own, so that a newer preview does not cancel a copy or a sweep."""
+    """A widget's latest `Previewer`, and the work that finds the next.
+
+    Each purpose waits on its own, so that a newer preview does not cancel a copy or a sweep.
+    """
 
     def __init__(self, on_error: Callable[[Exception], object]) -> None:
         self._basis: object = None
@@ -27,7 +30,7 @@ class AutomaticValues:
         """If it has been found already, for what the controls say now."""
         with contextlib.suppress(ValueError, TypeError):
             if self._previewer and read().basis == self._basis:
-                return getattr(self._previewer.automatic, "weight", None)
+                return self._previewer.automatic._weight
         return None
 
     def get(self, settings: Settings, purpose: str, then: Callable[[Previewer], object]) -> None:
@@ -51,12 +54,10 @@ class AutomaticValues:
         return self._work[purpose].monitor
 
     def settle(self, settings: Settings, purpose: str, then: Callable[[Settings], object]) -> None:
-        """Call back with an order that has a weight in place of any factor."""
+        """Call back with settings that have a weight in place of any factor."""
 
         def with_weight(previewer: Previewer) -> None:
-            fields = settings.fields | {
-                "weight": vars(settings.weighted(previewer.automatic))["weight"]
-            }
+            fields = settings.fields | {"weight": settings.weighted(previewer.automatic)._weight}
             then(dataclasses.replace(settings, fields=fields, factor=1))
 
         if settings.factor == 1:

@@ -1,23 +1,24 @@
 """Work off the GUI thread, of which only the newest counts."""
 
+import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
-from napari_ddm.backends.base import CancelledError, RunMonitor
+from napari_ddm.backends.monitor import CancelledError, RunMonitor
 
 Value = TypeVar("Value")
 
 _SHORTEST_PAUSE = 0.1  # seconds
-_PAUSE_TO_COST = 12
+_PAUSE_TO_COST = 12  # more leaves the run more time, and shows its progress less often
 
 
 class Pace:
-    """Spaces out a costly update, so that it takes a small share of the time."""
+    """A timer that spaces out a costly update, so that it takes a small share of the time."""
 
     def __init__(self, first_pause: float = 0) -> None:
         self._next = time.monotonic() + first_pause
@@ -34,24 +35,44 @@ class Pace:
         self._next = now + max(_SHORTEST_PAUSE, _PAUSE_TO_COST * (now - self._start))
 
 
-class MonitorUntilExit(RunMonitor):
+class BackgroundThread(RunMonitor):
+    """A thread, and the monitor through which it is watched and cancelled.
+
+    It is a plain thread, as Python would wait for an executor's before it could be cancelled.
+    """
+
+    def __init__(self, work: Callable[[RunMonitor], object], end: Callable[[Any], object] = id):
+        """`end` is called with this object, on the thread, however the work has ended."""
+        super().__init__()
+        self.error: Exception | None = None
+        self.on_notice = lambda _: None  # the viewer's side shows them
+        self.thread = threading.Thread(target=self._run, args=(work, end), name="ddm-background")
+
     def check(self) -> None:
         if not threading.main_thread().is_alive():
             self.cancel()
         super().check()
 
+    def _run(self, work: Callable[[RunMonitor], object], end: Callable[[Any], object]) -> None:
+        try:
+            with contextlib.suppress(CancelledError):
+                work(self)
+        except Exception as error:
+            self.error = error
+        end(self)
+
 
 class Background(QObject):
-    """New work cancels the old. Outcomes arrive on the GUI thread, unless they were cancelled.
+    """A line of background work, in which new work cancels the old.
 
-    It uses plain threads, as Python waits for an executor's before `MonitorUntilExit` can end them.
+    Outcomes arrive on the GUI thread, unless they were cancelled.
     """
 
     _arrived = Signal(object, object)
 
     def __init__(self, on_error: Callable[[Exception], object]) -> None:
         super().__init__()
-        self.monitor: RunMonitor | None = None  # of the work that is awaited
+        self.monitor: BackgroundThread | None = None  # of the work that is awaited
         self._on_error = on_error
         self._thread: threading.Thread | None = None
         self._arrived.connect(self._deliver)
@@ -62,24 +83,22 @@ class Background(QObject):
     def follow(
         self, work: Callable[[RunMonitor], Iterable[Value]], each: Callable[[Value], object]
     ) -> None:
-        self.cancel()
-        self.monitor, earlier = MonitorUntilExit(), self._thread
-
-        def do(monitor: RunMonitor) -> None:
+        def do(earlier: threading.Thread | None, monitor: RunMonitor) -> None:
             if earlier:
                 earlier.join()
-            try:
-                monitor.check()
-                for value in work(monitor):
-                    self._arrived.emit(monitor, partial(each, value))
-            except CancelledError:
-                pass
-            except Exception as error:
-                self._arrived.emit(monitor, partial(self._on_error, error))
-            self._arrived.emit(monitor, self.cancel)
+            monitor.check()
+            for value in work(monitor):
+                self._arrived.emit(monitor, partial(each, value))
 
-        self._thread = threading.Thread(target=do, args=(self.monitor,), name="ddm-background")
+        self.cancel()
+        self.monitor = BackgroundThread(partial(do, self._thread), self._end)
+        self._thread = self.monitor.thread
         self._thread.start()
+
+    def _end(self, ended: BackgroundThread) -> None:
+        if ended.error:
+            self._arrived.emit(ended, partial(self._on_error, ended.error))
+        self._arrived.emit(ended, self.cancel)
 
     def cancel(self) -> None:
         if self.monitor:

@@ -1,4 +1,4 @@
-"""Where a streamed run paints its image: in memory, or in pieces beside its output."""
+"""The canvases on which a streamed run paints its image: in memory, or beside its output."""
 
 from typing import Any
 
@@ -13,6 +13,8 @@ from napari_ddm.solver.state.writing import written_levels
 
 
 class ArrayCanvas:
+    """An array of the image's shape."""
+
     def __init__(self, request: Request) -> None:
         self.image = np.zeros(request.axes.shape, request.dtype)
 

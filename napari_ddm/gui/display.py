@@ -10,6 +10,7 @@ from napari.layers import Image, Labels, Layer
 from napari_ddm.models.base import Model
 from napari_ddm.solver.result import labels_of
 
+# More pixels steady the contrast, and hold the viewer up for longer.
 _CONTRAST_PIXELS, _MOST_READ_FOR_CONTRAST = 2**17, 2**24
 _PLACE = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 _APPEARANCE = (
@@ -20,7 +21,7 @@ _APPEARANCE = (
 
 @dataclass(frozen=True)
 class Look:
-    """How a segmentation is shown."""
+    """The options for showing a segmentation."""
 
     invert: bool = False
     relaxed: bool = False
@@ -56,7 +57,7 @@ def replace_data(layer: Layer, data: Any) -> None:
 
 
 class Display:
-    """`layers` show an image, given as the levels of a pyramid. The main layer comes last.
+    """The `layers` that show an image, given as a pyramid's levels. The main layer comes last.
 
     They are hidden until `show` is called.
     """
@@ -75,11 +76,11 @@ class Display:
         whole_colours = source.rgb and np.dtype(source.dtype).kind in "ui"
         self._colours = np.iinfo(source.dtype) if whole_colours else None
         # The contrast that was last set here, for as long as it should follow the result.
-        follows = model._sharpens and not source.rgb
+        follows = model._result_kind.sharpened and not source.rgb
         self._contrast = list(source.contrast_limits) if follows else None
         place = place | {"multiscale": len(levels) > 1, "visible": False, "cache": False}
         self.layers: list[Layer] = []
-        if not model._segments:
+        if not model._result_kind.labels:
             appearance = {setting: getattr(source, setting) for setting in _APPEARANCE}
             data = _blank(levels, source.dtype) if whole_colours else _as_data(levels)
             self.layers.append(Image(data, name=name, **place, **appearance))

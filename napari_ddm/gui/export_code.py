@@ -1,4 +1,4 @@
-"""The Python and the shell command that repeat an order. Whatever users typed is quoted."""
+"""The Python and the shell command that repeat a widget's run. Whatever users typed is quoted."""
 
 import re
 from pathlib import Path
@@ -28,7 +28,9 @@ def as_python(settings: Settings) -> str:
         fields["psf"] = f"[{', '.join(each)}]" if len(each) > 1 else each[0]
     if settings.mask is not None:
         mask = f"ddm.mask_from({_named(settings.mask)}, {_named(settings.source)})"
-        fields["mask"] = mask + _index(settings, settings.source.ndim)
+        fields[settings.kind._input_fields()["mask"]] = mask + _index(
+            settings, settings.source.ndim
+        )
     options = {name: repr(value) for name, value in _options(settings).items()}
     lines = [
         "import napari",
@@ -39,7 +41,7 @@ def as_python(settings: Settings) -> str:
         f"model = ddm.{settings.kind.__name__}({_arguments(fields)})",
         f"result = ddm.solve(image, model, {_arguments(options)})",
     ]
-    if settings.kind._segments:
+    if settings.kind._result_kind.labels:
         lines.append(f"labels = {'1 - ' * settings.look.invert}result.labels")
         if settings.look.invert and "out" in options:
             lines[-1] += "  # the file has 1 in the brighter class; the command inverts it"
@@ -53,7 +55,8 @@ def as_command(settings: Settings) -> str:
     stem = Path(source).name.partition(".")[0]
     out = options.pop("out", None) or f"./{stem}-{name}.ome.zarr"
     flags = _changed(settings.fields, settings) | (settings.psf.flags() if settings.psf else {})
-    flags["mask"] = None if settings.mask is None else file_for(settings.mask)
+    if settings.mask is not None:
+        flags[settings.kind._input_fields()["mask"]] = file_for(settings.mask)
     flags["region"] = _index(settings, len(settings.axes.shape))[1:-1].replace(" ", "") or None
     flags |= options | {"in-pixels": "spacing" not in options or None}
     flags["invert"] = settings.look.invert or None

@@ -4,7 +4,7 @@ from functools import partial
 
 from qtpy.QtCore import QTimer
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text
@@ -18,6 +18,8 @@ _QUIET_MILLISECONDS = 250  # after the last change, so that it never delays a pr
 
 
 class ForecastLine:
+    """The line above Run, which is worked out anew when a control has changed."""
+
     def __init__(self, form: Form) -> None:
         self._form, self.text = form, Text()
         self.text.tooltip = "A rough guess, which is better after a preview."

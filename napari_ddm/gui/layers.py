@@ -1,4 +1,4 @@
-"""What a layer says about its image: its data, axes, voxel size and file."""
+"""The facts that a layer holds about its image: its data, axes, voxel size and file."""
 
 import contextlib
 import warnings

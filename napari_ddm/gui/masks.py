@@ -1,4 +1,4 @@
-"""What is drawn in a Labels or Shapes layer, on the pixels of an image."""
+"""Masks and regions: what is drawn in a Labels or Shapes layer, on the pixels of an image."""
 
 import functools
 import math

@@ -34,6 +34,8 @@ from napari_ddm.solver.result import Result
 
 
 class ModelWidget(QWidget):
+    """The dock widget for `model`."""
+
     model: ClassVar[type[Model]]
 
     def __init__(self, napari_viewer: Viewer) -> None:
@@ -67,7 +69,7 @@ class ModelWidget(QWidget):
         return super().event(event)
 
     def _lay_out(self) -> None:
-        overlays = [self.removed.box] * (not self.model._segments) + [self.subdomains.box]
+        overlays = [self.removed.box] * (not self.model._result_kind.labels) + [self.subdomains.box]
         judging = group(
             *overlays, *[self.sweep.button] * bool(self.form.fields.weight), labels=False
         )

@@ -15,7 +15,7 @@ from napari_ddm.tiling.boxes import Box
 
 LayerData = list[tuple[Any, dict[str, Any], str]]
 
-_MOST_PLANES = 12
+_MOST_PLANES = 12  # that are read for the contrast; more would open a file more slowly
 
 
 def reader_for(path: object) -> Callable[[str], LayerData] | None:

@@ -1,4 +1,4 @@
-"""Run and Cancel: from an order, through its preparation, to a stream."""
+"""The way from a widget's settings, through their preparation, to a stream."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +7,7 @@ from typing import Any
 from magicgui.widgets import PushButton
 from napari.utils.notifications import show_info
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls.form import Form
@@ -22,6 +22,8 @@ from napari_ddm.solver.resources.budget import ResultTooLargeError
 
 
 class Runner:
+    """The buttons Run and Cancel, and the stream that they control."""
+
     def __init__(
         self,
         form: Form,

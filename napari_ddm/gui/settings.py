@@ -1,4 +1,4 @@
-"""What a widget's controls ask for, frozen so that another thread can work on it."""
+"""The settings of a widget, frozen so that another thread can work on them."""
 
 import functools
 from dataclasses import dataclass, field
@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Shapes
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.display import Look
 from napari_ddm.gui.layers import edition, finest_data, shape_of
 from napari_ddm.gui.masks import mask_from
-from napari_ddm.models.base import Model, WeightedModel
+from napari_ddm.models.base import Model
 from napari_ddm.models.channels import collapsed
 from napari_ddm.psf.specifications import Notify, PsfGrid, PsfSpecification
 from napari_ddm.solver.preview import Previewer
@@ -25,6 +25,8 @@ _SHAPING = ("axes", "spacing", "tol")  # the options that a preview follows
 
 @dataclass(frozen=True)
 class Settings:
+    """The values of a widget's controls at one moment."""
+
     source: Image
     kind: type[Model]
     fields: dict[str, Any]  # the model's, but for its PSF and mask
@@ -61,7 +63,7 @@ class Settings:
             found = self.psf.make(self.psf_grid, notify)
             arrays["psf"] = found if len(found) > 1 else found[0]
         if self.mask is not None and masked:
-            arrays["mask"] = mask_from(self.mask, self.source)
+            arrays[self.kind._input_fields()["mask"]] = mask_from(self.mask, self.source)
         return self._with(arrays)
 
     def request(self, model: Model) -> Request:
@@ -69,20 +71,18 @@ class Settings:
 
     def previewer(self, monitor: RunMonitor) -> Previewer:
         model, data = self.model(), cropped(finest_data(self.source), self.region)
-        if isinstance(model, WeightedModel):
-            model = model._replace(weight=None)
         shaping = {name: self.options[name] for name in _SHAPING}
-        return Previewer(make_request(data, model, **shaping), monitor)
+        return Previewer(make_request(data, model._with_weight(None), **shaping), monitor)
 
     def weighted(self, automatic: Model, times: float = 1) -> Model:
-        """The model with its automatic values, and this order's weight or a multiple of that."""
-        if not isinstance(automatic, WeightedModel):
+        """The model with its automatic values, and these settings' weight or a multiple of that."""
+        if automatic._weight is None:
             return automatic
-        if (weight := vars(self.sketch())["weight"]) is None:
-            weight, times = automatic.weight, times * self.factor
+        if (weight := self.sketch()._weight) is None:
+            weight, times = automatic._weight, times * self.factor
         if times != 1:  # few digits, for people will write them down
             weight = collapsed([float(f"{times * each:.3g}") for each in np.ravel(weight)])
-        return automatic._replace(weight=weight)
+        return automatic._with_weight(weight)
 
     def _with(self, arrays: dict[str, Any]) -> Model:
         return restricted(self.kind(**self.fields, **arrays), self.axes, self.region)

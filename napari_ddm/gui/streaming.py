@@ -122,14 +122,14 @@ class Stream:
 
     def cancel(self) -> None:
         """Stop soon, keeping the latest image in a layer that is marked as unfinished."""
-        self._job.monitor.cancel()
+        self._job.cancel()
 
     def _poll(self) -> None:
         if self._done:
             return
         ended, version = not self._job.running, self._canvas.version(self._job)
         if self._is_open(self._source):
-            self._job.monitor.focus = self._view()
+            self._job.focus = self._view()
         if version != self._shown and (ended or self._pace.due) and self._is_open(self.layer):
             self._shown = version
             with self._pace:
@@ -140,7 +140,7 @@ class Stream:
         if self._on_poll:
             self._on_poll(self._job, ended)
             return
-        for notice in self._job.monitor.notices[self._notices_shown :]:
+        for notice in self._job.notices[self._notices_shown :]:
             self._notices_shown += 1
             show_warning(notice)
         if ended and self.error:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_SLAB_PIXELS = 2**16
+_SLAB_PIXELS = 2**16  # fits the cache; thinner slabs cost more calls
 
 
 def checksum(pixels: NDArray[Any], start: tuple[int, ...]) -> int:

@@ -18,6 +18,8 @@ from napari_ddm.io.mapped import MappedFile
 
 @dataclass(frozen=True, eq=False)
 class FileArray(ABC):
+    """An array in a file, whose pixels are read when it is sliced."""
+
     path: Path  # absolute
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -54,6 +56,8 @@ class FileArray(ABC):
 
 @dataclass(frozen=True, eq=False)
 class RawArray(FileArray):
+    """An uncompressed array, which lies in one run of bytes."""
+
     offset: int
     fortran: bool = False
 
@@ -68,6 +72,8 @@ class RawArray(FileArray):
 
 @dataclass(frozen=True, eq=False)
 class ZarrArray(FileArray):
+    """An array in a zarr store on a disk."""
+
     inner: str  # the array's path within the store
 
     modules = ("zarr",)

@@ -1,4 +1,4 @@
-"""Reading from uncompressed files without keeping their pages resident."""
+"""Memory maps of uncompressed files, whose pages do not stay resident."""
 
 import math
 import mmap
@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-_SLAB_BYTES = 2**24
+_SLAB_BYTES = 2**24  # that stay resident at once; thinner slabs cost more calls
 
 
 class MappedFile:
+    """A file's bytes, mapped for as long as this object lives."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         with path.open("rb") as file:

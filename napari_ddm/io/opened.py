@@ -1,4 +1,4 @@
-"""What `open_image` returns."""
+"""An opened image and its calibration."""
 
 import functools
 from dataclasses import dataclass, field
@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 SOLVING_EDGE, VIEWING_EDGE = 2048, 512  # of dask chunks. A viewer reads whole ones
-_MOST_DASK_CHUNKS = 2**16
+_MOST_DASK_CHUNKS = 2**16  # more would read less at once, and make dask's graph slow
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """For each axis: µm along space, seconds along time, and None where it is not known."""
+    """The step along each axis: µm in space, seconds in time, and None where it is not known."""
 
     steps: tuple[float | None, ...]
     origin: tuple[float, ...] | None = None

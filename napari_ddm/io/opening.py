@@ -53,7 +53,7 @@ def open_image(path: str | PathLike[str]) -> OpenedImage:
 
 
 class _MissingFileError(FileNotFoundError, ValueError):
-    """Also a ValueError, as a wrong path is bad input."""
+    """A missing file. It is also a ValueError, as a wrong path is bad input."""
 
 
 def _read(path: Path, notices: list[str]) -> OpenedImage:

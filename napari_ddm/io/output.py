@@ -1,4 +1,4 @@
-"""What `out=` asks for: a path, a format, and the image in OME's order of axes."""
+"""The output that `out=` asks for: a path, a format, and the image in OME's order of axes."""
 
 import math
 import os
@@ -13,11 +13,14 @@ from napari_ddm.io.filesystem import absolute
 from napari_ddm.io.opened import Calibration
 from napari_ddm.io.work_folder import unfinished_path
 
+# A pyramid ends at this edge, and leaves thinner axes whole; less adds levels.
 _COARSEST_EDGE, _THINNEST = 256, 16
 
 
 @dataclass(frozen=True)
 class Output:
+    """A file that is yet to be written, and the shape of its pyramid."""
+
     path: Path
     overwrite: bool
     shape: tuple[int, ...]  # the image's
@@ -36,7 +39,6 @@ class Output:
         shape: tuple[int, ...],
         dtype: np.dtype[Any],
         calibration: Calibration,
-        *,
         is_labels: bool,
     ) -> Self:
         if not isinstance(out, str | os.PathLike):

@@ -1,4 +1,4 @@
-"""Finding out whether another computer sees the same file."""
+"""The test of whether another computer sees the same file."""
 
 import importlib.util
 import os
@@ -9,7 +9,7 @@ from typing import Self
 
 @dataclass(frozen=True)
 class Stamp:
-    """Made here, and checked on a worker."""
+    """A file's path, size and time, which are noted here and checked on a worker."""
 
     path: str  # a Windows `Path` cannot be unpickled on another system
     size: int

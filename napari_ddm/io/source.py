@@ -1,4 +1,4 @@
-"""Reading pieces of whatever array the user gave."""
+"""The user's array, of whatever kind, as the solver reads it."""
 
 import sys
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""A run's image as it lies in pieces on disk."""
+"""A run's image as it lies in tile files on disk."""
 
 import contextlib
 import itertools
@@ -24,7 +24,7 @@ class StoredProblem(NamedTuple):
 
 @dataclass
 class StoredImage:
-    """It is 0 where no piece has been written. `changes` counts the changes to `parts`."""
+    """An image in tile files, and 0 where there is none yet. `changes` counts those of `parts`."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -37,7 +37,7 @@ class StoredImage:
         self.changes += 1
 
     def near(self, spans: tuple[range, ...]) -> "StoredImage":
-        """Just the pieces that `read` would need, as they are now."""
+        """Just the files that `read` would need, as they are now."""
         places = itertools.product(
             *([None] if axis in self.space else span for axis, span in enumerate(spans))
         )
@@ -83,7 +83,7 @@ class Subsampled:
         return pixels[*(0 if isinstance(each, int) else slice(None) for each in parts), ...]
 
     def _read(self, spans: tuple[range, ...]) -> NDArray[Any]:
-        for _ in range(2):  # the run may replace a piece while it is being read
+        for _ in range(2):  # the run may replace a file while it is being read
             with contextlib.suppress(FileNotFoundError, PermissionError):  # the latter on Windows
                 return self._image.read(spans)
         return np.zeros(tuple(map(len, spans)), self.dtype)

@@ -17,12 +17,14 @@ from napari_ddm.io import filesystem
 from napari_ddm.io.mapped import MappedFile
 from napari_ddm.tiling.boxes import Box
 
-_THUMBNAIL_STRIDES = (8, 64)
-_SLAB_BYTES = 2**20
+_THUMBNAIL_STRIDES = (8, 64)  # they add 2% of a field, and spare a zoomed-out viewer the rest
+_SLAB_BYTES = 2**20  # that are copied at once for writing; less costs more calls
 _ALIGNMENT = 64
 
 
 class TileFile(NamedTuple):
+    """A file that holds some fields on one tile's core."""
+
     name: str
     box: Box
     steps: int = 0  # that the tile has taken
@@ -37,7 +39,7 @@ def write_tile_file(
     *,
     thumbnails: bool = False,
 ) -> TileFile:
-    """Write a stack of fields on the piece's box. The file appears whole or not at all.
+    """Write a stack of fields on the file's box. It appears whole or not at all.
 
     What neighbours with an overlap of `rim` will read is set apart, so that they read little else.
     """
@@ -68,7 +70,7 @@ def write_tile_file(
 
 
 def find_tile_file(folder: Path, name: str, box: Box) -> TileFile | None:
-    """The piece of that name, if its file is there and whole."""
+    """The file of that name, if it is there and whole."""
     try:
         opened = _Opened(folder / name)
     except OSError:
@@ -78,18 +80,18 @@ def find_tile_file(folder: Path, name: str, box: Box) -> TileFile | None:
 
 @dataclass(frozen=True)
 class TileFiles:
-    """The pieces of one problem. Any box can be read, however they were cut."""
+    """The tile files of one problem. Any box can be read, however they were cut."""
 
     folder: Path
     members: tuple[TileFile, ...] = ()
 
     def plus(self, members: Iterable[TileFile]) -> "TileFiles":
-        """With these pieces in place of any on the same boxes."""
+        """With these files in place of any on the same boxes."""
         by_box = {file.box: file for file in (*self.members, *members)}
         return TileFiles(self.folder, tuple(by_box.values()))
 
     def near(self, box: Box) -> "TileFiles":
-        """Just the pieces that meet a box, which is all that a worker need be sent."""
+        """Just the files that meet a box, which is all that a worker need be sent."""
         if not self.members:
             return self
         starts, stops = self._corners
@@ -129,6 +131,8 @@ class StoredPixels:
 
 
 class _Opened:
+    """A tile file's header and blocks."""
+
     def __init__(self, path: Path) -> None:
         self._blocks: list[tuple[tuple[range, ...], NDArray[Any]]] = []
         try:

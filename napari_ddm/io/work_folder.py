@@ -24,7 +24,7 @@ def unfinished_path(out: Path) -> Path:
 
 
 class WorkFolder:
-    """It lies beside `out`, or else is temporary. Nothing is made until `open`.
+    """A run's folder: beside `out`, or else temporary. Nothing is made until `open`.
 
     Subfolders have random names, so that a worker left over from another run writes into none.
     `state` lasts as long as the checkpoint, and `scratch` as long as this object is open.
@@ -78,12 +78,12 @@ class WorkFolder:
             raise OSError(f"its folder {state!r} is missing")
         self.state = self.path / state
 
-    def write_checkpoint(self, checkpoint: dict[str, Any], pieces: Iterable[str]) -> None:
-        """The pieces that it names reach the disk first, and then it replaces the last at once."""
+    def write_checkpoint(self, checkpoint: dict[str, Any], files: Iterable[str]) -> None:
+        """The files that it names reach the disk first, and then it replaces the last at once."""
         draft = self.scratch / _CHECKPOINT
         draft.write_text(json.dumps({**checkpoint, "folder": self.state.name}), "ascii")
         if self._out:
-            flush([*(self.state / name for name in pieces), self.state, draft])
+            flush([*(self.state / name for name in files), self.state, draft])
         replace(draft, self.path / _CHECKPOINT)
         flush([self.path])
         remove(each for each in self.path.glob("state-*") if each != self.state)

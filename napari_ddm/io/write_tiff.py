@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from napari_ddm.io.output import Output
 from napari_ddm.io.write_zarr import Pyramid
 
-_TILE_EDGE = 512
+_TILE_EDGE = 512  # larger tiles are written faster, and make a viewer read more
 _CLASSIC_BYTES = 2**31
 
 

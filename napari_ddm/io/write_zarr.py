@@ -14,12 +14,15 @@ from zarr.codecs import BloscCodec
 from napari_ddm.io.output import Output
 from napari_ddm.io.stored_image import StoredImage
 
+# For planes and for stacks: larger chunks mean fewer files, and a viewer that reads more.
 _CHUNK_EDGES = {False: {"Y": 1024, "X": 1024}, True: {"Z": 16, "Y": 256, "X": 256}}
 _KINDS = {"T": ("time", "second"), "C": ("channel", None)}
 
 
 @dataclass(frozen=True)
 class Pyramid:
+    """An OME-Zarr pyramid that is being written."""
+
     path: Path
     output: Output
 

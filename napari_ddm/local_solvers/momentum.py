@@ -6,26 +6,26 @@ the step. That must succeed in the end, since a step of 0 leaves the energy as i
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from ddm_kernels.rows import Step
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Task, WorkerSlot
 from napari_ddm.local_solvers.step_sizes import per_weight
-from napari_ddm.methods.base import Round, phase
 from napari_ddm.models.energy import Energy, Sums
-from napari_ddm.tiling.grid import Tile
 
 _LONGEST = 1.2  # in steps of Richardson-Lucy; with momentum, 4/3 is the limit
-MOST_TRIES = 40
+MOST_TRIES = 40  # by then the step is below rounding
 
 
 class Momentum:
-    """`allowance` is how many times the best energy a round may end with."""
+    """The table of scaled steps, which get shorter when a round is refused.
 
-    def __init__(self, energy: Energy, allowance: float) -> None:
+    `allowance` is how many times the best energy a round may end with. More takes fewer rounds
+    back, and notices an oscillation later.
+    """
+
+    def __init__(self, energy: Energy, allowance: float = 1.1) -> None:
         self._energy, structure = energy, energy.structure
         self._norm, self._length = structure.derivative.norm(structure.geometry), _LONGEST
         self._allowance, self._level = allowance, energy.rounding_level
@@ -53,26 +53,10 @@ class Momentum:
         self._taken, self._length = int(notes["momentum_steps"]), notes["step_length"]
         self._best = notes["best"]
 
-    def guard(
-        self, tiles: list[Tile], sums: Sums, attempt: Callable[[], Round], undo: Task
-    ) -> Round:
-        """Run a round, from an iterate with these sums, as often as it takes."""
-        yield from phase(tiles, _remember)
-        for _ in range(MOST_TRIES):
-            if self.accepts(sums, after := (yield from attempt())):
-                return after
-            yield from phase(tiles, undo)
-        return sums
-
     def accepts(self, before: Sums, after: Sums) -> bool:
         """Whether a round stands. If not, the next steps are shorter."""
-        self._best = min(self._best, before[0])
-        if after[0] <= self._allowance * self._best + self._level:
+        self._best = min(self._best, before.energy)
+        if after.energy <= self._allowance * self._best + self._level:
             return True
         self._length, self._taken = self._length / 2, 0
         return False
-
-
-def _remember(cell: WorkerSlot) -> Sums:
-    cell.state.solver.remember()
-    return ()

@@ -1,4 +1,15 @@
-"""The primal-dual iteration on one tile's arrays."""
+"""The primal-dual iteration of Chambolle and Pock (2011), on one tile's arrays.
+
+For Σ F(u) + weight · N(Ku), with the dual p in N's unit ball B, a step is
+
+    u⁺ = prox_τF(u − τ · weight · Kᵀp)
+    ū  = u⁺ + θ · (u⁺ − u)
+    p⁺ = project_B(p + σ · Kū)
+    (u, p) ← (u, p) + ρ · (u⁺ − u, p⁺ − p)
+
+where ρ is Condat's (2013) relaxation. A data term ‖Au − f‖₁ behind a blur A has a dual q too: then
+−τ · Aᵀq joins the first line, and q⁺ = clip(q + σ_blur · (Aū − f), −1, 1).
+"""
 
 from typing import Any
 
@@ -9,36 +20,26 @@ from ddm_kernels.rows import Coupling, Step, Terms
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_ddm.local_solvers.base import LocalSolver
 from napari_ddm.local_solvers.step_sizes import NO_STEPS
-from napari_ddm.local_solvers.tile_state import TileState
+from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.operators.convolution import Convolution
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile
 
 
-class PrimalDualSolver(TileState):
-    """An L1 data term behind a blur gets a dual of its own, and a field for that dual's force."""
+class PrimalDualSolver(LocalSolver):
+    """The local solver of every model but deconvolution. A blur adds the fields q and −Aᵀq."""
 
-    def __init__(
-        self,
-        energy: Energy,
-        tile: Tile,
-        pixels: NDArray[Any],
-        guess: NDArray[Any] | None,
-        *,
-        anchored: bool = False,
-    ) -> None:
-        structure, shape = energy.structure, tile.domain.shape
-        super().__init__(energy, tile, pixels, guess, extra=2 * bool(structure.blur) + anchored)
-        self._blur_dual = self.first_extra
-        mutable_stop = self._blur_dual + bool(structure.blur)
-        self._coupling = Coupling(
-            mutable_stop if structure.blur else 0, len(self.fields) - 1 if anchored else 0
-        )
-        self.anchor, self.mutable_state = self.fields[-1], self.fields[layout.PRIMAL : mutable_stop]
-        self._blur = Convolution(structure.blur, shape) if structure.blur else None
-        self._skipped_energy = 0.0
+    def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs, anchored: bool = False):
+        blur = energy.structure.blur
+        super().__init__(energy, tile, inputs, extra=2 * bool(blur) + anchored)
+        stop = self.first_extra + bool(blur)
+        self._coupling = Coupling(stop if blur else 0, len(self.fields) - 1 if anchored else 0)
+        self.anchor, self.mutable_state = self.fields[-1], self.fields[layout.PRIMAL : stop]
+        self._blur = Convolution(blur, tile.domain.shape) if blur else None
+        self._skipped_energy, self.everywhere = 0.0, anchored
         if (free := energy.free_pixels(self.data)) is not None:
             self._skip_all_but(free, energy)
 
@@ -55,53 +56,38 @@ class PrimalDualSolver(TileState):
         """A step applies the operators after their adjoints."""
         return structure.reach + structure.reach.adjoint
 
-    def _skip_all_but(self, free: NDArray[np.bool_], energy: Energy) -> None:
-        """Work only on the terms that touch a free pixel, and on the pixels that those read."""
-        whole = self.advance(energy.terms, NO_STEPS, measure=True)[0]
-        window = [2 * width + 1 for width in energy.structure.reach.widths]
-        self.sweep.restrict_to(ndimage.maximum_filter(free, window))
-        self._skipped_energy = whole - self.advance(energy.terms, NO_STEPS, measure=True)[0]
-
     def advance(
-        self,
-        terms: Terms,
-        steps: NDArray[np.float64],
-        *,
-        measure: bool,
-        eta: float = 0.0,
-        everywhere: bool = False,
+        self, terms: Terms, steps: NDArray[np.float64], eta: float = 0.0, *, measure: bool = False
     ) -> Sums:
-        """Take a table of steps, then sum over the core if asked to.
-
-        Unless `everywhere`, pixels that cannot reach the core in these steps may be skipped.
-        """
         coupling = self._coupling._replace(eta=eta)
         if self._blur is None:
-            everywhere = everywhere or bool(coupling.anchor)
-            sums = self.sweep.run(terms, coupling, steps, measure=measure, everywhere=everywhere)
-            sums[0] += self._skipped_energy
-            return sums
+            numbers = self.sweep.run(terms, coupling, steps, measure, self.everywhere)
+            return Sums.of(numbers).plus_energy(self._skipped_energy * measure)
         for step in steps:
             self._blurred_step(self._blur, terms, coupling, step)
         if not measure:
-            return ()
-        sums = self.sweep.run(terms, coupling, NO_STEPS, measure=True, everywhere=True)
+            return Sums()
         misfit = self._blur.apply(self.primal)[self.core]
         misfit -= self.data[self.core]
-        sums[0] += float(np.abs(misfit, out=misfit).sum(dtype=np.float64))
-        return sums
+        data_term = float(np.abs(misfit, out=misfit).sum(dtype=np.float64))
+        return Sums.of(self.sweep.run(terms, coupling, NO_STEPS)).plus_energy(data_term)
+
+    def _skip_all_but(self, free: NDArray[np.bool_], energy: Energy) -> None:
+        """Work only on the terms that touch a free pixel, and on the pixels that those read."""
+        whole = self.measure(energy.terms).energy
+        window = [2 * width + 1 for width in energy.structure.reach.widths]
+        self.sweep.restrict_to(ndimage.maximum_filter(free, window))
+        self._skipped_energy = whole - self.measure(energy.terms).energy
 
     def _blurred_step(
-        self, blur: Convolution, terms: Terms, coupling: Coupling, step: NDArray[np.float64]
+        self, blur: Convolution, terms: Terms, coupling: Coupling, step: NDArray[Any]
     ) -> None:
-        dual, push = self.fields[self._blur_dual], self.fields[coupling.push]
+        dual, push = self.fields[self.first_extra], self.fields[coupling.push]
         np.negative(blur.adjoint(dual), out=push)
         self.state[:, :, coupling.push, push.shape[-1] :] = 0  # or the padding feeds on itself
-        self.sweep.run(terms, coupling, step[None], measure=False, everywhere=True)
-        blurred = blur.apply(push)
-        rows = blurred if blurred.ndim == 3 else blurred[:, None]
-        sizes = Step(*step.tolist())
-        ascend_absolute(self.state, self._blur_dual, rows, sizes.blur_sigma, sizes.relaxation)
+        self.sweep.run(terms, coupling, step[None], measure=False)
+        blurred, sizes = layout.as_rows(blur.apply(push)), Step(*step.tolist())
+        ascend_absolute(self.state, self.first_extra, blurred, sizes.blur_sigma, sizes.relaxation)
         if coupling.anchor:
             for axis, core in enumerate(self.core):
                 before = (slice(None),) * axis

@@ -13,9 +13,10 @@ from numpy.typing import NDArray
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.operators.convolution import norm
 
-# For strongly convex energies. Step counts vary by a few per cent around these.
+# For strongly convex energies, τ = decay ÷ (n + delay). Larger steps flatten noise sooner, and
+# settle later; more extrapolation asks for a smaller σ. Step counts vary by a few per cent nearby.
 _DECAY, _DELAY, _THETA, _SAFETY = 3.5, 2.5, 0.12, 0.96
-_RELAXATION = 1.75
+_RELAXATION = 1.75  # converges below 2, and oscillates near it
 _LARGEST_STEP = 1e10  # any smaller step is valid too, and a weight of 0 needs a finite one
 
 NO_STEPS = np.empty((0, len(Step._fields)))
@@ -31,7 +32,7 @@ def per_weight(energy: Energy) -> float:
 
 
 class StepSizes:
-    """Turns primal steps into tables, with dual steps as large as is stable."""
+    """A maker of tables of steps, with dual steps as large as is stable."""
 
     def __init__(self, energy: Energy) -> None:
         structure = energy.structure

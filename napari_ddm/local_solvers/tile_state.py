@@ -1,7 +1,7 @@
-"""One tile's arrays, as the kernels need them."""
+"""One tile's arrays, laid out as the kernels need them."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ddm_kernels import layout
@@ -10,35 +10,42 @@ from ddm_kernels.rows import Terms
 from ddm_kernels.sweep import Sweep
 from numpy.typing import NDArray
 
+from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.local_solvers.step_sizes import NO_STEPS
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.tiling.grid import Tile
 
-_SLAB_PIXELS = 2**16
+_SLAB_PIXELS = 2**16  # fits the cache; thinner slabs cost more calls
+
+
+class TileInputs(NamedTuple):
+    """The pixels from which a tile starts, on its domain. Arrays may be lazy until sliced."""
+
+    image: Any  # NaN where a pixel is not data
+    local_weight: Any = None
+    guess: Guess | None = None  # for the missing pixels
 
 
 class TileState:
-    """The image, the first iterate, zero duals, and `extra` fields of zeros after them.
+    """A tile's state: the image, the iterate, the duals, and `extra` fields of zeros after them.
 
     `data`, `primal` and the stacks `duals` and `fields` are views with the shape of the domain.
+    Any local weight lies behind `fields`.
     """
 
-    def __init__(
-        self,
-        energy: Energy,
-        tile: Tile,
-        pixels: NDArray[Any],
-        guess: NDArray[Any] | None,
-        extra: int = 0,
-    ) -> None:
-        shape, units = tile.domain.shape, energy.units
+    def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs, extra: int = 0) -> None:
+        shape, units, weighted = tile.domain.shape, energy.units, inputs.local_weight is not None
         self.first_extra = layout.DUAL + energy.structure.duals
-        self.state = layout.new_state(shape, self.first_extra + extra, units.dtype)
-        self.fields = fields = layout.fields_of(self.state, shape)
+        self.state = layout.new_state(shape, self.first_extra + extra + weighted, units.dtype)
+        self.fields = fields = layout.fields_of(self.state, shape)[: self.first_extra + extra]
         self.data, self.primal = fields[layout.DATA], fields[layout.PRIMAL]
         self.duals = fields[layout.DUAL : self.first_extra]
         self.core = tile.core.within(tile.domain)
 
+        whole = (slice(None),) * len(shape)
+        pixels, guess = inputs.image[whole], inputs.guess.on(tile.domain) if inputs.guess else None
+        if weighted:
+            layout.fields_of(self.state, shape)[-1] = inputs.local_weight[whole]
         # In slabs, since NumPy copies its input first when fields of one array meet.
         thickness = _SLAB_PIXELS // math.prod(shape[1:]) + 1
         for slab in (slice(at, at + thickness) for at in range(0, shape[0], thickness)):
@@ -47,9 +54,10 @@ class TileState:
                 units.load(guess[slab], out=self.primal[slab])
             energy.start(self.data[slab], out=self.primal[slab])
         offset = energy.result_units.offset / energy.result_units.scale
-        self.sweep = Sweep(self.state, shape[-1], self.core, offset)
+        self.sweep = Sweep(self.state, shape[-1], self.core, offset, weighted)
 
     def solution(self) -> NDArray[Any]:
+        """The iterate on the core, in working units."""
         return np.asarray(self.primal[self.core])
 
 
@@ -65,8 +73,8 @@ class FixedBoundaryState(TileState):
         return FreeDuals(shape, self.core, components, along, across, inverted=inverted)
 
     def advance(self, terms: Terms, boundary: FixedBoundary, steps: NDArray[np.float64]) -> None:
-        self.sweep.run(terms, boundary, steps, measure=False, everywhere=True, free=self.free)
+        self.sweep.run(terms, boundary, steps, measure=False, free=self.free)
 
     def measure(self, terms: Terms) -> Sums:
         """The core's sums. The rim must hold its owners' values."""
-        return self.sweep.run(terms, FixedBoundary(), NO_STEPS, measure=True, everywhere=True)
+        return Sums.of(self.sweep.run(terms, FixedBoundary(), NO_STEPS))

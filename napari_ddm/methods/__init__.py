@@ -1,4 +1,4 @@
-"""How subdomains come to agree. Pass one of these as `method=` to set its own parameters."""
+"""The ways for subdomains to agree. Pass one as `method=` to set its own parameters."""
 
 from napari_ddm.methods.augmented_lagrangian import AugmentedLagrangian
 from napari_ddm.methods.interface_multipliers import InterfaceMultipliers
@@ -8,12 +8,13 @@ from napari_ddm.methods.schwarz import Schwarz
 from napari_ddm.methods.stitching import Stitching
 from napari_ddm.methods.tearing import Tearing
 
-__all__ = [
+# Lists of methods have this order.
+__all__ = [  # noqa: RUF022
+    "Overlap",
     "AugmentedLagrangian",
     "InterfaceMultipliers",
-    "Overlap",
     "Schur",
-    "Schwarz",
-    "Stitching",
     "Tearing",
+    "Stitching",
+    "Schwarz",
 ]

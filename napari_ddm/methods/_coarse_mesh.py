@@ -16,16 +16,17 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import cg
 
-from napari_ddm.models.survey import Geometry
 from napari_ddm.tiling.boxes import Box
+from napari_ddm.tiling.geometry import Geometry
 
-_USUAL_WIDTH = 8
+_USUAL_WIDTH = 8  # a finer mesh corrects more, and costs the coordinator more
 _MOST_CELLS = 2**14  # the coordinator solves for the nodes alone, so they are kept few
+# Of the coarse solve; any stop lowers the energy, and a later one by more.
 _TOLERANCE, _MOST_STEPS = 1e-3, 200
 
 
 class Share(NamedTuple):
-    """What one core adds to the coarse problem, on some of the nodes."""
+    """One core's part of the coarse problem, on some of the nodes."""
 
     nodes: tuple[slice, ...]
     stencil: NDArray[np.float64]  # three entries a node along each axis: before, itself, after
@@ -34,6 +35,8 @@ class Share(NamedTuple):
 
 @dataclass(frozen=True)
 class CoarseMesh:
+    """A mesh with a node at every `width` pixels."""
+
     geometry: Geometry
     width: int
 

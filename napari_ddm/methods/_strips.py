@@ -1,4 +1,4 @@
-"""What neighbouring tiles send each other."""
+"""The strips of pixels that neighbouring tiles send each other."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ from napari_ddm.tiling.grid import Place, Tile
 
 
 class Strips:
-    """Copies an array's values from the tile that answers for them to the others that hold them."""
+    """The parts of an array that its tile answers for to its neighbours, and those they do."""
 
     def __init__(
         self,

@@ -1,4 +1,12 @@
-"""Park's decoupled augmented Lagrangian method (his Algorithm 1)."""
+"""Park's (2020) decoupled augmented Lagrangian method: his Algorithm 1.
+
+Subdomain s has the terms E_s, a copy u_s of its essential domain and a multiplier λ_s. A round
+is
+
+    u_s = argmin E_s(v) + η/2 · ‖v − (u − λ_s ÷ η)‖²
+    u   = the average of all copies of each pixel
+    λ_s = λ_s + η · (u_s − u)
+"""
 
 import functools
 from dataclasses import dataclass
@@ -10,9 +18,12 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.local_solvers.base import LocalSolver
 from napari_ddm.local_solvers.momentum import Momentum
-from napari_ddm.local_solvers.selection import LocalSolver, local_solver, solver_kind
-from napari_ddm.local_solvers.step_sizes import NO_STEPS, StepSizes
+from napari_ddm.local_solvers.selection import solver_kind
+from napari_ddm.local_solvers.step_sizes import StepSizes
+from napari_ddm.local_solvers.tile_state import TileInputs
+from napari_ddm.methods._safeguard import safeguarded
 from napari_ddm.methods.base import Coordinator, Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.grid import Place, Tile
@@ -21,7 +32,7 @@ _ACCELERATION = 0.125  # of η, as in the paper
 # By default η · τ · steps is this, so that the local steps about suffice for the local problem.
 _STIFFNESS = 1.4
 _CONVEX_STEP = 0.06  # τ · convexity, where the fidelity is strongly convex
-_TYPICAL_METRIC = 0.04
+_TYPICAL_METRIC = 0.04  # of the range; more loosens the tie, and lets the image move faster
 _ALLOWANCE = 2.0  # the energy does not fall steadily while the multipliers settle
 
 
@@ -56,10 +67,8 @@ class AugmentedLagrangian(Method):
     def _field_count(self, structure: Structure) -> int:
         return solver_kind(structure).field_count(structure) + 3
 
-    def _subdomain(
-        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
-    ) -> "_Subdomain":
-        solver = local_solver(energy, tile, pixels, guess, anchored=True)
+    def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
+        solver = solver_kind(energy.structure)(energy, tile, inputs, anchored=True)
         return _Subdomain(tile, solver, energy)
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> Coordinator:
@@ -81,10 +90,12 @@ class AugmentedLagrangian(Method):
 
 
 class _Coordinator:
+    """The coordinator of primal-dual local steps."""
+
     def __init__(self, method: AugmentedLagrangian, energy: Energy, tiles: list[Tile]) -> None:
         self._method, self._sizes = method, StepSizes(energy)
         self._tiles = tiles
-        self._sums: Sums = ()
+        self._sums: Sums | None = None
 
     def round(self, energy: Energy, steps: int) -> Round:
         if not self._sums:
@@ -96,9 +107,11 @@ class _Coordinator:
 
 
 class _GuardedCoordinator:
+    """The coordinator of scaled local steps."""
+
     def __init__(self, method: AugmentedLagrangian, energy: Energy, tiles: list[Tile]) -> None:
         self._method, self._tiles, self._momentum = method, tiles, Momentum(energy, _ALLOWANCE)
-        self._sums: Sums = ()
+        self._sums: Sums | None = None
 
     def round(self, energy: Energy, steps: int) -> Round:
         def attempt() -> Round:
@@ -110,11 +123,13 @@ class _GuardedCoordinator:
             return (yield from phase(self._tiles, _agree, energy.terms, eta))
 
         sums = self._sums or (yield from phase(self._tiles, _measure, energy.terms))
-        self._sums = yield from self._momentum.guard(self._tiles, sums, attempt, _undo)
+        self._sums = yield from safeguarded(self._momentum, self._tiles, sums, attempt, _undo)
         return self._sums
 
 
 class _Subdomain:
+    """A local solver, its multiplier, and the copies that it shares."""
+
     def __init__(self, tile: Tile, solver: LocalSolver, energy: Energy) -> None:
         essential = functools.partial(Place.around_core, reach=energy.structure.reach)
         self.solver, self.energy, self.position = solver, energy, tile.position
@@ -137,26 +152,24 @@ class _Subdomain:
 
 def _measure(terms: Terms, slot: WorkerSlot) -> Sums:
     subdomain: _Subdomain = slot.state
-    return subdomain.solver.advance(terms, NO_STEPS, measure=True)
+    return subdomain.solver.measure(terms)
 
 
-def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], slot: WorkerSlot) -> Sums:
+def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], slot: WorkerSlot) -> None:
     """The iterate holds the average of its copies, from which the local solver also starts."""
     subdomain: _Subdomain = slot.state
     solver = subdomain.solver
     shift = np.divide(subdomain.multiplier, eta, out=subdomain.total)
     solver.anchor[...] = np.subtract(solver.primal, shift, out=shift)
-    solver.advance(terms, steps, measure=False, eta=eta)
+    solver.advance(terms, steps, eta)
     for name, values in subdomain.sent.items():
         duals = subdomain.sent_duals.get(name)
         slot.outbox.append((name, (values.copy(), None if duals is None else duals.copy())))
-    return ()
 
 
-def _undo(slot: WorkerSlot) -> Sums:
+def _undo(slot: WorkerSlot) -> None:
     slot.state.solver.go_back()
     slot.state.multiplier[...] = 0
-    return ()
 
 
 def _agree(terms: Terms, eta: float, slot: WorkerSlot) -> Sums:

@@ -1,47 +1,57 @@
-"""What a method consists of: a subdomain on each worker, and a coordinator beside the solver."""
+"""What a method is: a subdomain on each worker, and a coordinator beside the solver."""
 
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable
-from typing import Any, ClassVar, Protocol, TypeAlias, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Task
 from napari_ddm.checks import Checked
+from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile
 
 Position: TypeAlias = tuple[int, ...]
-
-
 # A round is a series of phases. Each yields tasks by tile and is sent their reports; strips sent
 # in one phase have arrived by the next.
+Phases: TypeAlias = Generator[dict[Position, Task], dict[Position, Any], Any]
 Round: TypeAlias = Generator[dict[Position, Task], dict[Position, Any], Sums]
 
 
-def phase(tiles: Iterable[Tile], task: Callable[..., Sums], *arguments: object) -> Round:
-    """Call `task(*arguments, slot)` on these tiles, and add up the sums that they report."""
+def phase(tiles: Iterable[Tile], task: Callable[..., Sums | None], *arguments: object) -> Round:
+    """Call `task(*arguments, slot)` on these tiles, and add up any sums that they report."""
     positions = (tile.position for tile in tiles)
     reports = yield dict.fromkeys(positions, functools.partial(task, *arguments))
-    return [sum(parts) for parts in zip(*reports.values(), strict=True)]
+    return Sums.total(filter(None, reports.values()))
 
 
 class Subdomain(Protocol):
+    """A method's part on a worker: the state of one tile."""
+
     def solution(self) -> NDArray[Any]:
         """The current iterate on the tile's core, in working units."""
 
 
+class ResumableSubdomain(Subdomain, Protocol):
+    """A subdomain whose whole state is one stack on its domain: the iterate, then duals."""
+
+    mutable_state: NDArray[Any]
+    core: tuple[slice, ...]
+
+
 class Coordinator(Protocol):
+    """A method's part beside the solver: it directs the subdomains of one problem."""
+
     def round(self, energy: Energy, steps: int) -> Round:
-        """Take this many steps on every tile of one problem, and measure the assembled image."""
+        """Take this many steps on every tile, and measure the assembled image."""
 
 
-@runtime_checkable
-class Resumable(Protocol):
-    """A coordinator whose subdomains have no other state than their solver's `mutable_state`."""
+class ResumableCoordinator(Coordinator, Protocol):
+    """A coordinator that can go on from a checkpoint."""
 
     @property
     def notes(self) -> dict[str, float]: ...
@@ -50,18 +60,40 @@ class Resumable(Protocol):
         """Go on as after this many steps, which ended with these sums and notes."""
 
 
+class RoundLength(NamedTuple):
+    """The steps of a round."""
+
+    usual: int
+    may_shorten: bool = False  # whether the last may be cut to the steps that are still expected
+
+
+class OutOfCore(NamedTuple):
+    """A method's offer to work on tiles that pass through memory one after another."""
+
+    overlap: Callable[[int], Reach]  # that a tile needs, to take so many exact steps alone
+    exact_steps: int | None  # if the user has chosen them
+    batch_steps: int  # that are best taken in one sweep over a tile
+    round_steps: int  # of a round in memory
+
+
 class Method(Checked, ABC):
-    """Subclasses are frozen dataclasses. The methods here serve the solver, not users."""
+    """A way for subdomains to agree. Subclasses are frozen dataclasses.
+
+    Names with an underscore serve the solver.
+    """
 
     name: ClassVar[str]
-    steps: Any  # of a round, unless `_round_steps` says otherwise
+    steps: Any  # of a round, unless `_round_length` says otherwise
     _serves: ClassVar[type] = Model
-    # Whether the last round may be cut to the steps that are still expected.
-    _rounds_may_shorten: ClassVar[bool] = False
+    # Whether it has a `ResumableCoordinator` and `ResumableSubdomain`s, and so takes checkpoints
+    # and a start from a coarser grid.
+    _resumable: ClassVar[bool] = False
 
     @classmethod
     def _why_unsupported(cls, model: Model) -> str | None:
         """Why this method cannot solve the model, if it cannot: words that follow its name."""
+        if cls._serves is not Model and model._pixel_inputs().given:
+            return "takes no mask or local weight"
         return None if isinstance(model, cls._serves) else f"is for {cls._serves.__name__} only"
 
     def _cut_axes(self, ndim: int) -> int:
@@ -72,22 +104,23 @@ class Method(Checked, ABC):
         """Into about how many groups the tiles fall that work one after another."""
         return 1
 
-    def _round_steps(self, structure: Structure) -> int:
-        return int(self.steps)
+    def _round_length(self, structure: Structure) -> RoundLength:
+        return RoundLength(self.steps)
 
     def _overlap(self, structure: Structure) -> Reach:
         """How far a tile's domain extends beyond its core: at least what its gap reads."""
-        return structure.reach | structure.derivative_reach.adjoint
+        return structure.measuring_reach
+
+    def _out_of_core(self, structure: Structure) -> OutOfCore | None:
+        return None
 
     @abstractmethod
     def _field_count(self, structure: Structure) -> int:
         """How many numbers a subdomain keeps for each pixel."""
 
     @abstractmethod
-    def _subdomain(
-        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
-    ) -> Subdomain:
-        """Runs on the worker, with the image and any start from a coarser grid, on the domain."""
+    def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> Subdomain:
+        """Runs on the worker."""
 
     @abstractmethod
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> Coordinator: ...

@@ -1,8 +1,14 @@
-"""Duan, Chang and Tai's decomposition of Chan-Vese segmentation (their Algorithms I to III)."""
+"""Duan, Chang and Tai's (2016) decomposition of Chan-Vese: their Algorithms I to III.
+
+With B the jumps between the copies u_s on shared faces, and λ their multipliers, a round is
+
+    u_s⁺ = argmin E_s(v) + ⟨λ, Bv⟩ + ‖v − u_s‖² ÷ 2τ
+    λ⁺   = λ + σ · B(2u⁺ − u)
+"""
 
 import functools
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from ddm_kernels.rows import Terms
@@ -11,7 +17,8 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, real_number
 from napari_ddm.local_solvers.primal_dual import PrimalDualSolver
-from napari_ddm.local_solvers.step_sizes import NO_STEPS, StepSizes, per_weight
+from napari_ddm.local_solvers.step_sizes import StepSizes, per_weight
+from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.methods._strips import Face, Interfaces
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.chan_vese import ChanVese
@@ -23,7 +30,7 @@ _SAFETY = 0.99  # the proof needs τσ‖K‖² strictly below 1
 
 @dataclass(frozen=True)
 class InterfaceMultipliers(Method):
-    """Segments subdomains that share one layer of pixels, on which multipliers make them agree.
+    """Subdomains that share one layer of pixels, on which multipliers make them agree.
 
     A round is one step of Chambolle and Pock's iteration for that constraint. Its primal half is a
     local problem on each subdomain: the subdomain's own terms, the multipliers' pull on its faces,
@@ -60,20 +67,20 @@ class InterfaceMultipliers(Method):
     def _field_count(self, structure: Structure) -> int:
         return PrimalDualSolver.field_count(structure) + 1
 
-    def _subdomain(
-        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
-    ) -> "_Subdomain":
-        return _Subdomain(energy, tile, pixels)
+    def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
+        return _Subdomain(energy, tile, inputs)
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
         return _Coordinator(self, tiles)
 
     def _local_steps(self, energy: Energy, count: int) -> NDArray[np.float64]:
         sizes = StepSizes(energy)
-        return sizes.relaxed(sizes.balanced(energy, ()), count)
+        return sizes.relaxed(sizes.balanced(energy, Sums()), count)
 
 
 class _Coordinator:
+    """The coordinator, which knows the multipliers' step."""
+
     def __init__(self, method: InterfaceMultipliers, tiles: list[Tile]) -> None:
         self._method, self._tiles = method, tiles
         # Where m cuts cross, the copies of a pixel are tied along the edges of an m-cube, whose
@@ -89,11 +96,14 @@ class _Coordinator:
 
 
 class _Subdomain(PrimalDualSolver):
-    """Multipliers are kept times τ, as the shift that they give to the anchor."""
+    """A local solver with its faces.
 
-    def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
+    Multipliers are kept times τ, as the shift that they give to the anchor.
+    """
+
+    def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs) -> None:
         essential = functools.partial(Place.around_core, reach=energy.structure.reach)
-        super().__init__(energy, tile, pixels, None, anchored=True)
+        super().__init__(energy, tile, inputs, anchored=True)
         faces, self.anchors = {}, {}
         for other, _, sign in tile.across_faces():
             shared = (essential(tile) & essential(other)).within(tile.domain)
@@ -103,17 +113,16 @@ class _Subdomain(PrimalDualSolver):
         self.interfaces = Interfaces(tile, self.mutable_state, faces)
 
 
-def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], slot: WorkerSlot) -> Sums:
+def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], slot: WorkerSlot) -> None:
     subdomain: _Subdomain = slot.state
     np.positive(subdomain.primal, out=subdomain.anchor)
     for name, face in subdomain.interfaces.faces.items():
         subdomain.anchors[name] -= face.sign * face.multiplier
-    subdomain.advance(terms, steps, measure=False, eta=eta)
+    subdomain.advance(terms, steps, eta)
     subdomain.interfaces.send(slot)
-    return ()
 
 
 def _tie(terms: Terms, tau_sigma: float, slot: WorkerSlot) -> Sums:
     subdomain: _Subdomain = slot.state
     with subdomain.interfaces.updated(slot, tau_sigma):
-        return subdomain.advance(terms, NO_STEPS, measure=True)
+        return subdomain.measure(terms)

@@ -1,6 +1,11 @@
-"""The default method: the whole-image iteration, computed exactly, tile by tile."""
+"""The default method: the whole-image iteration, computed exactly, tile by tile.
+
+A tile holds its essential domain (Park, 2020) for k steps. In turn, every tile takes k steps of its
+local solver, and copies its core's state into its neighbours' overlap.
+"""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,24 +14,27 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer
+from napari_ddm.local_solvers.base import LocalSolver
 from napari_ddm.local_solvers.momentum import Momentum
-from napari_ddm.local_solvers.selection import LocalSolver, local_solver, solver_kind
+from napari_ddm.local_solvers.selection import solver_kind
 from napari_ddm.local_solvers.step_sizes import NO_STEPS, Schedule
+from napari_ddm.local_solvers.tile_state import TileInputs
+from napari_ddm.methods._safeguard import safeguarded
 from napari_ddm.methods._strips import Strips
-from napari_ddm.methods.base import Coordinator, Method, Round, phase
+from napari_ddm.methods.base import Coordinator, Method, OutOfCore, Round, RoundLength, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile
 
-# By dimension: the steps between exchanges, and the overlap in pixels that they may need.
+# By dimension: the steps between exchanges, and the overlap in pixels that they may need. More
+# steps mean fewer exchanges, and more pixels that two tiles both work on.
 _USUAL_STEPS, _WIDEST_OVERLAP = {2: 16, 3: 8}, {2: 32, 3: 12}
 SHORTEST_ROUND = 16  # measuring costs more than a step, which is too dear for every exchange
-ALLOWANCE = 1.1  # times the best energy so far, with which a round may end
 
 
 @dataclass(frozen=True)
 class Overlap(Method):
-    """Subdomains that carry enough overlap to take several steps alone.
+    """The method of subdomains that carry enough overlap to take several steps alone.
 
     A step reads a fixed distance around each pixel. With `steps` times that distance of overlap, a
     subdomain's core holds after `steps` steps exactly what a solver of the whole image would; then
@@ -42,7 +50,7 @@ class Overlap(Method):
     """
 
     name = "overlap"
-    _rounds_may_shorten = True
+    _resumable = True
 
     steps: int | None = None
 
@@ -54,32 +62,39 @@ class Overlap(Method):
         ndim, width = structure.ndim, max(structure.reach.widths)
         return self.steps or min(max(_WIDEST_OVERLAP[ndim] // width, 1), _USUAL_STEPS[ndim])
 
-    def _round_steps(self, structure: Structure) -> int:
-        return max(self._exchange_steps(structure), SHORTEST_ROUND)
+    def _round_length(self, structure: Structure) -> RoundLength:
+        return RoundLength(max(self._exchange_steps(structure), SHORTEST_ROUND), may_shorten=True)
 
     def _overlap(self, structure: Structure) -> Reach:
-        # The gap needs the derivative once more.
-        step, derivative = solver_kind(structure).step_reach(structure), structure.derivative_reach
-        return step * self._exchange_steps(structure) + (derivative | derivative.adjoint)
+        return _overlap_for(structure, self._exchange_steps(structure))
+
+    def _out_of_core(self, structure: Structure) -> OutOfCore:
+        overlap, batch = partial(_overlap_for, structure), Overlap()._exchange_steps(structure)
+        return OutOfCore(overlap, self.steps, batch, self._round_length(structure).usual)
 
     def _field_count(self, structure: Structure) -> int:
         return solver_kind(structure).field_count(structure)
 
-    def _subdomain(
-        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
-    ) -> "_Subdomain":
-        return _Subdomain(tile, local_solver(energy, tile, pixels, guess))
+    def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
+        return _Subdomain(tile, solver_kind(energy.structure)(energy, tile, inputs))
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> Coordinator:
         kind = _GuardedCoordinator if energy.structure.scaled else _Coordinator
         return kind(energy, tiles, self._exchange_steps(energy.structure))
 
 
+def _overlap_for(structure: Structure, steps: int) -> Reach:
+    # The gap needs the derivative once more.
+    step, derivative = solver_kind(structure).step_reach(structure), structure.derivative_reach
+    return step * steps + (derivative | derivative.adjoint)
+
+
 class _Coordinator:
+    """The coordinator of primal-dual steps."""
+
     def __init__(self, energy: Energy, tiles: list[Tile], exchange_steps: int) -> None:
-        self._tiles = tiles
-        self._schedule, self._exchange_steps = Schedule(energy), exchange_steps
-        self._sums: Sums = ()
+        self._tiles, self._exchange_steps, self._schedule = tiles, exchange_steps, Schedule(energy)
+        self._sums: Sums | None = None
         self.notes: dict[str, float] = {}
 
     def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
@@ -90,7 +105,7 @@ class _Coordinator:
     def round(self, energy: Energy, steps: int) -> Round:
         if not self._sums and not energy.convexity:
             self._sums = yield from phase(self._tiles, _advance, energy.terms, NO_STEPS, True)
-        table = self._schedule.take(energy, self._sums, steps)
+        table = self._schedule.take(energy, self._sums or Sums(), steps)
         *first, last = np.split(table, range(self._exchange_steps, steps, self._exchange_steps))
         for part in first:
             yield from phase(self._tiles, _advance, energy.terms, part, False)
@@ -99,10 +114,11 @@ class _Coordinator:
 
 
 class _GuardedCoordinator:
+    """The coordinator of scaled steps."""
+
     def __init__(self, energy: Energy, tiles: list[Tile], exchange_steps: int) -> None:
-        self._tiles, self._exchange_steps = tiles, exchange_steps
-        self._momentum = Momentum(energy, ALLOWANCE)
-        self._sums: Sums = ()
+        self._tiles, self._exchange_steps, self._momentum = tiles, exchange_steps, Momentum(energy)
+        self._sums: Sums | None = None
 
     @property
     def notes(self) -> dict[str, float]:
@@ -113,37 +129,39 @@ class _GuardedCoordinator:
         self._momentum.resume(notes)
 
     def round(self, energy: Energy, steps: int) -> Round:
-        def measured() -> Round:
-            return phase(self._tiles, _advance, energy.terms, NO_STEPS, True)
+        advance = partial(phase, self._tiles, _advance, energy.terms)
 
         def attempt() -> Round:
             table, every = self._momentum.take(sums, steps), self._exchange_steps
             for part in np.split(table, range(every, steps, every)):
-                yield from phase(self._tiles, _advance, energy.terms, part, False)
-            return (yield from measured())  # its convolution needs a fresh overlap
+                yield from advance(part, False)
+            return (yield from advance(NO_STEPS, True))  # its convolution needs a fresh overlap
 
-        sums = self._sums or (yield from measured())
-        self._sums = yield from self._momentum.guard(self._tiles, sums, attempt, _undo)
+        sums = self._sums or (yield from advance(NO_STEPS, True))
+        self._sums = yield from safeguarded(self._momentum, self._tiles, sums, attempt, _undo)
         return self._sums
 
 
 class _Subdomain:
+    """A local solver, and the strips that refresh its overlap."""
+
     def __init__(self, tile: Tile, solver: LocalSolver) -> None:
         self.solver, self.strips = solver, Strips(tile, solver.mutable_state)
+        self.mutable_state, self.core = solver.mutable_state, solver.core
 
     def solution(self) -> NDArray[Any]:
         return self.solver.solution()
 
 
-def _advance(terms: Terms, steps: NDArray[np.float64], measure: bool, slot: WorkerSlot) -> Sums:
+def _advance(terms: Terms, steps: NDArray[Any], measure: bool, slot: WorkerSlot) -> Sums | None:
     subdomain: _Subdomain = slot.state
     subdomain.strips.receive(slot)
     sums = subdomain.solver.advance(terms, steps, measure=measure)
     if len(steps):
         subdomain.strips.send(slot)
-    return sums
+    return sums if measure else None
 
 
-def _undo(slot: WorkerSlot) -> Sums:
-    slot.state.solver.go_back()
-    return ()
+def _undo(slot: WorkerSlot) -> None:
+    subdomain: _Subdomain = slot.state
+    subdomain.solver.go_back()

@@ -1,27 +1,14 @@
-"""From the `method` option to a method."""
+"""Every method by its name, and the choice of one from the `method` option."""
 
-from napari_ddm.methods.augmented_lagrangian import AugmentedLagrangian
+from napari_ddm import methods
 from napari_ddm.methods.base import Method
-from napari_ddm.methods.interface_multipliers import InterfaceMultipliers
-from napari_ddm.methods.overlap import Overlap
-from napari_ddm.methods.schur import Schur
-from napari_ddm.methods.schwarz import Schwarz
-from napari_ddm.methods.stitching import Stitching
-from napari_ddm.methods.tearing import Tearing
+from napari_ddm.methods.overlap import SHORTEST_ROUND
 from napari_ddm.models.base import Model
 
 METHODS: dict[str, type[Method]] = {
-    method.name: method
-    for method in (
-        Overlap,
-        AugmentedLagrangian,
-        InterfaceMultipliers,
-        Schur,
-        Tearing,
-        Stitching,
-        Schwarz,
-    )
+    method.name: method for method in map(vars(methods).__getitem__, methods.__all__)
 }
+FOR_ONE_TILE: Method = methods.Overlap(SHORTEST_ROUND)  # which has nothing to exchange
 
 
 def suitable_methods(model: Model) -> list[str]:

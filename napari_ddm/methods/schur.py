@@ -1,8 +1,14 @@
-"""Lee, Park and Park's primal decomposition of the dual ROF problem (their Algorithm 1)."""
+"""Lee, Park and Park's (2019) primal decomposition of the dual ROF problem: Algorithm 1.
+
+With p the duals on the interface, and β the momentum of Beck and Teboulle's FISTA, a round is
+
+    q  = p + β · (p − the previous p)
+    u  = each subdomain's ROF solution, with q held on its border
+    p⁺ = project_B(q + ∇u ÷ (weight · L))
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from ddm_kernels import layout
@@ -15,14 +21,16 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, truth
 from napari_ddm.local_solvers.step_sizes import StepSizes, per_weight, repeated
-from napari_ddm.local_solvers.tile_state import FixedBoundaryState
+from napari_ddm.local_solvers.tile_state import FixedBoundaryState, TileInputs
 from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.rof import ROF
 from napari_ddm.tiling.grid import Tile
 
-_FIRST_STEP, _LEAST_TRAVEL, _ACCELERATION = 0.5, 0.7, 0.45
+# The local steps: larger ones follow the interface sooner and settle later, and acceleration
+# shrinks them. benchmarks/methods.py shows the outcome.
+_FIRST_STEP, _LEAST_REACH, _ACCELERATION = 0.5, 0.7, 0.45
 
 
 @dataclass(frozen=True)
@@ -58,17 +66,15 @@ class Schur(Method):
     def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + structure.duals
 
-    def _subdomain(
-        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
-    ) -> "_Subdomain":
-        return _Subdomain(energy, tile, pixels)
+    def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
+        return _Subdomain(energy, tile, inputs)
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
         return _Coordinator(self, energy, tiles)
 
     def _local_steps(self, energy: Energy, nth_round: int, count: int) -> NDArray[np.float64]:
         # Later problems change less, and want a smaller τ; but u must follow within one round.
-        tau = max(_FIRST_STEP / math.sqrt(nth_round), _LEAST_TRAVEL / self.steps)
+        tau = max(_FIRST_STEP / math.sqrt(nth_round), _LEAST_REACH / self.steps)
         return StepSizes(energy).accelerated(tau, _ACCELERATION, count)
 
 
@@ -86,6 +92,8 @@ def _lipschitz(energy: Energy, tiles: list[Tile]) -> float:
 
 
 class _Coordinator:
+    """The coordinator, which keeps FISTA's momentum."""
+
     def __init__(self, method: Schur, energy: Energy, tiles: list[Tile]) -> None:
         self._method, self._tiles, self._rounds = method, tiles, 0
         self._step = Step(tau=0, theta=0, sigma=per_weight(energy) / _lipschitz(energy, tiles))
@@ -96,7 +104,7 @@ class _Coordinator:
         table = self._method._local_steps(energy, self._rounds, steps)
         yield from phase(self._tiles, _solve_locally, energy.terms, self._momentum, table)
         sums = yield from phase(self._tiles, _step_interface, energy.terms, self._step)
-        earlier, self._bound = self._bound, sums[0] - sums[1]
+        earlier, self._bound = self._bound, sums.energy - sums.gap
         t = 1.0 if self._method.restart and self._bound < earlier else self._t
         self._t = (1 + math.sqrt(1 + 4 * t * t)) / 2
         self._momentum = (t - 1) / self._t
@@ -104,10 +112,13 @@ class _Coordinator:
 
 
 class _Subdomain(FixedBoundaryState):
-    """Both tiles at an interface keep its duals, and update them alike."""
+    """A tile with the duals on its interface.
 
-    def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
-        super().__init__(energy, tile, pixels, None)
+    Both tiles at an interface keep its duals, and update them alike.
+    """
+
+    def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs) -> None:
+        super().__init__(energy, tile, inputs)
         across = (INSIDE, LAST) if isinstance(energy.terms.norm, Manhattan) else (INSIDE,)
         self.free = self.free_duals((INSIDE,), across).table(self.state)
         interface = self.free_duals((INSIDE,), across, inverted=True)
@@ -118,25 +129,18 @@ class _Subdomain(FixedBoundaryState):
 
 def _solve_locally(
     terms: Terms, momentum: float, steps: NDArray[np.float64], slot: WorkerSlot
-) -> Sums:
+) -> None:
     subdomain: _Subdomain = slot.state
     latest = subdomain.state.take(subdomain.indices)
     subdomain.state.put(subdomain.indices, latest + momentum * (latest - subdomain.previous))
     subdomain.previous = latest
     subdomain.advance(terms, FixedBoundary(), steps)
     subdomain.strips.send(slot)
-    return ()
 
 
 def _step_interface(terms: Terms, step: Step, slot: WorkerSlot) -> Sums:
     """A projected gradient step, which also makes the extrapolated duals feasible for the gap."""
     subdomain: _Subdomain = slot.state
     subdomain.strips.receive(slot)
-    return subdomain.sweep.run(
-        terms,
-        FixedBoundary(),
-        repeated(step, 1),
-        measure=True,
-        everywhere=True,
-        free=subdomain.interface,
-    )
+    table, free = repeated(step, 1), subdomain.interface
+    return Sums.of(subdomain.sweep.run(terms, FixedBoundary(), table, free=free))

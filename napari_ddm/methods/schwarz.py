@@ -1,4 +1,10 @@
-"""Xu, Tai and Wang's overlapping subspace correction, with and without the coarse mesh."""
+"""Xu, Tai and Wang's (2010) overlapping subspace correction, with an optional coarse mesh.
+
+For each colour of subdomains in turn, and then on the coarse mesh, a round takes
+
+    a  = 1 ÷ √(|∇u|² + β)
+    u⁺ = argmin ½‖v − f‖² + weight/2 · Σ a|∇v|², over the v that differ from u only there
+"""
 
 import functools
 from dataclasses import dataclass
@@ -13,7 +19,7 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, truth, whole_number
 from napari_ddm.local_solvers.step_sizes import NO_STEPS
-from napari_ddm.local_solvers.tile_state import TileState
+from napari_ddm.local_solvers.tile_state import TileInputs, TileState
 from napari_ddm.methods._coarse_mesh import CoarseMesh, Share
 from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
@@ -77,10 +83,8 @@ class Schwarz(Method):
     def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + structure.duals + len(Scratch._fields)
 
-    def _subdomain(
-        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
-    ) -> "_Subdomain":
-        return _Subdomain(self, energy, tile, pixels)
+    def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
+        return _Subdomain(self, energy, tile, inputs)
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
         return _Coordinator(self, energy, tiles)
@@ -90,6 +94,8 @@ class Schwarz(Method):
 
 
 class _Coordinator:
+    """The coordinator, which calls the colours in turn and solves the coarse problem."""
+
     def __init__(self, method: Schwarz, energy: Energy, tiles: list[Tile]) -> None:
         self._tiles, self._colours = tiles, colours(tiles, method._solved_pixels)
         geometry = energy.structure.geometry
@@ -111,8 +117,10 @@ class _Coordinator:
 
 
 class _Subdomain(TileState):
-    def __init__(self, method: Schwarz, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
-        super().__init__(energy, tile, pixels, None, extra=len(Scratch._fields))
+    """A tile with the fields of its conjugate gradients."""
+
+    def __init__(self, method: Schwarz, energy: Energy, tile: Tile, inputs: TileInputs) -> None:
+        super().__init__(energy, tile, inputs, extra=len(Scratch._fields))
         self.tile, self.scratch = tile, Scratch(*range(self.first_extra, len(self.fields)))
         solved = method._solved_pixels(tile).within(tile.domain)
         self._frame = frame_of(self.state, tile.domain.shape[-1], solved)
@@ -123,11 +131,10 @@ class _Subdomain(TileState):
         diffuse(terms, self._frame, self.scratch, steps)
 
 
-def _solve_locally(terms: Terms, steps: int, slot: WorkerSlot) -> Sums:
+def _solve_locally(terms: Terms, steps: int, slot: WorkerSlot) -> None:
     subdomain: _Subdomain = slot.state
     subdomain.diffuse(terms, steps, slot)
     subdomain.strips.send(slot)
-    return ()
 
 
 def _restrict(terms: Terms, mesh: CoarseMesh, slot: WorkerSlot) -> Share:
@@ -146,4 +153,4 @@ def _correct(mesh: CoarseMesh, values: NDArray[Any], slot: WorkerSlot) -> None:
 def _measure(terms: Terms, slot: WorkerSlot) -> Sums:
     subdomain: _Subdomain = slot.state
     subdomain.diffuse(terms, 0, slot)
-    return subdomain.sweep.run(terms, Coupling(), NO_STEPS, measure=True, everywhere=True)
+    return Sums.of(subdomain.sweep.run(terms, Coupling(), NO_STEPS))

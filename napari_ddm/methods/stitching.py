@@ -1,8 +1,15 @@
-"""Lee, Lee, Woo and Yun's primal-dual stitching: their sPDS and pPDS, on PLAD."""
+"""Lee, Lee, Woo and Yun's (2016) primal-dual stitching: their sPDS and pPDS, on PLAD.
+
+With its neighbours' u and p held, each block takes several steps of
+
+    u⁺ = prox_τF(u − τ · weight · ∇ᵀ(2p − the previous p))
+    p⁺ = project_B(p + σ · ∇u⁺)
+
+Its image then moves ω of the way from where it was, and the blocks exchange their edges.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from ddm_kernels import layout
@@ -14,7 +21,7 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.local_solvers.step_sizes import per_weight, repeated
-from napari_ddm.local_solvers.tile_state import FixedBoundaryState
+from napari_ddm.local_solvers.tile_state import FixedBoundaryState, TileInputs
 from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
@@ -24,6 +31,7 @@ from napari_ddm.tiling.ordering import diagonals
 
 _STIFFNESS = 24  # α‖∇‖² · steps, as in the paper
 _PRODUCT = 0.48  # αδ‖∇‖², as in the paper; the proof needs less than 1
+# Softer blocks stop oscillating sooner, and then converge more slowly.
 _SOFTENING, _MOST_SOFTENINGS = 0.7, 12
 
 
@@ -73,10 +81,8 @@ class Stitching(Method):
     def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + 2 * structure.duals + (self.omega != 1)
 
-    def _subdomain(
-        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
-    ) -> "_Subdomain":
-        return _Subdomain(energy, tile, pixels)
+    def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
+        return _Subdomain(energy, tile, inputs)
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
         return _Coordinator(self, energy, tiles)
@@ -91,6 +97,8 @@ class Stitching(Method):
 
 
 class _Coordinator:
+    """The coordinator, which softens the penalty when the gap grows."""
+
     def __init__(self, method: Stitching, energy: Energy, tiles: list[Tile]) -> None:
         self._tiles, self._omega, self._step = tiles, method.omega, method._step(energy)
         self._turns = [tiles] if method.parallel else diagonals(tiles)
@@ -107,18 +115,20 @@ class _Coordinator:
             self._step = self._step._replace(sigma=softening * self._step.sigma)
             self._softenings_left -= 1
         sums = yield from phase(self._tiles, _stitch, energy.terms, self._step.sigma, softening)
-        self._gaps = self._gaps[1], sums[1]
+        self._gaps = self._gaps[1], sums.gap
         return sums
 
 
 class _Subdomain(FixedBoundaryState):
-    """Besides the dual p it keeps the flux p + σ(∇u − z), where z is PLAD's copy of ∇u.
+    """A block of the image.
+
+    Besides the dual p it keeps the flux p + σ(∇u − z), where z is PLAD's copy of ∇u.
 
     While u is relaxed and exchanged, z must stay as it is, so the flux is then kept without σ∇u.
     """
 
-    def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
-        super().__init__(energy, tile, pixels, None, extra=energy.structure.duals)
+    def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs) -> None:
+        super().__init__(energy, tile, inputs, extra=energy.structure.duals)
         self.free = self.free_duals((INSIDE, LAST), (INSIDE, LAST)).table(self.state)
         self.flux = self.fields[self.first_extra :]
         self.strips = Strips(tile, self.fields[layout.PRIMAL :])
@@ -129,7 +139,7 @@ class _Subdomain(FixedBoundaryState):
 
 def _solve_locally(
     terms: Terms, steps: NDArray[np.float64], omega: float, slot: WorkerSlot
-) -> Sums:
+) -> None:
     subdomain: _Subdomain = slot.state
     subdomain.strips.receive(slot)
     u = subdomain.solution()
@@ -141,7 +151,6 @@ def _solve_locally(
         start *= 1 - omega
         u += start
     subdomain.strips.send(slot)
-    return ()
 
 
 def _stitch(terms: Terms, sigma: float, softening: float, slot: WorkerSlot) -> Sums:

@@ -1,8 +1,14 @@
-"""Lee, Park and Park's primal-dual decomposition of the dual ROF problem (their Algorithm 2)."""
+"""Lee, Park and Park's (2019) primal-dual decomposition of dual ROF: their Algorithm 2.
+
+With J_s a subdomain's dual energy, B the jumps between copies of a dual, and λ their
+multipliers:
+
+    p_s⁺ = argmin J_s(q) + ⟨λ, Bq⟩ + ‖q − p_s‖² ÷ 2τ
+    λ⁺   = λ + σ · B(2p⁺ − p)
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from ddm_kernels import layout
@@ -14,7 +20,7 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, real_number
 from napari_ddm.local_solvers.step_sizes import per_weight, repeated
-from napari_ddm.local_solvers.tile_state import FixedBoundaryState
+from napari_ddm.local_solvers.tile_state import FixedBoundaryState, TileInputs
 from napari_ddm.methods._strips import Face, Interfaces
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
@@ -22,12 +28,15 @@ from napari_ddm.models.rof import ROF
 from napari_ddm.tiling.grid import Tile
 
 _CONVEXITY_USED = 0.5  # the paper's γ ÷ α
+# The second caps σ · weight, so that strong smoothing does not hold the duals back.
 _PAPERS_SIGMA, _SHARE_OF_RANGE = 0.2, 0.008
 
 
 @dataclass(frozen=True)
 class Tearing(Method):
-    """Gives each subdomain its own copy of the duals on its faces, tied by multipliers. For `ROF`.
+    """Subdomains with their own copies of the duals on their faces, tied by multipliers.
+
+    It is for `ROF`.
 
     A round is one step of Chambolle and Pock's iteration for that constraint. Its local problems
     are strongly convex in the image and in the dual, so their solver converges linearly. A
@@ -58,10 +67,8 @@ class Tearing(Method):
     def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + 2 * structure.duals
 
-    def _subdomain(
-        self, energy: Energy, tile: Tile, pixels: NDArray[Any], guess: NDArray[Any] | None
-    ) -> "_Subdomain":
-        return _Subdomain(energy, tile, pixels)
+    def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
+        return _Subdomain(energy, tile, inputs)
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
         return _Coordinator(self, tiles)
@@ -81,6 +88,8 @@ class Tearing(Method):
 
 
 class _Coordinator:
+    """The coordinator, which sets the local and the outer steps."""
+
     def __init__(self, method: Tearing, tiles: list[Tile]) -> None:
         self._method, self._tiles = method, tiles
 
@@ -93,11 +102,14 @@ class _Coordinator:
 
 
 class _Subdomain(FixedBoundaryState):
-    """The multipliers lie in the rim of the iterate, where the local gradient reads them."""
+    """A tile with its faces.
 
-    def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
+    The multipliers lie in the rim of the iterate, where the local gradient reads them.
+    """
+
+    def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs) -> None:
         structure, core, domain = energy.structure, tile.core, tile.domain
-        super().__init__(energy, tile, pixels, None, extra=structure.duals)
+        super().__init__(energy, tile, inputs, extra=structure.duals)
         self.free = self.free_duals((BEFORE, INSIDE, LAST), (INSIDE, LAST)).table(self.state)
         faces = {}
         for other, axis, sign in tile.across_faces():
@@ -111,12 +123,11 @@ class _Subdomain(FixedBoundaryState):
         self.interfaces = Interfaces(tile, self.fields[layout.PRIMAL : self.first_extra], faces)
 
 
-def _solve_locally(terms: Terms, pull: float, steps: NDArray[np.float64], slot: WorkerSlot) -> Sums:
+def _solve_locally(terms: Terms, pull: float, steps: NDArray[np.float64], slot: WorkerSlot) -> None:
     subdomain: _Subdomain = slot.state
     np.positive(subdomain.duals, out=subdomain.fields[subdomain.first_extra :])
     subdomain.advance(terms, FixedBoundary(anchor=subdomain.first_extra, pull=pull), steps)
     subdomain.interfaces.send(slot)
-    return ()
 
 
 def _tie(terms: Terms, step: float, slot: WorkerSlot) -> Sums:

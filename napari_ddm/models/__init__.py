@@ -1,1 +1,1 @@
-"""What is minimised. A model knows no tile."""
+"""The energies that are minimised. A model knows no tile."""

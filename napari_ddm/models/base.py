@@ -1,4 +1,4 @@
-"""What every model has: fields that describe themselves, and an energy to minimise."""
+"""What a model is: fields that describe themselves, and an energy to minimise."""
 
 import dataclasses
 import typing
@@ -10,38 +10,33 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 import numpy as np
 
 from napari_ddm.checks import Checked, truth
-from napari_ddm.models import channels
-from napari_ddm.models.channels import collapsed
+from napari_ddm.estimation.sample import Sample, Sampling
+from napari_ddm.models.capabilities import PixelInputs, ResultKind, WeightSearch
+from napari_ddm.models.channels import PerChannel, checked, collapsed, value_of
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.survey import Geometry, Sample, Sampling, Survey
+from napari_ddm.models.survey import Survey
+from napari_ddm.tiling.geometry import Geometry
 
-Weight: TypeAlias = channels.PerChannel | None
-Kind: TypeAlias = Literal["plain", "number", "numbers", "psf", "mask"]
+Weight: TypeAlias = PerChannel | None
+Kind: TypeAlias = Literal["plain", "number", "numbers", "psf", "mask", "local_weight"]
 
-_LARGEST_UNITLESS_WEIGHT = 1e8
+_LARGEST_UNITLESS_WEIGHT = 1e8  # beyond it, squares overflow float32
 
 
 @dataclass(frozen=True)
 class Description:
-    """How a field is presented to people. Widgets are made from these."""
+    """A field as it is presented to people. Widgets and flags are made from these."""
 
     label: str
     help: str
-    kind: Kind  # "plain" leaves the control to the field's type
-    advanced: bool
-    per_channel: bool  # a tuple gives a value to each channel
+    kind: Kind = "plain"  # which leaves the control to the field's type
+    advanced: bool = False
+    per_channel: bool = False  # a tuple gives a value to each channel
 
 
-def described(
-    default: Any,
-    label: str,
-    help: str,
-    kind: Kind = "plain",
-    *,
-    advanced: bool = False,
-    per_channel: bool = False,
-) -> Any:
-    description = Description(label, help, kind, advanced, per_channel)
+def described(default: Any, label: str, help: str, kind: Kind = "plain", **options: bool) -> Any:
+    """A dataclass field with a `Description`."""
+    description = Description(label, help, kind, **options)
     return dataclasses.field(default=default, metadata={"description": description})
 
 
@@ -74,18 +69,14 @@ def isotropic_field() -> Any:
 
 
 class Model(Checked, ABC):
-    """Subclasses are frozen dataclasses. The methods here serve the solver, not users.
+    """An energy to minimise, with its parameters. Subclasses are frozen dataclasses.
 
-    Those with arrays among their fields leave `__eq__` and `__repr__` to this class.
+    Those with arrays among their fields leave `__eq__` and `__repr__` to this class. Names with an
+    underscore serve the solver. None may be `_fields`, which makes `help` list them all.
     """
 
     title: ClassVar[str]
-    _segments: ClassVar[bool] = False  # the result is a field to be cut at ½
-    _fills_in: ClassVar[bool] = False  # NaN and `mask` mark pixels to fill from a coarse start
-    _sharpens: ClassVar[bool] = False  # the result is far brighter than the image in places
-    _ignores_sign: ClassVar[bool] = False  # negating the image negates the result
-    _usual_steps: ClassVar[int] = 200  # at the automatic weight; only for forecasts
-    _sampling: ClassVar[Sampling] = Sampling(2**16, (2**10, 2**10))
+    _result_kind: ClassVar[ResultKind] = ResultKind()
 
     def __post_init__(self) -> None:
         for field in self._described_fields():
@@ -99,10 +90,8 @@ class Model(Checked, ABC):
                     raise ValueError(f"{field.name} must be {listed}, not {value!r}.")
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and all(
-            _equal(getattr(self, field.name), getattr(other, field.name))
-            for field in self._described_fields()
-        )
+        same_class = isinstance(other, Model) and type(other) is type(self)
+        return same_class and all(_equal(v, vars(other)[k]) for k, v in self._values().items())
 
     def __hash__(self) -> int:
         return hash((type(self), *self._summary().values()))
@@ -112,32 +101,105 @@ class Model(Checked, ABC):
         fields = fields.replace("'<", "<").replace(">'", ">")
         return f"{type(self).__name__}({fields})"
 
+    # The energy.
+
+    @abstractmethod
+    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure: ...
+
+    @abstractmethod
+    def _energy(self, structure: Structure, survey: Survey) -> Energy:
+        """The energy of one problem. Automatic values have been filled in."""
+
+    def _notices(self) -> list[str]:
+        """What is doubtful about the fields, though not wrong."""
+        return []
+
+    # Automatic values.
+
+    def _sampling(self) -> Sampling | None:
+        """The sample that `_filled_in` and `_energy` need, if any."""
+        return None
+
+    def _filled_in(self, samples: Sequence[Sample]) -> Self:
+        """This model with its automatic values chosen, from a sample of each channel."""
+        return self
+
+    def _weight_search(self) -> WeightSearch | None:
+        """The trials, if any, that refine the automatic weight which `_filled_in` chooses."""
+        return None
+
+    def _for_trials(self, channel: int, structure: Structure) -> Self:
+        """The model for patches of one channel, whose own structure this is."""
+        return self._of_part([channel], [])
+
+    @property
+    def _background(self) -> float:
+        """What is added to the blurred result to predict the image, in the first channel."""
+        return 0.0
+
+    @property
+    def _weight(self) -> Weight:
+        """None if it is automatic, or if there is none."""
+        return None
+
+    def _with_weight(self, weight: Weight) -> Self:
+        return self
+
+    @property
+    def _follows_iterate(self) -> bool:
+        """Whether `_as_solved` fills in anything."""
+        return False
+
+    def _as_solved(self, energies: Sequence[Energy]) -> Self:
+        """This model with the values that follow the iterate, from each problem's energy."""
+        return self
+
+    # A start from a coarser grid.
+
+    def _coarsened(self, survey: Survey, intensity: float, pixel: float) -> Self | None:
+        """The same problem with this many grey levels as its unit, and pixels this much wider.
+
+        None if it cannot start from that problem's result, and the duals of its gradient.
+        """
+        return None
+
+    # The fields.
+
     @classmethod
     def _described_fields(cls) -> tuple[dataclasses.Field[Any], ...]:
         return dataclasses.fields(cls)  # type: ignore[arg-type]
 
+    @classmethod
+    def _input_fields(cls) -> dict[str, str]:
+        """For each kind of per-pixel input that it takes, the field's name."""
+        names = {each.metadata["description"].kind: each.name for each in cls._described_fields()}
+        return {kind: names[kind] for kind in PixelInputs._fields if kind in names}
+
+    def _pixel_inputs(self) -> PixelInputs:
+        return PixelInputs(**{kind: vars(self)[n] for kind, n in self._input_fields().items()})
+
+    def _with_pixel_inputs(self, inputs: PixelInputs) -> Self:
+        return self._replace(**{n: getattr(inputs, k) for k, n in self._input_fields().items()})
+
+    def _values(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in self._described_fields()}
+
     def _summary(self) -> dict[str, Any]:
         """The fields, with a few words in place of each array."""
-        return {field.name: _brief(getattr(self, field.name)) for field in self._described_fields()}
+        return {name: _brief(value) for name, value in self._values().items()}
 
     def _replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
     def _per_channel(self) -> dict[str, Any]:
         """The fields that list a value for each channel."""
-        names = (
-            each.name
-            for each in self._described_fields()
-            if each.metadata["description"].per_channel
-        )
+        names = (f.name for f in self._described_fields() if f.metadata["description"].per_channel)
         return {name: value for name in names if isinstance(value := getattr(self, name), tuple)}
 
     def _of_part(self, channels: list[int], problems: list[int]) -> Self:
-        """For an image of only these channels and problems."""
-        lists = self._per_channel().items()
-        return self._replace(
-            **{name: collapsed([each[n] for n in channels]) for name, each in lists}
-        )
+        """The model for an image of only these channels and problems."""
+        lists = {name: [each[n] for n in channels] for name, each in self._per_channel().items()}
+        return self._replace(**{name: collapsed(each) for name, each in lists.items()})
 
     def _check_counts(self, count: int, problems: int) -> None:
         """Refuse fields that list values for another number of channels or problems."""
@@ -147,34 +209,6 @@ class Model(Checked, ABC):
                     f"{name} has {len(values)} values, but the image has {count} channel(s). "
                     "Give one for all, or one for each channel (axis C)."
                 )
-
-    def _notices(self) -> list[str]:
-        """What is doubtful about the fields, though not wrong."""
-        return []
-
-    @property
-    def _needs_sample(self) -> bool:
-        return False
-
-    @property
-    def _follows_iterate(self) -> bool:
-        """Whether `_as_solved` fills in anything."""
-        return False
-
-    def _filled_in(self, samples: Sequence[Sample]) -> Self:
-        """This model with its automatic values chosen, from a sample of each channel."""
-        return self
-
-    def _as_solved(self, energies: Sequence[Energy]) -> Self:
-        """This model with the values that follow the iterate, from each problem's energy."""
-        return self
-
-    @abstractmethod
-    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure: ...
-
-    @abstractmethod
-    def _energy(self, structure: Structure, survey: Survey) -> Energy:
-        """The energy of one problem. Automatic values have been filled in."""
 
 
 def _equal(one: Any, other: Any) -> bool:
@@ -193,41 +227,34 @@ class WeightedModel(Model):
     """A model whose regulariser has a weight: one, one for each channel, or automatic."""
 
     weight: Weight
-    # With steps, `_automatic_weight` is only the first of some trials. They first lie this ratio
-    # apart, and that stride is halved so many times.
-    _trial_steps: ClassVar[int] = 0
-    _trial_spacing: ClassVar[tuple[float, int]] = (2.0, 2)
-    _starts_coarse: ClassVar[bool] = False  # it has `_rescaled`, and penalises the gradient
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.weight is not None:
-            self._set("weight", channels.checked("weight", self.weight))
+            self._set("weight", checked("weight", self.weight))
 
-    def _check_unitless_weight(self) -> None:
-        if self.weight is not None and np.max(self.weight) > _LARGEST_UNITLESS_WEIGHT:
-            raise ValueError("weight is far too large. It has no unit here, and is seldom above 1.")
+    @abstractmethod
+    def _automatic_weight(self, sample: Sample) -> float:
+        """The weight for a channel, or the first guess of a search."""
 
-    @property
-    def _needs_sample(self) -> bool:
-        return self.weight is None
+    def _sampling(self) -> Sampling | None:
+        return Sampling() if self.weight is None else None
 
     def _filled_in(self, samples: Sequence[Sample]) -> Self:
         if self.weight is not None:
             return self
-        return self._replace(weight=collapsed([*map(self._automatic_weight, samples)]))
+        return self._with_weight(collapsed([*map(self._automatic_weight, samples)]))
 
     @property
-    def _background(self) -> float:
-        """What is added to the blurred result to predict the image."""
-        return 0.0
+    def _weight(self) -> Weight:
+        return self.weight
+
+    def _with_weight(self, weight: Weight) -> Self:
+        return self._replace(weight=weight)
 
     def _weight_of(self, survey: Survey) -> float:
-        return channels.value_of(self.weight, survey.channel)
+        return value_of(self.weight, survey.channel)
 
-    def _rescaled(self, survey: Survey, intensity: float, pixel: float) -> Self:
-        """The same problem with this many grey levels as its unit, and pixels this much wider."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def _automatic_weight(self, sample: Sample) -> float: ...
+    def _check_unitless_weight(self) -> None:
+        if self.weight is not None and np.max(self.weight) > _LARGEST_UNITLESS_WEIGHT:
+            raise ValueError("weight is far too large. It has no unit here, and is seldom above 1.")

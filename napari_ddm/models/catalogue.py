@@ -1,21 +1,16 @@
-"""Every model, by the name that the command line gives it."""
+"""Every model that napari_ddm/__init__.pyi lists, by the name that the command line gives it."""
+
+import importlib
+import re
+from pathlib import Path
 
 from napari_ddm.models.base import Model
-from napari_ddm.models.chan_vese import ChanVese
-from napari_ddm.models.deconvolution import Deconvolution
-from napari_ddm.models.hessian_l2 import HessianL2
-from napari_ddm.models.inpainting import Inpainting
-from napari_ddm.models.l1 import TVL1, HessianL1
-from napari_ddm.models.poisson import Poisson
-from napari_ddm.models.rof import ROF
+
+_STUB = (Path(__file__).parents[1] / "__init__.pyi").read_text("utf-8")
+_BETWEEN_WORDS = r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z]\d)"  # HessianL2, TVL1
 
 MODELS: dict[str, type[Model]] = {
-    "rof": ROF,
-    "hessian-l2": HessianL2,
-    "poisson": Poisson,
-    "deconvolution": Deconvolution,
-    "tv-l1": TVL1,
-    "hessian-l1": HessianL1,
-    "inpainting": Inpainting,
-    "chan-vese": ChanVese,
+    re.sub(_BETWEEN_WORDS, "-", name).lower(): getattr(importlib.import_module("napari_ddm"), name)
+    for line in re.findall(r"^from \.models\..*", _STUB, re.MULTILINE)
+    for name in re.findall(r" as (\w+)", line)
 }

@@ -9,23 +9,27 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 from ddm_kernels import norms
-from ddm_kernels.fidelities import TwoClasses
+from ddm_kernels.fidelities import ClassSums, TwoClasses
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
+from napari_ddm.estimation.class_means import otsu_means
 from napari_ddm.estimation.noise import noise_level
+from napari_ddm.estimation.sample import Sample, Sampling
 from napari_ddm.models.base import Weight, WeightedModel, described, isotropic_field, weight_field
+from napari_ddm.models.capabilities import ResultKind
 from napari_ddm.models.energy import Energy, Objective, Structure, Sums
-from napari_ddm.models.survey import Geometry, Sample, Survey
+from napari_ddm.models.regularisers import GRADIENT
+from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
-from napari_ddm.operators.derivatives import GRADIENT
+from napari_ddm.tiling.geometry import Geometry
 
 Pair: TypeAlias = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class ChanVese(WeightedModel):
-    """Splits an image into a dark and a bright class, with short borders between them.
+    """Segmentation into a dark and a bright class, with short borders between them.
 
     Minimises ``Σ u (f − bright)² + (1 − u)(f − dark)² + weight · Σ |∇u|`` over ``0 ≤ u ≤ 1`` for
     the image ``f``. The result's `image` is ``u``, and its `labels` are 1 where ``u > ½``.
@@ -44,7 +48,7 @@ class ChanVese(WeightedModel):
     """
 
     title = "Segment (Chan-Vese)"
-    _segments, _usual_steps = True, 70
+    _result_kind = ResultKind(labels=True)
 
     weight: Weight = weight_field()
     means: Pair | tuple[Pair, ...] | None = described(
@@ -70,9 +74,8 @@ class ChanVese(WeightedModel):
                 "time(s). Give one pair, or one for each."
             )
 
-    @property
-    def _needs_sample(self) -> bool:
-        return self.weight is None or self.means is None
+    def _sampling(self) -> Sampling | None:
+        return Sampling() if self.weight is None or self.means is None else None
 
     @property
     def _follows_iterate(self) -> bool:
@@ -85,7 +88,7 @@ class ChanVese(WeightedModel):
         return part._replace(means=[self.means[number] for number in problems])
 
     def _automatic_weight(self, sample: Sample) -> float:
-        means = _otsu_means(sample.values) if self.means is None else self.means
+        means = otsu_means(sample.values) if self.means is None else self.means
         contrast = float(np.diff(means).mean())
         # The labels are ROF's result for weight ÷ (2 · contrast), cut halfway between the means.
         # The multiples give the best overlap with the truth on simulated spots and blobs.
@@ -93,12 +96,12 @@ class ChanVese(WeightedModel):
         return 2 * contrast * smoothing / GRADIENT.norm(sample.geometry)
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
-        return Structure(geometry, GRADIENT)
+        return Structure(geometry, GRADIENT, usual_steps=70)
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
         if self.means is None:
             flat = not np.ptp(survey.values)  # the sample may miss a few small objects
-            dark, bright = (survey.low, survey.high) if flat else _otsu_means(survey.values)
+            dark, bright = (survey.low, survey.high) if flat else otsu_means(survey.values)
             if dark == bright:
                 bright += max(abs(dark), 1)  # a constant image is all background
         else:
@@ -128,6 +131,8 @@ class ChanVese(WeightedModel):
 
 
 class _FixedMeans(Energy):
+    """The energy for given means. Its result is a field from 0 to 1."""
+
     @property
     def result_units(self) -> Units:
         return Units(0.0, 1.0, self.units.dtype)
@@ -142,17 +147,17 @@ class _FixedMeans(Energy):
 
 
 class _UpdatedMeans(_FixedMeans):
-    """After each round, each mean becomes that of its class, weighted by u (Duan, Chang, Tai)."""
+    """The energy whose means follow their classes, weighted by u (Duan, Chang and Tai)."""
 
     def objective(self, sums: Sums) -> Objective:
         # What better means would gain counts too, so that the run goes on until they have settled.
-        return Objective(sums[0], sums[1] + self._gain(sums), sums[0])
+        return Objective(sums.energy, sums.gap + self._gain(sums), sums.energy)
 
     def local_gap(self, sums: Sums) -> float | None:
-        return sums[1] and sums[1] / max(sums[0], abs(sums[1]))  # the means are not a tile's
+        return sums.gap and sums.gap / max(sums.energy, abs(sums.gap))  # the means are not a tile's
 
     def refitted(self, sums: Sums) -> Energy:
-        if self._gain(sums) < sums[1] / 2:
+        if self._gain(sums) < sums.gap / 2:
             return self  # an unsettled u would pull the means together, for good
         fidelity = TwoClasses(*(mean for _, mean in self._classes(sums)))
         return dataclasses.replace(self, terms=self.terms._replace(fidelity=fidelity))
@@ -163,7 +168,7 @@ class _UpdatedMeans(_FixedMeans):
 
     def _classes(self, sums: Sums) -> list[tuple[float, float]]:
         """The size and mean of each class. Means stay put if theirs is empty, or if they merge."""
-        old, (_, _, bright_size, bright_sum, total) = self.terms.fidelity, sums
+        old, (bright_size, bright_sum, total) = self.terms.fidelity, sums.named(ClassSums)
         sizes = (self.structure.geometry.pixels - bright_size, bright_size)
         new = [
             summed / size if size > 0.5 else mean
@@ -181,15 +186,3 @@ def _pair(means: NDArray[Any]) -> Pair:
     if dark == bright:
         raise ValueError(f"means are equal ({dark:g}), so there are no two classes to tell apart.")
     return dark, bright
-
-
-def _otsu_means(values: NDArray[np.float64]) -> Pair:
-    """The class means at Otsu's threshold. Found without bins, they scale along with the image."""
-    ordered = np.sort(values)
-    low, span = float(ordered[0]), float(ordered[-1] - ordered[0])
-    if not span:
-        return low, low
-    below, count = np.cumsum((ordered - low) / span), np.arange(1, ordered.size)
-    dark, bright = below[:-1] / count, (below[-1] - below[:-1]) / count[::-1]
-    best = np.argmax((bright - dark) ** 2 * count * count[::-1])
-    return low + span * float(dark[best]), low + span * float(bright[best])

@@ -2,29 +2,34 @@
 
 import math
 from dataclasses import MISSING, dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 from ddm_kernels import norms
+from ddm_kernels.fidelities import RegulariserSums
 from ddm_kernels.rows import Terms
 from ddm_kernels.scaled import BlurredCounts, BlurredSquares
 from numpy.typing import NDArray
 
+from napari_ddm.estimation.sample import Sample, Sampling
 from napari_ddm.models import channels
 from napari_ddm.models.base import Weight, WeightedModel, described, regulariser_field, weight_field
+from napari_ddm.models.capabilities import ResultKind, WeightSearch
 from napari_ddm.models.channels import PerChannel
 from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.models.survey import Geometry, Sample, Sampling, Survey
+from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName
+from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.operators import psf_arrays as psfs
-from napari_ddm.operators.derivatives import DERIVATIVES, RegulariserName
+from napari_ddm.tiling.geometry import Geometry
 
-_FLOOR = 1e-4  # of the mean intensity
+# Of the mean intensity. More lets dark pixels rise sooner, and makes the metric less exact.
+_FLOOR = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Deconvolution(WeightedModel):
-    """Undoes the microscope's blur, without the noise that Richardson-Lucy builds up.
+    """Deconvolution: the microscope's blur is undone, with a regulariser against the noise.
 
     Minimises ``Σ KL(max(f, 0), Au + background) + weight · R(u)`` over ``u ≥ 0`` for the image
     ``f``, where ``A`` is the blur and ``KL`` is `scipy.special.kl_div`. For Gaussian noise the data
@@ -47,9 +52,7 @@ class Deconvolution(WeightedModel):
     """
 
     title = "Deconvolve"
-    _sharpens = True
-    _sampling = Sampling(3 * 2**16, (256**2, 40**3), most_share=1 / 32)
-    _trial_steps, _trial_spacing = 96, (3.0, 0)
+    _result_kind = ResultKind(sharpened=True)
 
     psf: Any = described(MISSING, "PSF", "The blur to undo.", "psf", per_channel=True)
     weight: Weight = weight_field()
@@ -80,9 +83,15 @@ class Deconvolution(WeightedModel):
     def _notices(self) -> list[str]:
         return psfs.notices(self.psf, clipped=True)
 
-    @property
-    def _needs_sample(self) -> bool:
-        return True
+    def _sampling(self) -> Sampling:
+        return Sampling(3 * 2**16, (256**2, 40**3), most_share=1 / 32)
+
+    def _weight_search(self) -> WeightSearch:
+        return WeightSearch(steps=96, ratio=3.0, halvings=0)
+
+    def _for_trials(self, channel: int, structure: Structure) -> Self:
+        # The structure's PSF lacks the axes that are not solved, as patches do.
+        return self._of_part([channel], [])._replace(psf=structure.blurs[0].psf)
 
     @property
     def _background(self) -> float:
@@ -102,10 +111,8 @@ class Deconvolution(WeightedModel):
         return Structure(geometry, DERIVATIVES[self.regularizer], blurs, scaled=True)
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
-        background, weight = (
-            channels.value_of(self.background, survey.channel),
-            self._weight_of(survey),
-        )
+        background = channels.value_of(self.background, survey.channel)
+        weight = self._weight_of(survey)
         units = Units.from_zero_at(0.0, survey, also=background)
         level = survey.mean_above(background) / units.scale
         peak = max(survey.high - background, 0) / units.scale
@@ -130,6 +137,8 @@ class Deconvolution(WeightedModel):
 
 @dataclass(frozen=True)
 class _DeconvolutionEnergy(Energy):
+    """The energy behind a blur, which starts from a flat image."""
+
     level: float = 0.0  # the mean intensity above the background
     flat: bool = False  # the start is the minimiser
 
@@ -145,5 +154,6 @@ class _DeconvolutionEnergy(Energy):
         if self.flat:
             return 0.0
         # A pixel has about as far to go as the image is rough; the flat start says nothing of that.
-        roughness = sums[2] / (self.terms.weight * self.structure.geometry.pixels * self.level or 1)
+        penalty = sums.named(RegulariserSums).penalty
+        roughness = penalty / (self.terms.weight * self.structure.geometry.pixels * self.level or 1)
         return math.pow(self.level, self.power - 1) * (max(roughness, 1e-3) if roughness else 1)

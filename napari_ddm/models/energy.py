@@ -1,36 +1,71 @@
-"""An energy as the methods see it."""
+"""An energy as the methods see it: its structure, its terms, and its sums over pixels."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeVar
 
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
-from napari_ddm.models.survey import Geometry
 from napari_ddm.models.units import Units
 from napari_ddm.operators.blur import Blur
 from napari_ddm.operators.derivatives import Derivative
 from napari_ddm.tiling.boxes import Reach
+from napari_ddm.tiling.geometry import Geometry
 
-# Over the image, in working units: the energy, the duality gap, then the fidelity's tallies.
-Sums: TypeAlias = Sequence[float]
+Statistics = TypeVar("Statistics", bound=NamedTuple)
+
+
+class Sums(NamedTuple):
+    """Sums over a tile's core, or over the image, in working units."""
+
+    energy: float = 0.0
+    gap: float = 0.0  # the duality gap
+    statistics: tuple[float, ...] = ()  # the fidelity's own, which `named` reads
+
+    @classmethod
+    def of(cls, numbers: Iterable[float]) -> "Sums":
+        """From a flat list, as kernels give it and checkpoints keep it."""
+        energy, gap, *statistics = map(float, numbers)
+        return cls(energy, gap, tuple(statistics))
+
+    @classmethod
+    def total(cls, parts: Iterable["Sums"]) -> "Sums":
+        columns = list(zip(*(part.numbers for part in parts), strict=True))
+        return cls.of(map(sum, columns)) if columns else cls()
+
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        return self.energy, self.gap, *self.statistics
+
+    def named(self, kind: type[Statistics]) -> Statistics:
+        return kind._make(self.statistics[: len(kind._fields)])
+
+    def plus_energy(self, energy: float) -> "Sums":
+        return self._replace(energy=self.energy + energy)
 
 
 @dataclass(frozen=True)
 class Structure:
-    """What can be said of an energy before any pixel is read."""
+    """The form of an energy: all that can be said of it before any pixel is read."""
 
     geometry: Geometry
     derivative: Derivative
     blurs: tuple[Blur, ...] = ()  # none, one, or one for each channel, all of one shape
     smoothed: bool = False  # the norm has a constant component, and the dual one more
     scaled: bool = False  # the data term is smooth, and steps are scaled by the intensity
+    accepts_missing: bool = False  # the fidelity takes NaN for a pixel that is not data
+    usual_steps: int = 200  # at the automatic weight; only for forecasts
 
     @property
     def blur(self) -> Blur | None:
         return self.blurs[0] if self.blurs else None
+
+    @property
+    def fills_holes(self) -> bool:
+        """Whether missing pixels start from a guess. Behind a blur, all pixels start alike."""
+        return self.accepts_missing and not self.blur
 
     def of_channel(self, channel: int) -> "Structure":
         return dataclasses.replace(self, blurs=self.blurs[channel : channel + 1] or self.blurs)
@@ -52,9 +87,14 @@ class Structure:
         """What the energy's term at one pixel reads."""
         return self.derivative_reach | self.blur.reach if self.blur else self.derivative_reach
 
+    @property
+    def measuring_reach(self) -> Reach:
+        """What the energy's term and the gap's term at one pixel read."""
+        return self.reach | self.derivative_reach.adjoint
+
 
 class Objective(NamedTuple):
-    """How near the minimum an iterate is, in working units."""
+    """The energy of an iterate, and how near the minimum it is, in working units."""
 
     energy: float
     gap: float | None  # None where no useful bound is known
@@ -63,9 +103,10 @@ class Objective(NamedTuple):
 
 @dataclass(frozen=True)
 class Energy:
-    """Σ F(u) + ‖Au − f‖₁ + weight · N(Ku) for one problem; the middle term only with a blur.
+    """One problem's energy, Σ F(u) + ‖Au − f‖₁ + weight · N(Ku).
 
-    If the structure is `scaled`, the fidelity is instead the data term behind the blur.
+    The middle term is there only with a blur. If the structure is `scaled`,
+    the fidelity is instead the data term behind the blur.
 
     A model whose energy needs more than these defaults overrides them.
     """
@@ -98,7 +139,7 @@ class Energy:
         return None
 
     def objective(self, sums: Sums) -> Objective:
-        return Objective(sums[0], None if self.structure.blur else sums[1], sums[0])
+        return Objective(sums.energy, None if self.structure.blur else sums.gap, sums.energy)
 
     def local_gap(self, sums: Sums) -> float | None:
         """A tile's gap relative to its own energy: a sign of progress, and no bound."""

@@ -7,11 +7,14 @@ import numpy as np
 from ddm_kernels import fidelities, norms
 from ddm_kernels.rows import Terms
 
+from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
 from napari_ddm.models.base import Weight, WeightedModel, weight_field
+from napari_ddm.models.capabilities import WeightSearch
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.survey import FOR_TRIALS, Geometry, Sample, Survey
+from napari_ddm.models.regularisers import HESSIAN
+from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
-from napari_ddm.operators.derivatives import HESSIAN
+from napari_ddm.tiling.geometry import Geometry
 
 
 @dataclass(frozen=True)
@@ -29,17 +32,20 @@ class HessianL2(WeightedModel):
     """
 
     title = "Denoise (Hessian)"
-    _ignores_sign = True
-    _sampling, _trial_steps = FOR_TRIALS, 80
-    _usual_steps = 70
 
     weight: Weight = weight_field()
+
+    def _sampling(self) -> Sampling | None:
+        return FOR_TRIALS._replace(sign_free=True) if self.weight is None else None
+
+    def _weight_search(self) -> WeightSearch:
+        return WeightSearch(steps=80)
 
     def _automatic_weight(self, sample: Sample) -> float:
         return sample.typical_noise * HESSIAN.noise_multiple(sample.geometry)
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
-        return Structure(geometry, HESSIAN)
+        return Structure(geometry, HESSIAN, usual_steps=70)
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
         units = Units.fitted_to(survey, fallback=self._weight_of(survey))

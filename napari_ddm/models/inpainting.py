@@ -1,4 +1,4 @@
-"""Filling in missing pixels."""
+"""Inpainting: the filling in of missing pixels."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +10,15 @@ from numpy.typing import NDArray
 
 from napari_ddm.models.base import Model, described
 from napari_ddm.models.energy import Energy, Objective, Structure, Sums
-from napari_ddm.models.survey import Geometry, Survey
+from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName, minimiser_bounds
+from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
-from napari_ddm.operators.derivatives import DERIVATIVES, RegulariserName
+from napari_ddm.tiling.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Inpainting(Model):
-    """Fills in missing pixels as smoothly as their surroundings allow. The others do not change.
+    """Inpainting: missing pixels are filled in as smoothly as the others, which stay, allow.
 
     Minimises ``Σ |∇u|`` or ``Σ ‖Hu‖`` with ``u = f`` outside the mask.
 
@@ -32,7 +33,6 @@ class Inpainting(Model):
     """
 
     title = "Fill in (inpainting)"
-    _fills_in, _usual_steps = True, 2000
 
     mask: Any = described(
         None, "Mask", "A Labels or Shapes layer that covers the pixels to fill in.", "mask"
@@ -49,20 +49,23 @@ class Inpainting(Model):
             self._set("mask", np.array(self.mask))
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
-        return Structure(geometry, DERIVATIVES[self.regularizer])
+        derivative = DERIVATIVES[self.regularizer]
+        return Structure(geometry, derivative, accepts_missing=True, usual_steps=2000)
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
         units, derivative = Units.fitted_to(survey), structure.derivative
-        fidelity = fidelities.Known(derivative.bounds(survey, units))
+        fidelity = fidelities.Known(minimiser_bounds(derivative, survey, units))
         terms = Terms(fidelity, derivative.kernel(survey.geometry), norms.Euclidean(), 1.0)
         span = units.span(survey)
         return _InpaintingEnergy(
-            structure, terms, units, 1, span, missing=survey.missing, depth=survey.depth
+            structure, terms, units, 1, span, 0.0, survey.missing, survey.depth
         )
 
 
 @dataclass(frozen=True)
 class _InpaintingEnergy(Energy):
+    """A regulariser alone, judged by its terms that touch the `missing` pixels."""
+
     missing: int = 0
     depth: float = 1.0
 
@@ -81,7 +84,8 @@ class _InpaintingEnergy(Energy):
         return np.asarray(np.isnan(data))
 
     def objective(self, sums: Sums) -> Objective:
-        return Objective(*sums[:3])
+        return Objective(sums.energy, sums.gap, sums.named(fidelities.HoleSums).energy)
 
     def primal_scale(self, sums: Sums) -> float:
-        return 0.4 * self.depth * sums[2] / max(self.missing, 1)
+        # A larger multiple favours the iterate's steps over the duals'.
+        return 0.4 * self.depth * self.objective(sums).reference / max(self.missing, 1)

@@ -9,16 +9,21 @@ from ddm_kernels import fidelities, norms
 from ddm_kernels.rows import Terms
 
 from napari_ddm.estimation.noise import noise_level_among_outliers
+from napari_ddm.estimation.sample import Sample
 from napari_ddm.models.base import Weight, WeightedModel, described, weight_field
 from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.models.survey import Geometry, Sample, Survey
+from napari_ddm.models.regularisers import GRADIENT, HESSIAN, minimiser_bounds
+from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.operators import psf_arrays as psfs
-from napari_ddm.operators.derivatives import GRADIENT, HESSIAN, Derivative
+from napari_ddm.operators.derivatives import Derivative
+from napari_ddm.tiling.geometry import Geometry
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _L1Model(WeightedModel):
+    """The fields and the energy that both L1 models have."""
+
     _derivative: ClassVar[Derivative]
 
     weight: Weight = weight_field()
@@ -59,7 +64,7 @@ class _L1Model(WeightedModel):
         fidelity = (
             fidelities.Unconstrained()
             if structure.blur
-            else fidelities.Absolute(derivative.bounds(survey, units))
+            else fidelities.Absolute(minimiser_bounds(derivative, survey, units))
         )
         kernel = derivative.kernel(survey.geometry)
         terms = Terms(fidelity, kernel, norms.Euclidean(), self._weight_of(survey))
@@ -68,6 +73,8 @@ class _L1Model(WeightedModel):
 
 
 class _L1Energy(Energy):
+    """An energy with an L1 data term, perhaps behind a blur."""
+
     @property
     def rounding_level(self) -> float:
         if not self.structure.blur:
@@ -76,16 +83,18 @@ class _L1Energy(Energy):
 
     def primal_scale(self, sums: Sums) -> float:
         # The energy of a pixel is an intensity here: its misfit and its share of the edges.
-        primal_scale = 0.6 * sums[0]
+        # Larger multiples favour the iterate's steps over the duals'.
+        primal_scale = 0.6 * sums.energy
         if self.structure.blur and self.terms.weight:
             # A blur hides how far pixels move; the steepness of the iterate tells it better.
-            primal_scale = 0.55 * sums[2] / self.terms.weight + 0.1 * (sums[0] - sums[2])
+            penalty = sums.named(fidelities.RegulariserSums).penalty
+            primal_scale = 0.55 * penalty / self.terms.weight + 0.1 * (sums.energy - penalty)
         return primal_scale / self.structure.geometry.pixels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TVL1(_L1Model):
-    """Removes hot pixels and other outliers, and undoes a known blur, keeping edges and contrast.
+    """Removal of outliers, and of a known blur, that keeps edges and contrast.
 
     Minimises ``Σ |Au − f| + weight · Σ |∇u|`` for the image ``f``, where ``A`` is the blur.
 
@@ -106,7 +115,7 @@ class TVL1(_L1Model):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class HessianL1(_L1Model):
-    """Like `TVL1`, but keeps slopes smooth.
+    """Removal of outliers, and of a known blur, that keeps slopes smooth.
 
     Minimises ``Σ |Au − f| + weight · Σ ‖Hu‖`` for the image ``f``, where ``A`` is the blur and
     ``‖Hu‖`` is the Frobenius norm of the Hessian.

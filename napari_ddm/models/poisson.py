@@ -12,13 +12,16 @@ from ddm_kernels.counts import Counts
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
+from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
 from napari_ddm.models import channels
 from napari_ddm.models.base import Weight, WeightedModel, described, regulariser_field, weight_field
+from napari_ddm.models.capabilities import WeightSearch
 from napari_ddm.models.channels import PerChannel
 from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.models.survey import FOR_TRIALS, Geometry, Sample, Survey
+from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName, minimiser_bounds
+from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
-from napari_ddm.operators.derivatives import DERIVATIVES, RegulariserName
+from napari_ddm.tiling.geometry import Geometry
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,6 @@ class Poisson(WeightedModel):
     """
 
     title = "Denoise (Poisson)"
-    _sampling, _trial_steps = FOR_TRIALS, 128
 
     weight: Weight = weight_field()
     regularizer: RegulariserName = regulariser_field()
@@ -59,14 +61,16 @@ class Poisson(WeightedModel):
         if self.offset is not None:
             self._set("offset", channels.checked("offset", self.offset, signed=True))
 
-    @property
-    def _needs_sample(self) -> bool:
-        return True
+    def _sampling(self) -> Sampling:
+        return FOR_TRIALS
+
+    def _weight_search(self) -> WeightSearch:
+        return WeightSearch(steps=128)
 
     def _filled_in(self, samples: Sequence[Sample]) -> Self:
         if self.offset is not None:
             return super()._filled_in(samples)
-        offsets = channels.collapsed([_automatic_offset(sample) for sample in samples])
+        offsets = channels.collapsed([sample.offset for sample in samples])
         return self._replace(offset=offsets)._filled_in(samples)
 
     def _automatic_weight(self, sample: Sample) -> float:
@@ -82,23 +86,19 @@ class Poisson(WeightedModel):
         offset, derivative = channels.value_of(self.offset, survey.channel), structure.derivative
         units = Units.from_zero_at(offset, survey)
         lit = dataclasses.replace(survey, low=offset, high=max(survey.high, offset))
-        fidelity = Counts(
-            derivative.bounds(lit, units), survey.mean_above(offset) / units.scale or 1.0
-        )
+        level = survey.mean_above(offset) / units.scale or 1.0
+        fidelity = Counts(minimiser_bounds(derivative, lit, units), level)
         kernel = derivative.kernel(survey.geometry)
         terms = Terms(fidelity, kernel, norms.Euclidean(), self._weight_of(survey))
         return _PoissonEnergy(structure, terms, units, 1, units.span(lit))
 
 
-def _automatic_offset(sample: Sample) -> float:
-    """Never above the darkest pixels, which would be clipped, nor absurdly far below them."""
-    low, high = sample.darkest, float(sample.patches.max())
-    return max(min(sample.noise.zero_level, low), low - 10 * (high - low))
-
-
 class _PoissonEnergy(Energy):
+    """The energy of counts, which start from the image without its negative values."""
+
     def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
         np.maximum(data, 0, out=out)
 
     def primal_scale(self, sums: Sums) -> float:
-        return 0.3 * sums[0] / self.structure.geometry.pixels / (self.terms.weight or 1)
+        # A larger multiple favours the iterate's steps over the duals'.
+        return 0.3 * sums.energy / self.structure.geometry.pixels / (self.terms.weight or 1)

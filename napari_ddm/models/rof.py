@@ -9,11 +9,14 @@ from ddm_kernels import fidelities, norms
 from ddm_kernels.rows import Terms
 
 from napari_ddm.checks import real_number
+from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
 from napari_ddm.models.base import Weight, WeightedModel, described, isotropic_field, weight_field
+from napari_ddm.models.capabilities import WeightSearch
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.survey import FOR_TRIALS, Geometry, Sample, Survey
+from napari_ddm.models.regularisers import GRADIENT
+from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
-from napari_ddm.operators.derivatives import GRADIENT
+from napari_ddm.tiling.geometry import Geometry
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,6 @@ class ROF(WeightedModel):
     """
 
     title = "Denoise (ROF)"
-    _ignores_sign = True
-    _sampling, _trial_steps = FOR_TRIALS, 40
-    _usual_steps, _starts_coarse = 45, True
 
     weight: Weight = weight_field()
     isotropic: bool = isotropic_field()
@@ -56,16 +56,23 @@ class ROF(WeightedModel):
         super().__post_init__()
         self._set("beta", real_number("beta", self.beta))
 
+    def _sampling(self) -> Sampling | None:
+        return FOR_TRIALS._replace(sign_free=True) if self.weight is None else None
+
+    def _weight_search(self) -> WeightSearch:
+        return WeightSearch(steps=40)
+
     def _automatic_weight(self, sample: Sample) -> float:
+        # The sum of absolute values is about 1 ÷ 0.8 times the length.
         multiple = GRADIENT.noise_multiple(sample.geometry) * (1 if self.isotropic else 0.8)
         return multiple * sample.typical_noise
 
-    def _rescaled(self, survey: Survey, intensity: float, pixel: float) -> Self:
+    def _coarsened(self, survey: Survey, intensity: float, pixel: float) -> Self:
         weight, root_beta = self._weight_of(survey) / intensity, math.sqrt(self.beta) / intensity
         return self._replace(weight=weight / pixel, beta=(root_beta * pixel) ** 2)
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
-        return Structure(geometry, GRADIENT, smoothed=self.beta > 0)
+        return Structure(geometry, GRADIENT, smoothed=self.beta > 0, usual_steps=45)
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
         weight, root_beta = self._weight_of(survey), math.sqrt(self.beta)

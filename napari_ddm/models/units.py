@@ -15,7 +15,9 @@ _LARGEST_RATIO = 1e8  # of a parameter to the image's range; beyond it squares o
 
 @dataclass(frozen=True)
 class Units:
-    """Kernels work on (intensity − offset) ÷ scale, so that no digits go to a large background.
+    """The working units of one problem.
+
+    Kernels work on (intensity − offset) ÷ scale, so that no digits go to a large background.
 
     The scale is a power of two, which makes scaling exact.
     """

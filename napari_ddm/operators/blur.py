@@ -14,13 +14,14 @@ Way: TypeAlias = Literal["direct", "separable", "cosine", "fft"]
 
 # Costs for a pixel, in products: of a pass through memory, and of a transform there and back.
 _PASS_COST, _COSINE_COST, _FFT_COST = 8, 200, 240
+# A length that divides this is transformed as fast as a padded one.
 _EASY_FACTORS = math.lcm(*range(1, 20)) ** 30
 # Arrays of the padded size that each way holds at its peak.
 _ARRAYS: dict[Way, int] = {"direct": 2, "separable": 2, "cosine": 2, "fft": 6}
 
 
 class Blur:
-    """`psf` sums to 1. The way is the same on every tile."""
+    """A PSF that sums to 1, and the `way` to convolve with it, which is the same on every tile."""
 
     def __init__(self, psf: NDArray[np.float64], dtype: DTypeLike) -> None:
         self.psf, self.dtype = psf, np.dtype(dtype)

@@ -75,7 +75,7 @@ class Convolution:
 
 
 class _DirectFilter:
-    """Filters in turn. The margins keep a row's taps from reaching another row's pixels."""
+    """Direct convolution, filter by filter. The margins keep a row's taps from other rows."""
 
     def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
         strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
@@ -123,7 +123,10 @@ class _FourierFilter:
 
 
 class _CosineFilter:
-    """A symmetric PSF with mirrored borders is diagonal in the cosine basis, with no margin."""
+    """Convolution by the cosine transform.
+
+    A symmetric PSF with mirrored borders is diagonal in the cosine basis, with no margin.
+    """
 
     def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
         self.input = aligned_zeros((math.prod(shape) + LANES,), blur.dtype)[:-LANES].reshape(shape)

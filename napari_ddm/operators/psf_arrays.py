@@ -1,4 +1,4 @@
-"""Checking a point-spread function, and making blurs of it."""
+"""Point-spread functions as users give them: their checks, and the blurs made from them."""
 
 import math
 from collections.abc import Sequence
@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_ddm.machine import free_local_memory
-from napari_ddm.models.survey import Geometry
 from napari_ddm.operators.blur import Blur
+from napari_ddm.tiling.geometry import Geometry
 
 PSFs: TypeAlias = NDArray[np.float64] | tuple[NDArray[np.float64], ...]
 
-_OFF_CENTRE_PIXELS = 1.5
+_OFF_CENTRE_PIXELS = 1.5  # less would warn of sound PSFs of an even size
 _BYTES_FOR_A_VOXEL = 64  # while it is made and prepared for a run
 _NEGLIGIBLE = 1e-3  # of the sum
 

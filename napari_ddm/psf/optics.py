@@ -17,7 +17,7 @@ from napari_ddm.psf.axis_checks import checked_spacing, for_each_axis
 Array: TypeAlias = NDArray[np.float64]
 
 _FWHM = math.sqrt(8 * math.log(2))  # in standard deviations
-_GAUSSIAN_REACH = 4
+_GAUSSIAN_REACH = 4  # standard deviations, as in SciPy
 _WAVELENGTHS, _INDICES = (0.1, 3.0), (1.0, 2.5)
 _RADII_IN_A_PERIOD = 16  # of the finest detail that the objective passes
 _WIDEST_VOXEL = 40  # in such periods; beyond it the PSF is a single voxel, or the unit is wrong
@@ -146,6 +146,8 @@ def confocal(
 
 @dataclass(frozen=True)
 class _Lens:
+    """An objective, at one wavelength."""
+
     aperture: float
     wavelength: float
     index: float

@@ -1,6 +1,6 @@
-"""How a PSF is to be made, as the widgets and the command line ask for it.
+"""Specifications of a PSF, as the widgets and the command line give them.
 
-A recipe gives the arrays, and also the Python and the flags that would give them again.
+Each gives the arrays, and also the Python and the flags that would give them again.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ Flags: TypeAlias = dict[str, Any]
 
 
 class PsfGrid(NamedTuple):
-    """What a PSF has to suit: the image's spatial axes, their steps in µm, and its depth."""
+    """The grid that a PSF has to suit: the image's spatial axes, their steps in µm, its depth."""
 
     space: str
     spacing: tuple[float, ...] | None
@@ -39,6 +39,8 @@ class PsfGrid(NamedTuple):
 
 @dataclass(frozen=True)
 class GaussianPsf:
+    """A Gaussian of these widths."""
+
     fwhm: tuple[float, ...]
 
     def make(self, psf_grid: PsfGrid, notify: Notify) -> list[Array]:
@@ -56,6 +58,8 @@ class GaussianPsf:
 
 @dataclass(frozen=True)
 class OpticalPsf:
+    """The PSF of a widefield or a confocal microscope."""
+
     aperture: float
     emission: tuple[float, ...]  # nm, for all channels or for each
     medium: float

@@ -1,1 +1,1 @@
-"""Checks the request, plans, drives the rounds and decides when to stop."""
+"""The solver: it checks the request, plans, drives the rounds and decides when to stop."""

@@ -1,4 +1,4 @@
-"""`solve` and `iterate`."""
+"""The public functions `solve` and `iterate`."""
 
 import contextlib
 import sys
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.methods.base import Method
 from napari_ddm.models.base import Model
 from napari_ddm.solver.driver.loop import rounds

@@ -1,4 +1,4 @@
-"""What a run would give on a part of the image, from that part and a margin around it."""
+"""Previews: what a run would give on a part of the image, from that part and a margin."""
 
 import contextlib
 import itertools
@@ -11,9 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_ddm.backends.base import RunMonitor
-from napari_ddm.models.base import Model, WeightedModel
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.models.base import Model
+from napari_ddm.models.capabilities import PixelInputs
 from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.solver.driver.run import auxiliary_runs
+from napari_ddm.solver.request.input_arrays import InputArray
 from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.request.regions import restricted
 from napari_ddm.solver.result import Result
@@ -21,6 +24,7 @@ from napari_ddm.solver.tuning.automatic import automatic_model
 from napari_ddm.tiling.boxes import Box, Reach
 
 # In the finest pixels, by dimension. It grows with the root of a weight above the automatic one.
+# Wider margins come nearer the run's result; they and the limits below cost time.
 _MARGINS, _LEAST_MARGIN, _MOST_GROWTH = {2: 24, 3: 12}, 4, 4
 # With the margin, by whether there is a blur.
 _MOST_PIXELS, _LEAST_EDGE = {False: 2**22, True: 2**20}, 64
@@ -29,10 +33,14 @@ _MOSAIC_PIXELS, _MOSAIC_PIECES = 2**22, {2: 8, 3: 4}
 
 
 class Previewer:
-    """Keeps an image's global values. `request` is for all of it, with any weight automatic."""
+    """A solver of patches, which keeps the whole image's automatic values.
+
+    `request` is for all of it, with any weight automatic.
+    """
 
     def __init__(self, request: Request, monitor: RunMonitor) -> None:
-        self.request, self.automatic = request, automatic_model(request, monitor)
+        self.request = request
+        self.automatic = automatic_model(auxiliary_runs(request, monitor), monitor)
         self._followed: tuple[object, Model] = (None, self.automatic)
 
     def patch(self, model: Model, view: Box) -> Box:
@@ -46,7 +54,7 @@ class Previewer:
         self, model: Model, patch: Box, monitor: RunMonitor
     ) -> Iterator[tuple[Result, tuple[slice, ...]]]:
         """Each round's result, and where the patch lies in it. The last is whole."""
-        domain = self._with_whole_holes(model, patch, self._margins(model))
+        domain = self._with_whole_holes(patch, self._margins(model))
         own = restricted(model, self.request.axes, domain)
         if model._follows_iterate:
             own = self._as_solved(own, domain, monitor)
@@ -57,10 +65,8 @@ class Previewer:
             yield from zip(r, itertools.repeat(patch.within(domain)))
 
     def _margins(self, model: Model) -> Reach:
-        structure, growth = self.request.structure, 1.0
-        if isinstance(model, WeightedModel) and isinstance(self.automatic, WeightedModel):
-            usual = np.max(self.automatic.weight or 0)
-            growth = np.clip(math.sqrt(np.max(model.weight or 0) / (usual or 1)), 1, _MOST_GROWTH)
+        structure, (own, usual) = self.request.structure, (model._weight, self.automatic._weight)
+        growth = np.clip(math.sqrt(np.max(own or 0) / (np.max(usual or 0) or 1)), 1, _MOST_GROWTH)
         blurred = structure.blur.margins if structure.blur else (0,) * structure.ndim
         margins = [0] * len(self.request.axes.shape)
         spaces = zip(self.request.axes.space, structure.geometry.spacing, blurred, strict=True)
@@ -72,13 +78,12 @@ class Previewer:
     def _around(self, patch: Box, margins: Reach) -> Box:
         return patch.essential_domain(margins, Box.of_shape(self.request.axes.shape))
 
-    def _with_whole_holes(self, model: Model, patch: Box, margins: Reach) -> Box:
+    def _with_whole_holes(self, patch: Box, margins: Reach) -> Box:
         """A hole is filled from all its sides, so the margin begins beyond those in the patch."""
         holes, domain = patch, self._around(patch, margins)
-        while model._fills_in and domain.size < _MOST_FILLED_PIXELS:
-            part = self.request.source.read(domain.slices)
-            request = self._request_for(part, restricted(model, self.request.axes, domain))
-            missing = np.isnan(part) | (request.mask.everywhere(part.shape) if request.mask else 0)
+        while self.request.structure.fills_holes and domain.size < _MOST_FILLED_PIXELS:
+            missing, mask = np.isnan(self.request.source.read(domain.slices)), self.request.mask
+            missing |= mask.on(domain) != 0 if mask else False
             labels, _ = ndimage.label(missing)
             met = np.isin(labels, labels[patch.within(domain)]) & (labels > 0)
             for found in ndimage.find_objects(met.view(np.uint8)):
@@ -93,16 +98,21 @@ class Previewer:
         cuts = [[part] for part in domain.slices]
         for axis, parts in zip(axes.space, _spread_out(axes.spatial_shape), strict=True):
             cuts[axis] = parts
-        if self._followed[0] != (key := (model, cuts)):
+        bare = model._with_pixel_inputs(PixelInputs())
+        if self._followed[0] != (key := (bare, cuts)):
             monitor.report("Finding the classes' means")
-            request = self._request_for(self._mosaic(cuts), model)
+            arrays = self.request.mask, self.request.local_weight
+            inputs = PixelInputs(*(each and self._mosaic(each, cuts) for each in arrays))
+            pixels = self._mosaic(InputArray(self.request.source, [*range(len(cuts))]), cuts)
+            request = self._request_for(pixels, bare._with_pixel_inputs(inputs))
             self._followed = key, deque(rounds(request, monitor.quiet()), maxlen=1).pop().model
-        return self._followed[1]
+        return self._followed[1]._with_pixel_inputs(model._pixel_inputs())
 
-    def _mosaic(self, cuts: list[list[slice]], chosen: tuple[slice, ...] = ()) -> NDArray[Any]:
+    def _mosaic(self, array: InputArray, cuts: list[list[slice]], *chosen: slice) -> NDArray[Any]:
         if (axis := len(chosen)) == len(cuts):
-            return self.request.source.read(chosen)
-        return np.concatenate([self._mosaic(cuts, (*chosen, part)) for part in cuts[axis]], axis)
+            return array.on(Box.of_shape(self.request.axes.shape).part(chosen))
+        parts = [self._mosaic(array, cuts, *chosen, part) for part in cuts[axis]]
+        return np.concatenate(parts, axis)
 
     def _request_for(self, pixels: NDArray[Any], model: Model) -> Request:
         whole = self.request

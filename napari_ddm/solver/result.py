@@ -1,4 +1,4 @@
-"""What a run returns."""
+"""The result that a run returns."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -74,7 +74,7 @@ class Result:
 
     @property
     def labels(self) -> NDArray[np.uint8]:
-        if not self.model._segments:
+        if not self.model._result_kind.labels:
             raise AttributeError(f"{type(self.model).__name__} does not segment, so has no labels.")
         return labels_of(self.image)
 

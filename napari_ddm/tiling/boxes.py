@@ -8,7 +8,7 @@ from typing import Self
 
 @dataclass(frozen=True)
 class Reach:
-    """How many pixels an operator reads before and after a pixel, along each axis."""
+    """The number of pixels that an operator reads before and after a pixel, along each axis."""
 
     before: tuple[int, ...]
     after: tuple[int, ...]

@@ -49,7 +49,7 @@ class Tile(Place):
 
 @dataclass(frozen=True)
 class Grid:
-    """`cuts` lists, for each axis, where cores begin, and then the axis's length."""
+    """A grid of tiles. `cuts` lists, for each axis, where cores begin, and then its length."""
 
     cuts: tuple[tuple[int, ...], ...]
     overlap: Reach

@@ -1,4 +1,4 @@
-"""Which tiles may work at the same time, where tiles take turns."""
+"""Orders in which tiles take turns, in groups that may work at the same time."""
 
 import itertools
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""Where to cut an image."""
+"""The choice of where to cut an image."""
 
 import itertools
 import math
@@ -13,6 +13,7 @@ _USUAL_TILE_PIXELS = 2**22
 _OVERLAPS_IN_AN_EDGE = 18
 # The fixed costs of a tile and of a row in a round, in pixels that would take as long.
 _TILE_COST, _ROW_COST = 20_000, 32
+# Thinner cores would fit in less memory, and be nearly all overlap.
 _THINNEST_CORE, _LEAST_CORE_TO_OVERLAP = 8, 0.5
 
 

@@ -1,10 +1,10 @@
-"""How kernels are compiled and cached: the one home of compile options."""
+"""The compiling and caching of kernels: the one home of compile options."""
 
 import contextlib
 import functools
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -23,9 +23,15 @@ FLOAT_FLAGS = ("contract", "nsz")
 _OPTIONS = {"fastmath": set(FLOAT_FLAGS), "error_model": "numpy"}
 _INNER_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
 
+_PACKAGE = Path(__file__).parent
+# The text of each file elsewhere that holds a kernel, as it was imported; None if it has no file.
+_outside: dict[str, bytes | None] = {}
+_methods: dict[str, dict[type, FunctionType]] = {}
+
 
 def kernel(function: Function) -> Function:
     """Make `function` callable from compiled code, where it is inlined."""
+    _note_source(function)
     return cast(Function, register_jitable(**_INNER_OPTIONS)(function))
 
 
@@ -39,24 +45,29 @@ def term(cls: Class) -> Class:
     return term_with_defaults(object)(cls)
 
 
-def term_with_defaults(defaults: type) -> Callable[[Class], Class]:
-    """Like `term`, with fallback methods, which a NamedTuple cannot inherit."""
+def term_with_defaults(defaults: type, aliases: Mapping[str, str] = {}) -> Callable[[Class], Class]:
+    """Like `term`, with fallback methods, which a NamedTuple cannot inherit, and other names."""
 
     def register(cls: Class) -> Class:
         for name, method in (vars(defaults) | vars(cls)).items():
             if isinstance(method, FunctionType) and not name.startswith("_"):
-                _register_method(cls, name, method)
+                _register_method(cls, aliases.get(name, name), method)
         return cls
 
     return register
 
 
-_methods: dict[str, dict[type, FunctionType]] = {}
+def _note_source(function: Callable[..., Any]) -> None:
+    if (path := Path(function.__code__.co_filename)).parent != _PACKAGE:
+        _outside[function.__module__] = path.read_bytes() if path.is_file() else None
 
 
 def _register_method(cls: type, name: str, method: FunctionType) -> None:
-    # numba wants methods of one name to have one signature, so their annotations are dropped.
-    method = FunctionType(method.__code__, method.__globals__)
+    _note_source(method)
+    # numba wants methods of one name to have one signature, so annotations and names are dropped.
+    code, count = method.__code__, method.__code__.co_argcount
+    names = (*(f"argument_{n}" for n in range(count)), *code.co_varnames[count:])
+    method = FunctionType(code.replace(co_varnames=names), method.__globals__)
     if name not in _methods:
         by_class = _methods.setdefault(name, {})
 
@@ -97,16 +108,20 @@ def _compile(function: Callable[..., Any], kinds: object) -> Callable[..., Any]:
     # numba names cache files after the function. A name for each source, variant and processor
     # notices edits to callees, and keeps processes that compile at once out of each other's files.
     processor = cpu_target.target_context.codegen().magic_tuple()
-    digest = hashlib.sha256(repr((_source_digest(), kinds, processor)).encode()).hexdigest()[:16]
+    # A term from outside this package may call kernels from any file outside it.
+    outside = _outside if any(f"'{module}." in repr(kinds) for module in _outside) else {}
+    key = repr((_source_digest(), outside, kinds, processor))
+    digest = hashlib.sha256(key.encode()).hexdigest()[:16]
     renamed = FunctionType(function.__code__, function.__globals__)
     renamed.__qualname__ = f"{function.__qualname__}_{digest}"
     compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(renamed)
     with contextlib.suppress(RuntimeError):  # no folder is writable: compile in every process
-        compiled.enable_caching()
+        if None not in outside.values():
+            compiled.enable_caching()
     return cast(Callable[..., Any], compiled)
 
 
 @functools.cache
 def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(_PACKAGE.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -43,7 +43,7 @@ class Gradient2D(NamedTuple):
 
 @term
 class Gradient3D(NamedTuple):
-    """Those of `Gradient2D`, then along rows."""
+    """The forward differences of `Gradient2D`, and then those along rows."""
 
     along_planes: float
     along_rows: float
@@ -97,7 +97,7 @@ class Hessian2D(NamedTuple):
 
 @term
 class Hessian3D(NamedTuple):
-    """Those of `Hessian2D`, then yy, yx, xy, yz and zy."""
+    """The components of `Hessian2D`, and then yy, yx, xy, yz and zy."""
 
     along_planes: float
     along_rows: float

@@ -30,7 +30,7 @@ _SHORTEST = 1e-15  # keeps the diffusivity finite where β underflows
 
 
 class Scratch(NamedTuple):
-    """Indices of fields. The dual's fields hold the flux a∇u, or that of the direction."""
+    """The indices of the extra fields. The duals hold the flux a∇u, or that of the direction."""
 
     diffusivity: int
     residual: int

@@ -1,12 +1,13 @@
 """Pointwise data terms F(u), as the primal-dual sweep needs them.
 
-`descent` is the pull of the other terms on a pixel, such as −weight · Kᵀp. Each fidelity has:
+`descent` is the other terms' direction of descent at a pixel, such as −weight · Kᵀp. The image `f`
+is NaN where a pixel is not data, if the model accepts that. Each fidelity has:
 
-- `prox`: the prox of τF at u + τ · force;
+- `prox`: the proximal map of τF, at u + τ · descent;
 - `cost`: F(u);
-- `gap_term`: F(u) + F*(force) − u · force, its share of the duality gap, never negative.
+- `gap_term`: F(u) + F*(descent) − u · descent, its share of the duality gap, never negative.
 
-It may also replace the defaults in `_Usual`.
+It may also replace the defaults in `_Defaults`.
 """
 
 from typing import NamedTuple
@@ -17,7 +18,9 @@ from ddm_kernels.compilation import kernel, term_with_defaults
 from ddm_kernels.lanes import Lanes, absolute, join, maximum, minimum, where_greater
 
 
-class _Usual:
+class _Defaults:
+    """The methods that most fidelities leave as they are."""
+
     def feasible(self, u: Lanes, f: Lanes) -> Lanes:
         """The nearest value at which F is finite."""
         return u
@@ -31,16 +34,17 @@ class _Usual:
         return value
 
     def statistics(self, sums: Lanes, u: Lanes, f: Lanes, free_cost: Lanes) -> Lanes:
-        """`sums`, joined by whatever else is to be summed over the image."""
+        """`sums`, joined by up to three more numbers to be summed over the image."""
         return sums
 
 
-fidelity = term_with_defaults(_Usual)
+# Models written for the first release have other names for two methods.
+fidelity = term_with_defaults(_Defaults, {"descend": "prox", "slack": "gap_term"})
 
 
 @fidelity
 class Quadratic(NamedTuple):
-    """½(u − f)²."""
+    """The squared misfit, ½(u − f)²."""
 
     unused: int = 0
 
@@ -55,7 +59,7 @@ class Quadratic(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """Where a minimiser is sought: from `low` to `high`, or within `margin` of the iterate.
+    """The box that holds a minimiser: from `low` to `high`, or within `margin` of the iterate.
 
     Without strong convexity F* is infinite for almost every dual, unless it is taken over a box.
     """
@@ -67,7 +71,7 @@ class Bounds(NamedTuple):
 
 @kernel
 def _best_move(bounds: Bounds, start: Lanes, u: Lanes, descent: Lanes) -> Lanes:
-    """The largest force · (v − start) for v within the bounds."""
+    """The largest descent · (v − start) for v within the bounds."""
     up = maximum(u + bounds.margin, bounds.high) - start
     down = minimum(u - bounds.margin, bounds.low) - start
     return maximum(descent * up, descent * down)
@@ -75,7 +79,7 @@ def _best_move(bounds: Bounds, start: Lanes, u: Lanes, descent: Lanes) -> Lanes:
 
 @fidelity
 class Absolute(NamedTuple):
-    """|u − f|."""
+    """The absolute misfit, |u − f|."""
 
     bounds: Bounds
 
@@ -91,9 +95,17 @@ class Absolute(NamedTuple):
         return absolute(u - f) - descent * (u - f) + _best_move(self.bounds, f, u, surplus)
 
 
+class ClassSums(NamedTuple):
+    """The statistics of `TwoClasses`: Σ u, Σ uf and Σ f."""
+
+    bright_size: float
+    bright_sum: float
+    total: float
+
+
 @fidelity
 class TwoClasses(NamedTuple):
-    """u(f − bright)² + (1 − u)(f − dark)², for 0 ≤ u ≤ 1. Tallies u, uf and f."""
+    """Chan and Vese's misfit, u(f − bright)² + (1 − u)(f − dark)², for 0 ≤ u ≤ 1."""
 
     dark: float
     bright: float
@@ -121,9 +133,15 @@ class TwoClasses(NamedTuple):
         return 2 * (self.bright - self.dark) * (f - (self.bright + self.dark) / 2)
 
 
+class HoleSums(NamedTuple):
+    """The statistics of `Known`: the energy of the terms that touch a missing pixel."""
+
+    energy: float
+
+
 @fidelity
 class Known(NamedTuple):
-    """u = f, except where f is NaN. Tallies the energy of the terms that touch such a pixel."""
+    """The constraint u = f, except where f is NaN."""
 
     bounds: Bounds
 
@@ -151,9 +169,15 @@ def _unless_nan(value: Lanes, usual: Lanes, otherwise: Lanes) -> Lanes:
     return where_greater(value, -np.inf, usual, otherwise)
 
 
+class RegulariserSums(NamedTuple):
+    """The statistics of `Unconstrained`: the energy without its data term."""
+
+    penalty: float
+
+
 @fidelity
 class Unconstrained(NamedTuple):
-    """0, where the data term lies behind a blur. It gives no gap, and tallies the regulariser."""
+    """F = 0, where the data term lies behind a blur. It gives no gap."""
 
     unused: int = 0
 

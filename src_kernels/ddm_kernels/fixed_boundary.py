@@ -28,7 +28,9 @@ from ddm_kernels.rows import Step, Terms
 
 @term
 class FixedBoundary(NamedTuple):
-    """Takes the place of a `Coupling`. Stacks of fields are given by their first index.
+    """The row operations of a step whose boundary holds still, in place of a `Coupling`.
+
+    Stacks of fields are given by their first index.
 
     With a `flux` other than the dual p, it is p that is extrapolated: that stack holds 2p less the
     previous p, and the primal step reads it. Otherwise, with an `anchor`, the dual step is averaged
@@ -92,7 +94,7 @@ def _dual_row(
 
 
 class FreeDuals:
-    """Which components of a gradient's dual may change, by the zones in which their pixel lies.
+    """The components of a gradient's dual that may change, by the zones of their pixel.
 
     A component is free if the pixel's zone is among `along` on the component's own axis, and among
     `across` on the others. `inverted` frees the rest instead.

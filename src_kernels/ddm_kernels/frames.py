@@ -15,7 +15,7 @@ ZONES = BEFORE, INSIDE, LAST, AFTER = range(4)
 
 
 class Span(NamedTuple):
-    """Planes z0 to z1 and rows y0 to y1."""
+    """The planes z0 to z1, and in each the rows y0 to y1."""
 
     z0: int
     z1: int
@@ -24,7 +24,7 @@ class Span(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """What a kernel is handed from Python."""
+    """A state and its core, as a kernel is handed them from Python."""
 
     state: NDArray[Any]
     core: Span
@@ -42,6 +42,8 @@ def frame_of(state: NDArray[Any], columns: int, core: tuple[slice, ...]) -> Fram
 
 
 class Columns(NamedTuple):
+    """The layout of one row, and the part of it that is worked on."""
+
     pitch: int
     row_size: int
     plane_size: int

@@ -22,7 +22,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from ddm_kernels.compilation import FLOAT_FLAGS
 
-LANES = 8
+LANES = 8  # float32 values in a register of AVX2
 
 Lanes: TypeAlias = Any
 Pointer: TypeAlias = Any
@@ -30,6 +30,8 @@ _Vectors: TypeAlias = Sequence[Any]  # an LLVM vector for each component
 
 
 class LanesType(types.Type):  # type: ignore[misc]
+    """The numba type of `count` vectors."""
+
     def __init__(self, dtype: Any, count: int = 1) -> None:
         self.dtype, self.count = dtype, count
         super().__init__(f"Lanes({dtype}, {count})")
@@ -43,6 +45,8 @@ class LanesType(types.Type):  # type: ignore[misc]
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    """The layout of that type in LLVM."""
+
     def __init__(self, manager: Any, kind: LanesType) -> None:
         super().__init__(manager, kind, ir.ArrayType(kind.vector, kind.count))
 

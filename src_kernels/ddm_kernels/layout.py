@@ -1,4 +1,4 @@
-"""How a subdomain's state lies in memory.
+"""The layout of a subdomain's state in memory.
 
 The state is one array of shape (planes, rows, fields, pitch); a 2D image has one row to a plane.
 The fields of a row are adjacent, so a sweep reads a single stream. A row holds its pixels, zeros
@@ -69,3 +69,8 @@ def fields_of(state: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
     """A view of `state` with shape (fields, *shape)."""
     fields = state.transpose(2, 0, 1, 3)[..., : shape[-1]]
     return fields if len(shape) == 3 else fields[:, :, 0]
+
+
+def as_rows(image: NDArray[Any]) -> NDArray[Any]:
+    """A view with shape (planes, rows, columns)."""
+    return image if image.ndim == 3 else image[:, None]

@@ -27,12 +27,12 @@ from ddm_kernels.lanes import (
     where_greater,
 )
 
-_NEWTON_STEPS = 5
+_NEWTON_STEPS = 5  # fewer would be faster, and leave the projection less exact
 
 
 @term
 class Euclidean(NamedTuple):
-    """‖g‖₂."""
+    """The length ‖g‖₂."""
 
     unused: int = 0
 
@@ -51,7 +51,7 @@ class Euclidean(NamedTuple):
 
 @term
 class Manhattan(NamedTuple):
-    """‖g‖₁."""
+    """The sum of absolute values, ‖g‖₁."""
 
     unused: int = 0
 
@@ -70,7 +70,7 @@ class Manhattan(NamedTuple):
 
 @term
 class SmoothEuclidean(NamedTuple):
-    """√(‖g‖₂² + root_beta²)."""
+    """The smoothed length √(‖g‖₂² + root_beta²)."""
 
     root_beta: float
 
@@ -90,7 +90,7 @@ class SmoothEuclidean(NamedTuple):
 
 @term
 class SmoothManhattan(NamedTuple):
-    """√(‖g‖₁² + root_beta²), whose duals (p, q) obey ‖p‖∞² + q² ≤ 1."""
+    """The smoothed sum √(‖g‖₁² + root_beta²), whose duals (p, q) obey ‖p‖∞² + q² ≤ 1."""
 
     root_beta: float
 

@@ -18,15 +18,17 @@ from ddm_kernels.lanes import (
     widen,
 )
 from ddm_kernels.layout import DATA, DUAL, PRIMAL, Row
+from ddm_kernels.weighting import UniformWeight
 
 
 class Terms(NamedTuple):
-    """An energy's parts: F from `fidelities`, K from `derivatives` and N from `norms`."""
+    """An energy's parts: F from `fidelities`, K from `differences` and N from `norms`."""
 
     fidelity: Any
     operator: Any
     norm: Any
     weight: float
+    weighting: Any = UniformWeight()  # a `Sweep` sets it
 
 
 class Step(NamedTuple):
@@ -44,9 +46,11 @@ class Step(NamedTuple):
 
 @term
 class Coupling(NamedTuple):
-    """What acts on the iterate besides the terms. Fields are given by index, 0 for none.
+    """The row operations of a primal-dual step, with what acts on the iterate beside the terms.
 
-    `push` holds a force from outside the sweep, and is left holding the extrapolated iterate.
+    Fields are given by index, 0 for none.
+
+    `push` holds a descent from outside the sweep, and is left holding the extrapolated iterate.
     With an `anchor`, η/2 · (u − anchor)² is added everywhere, and the terms act on the core only.
     """
 
@@ -122,7 +126,8 @@ def _dual_row(
             g = g * load(columns.core, j)
         old = load_rows(p, j, pitch, g)
         sigma = step.sigma / terms.fidelity.step_scale(terms.operator.largest_read(f, j))
-        new = terms.norm.project(old + sigma * g)
+        radius = terms.weighting.factor(row, columns, j)
+        new = radius * terms.norm.project((old + sigma * g) / radius)
         store_rows(p, j, pitch, relaxed(old, new, step.relaxation))
 
 
@@ -133,23 +138,23 @@ def relaxed(old: Lanes, new: Lanes, relaxation: float) -> Lanes:
 
 @kernel
 def measure_row(terms: Terms, row: Row, columns: Columns, offset: float, sums: Pointer) -> None:
-    """Add the core's energy, duality gap and tallies to rows of `LANES` float64 sums."""
+    """Add the core's energy, duality gap and statistics to rows of `LANES` float64 sums."""
     pitch, inside, fidelity, norm = columns.pitch, columns.inside, terms.fidelity, terms.norm
     f, p = row.moved(DATA * pitch, 0.0), row.moved(DUAL * pitch, 0.0)
     u = row.moved(PRIMAL * pitch, offset)
     for j in range(columns.start, columns.stop, LANES):
         g = terms.operator.apply(u, inside, j)
-        penalty = terms.weight * norm.length(g)
-        pairing = terms.weight * norm.pairing(g, load_rows(p.start, j, pitch, norm.extend(g)))
+        radius = terms.weighting.factor(row.start, columns, j)
+        dual = load_rows(p.start, j, pitch, norm.extend(g)) / radius
+        penalty = terms.weight * radius * norm.length(g)
+        pairing = terms.weight * radius * norm.pairing(g, dual)
         descent = terms.weight * terms.operator.minus_adjoint(p, inside, pitch, j)
         data_length = norm.length(terms.operator.apply(f, inside, j))
         here, data = u.at(j), f.at(j)
         cost = penalty + fidelity.cost(here, data)
-        gap_term = fidelity.where_free(penalty - pairing, data_length) + fidelity.gap_term(
-            here, data, descent
-        )
-        parts = fidelity.statistics(
-            join(cost, gap_term), here, data, fidelity.where_free(cost, data_length)
-        )
+        gap = fidelity.where_free(penalty - pairing, data_length)
+        gap = gap + fidelity.gap_term(here, data, descent)
+        free_cost = fidelity.where_free(cost, data_length)
+        parts = fidelity.statistics(join(cost, gap), here, data, free_cost)
         wide = widen(parts * load(columns.core, j))
         store_rows(sums, 0, LANES, load_rows(sums, 0, LANES, wide) + wide)

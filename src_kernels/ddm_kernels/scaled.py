@@ -59,7 +59,7 @@ class BlurredCounts(NamedTuple):
 
 @term
 class BlurredSquares(NamedTuple):
-    """½(Au + background − f)²."""
+    """The squared misfit behind a blur, ½(Au + background − f)²."""
 
     background: float
     floor: float
@@ -82,7 +82,7 @@ class BlurredSquares(NamedTuple):
 
 @term
 class Scaled(NamedTuple):
-    """Takes the place of a `Coupling`. Fields are given by index; the anchor is as there.
+    """The row operations of a scaled step, in place of a `Coupling`. Fields are given by index.
 
     In a `Step`, the relaxation is the lead's share in the average, and θ its share in the next.
     """
@@ -121,7 +121,8 @@ class Scaled(NamedTuple):
                 g = g * load(columns.core, j)
             sigma = step.sigma / maximum(terms.operator.largest_read(metric, j), TINY)
             moved = load_rows(p, j, pitch, g) + g * sigma
-            store_rows(p, j, pitch, terms.norm.project(moved))
+            radius = terms.weighting.factor(row, columns, j)
+            store_rows(p, j, pitch, radius * terms.norm.project(moved / radius))
 
 
 @entry_point

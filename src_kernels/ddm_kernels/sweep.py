@@ -18,13 +18,16 @@ from ddm_kernels.lanes import LANES, Pointer, load, pointer_to, shifted, store
 from ddm_kernels.layout import Row, aligned_zeros
 from ddm_kernels.rows import Coupling, Step, Terms, measure_row
 from ddm_kernels.scaled import Scaled
+from ddm_kernels.weighting import LocalWeight
 
-_STEPS_IN_FLIGHT = 16
-_CACHE_BYTES = 2 * 2**20
-_MOST_SUMS = 5
+# More steps in flight read memory less often, and leave a band fewer rows of the cache.
+_STEPS_IN_FLIGHT, _CACHE_BYTES = 16, 2 * 2**20
+_MOST_SUMS = 5  # the energy, the gap and three statistics
 
 
 class _Pass(NamedTuple):
+    """The options of one pass over the state."""
+
     band: int
     later: int  # steps that will follow this pass before the overlap is refreshed
     measure: bool
@@ -32,15 +35,16 @@ class _Pass(NamedTuple):
 
 
 class Sweep:
-    """Steps and sums on one subdomain's state.
+    """The wavefront that takes steps, and sums, on one subdomain's state.
 
     `offset` is what will be added to the iterate in the end: sums allow for the digits that costs.
+    With `local`, the state's last field is a local weight.
     """
 
     def __init__(
-        self, state: NDArray[Any], columns: int, core: tuple[slice, ...], offset: float
+        self, state: NDArray[Any], columns: int, core: tuple[slice, ...], offset: float, local: bool
     ) -> None:
-        self.frame, self._offset = frame_of(state, columns, core), offset
+        self.frame, self._offset, self._local = frame_of(state, columns, core), offset, local
         self._kept: tuple[int, NDArray[Any], NDArray[Any]] | None = None
 
     def restrict_to(self, needed: NDArray[np.bool_]) -> None:
@@ -55,18 +59,18 @@ class Sweep:
         terms: Terms,
         coupling: Coupling | FixedBoundary | Scaled,
         steps: NDArray[np.float64],
-        *,
-        measure: bool,
-        everywhere: bool,
+        measure: bool = True,
+        everywhere: bool = True,
         free: NDArray[Any] | None = None,
     ) -> list[float]:
         """Take a step for each row, a `Step`. Returns the core's sums.
 
         Unless `everywhere`, only the core is meaningful afterwards. It is exactly what the whole
         image would give if the state extends, beyond the core, by the operator's width for each
-        step and one pixel more, or to the image's border. A fence needs its `free` duals.
+        step and one pixel more, or to the image's border. A fixed boundary needs its `free` duals.
         """
         frame = self.frame if free is None else self.frame._replace(free=free)
+        terms = terms._replace(weighting=LocalWeight()) if self._local else terms
         planes, rows = frame.state.shape[:2]
         depth = max(min(len(steps), _STEPS_IN_FLIGHT), 1)
         band, ring, seams = self._scratch(depth, lag=terms.operator.looks_back() + 1)

@@ -10,8 +10,8 @@ import pytest
 import tifffile
 
 import napari_ddm as ddm
-from napari_ddm.backends.base import RunMonitor
 from napari_ddm.backends.cluster import parcels
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.file_arrays import TiffArray
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.request.options import make_request

@@ -1,9 +1,17 @@
+import shutil
+
 import numpy as np
 import pytest
 
 import napari_ddm as ddm
 from tests.backends.conftest import free_port, running_cluster
-from tests.helpers import blocks
+from tests.helpers import ROOT, blocks
+
+
+def test_the_settings_of_version_1_load(dock, settings):
+    settings.parent.mkdir()
+    shutil.copy(ROOT / "tests/fixtures/version-1/napari-ddm.ini", settings)
+    assert dock("ROF").form.cluster.address.value == "ray://127.0.0.1:10001"
 
 
 @pytest.mark.cluster

@@ -40,3 +40,21 @@ def test_a_checkpoint_resumes(folder, tmp_path):
     assert result.converged
     assert list(map(list, result.history[:2])) == saved
     assert apart(result.image, folder) <= result.error_bound
+
+
+@pytest.mark.parametrize("name", ["chan-vese", "inpainting", "deconvolution"])
+def test_a_checkpoint_with_a_fidelitys_own_sums_resumes(folder, name, tmp_path):
+    """`NAME.npy` is what that release gave without a stop."""
+    image, out = np.load(folder / "image.npy"), tmp_path / f"{name}.ome.zarr"
+    model = {
+        "chan-vese": ddm.ChanVese(),
+        "inpainting": ddm.Inpainting(np.indices(image.shape).sum(0) % 5 < 2, "tv"),
+        "deconvolution": ddm.Deconvolution(np.outer([1, 2, 1], [1, 2, 1]), 0.01),
+    }[name]
+    shutil.copytree(folder / f"{out.name}.unfinished", f"{out}.unfinished")
+    first, last = ddm.iterate(image, model, out=out, tol=0, max_iter=64)
+    expected = np.load(folder / f"{name}.npy")
+    assert first.iterations == 48
+    np.testing.assert_allclose(
+        last.image, expected > 0.5 if name == "chan-vese" else expected, 1e-3
+    )

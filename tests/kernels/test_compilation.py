@@ -5,7 +5,7 @@ from pathlib import Path
 import ddm_kernels
 import pytest
 
-from tests.helpers import run_python
+from tests.helpers import ROOT, blocks_of, run_python
 
 SOLVE = """
     import numpy as np, napari_ddm as ddm
@@ -31,6 +31,23 @@ def test_kernels_are_cached_until_any_of_their_sources_changes(tmp_path):
     callee = copy / "fidelities.py"
     callee.write_text(callee.read_text().replace("0.5 * (u - f)", "5.0 * (u - f)"))
     assert float(solve()[1]) > float(first[1])
+
+
+@pytest.mark.slow
+def test_a_kernel_outside_the_package_is_compiled_anew_after_an_edit(tmp_path):
+    source = "".join(blocks_of(ROOT / "docs/adding-a-model.md", "python"))
+    (model := tmp_path / "capped.py").write_text(source, "utf-8")
+    script = SOLVE.replace("ddm.ROF(0.1)", "__import__('capped').CappedROF(0.1, 2)")
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+
+    def solve():
+        return run_python(script, cwd=tmp_path, env=environment).stdout.split()
+
+    first, second = solve(), solve()
+    model.write_text(source.replace("0.5 * (u - f)", "5.0 * (u - f)"), "utf-8")
+    edited = solve()
+    assert (first[0], second[0], edited[0]) == ("True", "False", "True")
+    assert float(edited[1]) > float(first[1])
 
 
 @pytest.mark.slow

@@ -3,8 +3,8 @@ import pytest
 from ddm_kernels import fidelities, layout, norms, sweep
 from ddm_kernels.rows import Coupling, Terms
 
-from napari_ddm.models.survey import Geometry
-from napari_ddm.operators.derivatives import GRADIENT, HESSIAN
+from napari_ddm.models.regularisers import GRADIENT, HESSIAN
+from napari_ddm.tiling.geometry import Geometry
 from tests.helpers import blocks
 from tests.oracle import gradient, hessian
 
@@ -22,7 +22,7 @@ def prepared(derivative, shape, fidelity, weight):
     """A state's fields, and a function that takes steps on it."""
     terms = Terms(fidelity, derivative.kernel(geometry_of(shape)), norms.Euclidean(), weight)
     state = layout.new_state(shape, layout.DUAL + derivative.components(len(shape)), np.float64)
-    steps_on = sweep.Sweep(state, shape[-1], tuple(slice(0, n) for n in shape), 0.0)
+    steps_on = sweep.Sweep(state, shape[-1], tuple(slice(0, n) for n in shape), 0.0, False)
 
     def run(steps):
         return steps_on.run(
@@ -63,7 +63,7 @@ def test_the_wavefront_takes_the_textbook_steps(
 )
 @pytest.mark.parametrize(("derivative", "oracle"), DERIVATIVES)
 @pytest.mark.slow
-def test_the_force_is_the_adjoint_up_to_every_border(derivative, oracle, shape):
+def test_the_adjoint_is_exact_up_to_every_border(derivative, oracle, shape):
     u, v = np.random.default_rng(0).normal(0, 0.003, (2, *shape))
     fields, run = prepared(derivative, shape, fidelities.Unconstrained(), 1.0)
     fields[layout.PRIMAL] = u

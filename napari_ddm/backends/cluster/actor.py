@@ -63,6 +63,8 @@ def actor_class() -> type:
         return folder
 
     class SubdomainWorker:
+        """The Ray actor, which hands its commands to a `Host`."""
+
         host: Any = None
 
         def prepare(self, files: dict[str, bytes]) -> list[str]:

@@ -19,6 +19,8 @@ class ClusterError(ConnectionError, ValueError):
 
 @dataclass(frozen=True)
 class Address:
+    """The place where a Ray cluster answers, and the token for it."""
+
     host: str
     port: int
     client: bool  # ray://, which works from outside the cluster

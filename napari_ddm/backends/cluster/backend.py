@@ -6,10 +6,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from napari_ddm.backends.base import Backend, RunMonitor, SlotKey, Task, WorkerLostError
+from napari_ddm.backends.base import Backend, SlotKey, Task, WorkerLostError
 from napari_ddm.backends.cluster.address import Address
 from napari_ddm.backends.cluster.link import RemotePool
 from napari_ddm.backends.cluster.parcels import Parcel, pack, unpack
+from napari_ddm.backends.monitor import RunMonitor
 
 if TYPE_CHECKING:
     from napari_ddm.backends.cluster.pool import Pool
@@ -18,6 +19,8 @@ _BYTES_IN_TRANSIT = 2**26  # bounds what this process holds, however many actors
 
 
 class RayBackend(Backend):
+    """The backend whose workers are Ray actors."""
+
     def __init__(self, monitor: RunMonitor, address: Address | None) -> None:
         super().__init__(monitor)
         self._address = address

@@ -11,7 +11,7 @@ from napari_ddm.backends.cluster.parcels import Parcel, pack, unpack
 
 
 class Host:
-    """Each command of the backend is a method here."""
+    """An actor's slots. Each command of the backend is a method here."""
 
     def __init__(self) -> None:
         self._slots: dict[SlotKey, WorkerSlot] = defaultdict(lambda: WorkerSlot(None))

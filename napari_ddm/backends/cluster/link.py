@@ -16,10 +16,11 @@ from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any, cast
 
-from napari_ddm.backends.base import POLL_SECONDS, RunMonitor, WorkerLostError
+from napari_ddm.backends.base import POLL_SECONDS, WorkerLostError
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.cluster.address import Address, ClusterError
 from napari_ddm.backends.cluster.environment import joining_environment, private_environment
+from napari_ddm.backends.monitor import RunMonitor
 
 _CONNECT_SECONDS = 200  # a failed attempt over ray:// alone takes some 40
 _EXIT_SECONDS = 10

@@ -16,6 +16,8 @@ Parcel: TypeAlias = list[NDArray[np.uint8]]
 
 
 class _Pickler(pickle.Pickler):
+    """A pickler that keeps every array's pixels beside the pickle."""
+
     def reducer_override(self, value: Any) -> Any:
         # Only contiguous arrays travel beside the pickle; others would be copied several times.
         if type(value) is np.ndarray and not value.flags.c_contiguous:

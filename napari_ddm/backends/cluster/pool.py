@@ -9,10 +9,11 @@ from typing import Any
 
 import ray
 
-from napari_ddm.backends.base import POLL_SECONDS, RunMonitor, WorkerLostError
+from napari_ddm.backends.base import POLL_SECONDS, WorkerLostError
 from napari_ddm.backends.cluster.actor import actor_class, sources
 from napari_ddm.backends.cluster.address import ClusterError
 from napari_ddm.backends.cluster.parcels import Parcel
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.machine import usable_cores, usable_memory
 
 _RELEASE_SECONDS = 3  # Ray counts the cores of a run that has just ended as taken for a moment
@@ -20,7 +21,10 @@ _START_SECONDS = 120
 
 
 class Pool:
-    """`spares` is given on the private cluster, whose actors stay warm and reserve no core."""
+    """The actors of one run.
+
+    `spares` is given on the private cluster, whose actors stay warm and reserve no core.
+    """
 
     def __init__(self, monitor: RunMonitor, spares: list[Any] | None = None) -> None:
         self._monitor = monitor

@@ -18,19 +18,23 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import psutil
 
-from napari_ddm.backends.base import CancelledError, RunMonitor, WorkerLostError
+from napari_ddm.backends.base import WorkerLostError
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.cluster.address import ClusterError
+from napari_ddm.backends.monitor import CancelledError, RunMonitor
 
 if TYPE_CHECKING:
     from napari_ddm.backends.cluster.pool import Pool
 
 _GOODBYE_SECONDS = 3
+# More attempts outlast more mishaps, and report a broken server later.
 _CONNECT_ATTEMPTS, _LONGEST_PAUSE = 4, 5.0
 _PASSING = ("Starting Ray client server failed", "ZombieProcess")
 
 
 class RayProcess:
+    """Ray's driver: the connection, and a queue of requests for each pool."""
+
     def __init__(self, address: str, folder: str | None = None) -> None:
         self._address, self._folder = address, folder
         # Ray and its children print; give them other streams than those that carry messages.

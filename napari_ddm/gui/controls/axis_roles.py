@@ -11,6 +11,8 @@ _ROLES = {"Z": "Z", "Y": "Y", "X": "X", "Time": "T", "Channel": "C", "Other": "?
 
 
 class AxisRoles(Container[ComboBox]):
+    """A drop-down list of roles for each axis."""
+
     def __init__(self) -> None:
         super().__init__(name="axes", label="Axes")
         self.margins = (0, 0, 0, 0)

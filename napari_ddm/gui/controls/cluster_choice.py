@@ -1,4 +1,4 @@
-"""Where a run takes place, and the check of a cluster. The token is never saved or shown."""
+"""The controls for where a run takes place. A cluster's token is never saved or shown."""
 
 import contextlib
 import dataclasses
@@ -6,10 +6,10 @@ import dataclasses
 from magicgui.widgets import ComboBox, LineEdit, Password, PushButton
 from qtpy.QtCore import QSettings
 
-from napari_ddm.backends.base import RunMonitor
 from napari_ddm.backends.choice import choose_backend
 from napari_ddm.backends.cluster.address import Address
 from napari_ddm.backends.cluster.backend import RayBackend
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Section, Text, group
@@ -19,6 +19,8 @@ _SETTINGS_VERSION = 1
 
 
 class ClusterControls:
+    """The section Run on, with its check of a cluster."""
+
     def __init__(self) -> None:
         self.backend = ComboBox(
             label="Run on",

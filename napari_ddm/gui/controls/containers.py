@@ -35,7 +35,7 @@ def set_visible(control: Widget, visible: bool) -> None:
 
 
 class Section(QCollapsible):
-    """Its arrow is text, since an icon would not follow the theme."""
+    """A folding section. Its arrow is text, since an icon would not follow the theme."""
 
     def __init__(self, title: str, tooltip: str, *contents: QWidget) -> None:
         super().__init__(title)
@@ -62,7 +62,7 @@ class Section(QCollapsible):
 
 
 class Text(Label):
-    """It wraps, never widens the dock, and takes no room while it is empty."""
+    """A label that wraps, never widens the dock, and takes no room while it is empty."""
 
     def __init__(self) -> None:
         super().__init__(visible=False)

@@ -23,6 +23,8 @@ from napari_ddm.solver.request.axes import Axes
 
 
 class Form(QObject):
+    """A widget's controls, which are read as `Settings`."""
+
     changed = Signal()
 
     def __init__(self, viewer: Any, model: type[Model]) -> None:
@@ -101,7 +103,7 @@ class Form(QObject):
             each.enabled = enabled
 
     def _lay_out(self) -> None:
-        segments = self._model._segments
+        segments = self._model._result_kind.labels
         self.basic = group(
             self.layer, *self.fields.basic, *[self.invert] * segments, *self.scope.widgets
         )

@@ -13,7 +13,7 @@ unlisted: weakref.WeakSet[Layer] = weakref.WeakSet()  # previews and the like
 
 
 class LayerChoice(ComboBox):
-    """Layers of the given kinds. With `nothing`, the first entry has that text and picks none."""
+    """A list of the layers of some kinds. With `nothing`, a first entry of that text picks none."""
 
     def __init__(
         self, layers: LayerList, kinds: tuple[type[Layer], ...], nothing: str = "", **options: Any

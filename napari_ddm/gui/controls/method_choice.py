@@ -10,6 +10,8 @@ from napari_ddm.methods.registry import suitable_methods
 
 
 class MethodChoice(ComboBox):
+    """A drop-down list of methods."""
+
     def __init__(self, fields: ModelFields) -> None:
         self._fields, self._suitable = fields, suitable_methods(fields.sketch())
         super().__init__(

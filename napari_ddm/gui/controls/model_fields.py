@@ -18,6 +18,8 @@ _REGULARISERS = [("Smooth shapes (hessian)", "hessian"), ("Sharp edges (tv)", "t
 
 
 class ModelFields:
+    """A control for each of a model's fields."""
+
     def __init__(self, model: type[Model], layers: LayerList) -> None:
         self._model = model
         self.controls: dict[str, Any] = {}  # of the fields that hold no array
@@ -53,6 +55,8 @@ class ModelFields:
         if description.kind == "psf":
             self.psf = PsfControls(layers, description.help, optional=default is None)
             return self.psf.widgets
+        if description.kind == "local_weight":  # it has no control
+            return []
         control: Any
         if description.kind == "mask":
             control = LayerChoice(layers, (Labels, Shapes), nothing="NaN pixels only", **naming)

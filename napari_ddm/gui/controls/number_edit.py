@@ -7,7 +7,7 @@ from magicgui.widgets import LineEdit
 
 
 class NumberEdit(LineEdit):
-    """Numbers as text, since no spin box suits both 0.00001 and 40000."""
+    """A text field for numbers, since no spin box suits both 0.00001 and 40000."""
 
     def __init__(
         self,

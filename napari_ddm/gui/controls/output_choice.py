@@ -10,6 +10,8 @@ from napari_ddm.gui.controls.containers import Section, group
 
 
 class OutputControls:
+    """The section for the output file and the memory."""
+
     def __init__(self) -> None:
         self.path = FileEdit(
             mode=FileDialogMode.OPTIONAL_FILE,

@@ -24,6 +24,8 @@ _LARGEST_LAYER = 2**25  # pixels: more is surely the wrong layer
 
 
 class PsfControls:
+    """A list of the kinds of PSF, and the fields that the chosen kind needs."""
+
     def __init__(self, layers: LayerList, help: str, *, optional: bool) -> None:
         kinds = [NONE] * optional + [WIDEFIELD, CONFOCAL, BEADS, FILE, GAUSSIAN, LAYER]
         self.kind = ComboBox(name="psf", label="PSF", choices=kinds, tooltip=help)

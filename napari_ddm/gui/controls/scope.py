@@ -1,4 +1,4 @@
-"""Which part of the layer is solved."""
+"""The controls for which part of the layer is solved."""
 
 from typing import Any
 
@@ -17,6 +17,8 @@ _CURRENT = {"This channel": "C", "This time point": "T", "This channel and time"
 
 
 class ScopeControls:
+    """A choice between the whole layer, the slices in view and a drawn region."""
+
     def __init__(self, viewer: Any) -> None:
         self._viewer, self._axes = viewer, ""
         self.choice = ComboBox(

@@ -5,7 +5,7 @@ import time
 
 from magicgui.widgets import ProgressBar
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text, group
 from napari_ddm.gui.job import Job
@@ -14,6 +14,8 @@ from napari_ddm.solver.result import Result
 
 
 class Status:
+    """The status line and its progress bar."""
+
     def __init__(self) -> None:
         self.bar, self.text = ProgressBar(max=100, tooltip="How far the run has come."), Text()
         self.bar.native.setTextVisible(False)
@@ -35,21 +37,21 @@ class Status:
         if job.error:
             self.show_error(job.error)
             return
-        result, fraction = job.painted if ended else job.latest, job.monitor.fraction
+        result, fraction = job.painted if ended else job.latest, job.fraction
         details = (
             f"\n{words.accuracy(result)} {words.chosen_values(result.model)}" if result else ""
         )
-        details += "".join(f"\n{notice}" for notice in job.monitor.notices)
+        details += "".join(f"\n{notice}" for notice in job.notices)
         if ended:
             self.say(_ending(job, result) + details, _percent(result, job.request.tol))
         elif fraction is not None:
-            self.say(self._within_a_stage(job.monitor, fraction) + details, int(100 * fraction))
+            self.say(self._within_a_stage(job, fraction) + details, int(100 * fraction))
         elif result:
             left = seconds_left(result.history, job.request.tol)
             end = "." if left is None else f", about {words.duration(left)} left."
             self.say(f"Step {result.iterations}{end}{details}", _percent(result, job.request.tol))
         else:
-            self.say(f"{job.monitor.activity}…")
+            self.say(f"{job.activity}…")
 
     def _within_a_stage(self, monitor: RunMonitor, fraction: float) -> str:
         if fraction < self._fraction:

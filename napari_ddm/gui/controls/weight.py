@@ -15,6 +15,8 @@ _END = _STEPS_TO_DOUBLE * _MOST_DOUBLINGS
 
 
 class WeightControls:
+    """The slider and the field, which follow each other."""
+
     def __init__(self, label: str, help: str) -> None:
         self.slider = Slider(
             value=0,

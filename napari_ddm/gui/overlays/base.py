@@ -26,7 +26,9 @@ class Solved(NamedTuple):
 
 
 class Overlay(ABC):
-    """Removing its layers, or their source, unticks the box.
+    """A check box, and the layers that it shows.
+
+    Removing its layers, or their source, unticks the box.
 
     The viewer is polled. Its events come before it knows the new view, or amid a removal.
     """

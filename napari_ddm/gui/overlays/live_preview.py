@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background, Pace
 from napari_ddm.gui.controls import words
@@ -24,13 +24,15 @@ _FIRST_PAUSE = 0.4  # seconds before a slow preview shows its progress
 
 
 def view_of(viewer: Any, settings: Settings) -> Box:
-    """What is in view of the order's region, counted from the region's start."""
+    """What is in view of the settings' region, counted from the region's start."""
     if not (view := visible_box(viewer, settings.source) & settings.region):
         raise ValueError("Nothing of what is to be solved is in view.")
     return view.seen_from(settings.region)
 
 
 class LivePreview(Overlay):
+    """The overlay of the model's result on the part in view."""
+
     def __init__(
         self,
         viewer: Any,
@@ -111,7 +113,7 @@ class LivePreview(Overlay):
                 kind,
                 Display(source, settings.kind, settings.look, name, [image], place),
             )
-            if source.blending == "additive" and not settings.kind._segments:
+            if source.blending == "additive" and not settings.kind._result_kind.labels:
                 self._display.layers[0].blending = "translucent_no_depth"  # to hide the source
             self._put(source, self._display.layers)
         self._move(box.start)

@@ -8,7 +8,7 @@ import numpy as np
 from napari.layers import Image
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.display import placed_like, replace_data
 from napari_ddm.gui.layers import finest_data
@@ -16,11 +16,12 @@ from napari_ddm.gui.overlays.base import Overlay, Solved
 from napari_ddm.gui.viewers import visible_box
 from napari_ddm.tiling.boxes import Box
 
+# More would show more at once, and take more memory.
 _MOST_PIXELS, _PATCH_EDGES = 2**26, {2: 2048, 3: 256}
 
 
 class RemovedOverlay(Overlay):
-    """Of a very large result it shows the middle of the view, and follows it."""
+    """The overlay of the difference. Of a very large result it shows the middle of the view."""
 
     def __init__(self, viewer: Any, on_error: Callable[[Exception], object]) -> None:
         super().__init__(

@@ -19,7 +19,10 @@ _MOST_FRAMES = 4096  # more would slow the viewer down
 
 
 class SubdomainOverlay(Overlay):
-    """They are vectors, as the first Shapes layer freezes the window while napari compiles."""
+    """The overlay of the tiles' outlines.
+
+    They are vectors, as the first Shapes layer freezes the window while napari compiles.
+    """
 
     def __init__(self, viewer: Any) -> None:
         super().__init__(
@@ -47,7 +50,7 @@ class SubdomainOverlay(Overlay):
                 self._draw(*self.run)
 
     def _draw(self, job: Job, source: Image, region: Box) -> None:
-        gaps, plane = dict(job.monitor.tile_gaps), displayed_axes(self._viewer, source)[-2:]
+        gaps, plane = dict(job.tile_gaps), displayed_axes(self._viewer, source)[-2:]
         pixel = np.subtract(current_pixel(self._viewer, source), region.start[: source.ndim])
         across = [axis for axis in range(source.ndim) if axis not in plane]
         boxes = [b for b in gaps if all(b.start[a] <= pixel[a] < b.stop[a] for a in across)]

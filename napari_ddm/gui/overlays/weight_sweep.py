@@ -9,7 +9,7 @@ import numpy as np
 from magicgui.widgets import PushButton
 from napari.layers import Layer
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
@@ -28,6 +28,8 @@ _FACTORS = 2.0 ** np.arange(-3, 4)
 
 
 class WeightSweep:
+    """The button that compares weights, and the stack that it adds."""
+
     def __init__(self, viewer: Any, form: Form, status: Status, automatic: AutomaticValues) -> None:
         self._viewer, self._form, self._status, self._automatic = viewer, form, status, automatic
         self.button = PushButton(
@@ -73,7 +75,7 @@ class WeightSweep:
         source, look = settings.source, Look(settings.look.invert)
         place = placed_like(source, box.start, stacked=True)
         display = Display(source, settings.kind, look, f"{source.name} weights", [stack], place)
-        [self.layer], self._weights = display.layers, [vars(model)["weight"] for model in models]
+        [self.layer], self._weights = display.layers, [model._weight or 0 for model in models]
         self.layer.metadata["napari_ddm"] = {"version": 1, "weights": self._weights}
         guard_removals(self._viewer)
         unlisted.add(self.layer)

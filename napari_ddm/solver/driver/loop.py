@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.opened import as_dask
 from napari_ddm.io.stored_image import StoredImage, Subsampled
 from napari_ddm.solver.driver.progress import progress_bar
@@ -44,12 +44,12 @@ def rounds(
     stored = canvas if isinstance(canvas, StoredImage) else blank_image(request)
     with (
         _full_disk_explained(request),
-        contextlib.closing(FaultTolerantRun(request, monitor, stored)) as lasting,
+        contextlib.closing(FaultTolerantRun(request, monitor, stored)) as tolerant,
         progress_bar(request, monitor) as show,
     ):
-        fetch = functools.partial(lasting.do, functools.partial(_image, request, canvas))
+        fetch = functools.partial(tolerant.do, functools.partial(_image, request, canvas))
         while True:
-            run = lasting.do(_after_a_round)
+            run = tolerant.do(_after_a_round)
             result = run.result(fetch)
             show(run.records[-1])
             if run.finished:
@@ -58,18 +58,18 @@ def rounds(
                 yield result
             except GeneratorExit:
                 if not sys.is_finalizing():  # by then the workers have gone
-                    lasting.save()
+                    tolerant.save()
                 raise
             finally:
                 result._expire()
         if output := request.output:
             notes = notes_on(request, result, finished=True)
-            lasting.do(Run.store)
+            tolerant.do(Run.store_image)
             try:
-                lasting.do(lambda run: write_output(output, run.storage, notes, monitor))
+                tolerant.do(lambda run: write_output(output, run.storage, notes, monitor))
             except PermissionError:  # so that repeating the run takes no step again
                 with contextlib.suppress(OSError):
-                    lasting.save()
+                    tolerant.save()
                 raise
             result = run.result(lambda: written_levels(output)[0])
         else:
@@ -93,7 +93,7 @@ def _after_a_round(run: Run) -> Run:
 def _image(request: Request, canvas: NDArray[Any] | StoredImage | None, run: Run) -> Any:
     if not isinstance(canvas, StoredImage) and (request.is_small or not request.output):
         return run.assemble(canvas)
-    run.store()
+    run.store_image()
     return as_dask(Subsampled(run.storage.image, (1,) * len(request.axes.shape)))
 
 

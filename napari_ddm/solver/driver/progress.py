@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Record
 

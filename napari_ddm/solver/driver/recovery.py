@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
-from napari_ddm.backends.base import Backend, RunMonitor, WorkerLostError
+from napari_ddm.backends.base import Backend, WorkerLostError
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.stored_image import StoredImage
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.driver.run import Run
@@ -17,7 +18,7 @@ _MOST_LOSSES = 3  # with no step forward between them
 
 
 class FaultTolerantRun:
-    """When a worker is lost, the run is set up anew on those that are left or can be started.
+    """A `Run` that is set up anew when a worker is lost, on those that are left or can be started.
 
     It goes on from its last checkpoint, or from the start, and takes the same steps again.
     """
@@ -39,7 +40,7 @@ class FaultTolerantRun:
                 self._release_workers()
                 warnings.warn(f"{loss.splitlines()[0]} The run goes on.", stacklevel=2)
             else:
-                self._steps = run.steps
+                self._steps = sum(run.steps)
                 return outcome
         raise ConnectionError(
             f"Workers were lost {_MOST_LOSSES} times over. If they run out of memory, give a "
@@ -61,7 +62,7 @@ class FaultTolerantRun:
     def _catch_up(self) -> Run:
         self._backend = self._request.backend(self._monitor)
         run = Run(self._request, self._backend, self._folder, self._image)
-        while run.steps < self._steps and not run.finished:
+        while sum(run.steps) < self._steps and not run.finished:
             run.take_round()
         self._run = run
         return run

@@ -1,26 +1,25 @@
-"""A run's problems on a backend: setting them up, taking a round, and keeping what was done."""
+"""A run: its problems on a backend, from their set-up through each round to the stored result."""
 
 import contextlib
-import functools
 import time
-import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, RunMonitor, SlotKey
+from napari_ddm.backends.base import Backend, SlotKey
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.stored_image import StoredImage
-from napari_ddm.io.tile_files import TileFiles
 from napari_ddm.io.work_folder import WorkFolder
-from napari_ddm.methods.overlap import Overlap
-from napari_ddm.solver.driver.preparation import AuxiliaryResult, Preparation
+from napari_ddm.solver.driver.preparation import Preparation
 from napari_ddm.solver.driver.problem import Problem
+from napari_ddm.solver.request.auxiliary import AuxiliaryResult, AuxiliaryRuns
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.budget import check_disk, make_plan
 from napari_ddm.solver.result import Record, Result
-from napari_ddm.solver.state.checkpoints import Checkpoints
+from napari_ddm.solver.state.checkpoints import Checkpoints, Saved, SavedProblem
 from napari_ddm.solver.state.in_memory import MemoryStore
 from napari_ddm.solver.state.on_disk import DiskStore
 from napari_ddm.solver.state.storage import Storage, blank_image
@@ -35,45 +34,40 @@ _ON_DISK = (
 
 
 class Run:
-    """It resumes from any checkpoint in `folder`, and keeps `image` up to date with its files."""
+    """The problems of one request, on one backend.
 
-    def __init__(
-        self, request: Request, backend: Backend, folder: WorkFolder, image: StoredImage
-    ) -> None:
-        self._request, self._backend, self._start = request, backend, time.perf_counter()
+    It resumes from any checkpoint in `folder`, and keeps `image` up to date with its files.
+    """
+
+    def __init__(self, request: Request, backend: Backend, folder: WorkFolder, image: StoredImage):
+        self._request, self._start, monitor = request, time.perf_counter(), backend.monitor
         self.storage = Storage(request, backend, folder, image)
         self._checkpoints: Checkpoints | None = None
-        self._store = self._plan(folder)
-        backend.monitor.report("Reading the image")
-        self._store.load()
-        prepared = Preparation(self._store, functools.partial(solve_auxiliary, backend.monitor))
+        self._store = store = self._planned_store(backend, folder)
+        monitor.report("Reading the image")
+        store.load()
+        prepared = Preparation(store, auxiliary_runs(request, monitor))
         self._model, self.depth = prepared.model, prepared.surveys[0].depth
+        store.energies = prepared.energies
 
         saved = self._checkpoints and self._checkpoints.load(prepared.surveys, prepared.energies)
-        self.records: list[Record] = saved.history if saved else []
-        self._saved: list[TileFiles] = (
-            [problem.state for problem in saved.problems] if saved else []
-        )
         if self._checkpoints and not saved:
-            self._checkpoints.save([], [], [])
-        starts = (
-            prepared.starts() if isinstance(self._store, MemoryStore) and not self._saved else {}
-        )
-        coordinators = self._store.begin(prepared.energies, prepared.guesses, self._saved)
+            self._checkpoints.save(Saved([], []))
+        resumed, self.records = saved or Saved([], [])
+        self._saved = [problem.state for problem in resumed]
+        starts = {} if resumed else prepared.starts()
+        steppers = store.begin(prepared.guesses, self._saved)
         if starts:
             backend.run(starts)
-        self.problems = [
-            Problem(request, *parts)
-            for parts in zip(self._store.slices, prepared.energies, coordinators, strict=True)
-        ]
+        self.problems = list(map(partial(Problem, request), prepared.energies, steppers))
         image.parts = {}
-        if saved and saved.problems:
-            for problem, (log, notes, _) in zip(self.problems, saved.problems, strict=True):
-                problem.resume(log, notes)
-            self.storage.show(self.problems, self._saved)
+        if resumed:
+            for problem, progress in zip(self.problems, resumed, strict=True):
+                problem.resume(progress)
+            store.show(self._saved)
             self._start -= self.records[-1].seconds
         if request.output:
-            self.storage.copy_alpha(self._store.tiles)
+            self.storage.copy_alpha(store.tiles)
         self._saved_rounds, self._between_rounds = len(self.records), True
         self._next_checkpoint = time.perf_counter() + _CHECKPOINT_SECONDS
 
@@ -82,43 +76,34 @@ class Run:
         return all(problem.stopping.finished for problem in self.problems)
 
     @property
-    def steps(self) -> int:
-        return sum(problem.stopping.steps for problem in self.problems)
+    def steps(self) -> list[int]:
+        """The steps that each problem has taken."""
+        return [problem.stopping.steps for problem in self.problems]
 
     def result(self, fetch: Callable[[], Any]) -> Result:
         bounds = [bound for each in self.problems if (bound := each.error_bound) is not None]
-        return Result(
-            fetch,
-            self.records,
-            self._model._as_solved([problem.energy for problem in self.problems]),
-            max(bounds, default=None),
-            all(problem.stopping.converged for problem in self.problems),
-        )
+        model = self._model._as_solved([problem.energy for problem in self.problems])
+        converged = all(problem.stopping.converged for problem in self.problems)
+        return Result(fetch, self.records, model, max(bounds, default=None), converged)
 
     def take_round(self) -> None:
-        """One round of every unfinished problem. Their phases go to the backend together."""
+        """Take one round of every unfinished problem. Their phases go to the backend together."""
         if self.finished:
             return
         self._between_rounds = False
-        rounds = {
-            n: each.round() for n, each in enumerate(self.problems) if not each.stopping.finished
-        }
+        rounds = {n: p.round() for n, p in enumerate(self.problems) if not p.stopping.finished}
         phases = {number: next(each) for number, each in rounds.items()}
         while phases:
-            keyed = {
-                SlotKey(n, at): task for n, tasks in phases.items() for at, task in tasks.items()
-            }
-            reports = self._store.run(keyed, self.problems)
+            keyed = {SlotKey(n, at): task for n in phases for at, task in phases[n].items()}
+            reports = self._store.run(keyed)
             for n, tasks in list(phases.items()):
                 try:
                     phases[n] = rounds[n].send({at: reports[SlotKey(n, at)] for at in tasks})
                 except StopIteration:
                     del phases[n]
-                    for at in tasks:
-                        self._store.note(SlotKey(n, at), reports[SlotKey(n, at)], self.problems[n])
         self._record()
         self._between_rounds = True
-        due = isinstance(self._store, DiskStore) or time.perf_counter() >= self._next_checkpoint
+        due = not self._store.in_memory or time.perf_counter() >= self._next_checkpoint
         if due and not self.finished:  # the last round goes to the output instead
             self.save()
 
@@ -127,11 +112,12 @@ class Run:
         is_new = self._between_rounds and len(self.records) > self._saved_rounds
         if not (self._checkpoints and self._may_save and is_new):
             return
-        start = time.perf_counter()
-        states = self._store.stored(self.problems, whole=True)
-        self._checkpoints.save(self.problems, states, self.records)
+        start, states = time.perf_counter(), self._store.stored(self.steps, whole=True)
+        pairs = zip(self.problems, states, strict=True)
+        problems = [SavedProblem(each.log, each.stepper.notes, state) for each, state in pairs]
+        self._checkpoints.save(Saved(problems, self.records))
         self._saved, self._saved_rounds = states, len(self.records)
-        self.storage.show(self.problems, states)
+        self._store.show(states)
         self.storage.tidy(states)
         now = time.perf_counter()
         self._next_checkpoint = now + max(_CHECKPOINT_SECONDS, _PAUSE_TO_COST * (now - start))
@@ -140,59 +126,54 @@ class Run:
         """The current iterate, written into `image` if that is given."""
         if image is None:
             image = np.zeros(self._request.axes.shape, self._request.dtype)
-        self._store.assemble(self.problems, image)
+        self._store.assemble(image)
         for alpha in self._request.copied_slices():
             for tile in self._store.tiles:
                 image[alpha.at(tile.core)] = self._request.source.read(alpha.at(tile.core))
         return image
 
-    def duals(self) -> NDArray[Any]:
-        """Those of the first problem, as a stack."""
-        return self._store.duals()
-
-    def store(self) -> None:
+    def store_image(self) -> None:
         """Bring the stored image up to the current iterate."""
-        states: list[TileFiles] = self._store.stored(self.problems, whole=False)
-        self.storage.show(self.problems, states)
+        self._store.show(self._store.stored(self.steps, whole=False))
         self.storage.tidy(self._saved)
 
-    def _plan(self, folder: WorkFolder) -> TileStore:
-        request, backend = self._request, self._backend
-        workers = backend.connect(request.workers)
-        memory = backend.memory(request.memory)
-        plan = make_plan(request, workers, memory, shares_transforms=backend.shares_transforms)
-        self._may_save = isinstance(request.method, Overlap)
+    def _planned_store(self, backend: Backend, folder: WorkFolder) -> TileStore:
+        request, workers = self._request, backend.connect(self._request.workers)
+        plan = make_plan(
+            request, workers, backend.memory(request.memory), backend.shares_transforms
+        )
+        self._may_save = request.method._resumable
         if plan.exact_steps or request.output:
             folder.open()
             self._checkpoints = Checkpoints(request, folder)
             if not check_disk(request, plan, folder) and self._may_save:
                 self._may_save = False
-                warnings.warn(
-                    "The disk has no room for checkpoints, so none are saved.", stacklevel=2
-                )
-        if plan.exact_steps:
-            on_disk = DiskStore(request, backend, plan.grid.tiles(), self.storage, plan.exact_steps)
-            backend.monitor.notify(_ON_DISK)
-            return on_disk
-        return MemoryStore(request, backend, plan.grid.tiles(), self.storage)
+                backend.monitor.notify("The disk has no room for checkpoints, so none are saved.")
+        if not plan.exact_steps:
+            return MemoryStore(self.storage, plan.grid.tiles())
+        store = DiskStore(self.storage, plan.grid.tiles(), plan.exact_steps)
+        backend.monitor.notify(_ON_DISK)
+        return store
 
     def _record(self) -> None:
-        states = [problem.stopping for problem in self.problems]
-        record = Record(
-            max(state.steps for state in states),
-            sum(problem.energy_in_image_units for problem in self.problems),
-            max((state.gap for state in states if state.gap is not None), default=None),
-            time.perf_counter() - self._start,
-        )
-        self.records.append(record)
+        energy = sum(problem.energy_in_image_units for problem in self.problems)
+        gaps = [gap for problem in self.problems if (gap := problem.stopping.gap) is not None]
+        seconds = time.perf_counter() - self._start
+        self.records.append(Record(max(self.steps), energy, max(gaps, default=None), seconds))
 
 
-def solve_auxiliary(monitor: RunMonitor, request: Request) -> AuxiliaryResult:
+def auxiliary_runs(parent: Request, monitor: RunMonitor) -> AuxiliaryRuns:
+    """They report nothing, and are cancelled with their parent."""
+    return AuxiliaryRuns(parent, partial(_solve_auxiliary, monitor.quiet()))
+
+
+def _solve_auxiliary(monitor: RunMonitor, request: Request) -> AuxiliaryResult:
     with (
-        contextlib.closing(request.backend(monitor.quiet())) as backend,
+        contextlib.closing(request.backend(monitor)) as backend,
         contextlib.closing(WorkFolder(None)) as folder,
     ):
         run = Run(request, backend, folder, blank_image(request))
         while not run.finished:
             run.take_round()
-        return AuxiliaryResult(run.assemble(), run.depth, run.duals() if request.tol else None)
+        duals = run._store.duals() if request.tol else None
+        return AuxiliaryResult(run.assemble(), run.depth, duals)

@@ -1,4 +1,4 @@
-"""When one problem is finished. Only global sums decide, so the tiling has no say."""
+"""The rule for when one problem is finished. Only global sums decide, so the tiling has no say."""
 
 import math
 from collections import deque
@@ -8,13 +8,17 @@ from napari_ddm.models.energy import Objective
 # Each pixel's share of the gap is computed with a few roundings, so the sum may be low by this
 # many machine epsilons of the energy. Adding that keeps the gap a bound.
 _ROUNDING_ALLOWANCE = 4
-_FEWEST_ENERGIES = 3
-_PATIENCE = 1024  # steps before a run may be called stalled
-_LEAST_PROGRESS = 0.9
+_FEWEST_ENERGIES = 3  # two could be equal by chance
+# After this many steps, a run is stalled if doubling them leaves this share of its gap. More of
+# either gives slow runs a chance, and hopeless ones more time.
+_PATIENCE, _LEAST_PROGRESS = 1024, 0.9
 
 
 class Stopping:
-    """`rounding_level` is the energy below which no relative gap can be told."""
+    """One problem's steps, energy and gap, and whether it is done.
+
+    `rounding_level` is the energy below which no relative gap can be told.
+    """
 
     def __init__(
         self, tol: float, max_iter: int | None, epsilon: float, rounding_level: float
@@ -34,7 +38,7 @@ class Stopping:
     def finished(self) -> bool:
         return self.converged or self.stalled or self.steps == self._max_iter
 
-    def next_round(self, usual: int, *, may_shorten: bool) -> int:
+    def next_round(self, usual: int, may_shorten: bool) -> int:
         """How many steps to take next: fewer than usual if the end is near."""
         steps = min(usual, self._steps_to_go) if may_shorten else usual
         return int(min(steps, (self._max_iter or math.inf) - self.steps))

@@ -1,4 +1,4 @@
-"""Which axes are space, and which hold separate problems."""
+"""The roles of an image's axes: which are space, and which hold separate problems."""
 
 import itertools
 import math
@@ -37,6 +37,8 @@ class ProblemSlice:
 
 @dataclass(frozen=True)
 class Axes:
+    """An image's shape, and a letter for the role of each axis."""
+
     names: str
     shape: tuple[int, ...]
 
@@ -109,8 +111,8 @@ class Axes:
         """All but alpha. Problems are numbered in this order."""
         return [each for each in self.slices() if each.channel is not None]
 
-    def of_mask(self, shape: tuple[int, ...]) -> list[int]:
-        """The axes that a mask of this shape has."""
+    def of_input(self, name: str, shape: tuple[int, ...]) -> list[int]:
+        """The axes that a per-pixel input of this shape has."""
         every = list(range(len(self.shape)))
         without_channels = [axis for axis in every if self.names[axis] not in CHANNELS]
         without_samples = [axis for axis in every if self.names[axis] != "S"]
@@ -120,7 +122,7 @@ class Axes:
         }
         if shape not in choices:
             needed = " or ".join(map(str, choices))
-            raise ValueError(f"mask has shape {shape}, but this image needs {needed}.")
+            raise ValueError(f"{name} has shape {shape}, but this image needs {needed}.")
         return choices[shape]
 
     def _colours(self) -> dict[int, int]:

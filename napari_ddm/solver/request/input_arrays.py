@@ -1,31 +1,34 @@
-"""A model's mask, lined up with the image."""
+"""A model's per-pixel inputs, lined up with the image."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.io.source import Source
-from napari_ddm.models.base import Model
 from napari_ddm.solver.request.axes import Axes
+from napari_ddm.tiling.boxes import Box
 
 
 @dataclass(frozen=True)
-class Mask:
+class InputArray:
+    """A mask or a local weight. It is the same along any of the image's axes that it lacks."""
+
     source: Source
-    axes: list[int]  # the image's axes that the mask has
+    axes: list[int]  # the image's axes that it has
 
     @classmethod
-    def of(cls, model: Model, axes: Axes) -> "Mask | None":
-        if (given := getattr(model, "mask", None)) is None:
+    def of(cls, given: Any, name: str, axes: Axes) -> "InputArray | None":
+        if given is None:
             return None
-        source = Source(given, "mask")
-        return cls(source, axes.of_mask(source.shape))
+        source = Source(given, name)
+        return cls(source, axes.of_input(name, source.shape))
 
-    def everywhere(self, shape: tuple[int, ...]) -> NDArray[np.bool_]:
-        """All of it, ready to broadcast against an image of this shape."""
-        lengths = [length if axis in self.axes else 1 for axis, length in enumerate(shape)]
-        return self.source.read((slice(None),) * len(self.axes)).astype(bool).reshape(lengths)
-
-    def index(self, in_image: tuple[int | slice, ...]) -> tuple[int | slice, ...]:
+    def index(self, in_image: tuple[Any, ...]) -> tuple[Any, ...]:
         return tuple(in_image[axis] for axis in self.axes)
+
+    def on(self, box: Box) -> NDArray[Any]:
+        """Its values on a box of the image, with all the image's axes."""
+        lengths = [length if axis in self.axes else 1 for axis, length in enumerate(box.shape)]
+        return np.broadcast_to(self.source.read(self.index(box.slices)).reshape(lengths), box.shape)

@@ -1,33 +1,38 @@
 """A call's options, checked before any work starts."""
 
+import contextlib
 import math
-import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from napari_ddm.backends.base import Backend, RunMonitor
+from napari_ddm.backends.base import Backend
 from napari_ddm.backends.choice import choose_backend
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.io.opened import Calibration
 from napari_ddm.io.output import Output
 from napari_ddm.io.source import Source
+from napari_ddm.local_solvers.selection import solver_kind
 from napari_ddm.methods.base import Method
 from napari_ddm.methods.registry import choose_method
 from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Structure
-from napari_ddm.models.survey import Geometry
 from napari_ddm.solver.request.axes import Axes, ProblemSlice
-from napari_ddm.solver.request.input_arrays import Mask
+from napari_ddm.solver.request.input_arrays import InputArray
+from napari_ddm.tiling.geometry import Geometry
 
 
 @dataclass(frozen=True)
 class Request:
+    """A call to `solve`, checked. Its fields are the options of the same names."""
+
     source: Source
     model: Model
-    mask: Mask | None
+    mask: InputArray | None
+    local_weight: InputArray | None
     axes: Axes
     structure: Structure
     tile: tuple[int, ...] | None
@@ -53,13 +58,26 @@ class Request:
         own = self.source.dtype.newbyteorder("=")
         return np.result_type(own, np.float32) if self.mask else own
 
+    @property
+    def sources(self) -> list[Source]:
+        return [self.source, *(each.source for each in (self.mask, self.local_weight) if each)]
+
+    @property
+    def mutable_fields(self) -> int:
+        """How many numbers a checkpoint keeps for each pixel."""
+        return solver_kind(self.structure).mutable_fields(self.structure)
+
     def writing(self, **changes: Any) -> "Request":
         """With these changes to its output, if it has one."""
         return replace(self, output=self.output and replace(self.output, **changes))
 
     def copied_slices(self) -> list[ProblemSlice]:
         """Those of alpha, which goes into the result as it is."""
-        return [s for s in self.axes.slices() if s.channel is None and not self.model._segments]
+        return [
+            s
+            for s in self.axes.slices()
+            if s.channel is None and not self.model._result_kind.labels
+        ]
 
 
 def make_request(
@@ -94,28 +112,21 @@ def make_request(
         given = _along_space("spacing", spacing, roles)
         steps = (given.get(axis, step) for axis, step in enumerate(calibration.steps))
         calibration = replace(calibration, steps=tuple(step and float(step) for step in steps))
-    mask, output = Mask.of(model, roles), None
+    inputs = model._pixel_inputs()._asdict().items()
+    mask, local_weight = (InputArray.of(given, name, roles) for name, given in inputs)
     model._check_counts(roles.channels, roles.problems)
-    precision = _float_type(dtype)
+    precision, output = _float_type(dtype), None
     if out is not None:
-        allowed = truth("overwrite", overwrite)
-        output = Output.of(
-            out,
-            allowed,
-            roles.names,
-            roles.shape,
-            precision,
-            calibration,
-            is_labels=model._segments,
-        )
-        output.check_path([*source.paths(), *(mask.source.paths() if mask else [])])
+        image_kind = roles.names, roles.shape, precision, calibration, model._result_kind.labels
+        output = Output.of(out, truth("overwrite", overwrite), *image_kind)
     tolerance = real_number("tol", tol)
     if tolerance == 0 and max_iter is None:
         raise ValueError("tol=0 would never stop. Give max_iter too.")
-    return Request(
+    request = Request(
         source,
         model,
         mask,
+        local_weight,
         roles,
         model._structure(geometry, precision),
         _tile_edges(tile, roles),
@@ -130,6 +141,9 @@ def make_request(
         calibration,
         output,
     )
+    if output:
+        output.check_path([path for each in request.sources for path in each.paths()])
+    return request
 
 
 def _along_space(name: str, values: Any, axes: Axes) -> dict[int, Any]:
@@ -180,8 +194,9 @@ def _float_type(dtype: Any) -> np.dtype[Any]:
 def _bytes(memory: object) -> int:
     if not isinstance(memory, str):
         return math.ceil(real_number("memory", memory, positive=True))
-    match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([KMGT])(I?))?B?\s*", memory.upper())
-    if not match:
-        raise ValueError(f"memory must be a number of bytes or a size like '4GB', not {memory!r}.")
-    number, prefix, binary = match.groups()
-    return _bytes(float(number) * (1024 if binary else 1000) ** " KMGT".index(prefix or " "))
+    from dask.utils import parse_bytes  # here, as dask takes a while to load
+
+    with contextlib.suppress(ValueError, OverflowError):
+        if memory.strip()[:1] in tuple("0123456789."):  # a unit alone would count as one of it
+            return _bytes(parse_bytes(memory))
+    raise ValueError(f"memory must be a number of bytes or a size like '4GB', not {memory!r}.")

@@ -1,4 +1,4 @@
-"""Solving a box of an image as if it were the whole."""
+"""Regions: boxes of an image that are solved as if they were the whole."""
 
 import dataclasses
 from typing import Any
@@ -7,7 +7,9 @@ import numpy as np
 
 from napari_ddm.io.opened import OpenedImage, as_dask
 from napari_ddm.models.base import Model
+from napari_ddm.models.capabilities import PixelInputs
 from napari_ddm.solver.request.axes import Axes
+from napari_ddm.solver.request.input_arrays import InputArray
 from napari_ddm.tiling.boxes import Box
 
 
@@ -37,12 +39,12 @@ def problems_in(axes: Axes, region: Box) -> tuple[list[int], list[int]]:
 
 
 def restricted(model: Model, axes: Axes, region: Box) -> Model:
-    """The model for a region: with its part of the mask, and the values of its channels."""
+    """The model for a region: with its part of each per-pixel input, and its channels' values."""
     model._check_counts(axes.channels, axes.problems)
     if region.shape == axes.shape:
         return model
-    if (mask := getattr(model, "mask", None)) is not None:
-        own = axes.of_mask(tuple(mask.shape))
-        part = Box(*(tuple(ends[axis] for axis in own) for ends in (region.start, region.stop)))
-        model = model._replace(mask=cropped(mask, part))
-    return model._of_part(*problems_in(axes, region))
+    inputs = model._pixel_inputs()._asdict()
+    for name, given in inputs.items():
+        if array := InputArray.of(given, name, axes):
+            inputs[name] = cropped(given, Box(array.index(region.start), array.index(region.stop)))
+    return model._with_pixel_inputs(PixelInputs(**inputs))._of_part(*problems_in(axes, region))

@@ -1,1 +1,1 @@
-"""What a run needs: its tiles within the memory budget, and a forecast of its cost."""
+"""The resources of a run: its tiles within the memory budget, and a forecast of its cost."""

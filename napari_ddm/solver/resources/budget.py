@@ -1,4 +1,4 @@
-"""The grid of a run, where its state lives, and whether there is room for it."""
+"""The memory budget: a run's tiles, where its state lives, and whether there is room for it."""
 
 import math
 from typing import NamedTuple
@@ -8,41 +8,40 @@ from ddm_kernels.layout import pitch_for
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.local_solvers.selection import solver_kind
 from napari_ddm.machine import usable_memory
-from napari_ddm.methods.overlap import Overlap
+from napari_ddm.methods.base import OutOfCore
 from napari_ddm.solver.request.options import Request
 from napari_ddm.tiling.grid import Grid
 from napari_ddm.tiling.planning import fitting_grid, plan_grid, regular_grid
 
 _BYTES_FOR_A_TILE = 10_000  # its Python objects
 _SERIAL = 0.4  # the share of a step with a wide PSF that is no transform
-_WORTH_THE_MEMORY = 1.25
+_WORTH_THE_MEMORY = 1.25  # the speed that more tiles must gain, with such a PSF
 # For passes, by dimension: the overlap in pixels on each side, and a tile that takes a few seconds.
 _PASS_OVERLAP, _PASS_PIXELS = {2: 64, 3: 16}, {2: 2**24, 3: 3 * 2**24}
 _MOST_HELD = 1.5  # domains over cores, beyond which a narrower overlap is better
 _USABLE = 0.85  # of the memory; the rest is for buffers
 _GUESS_BYTES = 32  # for a pixel, while a start is interpolated
-_MOST_TILES = 10**6
+_MOST_TILES = 10**6  # beyond it, their own bookkeeping fills the memory
 
 
 class Plan(NamedTuple):
+    """A run's tiles, and whether their state lives in memory or on disk."""
+
     grid: Grid
     exact_steps: int | None = None  # with the state on disk, the steps that the overlap covers
 
 
-def make_plan(request: Request, workers: int, memory: int, *, shares_transforms: bool) -> Plan:
+def make_plan(request: Request, workers: int, memory: int, shares_transforms: bool) -> Plan:
     """`memory` is what the workers can use between them."""
-    room, needed = (
-        memory - _result_bytes(request),
-        _state_bytes(request, request.method._field_count(request.structure)),
-    )
+    room, needed = memory - _result_bytes(request), _state_bytes(request, _field_count(request))
     what, remedy = "This run", "Solve a crop, or use a cluster"
     if needed <= room:
         grid = choose_grid(request, workers, shares_transforms=shares_transforms)
         if (needed := _bytes_in_memory(request, grid)) <= room:
             return Plan(grid)
-    if not isinstance(request.method, Overlap):
+    if not (offer := request.method._out_of_core(request.structure)):
         remedy = "Only the default method, overlap, can keep its state on disk"
-    elif plan := _plan_passes(request, request.method, workers, room):
+    elif plan := _plan_passes(request, offer, workers, room):
         return plan
     elif request.tile:
         remedy = "Let the tiles be planned, or allow more memory"
@@ -71,7 +70,7 @@ def choose_grid(request: Request, workers: int, *, shares_transforms: bool = Fal
 
 
 class ResultTooLargeError(ValueError):
-    """It has to go to a file."""
+    """The result does not fit in memory, and has to go to a file."""
 
 
 def check_result_fits(request: Request) -> None:
@@ -101,40 +100,48 @@ def disk_needed(request: Request, plan: Plan) -> int:
         return output + 2 * _state_bytes(request, 1)
     # A pass reads one copy of the state and writes the next. A PSF's round keeps its start too.
     copies = 3 if request.structure.blur else 2
-    pixels = math.prod(request.axes.shape) * request.pixel_type.itemsize
+    pixels = math.prod(request.axes.shape) * _input_bytes(request)
     return output + pixels + copies * _stored_bytes(request)
 
 
 def memory_needed(request: Request, plan: Plan, workers: int) -> int:
-    visit = _bytes_in_a_visit(request, tuple(map(max, plan.grid.domain_lengths())))
-    state = workers * visit if plan.exact_steps else _bytes_in_memory(request, plan.grid)
+    task = _bytes_in_a_task(request, tuple(map(max, plan.grid.domain_lengths())))
+    state = workers * task if plan.exact_steps else _bytes_in_memory(request, plan.grid)
     return state + _result_bytes(request)
 
 
 def _stored_bytes(request: Request) -> int:
-    return _state_bytes(request, solver_kind(request.structure).mutable_fields(request.structure))
+    return _state_bytes(request, request.mutable_fields)
 
 
-def _plan_passes(request: Request, method: Overlap, workers: int, room: int) -> Plan | None:
+def _field_count(request: Request) -> int:
+    return request.method._field_count(request.structure) + bool(request.local_weight)
+
+
+def _input_bytes(request: Request) -> int:
+    return request.pixel_type.itemsize + 8 * bool(request.local_weight)
+
+
+def _plan_passes(request: Request, offer: OutOfCore, workers: int, room: int) -> Plan | None:
     """The widest overlap that leaves tiles mostly core, or failing that the narrowest."""
     structure, shape = request.structure, request.axes.spatial_shape
     reach = max(solver_kind(structure).step_reach(structure).before)
-    exact_steps = method.steps or max(_PASS_OVERLAP[structure.ndim] // reach, 1)
+    exact_steps = offer.exact_steps or max(_PASS_OVERLAP[structure.ndim] // reach, 1)
 
     def fits(domain: tuple[int, ...]) -> bool:
-        return workers * _bytes_in_a_visit(request, domain) <= _USABLE * room
+        return workers * _bytes_in_a_task(request, domain) <= _USABLE * room
 
     def is_handy(domain: tuple[int, ...]) -> bool:
         largest = max(_PASS_PIXELS[structure.ndim], math.prod(8 * n for n in overlap.widths))
         return fits(domain) and math.prod(domain) <= largest
 
     while True:
-        overlap = Overlap(exact_steps)._overlap(structure)
+        overlap = offer.overlap(exact_steps)
         if request.tile:
             grid: Grid | None = regular_grid(shape, request.tile, overlap)
         else:
             grid = fitting_grid(shape, overlap, is_handy, -(-workers // request.axes.problems))
-        last = exact_steps == 1 or method.steps is not None
+        last = exact_steps == 1 or offer.exact_steps is not None
         usable = grid and fits(tuple(map(max, grid.domain_lengths())))
         if grid and usable and (last or _held(grid) <= _MOST_HELD):
             return Plan(grid, exact_steps) if grid.count <= _MOST_TILES else None
@@ -151,17 +158,15 @@ def _bytes_in_memory(request: Request, grid: Grid) -> int:
     *rows, columns = grid.domain_lengths()
     held = math.prod(map(sum, rows)) * sum(map(pitch_for, columns))
     strips = math.prod(map(sum, [*rows, columns])) - math.prod(request.axes.spatial_shape)
-    state = (
-        (held + strips) * request.method._field_count(request.structure) * request.dtype.itemsize
-    )
+    state = (held + strips) * _field_count(request) * request.dtype.itemsize
     each = _transform_bytes(request, tuple(map(max, grid.domain_lengths()))) + _BYTES_FOR_A_TILE
     return (state + each * grid.count) * request.axes.problems
 
 
-def _bytes_in_a_visit(request: Request, domain: tuple[int, ...]) -> int:
-    fields = request.method._field_count(request.structure) + 1  # one for the copy of the rim
+def _bytes_in_a_task(request: Request, domain: tuple[int, ...]) -> int:
+    fields = _field_count(request) + 1  # one for the copy of the rim
     state = math.prod(domain[:-1]) * pitch_for(domain[-1]) * fields * request.dtype.itemsize
-    beside = request.pixel_type.itemsize + _GUESS_BYTES * request.model._fills_in
+    beside = _input_bytes(request) + _GUESS_BYTES * request.structure.fills_holes
     decoded = request.source.file.chunk_bytes if request.source.file else 0
     transforms = _transform_bytes(request, domain)
     return max(state + transforms, decoded) + math.prod(domain) * beside + _BYTES_FOR_A_TILE

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from napari_ddm.machine import usable_cores, usable_memory
-from napari_ddm.models.base import WeightedModel
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.budget import disk_needed, make_plan, memory_needed
 from napari_ddm.solver.result import Record
 
 # On one core, for a pixel: a step for each of its duals, a step's blur, and all that is not steps.
+# These are fitted to benchmarks/hardware.py, deconvolution.py, weights.py and large.py.
 _DUAL_SECONDS, _FILTER_SECONDS, _TRANSFORM_SECONDS, _FIXED_SECONDS = 0.6e-9, 15e-9, 80e-9, 10e-9
 _TRIAL_SECONDS = 0.015  # for each step of a trial, to choose a channel's weight
 _PADDED_TRIALS = 5  # times as long, where a patch is padded by a measured 3D PSF
@@ -18,6 +18,8 @@ _ON_DISK = 2.0  # times as long as in memory
 
 
 class Forecast(NamedTuple):
+    """The time, and the bytes of memory and of disk, that a run is expected to take."""
+
     seconds: float
     memory: int
     disk: int
@@ -35,11 +37,11 @@ def forecast(request: Request, steps: int | None = None) -> Forecast:
             1 + sum(pad) / n for pad, n in zip(blur.pads(shape), shape, strict=True)
         )
         step += padding * (_TRANSFORM_SECONDS if blur.way in ("cosine", "fft") else _FILTER_SECONDS)
-    each = _FIXED_SECONDS + step * (steps or model._usual_steps)
+    each = _FIXED_SECONDS + step * (steps or structure.usual_steps)
     seconds = each * math.prod(request.axes.shape) / workers * (_ON_DISK if plan.exact_steps else 1)
-    if isinstance(model, WeightedModel) and model.weight is None:
+    if model._weight is None and (search := model._weight_search()):
         padded = _PADDED_TRIALS if blur and blur.way == "fft" and structure.ndim == 3 else 1
-        seconds += padded * _TRIAL_SECONDS * model._trial_steps * request.axes.channels
+        seconds += padded * _TRIAL_SECONDS * search.steps * request.axes.channels
     disk = disk_needed(request, plan) if plan.exact_steps or request.output else 0
     return Forecast(seconds, memory_needed(request, plan, workers), disk, bool(plan.exact_steps))
 

@@ -5,7 +5,6 @@ that settles them, so it is brought over too. The coarse problem may start from 
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,41 +12,44 @@ from ddm_kernels.fixed_boundary import component_along
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
-from napari_ddm.methods.overlap import Overlap
-from napari_ddm.models.base import WeightedModel
-from napari_ddm.models.survey import Geometry, Survey
+from napari_ddm.methods.base import ResumableSubdomain
+from napari_ddm.models.base import Model
+from napari_ddm.models.energy import Energy
+from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
+from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
 from napari_ddm.solver.state.tile_store import TileStore
 from napari_ddm.solver.tuning.sampler import lattice
 from napari_ddm.tiling.boxes import Box, Reach
+from napari_ddm.tiling.geometry import Geometry
 from napari_ddm.tiling.grid import Tile
 
 # The coarse problem is solved in this process, which bounds the image.
 _LEAST_PIXELS, _MOST_PIXELS, _LEAST_LENGTH = 2**15, 2**26, 16
 # It pays once weight · ‖∇‖ is this many times the mean difference between neighbours.
 _STRONG = 4.0
-_FLAT = 1e-6
-
-Solve = Callable[[NDArray[Any], WeightedModel, tuple[float, ...]], list[NDArray[Any]]]
+_FLAT = 1e-6  # a coarse image with less contrast than this says nothing in float32
+_MOST_STEPS = 2048  # a coarse problem that needs more is not worth waiting for
+_TOL = 1e-3  # whatever the run's is, so that where a run stops does not change its path
 
 
 def coarse_starts(
-    store: TileStore, model: WeightedModel, survey: Survey, units: Units, solve: Solve
+    store: TileStore, model: Model, survey: Survey, energy: Energy, auxiliary: AuxiliaryRuns
 ) -> dict[SlotKey, Task]:
-    """Tasks that set each tile's start, if that pays. Slots must still hold their tiles' pixels.
-
-    `solve(image, model, spacing)` gives a result, and then its duals.
-    """
-    request, geometry = store.request, survey.geometry
+    """Tasks that set each tile's start, if that pays. Slots must still hold their tiles' inputs."""
+    request, geometry, units = store.request, survey.geometry, energy.units
     factors = _factors(geometry)
-    suits = isinstance(request.method, Overlap) and 2 in factors
-    if not (suits and _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS):
+    suits = store.in_memory and request.method._resumable and not model._pixel_inputs().given
+    if not (suits and 2 in factors and _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS):
+        return {}
+    spacing = tuple(np.multiply(geometry.spacing, factors).tolist())
+    if not (coarse_model := model._coarsened(survey, units.scale, min(spacing))):
         return {}
     tiles = {SlotKey(survey.number, tile.position): tile for tile in store.tiles}
     axis = int(np.flatnonzero(np.equal(factors, 2))[-1])
     tasks = {k: functools.partial(_roughness, t, axis, geometry, units) for k, t in tiles.items()}
     roughness = np.sort(np.concatenate([*store.backend.run(tasks).values()])).mean()
-    pull = model._weight_of(survey) / units.scale * request.structure.derivative.norm(geometry)
+    pull = energy.terms.weight * request.structure.derivative.norm(geometry)
     if not 0 < _STRONG * roughness < pull:
         return {}
 
@@ -65,13 +67,13 @@ def coarse_starts(
     )
     if np.ptp(image) < _FLAT * max(pull, 1):  # as when all the contrast is in an odd last row
         return {}
-    spacing = tuple(np.multiply(geometry.spacing, factors).tolist())
-    state = solve(image, model._rescaled(survey, units.scale, min(spacing)), spacing)
+    solved = auxiliary.solve(image, coarse_model, tol=_TOL, spacing=spacing, max_iter=_MOST_STEPS)
+    assert solved.duals is not None
 
     around, starts = Reach.all_round(len(factors), 2), dict[SlotKey, Task]()
     for key, tile in tiles.items():
         box = _blocks(tile.domain, factors).essential_domain(around, whole)
-        parts = [field[box.slices] for field in state]
+        parts = [field[box.slices] for field in (solved.image, *solved.duals)]
         starts[key] = functools.partial(_start, parts, box, factors, tile.domain)
     return starts
 
@@ -100,7 +102,7 @@ def _roughness(
     shift = tuple(int(n == axis) for n in range(len(geometry.shape)))
     box = tile.core & Box.of_shape(geometry.shape).moved(tuple(-n for n in shift))
     here, beside = (
-        _working(slot.state[each.within(tile.domain)][lattice(box, geometry.shape)], units)
+        _working(slot.state.image[each.within(tile.domain)][lattice(box, geometry.shape)], units)
         for each in (box, box.moved(shift))
     )
     return np.asarray(np.abs(beside - here), float).ravel()
@@ -110,7 +112,7 @@ def _means(
     tile: Tile, blocks: Box, factors: tuple[int, ...], units: Units, slot: WorkerSlot
 ) -> NDArray[Any]:
     box = Box(*(tuple(np.multiply(each, factors)) for each in (blocks.start, blocks.stop)))
-    values = _working(slot.state[box.within(tile.domain)], units)
+    values = _working(slot.state.image[box.within(tile.domain)], units)
     for axis in np.flatnonzero(np.equal(factors, 2)):
         before = (slice(None),) * axis
         values = values[*before, ::2] + values[*before, 1::2]
@@ -122,9 +124,8 @@ def _start(
     coarse: list[NDArray[Any]], box: Box, factors: tuple[int, ...], domain: Box, slot: WorkerSlot
 ) -> None:
     """A dual lies between two pixels, so along its own axis every other one is a mean."""
-    for number, (field, out) in enumerate(
-        zip(coarse, slot.state.solver.mutable_state, strict=True)
-    ):
+    subdomain: ResumableSubdomain = slot.state
+    for number, (field, out) in enumerate(zip(coarse, subdomain.mutable_state, strict=True)):
         for axis in np.flatnonzero(np.equal(factors, 2))[::-1]:
             pixels = np.arange(domain.start[axis], domain.stop[axis])
             finer = field.take(pixels // 2 - box.start[axis], axis, mode="clip")

@@ -7,56 +7,51 @@ image and the step count is fixed, so the guess does not depend on the tiling.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, SlotKey, WorkerSlot
+from napari_ddm.backends.base import SlotKey, WorkerSlot
 from napari_ddm.local_solvers.guess import Guess
-from napari_ddm.models.survey import Geometry, Survey
+from napari_ddm.models.base import Model
+from napari_ddm.models.capabilities import PixelInputs
+from napari_ddm.models.survey import Survey
+from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
+from napari_ddm.solver.state.tile_store import TileStore
 from napari_ddm.tiling.boxes import Box, Reach
+from napari_ddm.tiling.geometry import Geometry
 from napari_ddm.tiling.grid import Tile
 
 _MOST_COARSE_PIXELS = 2**22  # the coarse problem is solved in this process
+_STEPS = 256  # on it; more give a better guess, and take longer
 
 
-def guesses(
-    backend: Backend,
-    survey: Survey,
-    tiles: list[Tile],
-    fill: Callable[[NDArray[np.float64], tuple[float, ...]], tuple[NDArray[Any], float]],
+def hole_guesses(
+    store: TileStore, model: Model, survey: Survey, auxiliary: AuxiliaryRuns
 ) -> tuple[dict[SlotKey, Guess], float]:
-    """A guess for each tile, and the depth of the holes. Slots must hold their tiles' pixels.
-
-    `fill(image, spacing)` fills in a coarse image, and gives the depth of its holes.
-    """
+    """A guess for each tile, and the depth of the holes. The store's tiles must be loaded."""
     geometry, depth = survey.geometry, 1.0
     factors = _factors(geometry)
     whole = _blocks(Box.of_shape(geometry.shape), factors)
     totals = np.zeros((2, *whole.shape))
-    keyed = {SlotKey(survey.number, tile.position): tile for tile in tiles}
+    keyed = {SlotKey(survey.number, tile.position): tile for tile in store.tiles}
     tasks = {key: functools.partial(_block_sums, tile, factors) for key, tile in keyed.items()}
-    for key, sums in backend.run(tasks).items():
+    for key, sums in store.backend.run(tasks).items():
         totals[:, *_blocks(keyed[key].core, factors).slices] += sums
     known = totals[1] > 0
     coarse = np.divide(totals[0], totals[1], out=np.full(whole.shape, np.nan), where=known)
     if not known.all():
         steps = tuple(step * factor for step, factor in zip(geometry.spacing, factors, strict=True))
-        coarse, coarse_depth = fill(coarse, steps)
+        own = model._with_pixel_inputs(PixelInputs())._of_part([survey.channel], [survey.number])
+        coarse, coarse_depth, _ = auxiliary.solve(coarse, own, spacing=steps, max_iter=_STEPS)
         deep_share = min((~known).mean() * geometry.pixels / survey.missing, 1)
         depth += float(deep_share * max(factors) * coarse_depth)
 
-    around = Reach((1,) * len(factors), (1,) * len(factors))
-    boxes = {
-        key: _blocks(tile.domain, factors).essential_domain(around, whole)
-        for key, tile in keyed.items()
-    }
-    pieces = {
-        key: Guess(coarse[box.slices].astype(float), box, factors) for key, box in boxes.items()
-    }
-    return pieces, depth
+    around, guesses = Reach.all_round(len(factors), 1), {}
+    for key, tile in keyed.items():
+        box = _blocks(tile.domain, factors).essential_domain(around, whole)
+        guesses[key] = Guess(coarse[box.slices].astype(float), box, factors)
+    return guesses, depth
 
 
 def _factors(geometry: Geometry) -> tuple[int, ...]:
@@ -78,7 +73,7 @@ def _blocks(box: Box, factors: tuple[int, ...]) -> Box:
 
 def _block_sums(tile: Tile, factors: tuple[int, ...], slot: WorkerSlot) -> NDArray[np.float64]:
     """The sum and the number of the core's known pixels, in each block that it meets."""
-    pixels = slot.state[tile.core.within(tile.domain)]
+    pixels = slot.state.image[tile.core.within(tile.domain)]
     known, blocks = ~np.isnan(pixels), _blocks(tile.core, factors)
     sums = []
     for values in (np.where(known, pixels, 0), known):

@@ -1,1 +1,1 @@
-"""Where a run's state lives: tiles in memory or on disk, checkpoints, and the written result."""
+"""The state of a run: tiles in memory or on disk, checkpoints, and the written result."""

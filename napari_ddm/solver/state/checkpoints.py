@@ -1,4 +1,4 @@
-"""Saving a run, and recognising a saved one. docs/large-images.md gives the format."""
+"""Checkpoints: saving a run, and recognising a saved one. docs/large-images.md gives the format."""
 
 import hashlib
 import json
@@ -8,10 +8,8 @@ import numpy as np
 
 from napari_ddm.io.tile_files import TileFile, TileFiles, find_tile_file
 from napari_ddm.io.work_folder import WorkFolder
-from napari_ddm.methods.base import Resumable
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.models.survey import Survey
-from napari_ddm.solver.driver.problem import Problem
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Record
 from napari_ddm.tiling.boxes import Box
@@ -20,18 +18,22 @@ _VERSION = 1
 
 
 class SavedProblem(NamedTuple):
+    """One problem in a checkpoint: each round's steps and sums, its stepper's notes, its state."""
+
     log: list[tuple[int, Sums]]
     notes: dict[str, float]
     state: TileFiles
 
 
 class Saved(NamedTuple):
+    """The contents of a checkpoint."""
+
     problems: list[SavedProblem]
     history: list[Record]
 
 
 class Checkpoints:
-    """Made before any pixel is read, so that one for other options is refused at once."""
+    """A run's checkpoints. One for other options is refused at once, before any pixel is read."""
 
     def __init__(self, request: Request, folder: WorkFolder) -> None:
         self._request, self._folder = request, folder
@@ -68,37 +70,31 @@ class Checkpoints:
             self._reject(f"is damaged: {error}")
         return None
 
-    def save(self, problems: list[Problem], states: list[TileFiles], history: list[Record]) -> None:
+    def save(self, saved: Saved) -> None:
         """With no problems, it only says whose the files in the folder are."""
-        described = [
+        problems = [
             {
-                "rounds": [[steps, list(sums)] for steps, sums in problem.log],
-                "notes": problem.coordinator.notes,
+                "rounds": [[steps, sums.numbers] for steps, sums in log],
+                "notes": notes,
                 "pieces": [[file.name, file.box.start, file.box.stop] for file in state.members],
             }
-            for problem, state in zip(problems, states, strict=True)
-            if isinstance(problem.coordinator, Resumable)
+            for log, notes, state in saved.problems
         ]
         self._folder.write_checkpoint(
-            {"version": _VERSION, **self._identity, "problems": described, "history": history},
-            (file.name for state in states for file in state.members),
+            {"version": _VERSION, **self._identity, "problems": problems, "history": saved.history},
+            (file.name for problem in saved.problems for file in problem.state.members),
         )
 
     def _saved_problem(self, described: dict[str, Any]) -> SavedProblem:
         files: list[TileFile] = []
         for name, start, stop in described["pieces"]:
-            box = Box(tuple(start), tuple(stop))
-            if not (
-                found := name.replace("-", "").isalnum()
-                and find_tile_file(self._folder.state, name, box)
-            ):
+            box, is_plain = Box(tuple(start), tuple(stop)), name.replace("-", "").isalnum()
+            if not (found := is_plain and find_tile_file(self._folder.state, name, box)):
                 raise OSError(f"its file {name!r} is missing or incomplete")
             files.append(found)
         if sum(file.box.size for file in files) != self._request.structure.geometry.pixels:
             raise ValueError("its files do not cover the image")
-        log: list[tuple[int, Sums]] = [
-            (int(n), list(map(float, sums))) for n, sums in described["rounds"]
-        ]
+        log = [(int(steps), Sums.of(sums)) for steps, sums in described["rounds"]]
         return SavedProblem(log, described["notes"], TileFiles(self._folder.state, tuple(files)))
 
     def _reject(self, reason: str) -> None:
@@ -111,13 +107,14 @@ class Checkpoints:
 
 
 def _options(request: Request) -> Any:
-    """All that decides the result. Tiles, workers, memory and the backend may change."""
-    model = request.model
-    fields = {field.name: getattr(model, field.name) for field in model._described_fields()}
-    fields.pop("mask", None)  # it is part of the pixels
+    """All that decides the result. Per-pixel inputs count with the pixels, by their checksum.
+
+    Tiles, workers, memory and the backend may change.
+    """
+    model, with_pixels = request.model, request.model._input_fields().values()
     options = {
         "model": type(model).__name__,
-        **{name: _digested(value) for name, value in fields.items()},
+        **{k: _digested(value) for k, value in model._values().items() if k not in with_pixels},
         "shape": request.axes.shape,
         "axes": request.axes.names,
         "spacing": request.structure.geometry.spacing,

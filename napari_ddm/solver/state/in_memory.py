@@ -1,71 +1,65 @@
 """Tiles whose state stays with their workers."""
 
-import functools
 import secrets
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, SlotKey, Task, WorkerSlot
+from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
 from napari_ddm.io.tile_files import TileFile, TileFiles, write_tile_file
 from napari_ddm.local_solvers.guess import Guess
-from napari_ddm.local_solvers.selection import solver_kind
-from napari_ddm.methods.base import Coordinator, Method, Subdomain
-from napari_ddm.models.energy import Energy
-from napari_ddm.solver.driver.problem import Problem
-from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.state.reading import Pixels, TileReader
-from napari_ddm.solver.state.storage import Storage
-from napari_ddm.solver.state.tile_store import TileStore
+from napari_ddm.local_solvers.tile_state import TileInputs
+from napari_ddm.methods.base import (
+    Method,
+    Phases,
+    ResumableCoordinator,
+    ResumableSubdomain,
+    RoundLength,
+    Subdomain,
+)
+from napari_ddm.models.energy import Energy, Sums
+from napari_ddm.solver.state.reading import TileReader
+from napari_ddm.solver.state.tile_store import Stepper, TileStore
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Tile
 
 
 class MemoryStore(TileStore):
-    def __init__(
-        self, request: Request, backend: Backend, tiles: list[Tile], storage: Storage
-    ) -> None:
-        super().__init__(request, backend, tiles)
-        self._storage, structure = storage, request.structure
-        self._changing = solver_kind(structure).mutable_fields(structure)
-        self._field_bytes = self.largest * request.dtype.itemsize
+    """The tile store of a run that fits in memory. The method's coordinators direct it."""
+
+    in_memory = True
 
     def _loader(self, reader: TileReader, key: SlotKey) -> Task:
-        index = self.slices[key.problem].at(self.slots[key].domain)
-        return functools.partial(_load, reader.pixels(index))
+        return partial(_load, reader.inputs(self.slices[key.problem].at(self.slots[key].domain)))
 
-    def begin(
-        self, energies: list[Energy], guesses: dict[SlotKey, Guess], saved: list[TileFiles] | None
-    ) -> list[Coordinator]:
-        method = self.request.method
-        self.backend.run(
-            {
-                key: functools.partial(
-                    _begin, method, energies[key.problem], tile, guesses.get(key)
-                )
-                for key, tile in self.slots.items()
-            }
-        )
+    def begin(self, guesses: dict[SlotKey, Guess], saved: list[TileFiles]) -> list[Stepper]:
+        method, slots, energies = self.request.method, self.slots.items(), self.energies
+        tasks = {
+            k: partial(_begin, method, energies[k.problem], t, guesses.get(k)) for k, t in slots
+        }
+        self.backend.run(tasks)
         if saved:
-            loaders = {
-                key: functools.partial(self._restorer, saved[key.problem], tile.domain)
-                for key, tile in self.slots.items()
-            }
-            self.backend.deliver(loaders, self._bytes_sent(self._changing))
-        return [method._coordinator(energy, self.tiles) for energy in energies]
+            loaders = {k: partial(self._restorer, saved[k.problem], t.domain) for k, t in slots}
+            self.backend.deliver(loaders, self._bytes_sent(self.request.mutable_fields))
+        return [_MethodStepper(method, energy, self.tiles) for energy in energies]
 
-    def run(self, tasks: Mapping[SlotKey, Task], problems: list[Problem]) -> dict[SlotKey, Any]:
-        return self.backend.run(tasks)
+    def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
+        reports = self.backend.run(tasks)
+        for key, report in reports.items():
+            if isinstance(report, Sums):
+                self._note(key, report)
+        return reports
 
-    def assemble(self, problems: list[Problem], image: NDArray[Any]) -> None:
+    def assemble(self, image: NDArray[Any]) -> None:
         def paste(key: SlotKey, values: NDArray[Any]) -> None:
-            problem, core = problems[key.problem], self.slots[key].core
-            problem.energy.result_units.restore(values, out=image[problem.slice.at(core)])
+            index = self.slices[key.problem].at(self.slots[key].core)
+            self.energies[key.problem].result_units.restore(values[0], out=image[index])
 
-        self.backend.collect(dict.fromkeys(self.slots, _solution), paste, self._field_bytes)
+        self.backend.collect(dict.fromkeys(self.slots, _iterate), paste, self._bytes(1))
 
     def duals(self) -> NDArray[Any]:
         structure = self.request.structure
@@ -74,84 +68,90 @@ class MemoryStore(TileStore):
         def paste(key: SlotKey, fields: NDArray[Any]) -> None:
             stack[:, *self.slots[key].core.slices] = fields[1 : 1 + len(stack)]
 
-        keys = [key for key in self.slots if not key.problem]
-        self.backend.collect(dict.fromkeys(keys, _changing), paste, self._field_bytes * len(stack))
+        tasks = {key: _mutable_state for key in self.slots if not key.problem}
+        self.backend.collect(tasks, paste, self._bytes(len(stack)))
         return stack
 
-    def stored(self, problems: list[Problem], *, whole: bool) -> list[TileFiles]:
-        folder, shared, batch = (
-            self._storage.folder.state,
-            self._storage.shared,
-            secrets.token_hex(4),
-        )
+    def stored(self, steps: list[int], *, whole: bool) -> list[TileFiles]:
+        folder, batch = self._storage.folder.state, secrets.token_hex(4)
         files = {
-            key: TileFile(
-                "-".join(map(str, (key.problem, batch, *key.tile))),
-                tile.core,
-                problems[key.problem].stopping.steps,
-            )
+            key: TileFile("-".join(map(str, (n, batch, *key.tile))), tile.core, steps[n])
             for key, tile in self.slots.items()
+            for n in [key.problem]
         }
-        fields = _changing if whole else _iterate
+        fields, count = (_mutable_state, self.request.mutable_fields) if whole else (_iterate, 1)
 
         def write_here(key: SlotKey, values: NDArray[Any] | None) -> None:
             if values is not None:
                 write_tile_file(folder, files[key], values, thumbnails=True)
 
+        shared = self._storage.shared
         tasks = {
-            key: functools.partial(_write, folder, file, fields) if shared else fields
-            for key, file in files.items()
+            k: partial(_write, folder, f, fields) if shared else fields for k, f in files.items()
         }
-        self.backend.collect(tasks, write_here, self._bytes_sent(self._changing if whole else 1))
+        self.backend.collect(tasks, write_here, self._bytes_sent(count))
         return [
             TileFiles(folder, tuple(files[SlotKey(number, tile.position)] for tile in self.tiles))
-            for number in range(len(problems))
+            for number in range(len(steps))
         ]
 
+    def _bytes(self, fields: int) -> int:
+        return fields * self.largest * self.request.dtype.itemsize
+
     def _bytes_sent(self, fields: int) -> int:
-        return 0 if self._storage.shared else fields * self._field_bytes
+        return 0 if self._storage.shared else self._bytes(fields)
 
     def _restorer(self, saved: TileFiles, domain: Box) -> Task:
         if self._storage.shared:
-            return functools.partial(_read_state, saved.near(domain), domain)
-        fields = np.empty((self._changing, *domain.shape), self.request.dtype)
+            return partial(_restore, partial(saved.near(domain).read, domain))
+        fields = np.empty((self.request.mutable_fields, *domain.shape), self.request.dtype)
         saved.read(domain, fields)
-        return functools.partial(_set_state, fields)
+        return partial(_restore, partial(np.positive, fields))
 
 
-def _load(pixels: Pixels, slot: WorkerSlot) -> None:
-    slot.state = pixels()
+class _MethodStepper:
+    """A method's coordinator, as a `Stepper`. Only a resumable one is asked for notes."""
+
+    def __init__(self, method: Method, energy: Energy, tiles: list[Tile]) -> None:
+        self._length = method._round_length(energy.structure)
+        self._coordinator = cast(ResumableCoordinator, method._coordinator(energy, tiles))
+
+    @property
+    def notes(self) -> dict[str, float]:
+        return self._coordinator.notes
+
+    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
+        self._coordinator.resume(energy, steps, sums, notes)
+
+    def round_length(self, energy: Energy) -> RoundLength:
+        return self._length
+
+    def round(self, energy: Energy, steps: int) -> Phases:
+        return steps, (yield from self._coordinator.round(energy, steps))
 
 
-def _begin(
-    method: Method, energy: Energy, tile: Tile, guess: Guess | None, slot: WorkerSlot
-) -> None:
-    slot.state = method._subdomain(
-        energy, tile, slot.state, guess.on(tile.domain) if guess else None
-    )
+def _load(inputs: Callable[[], TileInputs], slot: WorkerSlot) -> None:
+    slot.state = inputs()
 
 
-def _solution(slot: WorkerSlot) -> NDArray[Any]:
-    subdomain: Subdomain = slot.state
-    return subdomain.solution()
+def _begin(method: Method, energy: Energy, tile: Tile, guess: Any, slot: WorkerSlot) -> None:
+    slot.state = method._subdomain(energy, tile, slot.state._replace(guess=guess))
 
 
 def _iterate(slot: WorkerSlot) -> NDArray[Any]:
-    return _solution(slot)[None]
+    subdomain: Subdomain = slot.state
+    return subdomain.solution()[None]
 
 
-def _changing(slot: WorkerSlot) -> NDArray[Any]:
-    solver = slot.state.solver
-    return np.asarray(solver.mutable_state[:, *solver.core])
+def _mutable_state(slot: WorkerSlot) -> NDArray[Any]:
+    subdomain: ResumableSubdomain = slot.state
+    return subdomain.mutable_state[:, *subdomain.core]
 
 
 def _write(folder: Path, file: TileFile, fields: Task, slot: WorkerSlot) -> None:
     write_tile_file(folder, file, fields(slot), thumbnails=True)
 
 
-def _read_state(saved: TileFiles, domain: Box, slot: WorkerSlot) -> None:
-    saved.read(domain, slot.state.solver.mutable_state)
-
-
-def _set_state(fields: NDArray[Any], slot: WorkerSlot) -> None:
-    slot.state.solver.mutable_state[...] = fields
+def _restore(fill: Callable[[NDArray[Any]], object], slot: WorkerSlot) -> None:
+    subdomain: ResumableSubdomain = slot.state
+    fill(subdomain.mutable_state)

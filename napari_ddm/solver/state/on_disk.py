@@ -1,43 +1,37 @@
 """Tiles whose state rests on disk, where any worker can take it up."""
 
-import functools
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, SlotKey, Task, WorkerSlot
-from napari_ddm.io.tile_files import StoredPixels, TileFile, TileFiles, write_tile_file
+from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
+from napari_ddm.io.tile_files import TileFile, TileFiles, write_tile_file
 from napari_ddm.local_solvers.guess import Guess
-from napari_ddm.methods.base import Coordinator
-from napari_ddm.models.energy import Energy
-from napari_ddm.solver.driver.problem import Problem
-from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.state.passes import Passes
-from napari_ddm.solver.state.reading import Pixels, TileReader
+from napari_ddm.models.energy import Sums
+from napari_ddm.solver.state.passes import Passes, PassTiles
+from napari_ddm.solver.state.reading import TileReader
 from napari_ddm.solver.state.storage import Storage
-from napari_ddm.solver.state.tile_store import TileStore
+from napari_ddm.solver.state.tile_store import Stepper, TileStore
+from napari_ddm.solver.state.tile_task import StagedInputs
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Tile
 
 
 class DiskStore(TileStore):
-    """The image is first copied to the scratch folder, for it may be slow to read, or far away."""
+    """The tile store of a run that does not fit in memory. `Passes` direct it.
 
-    def __init__(
-        self,
-        request: Request,
-        backend: Backend,
-        tiles: list[Tile],
-        storage: Storage,
-        exact_steps: int,
-    ) -> None:
-        super().__init__(request, backend, tiles)
-        self._storage, self._exact_steps = storage, exact_steps
+    The inputs are first copied to the scratch folder, for they may be slow to read, or far away.
+    """
+
+    in_memory = False
+
+    def __init__(self, storage: Storage, tiles: list[Tile], exact_steps: int) -> None:
+        super().__init__(storage, tiles)
+        self._exact_steps, self._passes_made = exact_steps, 0
         self._passes: list[Passes] = []
-        self._made = 0
         if not storage.shared:
             raise ValueError(
                 "The workers have too little memory for this image, and so need a folder that they "
@@ -47,57 +41,49 @@ class DiskStore(TileStore):
 
     def _loader(self, reader: TileReader, key: SlotKey) -> Task:
         tile = self.slots[key]
-        pixels = reader.pixels(self.slices[key.problem].at(tile.core))
-        folder, dtype = self._storage.folder.scratch, self.request.pixel_type
-        return functools.partial(_stage, pixels, folder, self._staged(key), tile, dtype)
+        inputs = reader.inputs(self.slices[key.problem].at(tile.core))
+        return partial(_stage, inputs, self._staged(key.problem, [tile]), tile)
 
-    def _staged(self, key: SlotKey) -> TileFile:
-        return TileFile(
-            "-".join(map(str, ("pixels", key.problem, *key.tile))), self.slots[key].core
-        )
+    def _staged(self, problem: int, tiles: list[Tile]) -> StagedInputs:
+        def files(kind: str) -> TileFiles:
+            names = ("-".join(map(str, (kind, problem, *tile.position))) for tile in tiles)
+            members = map(TileFile, names, (tile.core for tile in tiles))
+            return TileFiles(self._storage.folder.scratch, tuple(members))
 
-    def begin(
-        self, energies: list[Energy], guesses: dict[SlotKey, Guess], saved: list[TileFiles] | None
-    ) -> list[Coordinator]:
-        folder = self._storage.folder
-        for number, energy in enumerate(energies):
-            keys = [SlotKey(number, tile.position) for tile in self.tiles]
-            pixels = TileFiles(folder.scratch, tuple(map(self._staged, keys)))
-            passes = Passes(
-                energy,
-                self.tiles,
-                self._exact_steps,
-                (pixels, self.request.pixel_type),
-                {key.tile: guesses[key] for key in keys if key in guesses},
-                saved[number] if saved else TileFiles(folder.state),
-                str(number),
-                self.request.tol,
-            )
-            self._passes.append(passes)
+        weights = files("weights") if self.request.local_weight else None
+        return StagedInputs(files("pixels"), self.request.pixel_type, weights)
+
+    def begin(self, guesses: dict[SlotKey, Guess], saved: list[TileFiles]) -> list[Stepper]:
+        for number, energy in enumerate(self.energies):
+            own = {key.tile: guess for key, guess in guesses.items() if key.problem == number}
+            state = saved[number] if saved else TileFiles(self._storage.folder.state)
+            tiles = PassTiles(number, self.tiles, self._staged(number, self.tiles), own)
+            self._passes.append(Passes(self.request, energy, tiles, self._exact_steps, state))
         return list(self._passes)
 
-    def run(self, tasks: Mapping[SlotKey, Task], problems: list[Problem]) -> dict[SlotKey, Any]:
+    def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
         answers: dict[SlotKey, Any] = {}
-        monitor = self.backend.monitor
 
-        def take_in(key: SlotKey, answer: Any) -> None:
+        def take_in(key: SlotKey, answer: TileFile | Sums) -> None:
             answers[key], activity = answer, "Checking the assembled image"
             if isinstance(answer, TileFile):
-                self._storage.show_file(problems[key.problem], answer)
-                self.note(key, answer, problems[key.problem])
-                activity = f"Pass {self._made + 1} over the tiles"
-            monitor.report(f"{activity}: {len(answers)} of {len(tasks)}", len(answers) / len(tasks))
+                units = self.energies[key.problem].result_units
+                self._storage.show_file(self.slices[key.problem], units, answer)
+                activity = f"Pass {self._passes_made + 1} over the tiles"
+            if numbers := answer.sums if isinstance(answer, TileFile) else answer.numbers:
+                self._note(key, Sums.of(numbers))
+            done = len(answers)
+            self.backend.monitor.report(f"{activity}: {done} of {len(tasks)}", done / len(tasks))
 
         self.backend.share(self._visible_first(tasks), take_in)
-        self._made += any(isinstance(answer, TileFile) for answer in answers.values())
+        self._passes_made += any(isinstance(answer, TileFile) for answer in answers.values())
         return answers
 
-    def assemble(self, problems: list[Problem], image: NDArray[Any]) -> None:
-        for problem, passes in zip(problems, self._passes, strict=True):
-            for tile in self.tiles:
-                values = image[problem.slice.at(tile.core)]
-                passes.state.read(tile.core, values[None])
-                problem.energy.result_units.restore(values, out=values)
+    def assemble(self, image: NDArray[Any]) -> None:
+        for key, tile in self.slots.items():
+            values = image[self.slices[key.problem].at(tile.core)]
+            self._passes[key.problem].state.read(tile.core, values[None])
+            self.energies[key.problem].result_units.restore(values, out=values)
 
     def duals(self) -> NDArray[Any]:
         structure, shape = self.request.structure, self.request.axes.spatial_shape
@@ -105,7 +91,7 @@ class DiskStore(TileStore):
         self._passes[0].state.read(Box.of_shape(shape), stack)
         return stack[1:]
 
-    def stored(self, problems: list[Problem], *, whole: bool) -> list[TileFiles]:
+    def stored(self, steps: list[int], *, whole: bool) -> list[TileFiles]:
         return [passes.state for passes in self._passes]
 
     def _visible_first(self, tasks: Mapping[SlotKey, Task]) -> Iterator[tuple[SlotKey, Task]]:
@@ -113,7 +99,7 @@ class DiskStore(TileStore):
         while waiting:
             if (latest := self.backend.monitor.focus) and latest != focus:
                 focus = latest
-                waiting.sort(key=functools.partial(self._remoteness, focus), reverse=True)
+                waiting.sort(key=partial(self._remoteness, focus), reverse=True)
             key = waiting.pop()
             yield key, tasks[key]
 
@@ -124,13 +110,9 @@ class DiskStore(TileStore):
         return not box & focus, float(np.linalg.norm(offsets))
 
 
-def _stage(
-    pixels: Pixels,
-    folder: Path,
-    file: TileFile,
-    tile: Tile,
-    dtype: np.dtype[Any],
-    slot: WorkerSlot,
-) -> None:
-    write_tile_file(folder, file, pixels().astype(dtype, copy=False)[None], tile.side_overlap)
-    slot.state = StoredPixels(TileFiles(folder, (file,)), tile.domain, dtype)
+def _stage(read: Callable[[], Any], staged: StagedInputs, tile: Tile, slot: WorkerSlot) -> None:
+    slot.state = staged.on(tile.domain)
+    for values, stored in zip(read(), slot.state, strict=True):
+        if stored:
+            [file], fields = stored.files.members, values.astype(stored.dtype, copy=False)[None]
+            write_tile_file(stored.files.folder, file, fields, tile.side_overlap)

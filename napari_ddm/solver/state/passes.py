@@ -1,4 +1,4 @@
-"""The default method when the state rests on disk, and tiles pass through memory in turn.
+"""Rounds on tiles whose state rests on disk, and which pass through memory in turn.
 
 Moving a tile costs as much as dozens of steps, so a pass takes more steps than the overlap covers,
 and each tile stops once it has its share of the tolerance. That has no convergence proof. So the
@@ -9,63 +9,61 @@ Passes are exact from the start where there is no gap to judge by: with a PSF, o
 """
 
 import dataclasses
-import functools
 import hashlib
-from collections.abc import Callable, Generator
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Task
-from napari_ddm.io.tile_files import StoredPixels, TileFile, TileFiles
+from napari_ddm.io.tile_files import TileFile, TileFiles
 from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.local_solvers.momentum import MOST_TRIES, Momentum
 from napari_ddm.local_solvers.step_sizes import Schedule
-from napari_ddm.methods.base import Position, Round
-from napari_ddm.methods.overlap import ALLOWANCE, Overlap
+from napari_ddm.methods.base import Phases, Position, RoundLength
 from napari_ddm.models.energy import Energy, Sums
-from napari_ddm.solver.state.tile_task import Goal, TileTask
-from napari_ddm.tiling.boxes import Box
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.state.tile_task import Goal, StagedInputs, TileTask
 from napari_ddm.tiling.grid import Tile
 
-_LONGEST_PASS, _MOST_OVERLAPS = 256, 8  # in steps, and in times what the overlap covers
+# In steps, and in times what the overlap covers. Longer passes move tiles less, and leave seams.
+_LONGEST_PASS, _MOST_OVERLAPS = 256, 8
 # Shares of the tolerance: a tile is left alone below the first, and once taken up aims lower.
 _DONE, _AIM = 0.8, 0.5
 _SEAMS_DOMINATE = 2.0  # the assembled gap, over the sum of those that the tiles saw
 
-Phases = Generator[dict[Position, Task], dict[Position, Any], Any]
+
+class PassTiles(NamedTuple):
+    """The tiles of one problem, and what they start from."""
+
+    problem: int
+    tiles: list[Tile]
+    inputs: StagedInputs
+    guesses: dict[Position, Guess]
 
 
 class Passes:
-    """`exact_steps` is how many steps the tiles' overlap covers. `state` is the current iterate."""
+    """The `Stepper` of one problem on disk. `state` is its current iterate.
+
+    The tiles' overlap covers `exact_steps`.
+    """
 
     def __init__(
-        self,
-        energy: Energy,
-        tiles: list[Tile],
-        exact_steps: int,
-        pixels: tuple[TileFiles, np.dtype[Any]],
-        guesses: dict[Position, Guess],
-        state: TileFiles,
-        name: str,
-        tol: float,
+        self, request: Request, energy: Energy, own: PassTiles, exact_steps: int, state: TileFiles
     ) -> None:
-        self.state, self.taken = state, 0
-        self._tiles, self._exact_steps, self._tol = tiles, exact_steps, tol
-        self._pixels, self._guesses = pixels, guesses
+        offer = request.method._out_of_core(energy.structure)
+        assert offer
+        self.state, self._own, self._tiles, self._offer = state, own, own.tiles, offer
+        self._exact_steps, self._tol, self._steps = exact_steps, request.tol, 0
         # Another grid's files must not be taken for this one's.
-        grid = repr([(tile.core, tile.domain) for tile in tiles]).encode()
-        self._name, self._generation = f"{name}-{hashlib.sha256(grid).hexdigest()[:8]}", 0
-        short = tol and not energy.structure.blur
-        self._length = (
-            max(min(_MOST_OVERLAPS * exact_steps, _LONGEST_PASS), exact_steps)
-            if short
-            else exact_steps
-        )
-        self._momentum = Momentum(energy, ALLOWANCE) if energy.structure.scaled else None
-        self._steps = 0
-        self._sums: Sums = ()
+        grid = repr([(tile.core, tile.domain) for tile in own.tiles]).encode()
+        self._name, self._generation = f"{own.problem}-{hashlib.sha256(grid).hexdigest()[:8]}", 0
+        longest = max(min(_MOST_OVERLAPS * exact_steps, _LONGEST_PASS), exact_steps)
+        self._length = longest if request.tol and not energy.structure.blur else exact_steps
+        self._momentum = Momentum(energy) if energy.structure.scaled else None
+        self._sums, self._measured = Sums(), False
         self._tile_sums: dict[Position, Sums] = {}
         self._measured_terms = energy.terms
 
@@ -75,62 +73,61 @@ class Passes:
         return {**own, **(self._momentum.notes if self._momentum else {})}
 
     def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
-        self._steps, self._sums = steps, sums
+        self._steps, self._sums, self._measured = steps, sums, True
         self._generation = int(notes.get("generation", 0))
-        self._length = max(
-            min(int(notes.get("pass_steps", self._length)), self._length), self._exact_steps
-        )
+        length = min(int(notes.get("pass_steps", self._length)), self._length)
+        self._length = max(length, self._exact_steps)
         if self._momentum:
             self._momentum.resume(notes)
 
-    def usual_steps(self, energy: Energy, in_memory: int) -> int:
+    def round_length(self, energy: Energy) -> RoundLength:
         """Without strong convexity steps are balanced anew each round, so its length matters."""
         exact = energy.structure.blur or not (self._tol or energy.convexity)
-        return in_memory if exact else self._length
+        return RoundLength(self._offer.round_steps if exact else self._length)
 
-    def round(self, energy: Energy, steps: int) -> Round:
-        """Afterwards `taken` is the most steps that any tile took."""
-        short, self.taken = self._length > self._exact_steps, steps
-        unknown = not self._sums and not energy.convexity
-        if unknown or (short and self.state.members and not self._tile_sums):
+    def round(self, energy: Energy, steps: int) -> Phases:
+        inexact, unknown = (
+            self._length > self._exact_steps,
+            not (self._measured or energy.convexity),
+        )
+        if unknown or (inexact and self.state.members and not self._tile_sums):
             yield from self._measure(energy, self._tiles)
         if self._momentum:
             yield from self._guarded_round(energy, steps, self._momentum)
-        elif short:
-            yield from self._short_pass(energy, steps)
+        elif inexact:
+            steps = yield from self._inexact_pass(energy, steps)
         else:
             table = self._tables(energy, steps, steps)(self._steps)[0]
             files = yield from self._exact_passes(energy, table, measure=True)
-            self._add_up(energy, {at: file.sums for at, file in files.items()})
-        self._steps += self.taken
-        return self._sums
+            self._add_up(energy, {at: Sums.of(file.sums) for at, file in files.items()})
+        self._steps += steps
+        return steps, self._sums
 
-    def _short_pass(self, energy: Energy, steps: int) -> Phases:
-        batch = min(Overlap()._exchange_steps(energy.structure), max(self._exact_steps // 2, 1))
+    def _inexact_pass(self, energy: Energy, steps: int) -> Phases:
+        """Returns the most steps that any tile took."""
+        batch = min(self._offer.batch_steps, max(self._exact_steps // 2, 1))
         tables, tiles = self._tables(energy, steps, batch), self._unfinished(energy)
-        aim, before = _AIM if self.state.members else _DONE, {}
-        tasks: dict[Position, Task] = {}
+        aim, before, tasks = _AIM if self.state.members else _DONE, {}, dict[Position, Task]()
         for tile, target in self._targets(tiles):
             before[tile.position] = target.steps
-            visit, goal = self._visit(energy, tile), self._goal(energy, tile, aim)
-            tasks[tile.position] = functools.partial(
-                visit.settle, target, tables(target.steps), goal
-            )
+            task, goal = self._task(energy, tile), self._goal(energy, tile, aim)
+            tasks[tile.position] = partial(task.settle, target, tables(target.steps), goal)
         files: dict[Position, TileFile] = yield tasks
         self._take_in(files)
-        self.taken = max(file.steps - before[at] for at, file in files.items())
         near = {other.position for tile in tiles for other in (tile, *tile.neighbours)}
-        earlier = self._sums[1] if self._sums and energy.terms == self._measured_terms else np.inf
+        earlier = self._sums.gap if self._is_measured_for(energy) else np.inf
         yield from self._measure(energy, [tile for tile in self._tiles if tile.position in near])
-        seen = sum(
-            files[at].sums[1] if at in files else sums[1] for at, sums in self._tile_sums.items()
-        )
-        if self._sums[1] > min(_SEAMS_DOMINATE * seen, earlier):
+        seen = self._tile_sums | {at: Sums.of(file.sums) for at, file in files.items()}
+        if self._sums.gap > min(_SEAMS_DOMINATE * Sums.total(seen.values()).gap, earlier):
             self._length = max(self._length // 2, self._exact_steps)
+        return max(file.steps - before[at] for at, file in files.items())
+
+    def _is_measured_for(self, energy: Energy) -> bool:
+        return self._measured and energy.terms == self._measured_terms
 
     def _unfinished(self, energy: Energy) -> list[Tile]:
         same_grid = {file.box for file in self.state.members} == {t.core for t in self._tiles}
-        if not same_grid or energy.terms != self._measured_terms:
+        if not (same_grid and self._is_measured_for(energy)):
             return self._tiles
         return [
             tile
@@ -142,8 +139,7 @@ class Passes:
         """Half by energy and half by area, once the energy is known: empty tiles have none."""
         if not self.state.members:
             return Goal(share * self._tol, 0.0)
-        area = tile.core.size / energy.structure.geometry.pixels
-        half = share * self._tol / 2
+        area, half = tile.core.size / energy.structure.geometry.pixels, share * self._tol / 2
         return Goal(half, half * area * energy.objective(self._sums).reference)
 
     def _guarded_round(self, energy: Energy, steps: int, momentum: Momentum) -> Phases:
@@ -160,17 +156,12 @@ class Passes:
     def _exact_passes(
         self, energy: Energy, table: NDArray[np.float64], *, measure: bool, afresh: bool = False
     ) -> Phases:
-        start = self.state
-        for first in range(0, len(table), self._exact_steps):
-            steps, last = (
-                table[first : first + self._exact_steps],
-                first + self._exact_steps >= len(table),
-            )
-            options = (steps, measure and last, afresh and not first)
+        start, count = self.state, self._exact_steps
+        for first in range(0, len(table), count):
+            last = first + count >= len(table)
+            options = (table[first : first + count], measure and last, afresh and not first)
             files = yield {
-                tile.position: functools.partial(
-                    self._visit(energy, tile).advance, target, *options
-                )
+                tile.position: partial(self._task(energy, tile).advance, target, *options)
                 for tile, target in self._targets(self._tiles)
             }
             self.state.remove_all_but(start)
@@ -178,22 +169,16 @@ class Passes:
         return files
 
     def _measure(self, energy: Energy, tiles: list[Tile]) -> Phases:
-        structure, tasks = energy.structure, dict[Position, Task]()
-        image = Box.of_shape(structure.geometry.shape)
-        reach = structure.reach | structure.derivative_reach.adjoint
-        for tile in tiles:
-            thin = dataclasses.replace(tile, domain=tile.core.essential_domain(reach, image))
-            tasks[tile.position] = self._visit(energy, thin).measure
-        self._add_up(energy, (yield tasks))
+        reach = energy.structure.measuring_reach
+        thin = (dataclasses.replace(tile, domain=tile.around_core(reach)) for tile in tiles)
+        self._add_up(energy, (yield {t.position: self._task(energy, t).measure for t in thin}))
 
     def _add_up(self, energy: Energy, sums: dict[Position, Sums]) -> None:
         self._tile_sums |= sums
-        self._sums = [sum(parts) for parts in zip(*self._tile_sums.values(), strict=True)]
-        self._measured_terms = energy.terms
+        self._sums = Sums.total(self._tile_sums.values())
+        self._measured, self._measured_terms = True, energy.terms
 
-    def _tables(
-        self, energy: Energy, steps: int, batch: int
-    ) -> Callable[[int], list[NDArray[np.float64]]]:
+    def _tables(self, energy: Energy, steps: int, batch: int) -> Callable[[int], list[Any]]:
         """Batches of steps for a tile, by how many it has taken."""
         schedule, cuts = Schedule(energy), range(batch, steps, batch)
         if energy.convexity:
@@ -217,10 +202,7 @@ class Passes:
         kept = self.state if len(files) < len(self._tiles) else TileFiles(self.state.folder)
         self.state = kept.plus(files.values())
 
-    def _visit(self, energy: Energy, tile: Tile) -> TileTask:
-        files, dtype = self._pixels
-        pixels = StoredPixels(files.near(tile.domain), tile.domain, dtype)
-        alone = dataclasses.replace(tile, neighbours=())
-        return TileTask(
-            energy, alone, pixels, self.state.near(tile.domain), self._guesses.get(tile.position)
-        )
+    def _task(self, energy: Energy, tile: Tile) -> TileTask:
+        guess = None if self.state.members else self._own.guesses.get(tile.position)
+        inputs, state = self._own.inputs.on(tile.domain, guess), self.state.near(tile.domain)
+        return TileTask(energy, dataclasses.replace(tile, neighbours=()), inputs, state)

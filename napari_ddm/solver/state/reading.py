@@ -1,7 +1,7 @@
-"""Getting a tile's pixels to its worker: by path if the worker sees the file, or else by value."""
+"""The way of a tile's inputs to its worker: by path if it sees their files, or else by value."""
 
-import functools
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,40 +10,43 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import Backend
 from napari_ddm.io.sharing import Stamp
 from napari_ddm.io.source import Source
+from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.solver.request.options import Request
 
-Pixels: TypeAlias = Callable[[], NDArray[Any]]  # to be called on the worker
+_Pixels: TypeAlias = Callable[[], NDArray[Any]]
 
 
 class TileReader:
-    def __init__(self, request: Request, backend: Backend) -> None:
+    """A reader of the image and its per-pixel inputs. Without a backend, all is read here."""
+
+    def __init__(self, request: Request, backend: Backend | None = None) -> None:
         self._request = request
-        sources = [request.source, *([request.mask.source] if request.mask else [])]
-        self._sent = [source for source in sources if not _is_shared(source, backend)]
+        self._sent = [each for each in request.sources if not (backend and _sees(backend, each))]
+        self.bytes_sent_for_a_pixel = sum(source.dtype.itemsize for source in self._sent)
 
-    @property
-    def bytes_sent_for_a_pixel(self) -> int:
-        return sum(source.dtype.itemsize for source in self._sent)
+    def inputs(self, index: tuple[int | slice, ...]) -> Callable[[], TileInputs]:
+        """A function that the worker calls."""
+        request = self._request
+        mask, local_weight = (
+            self._part(each.source, each.index(index)) if each else None
+            for each in (request.mask, request.local_weight)
+        )
+        return partial(_combined, self._part(request.source, index), mask, local_weight)
 
-    def pixels(self, index: tuple[int | slice, ...]) -> Pixels:
-        """They are NaN where they are masked."""
-        image, mask = self._part(self._request.source, index), self._request.mask
-        if mask is None:
-            return image
-        return functools.partial(_blanked, image, self._part(mask.source, mask.index(index)))
-
-    def _part(self, source: Source, index: tuple[int | slice, ...]) -> Pixels:
+    def _part(self, source: Source, index: tuple[int | slice, ...]) -> _Pixels:
         if source in self._sent or source.file is None:
-            return functools.partial(np.asarray, source.read(index))
-        return functools.partial(source.file.__getitem__, index)
+            return partial(np.asarray, source.read(index))
+        return partial(source.file.__getitem__, index)
 
 
-def _is_shared(source: Source, backend: Backend) -> bool:
+def _sees(backend: Backend, source: Source) -> bool:
     file = source.file
     return bool(file and backend.holds_everywhere(Stamp.of(file.location, file.modules).holds))
 
 
-def _blanked(image: Pixels, mask: Pixels) -> NDArray[Any]:
+def _combined(image: _Pixels, mask: _Pixels | None, local_weight: _Pixels | None) -> TileInputs:
     pixels = image()
-    blank = np.array(np.nan, np.result_type(pixels.dtype, np.float32))
-    return np.where(mask().astype(bool, copy=False), blank, pixels)
+    if mask:
+        blank = np.array(np.nan, np.result_type(pixels.dtype, np.float32))
+        pixels = np.where(mask().astype(bool, copy=False), blank, pixels)
+    return TileInputs(pixels, local_weight() if local_weight else None)

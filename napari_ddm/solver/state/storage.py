@@ -11,7 +11,8 @@ from napari_ddm.io.sharing import Stamp
 from napari_ddm.io.stored_image import StoredImage, StoredProblem
 from napari_ddm.io.tile_files import TileFile, TileFiles, write_tile_file
 from napari_ddm.io.work_folder import WorkFolder
-from napari_ddm.solver.driver.problem import Problem
+from napari_ddm.models.units import Units
+from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
 from napari_ddm.tiling.grid import Tile
 
@@ -21,44 +22,40 @@ def blank_image(request: Request) -> StoredImage:
 
 
 class Storage:
-    def __init__(
-        self, request: Request, backend: Backend, folder: WorkFolder, image: StoredImage
-    ) -> None:
-        self._request, self._backend = request, backend
-        self.folder, self.image = folder, image
+    """A run's work folder, and the `image` that its tile files add up to."""
+
+    def __init__(self, request: Request, backend: Backend, folder: WorkFolder, image: StoredImage):
+        self.request, self.backend, self.folder, self.image = request, backend, folder, image
 
     @functools.cached_property
     def shared(self) -> bool:
         (token := self.folder.scratch / "token").touch()
-        modules = ("zarr",) if self._request.output else ()
-        return self._backend.holds_everywhere(Stamp.of(token, modules, writable=True).holds)
+        modules = ("zarr",) if self.request.output else ()
+        return self.backend.holds_everywhere(Stamp.of(token, modules, writable=True).holds)
 
     def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
         """Run tasks on the files: on the workers if they see them, and otherwise here."""
         if self.shared:
-            self._backend.share(jobs, consume)
+            self.backend.share(jobs, consume)
             return
-        with contextlib.closing(ThreadBackend(self._backend.monitor)) as here:
+        with contextlib.closing(ThreadBackend(self.backend.monitor)) as here:
             here.connect(None)
             here.share(jobs, consume)
 
-    def show(self, problems: list[Problem], states: list[TileFiles]) -> None:
-        for problem, files in zip(problems, states, strict=True):
-            units = problem.energy.result_units
-            self.image.put(problem.slice.index, StoredProblem(files, units.scale, units.offset))
+    def show(self, where: ProblemSlice, units: Units, files: TileFiles) -> None:
+        self.image.put(where.index, StoredProblem(files, units.scale, units.offset))
 
-    def show_file(self, problem: Problem, file: TileFile) -> None:
-        part = self.image.parts.get(problem.slice.index)
-        files = part.files if part else TileFiles(self.folder.state)
-        self.show([problem], [files.plus([file])])
+    def show_file(self, where: ProblemSlice, units: Units, file: TileFile) -> None:
+        part = self.image.parts.get(where.index)
+        self.show(where, units, (part.files if part else TileFiles(self.folder.state)).plus([file]))
 
     def copy_alpha(self, tiles: list[Tile]) -> None:
-        for number, alpha in enumerate(self._request.copied_slices()):
+        for number, alpha in enumerate(self.request.copied_slices()):
             files = (
                 write_tile_file(
                     self.folder.state,
                     TileFile(f"alpha-{number}-{nth}", tile.core),
-                    self._request.source.read(alpha.at(tile.core))[None],
+                    self.request.source.read(alpha.at(tile.core))[None],
                     thumbnails=True,
                 )
                 for nth, tile in enumerate(tiles)
@@ -66,6 +63,6 @@ class Storage:
             self.image.put(alpha.index, StoredProblem(TileFiles(self.folder.state, tuple(files))))
 
     def tidy(self, kept: list[TileFiles]) -> None:
-        """Remove the pieces that are neither in these mosaics nor shown."""
+        """Remove the files that are neither kept nor shown."""
         states = (*kept, *(part.files for part in self.image.parts.values()))
         self.folder.keep_only({file.name for files in states for file in files.members})

@@ -1,68 +1,88 @@
-"""A run's tiles with their state, wherever that lives."""
+"""What a tile store is: a run's tiles with their state, wherever that lives."""
 
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar, Protocol
 
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, SlotKey, Task
-from napari_ddm.io.tile_files import TileFile, TileFiles
+from napari_ddm.backends.base import SlotKey, Task
+from napari_ddm.io.tile_files import TileFiles
 from napari_ddm.local_solvers.guess import Guess
-from napari_ddm.methods.base import Coordinator
-from napari_ddm.models.energy import Energy
-from napari_ddm.solver.driver.problem import Problem
-from napari_ddm.solver.request.options import Request
+from napari_ddm.methods.base import Phases, RoundLength
+from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.solver.state.reading import TileReader
+from napari_ddm.solver.state.storage import Storage
 from napari_ddm.tiling.grid import Tile
 
 
-class TileStore(ABC):
-    """Problems are numbered as `slices` are, and each has a slot for every tile."""
+class Stepper(Protocol):
+    """The taker of one problem's rounds, on the tiles of a store."""
 
-    def __init__(self, request: Request, backend: Backend, tiles: list[Tile]) -> None:
-        self.request, self.backend, self.tiles = request, backend, tiles
-        self.slices = request.axes.solved_slices()
+    @property
+    def notes(self) -> dict[str, float]:
+        """What a checkpoint keeps beside the tiles' state."""
+
+    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
+        """Go on as after this many steps, which ended with these sums and notes."""
+
+    def round_length(self, energy: Energy) -> RoundLength: ...
+
+    def round(self, energy: Energy, steps: int) -> Phases:
+        """Take up to this many steps. Returns how many were taken, and the image's sums."""
+
+
+class TileStore(ABC):
+    """The tiles of a run. Problems are numbered as `slices` are, and have a slot for every tile."""
+
+    in_memory: ClassVar[bool]  # whether workers keep their subdomains between rounds
+
+    def __init__(self, storage: Storage, tiles: list[Tile]) -> None:
+        self.request, self.backend = storage.request, storage.backend
+        self.tiles, self.slices, self._storage = tiles, self.request.axes.solved_slices(), storage
         self.slots = {SlotKey(n, t.position): t for n in range(len(self.slices)) for t in tiles}
         self.largest = max(tile.domain.size for tile in tiles)
+        self.energies: list[Energy] = []  # as they are at the start, which is set before `begin`
         self._boxes = {key: self.slices[key.problem].box(t.core) for key, t in self.slots.items()}
-        backend.monitor.tile_gaps = dict.fromkeys(self._boxes.values(), 1.0)
-        backend.place(list(self.slots))
-
-    def note(self, key: SlotKey, report: Any, problem: Problem) -> None:
-        """Tell the watcher how far a tile has come, from its sums if they say."""
-        if sums := report.sums if isinstance(report, TileFile) else report:
-            gap = problem.energy.local_gap(sums)
-            self.backend.monitor.tile_gaps[self._boxes[key]] = gap
+        self.backend.monitor.tile_gaps = dict.fromkeys(self._boxes.values(), 1.0)
+        self.backend.place(list(self.slots))
 
     def load(self) -> None:
-        """Afterwards, each slot's state can be sliced like its tile's pixels."""
+        """Afterwards, each slot's state is its tile's `TileInputs`."""
         reader = TileReader(self.request, self.backend)
-        loaders = {key: functools.partial(self._loader, reader, key) for key in self.slots}
+        loaders = {key: partial(self._loader, reader, key) for key in self.slots}
         self.backend.deliver(loaders, self.largest * reader.bytes_sent_for_a_pixel)
+
+    def show(self, states: list[TileFiles]) -> None:
+        """Make these files, one set for each problem, the stored image."""
+        for where, energy, files in zip(self.slices, self.energies, states, strict=True):
+            self._storage.show(where, energy.result_units, files)
+
+    def _note(self, key: SlotKey, sums: Sums) -> None:
+        """Tell the monitor how far a tile has come."""
+        gap = self.energies[key.problem].local_gap(sums)
+        self.backend.monitor.tile_gaps[self._boxes[key]] = gap
 
     @abstractmethod
     def _loader(self, reader: TileReader, key: SlotKey) -> Task: ...
 
     @abstractmethod
-    def begin(
-        self, energies: list[Energy], guesses: dict[SlotKey, Guess], saved: list[TileFiles] | None
-    ) -> list[Coordinator]:
+    def begin(self, guesses: dict[SlotKey, Guess], saved: list[TileFiles]) -> list[Stepper]:
         """Start each problem, from its `saved` state if there is one."""
 
     @abstractmethod
-    def run(self, tasks: Mapping[SlotKey, Task], problems: list[Problem]) -> dict[SlotKey, Any]:
-        """A phase of a round."""
+    def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
+        """Run one phase of a round."""
 
     @abstractmethod
-    def assemble(self, problems: list[Problem], image: NDArray[Any]) -> None:
+    def assemble(self, image: NDArray[Any]) -> None:
         """Write the current iterate into an array of the image's shape."""
 
     @abstractmethod
     def duals(self) -> NDArray[Any]:
-        """Those of the first problem, as a stack."""
+        """The duals of the first problem, as a stack."""
 
     @abstractmethod
-    def stored(self, problems: list[Problem], *, whole: bool) -> list[TileFiles]:
-        """The current iterate on disk; if `whole`, with all else that a run needs to go on."""
+    def stored(self, steps: list[int], *, whole: bool) -> list[TileFiles]:
+        """Each problem's iterate on disk; if `whole`, with all else that it needs to go on."""

@@ -1,4 +1,4 @@
-"""What a worker does with a tile whose state rests on disk."""
+"""A worker's work on one tile whose state rests on disk."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,99 +14,100 @@ from napari_ddm.io.tile_files import (
     find_tile_file,
     write_tile_file,
 )
+from napari_ddm.local_solvers.base import LocalSolver
 from napari_ddm.local_solvers.guess import Guess
-from napari_ddm.local_solvers.primal_dual import PrimalDualSolver
-from napari_ddm.local_solvers.scaled_gradient import ScaledSolver
-from napari_ddm.local_solvers.selection import LocalSolver, local_solver
-from napari_ddm.local_solvers.step_sizes import NO_STEPS
+from napari_ddm.local_solvers.selection import solver_kind
+from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.models.energy import Energy, Sums
-from napari_ddm.tiling.boxes import Reach
+from napari_ddm.tiling.boxes import Box, Reach
 from napari_ddm.tiling.grid import Tile
 
 
+class StagedInputs(NamedTuple):
+    """The copy of one problem's inputs in the scratch folder."""
+
+    image: TileFiles
+    dtype: np.dtype[Any]  # the image's
+    local_weight: TileFiles | None
+
+    def on(self, domain: Box, guess: Guess | None = None) -> TileInputs:
+        """Nothing is read yet."""
+        weights = self.local_weight and self.local_weight.near(domain)
+        local_weight = weights and StoredPixels(weights, domain, np.dtype(float))
+        image = StoredPixels(self.image.near(domain), domain, self.dtype)
+        return TileInputs(image, local_weight, guess)
+
+
 class Goal(NamedTuple):
-    """A tile is done when its gap is at most `absolute` + `relative` · its energy."""
+    """A tile's share of the tolerance: a gap of at most `absolute` + `relative` · its energy."""
 
     relative: float
     absolute: float
 
     def is_met(self, energy: Energy, sums: Sums) -> bool:
-        return sums[1] <= self.absolute + self.relative * energy.objective(sums).reference
+        return sums.gap <= self.absolute + self.relative * energy.objective(sums).reference
 
 
 @dataclass(frozen=True)
 class TileTask:
-    """All that a worker needs to bring a tile into memory. Any worker will do."""
+    """A task on one tile, with all that any worker needs to bring it into memory."""
 
     energy: Energy
     tile: Tile
-    pixels: StoredPixels
+    inputs: TileInputs
     state: TileFiles  # empty at the start
-    guess: Guess | None
 
     def measure(self, slot: WorkerSlot) -> Sums:
-        return self._load().advance(self.energy.terms, NO_STEPS, measure=True)
+        return self._load().measure(self.energy.terms)
 
     def advance(
-        self,
-        target: TileFile,
-        steps: NDArray[np.float64],
-        measure: bool,
-        afresh: bool,
-        slot: WorkerSlot,
+        self, target: TileFile, steps: NDArray[Any], measure: bool, afresh: bool, slot: WorkerSlot
     ) -> TileFile:
-        """Steps that the overlap covers, so that the core is exactly the whole image's."""
+        """Take steps that the overlap covers, so that the core is exactly the whole image's."""
         if found := find_tile_file(self.state.folder, target.name, target.box):
             return found
         solver = self._load()
-        if afresh and isinstance(solver, ScaledSolver):
+        if afresh:
             solver.remember()
             solver.go_back()
         sums = solver.advance(self.energy.terms, steps, measure=measure)
-        return self._store(solver, target, len(steps), sums if measure else ())
+        return self._store(solver, target, len(steps), sums.numbers if measure else ())
 
     def settle(
-        self, target: TileFile, batches: list[NDArray[np.float64]], goal: Goal, slot: WorkerSlot
+        self, target: TileFile, batches: list[NDArray[Any]], goal: Goal, slot: WorkerSlot
     ) -> TileFile:
-        """More steps than the overlap covers, until the goal is met.
+        """Take more steps than the overlap covers, until the goal is met.
 
         What the domain's edge spoils in a batch is put back after it, so the minimiser stays a
         fixed point. At the start there is nothing worth putting back, and the edge is left free.
         """
         if found := find_tile_file(self.state.folder, target.name, target.box):
             return found
-        solver, taken = self._load(), 0
-        assert isinstance(solver, PrimalDualSolver)
-        spoiled = solver.step_reach(self.energy.structure) * len(batches[0])
+        solver, taken, structure = self._load(), 0, self.energy.structure
+        solver.everywhere = True
+        spoiled = solver_kind(structure).step_reach(structure) * len(batches[0])
         rim = self._rim(solver.mutable_state, spoiled) if self.state.members else []
         held = [part.copy() for part in rim]
         for batch in batches:
             check_abandoned()
-            sums = solver.advance(self.energy.terms, batch, measure=True, everywhere=True)
+            sums = solver.advance(self.energy.terms, batch, measure=True)
             taken += len(batch)
             if goal.is_met(self.energy, sums):
                 break
             for part, values in zip(rim, held, strict=True):
                 part[...] = values
-        return self._store(solver, target, taken, sums)
+        return self._store(solver, target, taken, sums.numbers)
 
     def _load(self) -> LocalSolver:
-        domain = self.tile.domain
-        pixels = self.pixels[(slice(None),) * len(domain.shape)]
-        guess = self.guess.on(domain) if self.guess and not self.state.members else None
-        solver = local_solver(self.energy, self.tile, pixels, guess)
-        self.state.read(domain, out=solver.mutable_state)
+        solver = solver_kind(self.energy.structure)(self.energy, self.tile, self.inputs)
+        self.state.read(self.tile.domain, out=solver.mutable_state)
         return solver
 
-    def _store(self, solver: LocalSolver, target: TileFile, taken: int, sums: Sums) -> TileFile:
+    def _store(self, solver: LocalSolver, target: TileFile, taken: int, sums: Any) -> TileFile:
         check_abandoned()
-        return write_tile_file(
-            self.state.folder,
-            target._replace(steps=target.steps + taken, sums=tuple(sums)),
-            solver.mutable_state[:, *solver.core],
-            self.tile.side_overlap,
-            thumbnails=True,
-        )
+        file = target._replace(steps=target.steps + taken, sums=sums)
+        fields, rim = solver.mutable_state[:, *solver.core], self.tile.side_overlap
+        return write_tile_file(self.state.folder, file, fields, rim, thumbnails=True)
 
     def _rim(self, fields: NDArray[Any], widths: Reach) -> list[NDArray[Any]]:
         """Slabs along the domain's faces, but for those on the image's border."""

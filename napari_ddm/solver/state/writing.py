@@ -1,4 +1,4 @@
-"""From the finished image in pieces to the file that `out` names."""
+"""The writing of a finished image, from its tile files to the file that `out` names."""
 
 import functools
 import importlib.metadata
@@ -6,7 +6,8 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from napari_ddm.backends.base import RunMonitor, WorkerSlot
+from napari_ddm.backends.base import WorkerSlot
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.opened import SOLVING_EDGE, as_dask
 from napari_ddm.io.opening import open_image
 from napari_ddm.io.output import Output

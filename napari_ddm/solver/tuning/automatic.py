@@ -1,17 +1,19 @@
-"""The automatic values that a run would choose, found without running it."""
+"""A model's automatic values: chosen from its samples, in a run or ahead of one."""
 
-import functools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.estimation.sample import Sample
+from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.models.base import Model
-from napari_ddm.solver.driver.preparation import Trials
-from napari_ddm.solver.driver.run import solve_auxiliary
-from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.tuning.sampler import Sampler, lattice
+from napari_ddm.models.channels import collapsed
+from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
+from napari_ddm.solver.state.reading import TileReader
+from napari_ddm.solver.tuning.sampler import Sampler, lattice, sorted_data
+from napari_ddm.solver.tuning.weight_search import best_weight
 from napari_ddm.tiling.boxes import Box
 
 # Reading the lattice touches every chunk. Above this size the patches' values stand in for it,
@@ -19,25 +21,39 @@ from napari_ddm.tiling.boxes import Box
 _MOST_SCANNED_PIXELS = 2**28
 
 
-def automatic_model(request: Request, monitor: RunMonitor) -> Model:
-    monitor.report("Reading a sample of the image")
-    slices, shape = request.axes.solved_slices(), request.axes.spatial_shape
-    sampler, whole = Sampler(request, slices), Box.of_shape(shape)
+def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
+    """The parent's model with its automatic values, its weight refined by any search."""
+    given = auxiliary.parent.model
+    model, search = given._filled_in(samples), given._weight_search()
+    if given._weight is not None or search is None:
+        return model
+    monitor.report("Choosing the weight; a first run compiles for some seconds")
+    weights = [best_weight(model, search, sample, auxiliary) for sample in samples]
+    return model._with_weight(collapsed(weights))
 
-    def read(index: tuple[int | slice, ...]) -> NDArray[np.float64]:
+
+def automatic_model(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
+    """The model that the parent would solve, found without reading all of the image."""
+    monitor.report("Reading a sample of the image")
+    request = auxiliary.parent
+    slices, shape = request.axes.solved_slices(), request.axes.spatial_shape
+    sampler, reader = Sampler(request, slices), TileReader(request)
+
+    def read(index: tuple[int | slice, ...]) -> TileInputs:
         monitor.check()
-        if not np.isfinite(pixels := request.source.read(index).astype(float)).all():
+        inputs = reader.inputs(index)()
+        allowed = np.isnan(inputs.image) & request.structure.accepts_missing
+        if not (np.isfinite(inputs.image) | allowed).all():
             raise ValueError("image has pixels that are NaN or infinite. Fill them by inpainting.")
-        return pixels
+        return inputs
 
     for where, patches in zip(slices, sampler.patches, strict=True):
-        for number, patch in enumerate(patches.stack):
-            patch[...] = read(where.at(patches.box(number)))
+        for number in range(len(patches.starts)):
+            patches.fill(number, read(where.at(patches.box(number))))
 
     def values_of(number: int) -> NDArray[np.float64]:
         if math.prod(shape) > _MOST_SCANNED_PIXELS:
-            return np.sort(sampler.patches[number].stack.ravel()[::61].astype(float))
-        return np.sort(read(slices[number].indexed(lattice(whole, shape))), axis=None)
+            return sorted_data(sampler.patches[number].stack.ravel()[::61])
+        return sorted_data(read(slices[number].indexed(lattice(Box.of_shape(shape), shape))).image)
 
-    trials = Trials(request, monitor, functools.partial(solve_auxiliary, monitor))
-    return trials.filled_in(sampler.samples(values_of))
+    return filled_in(sampler.samples(values_of), auxiliary, monitor)

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from napari_ddm.models.survey import Sampling
+from napari_ddm.estimation.sample import Sampling
 
-_MOST_CANDIDATE_PIXELS = 2**21
+_MOST_CANDIDATE_PIXELS = 2**21  # more would find rarer objects, and take longer to read
 
 
 def candidates(
@@ -42,10 +42,10 @@ def candidates(
 
 
 def kept(patches: NDArray[Any], budget: float) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Some of the stacked patches, and for how many of them each stands."""
+    """The numbers of some of the stacked patches, and for how many of them each stands."""
     count = max(int(budget // patches[0].size), 1)
     if len(patches) <= count:
-        return patches.astype(float), np.ones(len(patches))
+        return np.arange(len(patches)), np.ones(len(patches))
     low, span = float(patches.min()), float(patches.max()) - float(patches.min()) or 1
     batches = np.array_split(patches.reshape(len(patches), -1), patches.size // 2**16 + 1)
     spreads = np.concatenate([((part.astype(float) - low) / span).var(axis=1) for part in batches])
@@ -57,4 +57,4 @@ def kept(patches: NDArray[Any], budget: float) -> tuple[NDArray[Any], NDArray[An
         chances = np.where(unsure, appeal * (count - np.sum(~unsure)) / appeal[unsure].sum(), 1)
     order = np.argsort(spreads, kind="stable")
     chosen = np.sort(order[np.searchsorted(chances[order].cumsum(), np.arange(count) + 0.5)])
-    return patches[chosen].astype(float), 1 / chances[chosen]
+    return chosen, 1 / chances[chosen]

@@ -7,21 +7,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.models.survey import Sample
+from napari_ddm.estimation.sample import Sample
+from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.tuning.patches import candidates, kept
 from napari_ddm.tiling.boxes import Box
 
-_LATTICE_PIXELS = 2**15
-_MOST_TIMES = 16
+# More values, or more times, steady the mean and Otsu's threshold, and take longer to read.
+_LATTICE_PIXELS, _MOST_TIMES = 2**15, 16
 
 
 class Patches(NamedTuple):
-    """A slice's patches: their first pixels, and the stack that is to be filled with them."""
+    """A slice's patches: their first pixels, and the stacks that are to be filled with them."""
 
     starts: NDArray[Any]
     stack: NDArray[Any]
+    local_weights: NDArray[Any] | None = None
 
     def box(self, number: int) -> Box:
         return Box.of_shape(self.stack.shape[1:]).moved(tuple(self.starts[number].tolist()))
@@ -33,36 +35,60 @@ class Patches(NamedTuple):
         within = ((starts >= box.start) & (stops <= box.stop)).all(axis=1)
         return np.flatnonzero(within), np.flatnonzero(met & ~within)
 
+    def fill(self, index: Any, inputs: TileInputs) -> None:
+        self.stack[index] = inputs.image
+        if self.local_weights is not None:
+            self.local_weights[index] = inputs.local_weight
+
 
 class Sampler:
+    """The patches that a model wants of each slice. Once they are filled, they make its samples."""
+
     def __init__(self, request: Request, slices: list[ProblemSlice]) -> None:
-        self._model, self._geometry = model, geometry = request.model, request.structure.geometry
-        self._by_channel: dict[int | None, list[int]] = {
-            channel: [] for channel in range(request.axes.channels)
-        }
+        self._sampling, self._geometry = request.model._sampling(), request.structure.geometry
+        self._by_channel: list[list[int]] = [[] for _ in range(request.axes.channels)]
         for number, each in enumerate(slices):
-            self._by_channel[each.channel].append(number)
-        ndim = len(geometry.shape)
+            self._by_channel[each.channel or 0].append(number)
+        ndim = len(self._geometry.shape)
         self.patches = [Patches(np.empty((0, ndim), int), np.empty((0, *[1] * ndim)))] * len(slices)
-        self._stacks: list[NDArray[Any]] = []
+        self._of_channels: list[Patches] = []
+        if self._sampling is None:
+            return
         exact = np.float32 if np.can_cast(request.source.dtype, np.float32) else np.float64
-        for numbers in self._by_channel.values() if model._needs_sample else []:
-            owners, starts, shape = candidates(geometry.shape, len(numbers), model._sampling)
-            self._stacks.append(stack := np.empty((len(starts), *shape), exact))
+        for numbers in self._by_channel:
+            owners, starts, shape = candidates(self._geometry.shape, len(numbers), self._sampling)
+            stack = np.empty((len(starts), *shape), exact)
+            weights = np.empty(stack.shape) if request.local_weight else None
+            self._of_channels.append(whole := Patches(starts, stack, weights))
             ends = np.searchsorted(owners, range(len(numbers) + 1))
             for number, own in zip(numbers, map(slice, ends, ends[1:]), strict=False):
-                self.patches[number] = Patches(starts[own], stack[own])
+                self.patches[number] = _some_of(whole, own)
 
     def samples(self, values_of: Callable[[int], NDArray[np.float64]]) -> list[Sample]:
         """`values_of` gives a slice's sorted values on the lattice."""
         samples = []
-        for channel, stack in enumerate(self._stacks):
-            numbers = self._by_channel[channel]
-            values = list(map(values_of, numbers[:: len(numbers) // _MOST_TIMES + 1]))
-            chosen = kept(stack, self._model._sampling.budget(self._geometry.shape, len(numbers)))
-            sample = Sample(*chosen, np.concatenate(values), self._geometry, channel)
-            samples.append(sample.upright() if self._model._ignores_sign else sample)
+        for channel, patches in enumerate(self._of_channels):
+            assert self._sampling
+            numbers, missing = self._by_channel[channel], np.isnan(patches.stack)
+            if missing.any():
+                patches.stack[missing] = 0 if missing.all() else np.nanmin(patches.stack)
+            values = np.concatenate([*map(values_of, numbers[:: len(numbers) // _MOST_TIMES + 1])])
+            budget = self._sampling.budget(self._geometry.shape, len(numbers))
+            chosen, shares = kept(patches.stack, budget)
+            _, stack, weights = _some_of(patches, chosen)
+            place = self._geometry, channel
+            sample = Sample(stack.astype(float), shares, values, *place, missing[chosen], weights)
+            samples.append(sample.upright() if self._sampling.sign_free else sample)
         return samples
+
+
+def _some_of(patches: Patches, index: Any) -> Patches:
+    return Patches._make(None if each is None else each[index] for each in patches)
+
+
+def sorted_data(values: NDArray[Any]) -> NDArray[np.float64]:
+    """The values that are not missing, in an order that does not depend on the tiling."""
+    return np.sort(values[~np.isnan(values)].astype(float))
 
 
 def lattice(core: Box, shape: tuple[int, ...]) -> tuple[slice, ...]:
@@ -71,7 +97,5 @@ def lattice(core: Box, shape: tuple[int, ...]) -> tuple[slice, ...]:
     while math.prod(-(-length // stride) for length in shape) > _LATTICE_PIXELS:
         stride += 2
     first = (min(stride, length) // 2 for length in shape)
-    return tuple(
-        slice((i - start) % stride, None, stride)
-        for i, start in zip(first, core.start, strict=True)
-    )
+    starts = zip(first, core.start, strict=True)
+    return tuple(slice((i - start) % stride, None, stride) for i, start in starts)

@@ -1,76 +1,95 @@
 """The look at every tile that comes before solving: range, bad pixels and a sample."""
 
-import functools
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, SlotKey, WorkerSlot
+from napari_ddm.backends.base import SlotKey, WorkerSlot
+from napari_ddm.estimation.sample import Sample
 from napari_ddm.io.checksum import checksum
-from napari_ddm.models.survey import Sample, Survey
+from napari_ddm.local_solvers.tile_state import TileInputs
+from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.tuning.sampler import Sampler, lattice
+from napari_ddm.solver.state.tile_store import TileStore
+from napari_ddm.solver.tuning.sampler import Sampler, lattice, sorted_data
 from napari_ddm.tiling.boxes import Box
-from napari_ddm.tiling.grid import Tile
+
+
+class _Wanted(NamedTuple):
+    """The pixels that a tile is asked for. Indices count from its core."""
+
+    starts: NDArray[Any]  # of the patches that lie within the core
+    shape: tuple[int, ...]  # of a patch
+    parts: list[tuple[slice, ...]]  # of the patches that cross its border
+    scattered: tuple[slice, ...]
+    checksum: bool
+
+    def cut_from(self, pixels: NDArray[Any]) -> list[NDArray[Any]]:
+        """A stack of the whole patches, and then each part."""
+        whole = np.empty((0, *self.shape))
+        if len(self.starts):
+            whole = sliding_window_view(pixels, self.shape)[*self.starts.T]
+        return [whole, *(pixels[part].copy() for part in self.parts)]
 
 
 class _Findings(NamedTuple):
+    """A tile's report."""
+
     low: float
     high: float
     missing: int  # NaN
     infinite: int
-    pieces: list[NDArray[Any]]
+    patches: list[TileInputs]
     values: NDArray[Any]
     checksum: int
+    bad_weights: int
 
 
-def survey(
-    request: Request, backend: Backend, slices: list[ProblemSlice], tiles: list[Tile]
-) -> tuple[list[Survey], list[Sample]]:
-    """A survey of each slice and a sample of each channel. Slots must hold their tiles' pixels."""
-    geometry, sampling = request.structure.geometry, request.model._needs_sample
-    sampler = Sampler(request, slices)
+def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
+    """A survey of each slice and a sample of each channel. The store's tiles must be loaded."""
+    request, sampler = store.request, Sampler(store.request, store.slices)
+    shape, sampling = request.structure.geometry.shape, request.model._sampling()
     tasks, targets = {}, dict[SlotKey, list[Any]]()
-    for number, own in enumerate(sampler.patches):
-        for tile in tiles:
-            key, (within, crossing) = SlotKey(number, tile.position), own.meeting(tile.core)
-            parts = {nth: own.box(nth) & tile.core for nth in crossing}
-            targets[key] = [within, *((nth, *at.within(own.box(nth))) for nth, at in parts.items())]
-            tasks[key] = functools.partial(
-                _inspect,
-                tile.core.within(tile.domain),
-                tile.core if request.output else None,
-                (own.starts[within] - tile.core.start, own.stack.shape[1:]),
-                [part.within(tile.core) for part in parts.values()],
-                lattice(tile.core, geometry.shape) if sampling else (slice(0),),
-            )
-    findings: dict[SlotKey, _Findings] = backend.run(tasks)
+    for key, tile in store.slots.items():
+        own, core = sampler.patches[key.problem], tile.core
+        within, crossing = own.meeting(core)
+        boxes = {nth: own.box(nth) & core for nth in crossing}
+        targets[key] = [within, *((nth, *at.within(own.box(nth))) for nth, at in boxes.items())]
+        starts, parts = own.starts[within] - core.start, [at.within(core) for at in boxes.values()]
+        scattered = lattice(core, shape) if sampling else (slice(0),)
+        wanted = _Wanted(starts, own.stack.shape[1:], parts, scattered, bool(request.output))
+        tasks[key] = partial(_inspect, core, tile.domain, wanted)
+    findings: dict[SlotKey, _Findings] = store.backend.run(tasks)
 
-    fills_in = request.model._fills_in
-    if count := sum(each.infinite + each.missing * (not fills_in) for each in findings.values()):
-        raise ValueError(
-            f"image has {count} pixel(s) that are infinite. Add them to the mask."
-            if fills_in
-            else f"image has {count} pixel(s) that are NaN or infinite. Fill them first by "
-            "inpainting, as with Inpainting(mask=~np.isfinite(image))."
-        )
+    _refuse_bad_pixels(list(findings.values()), request.structure.accepts_missing)
     for key, found in findings.items():
-        for target, piece in zip(targets[key], found.pieces, strict=True):
-            sampler.patches[key.problem].stack[target] = piece
+        for target, inputs in zip(targets[key], found.patches, strict=True):
+            sampler.patches[key.problem].fill(target, inputs)
     surveys = [
-        _summary(
-            request, number, each, [findings[SlotKey(number, tile.position)] for tile in tiles]
-        )
-        for number, each in enumerate(slices)
+        _summary(request, n, each, [findings[SlotKey(n, tile.position)] for tile in store.tiles])
+        for n, each in enumerate(store.slices)
     ]
     for summary in surveys:
         Units.fitted_to(summary)  # refuses values that would overflow in the sample
     return surveys, sampler.samples(lambda number: surveys[number].values)
+
+
+def _refuse_bad_pixels(tiles: list[_Findings], accepts_missing: bool) -> None:
+    if count := sum(each.infinite + each.missing * (not accepts_missing) for each in tiles):
+        raise ValueError(
+            f"image has {count} pixel(s) that are infinite. Add them to the mask."
+            if accepts_missing
+            else f"image has {count} pixel(s) that are NaN or infinite. Fill them first by "
+            "inpainting, as with Inpainting(mask=~np.isfinite(image))."
+        )
+    if any(each.bad_weights for each in tiles):
+        raise ValueError("The local weight has pixels that are negative, NaN or infinite.")
 
 
 def _summary(request: Request, number: int, where: ProblemSlice, tiles: list[_Findings]) -> Survey:
@@ -79,41 +98,25 @@ def _summary(request: Request, number: int, where: ProblemSlice, tiles: list[_Fi
         index = ", ".join(":" if i is None else str(i) for i in where.index)
         raise ValueError(f"The mask covers all of image[{index}], which leaves nothing to go by.")
     assert where.channel is not None
-    return Survey(
-        number,
-        where.channel,
-        float(np.nanmin([tile.low for tile in tiles])),
-        float(np.nanmax([tile.high for tile in tiles])),
-        missing,
-        np.sort(np.concatenate([tile.values for tile in tiles], dtype=float, casting="unsafe")),
-        geometry,
-        request.dtype,
-        checksum=sum(tile.checksum for tile in tiles) % 2**64,
-    )
+    low, high = np.nanmin([t.low for t in tiles]), np.nanmax([t.high for t in tiles])
+    values = sorted_data(np.concatenate([tile.values for tile in tiles]))
+    found = float(low), float(high), missing, values
+    total = sum(tile.checksum for tile in tiles) % 2**64
+    return Survey(number, where.channel, *found, geometry, request.dtype, checksum=total)
 
 
-def _inspect(
-    core: tuple[slice, ...],
-    place: Box | None,
-    whole_patches: tuple[NDArray[Any], tuple[int, ...]],
-    parts: list[tuple[slice, ...]],
-    scattered: tuple[slice, ...],
-    slot: WorkerSlot,
-) -> _Findings:
-    pixels, missing, infinite = slot.state[core], 0, 0
+def _inspect(core: Box, domain: Box, wanted: _Wanted, slot: WorkerSlot) -> _Findings:
+    inputs: TileInputs = slot.state
+    pixels, missing, infinite, bad_weights = inputs.image[core.within(domain)], 0, 0, 0
     low, high = float(pixels.min()), float(pixels.max())
     if not (math.isfinite(low) and math.isfinite(high)):
         missing, infinite = (int(np.count_nonzero(test(pixels))) for test in (np.isnan, np.isinf))
         low, high = (float(extreme.reduce(pixels, axis=None)) for extreme in (np.fmin, np.fmax))
-    starts, shape = whole_patches
-    whole = sliding_window_view(pixels, shape)[*starts.T] if len(starts) else np.empty((0, *shape))
-    pieces = [whole, *(pixels[part].copy() for part in parts)]
-    return _Findings(
-        low,
-        high,
-        missing,
-        infinite,
-        pieces,
-        pixels[scattered].flatten(),
-        checksum(pixels, place.start) if place else 0,
-    )
+    cuts, total = [wanted.cut_from(pixels)], checksum(pixels, core.start) if wanted.checksum else 0
+    if inputs.local_weight is not None:
+        weights = inputs.local_weight[core.within(domain)]
+        bad_weights = int(np.count_nonzero(~(np.isfinite(weights) & (weights >= 0))))
+        cuts.append(wanted.cut_from(weights))
+        total += 3 * checksum(weights, core.start) if wanted.checksum else 0
+    patches, values = list(map(TileInputs, *cuts)), pixels[wanted.scattered].flatten()
+    return _Findings(low, high, missing, infinite, patches, values, total, bad_weights)

@@ -21,7 +21,7 @@ def test_it_saves_steps_and_changes_neither_the_minimum_nor_with_the_tiling(
     f, options = blocks(shape), {"spacing": spacing, "axes": "CYX" if shape[0] == 2 else None}
     warm, tiled = (ddm.solve(f, model, tile=tile, **options) for tile in (999, 33))
     np.testing.assert_array_equal(warm.image, tiled.image)
-    monkeypatch.setattr(ddm.ROF, "_starts_coarse", False)
+    monkeypatch.setattr(ddm.ROF, "_coarsened", lambda *_: None)
     cold = ddm.solve(f, model, **options)
     assert warm.iterations < 0.7 * cold.iterations
     assert rms(warm.image - cold.image) <= warm.error_bound + cold.error_bound

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import napari_ddm as ddm
-from napari_ddm.backends.base import RunMonitor
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.request.options import make_request
 from napari_ddm.solver.state.storage import blank_image
@@ -32,7 +32,7 @@ def watched(image, model, **options):
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow
 def test_counted_steps_are_those_of_a_run_in_memory(name, shape, tmp_path, monkeypatch):
-    monkeypatch.setattr(ddm.ROF, "_starts_coarse", False)  # as passes never do
+    monkeypatch.setattr(ddm.ROF, "_coarsened", lambda *_: None)  # as passes never do
     image, model = blocks(shape), example(name, shape)
     memory = "900kB" if len(shape) == 2 else "3300kB"
     options = {"tol": 0, "max_iter": 6, "workers": 1}

@@ -5,8 +5,9 @@ import pytest
 
 import napari_ddm as ddm
 from benchmarks.specimens import filaments, nuclei, psnr, spots
-from napari_ddm.models.survey import Geometry, Sample
+from napari_ddm.estimation.sample import Sample
 from napari_ddm.solver.tuning.patches import kept
+from napari_ddm.tiling.geometry import Geometry
 from tests.oracle import blurred
 
 NUCLEI = nuclei((128, 128), 8, seed=3)
@@ -62,14 +63,17 @@ def test_the_choice_does_not_depend_on_the_tiling(model):
 @pytest.mark.parametrize(("gain", "photons"), [(2, 1), (0.3, 30), (7, 500)])
 def test_the_gain_is_found(gain, photons):
     f = 100.0 + gain * np.random.default_rng(0).poisson(photons * (np.tile(NUCLEI, (2, 2)) + 0.02))
-    sample = Sample(f[None], np.ones(1), f.ravel(), Geometry(f.shape, (1, 1)), 0)
+    sample = Sample(
+        f[None], np.ones(1), f.ravel(), Geometry(f.shape, (1, 1)), 0, np.zeros((1, *f.shape), bool)
+    )
     assert sample.noise.gain == pytest.approx(gain, rel=0.1)
 
 
 def test_kept_patches_favour_structure_and_stand_for_all():
     patches = np.random.default_rng(0).normal(size=(500, 8, 8))
     patches[::100, 2:5] += 50
-    chosen, shares = kept(patches, 40 * 64)
+    numbers, shares = kept(patches, 40 * 64)
+    chosen = patches[numbers]
     assert (len(chosen), np.sum(chosen.max(axis=(1, 2)) > 25)) == (40, 5)
     assert shares.sum() == pytest.approx(500, rel=0.1)
 

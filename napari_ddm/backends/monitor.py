@@ -1,0 +1,48 @@
+"""The line between a run and whoever watches it."""
+
+import copy
+import threading
+import warnings
+from collections.abc import Callable
+
+from napari_ddm.tiling.boxes import Box
+
+
+class CancelledError(Exception):
+    """The run was abandoned at its owner's wish."""
+
+
+class RunMonitor:
+    """A view of what a run is doing, through which another thread can also stop it at once."""
+
+    def __init__(self) -> None:
+        self.activity = "Starting"
+        self.fraction: float | None = None  # of the activity that is done, if that is known
+        self.focus: Box | None = None  # the part of the image to do first
+        self.tile_gaps: dict[Box, float | None] = {}  # by each tile's place in the image
+        self.on_report: Callable[[], object] = lambda: None
+        self.notices: list[str] = []  # what the user should know about the result
+        self.on_notice: Callable[[str], object] = warnings.warn
+        self._cancelled = threading.Event()
+
+    def report(self, activity: str, fraction: float | None = None) -> None:
+        self.activity, self.fraction = activity, fraction
+        self.on_report()
+
+    def notify(self, notice: str) -> None:
+        if notice not in self.notices:
+            self.notices.append(notice)
+            self.on_notice(notice)
+
+    def quiet(self) -> "RunMonitor":
+        """One that is cancelled with this one, but whose reports go nowhere."""
+        other = copy.copy(self)
+        other.on_report, other.on_notice, other.notices = lambda: None, lambda _: None, []
+        return other
+
+    def cancel(self) -> None:
+        self._cancelled.set()
+
+    def check(self) -> None:
+        if self._cancelled.is_set():
+            raise CancelledError

@@ -1,0 +1,36 @@
+"""The answers that a model gives when the solver, or a widget, asks what it can do."""
+
+from typing import Any, NamedTuple
+
+
+class ResultKind(NamedTuple):
+    """The kind of image that a model gives. By default, intensities like the input's own."""
+
+    labels: bool = False  # a field from 0 to 1, to be cut at ½
+    sharpened: bool = False  # far brighter than the image in places
+
+
+class WeightSearch(NamedTuple):
+    """A request to refine the first guess of the weight by trial runs on the sample.
+
+    More steps or halvings come nearer the best weight, and take longer; benchmarks/weights.py
+    measures both.
+    """
+
+    steps: int  # of a trial
+    ratio: float = 2.0  # between the first trials' weights
+    halvings: int = 2  # of that stride
+
+
+class PixelInputs(NamedTuple):
+    """The arrays that an energy reads beside the image. Each may be lazy, or None.
+
+    A model declares one by a field of the `Kind` of that name.
+    """
+
+    mask: Any = None  # not 0 where a pixel is not data. Kernels see NaN in the image there
+    local_weight: Any = None  # multiplies the weight, pixel by pixel
+
+    @property
+    def given(self) -> bool:
+        return any(array is not None for array in self)

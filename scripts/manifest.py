@@ -1,0 +1,63 @@
+"""Writes napari_ddm/napari.yaml from the registered models and samples: `make manifest`."""
+
+from pathlib import Path
+
+import yaml
+
+from napari_ddm.models.catalogue import MODELS
+
+PATH = Path(__file__).parents[1] / "napari_ddm/napari.yaml"
+# The functions of napari_ddm/gui/samples.py, and their titles.
+SAMPLES = {
+    "noisy_cells": "Noisy cells in 3D (to denoise)",
+    "noisy_camera": "Noisy camera (for ROF)",
+    "noisy_filaments": "Noisy filaments (for Hessian)",
+    "dim_spots": "Dim spots (for Poisson)",
+    "blurred_filaments": "Blurred filaments in 3D (to deconvolve)",
+    "speckled_nuclei": "Speckled nuclei (to despeckle)",
+    "scratched_nuclei": "Scratched nuclei (to fill in)",
+    "noisy_nuclei": "Noisy nuclei (to segment)",
+}
+
+
+def manifest() -> str:
+    commands, widgets, samples = [], [], []
+    menus: dict[str, list[dict[str, str]]] = {}
+
+    def command(name: str, title: str, function: str) -> dict[str, str]:
+        identity = f"napari-ddm.{name.replace('-', '_')}"
+        commands.append(
+            {"id": identity, "title": title, "python_name": f"napari_ddm.gui.{function}"}
+        )
+        return {"command": identity}
+
+    for name, model in MODELS.items():
+        entry = command(name, model.title, f"widgets:{model.__name__}Widget")
+        widgets.append(entry | {"display_name": model.title})
+        menu = "segment" if model._result_kind.labels else "filter"
+        menus.setdefault(f"napari/layers/{menu}", []).append(entry)
+    for key, title in SAMPLES.items():
+        entry = command(key, title, f"samples:{key}")
+        samples.append(entry | {"key": key, "display_name": title})
+    reader = command("read", "Open lazily, with axes and calibration", "reader:reader_for")
+    reader_options = {
+        "accepts_directories": True,
+        "filename_patterns": ["*.zarr", "*.tif", "*.tiff", "*.btf"],
+    }
+    contents = {
+        "name": "napari-ddm",
+        "display_name": "Domain Decomposition",
+        "categories": ["Image Processing"],
+        "contributions": {
+            "commands": commands,
+            "readers": [reader | reader_options],
+            "widgets": widgets,
+            "menus": menus,
+            "sample_data": samples,
+        },
+    }
+    return "# Written by `make manifest`.\n" + yaml.safe_dump(contents, sort_keys=False)
+
+
+if __name__ == "__main__":
+    PATH.write_text(manifest(), "utf-8")
