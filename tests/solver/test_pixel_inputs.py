@@ -14,6 +14,7 @@ from ddm_kernels.lanes import absolute, where_greater
 from ddm_kernels.rows import Terms
 
 import napari_ddm as ddm
+from benchmarks.specimens import nuclei
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.models.base import described
 from napari_ddm.models.energy import Energy, Structure
@@ -29,6 +30,8 @@ from tests.helpers import blocks, rms
 IMAGE = blocks((256, 300)).astype(np.float32)
 RAMP = np.linspace(0, 2, IMAGE.size).reshape(IMAGE.shape)
 MASK = np.random.default_rng(0).random(IMAGE.shape) < 0.2
+# Unlike IMAGE, whose flat areas bear almost any weight, this has a clear best one.
+NUCLEI = np.random.default_rng(0).normal(nuclei(IMAGE.shape, 40), 0.05)
 ON_DISK = {"memory": "1100kB", "workers": 1}
 
 
@@ -137,7 +140,7 @@ def test_a_checkpoint_belongs_to_its_inputs(place, tmp_path):
 
 def test_trials_see_the_local_weight():
     plain, doubled = (
-        ddm.solve(IMAGE, LocalROF(local=local), max_iter=1).model.weight
+        ddm.solve(NUCLEI, LocalROF(local=local), max_iter=1).model.weight
         for local in (None, np.full(IMAGE.shape, 2))
     )
     assert doubled == pytest.approx(plain / 2, rel=0.1)
@@ -146,13 +149,13 @@ def test_trials_see_the_local_weight():
 def test_trials_and_previews_never_see_what_is_masked():
     mask = np.zeros(IMAGE.shape, bool)
     mask[40:90, 100:200] = True
-    spoiled = np.where(mask, 50 * IMAGE[::-1], IMAGE)
+    spoiled = np.where(mask, 50 * IMAGE, NUCLEI)
     weights = [
-        ddm.solve(f, MaskedROF(unseen=mask), max_iter=1).model.weight for f in (IMAGE, spoiled)
+        ddm.solve(f, MaskedROF(unseen=mask), max_iter=1).model.weight for f in (NUCLEI, spoiled)
     ]
     previewer = Previewer(make_request(spoiled, MaskedROF(unseen=mask)), RunMonitor())
     assert weights[0] == weights[1] == previewer.automatic.weight
-    assert weights[0] == pytest.approx(ddm.solve(IMAGE, MaskedROF(), max_iter=1).model.weight, 0.2)
+    assert weights[0] == pytest.approx(ddm.solve(NUCLEI, MaskedROF(), max_iter=1).model.weight, 0.2)
 
 
 @pytest.mark.parametrize("model", [LocalROF(0.2, local=RAMP), LocalChanVese(0.3, local=RAMP)])
