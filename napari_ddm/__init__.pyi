@@ -13,6 +13,7 @@ from .models.rof import ROF as ROF
 from .models.hessian_l2 import HessianL2 as HessianL2
 from .models.poisson import Poisson as Poisson
 from .models.deconvolution import Deconvolution as Deconvolution
+from .models.hot_pixels import HotPixels as HotPixels
 from .models.l1 import TVL1 as TVL1, HessianL1 as HessianL1
 from .models.inpainting import Inpainting as Inpainting
 from .models.chan_vese import ChanVese as ChanVese

@@ -17,6 +17,9 @@ contributions:
   - id: napari-ddm.deconvolution
     title: Deconvolve
     python_name: napari_ddm.gui.widgets:DeconvolutionWidget
+  - id: napari-ddm.hot_pixels
+    title: Remove hot pixels
+    python_name: napari_ddm.gui.widgets:HotPixelsWidget
   - id: napari-ddm.tv_l1
     title: Despeckle (TV-L1)
     python_name: napari_ddm.gui.widgets:TVL1Widget
@@ -39,7 +42,7 @@ contributions:
     title: Noisy filaments (for Hessian)
     python_name: napari_ddm.gui.samples:noisy_filaments
   - id: napari-ddm.dim_spots
-    title: Dim spots (for Poisson)
+    title: Dim spots (few photons)
     python_name: napari_ddm.gui.samples:dim_spots
   - id: napari-ddm.blurred_filaments
     title: Blurred filaments in 3D (to deconvolve)
@@ -73,6 +76,8 @@ contributions:
     display_name: Denoise (Poisson)
   - command: napari-ddm.deconvolution
     display_name: Deconvolve
+  - command: napari-ddm.hot_pixels
+    display_name: Remove hot pixels
   - command: napari-ddm.tv_l1
     display_name: Despeckle (TV-L1)
   - command: napari-ddm.hessian_l1
@@ -87,6 +92,7 @@ contributions:
     - command: napari-ddm.hessian_l2
     - command: napari-ddm.poisson
     - command: napari-ddm.deconvolution
+    - command: napari-ddm.hot_pixels
     - command: napari-ddm.tv_l1
     - command: napari-ddm.hessian_l1
     - command: napari-ddm.inpainting
@@ -104,7 +110,7 @@ contributions:
     display_name: Noisy filaments (for Hessian)
   - command: napari-ddm.dim_spots
     key: dim_spots
-    display_name: Dim spots (for Poisson)
+    display_name: Dim spots (few photons)
   - command: napari-ddm.blurred_filaments
     key: blurred_filaments
     display_name: Blurred filaments in 3D (to deconvolve)

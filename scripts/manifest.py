@@ -12,7 +12,7 @@ SAMPLES = {
     "noisy_cells": "Noisy cells in 3D (to denoise)",
     "noisy_camera": "Noisy camera (for ROF)",
     "noisy_filaments": "Noisy filaments (for Hessian)",
-    "dim_spots": "Dim spots (for Poisson)",
+    "dim_spots": "Dim spots (few photons)",
     "blurred_filaments": "Blurred filaments in 3D (to deconvolve)",
     "speckled_nuclei": "Speckled nuclei (to despeckle)",
     "scratched_nuclei": "Scratched nuclei (to fill in)",

@@ -13,6 +13,7 @@ import pytest
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.work_folder import WorkFolder
+from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.driver.run import Run
 from napari_ddm.solver.request.options import make_request
 from napari_ddm.solver.state.storage import blank_image
@@ -86,6 +87,14 @@ def opened_run(f, model, **options):
     with contextlib.closing(request.backend(RunMonitor())) as backend:
         run = Run(request, backend, WorkFolder(None), blank_image(request))
         yield run, {key.tile: slot.state for key, slot in backend._slots.items()}
+
+
+def told(image, model, **options):
+    """A run's result, and its monitor with all that it found and warned of."""
+    monitor = RunMonitor()
+    monitor.on_notice = lambda _: None
+    *_, result = rounds(make_request(image, model, **options), monitor)
+    return result, monitor
 
 
 def rms(difference):

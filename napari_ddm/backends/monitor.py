@@ -22,6 +22,7 @@ class RunMonitor:
         self.tile_gaps: dict[Box, float | None] = {}  # by each tile's place in the image
         self.on_report: Callable[[], object] = lambda: None
         self.notices: list[str] = []  # what the user should know about the result
+        self.findings: list[str] = []  # what was learnt of the image, in plain words
         self.on_notice: Callable[[str], object] = warnings.warn
         self._cancelled = threading.Event()
 
@@ -34,10 +35,17 @@ class RunMonitor:
             self.notices.append(notice)
             self.on_notice(notice)
 
+    def tell(self, text: str, *, is_warning: bool = False) -> None:
+        if is_warning:
+            self.notify(text)
+        elif text not in self.findings:
+            self.findings.append(text)
+
     def quiet(self) -> "RunMonitor":
         """One that is cancelled with this one, but whose reports go nowhere."""
         other = copy.copy(self)
-        other.on_report, other.on_notice, other.notices = lambda: None, lambda _: None, []
+        other.on_report, other.on_notice = lambda: None, lambda _: None
+        other.notices, other.findings = [], []
         return other
 
     def cancel(self) -> None:

@@ -81,13 +81,16 @@ def _run(flags: argparse.Namespace, source: str, target: Path) -> int:
     if flags.skip_existing and target.exists():
         print(f"{target}: exists, skipped")
         return DONE
+    monitor = RunMonitor()
     try:
         request = request_for(flags, source, target, _backend(flags.backend))
-        result = deque(rounds(request, RunMonitor()), maxlen=1).pop()
+        result = deque(rounds(request, monitor), maxlen=1).pop()
     except (ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError) as error:
         _say(f"error: {source}: {getattr(error, 'strerror', None) or error or repr(error)}")
         ours = isinstance(error, ValueError | TypeError) and not isinstance(error, ConnectionError)
         return BAD_INPUT if ours else FAILED
+    for finding in monitor.findings:
+        _say(f"{source}: {finding}")
     gap = "" if result.gap is None else f", gap {result.gap:.2g}"
     short = not result.converged and request.tol > 0
     state = ", short of the tolerance" * short

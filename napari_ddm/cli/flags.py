@@ -38,7 +38,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     choices = parser.add_subparsers(dest="name", metavar="MODEL", required=True)
     models = {}
     for name, model in MODELS.items():
-        summary = (model.__doc__ or "").partition("\n")[0]
+        summary = " ".join([(model.__doc__ or "").partition("\n")[0], model._advice]).strip()
         models[name] = choices.add_parser(
             name, help=model.title, description=summary, epilog=_EXIT_CODES, allow_abbrev=False
         )
@@ -78,6 +78,13 @@ def _edges(text: str) -> int | tuple[int, ...]:
     return edges if len(edges) > 1 else edges[0]
 
 
+def _time_step(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor auto") from None
+
+
 def _region(text: str) -> tuple[slice, ...]:
     parts = [re.fullmatch(r"\s*(\d*):(\d*)\s*", part) for part in text.split(",")]
     if not all(parts):
@@ -114,6 +121,13 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
         )
 
     add = parser.add_argument_group("the run").add_argument
+    add(
+        "--time-step",
+        type=_time_step,
+        metavar="N",
+        help="Smooth a movie along time too, as if its frames were this many pixels apart; or "
+        "auto, for only as much as helps. Default: frames stay separate.",
+    )
     add("--tol", type=float, default=1e-3, help="The relative gap to stop at. Default: 0.001.")
     add("--max-iter", type=int, metavar="N", help="Stop after this many steps.")
     add("--precision", choices=("float32", "float64"), help="Of the arithmetic. Default: float32.")

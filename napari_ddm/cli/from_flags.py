@@ -55,6 +55,7 @@ def request_for(flags: argparse.Namespace, source: str, target: Path, backend: s
         **{name: vars(flags)[name] for name in ("axes", "spacing", "tile", "method", "workers")},
         **{name: vars(flags)[name] for name in ("tol", "max_iter", "overwrite", "memory")},
         backend=backend,
+        time_step=flags.time_step,
         dtype=flags.precision or ("float64" if stored == "float64" else "float32"),
         out=target,
         progress=not flags.quiet,

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_ddm.estimation.noise_estimate import NoiseEstimate, estimate_noise
+from napari_ddm.estimation.not_data import saturated
 from napari_ddm.estimation.shot_noise import NoiseModel, windows
 from napari_ddm.tiling.geometry import Geometry
 
@@ -21,7 +23,7 @@ class Sampling(NamedTuple):
     """
 
     pixels: int = 2**16
-    patch_pixels: tuple[int, int] = (2**10, 2**10)  # in 2D and in 3D
+    patch_pixels: tuple[int, int] = (32**2, 16**3)  # in 2D and in 3D
     most_share: float = 1.0  # of the image, beyond one patch: less where trials are dear
     sign_free: bool = False  # negating the image negates the result, so it may be turned upright
 
@@ -34,6 +36,14 @@ class Sampling(NamedTuple):
 FOR_TRIALS = Sampling(2**17, (48**2, 20**3))
 
 
+class Candidates(NamedTuple):
+    """The patches among which a sample's were chosen. The noise is measured on all of them."""
+
+    patches: NDArray[Any]
+    no_data: NDArray[np.bool_]  # missing, or the fill of a margin
+    successive: NDArray[np.intp]  # rows of two patches from one place in neighbouring frames
+
+
 @dataclass(frozen=True)
 class Sample:
     """Patches and scattered values from one channel, drawn over all its times."""
@@ -43,38 +53,55 @@ class Sample:
     values: NDArray[np.float64]
     geometry: Geometry
     channel: int
-    missing: NDArray[np.bool_]  # the patches' pixels that are not data
+    missing: NDArray[np.bool_]  # the patches' pixels that the energy leaves out
     local_weight: NDArray[np.float64] | None = None  # on the patches
+    margins: NDArray[np.bool_] | None = None  # the patches' pixels in or beside a fill
+    candidates: Candidates | None = None
 
     def upright(self) -> "Sample":
         """Negated if the noise falls as the values rise, as in an inverted image."""
-        means, residuals, _ = windows(self.patches, self.missing)
+        means, residuals, _ = windows(self.patches, self._no_data)
         sizes = np.abs(residuals)
         if not means.size or np.sum(np.sign(means - means.mean()) * (sizes - sizes.mean())) >= 0:
             return self
-        return dataclasses.replace(self, patches=-self.patches, values=-self.values)
+        candidates = self.candidates and self.candidates._replace(patches=-self.candidates.patches)
+        return dataclasses.replace(
+            self, patches=-self.patches, values=-self.values, candidates=candidates
+        )
+
+    @property
+    def _no_data(self) -> NDArray[np.bool_]:
+        return self.missing if self.margins is None else self.missing | self.margins
 
     @cached_property
     def excluded(self) -> NDArray[np.bool_]:
-        """Missing pixels, and those at a largest value that is much more common than the next."""
-        top, span = self.patches.max(), np.ptp(self.patches)
-        at_top = self.patches == top
-        below = self.patches[~at_top]
-        near = np.count_nonzero(below >= min(top - span / 1000, below.max(initial=-np.inf)))
-        return np.asarray(self.missing | at_top & (np.count_nonzero(at_top) > 2 * near + 2))
+        """The pixels that are not data: missing, in a margin, or saturated."""
+        return self._no_data | saturated(self.patches)
 
     @cached_property
     def _windows(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         return windows(self.patches, self.excluded)
 
     @cached_property
+    def estimate(self) -> NoiseEstimate:
+        candidates = self.candidates or Candidates(
+            self.patches, self._no_data, np.empty((0, 2), np.intp)
+        )
+        excluded = candidates.no_data | saturated(candidates.patches)
+        patches, excluded = (
+            self.geometry.as_planes(each) for each in (candidates.patches, excluded)
+        )
+        return estimate_noise(patches, excluded, candidates.successive, self._windows)
+
+    @property
     def noise(self) -> NoiseModel:
-        return NoiseModel.fitted_to(*self._windows)
+        return self.estimate.model
 
     @cached_property
     def darkest(self) -> float:
-        """The lowest value but for a few outliers."""
-        return float(np.quantile(self.patches, 1e-4))
+        """The lowest value of the data, but for a few outliers."""
+        data = self.patches[~self._no_data]
+        return float(np.quantile(data if data.size else self.patches, 1e-4))
 
     @cached_property
     def busy_level(self) -> float:
@@ -82,11 +109,28 @@ class Sample:
         means = self._windows[0]
         if not (means.size and self.noise.base):
             return self.noise.level
-        return float(np.average(means, weights=self.noise.variance(means) / self.noise.base))
+        variances = self.noise.variance(means := np.maximum(means, self.noise.level))
+        return float(np.average(means, weights=variances / self.noise.base))
 
     @property
     def typical_noise(self) -> float:
-        return math.sqrt(self.noise.variance(self.busy_level))
+        """The standard deviation of white noise that would take as much smoothing."""
+        variance = self.noise.variance(self.busy_level)
+        return math.sqrt(variance * self.estimate.spectrum.coarse_excess)
+
+    @property
+    def usual_noise(self) -> float:
+        """The same for the median intensity, which is most often the background's."""
+        means = self._windows[0]
+        level = max(float(np.median(means)) if means.size else -math.inf, self.noise.level)
+        return math.sqrt(self.noise.variance(level) * self.estimate.spectrum.coarse_excess)
+
+    @property
+    def mean_noise(self) -> float:
+        """The noise's root mean square."""
+        counted = self.shares.reshape(-1, *[1] * (self.patches.ndim - 1)) * ~self.excluded
+        level = np.average(self.patches, weights=counted) if counted.any() else -math.inf
+        return math.sqrt(self.noise.variance(max(level, self.noise.level)))
 
     @property
     def offset(self) -> float:

@@ -12,6 +12,9 @@ from napari_ddm.estimation.noise import clipped_variance
 _CLIP = 2.5  # standard deviations; less ignores more edges, and more of the noise's tails
 _ROUNDS = 12
 _BUSY = 1.5  # a window that varies this many times as much as noise would begins to count less
+_MOST_VARIANCE = (
+    2.5  # of a block, over the line's; less ignores more structure, and bursts of noise
+)
 _MOST_WINDOWS = 2**15  # more of these, or more rounds, steady the fit and take longer
 
 
@@ -34,6 +37,30 @@ class NoiseModel:
         """Where the variance would be 0. Read noise lowers this below the camera's offset."""
         return self.level - self.base / self.gain if self.gain else -math.inf
 
+    def floored_variance(self, intensities: NDArray[Any]) -> NDArray[np.float64]:
+        """The variance, kept far enough from 0 to divide by."""
+        variances = self.variance(intensities)
+        return np.asarray(np.maximum(variances, 1e-3 * variances.mean() + 1e-30))
+
+    def in_units(self, zero: float, unit: float) -> Self:
+        """The line for `zero + unit · intensity`."""
+        return type(self)(zero + unit * self.level, self.base * unit * unit, self.gain * unit)
+
+    @classmethod
+    def through(cls, means: NDArray[Any], variances: NDArray[Any], power: int = 2) -> Self:
+        """A robust line through the variances of blocks, against their means.
+
+        Nothing is clipped within a block, so a lone photon counts as noise. With a `power` of 2
+        dim blocks count as much as bright ones; with 1, the line keeps the mean variance.
+        """
+        level = float(means.min())
+        line = cls(level, float(variances.mean()), 0.0)
+        for _ in range(_ROUNDS):
+            expected = line.floored_variance(means)
+            seen = np.minimum(variances, _MOST_VARIANCE * expected)
+            line = cls(level, *_rising_line(means - level, seen, 1 / expected**power))
+        return line
+
     @classmethod
     def fitted_to(cls, means: NDArray[Any], residuals: NDArray[Any], others: NDArray[Any]) -> Self:
         """A robust line through the squared residuals of `windows`, against their means."""
@@ -51,13 +78,17 @@ class NoiseModel:
             expected = np.maximum(base + gain * x, 1e-12)
             weights = 1 / (expected * (1 + np.maximum(others / expected - _BUSY, 0) ** 2)) ** 2
             seen = np.minimum(squares, _CLIP**2 * expected) / clipped_variance(_CLIP)
-            middle, mean = (float(np.average(each, weights=weights)) for each in (x, seen))
-            spread = float(np.average((x - middle) ** 2, weights=weights))
-            slope = float(np.average((x - middle) * seen, weights=weights)) / (spread + 1e-6 * mean)
-            # The line may not fall, nor reach 0 within the windows.
-            gain = min(max(slope, 0), 0.999 * mean / middle if middle else 0)
-            base = mean - gain * middle
-        return cls(level, base * unit * unit, gain * unit)
+            base, gain = _rising_line(x, seen, weights)
+        return cls(0.0, base, gain).in_units(level, unit)
+
+
+def _rising_line(x: NDArray[Any], y: NDArray[Any], weights: NDArray[Any]) -> tuple[float, float]:
+    """The height at 0 and the slope of a fit that does not fall, and is positive from 0 on."""
+    middle, mean = (float(np.average(each, weights=weights)) for each in (x, y))
+    spread = float(np.average((x - middle) ** 2, weights=weights))
+    slope = float(np.average((x - middle) * y, weights=weights)) / (spread + 1e-6 * mean)
+    slope = min(max(slope, 0), 0.999 * mean / middle if middle else 0)
+    return mean - slope * middle, slope
 
 
 def windows(
@@ -70,16 +101,18 @@ def windows(
     axes = sorted(range(1, patches.ndim), key=lambda axis: patches.shape[axis])[-2:]
     sizes = [min(3, patches.shape[axis]) for axis in axes]
     low, span = patches.min(), np.ptp(patches) or 1.0
-    pixels, clipped = (
-        np.lib.stride_tricks.sliding_window_view(each, sizes, axes).reshape(-1, math.prod(sizes))  # type: ignore[call-overload]
-        for each in ((patches - low) / span, saturated)
-    )
-    every = len(pixels) // (2 * _MOST_WINDOWS) | 1
-    pixels = pixels[::every]
-    pixels = pixels[(np.ptp(pixels, axis=1) > 0) & ~clipped[::every].any(axis=1)]
+    places = np.array(patches.shape)
+    places[axes] -= np.subtract(sizes, 1)
+    every = places.prod() // (2 * _MOST_WINDOWS) | 1
+    corners = np.unravel_index(np.arange(0, places.prod(), every), tuple(places))
+    steps = [math.prod(patches.shape[axis + 1 :]) for axis in axes]
+    offsets = np.indices(sizes).reshape(2, -1).T @ steps
+    numbers = offsets[:, None] + np.ravel_multi_index(corners, patches.shape)  # a column each
+    pixels = (patches.take(numbers) - low) / span
+    pixels = pixels.compress((np.ptp(pixels, axis=0) > 0) & ~saturated.take(numbers).any(axis=0), 1)
     rows, columns = (np.diff(np.eye(size), size - 1) for size in sizes)
     difference = np.outer(rows, columns).ravel()
-    residuals = np.einsum("ij,j", pixels, difference / np.linalg.norm(difference))
-    rest = np.maximum(pixels.var(axis=1) * len(difference) - residuals**2, 0)
+    residuals = np.einsum("ji,j", pixels, difference / np.linalg.norm(difference))
+    rest = np.maximum(pixels.var(axis=0) * len(difference) - residuals**2, 0)
     others = np.sqrt(rest / max(len(difference) - 2, 1))
-    return low + span * pixels.mean(axis=1), span * residuals, span * others
+    return low + span * pixels.mean(axis=0), span * residuals, span * others

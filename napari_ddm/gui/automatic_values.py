@@ -1,7 +1,6 @@
 """The whole image's automatic values, found once for a widget's previews, sweeps and runs."""
 
 import contextlib
-import dataclasses
 from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
@@ -52,18 +51,6 @@ class AutomaticValues:
 
     def monitor(self, purpose: str) -> RunMonitor | None:
         return self._work[purpose].monitor
-
-    def settle(self, settings: Settings, purpose: str, then: Callable[[Settings], object]) -> None:
-        """Call back with settings that have a weight in place of any factor."""
-
-        def with_weight(previewer: Previewer) -> None:
-            fields = settings.fields | {"weight": settings.weighted(previewer.automatic)._weight}
-            then(dataclasses.replace(settings, fields=fields, factor=1))
-
-        if settings.factor == 1:
-            then(settings)
-        else:
-            self.get(settings, purpose, with_weight)
 
     def drop(self, purpose: str) -> None:
         self._waiting.pop(purpose, None)

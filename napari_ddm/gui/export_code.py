@@ -112,6 +112,7 @@ def _arguments(texts: dict[str, str]) -> str:
 
 
 def _flag(name: str, value: Any) -> str:
+    name = "time-step" if name == "time_step" else name
     if isinstance(value, bool):
         return f"--{'no-' * (not value)}{name}"
     text = ",".join(map(str, np.ravel(value).tolist())) if isinstance(value, tuple) else value

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBox
 
 from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
-from napari_ddm.gui.controls.containers import Section, group, row
+from napari_ddm.gui.controls.containers import Section, Text, group, row
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.plot import ConvergencePlot
 from napari_ddm.gui.controls.status import Status
@@ -44,7 +44,7 @@ class ModelWidget(QWidget):
         self.form, self.status, self.plot = Form(viewer, self.model), Status(), ConvergencePlot()
         self._automatic, self._actions = AutomaticValues(self._fail), Background(self._fail)
         shared = self.form, self.status, self._automatic
-        self.runner = Runner(*shared, self._set_busy, self._show_run)
+        self.runner = Runner(self.form, self.status, self._set_busy, self._show_run)
         self.preview = LivePreview(viewer, *shared, self._show_preview)
         self.sweep = WeightSweep(viewer, *shared)
         self.removed, self.subdomains = RemovedOverlay(viewer, self._fail), SubdomainOverlay(viewer)
@@ -78,7 +78,11 @@ class ModelWidget(QWidget):
         )
         settings = QWidget()
         sections = self.form.axes_section, self.judging, *self.form.later_sections
-        _stack(settings, self.form.basic.native, self.preview.box.native, *sections).addStretch()
+        self.advice = Text()
+        _stack(
+            settings, self.advice.native, self.form.basic.native, self.preview.box.native, *sections
+        ).addStretch()
+        self.advice.say(self.model._advice)
         self.scrolling = QScrollArea()
         self.scrolling.setWidget(settings)
         self.scrolling.setWidgetResizable(True)
@@ -131,16 +135,12 @@ class ModelWidget(QWidget):
         self.runner.fail(error)
 
     def _copy(self, write: Callable[[Settings], str], settings: Settings) -> None:
-        def copy(settings: Settings) -> None:
-            if clipboard := QApplication.clipboard():
-                clipboard.setText(write(settings))
-            missing = files_to_save(settings) if write is as_command else []
-            todo = f" It reads {' and '.join(missing)}: save the layer there first."
-            shell = f", for {users_shell()}" if write is as_command else ""
-            self.status.say(f"Copied{shell}." + todo * bool(missing))
-
-        self.status.say("Choosing the weight…")
-        self._automatic.settle(settings, "copy", copy)
+        if clipboard := QApplication.clipboard():
+            clipboard.setText(write(settings))
+        missing = files_to_save(settings) if write is as_command else []
+        todo = f" It reads {' and '.join(missing)}: save the layer there first."
+        shell = f", for {users_shell()}" if write is as_command else ""
+        self.status.say(f"Copied{shell}." + todo * bool(missing))
 
     def _show_psf(self, settings: Settings) -> None:
         specification, psf_grid, notices = settings.psf, settings.psf_grid, list[str]()

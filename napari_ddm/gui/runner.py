@@ -8,7 +8,6 @@ from magicgui.widgets import PushButton
 from napari.utils.notifications import show_info
 
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.status import Status
@@ -28,11 +27,10 @@ class Runner:
         self,
         form: Form,
         status: Status,
-        automatic: AutomaticValues,
         on_busy: Callable[[bool], object],
         on_progress: Callable[[Settings, Job], object],
     ) -> None:
-        self._form, self._status, self._automatic = form, status, automatic
+        self._form, self._status = form, status
         self._on_busy, self._on_progress = on_busy, on_progress
         self.run_button = PushButton(text="Run", tooltip="Solve into a new layer.")
         self.cancel_button = PushButton(
@@ -47,7 +45,6 @@ class Runner:
     def stop(self) -> None:
         """It touches no control, for they may be gone."""
         self._background.cancel()
-        self._automatic.drop("run")
         if self.run:
             self.run.cancel()
 
@@ -67,12 +64,9 @@ class Runner:
             self._form.cluster.remember()
             self._set_busy(True)
             self._status.say("Preparing; a first run compiles for some seconds…")
-            self._automatic.settle(settings, "run", self._prepare)
+            self._background.submit(partial(_made, settings), partial(self._stream, settings))
         except Exception as error:
             self.fail(error)
-
-    def _prepare(self, settings: Settings) -> None:
-        self._background.submit(partial(_made, settings), partial(self._stream, settings))
 
     def _stream(self, settings: Settings, made: tuple[Model, list[str]]) -> None:
         model, notices = made

@@ -20,7 +20,7 @@ from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.request.regions import cropped, restricted
 from napari_ddm.tiling.boxes import Box
 
-_SHAPING = ("axes", "spacing", "tol")  # the options that a preview follows
+_SHAPING = ("axes", "spacing", "tol", "time_step")  # the options that a preview follows
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,6 @@ class Settings:
     fields: dict[str, Any]  # the model's, but for its PSF and mask
     options: dict[str, Any]  # those of `solve`
     region: Box
-    factor: float = 1.0  # times the automatic weight, where `fields` gives none
     psf: PsfSpecification | None = None
     mask: Labels | Shapes | None = None
     look: Look = field(default_factory=Look)
@@ -49,8 +48,8 @@ class Settings:
     def basis(self) -> object:
         """All that the automatic values depend on."""
         layers = [edition(layer) for layer in (self.source, self.mask) if layer is not None]
-        shaping = [self.options[name] for name in _SHAPING]
-        return layers, self.fields | {"weight": None}, shaping, self.region, self.psf
+        shaping = [self.options.get(name) for name in _SHAPING]
+        return layers, self.fields | {"weight": None, "strength": 1}, shaping, self.region, self.psf
 
     def sketch(self) -> Model:
         """The region's model without its arrays, so that nothing is loaded or computed."""
@@ -71,15 +70,15 @@ class Settings:
 
     def previewer(self, monitor: RunMonitor) -> Previewer:
         model, data = self.model(), cropped(finest_data(self.source), self.region)
-        shaping = {name: self.options[name] for name in _SHAPING}
+        shaping = {name: self.options.get(name) for name in _SHAPING}
         return Previewer(make_request(data, model._with_weight(None), **shaping), monitor)
 
     def weighted(self, automatic: Model, times: float = 1) -> Model:
         """The model with its automatic values, and these settings' weight or a multiple of that."""
         if automatic._weight is None:
             return automatic
-        if (weight := self.sketch()._weight) is None:
-            weight, times = automatic._weight, times * self.factor
+        if (weight := (own := self.sketch())._weight) is None:
+            weight = automatic._strengthened(own._strength)._weight or 0
         if times != 1:  # few digits, for people will write them down
             weight = collapsed([float(f"{times * each:.3g}") for each in np.ravel(weight)])
         return automatic._with_weight(weight)

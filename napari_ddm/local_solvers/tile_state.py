@@ -53,6 +53,7 @@ class TileState:
             if guess is not None:
                 units.load(guess[slab], out=self.primal[slab])
             energy.start(self.data[slab], out=self.primal[slab])
+        energy.mend(self.data, self.primal)
         offset = energy.result_units.offset / energy.result_units.scale
         self.sweep = Sweep(self.state, shape[-1], self.core, offset, weighted)
 

@@ -56,7 +56,9 @@ class ResumableCoordinator(Coordinator, Protocol):
     @property
     def notes(self) -> dict[str, float]: ...
 
-    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
+    def resume(
+        self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
+    ) -> None:
         """Go on as after this many steps, which ended with these sums and notes."""
 
 
@@ -92,6 +94,8 @@ class Method(Checked, ABC):
     @classmethod
     def _why_unsupported(cls, model: Model) -> str | None:
         """Why this method cannot solve the model, if it cannot: words that follow its name."""
+        if model._is_filter and cls.name != "overlap":
+            return "gives a subdomain no view of its neighbours' pixels"
         if cls._serves is not Model and model._pixel_inputs().given:
             return "takes no mask or local weight"
         return None if isinstance(model, cls._serves) else f"is for {cls._serves.__name__} only"

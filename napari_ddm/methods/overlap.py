@@ -97,10 +97,12 @@ class _Coordinator:
         self._sums: Sums | None = None
         self.notes: dict[str, float] = {}
 
-    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
+    def resume(
+        self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
+    ) -> None:
         self._sums = sums
         if energy.convexity:
-            self._schedule.take(energy, sums, steps)
+            self._schedule.take(energy, sums or Sums(), steps)
 
     def round(self, energy: Energy, steps: int) -> Round:
         if not self._sums and not energy.convexity:
@@ -124,7 +126,9 @@ class _GuardedCoordinator:
     def notes(self) -> dict[str, float]:
         return self._momentum.notes
 
-    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
+    def resume(
+        self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
+    ) -> None:
         self._sums = sums
         self._momentum.resume(notes)
 

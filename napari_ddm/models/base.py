@@ -9,11 +9,11 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 
-from napari_ddm.checks import Checked, truth
+from napari_ddm.checks import Checked, real_number, truth
 from napari_ddm.estimation.sample import Sample, Sampling
-from napari_ddm.models.capabilities import PixelInputs, ResultKind, WeightSearch
+from napari_ddm.models.capabilities import PixelInputs, Remark, ResultKind, WeightSearch
 from napari_ddm.models.channels import PerChannel, checked, collapsed, value_of
-from napari_ddm.models.energy import Energy, Structure
+from napari_ddm.models.energy import Energy, Outcome, Structure
 from napari_ddm.models.survey import Survey
 from napari_ddm.tiling.geometry import Geometry
 
@@ -51,6 +51,16 @@ def weight_field() -> Any:
     )
 
 
+def strength_field() -> Any:
+    return described(
+        1.0,
+        "Strength",
+        "A multiple of the automatic weight: 1.5 is a little smoother, 0.7 a little sharper. "
+        "Unlike a weight, it carries over from one image to the next.",
+        "number",
+    )
+
+
 def regulariser_field() -> Any:
     return described(
         "hessian",
@@ -77,6 +87,8 @@ class Model(Checked, ABC):
 
     title: ClassVar[str]
     _result_kind: ClassVar[ResultKind] = ResultKind()
+    _advice: ClassVar[str] = ""  # shown wherever the model is offered
+    _is_filter: ClassVar[bool] = False  # its energy's `mend` is all that it does
 
     def __post_init__(self) -> None:
         for field in self._described_fields():
@@ -91,13 +103,14 @@ class Model(Checked, ABC):
 
     def __eq__(self, other: object) -> bool:
         same_class = isinstance(other, Model) and type(other) is type(self)
-        return same_class and all(_equal(v, vars(other)[k]) for k, v in self._values().items())
+        return same_class and all(_equal(v, getattr(other, k)) for k, v in self._values().items())
 
     def __hash__(self) -> int:
         return hash((type(self), *self._summary().values()))
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value!r}" for name, value in self._summary().items())
+        shown = {k: v for k, v in self._summary().items() if (k, v) != ("strength", 1)}
+        fields = ", ".join(f"{name}={value!r}" for name, value in shown.items())
         fields = fields.replace("'<", "<").replace(">'", ">")
         return f"{type(self).__name__}({fields})"
 
@@ -114,6 +127,21 @@ class Model(Checked, ABC):
         """What is doubtful about the fields, though not wrong."""
         return []
 
+    def _why_frames_stay_apart(self, *, automatic: bool) -> str | None:
+        """Why it takes no time step, or no automatic one: words that follow its name."""
+        kinds = {each.name: each.metadata["description"].kind for each in self._described_fields()}
+        if any(kinds[name] == "psf" and v is not None for name, v in self._values().items()):
+            return "with a PSF solves each frame alone, and takes no time_step"
+        if self._is_filter:
+            return "works on each frame alone, and takes no time_step"
+        if automatic and self._weight_search() is None:
+            return "has no estimate of its error, so time_step must be a number, not 'auto'"
+        return None
+
+    def _verdict(self, outcomes: Sequence[Outcome], given: Self) -> list[Remark]:
+        """What is to be said of a finished run. `given` is the model before it was filled in."""
+        return []
+
     # Automatic values.
 
     def _sampling(self) -> Sampling | None:
@@ -123,6 +151,10 @@ class Model(Checked, ABC):
     def _filled_in(self, samples: Sequence[Sample]) -> Self:
         """This model with its automatic values chosen, from a sample of each channel."""
         return self
+
+    def _findings(self, samples: Sequence[Sample]) -> list[Remark]:
+        """What is to be said of the samples from which this model was filled in."""
+        return []
 
     def _weight_search(self) -> WeightSearch | None:
         """The trials, if any, that refine the automatic weight which `_filled_in` chooses."""
@@ -144,6 +176,17 @@ class Model(Checked, ABC):
 
     def _with_weight(self, weight: Weight) -> Self:
         return self
+
+    @property
+    def _strength(self) -> float:
+        """The multiple of the automatic weight that is wanted."""
+        return 1.0
+
+    def _strengthened(self, factor: float) -> Self:
+        """With this multiple of its weight."""
+        if factor == 1:
+            return self
+        return self._with_weight(collapsed((factor * np.ravel(self._weight or 0)).tolist()))
 
     @property
     def _follows_iterate(self) -> bool:
@@ -227,11 +270,17 @@ class WeightedModel(Model):
     """A model whose regulariser has a weight: one, one for each channel, or automatic."""
 
     weight: Weight
+    strength: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.weight is not None:
             self._set("weight", checked("weight", self.weight))
+        self._set("strength", real_number("strength", self.strength, positive=True))
+        if self.weight is not None and self.strength != 1:
+            raise ValueError(
+                "strength is a multiple of the automatic weight. Give weight or strength, not both."
+            )
 
     @abstractmethod
     def _automatic_weight(self, sample: Sample) -> float:
@@ -250,7 +299,12 @@ class WeightedModel(Model):
         return self.weight
 
     def _with_weight(self, weight: Weight) -> Self:
-        return self._replace(weight=weight)
+        plain = {} if self.strength == 1 else {"strength": 1.0}
+        return self._replace(weight=weight, **plain)
+
+    @property
+    def _strength(self) -> float:
+        return self.strength
 
     def _weight_of(self, survey: Survey) -> float:
         return value_of(self.weight, survey.channel)

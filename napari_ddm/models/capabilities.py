@@ -34,3 +34,10 @@ class PixelInputs(NamedTuple):
     @property
     def given(self) -> bool:
         return any(array is not None for array in self)
+
+
+class Remark(NamedTuple):
+    """A sentence or two for the user, on what was found or done."""
+
+    text: str
+    is_warning: bool = False

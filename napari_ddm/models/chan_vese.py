@@ -16,7 +16,14 @@ from numpy.typing import NDArray
 from napari_ddm.estimation.class_means import otsu_means
 from napari_ddm.estimation.noise import noise_level
 from napari_ddm.estimation.sample import Sample, Sampling
-from napari_ddm.models.base import Weight, WeightedModel, described, isotropic_field, weight_field
+from napari_ddm.models.base import (
+    Weight,
+    WeightedModel,
+    described,
+    isotropic_field,
+    strength_field,
+    weight_field,
+)
 from napari_ddm.models.capabilities import ResultKind
 from napari_ddm.models.energy import Energy, Objective, Structure, Sums
 from napari_ddm.models.regularisers import GRADIENT
@@ -27,7 +34,7 @@ from napari_ddm.tiling.geometry import Geometry
 Pair: TypeAlias = tuple[float, float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ChanVese(WeightedModel):
     """Segmentation into a dark and a bright class, with short borders between them.
 
@@ -45,6 +52,8 @@ class ChanVese(WeightedModel):
         default they start from Otsu's threshold and follow the segmentation.
     isotropic : bool, optional
         Whether ``|∇u|`` is the Euclidean length, or else the sum of absolute values.
+    strength : float, optional
+        A multiple of the automatic weight, in place of `weight`. Above 1 is smoother.
     """
 
     title = "Segment (Chan-Vese)"
@@ -59,6 +68,7 @@ class ChanVese(WeightedModel):
         "numbers",
     )
     isotropic: bool = isotropic_field()
+    strength: float = strength_field()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -92,7 +102,8 @@ class ChanVese(WeightedModel):
         contrast = float(np.diff(means).mean())
         # The labels are ROF's result for weight ÷ (2 · contrast), cut halfway between the means.
         # The multiples give the best overlap with the truth on simulated spots and blobs.
-        smoothing = math.hypot(1.7 * noise_level(sample.patches), 0.1 * contrast)
+        noise = noise_level(sample.patches) and sample.usual_noise  # a drawing's edges are none
+        smoothing = math.hypot(1.7 * noise, 0.1 * contrast)
         return 2 * contrast * smoothing / GRADIENT.norm(sample.geometry)
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:

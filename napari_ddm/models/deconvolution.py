@@ -1,6 +1,7 @@
 """Deconvolution of fluorescence images."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
 from typing import Any, Literal, Self
 
@@ -13,11 +14,19 @@ from numpy.typing import NDArray
 
 from napari_ddm.estimation.sample import Sample, Sampling
 from napari_ddm.models import channels
-from napari_ddm.models.base import Weight, WeightedModel, described, regulariser_field, weight_field
-from napari_ddm.models.capabilities import ResultKind, WeightSearch
+from napari_ddm.models.base import (
+    Weight,
+    WeightedModel,
+    described,
+    regulariser_field,
+    strength_field,
+    weight_field,
+)
+from napari_ddm.models.capabilities import Remark, ResultKind, WeightSearch
 from napari_ddm.models.channels import PerChannel
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName
+from napari_ddm.models.remarks import on_noise
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.operators import psf_arrays as psfs
@@ -49,6 +58,8 @@ class Deconvolution(WeightedModel):
     background : float or sequence of float, optional
         The intensity where there is no specimen, the camera's offset included. The result is
         without it. Giving it sharpens sparse specimens a great deal.
+    strength : float, optional
+        A multiple of the automatic weight, in place of `weight`. Above 1 is smoother.
     """
 
     title = "Deconvolve"
@@ -71,6 +82,7 @@ class Deconvolution(WeightedModel):
         "numbers",
         per_channel=True,
     )
+    strength: float = strength_field()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,6 +98,9 @@ class Deconvolution(WeightedModel):
     def _sampling(self) -> Sampling:
         return Sampling(3 * 2**16, (256**2, 40**3), most_share=1 / 32)
 
+    def _findings(self, samples: Sequence[Sample]) -> list[Remark]:
+        return on_noise(samples)
+
     def _weight_search(self) -> WeightSearch:
         return WeightSearch(steps=96, ratio=3.0, halvings=0)
 
@@ -99,7 +114,7 @@ class Deconvolution(WeightedModel):
 
     def _automatic_weight(self, sample: Sample) -> float:
         derivative, level = DERIVATIVES[self.regularizer], sample.busy_level
-        noise = math.sqrt(sample.noise.variance(level))
+        noise = sample.typical_noise
         if self.noise == "poisson":
             noise = min(noise / level, 1) if level > 0 else 0
         blur = psfs.blurs(self.psf, sample.geometry, np.dtype(float), clipped=True)

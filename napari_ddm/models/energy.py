@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
+from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.operators.blur import Blur
 from napari_ddm.operators.derivatives import Derivative
@@ -131,6 +132,9 @@ class Energy:
         """Write the first iterate, pixel by pixel. `out` holds any guess from a coarser grid."""
         out[...] = data
 
+    def mend(self, data: NDArray[Any], first: NDArray[Any]) -> None:
+        """Change the image or the first iterate of a whole tile, from pixels at most 2 away."""
+
     def constrain(self, data: NDArray[Any], out: NDArray[Any]) -> None:
         """Put back any values that must hold exactly."""
 
@@ -157,3 +161,11 @@ class Energy:
     def refitted(self, sums: Sums) -> "Energy":
         """The energy for the next round, where it has parameters that follow the iterate."""
         return self
+
+
+class Outcome(NamedTuple):
+    """One problem at the end of a run."""
+
+    survey: Survey
+    energy: Energy
+    sums: Sums

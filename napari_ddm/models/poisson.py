@@ -1,35 +1,51 @@
 """Denoising of photon counts."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from ddm_kernels import norms
-from ddm_kernels.counts import Counts
+from ddm_kernels.counts import Counts, LightSums
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
 from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
 from napari_ddm.models import channels
-from napari_ddm.models.base import Weight, WeightedModel, described, regulariser_field, weight_field
-from napari_ddm.models.capabilities import WeightSearch
+from napari_ddm.models.base import (
+    Weight,
+    WeightedModel,
+    described,
+    regulariser_field,
+    strength_field,
+    weight_field,
+)
+from napari_ddm.models.capabilities import Remark, WeightSearch
 from napari_ddm.models.channels import PerChannel
-from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.models.energy import Energy, Outcome, Structure, Sums
 from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName, minimiser_bounds
+from napari_ddm.models.remarks import by_channel, on_noise
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.tiling.geometry import Geometry
 
+_ENOUGH_LIGHT = 0.95
+_DIMMED = (
+    " Small bright objects lose the most, so do not measure intensities in it. HessianL2 keeps all "
+    "the light."
+)
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, repr=False)
 class Poisson(WeightedModel):
     """Denoising for shot noise, which allows for more noise where there is more light.
 
     Minimises ``Σ KL(max(f − offset, 0), u − offset) + weight · R(u)`` for the image ``f``, where
     ``KL`` is `scipy.special.kl_div`. The camera's gain does not change the minimiser.
+
+    It dims small bright objects, at low counts by half their light, and warns when it does.
+    `HessianL2` keeps all the light, and is seldom further from the truth.
 
     Parameters
     ----------
@@ -41,9 +57,12 @@ class Poisson(WeightedModel):
     offset : float or sequence of float, optional
         The intensity at which the noise would vanish: the camera's offset, less what stands in for
         its read noise. By default it is estimated from each channel. It stays in the result.
+    strength : float, optional
+        A multiple of the automatic weight, in place of `weight`. Above 1 is smoother.
     """
 
     title = "Denoise (Poisson)"
+    _advice = "This dims small bright objects. Denoise (Hessian) keeps all the light."
 
     weight: Weight = weight_field()
     regularizer: RegulariserName = regulariser_field()
@@ -54,6 +73,7 @@ class Poisson(WeightedModel):
         "numbers",
         per_channel=True,
     )
+    strength: float = strength_field()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,6 +83,19 @@ class Poisson(WeightedModel):
 
     def _sampling(self) -> Sampling:
         return FOR_TRIALS
+
+    def _findings(self, samples: Sequence[Sample]) -> list[Remark]:
+        return on_noise(samples)
+
+    def _verdict(self, outcomes: Sequence[Outcome], given: Self) -> list[Remark]:
+        remarks = []
+        for name, own in by_channel(outcomes):
+            light = [np.multiply(o.sums.named(LightSums), o.energy.units.scale) for o in own]
+            kept, seen = np.sum(light, axis=0)
+            share = kept / seen if seen else 1.0
+            text = f"{name}The result keeps {share:.0%} of the light above the offset."
+            remarks.append(Remark(text + _DIMMED, True) if share < _ENOUGH_LIGHT else Remark(text))
+        return remarks
 
     def _weight_search(self) -> WeightSearch:
         return WeightSearch(steps=128)
@@ -76,7 +109,7 @@ class Poisson(WeightedModel):
     def _automatic_weight(self, sample: Sample) -> float:
         derivative, level = DERIVATIVES[self.regularizer], sample.busy_level
         light = level - channels.value_of(self.offset, sample.channel)
-        noise = math.sqrt(sample.noise.variance(level)) / light if light > 0 else 0
+        noise = sample.typical_noise / light if light > 0 else 0
         return min(noise, 1) * derivative.noise_multiple(sample.geometry)
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:

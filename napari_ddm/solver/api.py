@@ -5,7 +5,7 @@ import sys
 from collections import deque
 from collections.abc import Generator, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -35,6 +35,7 @@ def solve(
     overwrite: bool = False,
     memory: int | str | None = None,
     progress: bool = False,
+    time_step: float | Literal["auto"] | None = None,
 ) -> Result:
     """Minimise a model's energy for an image.
 
@@ -82,6 +83,10 @@ def solve(
         more keeps its state on disk, and warns that it does. On a cluster it holds for each node.
     progress : bool, optional
         Whether to show a progress bar.
+    time_step : float or "auto", optional
+        For a movie of planes: smooth along time too, as if frames were this many pixels apart.
+        Less is smoother. With ``"auto"`` it smooths only as far as the estimated error falls, so
+        the frames of a moving specimen stay separate. By default they always do.
 
     Returns
     -------

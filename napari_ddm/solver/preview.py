@@ -21,6 +21,7 @@ from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.request.regions import restricted
 from napari_ddm.solver.result import Result
 from napari_ddm.solver.tuning.automatic import automatic_model
+from napari_ddm.solver.tuning.time_step import with_time_step
 from napari_ddm.tiling.boxes import Box, Reach
 
 # In the finest pixels, by dimension. It grows with the root of a weight above the automatic one.
@@ -39,8 +40,9 @@ class Previewer:
     """
 
     def __init__(self, request: Request, monitor: RunMonitor) -> None:
-        self.request = request
+        self.request = request = with_time_step(auxiliary_runs(request, monitor), monitor)
         self.automatic = automatic_model(auxiliary_runs(request, monitor), monitor)
+        self.findings, self.notices = monitor.findings, monitor.notices
         self._followed: tuple[object, Model] = (None, self.automatic)
 
     def patch(self, model: Model, view: Box) -> Box:
@@ -117,7 +119,8 @@ class Previewer:
     def _request_for(self, pixels: NDArray[Any], model: Model) -> Request:
         whole = self.request
         spacing = whole.calibration.along(whole.axes.named_space)
-        return make_request(pixels, model, axes=whole.axes.names, spacing=spacing, tol=whole.tol)
+        options = {"axes": whole.axes.names, "spacing": spacing, "time_step": whole.time_step}
+        return make_request(pixels, model, tol=whole.tol, **options)
 
 
 def _spread_out(shape: tuple[int, ...]) -> list[list[slice]]:

@@ -34,7 +34,8 @@ class Result:
     gap : float or None
         A bound on (energy − minimum) ÷ energy, from duality; None with a PSF. With several channels
         or times, the worst. For `HessianL1`, and `Poisson` or `Inpainting` with the Hessian, it
-        assumes that no pixel is further from the minimiser than the image's range.
+        assumes that no pixel is further from the minimiser than the image's range. Both L1
+        models assume a shorter distance where a few pixels lie far from all the others.
     error_bound : float or None
         For `ROF` and `HessianL2`, a proven bound on the root-mean-square difference between `image`
         and the exact minimiser, in intensity units. With several channels or times, the worst.

@@ -1,7 +1,11 @@
 """The shape and the voxel of the space in which one problem is solved."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 
 @dataclass(frozen=True)
@@ -9,9 +13,10 @@ class Geometry:
     """The two or three axes along which a problem is solved."""
 
     shape: tuple[int, ...]
-    spacing: tuple[float, ...]  # relative to the smallest step
+    spacing: tuple[float, ...]  # relative to the smallest step in space
     # Which of the user's spatial axes have one pixel, and are left out.
     dropped: tuple[int, ...] = ()
+    across: int = 0  # of three axes, the one that is neither Y nor X
 
     @property
     def slopes(self) -> tuple[float, ...]:
@@ -21,3 +26,12 @@ class Geometry:
     @property
     def pixels(self) -> int:
         return math.prod(self.shape)
+
+    def stretched(self, step: float) -> Self:
+        """With this step from one plane to the next."""
+        spacing = (step if axis == self.across else own for axis, own in enumerate(self.spacing))
+        return replace(self, spacing=tuple(spacing))
+
+    def as_planes(self, array: NDArray[Any]) -> NDArray[Any]:
+        """A view that has Y and X last, of an array whose last axes are these."""
+        return array if len(self.shape) == 2 else np.moveaxis(array, self.across - 3, -3)

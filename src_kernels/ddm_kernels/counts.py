@@ -9,6 +9,7 @@ from ddm_kernels.lanes import (
     Lanes,
     absolute,
     exponent,
+    join,
     mantissa,
     maximum,
     minimum,
@@ -38,6 +39,13 @@ def divergence(counts: Lanes, mean: Lanes) -> Lanes:
     return where_greater(absolute(power), 0, far, (mean - counts) * s) - 2 * counts * s * series
 
 
+class LightSums(NamedTuple):
+    """The statistics of `Counts`: Σ u and Σ max(f, 0)."""
+
+    kept: float
+    seen: float
+
+
 @fidelity
 class Counts(NamedTuple):
     """The divergence of u ≥ 0 from max(f, 0). `level` is about the mean of f."""
@@ -65,3 +73,6 @@ class Counts(NamedTuple):
         counts, top = maximum(f, 0), maximum(u + self.bounds.margin, self.bounds.high)
         best = where_greater(1 - descent, 0, minimum(counts / maximum(1 - descent, TINY), top), top)
         return self.cost(u, f) - divergence(counts, best) + descent * (best - u)
+
+    def statistics(self, sums: Lanes, u: Lanes, f: Lanes, free_cost: Lanes) -> Lanes:
+        return join(sums, join(u, maximum(f, 0)))

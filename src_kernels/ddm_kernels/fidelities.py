@@ -42,6 +42,12 @@ class _Defaults:
 fidelity = term_with_defaults(_Defaults, {"descend": "prox", "slack": "gap_term"})
 
 
+class MisfitSums(NamedTuple):
+    """The statistics of `Quadratic` and `Absolute`: the energy's data term."""
+
+    misfit: float
+
+
 @fidelity
 class Quadratic(NamedTuple):
     """The squared misfit, ½(u − f)²."""
@@ -56,6 +62,9 @@ class Quadratic(NamedTuple):
 
     def gap_term(self, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
         return 0.5 * (f - u + descent) * (f - u + descent)
+
+    def statistics(self, sums: Lanes, u: Lanes, f: Lanes, free_cost: Lanes) -> Lanes:
+        return join(sums, self.cost(u, f))
 
 
 class Bounds(NamedTuple):
@@ -91,8 +100,14 @@ class Absolute(NamedTuple):
         return absolute(u - f)
 
     def gap_term(self, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
+        # Within the box, an f beyond it acts as one on its edge.
+        low, high, margin = self.bounds
+        near = minimum(maximum(f, minimum(u - margin, low)), maximum(u + margin, high))
         surplus = descent - minimum(maximum(descent, -1), 1)
-        return absolute(u - f) - descent * (u - f) + _best_move(self.bounds, f, u, surplus)
+        return absolute(u - near) - descent * (u - near) + _best_move(self.bounds, near, u, surplus)
+
+    def statistics(self, sums: Lanes, u: Lanes, f: Lanes, free_cost: Lanes) -> Lanes:
+        return join(sums, self.cost(u, f))
 
 
 class ClassSums(NamedTuple):

@@ -33,6 +33,8 @@ GAUSSIAN = ddm.psf.gaussian(fwhm=(3, 3))
 CASES = {
     "rof --weight 9 --no-isotropic --beta 0.1": ddm.ROF(9, False, 0.1),
     "HessianL2": ddm.HessianL2(),
+    "rof --strength 1.5": ddm.ROF(strength=1.5),
+    "hot-pixels --threshold 1": ddm.HotPixels(1),
     "poisson --regularizer tv --offset 3 --weight .2": ddm.Poisson(0.2, "tv", 3),
     "tv-l1 --psf gaussian --fwhm 3": ddm.TVL1(psf=GAUSSIAN),
     "hessian-l1 --weight 0.4": ddm.HessianL1(0.4),
@@ -51,6 +53,17 @@ def test_flags_give_what_python_does(words):
     np.testing.assert_array_equal(
         written("out.ome.zarr"), getattr(expected, "labels", expected.image)
     )
+
+
+def test_it_says_what_it_found_and_smooths_along_time(capsys):
+    movie = np.random.default_rng(0).normal(100 * blocks((60, 70), noise=0), 10, (6, 60, 70))
+    np.save("movie.npy", movie)
+    assert main(["rof", "movie.npy", "out.ome.zarr", "--axes=TYX", "--time-step=auto"]) == 0
+    said = capsys.readouterr().err
+    assert float(said.split("movie.npy: The noise is ")[1].split()[0]) == pytest.approx(10, 0.05)
+    assert "Frames are smoothed together" in said
+    expected = ddm.solve(movie, ddm.ROF(), axes="TYX", time_step="auto")
+    np.testing.assert_array_equal(written("out.ome.zarr"), expected.image)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -54,7 +54,10 @@ def test_error_cancel_and_run_again(viewer, widget, run, press, wait):
     assert widget.status.text.value.startswith("Cancelled")
     widget.form.tolerance.value = ""
     assert run(widget).startswith("Done")
-    assert widget.plot.points[-1][0] == widget.runner.run.result.iterations
+    steps = (
+        [] if widget.model._is_filter else [widget.runner.run.result.iterations]
+    )  # it has no gap
+    assert [step for step, _ in widget.plot.points[-1:]] == steps
 
 
 def test_the_preview_shows_what_run_gives_and_the_copies_repeat_it(

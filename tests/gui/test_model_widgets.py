@@ -6,7 +6,7 @@ import napari_ddm as ddm
 from napari_ddm.gui.masks import mask_from
 from tests.examples import holes
 from tests.gui.conftest import field
-from tests.helpers import blocks
+from tests.helpers import blocks, rms
 
 pytestmark = pytest.mark.slow
 
@@ -116,3 +116,40 @@ def test_the_methods_follow_the_model_and_the_chosen_one_streams(viewer, dock, r
     field(widget, "isotropic").value = False
     assert "schwarz" not in widget.form.method.choices
     assert widget.form.method.value == "overlap"
+
+
+def test_the_slider_is_copied_as_a_strength_and_the_noise_is_named(viewer, dock, run, copy):
+    viewer.add_image(np.random.default_rng(0).normal(100 * blocks((90, 100), noise=0), 10))
+    widget = dock("HessianL2")
+    widget.form.fields.weight.slider.value = 8
+    assert "HessianL2(strength=2.0)" in copy(widget, widget.python_button)
+    assert "--strength=2.0" in copy(widget, widget.command_button)
+    assert "grey levels (RMS), whatever the brightness" in run(widget)
+    assert not widget.form.time_step.visible
+
+
+def test_a_movie_is_smoothed_along_time(viewer, dock, run, copy, previewed, wait):
+    movie = np.random.default_rng(0).normal(100 * blocks((60, 70), noise=0), 10, (6, 60, 70))
+    viewer.add_image(movie, axis_labels=("t", "y", "x"))
+    widget = dock("ROF")
+    wait(lambda: widget.form.time_step.visible)
+    widget.form.time_step.value = "auto"
+    shown = previewed(widget).data.copy()
+    assert "Frames are smoothed together" in run(widget)
+    expected = ddm.solve(movie, ddm.ROF(), axes="TYX", time_step="auto").image
+    np.testing.assert_array_equal(viewer.layers[-1].data, expected)
+    assert rms(shown - expected[viewer.dims.current_step[0]]) < 0.5
+    assert "time_step='auto'" in copy(widget, widget.python_button)
+    assert "--time-step=auto" in copy(widget, widget.command_button)
+
+
+def test_the_l1_models_say_what_they_do_to_spots(viewer, dock, wait):
+    widget = dock("TVL1")
+    wait(lambda: widget.advice.visible)
+    assert "flattens small spots" in widget.advice.value
+
+
+def test_many_channels_do_not_flood_the_status_line(viewer, dock, run):
+    viewer.add_image(blocks((12, 40, 50)), axis_labels=("c", "y", "x"))
+    said = run(dock("ROF"))
+    assert (said.count("The noise is"), said.splitlines()[-1]) == (4, "And 8 more.")

@@ -104,7 +104,7 @@ def test_a_newer_preview_does_not_cancel_a_copy(viewer, widget, press, wait):
     QApplication.clipboard().clear()
     press(widget.python_button)
     widget.form.tolerance.value = "0.01"
-    wait(lambda: "ROF(weight=" in QApplication.clipboard().text())
+    wait(lambda: "ROF(strength=2.0)" in QApplication.clipboard().text())
 
 
 def test_removing_a_result_frees_its_memory(viewer, widget, run, qtbot):

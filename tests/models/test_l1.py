@@ -4,7 +4,9 @@ from scipy import ndimage
 from skimage import data, metrics, util
 
 import napari_ddm as ddm
-from tests.helpers import blocks
+from benchmarks.specimens import nuclei
+from tests import oracle
+from tests.helpers import blocks, rms
 
 CLEAN = data.camera()[100:228, 200:328] / 255
 GAUSSIAN = ndimage.gaussian_filter(np.pad([[1.0]], 5), 1.5)
@@ -93,3 +95,25 @@ def test_an_off_centre_psf_gets_a_notice():
 def test_a_bad_psf_is_named(psf, error, words):
     with pytest.raises(error, match=words):
         ddm.iterate(CLEAN, ddm.TVL1(psf=psf))
+
+
+@pytest.mark.parametrize("kind", [ddm.TVL1, ddm.HessianL1])
+@pytest.mark.parametrize("share", [0.0003, 0.05])
+@pytest.mark.slow
+def test_pixels_at_65535_neither_end_the_run_early_nor_hold_it_up(kind, share):
+    random, clean = np.random.default_rng(0), 100 + 30 * nuclei((160, 160), 10).astype(float)
+    f = random.normal(clean, 2).round().astype(np.uint16)
+    without = ddm.solve(f, kind())
+    f[random.random(f.shape) < share] = 65535
+    result = ddm.solve(f, kind())
+    assert result.converged
+    assert result.iterations < 3 * without.iterations
+    assert rms(result.image - clean) < 1.2 * rms(without.image - clean)
+
+
+@pytest.mark.parametrize("weight", [0.2, 0.9])
+def test_with_far_outliers_the_minimum_is_cvxpys(weight):
+    f, model = blocks((12, 14)), ddm.TVL1(weight)
+    f[3, 4], f[8, 9] = 3000, -2000
+    result = ddm.solve(f, model, dtype=float, tol=1e-4)
+    assert result.energy == pytest.approx(oracle.Oracle(f, model).minimum, rel=1e-4)

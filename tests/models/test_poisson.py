@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import special
 
 import napari_ddm as ddm
-from benchmarks.specimens import nuclei
-from tests.helpers import blocks
+from benchmarks.specimens import nuclei, spots
+from tests.helpers import blocks, told
 from tests.oracle import Oracle
 
 CLEAN = nuclei((160, 160), 12)
@@ -61,3 +61,12 @@ def test_an_image_all_below_the_offset_comes_back_as_the_offset():
 def test_bad_fields_are_named(fields, words):
     with pytest.raises(ValueError, match=words):
         ddm.solve(CLEAN, ddm.Poisson(**fields))
+
+
+@pytest.mark.parametrize(("peak", "warns"), [(5, True), (2000, False)])
+def test_it_reports_the_light_that_it_keeps(peak, warns):
+    f = np.random.default_rng(0).poisson(peak * (spots((160, 160), 40, 1.3) + 0.02))
+    result, said = told(f, ddm.Poisson(offset=0))
+    [text] = (each for each in (said.notices if warns else said.findings) if "keeps" in each)
+    assert f"keeps {result.image.sum() / f.sum():.0%} of the light" in text
+    assert ("HessianL2" in text) == warns

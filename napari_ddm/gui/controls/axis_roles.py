@@ -37,7 +37,7 @@ class AxisRoles(Container[ComboBox]):
                     choices=list(_ROLES.items()),
                     value=name if name in _ROLES.values() else "?",
                     tooltip=f"What the axis of length {length} is. Smoothing runs along Z, Y and X "
-                    "only: times and channels are solved one by one.",
+                    "only, unless Along time says otherwise. Channels are solved one by one.",
                 )
             )
         align_labels(self)

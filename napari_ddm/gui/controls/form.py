@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from magicgui.widgets import CheckBox
+from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Image
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ddm.gui.controls.axis_roles import AxisRoles
 from napari_ddm.gui.controls.cluster_choice import ClusterControls
-from napari_ddm.gui.controls.containers import Section, group
+from napari_ddm.gui.controls.containers import Section, group, set_visible
 from napari_ddm.gui.controls.layer_choice import LayerChoice
 from napari_ddm.gui.controls.method_choice import MethodChoice
 from napari_ddm.gui.controls.model_fields import ModelFields
@@ -20,6 +20,14 @@ from napari_ddm.gui.layers import micrometres_of, shape_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.models.base import Model
 from napari_ddm.solver.request.axes import Axes
+
+_TIME_STEPS: list[tuple[str, float | str | None]] = [
+    ("Keep frames separate", None),
+    ("Automatic", "auto"),
+    ("A little (step 4)", 4.0),
+    ("More (step 2)", 2.0),
+    ("As in space (step 1)", 1.0),
+]
 
 
 class Form(QObject):
@@ -39,6 +47,12 @@ class Form(QObject):
             value=True,
             text="Use the layer's voxel size",
             tooltip="Smooth less across planes that lie further apart, as the layer's scale says.",
+        )
+        self.time_step = ComboBox(
+            label="Along time",
+            choices=[each for each in _TIME_STEPS if self._joins_frames(each[1])],
+            tooltip="Smooth a movie from frame to frame too. That removes more noise from a still "
+            "specimen, and smears one that moves. Automatic smooths only as far as it helps.",
         )
         self.invert = CheckBox(text="Objects are dark", tooltip="Give label 1 to the darker class.")
         self.relaxed = CheckBox(
@@ -85,6 +99,8 @@ class Form(QObject):
             "tol": tol,
             "tile": self._tile(),
         }
+        if self._takes_time_step(axes) and self.time_step.value is not None:
+            options["time_step"] = self.time_step.value
         options |= {"method": self.method.value, "backend": self.cluster.read()}
         return Settings(
             source,
@@ -92,7 +108,6 @@ class Form(QObject):
             self.fields.read(),
             options | self.output.read(),
             self.scope.read(source, axes),
-            self.fields.weight.factor if self.fields.weight else 1,
             self.fields.psf.read(source, axes) if self.fields.psf else None,
             self.fields.mask.layer if self.fields.mask else None,
             Look(self.invert.value, self.relaxed.value),
@@ -105,7 +120,11 @@ class Form(QObject):
     def _lay_out(self) -> None:
         segments = self._model._result_kind.labels
         self.basic = group(
-            self.layer, *self.fields.basic, *[self.invert] * segments, *self.scope.widgets
+            self.layer,
+            *self.fields.basic,
+            self.time_step,
+            *[self.invert] * segments,
+            *self.scope.widgets,
         )
         roles = group(self.axes, self.use_scale, labels=False)
         self.axes_section = Section("", "What each axis of the layer is.", roles.native)
@@ -123,6 +142,17 @@ class Form(QObject):
         ]
         self._groups = [self.basic, roles, self.output.controls, self.cluster.controls, advanced]
 
+    def _joins_frames(self, step: float | str | None) -> bool:
+        if step is None:
+            return True
+        return not self.fields.sketch()._why_frames_stay_apart(automatic=step == "auto")
+
+    def _takes_time_step(self, axes: str) -> bool:
+        if (layer := self.layer.layer) is None or len(self.time_step.choices) == 1:
+            return False
+        lengths = dict(zip(axes, shape_of(layer), strict=False))
+        return lengths.get("T", 1) > 1 and lengths.get("Z", 1) == 1
+
     def _tile(self) -> int | None:
         edge = self.tile.read()
         if edge is not None and not (isinstance(edge, float) and edge.is_integer()):
@@ -133,6 +163,7 @@ class Form(QObject):
         self.axes.show_layer(self.layer.layer)
         self.axes_section.rename(f"Axes: {self.axes.summary()}")
         self.scope.show_axes(self.axes.read())
+        set_visible(self.time_step, self._takes_time_step(self.axes.read()))
 
     def _announce(self) -> None:
         self.changed.emit()

@@ -34,10 +34,13 @@ class ModelFields:
             group += self._add(field, description, layers)
 
     def read(self) -> dict[str, Any]:
-        return {
+        values = {
             name: control.read() if isinstance(control, NumberEdit) else control.value
             for name, control in self.controls.items()
         }
+        if self.weight and self.weight.factor != 1:
+            values["strength"] = self.weight.factor
+        return values
 
     def sketch(self) -> Model:
         """The model but for its arrays, so that nothing is loaded or computed."""
@@ -52,6 +55,8 @@ class ModelFields:
             self.weight = WeightControls(description.label, description.help)
             self.controls[field.name] = self.weight.text
             return [self.weight.row]
+        if field.name == "strength":  # the weight's slider sets it
+            return []
         if description.kind == "psf":
             self.psf = PsfControls(layers, description.help, optional=default is None)
             return self.psf.widgets

@@ -41,7 +41,7 @@ class Status:
         details = (
             f"\n{words.accuracy(result)} {words.chosen_values(result.model)}" if result else ""
         )
-        details += "".join(f"\n{notice}" for notice in job.notices)
+        details += words.remarks(job.findings, job.notices)
         if ended:
             self.say(_ending(job, result) + details, _percent(result, job.request.tol))
         elif fraction is not None:

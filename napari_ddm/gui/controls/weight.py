@@ -23,8 +23,8 @@ class WeightControls:
             min=-_END,
             max=_END,
             readout=False,
-            tooltip="Right is smoother. The middle is the weight that is chosen from the image, "
-            f"and the ends are {2**_MOST_DOUBLINGS} times less and more.",
+            tooltip="The strength: right is smoother. The middle is the weight that is chosen from "
+            f"the image, and the ends are {2**_MOST_DOUBLINGS} times less and more.",
         )
         self.text = NumberEdit(None, several=True, name="weight", label=label, tooltip=help)
         self.text.native.setFixedWidth(84)
@@ -35,7 +35,10 @@ class WeightControls:
 
     @property
     def factor(self) -> float:
-        return 1 if self.text.value.strip() else 2 ** (self.slider.value / _STEPS_TO_DOUBLE)
+        """The model's strength, in few digits, for people will write it down."""
+        if self.text.value.strip():
+            return 1
+        return float(f"{2 ** (self.slider.value / _STEPS_TO_DOUBLE):.3g}")
 
     def show_automatic(self, weight: Weight) -> None:
         """None until it is known."""

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from napari_ddm.models.base import Model
 from napari_ddm.solver.result import Result
 
-_MOST_NUMBERS = 8
+_MOST_NUMBERS, _MOST_REMARKS = 8, 4
 
 
 def numbers(value: ArrayLike) -> str:
@@ -40,12 +40,21 @@ def chosen_values(model: Model) -> str:
 
 
 def accuracy(result: Result) -> str:
+    if result.model._is_filter:
+        return "Only pixels that stand out were changed."
     if result.gap is None:
         return f"Energy {result.energy:.5g}; with a PSF there is no bound on the error."
     gap = f"(gap {result.gap:.1e})"
     if result.error_bound is None:
         return f"The energy is within {_rounded_up(100 * result.gap)}% of its minimum {gap}."
     return f"Within {_rounded_up(result.error_bound)} grey levels (RMS) of the exact result {gap}."
+
+
+def remarks(findings: list[str], warnings: list[str]) -> str:
+    """Each on a new line. Of many, as for many channels, warnings are kept first."""
+    shown = [*findings[: max(_MOST_REMARKS - len(warnings), 0)], *warnings[:_MOST_REMARKS]]
+    more = len(findings) + len(warnings) - len(shown)
+    return "".join(f"\n{line}" for line in shown) + f"\nAnd {more} more." * bool(more)
 
 
 def _rounded_up(bound: float) -> str:

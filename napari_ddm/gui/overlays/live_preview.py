@@ -50,6 +50,7 @@ class LivePreview(Overlay):
         self._on_shown, self.background = on_shown, Background(status.show_error)
         self._seen: object = None
         self._kind: object = None
+        self._remarks = ""
         form.changed.connect(self._refresh)
 
     @property
@@ -99,6 +100,7 @@ class LivePreview(Overlay):
         patch = previewer.patch(model, view)
         work = partial(_images, previewer, model, patch)
         self.background.follow(work, partial(self._show, settings, patch, patch != view))
+        self._remarks = words.remarks(previewer.findings, previewer.notices)
 
     def _show(
         self, settings: Settings, patch: Box, marked: bool, solved: tuple[Result, Any]
@@ -123,7 +125,8 @@ class LivePreview(Overlay):
         self._pace = Pace(_FIRST_PAUSE)
         what = "the marked patch; zoom in to see all of the view" if marked else "what is in view"
         step = "" if result.converged else f", at step {result.iterations}"
-        self._status.say(f"Preview of {what}{step}. {words.chosen_values(result.model)}".strip())
+        line = f"Preview of {what}{step}. {words.chosen_values(result.model)}".strip()
+        self._status.say(line + self._remarks)
         self._on_shown(Solved(source, box, image), result)
 
 

@@ -16,12 +16,13 @@ from napari_ddm.io.opened import as_dask
 from napari_ddm.io.stored_image import StoredImage, Subsampled
 from napari_ddm.solver.driver.progress import progress_bar
 from napari_ddm.solver.driver.recovery import FaultTolerantRun
-from napari_ddm.solver.driver.run import Run
+from napari_ddm.solver.driver.run import Run, auxiliary_runs
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.budget import check_result_fits
 from napari_ddm.solver.result import Result
 from napari_ddm.solver.state.storage import blank_image
 from napari_ddm.solver.state.writing import notes_on, write_output, written_levels
+from napari_ddm.solver.tuning.time_step import with_time_step
 
 
 class StalledWarning(UserWarning):
@@ -41,7 +42,9 @@ def rounds(
         check_result_fits(request)
         for notice in request.model._notices():
             warnings.warn(notice, stacklevel=3)
+    request = with_time_step(auxiliary_runs(request, monitor), monitor)
     stored = canvas if isinstance(canvas, StoredImage) else blank_image(request)
+    stored.space = request.axes.space
     with (
         _full_disk_explained(request),
         contextlib.closing(FaultTolerantRun(request, monitor, stored)) as tolerant,
@@ -62,6 +65,8 @@ def rounds(
                 raise
             finally:
                 result._expire()
+        for text, is_warning in run.verdict():
+            monitor.tell(text, is_warning=is_warning)
         if output := request.output:
             notes = notes_on(request, result, finished=True)
             tolerant.do(Run.store_image)

@@ -41,12 +41,18 @@ class Problem:
         steps = self.stopping.next_round(*self.stepper.round_length(self._next_energy))
         self._record(*(yield from self.stepper.round(self._next_energy, steps)))
 
-    def resume(self, saved: SavedProblem) -> None:
-        """Everything here follows from the rounds' sums, so they are gone through again."""
+    def resume(self, saved: SavedProblem, *, is_stale: bool = False) -> None:
+        """Everything here follows from the rounds' sums, so they are gone through again.
+
+        If they are stale, they were those of another weight, and prove nothing.
+        """
         for steps, sums in saved.log:
             self._record(steps, sums)
+        if is_stale:
+            self.stopping.reopen()
         if saved.log:
-            self.stepper.resume(self.energy, self.stopping.steps, sums, saved.notes)
+            known = None if is_stale else sums
+            self.stepper.resume(self.energy, self.stopping.steps, known, saved.notes)
 
     def _record(self, steps: int, sums: Sums) -> None:
         self.energy = self._next_energy

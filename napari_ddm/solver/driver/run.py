@@ -13,6 +13,8 @@ from napari_ddm.backends.base import Backend, SlotKey
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.stored_image import StoredImage
 from napari_ddm.io.work_folder import WorkFolder
+from napari_ddm.models.capabilities import Remark
+from napari_ddm.models.energy import Outcome
 from napari_ddm.solver.driver.preparation import Preparation
 from napari_ddm.solver.driver.problem import Problem
 from napari_ddm.solver.request.auxiliary import AuxiliaryResult, AuxiliaryRuns
@@ -31,6 +33,10 @@ _ON_DISK = (
     "The run does not fit in memory, so it works from the disk. That is slower, and within the "
     "tolerance its result depends on the memory and the tiles."
 )
+_CHOSEN_ANEW = (
+    "The unfinished work may have had other automatic values. The run goes on from it with those "
+    "chosen now, and so may take more steps."
+)
 
 
 class Run:
@@ -48,12 +54,14 @@ class Run:
         store.load()
         prepared = Preparation(store, auxiliary_runs(request, monitor))
         self._model, self.depth = prepared.model, prepared.surveys[0].depth
-        store.energies = prepared.energies
+        store.energies, self._surveys = prepared.energies, prepared.surveys
 
-        saved = self._checkpoints and self._checkpoints.load(prepared.surveys, prepared.energies)
+        saved = self._checkpoints and self._checkpoints.load(
+            self._surveys, store.energies, self._model
+        )
         if self._checkpoints and not saved:
             self._checkpoints.save(Saved([], []))
-        resumed, self.records = saved or Saved([], [])
+        resumed, self.records, is_stale = saved or Saved([], [])
         self._saved = [problem.state for problem in resumed]
         starts = {} if resumed else prepared.starts()
         steppers = store.begin(prepared.guesses, self._saved)
@@ -63,7 +71,9 @@ class Run:
         image.parts = {}
         if resumed:
             for problem, progress in zip(self.problems, resumed, strict=True):
-                problem.resume(progress)
+                problem.resume(progress, is_stale=is_stale)
+            if is_stale:
+                monitor.notify(_CHOSEN_ANEW)
             store.show(self._saved)
             self._start -= self.records[-1].seconds
         if request.output:
@@ -85,6 +95,12 @@ class Run:
         model = self._model._as_solved([problem.energy for problem in self.problems])
         converged = all(problem.stopping.converged for problem in self.problems)
         return Result(fetch, self.records, model, max(bounds, default=None), converged)
+
+    def verdict(self) -> list[Remark]:
+        """What the model has to say of the finished result."""
+        pairs = zip(self._surveys, self.problems, strict=True)
+        outcomes = [Outcome(survey, each.energy, each.log[-1][1]) for survey, each in pairs]
+        return self._model._verdict(outcomes, self._request.model)
 
     def take_round(self) -> None:
         """Take one round of every unfinished problem. Their phases go to the backend together."""

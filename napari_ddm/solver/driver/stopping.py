@@ -38,6 +38,12 @@ class Stopping:
     def finished(self) -> bool:
         return self.converged or self.stalled or self.steps == self._max_iter
 
+    def reopen(self) -> None:
+        """Forget all but the number of steps."""
+        self.converged = self.stalled = False
+        self._steps_to_go = self._best = self._best_at_milestone = math.inf
+        self._second_half.clear()
+
     def next_round(self, usual: int, may_shorten: bool) -> int:
         """How many steps to take next: fewer than usual if the end is near."""
         steps = min(usual, self._steps_to_go) if may_shorten else usual

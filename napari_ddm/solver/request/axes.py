@@ -41,6 +41,7 @@ class Axes:
 
     names: str
     shape: tuple[int, ...]
+    joins_frames: bool = False  # T is solved as a third spatial axis
 
     @classmethod
     def parse(cls, axes: object, shape: tuple[int, ...]) -> Self:
@@ -79,7 +80,8 @@ class Axes:
         """The axes that kernels see. A stack of one plane is solved as the 2D image it is."""
         space = self.named_space
         flat = [axis for axis in space if self.shape[axis] == 1][: len(space) - 2]
-        return [axis for axis in space if axis not in flat]
+        time = [self.names.index("T")] if self.joins_frames else []
+        return sorted(axis for axis in (*time, *space) if axis not in flat)
 
     @property
     def spatial_shape(self) -> tuple[int, ...]:
@@ -116,9 +118,17 @@ class Axes:
         every = list(range(len(self.shape)))
         without_channels = [axis for axis in every if self.names[axis] not in CHANNELS]
         without_samples = [axis for axis in every if self.names[axis] != "S"]
+        plane = [axis for axis in self.space if self.names[axis] != "T"]
         choices = {
             tuple(self.shape[axis] for axis in choice): choice
-            for choice in (every, without_samples, without_channels, self.named_space, self.space)
+            for choice in (
+                every,
+                without_samples,
+                without_channels,
+                self.named_space,
+                self.space,
+                plane,
+            )
         }
         if shape not in choices:
             needed = " or ".join(map(str, choices))

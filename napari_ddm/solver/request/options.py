@@ -4,10 +4,11 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from napari_ddm.axis_names import SPACE
 from napari_ddm.backends.base import Backend
 from napari_ddm.backends.choice import choose_backend
 from napari_ddm.backends.monitor import RunMonitor
@@ -23,6 +24,10 @@ from napari_ddm.models.energy import Structure
 from napari_ddm.solver.request.axes import Axes, ProblemSlice
 from napari_ddm.solver.request.input_arrays import InputArray
 from napari_ddm.tiling.geometry import Geometry
+
+_LONGEST_TIME_STEP = 1e4  # beyond it, or below its inverse, float32 loses one axis's differences
+
+TimeStep: TypeAlias = float | Literal["auto"] | None
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Request:
     progress: bool
     calibration: Calibration
     output: Output | None
+    time_step: TimeStep = None
 
     @property
     def is_small(self) -> bool:
@@ -70,6 +76,18 @@ class Request:
     def writing(self, **changes: Any) -> "Request":
         """With these changes to its output, if it has one."""
         return replace(self, output=self.output and replace(self.output, **changes))
+
+    def with_frames_apart(self, step: float | None) -> "Request":
+        """With this time step in place of "auto"."""
+        axes = replace(self.axes, joins_frames=step is not None)
+        old, time = self.structure.geometry, self.structure.geometry.across
+        if step is None:
+            geometry = Geometry(axes.spatial_shape, _without(old.spacing, time), old.dropped)
+            tile = self.tile and _without(self.tile, time)
+        else:
+            geometry, tile = old.stretched(step), self.tile
+        structure = self.model._structure(geometry, self.dtype)
+        return replace(self, axes=axes, structure=structure, tile=tile, time_step=step)
 
     def copied_slices(self) -> list[ProblemSlice]:
         """Those of alpha, which goes into the result as it is."""
@@ -97,6 +115,7 @@ def make_request(
     overwrite: object = False,
     memory: object = None,
     progress: object = False,
+    time_step: object = None,
 ) -> Request:
     source = Source(image)
     if not isinstance(model, Model):
@@ -107,7 +126,9 @@ def make_request(
     calibration = opened._calibration if opened else Calibration((None,) * len(source.shape))
     if spacing is None:
         spacing = calibration.along(roles.named_space)
-    geometry = _geometry(spacing, roles)
+    if (between_frames := _time_step(time_step, roles, model)) is not None:
+        roles = replace(roles, joins_frames=True)
+    geometry = _geometry(spacing, roles, between_frames)
     if spacing is not None:
         given = _along_space("spacing", spacing, roles)
         steps = (given.get(axis, step) for axis, step in enumerate(calibration.steps))
@@ -140,6 +161,7 @@ def make_request(
         bool(progress),
         calibration,
         output,
+        between_frames,
     )
     if output:
         output.check_path([path for each in request.sources for path in each.paths()])
@@ -159,15 +181,44 @@ def _along_space(name: str, values: Any, axes: Axes) -> dict[int, Any]:
     return dict(zip(axes.named_space, values, strict=True))
 
 
-def _geometry(spacing: object, axes: Axes) -> Geometry:
+def _without(values: tuple[Any, ...], nth: int) -> tuple[Any, ...]:
+    return values[:nth] + values[nth + 1 :]
+
+
+def _time_step(given: object, axes: Axes, model: Model) -> TimeStep:
+    """None too for a single frame, so that one call suits movies and stills."""
+    if given is None:
+        return None
+    if isinstance(given, str) and given != "auto":
+        raise ValueError(f"time_step must be a number of pixels, 'auto' or None, not {given!r}.")
+    step: TimeStep = "auto"
+    if not isinstance(given, str):
+        step = real_number("time_step", given, positive=True)
+        if not 1 / _LONGEST_TIME_STEP <= step <= _LONGEST_TIME_STEP:
+            raise ValueError(f"time_step is {step:g}. It is in pixels, and mostly from 0.5 to 4.")
+    if len(axes.space) == 3:
+        raise ValueError(
+            f"time_step is for movies of single planes, but the axes are {axes.names}. If the "
+            "planes are frames, say so with axes, such as 'TYX'."
+        )
+    if objection := model._why_frames_stay_apart(automatic=step == "auto"):
+        raise ValueError(f"{type(model).__name__} {objection}.")
+    return step if "T" in axes.names and axes.shape[axes.names.index("T")] > 1 else None
+
+
+def _geometry(spacing: object, axes: Axes, time_step: TimeStep) -> Geometry:
     given = _along_space(
         "spacing", [1] * len(axes.named_space) if spacing is None else spacing, axes
     )
     steps = {axis: real_number("spacing", step, positive=True) for axis, step in given.items()}
+    relative = {axis: step / min(steps.values()) for axis, step in steps.items()}
+    between_frames = time_step if isinstance(time_step, float) else 1.0
+    names = [axes.names[axis] for axis in axes.space]
     return Geometry(
         axes.spatial_shape,
-        tuple(steps[axis] / min(steps.values()) for axis in axes.space),
+        tuple(relative.get(axis, between_frames) for axis in axes.space),
         tuple(nth for nth, axis in enumerate(axes.named_space) if axis not in axes.space),
+        next(n for n, name in enumerate(names) if name not in "YX") if len(names) == 3 else 0,
     )
 
 
@@ -175,10 +226,14 @@ def _tile_edges(tile: object, axes: Axes) -> tuple[int, ...] | None:
     if tile is None:
         return None
     if not isinstance(tile, list | tuple | np.ndarray):
-        tile = [tile] * len(axes.named_space)
-    given = _along_space("tile", tile, axes)
+        return (positive_integer("tile", tile),) * len(axes.space)
+    with_time = [axis for axis, name in enumerate(axes.names) if name in "T" + SPACE]
+    if axes.joins_frames and len(tile) == len(with_time):
+        given = dict(zip(with_time, tile, strict=True))
+    else:
+        given = _along_space("tile", tile, axes)
     edges = {axis: positive_integer("tile", edge) for axis, edge in given.items()}
-    return tuple(edges[axis] for axis in axes.space)
+    return tuple(edges.get(axis, axes.shape[axis]) for axis in axes.space)
 
 
 def _float_type(dtype: Any) -> np.dtype[Any]:

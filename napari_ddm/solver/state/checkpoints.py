@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_ddm.io.tile_files import TileFile, TileFiles, find_tile_file
 from napari_ddm.io.work_folder import WorkFolder
+from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.models.survey import Survey
 from napari_ddm.solver.request.options import Request
@@ -15,6 +16,7 @@ from napari_ddm.solver.result import Record
 from napari_ddm.tiling.boxes import Box
 
 _VERSION = 1
+_ADDED_OPTIONS = {"strength": 1.0}  # their values in checkpoints that do not name them
 
 
 class SavedProblem(NamedTuple):
@@ -26,10 +28,11 @@ class SavedProblem(NamedTuple):
 
 
 class Saved(NamedTuple):
-    """The contents of a checkpoint."""
+    """The contents of a checkpoint. It is stale if its automatic values may not be this run's."""
 
     problems: list[SavedProblem]
     history: list[Record]
+    is_stale: bool = False
 
 
 class Checkpoints:
@@ -44,19 +47,21 @@ class Checkpoints:
             if self._found is not None and self._found["version"] != _VERSION:
                 self._reject("was made by a later version of napari-ddm")
             if self._found is not None:
-                theirs = self._found["options"]
+                theirs = _ADDED_OPTIONS | self._found["options"]
                 if other := [k for k, v in self._identity["options"].items() if theirs.get(k) != v]:
                     self._reject(f"is of a run with another {' and '.join(other)}")
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
             self._reject(f"is damaged ({error!r})")
 
-    def load(self, surveys: list[Survey], energies: list[Energy]) -> Saved | None:
-        """What was saved of this very run, if anything."""
+    def load(self, surveys: list[Survey], energies: list[Energy], model: Model) -> Saved | None:
+        """What was saved of this very run, if anything. `model` has its automatic values."""
         self._identity["data"] = [f"{survey.checksum:016x}" for survey in surveys]
         self._identity["units"] = [[each.units.offset, each.units.scale] for each in energies]
-        if self._found is not None and any(
-            self._found.get(name) != self._identity[name] for name in ("data", "units")
-        ):
+        given = _fields(self._request.model)
+        self._identity["automatic"] = {k: v for k, v in _fields(model).items() if v != given[k]}
+        is_stale = (self._found or {}).get("automatic", {}) != self._identity["automatic"]
+        fixed = ("data",) if is_stale else ("data", "units")  # an automatic offset is in the units
+        if self._found is not None and any(self._found.get(k) != self._identity[k] for k in fixed):
             self._reject("is of a run on other pixels")
         if self._found is None:
             return None
@@ -64,7 +69,8 @@ class Checkpoints:
         try:
             self._folder.adopt(self._found["folder"])
             problems = list(map(self._saved_problem, self._found["problems"]))
-            return Saved(problems, [Record(*record) for record in self._found["history"]])
+            history = [Record(*record) for record in self._found["history"]]
+            return Saved(problems, history, is_stale)
         except (OSError, KeyError, TypeError, ValueError) as error:
             self._folder.state = fresh
             self._reject(f"is damaged: {error}")
@@ -111,10 +117,9 @@ def _options(request: Request) -> Any:
 
     Tiles, workers, memory and the backend may change.
     """
-    model, with_pixels = request.model, request.model._input_fields().values()
     options = {
-        "model": type(model).__name__,
-        **{k: _digested(value) for k, value in model._values().items() if k not in with_pixels},
+        "model": type(request.model).__name__,
+        **_fields(request.model),
         "shape": request.axes.shape,
         "axes": request.axes.names,
         "spacing": request.structure.geometry.spacing,
@@ -124,6 +129,12 @@ def _options(request: Request) -> Any:
         "dtype": request.dtype.name,
     }
     return json.loads(json.dumps(options))
+
+
+def _fields(model: Model) -> Any:
+    with_pixels = model._input_fields().values()
+    fields = {k: _digested(value) for k, value in model._values().items() if k not in with_pixels}
+    return json.loads(json.dumps(fields))
 
 
 def _digested(value: Any) -> Any:

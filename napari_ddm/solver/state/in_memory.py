@@ -120,7 +120,9 @@ class _MethodStepper:
     def notes(self) -> dict[str, float]:
         return self._coordinator.notes
 
-    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
+    def resume(
+        self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
+    ) -> None:
         self._coordinator.resume(energy, steps, sums, notes)
 
     def round_length(self, energy: Energy) -> RoundLength:

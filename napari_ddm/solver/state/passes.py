@@ -72,8 +72,10 @@ class Passes:
         own = {"generation": self._generation, "pass_steps": self._length}
         return {**own, **(self._momentum.notes if self._momentum else {})}
 
-    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
-        self._steps, self._sums, self._measured = steps, sums, True
+    def resume(
+        self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
+    ) -> None:
+        self._steps, self._sums, self._measured = steps, sums or Sums(), sums is not None
         self._generation = int(notes.get("generation", 0))
         length = min(int(notes.get("pass_steps", self._length)), self._length)
         self._length = max(length, self._exact_steps)

@@ -11,6 +11,7 @@ from napari_ddm.backends.base import Backend
 from napari_ddm.io.sharing import Stamp
 from napari_ddm.io.source import Source
 from napari_ddm.local_solvers.tile_state import TileInputs
+from napari_ddm.solver.request.input_arrays import InputArray
 from napari_ddm.solver.request.options import Request
 
 _Pixels: TypeAlias = Callable[[], NDArray[Any]]
@@ -28,10 +29,15 @@ class TileReader:
         """A function that the worker calls."""
         request = self._request
         mask, local_weight = (
-            self._part(each.source, each.index(index)) if each else None
+            self._input(each, index) if each else None
             for each in (request.mask, request.local_weight)
         )
         return partial(_combined, self._part(request.source, index), mask, local_weight)
+
+    def _input(self, array: InputArray, index: tuple[int | slice, ...]) -> _Pixels:
+        part, axes = self._part(array.source, array.index(index)), self._request.axes
+        lacking = [nth for nth, axis in enumerate(axes.space) if axis not in array.axes]
+        return partial(_for_each_frame, part, lacking[0]) if lacking else part
 
     def _part(self, source: Source, index: tuple[int | slice, ...]) -> _Pixels:
         if source in self._sent or source.file is None:
@@ -44,9 +50,15 @@ def _sees(backend: Backend, source: Source) -> bool:
     return bool(file and backend.holds_everywhere(Stamp.of(file.location, file.modules).holds))
 
 
+def _for_each_frame(plane: _Pixels, axis: int) -> NDArray[Any]:
+    return np.expand_dims(plane(), axis)
+
+
 def _combined(image: _Pixels, mask: _Pixels | None, local_weight: _Pixels | None) -> TileInputs:
     pixels = image()
     if mask:
         blank = np.array(np.nan, np.result_type(pixels.dtype, np.float32))
         pixels = np.where(mask().astype(bool, copy=False), blank, pixels)
-    return TileInputs(pixels, local_weight() if local_weight else None)
+    if local_weight is None:
+        return TileInputs(pixels)
+    return TileInputs(pixels, np.broadcast_to(local_weight(), pixels.shape))

@@ -24,7 +24,9 @@ class Stepper(Protocol):
     def notes(self) -> dict[str, float]:
         """What a checkpoint keeps beside the tiles' state."""
 
-    def resume(self, energy: Energy, steps: int, sums: Sums, notes: dict[str, float]) -> None:
+    def resume(
+        self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
+    ) -> None:
         """Go on as after this many steps, which ended with these sums and notes."""
 
     def round_length(self, energy: Energy) -> RoundLength: ...

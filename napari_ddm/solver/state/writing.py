@@ -28,6 +28,7 @@ def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, A
         "options": {
             "axes": request.axes.names,
             "spacing": request.calibration.along(request.axes.named_space),
+            **({"time_step": request.time_step} if request.time_step else {}),
             "method": repr(request.method),
             "tol": request.tol,
             "max_iter": request.max_iter,

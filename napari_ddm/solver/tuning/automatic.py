@@ -9,11 +9,13 @@ from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.estimation.sample import Sample
 from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.models.base import Model
-from napari_ddm.models.channels import collapsed
+from napari_ddm.models.channels import collapsed, value_of
 from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
+from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.state.reading import TileReader
 from napari_ddm.solver.tuning.sampler import Sampler, lattice, sorted_data
-from napari_ddm.solver.tuning.weight_search import best_weight
+from napari_ddm.solver.tuning.trials import Trials
+from napari_ddm.solver.tuning.weight_search import best_weight, suited
 from napari_ddm.tiling.boxes import Box
 
 # Reading the lattice touches every chunk. Above this size the patches' values stand in for it,
@@ -25,17 +27,27 @@ def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonit
     """The parent's model with its automatic values, its weight refined by any search."""
     given = auxiliary.parent.model
     model, search = given._filled_in(samples), given._weight_search()
-    if given._weight is not None or search is None:
-        return model
-    monitor.report("Choosing the weight; a first run compiles for some seconds")
-    weights = [best_weight(model, search, sample, auxiliary) for sample in samples]
-    return model._with_weight(collapsed(weights))
+    for text, is_warning in model._findings(samples) if model is not given else ():
+        monitor.tell(text, is_warning=is_warning)
+    if given._weight is None and search is not None:
+        monitor.report("Choosing the weight; a first run compiles for some seconds")
+        weights = [value_of(model._weight, sample.channel) for sample in samples]
+        for sample, guess in zip(samples, weights, strict=True):
+            own = suited(search, sample)
+            if guess and (trials := Trials(model, own.steps, sample, auxiliary)).noisy:
+                weights[sample.channel] = best_weight(trials.risk, guess, own)
+        model = model._with_weight(collapsed(weights))
+    return model._strengthened(given._strength)
 
 
 def automatic_model(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
     """The model that the parent would solve, found without reading all of the image."""
+    return filled_in(read_samples(auxiliary.parent, monitor), auxiliary, monitor)
+
+
+def read_samples(request: Request, monitor: RunMonitor) -> list[Sample]:
+    """The samples that a run's survey would find."""
     monitor.report("Reading a sample of the image")
-    request = auxiliary.parent
     slices, shape = request.axes.solved_slices(), request.axes.spatial_shape
     sampler, reader = Sampler(request, slices), TileReader(request)
 
@@ -56,4 +68,4 @@ def automatic_model(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
             return sorted_data(sampler.patches[number].stack.ravel()[::61])
         return sorted_data(read(slices[number].indexed(lattice(Box.of_shape(shape), shape))).image)
 
-    return filled_in(sampler.samples(values_of), auxiliary, monitor)
+    return sampler.samples(values_of)

@@ -33,12 +33,27 @@ def candidates(
     counts = [-(-length // edge) for length, edge in zip(shape, edges, strict=True)]
     available = slices * math.prod(counts)
     wanted = min(available, _MOST_CANDIDATE_PIXELS // math.prod(edges))
-    drawn = np.sort(np.random.default_rng(0).choice(available, wanted, replace=False))
-    owners, *positions = np.unravel_index(drawn, (slices, *counts))
+    # Neighbouring frames give the same places, so that their difference can show the noise.
+    together = 2 if slices > 1 and 1 < wanted < available else 1
+    grid = slices // together, *counts
+    chosen = np.random.default_rng(0).choice(
+        math.prod(grid), min(wanted // together, math.prod(grid)), replace=False
+    )
+    groups, places = np.divmod(chosen, math.prod(counts))
+    drawn = [(together * groups + nth) * math.prod(counts) + places for nth in range(together)]
+    owners, *positions = np.unravel_index(np.sort(drawn, axis=None), (slices, *counts))
     starts = (
         np.transpose(positions) * np.subtract(shape, edges) // np.maximum(np.add(counts, -1), 1)
     )
     return owners, starts, tuple(edges)
+
+
+def successive(owners: NDArray[Any], starts: NDArray[Any]) -> NDArray[np.intp]:
+    """The numbers of the candidates that lie at one place in an even slice and in the next."""
+    keys = np.column_stack([owners // 2, starts])
+    order = np.lexsort(keys.T)
+    first = np.flatnonzero((keys[order[1:]] == keys[order[:-1]]).all(axis=1))
+    return np.column_stack([order[first], order[first + 1]])
 
 
 def kept(patches: NDArray[Any], budget: float) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.estimation.sample import Sample
+from napari_ddm.estimation.not_data import fill_value, filled, widened
+from napari_ddm.estimation.sample import Candidates, Sample
 from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.tuning.patches import candidates, kept
+from napari_ddm.solver.tuning.patches import candidates, kept, successive
 from napari_ddm.tiling.boxes import Box
 
 # More values, or more times, steady the mean and Otsu's threshold, and take longer to read.
 _LATTICE_PIXELS, _MOST_TIMES = 2**15, 16
+_BESIDE_A_FILL = 2  # pixels
+_MOST_MARGIN = 0.25  # of a patch that is worth a trial
 
 
 class Patches(NamedTuple):
@@ -52,6 +55,7 @@ class Sampler:
         ndim = len(self._geometry.shape)
         self.patches = [Patches(np.empty((0, ndim), int), np.empty((0, *[1] * ndim)))] * len(slices)
         self._of_channels: list[Patches] = []
+        self._successive: list[NDArray[np.intp]] = []
         if self._sampling is None:
             return
         exact = np.float32 if np.can_cast(request.source.dtype, np.float32) else np.float64
@@ -60,6 +64,7 @@ class Sampler:
             stack = np.empty((len(starts), *shape), exact)
             weights = np.empty(stack.shape) if request.local_weight else None
             self._of_channels.append(whole := Patches(starts, stack, weights))
+            self._successive.append(successive(owners, starts))
             ends = np.searchsorted(owners, range(len(numbers) + 1))
             for number, own in zip(numbers, map(slice, ends, ends[1:]), strict=False):
                 self.patches[number] = _some_of(whole, own)
@@ -67,19 +72,31 @@ class Sampler:
     def samples(self, values_of: Callable[[int], NDArray[np.float64]]) -> list[Sample]:
         """`values_of` gives a slice's sorted values on the lattice."""
         samples = []
-        for channel, patches in enumerate(self._of_channels):
-            assert self._sampling
-            numbers, missing = self._by_channel[channel], np.isnan(patches.stack)
-            if missing.any():
-                patches.stack[missing] = 0 if missing.all() else np.nanmin(patches.stack)
+        for channel in range(len(self._of_channels)):
+            numbers = self._by_channel[channel]
             values = np.concatenate([*map(values_of, numbers[:: len(numbers) // _MOST_TIMES + 1])])
-            budget = self._sampling.budget(self._geometry.shape, len(numbers))
-            chosen, shares = kept(patches.stack, budget)
-            _, stack, weights = _some_of(patches, chosen)
-            place = self._geometry, channel
-            sample = Sample(stack.astype(float), shares, values, *place, missing[chosen], weights)
-            samples.append(sample.upright() if self._sampling.sign_free else sample)
+            samples.append(self._sample(channel, values))
         return samples
+
+    def _sample(self, channel: int, values: NDArray[np.float64]) -> Sample:
+        assert self._sampling
+        patches = self._of_channels[channel]
+        planes, missing = self._geometry.as_planes(patches.stack), np.isnan(patches.stack)
+        fill = fill_value(planes)
+        margins = np.zeros(missing.shape, bool)
+        if fill is not None:  # interpolation mixes the fill into the pixels beside it
+            self._geometry.as_planes(margins)[...] = widened(filled(planes, fill), _BESIDE_A_FILL)
+        if missing.any():
+            patches.stack[missing] = 0 if missing.all() else np.nanmin(patches.stack)
+        budget = self._sampling.budget(self._geometry.shape, len(self._by_channel[channel]))
+        empty = margins.reshape(len(margins), -1).mean(axis=1)
+        usable = np.flatnonzero(empty <= max(np.quantile(empty, 0.1), _MOST_MARGIN))
+        some, shares = kept(patches.stack[usable] if fill is not None else patches.stack, budget)
+        _, stack, weights = _some_of(patches, chosen := usable[some])
+        drawn = Candidates(patches.stack, missing | margins, self._successive[channel])
+        place, marks = (self._geometry, channel), (missing[chosen], weights, margins[chosen])
+        sample = Sample(stack.astype(float), shares, values, *place, *marks, drawn)
+        return sample.upright() if self._sampling.sign_free else sample
 
 
 def _some_of(patches: Patches, index: Any) -> Patches:

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import napari_ddm as ddm
+from napari_ddm.estimation.sample import Sample
+from napari_ddm.solver.tuning import automatic
 from tests.examples import example
 from tests.helpers import ROOT, blocks, python_command, rms, with_own_disk
 
@@ -44,6 +46,33 @@ def test_a_run_resumes_with_other_tiles_and_memory(first, then, tmp_path):
     assert rms(resumed.image - whole.image) <= whole.error_bound
 
 
+@pytest.mark.parametrize(
+    ("name", "place"),
+    [*itertools.product(["ROF", "Poisson tv"], PLACES), ("Deconvolution blurred", "in memory")],
+)
+@pytest.mark.slow
+def test_work_with_other_automatic_values_is_carried_on(name, place, tmp_path, monkeypatch):
+    """As that of a release which estimated the noise otherwise, and did not note its choice."""
+    model, options = example(name, IMAGE.shape, automatic=True), {"tol": 3e-3, **PLACES[place]}
+    with monkeypatch.context() as earlier:
+        earlier.setattr(automatic, "best_weight", lambda _, guess, __: 0.3 * guess)
+        earlier.setattr(Sample, "offset", -1.0)
+        stopped = interrupt(
+            IMAGE, model, rounds=1, out=tmp_path / "a.zarr", **options | {"tol": 1e-9}
+        )
+    path = tmp_path / "a.zarr.unfinished/checkpoint.json"
+    saved = json.loads(path.read_text())
+    del saved["automatic"], saved["options"]["strength"]
+    saved["options"]["tol"] = options["tol"]
+    path.write_text(json.dumps(saved))
+    with pytest.warns(UserWarning, match="other automatic values"):
+        resumed = ddm.solve(IMAGE, model, out=tmp_path / "a.zarr", **options)
+    fresh = ddm.solve(IMAGE, model, tol=options["tol"])
+    assert (resumed.history[:1], resumed.model) == (stopped.history, fresh.model)
+    assert resumed.converged
+    assert resumed.energy == pytest.approx(fresh.energy, rel=2 * options["tol"])
+
+
 def test_a_checkpoint_of_another_run_is_never_mixed_in(tmp_path):
     out, other = tmp_path / "a.zarr", IMAGE.copy()
     other[100, 100], other[100, 101] = IMAGE[100, 101], IMAGE[100, 100]
@@ -51,6 +80,7 @@ def test_a_checkpoint_of_another_run_is_never_mixed_in(tmp_path):
     for image, model, options, cause in [
         (other, ddm.ROF(0.2), {}, "other pixels"),
         (IMAGE, ddm.ROF(0.3), {}, "another weight"),
+        (IMAGE, ddm.ROF(strength=2), {}, "another weight and strength"),
         (IMAGE, ddm.TVL1(0.2), {}, "another model"),
         (IMAGE, ddm.ROF(0.2), {"spacing": (1, 2)}, "another spacing"),
     ]:

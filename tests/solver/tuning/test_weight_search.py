@@ -2,12 +2,16 @@ import dataclasses
 
 import numpy as np
 import pytest
+from scipy import ndimage
+from skimage import data
 
 import napari_ddm as ddm
+from benchmarks import recordings
 from benchmarks.specimens import filaments, nuclei, psnr, spots
 from napari_ddm.estimation.sample import Sample
 from napari_ddm.solver.tuning.patches import kept
 from napari_ddm.tiling.geometry import Geometry
+from tests.helpers import told
 from tests.oracle import blurred
 
 NUCLEI = nuclei((128, 128), 8, seed=3)
@@ -30,6 +34,41 @@ def test_gaussian_noise(model, noise):
 def test_shot_noise_down_to_one_photon(photons):
     truth = photons * (NUCLEI + 0.02)
     assert shortfall(np.random.default_rng(0).poisson(truth), truth, ddm.Poisson()) < 0.5
+
+
+@pytest.mark.parametrize("model", [ddm.ROF(), ddm.HessianL2()])
+@pytest.mark.parametrize("kind", recordings.KINDS)
+@pytest.mark.slow
+def test_noise_as_instruments_leave_it(kind, model):
+    f, truth = recordings.KINDS[kind](nuclei((256, 256), 30, seed=5), np.random.default_rng(0))
+    inside = ndimage.minimum_filter(truth, 7) > 0
+    assert shortfall(f, truth, model, (0.25, 0.5, 0.7, 1.4, 2, 4), inside) < 0.7
+
+
+def test_one_photon_a_pixel_with_pulses_of_random_height():
+    f, truth = recordings.photomultiplier(filaments((256, 256), 12, 2), np.random.default_rng(0))
+    assert shortfall(f, truth, ddm.HessianL2(), (0.5, 2, 4, 8)) < 0.5
+
+
+@pytest.mark.parametrize("name", ["camera", "brick", "grass", "gravel", "text", "page", "coins"])
+@pytest.mark.parametrize("noise", [3, 15])
+@pytest.mark.slow
+def test_a_texture_is_not_smoothed_away_without_a_warning(name, noise):
+    truth = getattr(data, name)().astype(float)
+    f = np.random.default_rng(0).normal(truth, noise)
+    result, said = told(f, ddm.HessianL2())
+    assert psnr(result.image, truth) > psnr(f, truth) - 0.5 or "doubtful" in said.notices[0]
+
+
+@pytest.mark.parametrize("width", [0.8, 1.3])
+@pytest.mark.parametrize("shading", [0, 0.5])
+def test_a_dense_field_of_bright_dots_is_not_taken_for_noise(width, shading):
+    random = np.random.default_rng(0)
+    dots = ndimage.gaussian_filter(1.0 * (random.random((256, 256)) < 0.03), width)
+    truth = (50 + 1000 * dots / dots.max()) * np.linspace(1 - shading, 1, 256)
+    result, said = told(f := random.poisson(truth), ddm.HessianL2())
+    assert psnr(result.image, truth) > psnr(f, truth)
+    assert "doubtful" in said.notices[0]
 
 
 def test_deconvolution():
@@ -57,6 +96,15 @@ def test_the_choice_does_not_depend_on_the_tiling(model):
     f = np.random.default_rng(0).poisson(50 * np.tile(NUCLEI, (3, 4)) + 1)
     tilings = ({"workers": 1}, {"tile": (70, 150)})
     whole, tiled = (ddm.solve(f, model, max_iter=1, **options).model for options in tilings)
+    assert whole == tiled
+
+
+def test_nor_does_it_with_margins_frames_and_correlated_noise():
+    f = recordings.KINDS["rotated"](
+        np.stack([np.tile(NUCLEI, (2, 2))] * 3), np.random.default_rng(0)
+    )[0]
+    tilings = ({"workers": 1}, {"tile": (70, 150)})
+    whole, tiled = (ddm.solve(f, ddm.ROF(), axes="TYX", max_iter=1, **o).model for o in tilings)
     assert whole == tiled
 
 

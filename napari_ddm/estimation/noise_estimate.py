@@ -1,0 +1,106 @@
+"""All that is estimated of a channel's noise: its variance by intensity, and its spectrum.
+
+There are two witnesses to the variance. Blocks see all of the noise, lone photons too, but also any
+structure in them. Windows of 3×3 pixels can keep clear of structure, but take lone photons for it,
+and see only white noise rightly. So windows are asked where white noise lies over fine structure.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.estimation.blocks import Blocks, band
+from napari_ddm.estimation.quiet_blocks import QuietBlocks
+from napari_ddm.estimation.shot_noise import NoiseModel
+from napari_ddm.estimation.spectrum import WHITE, Spectrum, measured_spectrum
+
+_FEWEST_BLOCKS = 64  # with fewer, the spectrum is too rough to use
+_BANDS = band(5, 8), band(7, 11), band(10, 14), band(13)
+_ALIVE = 0.02  # a band with less of the noise's power may hold mostly rounding
+_STRUCTURED = 1.25  # power at middle frequencies, over that at the finest, where noise is white
+_MISSED = 0.4  # windows that see less of the blocks' variance than this have missed photons
+_AS_GOOD = 1.08  # a coarser band, which JPEG spoils less, may show this much more noise
+_QUIETER = 1.1  # how much less noise the quiet blocks may have than the rest
+
+
+class NoiseEstimate(NamedTuple):
+    """A channel's noise."""
+
+    model: NoiseModel
+    spectrum: Spectrum = WHITE
+    is_doubtful: bool = False  # it could not be told from fine texture
+
+
+def estimate_noise(
+    patches: NDArray[Any],
+    excluded: NDArray[np.bool_],
+    successive: NDArray[np.intp],
+    windows: tuple[NDArray[Any], NDArray[Any], NDArray[Any]],
+) -> NoiseEstimate:
+    """From patches with Y and X last, and the pairs among them from neighbouring frames."""
+    planes, excluded = (each.reshape(-1, *each.shape[-2:]) for each in (patches, excluded))
+    blocks = Blocks.cut_from(planes, excluded)
+    if len(blocks) < _FEWEST_BLOCKS:
+        return NoiseEstimate(NoiseModel.fitted_to(*windows))
+    # What neighbouring frames or planes share is structure, and drops out of their difference.
+    changes = Blocks.cut_from(planes, excluded, _neighbours(len(patches), len(planes), successive))
+    has_changes = len(changes) >= max(_FEWEST_BLOCKS, len(blocks) / 4)
+    quiet = QuietBlocks.among(changes if has_changes else blocks)
+    spectrum = measured_spectrum(quiet, changes=has_changes)
+    if spectrum is None:
+        return NoiseEstimate(NoiseModel.fitted_to(*windows), is_doubtful=True)
+    own = QuietBlocks.among(blocks) if has_changes else quiet
+    if spectrum is WHITE:
+        line = _line(blocks, [blocks.power_in(band(11))], own)
+        if not _has_fine_structure(blocks):
+            return NoiseEstimate(line)
+        # Planes may have been interpolated, which would hide some of their noise. Frames are not.
+        if has_changes and len(successive) and not _has_fine_structure(changes):
+            return NoiseEstimate(_line(changes, [changes.power_in(band(11))], quiet))
+        other, level = (
+            NoiseModel.fitted_to(*windows),
+            blocks.zero + blocks.unit * blocks.means.mean(),
+        )
+        misses_photons = other.variance(level) < _MISSED * line.variance(level)
+        return NoiseEstimate(line if misses_photons else other)
+    shares = [spectrum.power[each].mean() for each in _BANDS]
+    pairs = zip(_BANDS, shares, strict=True)
+    variances = [
+        blocks.power_in(each) / share for each, share in pairs if share >= min(_ALIVE, max(shares))
+    ]
+    return NoiseEstimate(_line(blocks, variances, own), spectrum, spectrum.is_doubtful)
+
+
+def _has_fine_structure(blocks: Blocks) -> bool:
+    return bool(
+        blocks.power_in(band(8, 12)).mean() > _STRUCTURED * blocks.power_in(band(14)).mean()
+    )
+
+
+def _neighbours(patches: int, planes: int, successive: NDArray[np.intp]) -> NDArray[np.intp]:
+    """The numbers of pairs of planes: from neighbouring frames, or else from within a stack."""
+    numbers = np.arange(planes).reshape(patches, -1)
+    if len(successive):
+        return numbers[successive].swapaxes(1, 2).reshape(-1, 2)
+    return numbers[:, : numbers.shape[1] // 2 * 2].reshape(-1, 2)
+
+
+def _line(blocks: Blocks, by_band: list[NDArray[np.float64]], quiet: QuietBlocks) -> NoiseModel:
+    """The line through the variances that the blocks show in one band, of several from coarse on.
+
+    Structure only adds power, so the band that shows the least is the most nearly right. The line
+    is lowered if the quiet blocks lie well below it in every band.
+    """
+    lines = [NoiseModel.through(blocks.means, each, power=1) for each in by_band]
+    shares = (
+        (each / line.floored_variance(blocks.means))[quiet.numbers].mean()
+        for each, line in zip(by_band, lines, strict=True)
+    )
+    means, share = np.mean(by_band, axis=1), min(_QUIETER * float(max(shares)), 1)
+    # A band that the line fits worse than the coarsest one has been spoilt, as by JPEG.
+    kept = [each.variance(blocks.means.mean()) for each in lines] / means
+    means[_AS_GOOD * kept < kept[0]] = np.inf
+    line = lines[int(np.argmax(means <= _AS_GOOD * means.min()))]
+    lowered = NoiseModel(line.level, share * line.base, share * line.gain)
+    return lowered.in_units(blocks.zero, blocks.unit)

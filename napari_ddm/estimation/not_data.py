@@ -1,0 +1,93 @@
+"""Pixels that a detector did not measure: saturation, and the fill of margins and blank frames."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+_RUN = 12  # equal pixels along y or x, which noise seldom leaves
+_MOST_PIXELS = 2**18  # more would find a smaller margin, and take longer
+_PHOTON_PIXELS = 25  # the most that a lone photon covers, once interpolated
+# A value is the darkness between photons, not a fill, if this many lone photons lie in each pixel
+# of it, or if this share of it lies outside runs.
+_LONE_PHOTONS, _SCATTERED = 5e-4, 0.1
+
+
+def saturated(patches: NDArray[Any]) -> NDArray[np.bool_]:
+    """The pixels at a largest value that is much more common than the next."""
+    top, low = patches.max(), patches.min()
+    at_top = patches == top
+    count = np.count_nonzero(at_top)
+    if count > 2:
+        next_down = patches.max(where=~at_top, initial=low)
+        near = np.count_nonzero(patches >= min(top - (top / 1000 - low / 1000), next_down)) - count
+        if count > 2 * near + 2:
+            return np.asarray(at_top)
+    return np.zeros(patches.shape, bool)
+
+
+def fill_value(patches: NDArray[Any]) -> float | None:
+    """The value with which margins or blank frames were filled, if there are any.
+
+    Rotation, deskewing, drift correction and stitching leave such margins, most often of zeros.
+    """
+    some = patches[:: patches.size // _MOST_PIXELS + 1]
+    in_runs = _in_runs(some)
+    if not in_runs.any():
+        return None
+    values, counts = np.unique(some[in_runs], return_counts=True)
+    value = float(values[counts.argmax()])
+    equal = some == value
+    if np.mean(~widened(equal & in_runs, 2)[equal]) > _SCATTERED:
+        return None
+    if equal.all() or in_runs[~equal].mean() > 0.5:  # a drawing, with no noise to measure
+        return None
+    islands, cut_off = _islands(~equal)
+    lone = np.count_nonzero(~cut_off & (np.bincount(islands.ravel()) <= _PHOTON_PIXELS))
+    return None if lone > _LONE_PHOTONS * np.count_nonzero(equal) else value
+
+
+def filled(patches: NDArray[Any], value: float) -> NDArray[np.bool_]:
+    """The areas of a value that hold a run of it, or may go on beyond their patch."""
+    equal = patches == value
+    islands, is_fill = _islands(equal)
+    unsure = np.flatnonzero((equal & ~is_fill[islands]).reshape(len(equal), -1).any(axis=1))
+    is_fill[islands[unsure][_in_runs(patches[unsure])]] = True
+    is_fill[0] = False
+    return np.asarray(is_fill[islands])
+
+
+def _islands(mask: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+    """A mask's numbered parts in each plane, and for each number whether a border cuts it."""
+    in_plane = np.zeros((3,) * mask.ndim, bool)
+    in_plane[(1,) * (mask.ndim - 2)] = True
+    islands, count = ndimage.label(mask, in_plane)
+    cut_off = np.zeros(count + 1, bool)
+    cut_off[islands[..., [0, -1], :]] = cut_off[islands[..., [0, -1]]] = True
+    return islands, cut_off
+
+
+def _in_runs(patches: NDArray[Any]) -> NDArray[np.bool_]:
+    found = np.zeros(patches.shape, bool)
+    for axis in -1, -2:
+        pixels, marks = patches.swapaxes(axis, -1), found.swapaxes(axis, -1)
+        if (length := min(_RUN, pixels.shape[-1])) < _RUN // 2:
+            continue
+        starts = pixels[..., 1:] == pixels[..., :-1]
+        for _ in range(length - 2):
+            starts = starts[..., 1:] & starts[..., :-1]
+        if starts.any():
+            for step in range(length):
+                marks[..., step : step + starts.shape[-1]] |= starts
+    return found
+
+
+def widened(mask: NDArray[np.bool_], pixels: int) -> NDArray[np.bool_]:
+    """A mask that has grown by so many pixels along y and x. Shifts are faster than a filter."""
+    mask = mask.copy()
+    for view in mask, mask.swapaxes(-1, -2):
+        for _ in range(pixels):
+            view[..., 1:] |= view[..., :-1]
+            view[..., :-1] |= view[..., 1:]
+    return mask

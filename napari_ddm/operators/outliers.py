@@ -1,0 +1,107 @@
+"""Filters that replace single outlying pixels of a plane, in place, by a median around them."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from napari_ddm.tiling.geometry import Geometry
+
+_SLAB_PIXELS = 2**16  # bounds the memory for windows; thinner slabs cost more calls
+# A spot's centre stands above its neighbours about as far as they stand above theirs. A defect must
+# stand this many times as far above them. More spares narrower spots, and more defects on spots.
+_SHARPER = 1.5
+_DISTANCES = np.abs(np.indices((5, 5)) - 2).max(axis=0)
+
+_Judge: TypeAlias = Callable[[NDArray[Any]], tuple[NDArray[np.bool_], NDArray[Any]]]
+
+
+class Tolerance(NamedTuple):
+    """How far noise may take a pixel from its neighbours: `deviations` standard deviations.
+
+    The variance is `noise`² up to the `background`, and grows by `gain` for each grey level above.
+    """
+
+    deviations: float
+    noise: float
+    background: float
+    gain: float
+
+    def at(self, level: Any, *, upwards: bool) -> Any:
+        variance = self.noise**2 + self.gain * np.maximum(level - self.background, 0)
+        # A few photons too many are far likelier than a Gaussian's tail would say.
+        return self.deviations * (np.sqrt(variance) + upwards * self.gain)
+
+
+def planes_of(geometry: Geometry, array: NDArray[Any]) -> Iterator[NDArray[Any]]:
+    planes = geometry.as_planes(array)
+    return iter(planes[None] if planes.ndim == 2 else planes)
+
+
+def replace_defects(plane: NDArray[Any], tolerance: Tolerance) -> None:
+    """Replace the pixels that are too sharp to have come through a lens.
+
+    As in van Dokkum's (2001) test for cosmic rays, a pixel must stand out from the noise, and by
+    more than the fine structure around it.
+    """
+    least = tolerance.deviations * tolerance.noise
+
+    def suspects(windows: NDArray[Any]) -> NDArray[np.bool_]:
+        centre = windows[..., 2, 2]
+        around = [windows[..., y, x] for y, x in np.argwhere(_DISTANCES == 1)]
+        lowered, raised = centre - least, centre + least
+        above = np.sum([lowered > each for each in around], axis=0, dtype=np.uint8)
+        below = np.sum([raised < each for each in around], axis=0, dtype=np.uint8)
+        return np.asarray(np.maximum(above, below) >= 6)
+
+    def judge(windows: NDArray[Any]) -> tuple[NDArray[np.bool_], NDArray[Any]]:
+        near = windows[:, _DISTANCES == 1]
+        level, further = np.median(near, axis=1), np.median(windows[:, _DISTANCES == 2], axis=1)
+        is_defect = np.zeros(len(windows), bool)
+        for sign in 1, -1:
+            own = sign * near
+            # Two neighbours may be defects too, unless they make a line with the pixel.
+            line = np.minimum(own, own[:, ::-1]).max(axis=1)
+            nearest = sign * np.maximum(np.sort(own, axis=1)[:, -3], line)
+            excess = sign * (windows[:, 2, 2] - nearest)
+            structure = _SHARPER * np.maximum(sign * (level - further), 0)
+            is_defect |= (
+                excess > tolerance.at(np.minimum(level, nearest), upwards=sign > 0) + structure
+            )
+        # However bright its neighbours are, no pixel is darker than the background.
+        return is_defect | (excess > least) & (
+            windows[:, 2, 2] < tolerance.background - least
+        ), level
+
+    _replace(plane, suspects, judge)
+
+
+def replace_beyond(plane: NDArray[Any], low: float, high: float) -> None:
+    """Replace the pixels outside a range that are too few together to fill 3×3."""
+
+    def is_beyond(values: NDArray[Any]) -> NDArray[np.bool_]:
+        return np.asarray((values < low) | (values > high))
+
+    def judge(windows: NDArray[Any]) -> tuple[NDArray[np.bool_], NDArray[Any]]:
+        return is_beyond(windows).sum(axis=(1, 2)) < 9, np.median(windows, axis=(1, 2))
+
+    _replace(plane, lambda windows: is_beyond(windows[..., 2, 2]), judge)
+
+
+def _replace(
+    plane: NDArray[Any], suspects: Callable[[NDArray[Any]], NDArray[np.bool_]], judge: _Judge
+) -> None:
+    """Both functions get windows of 5×5 pixels, as they were before any was replaced."""
+    height, changes = _SLAB_PIXELS // plane.shape[1] + 1, []
+    rows = np.pad(np.arange(len(plane)), 2, "reflect")
+    for top in range(0, len(plane), height):
+        slab = np.pad(plane[rows[top : top + height + 4]], [(0, 0), (2, 2)], "reflect")
+        windows = sliding_window_view(slab, (5, 5))
+        y, x = np.nonzero(suspects(windows))
+        if len(y):
+            replaced, values = judge(windows[y, x])
+            changes.append((y[replaced] + top, x[replaced], values[replaced]))
+    for y, x, values in changes:
+        plane[y, x] = values
