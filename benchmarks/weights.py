@@ -1,17 +1,21 @@
 """How near the automatic weight comes to the best one, and what choosing it costs.
 
-Run `python -m benchmarks.weights [MODEL ...]`, or add `--small` for a quick look.
+Run `python -m benchmarks.weights [MODEL ...]`, or add `--small` for a quick look. With
+`--pairs FOLDER` it scores real images instead; real_pairs.py says how to name them.
 """
 
 import argparse
 import dataclasses
 import functools
+import itertools
 import statistics
+from pathlib import Path
 
 import numpy as np
 from scipy import optimize
 
 import napari_ddm as ddm
+from benchmarks import real_pairs, recordings
 from benchmarks.common import noisy_image, seconds
 from benchmarks.specimens import blurred, collection, psnr
 
@@ -82,6 +86,54 @@ def judge(name: str, images: dict[str, np.ndarray], fields: dict) -> None:
     )
 
 
+def judge_kinds(name: str, images: dict[str, np.ndarray]) -> None:
+    print(f"{name}: dB short of the best, for each kind of noise, on {', '.join(images)}")
+    for kind, record in recordings.KINDS.items():
+        pairs = (record(clean, np.random.default_rng(1)) for clean in images.values())
+        scores = (shortfall(*pair, getattr(ddm, name)(), {}) for pair in pairs)
+        print(f"  {kind:16}", *(f"{best - ours:5.2f}" for ours, best, _ in scores), flush=True)
+
+
+def judge_pairs(names: list[str], folder: Path) -> None:
+    if not (found := list(real_pairs.pairs(folder))):
+        raise SystemExit(f"{folder} has no files named NAME_noisy and NAME_ref, and no movie.")
+    changes = {
+        "as recorded": np.asarray,
+        "rotated": recordings.rotated,
+        "enlarged": recordings.enlarged,
+    }
+    for how, change in changes.items():
+        print(
+            f"PSNR {how}: raw, best blur, best NL-means; {', '.join(names)} (dB short of its best)"
+        )
+        rows = []
+        for label, *pair in found:
+            f, truth = map(change, pair)
+            row = [
+                psnr(f, truth),
+                real_pairs.best_blur(f, truth),
+                real_pairs.best_nl_means(f, truth),
+            ]
+            for name in names:
+                ours, best, _ = shortfall(f, truth, getattr(ddm, name)(), {"axes": "TYX"})
+                row += [ours, best - ours]
+            rows.append(row)
+            _print_row(label, row)
+        _print_row("mean", np.mean(rows, axis=0))
+        print("  most short:", *(f"{each:.2f}" for each in np.max(rows, axis=0)[4::2]))
+    for (label, f, truth), name in itertools.product(found, names):
+        if len(f) > 1:
+            model, steps = getattr(ddm, name)(), (None, "auto")
+            apart, joined = (ddm.solve(f, model, axes="TYX", time_step=s).image for s in steps)
+            gain = psnr(joined, truth) - psnr(apart, truth)
+            print(f"{label}, {name}: an automatic time step gains {gain:.2f} dB")
+
+
+def _print_row(label: str, row) -> None:
+    ours = (f"{score:5.1f} ({loss:.2f})" for score, loss in np.reshape(row[3:], (-1, 2)))
+    print(f"  {label:24}", *(f"{score:5.1f}" for score in row[:3]), *ours, flush=True)
+
+
 def cost(name: str, edge: int) -> None:
     clean = noisy_image((edge, edge), noise=0)
     f, _, model, options = recorded(name, clean, PLANS[name][0][1], np.random.default_rng(1))
@@ -97,15 +149,22 @@ def cost(name: str, edge: int) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", metavar="MODEL", default=list(PLANS))
+    parser.add_argument("models", nargs="*", metavar="MODEL")
+    parser.add_argument("--pairs", type=Path, metavar="FOLDER")
     parser.add_argument("--small", action="store_true")
     parser.add_argument("--regularizer", choices=("tv", "hessian"))
     parser.add_argument("--seed", type=int, default=0, help="for the simulated specimens")
     given = parser.parse_args()
-    for each in given.models:
+    if given.pairs:
+        judge_pairs(given.models or ["HessianL2", "ROF"], given.pairs)
+        raise SystemExit
+    for each in given.models or PLANS:
         edge = 48 if given.small else 256 if each == "Deconvolution" else 512
         specimens = collection(edge, given.seed)
         changes = {"regularizer": given.regularizer} if given.regularizer else {}
         judge(each, {"spots": specimens["spots"]} if given.small else specimens, changes)
+        if each in ("ROF", "HessianL2"):
+            shown = ("spots",) if given.small else ("spots", "filaments", "nuclei", "cells 3D")
+            judge_kinds(each, {label: specimens[label] for label in shown})
         if not changes:
             cost(each, 64 if given.small else 4096)

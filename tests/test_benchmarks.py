@@ -53,6 +53,19 @@ def test_benchmarks_run_in_their_small_mode(script, last_words, tmp_path):
 
 
 @pytest.mark.slow
+def test_the_weights_benchmark_scores_the_users_pairs(tmp_path):
+    truth = 100 * blocks((48, 50), noise=0)
+    frames = np.random.default_rng(0).normal(truth, 10, (12, 48, 50))
+    for name, image in {"a_noisy": frames[0], "a_ref": 3 * truth + 7, "movie": frames}.items():
+        tifffile.imwrite(tmp_path / f"{name}.tif", np.float32(image))
+    done = run_benchmark("weights", tmp_path, "ROF", "--pairs", ".")
+    assert "movie, ROF: an automatic time step gains" in done.stdout, done.stderr
+    raw, blur, _, ours = map(float, done.stdout.splitlines()[1].split()[1:5])
+    assert raw == pytest.approx(20, abs=0.3)
+    assert ours > blur > raw
+
+
+@pytest.mark.slow
 def test_a_papers_script_takes_the_users_image(tmp_path):
     tifffile.imwrite(tmp_path / "mine.tif", (blocks((30, 41)) * 900 + 500).astype(np.uint16))
     done = run_benchmark("papers.lee_park_park", tmp_path, "--image", "mine.tif")
