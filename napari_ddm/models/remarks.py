@@ -66,6 +66,8 @@ def on_change(outcomes: Sequence[Outcome], *, automatic: bool) -> list[Remark]:
 
 def _is_unchanged(outcome: Outcome) -> bool:
     survey, energy, sums = outcome
+    if sums.gap > sums.energy / 2:  # it was stopped before it could change anything
+        return False
     squares = 2 * sums.named(MisfitSums).misfit / survey.geometry.pixels
     change, values = math.sqrt(squares) * energy.units.scale, survey.values
     if not len(values):  # only the full range is known, which a hot pixel may have made

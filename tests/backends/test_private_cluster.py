@@ -39,6 +39,16 @@ def test_ray_gives_the_one_tile_result(tiling, workers, steps):
     np.testing.assert_array_equal(tiled.image, whole.image)
 
 
+def test_hot_pixels_and_joined_frames_are_as_on_threads():
+    movie = blocks((6, 40, 50))
+    movie[:, ::7, ::9] = 50
+    for model, options in (ddm.HotPixels(), {}), (ddm.ROF(), {"time_step": "auto"}):
+        tiled = ddm.solve(movie, model, axes="TYX", tile=21, backend="ray", **options)
+        movie = ddm.solve(movie, model, axes="TYX", **options).image
+        np.testing.assert_array_equal(tiled.image, movie)
+        assert movie.max() < 2
+
+
 def test_channels_of_a_big_endian_image_and_two_runs_at_once():
     image = (blocks((3, 40, 50)) * 100 + 200).astype(">u2")
     first, second = (

@@ -5,7 +5,7 @@ from napari.layers import Image, Labels, Shapes
 import napari_ddm as ddm
 from napari_ddm.gui.masks import mask_from
 from tests.examples import holes
-from tests.gui.conftest import field
+from tests.gui.conftest import field, pixels_under
 from tests.helpers import blocks, rms
 
 pytestmark = pytest.mark.slow
@@ -134,11 +134,12 @@ def test_a_movie_is_smoothed_along_time(viewer, dock, run, copy, previewed, wait
     widget = dock("ROF")
     wait(lambda: widget.form.time_step.visible)
     widget.form.time_step.value = "auto"
-    shown = previewed(widget).data.copy()
+    preview = previewed(widget)
+    shown, under = preview.data.copy(), pixels_under(preview, viewer.layers[0])
     assert "Frames are smoothed together" in run(widget)
     expected = ddm.solve(movie, ddm.ROF(), axes="TYX", time_step="auto").image
     np.testing.assert_array_equal(viewer.layers[-1].data, expected)
-    assert rms(shown - expected[viewer.dims.current_step[0]]) < 0.5
+    assert rms(shown - expected[under]) < 0.5
     assert "time_step='auto'" in copy(widget, widget.python_button)
     assert "--time-step=auto" in copy(widget, widget.command_button)
 

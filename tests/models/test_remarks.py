@@ -51,6 +51,10 @@ def test_a_hot_pixel_or_a_weight_of_0_brings_no_such_warning(weight):
     assert told(f, ddm.ROF(weight))[1].notices == []
 
 
+def test_nor_does_a_run_that_was_cut_short():
+    assert told(blocks((60, 70)), ddm.ROF(), max_iter=1)[1].notices == []
+
+
 @pytest.mark.parametrize("name", [name for name in MODELS if "Inpainting" not in name])
 def test_strength_multiplies_the_automatic_weight(name):
     f, model = blocks((40, 50)), example(name, (40, 50), automatic=True)
