@@ -4,10 +4,10 @@ from typing import Any
 
 from magicgui.widgets import Container, Label, Widget
 from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import QSizePolicy, QWidget
+from qtpy.QtWidgets import QComboBox, QSizePolicy, QWidget
 from superqt import QCollapsible
 
-_LABEL_WIDTH, _SPACING = 86, 4
+_LABEL_WIDTH, _SPACING, _FEWEST_LETTERS = 86, 4, 8
 
 
 def group(*widgets: Widget, **options: Any) -> Container[Widget]:
@@ -24,6 +24,9 @@ def row(*widgets: Widget, **options: Any) -> Container[Widget]:
 
 def align_labels(container: Container[Any]) -> None:
     for control in container:
+        if isinstance(box := control.native, QComboBox):  # or its longest choice widens the dock
+            box.setSizeAdjustPolicy(box.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+            box.setMinimumContentsLength(_FEWEST_LETTERS)
         if labelled := control._labeled_widget():
             labelled.label_width = _LABEL_WIDTH
 
