@@ -152,8 +152,8 @@ def test_what_was_removed_follows_the_preview_and_the_run(viewer, widget, previe
     np.testing.assert_array_equal(removed.data, IMAGE - preview.data)
     widget.preview.box.value, field(widget, "weight").value = False, "0.01"
     run(widget)
-    wait(lambda: viewer.layers[-1] is removed)
-    np.testing.assert_array_equal(removed.data, IMAGE - widget.runner.run.layer.data)
+    wait(lambda: np.array_equal(removed.data, IMAGE - widget.runner.run.layer.data))
+    assert viewer.layers[-1] is removed
     assert removed.contrast_limits[0] == -removed.contrast_limits[1] < 0
     assert removed.data_to_world((3, 4)) == source.data_to_world((3, 4))
 
