@@ -36,17 +36,18 @@ def test_the_manifest_is_up_to_date():
 
 def test_public_names():
     models = {model.__name__ for model in MODELS.values()}
+    # At least these, so that a new model needs no edit here. All other names are fixed.
     assert models >= {
         *("ChanVese", "Deconvolution", "HessianL1", "HessianL2", "Inpainting", "Poisson"),
-        *("ROF", "TVL1"),
+        *("HotPixels", "ROF", "TVL1"),
     }
     assert set(ddm.__all__) - models == {
         *("Result", "iterate", "mask_from", "methods", "open_image", "psf", "solve", "stream")
     }
     assert ddm.psf.__all__ == ["confocal", "gaussian", "measured", "widefield"]
-    assert sorted(ddm.methods.__all__) == [
-        *("AugmentedLagrangian", "InterfaceMultipliers", "Overlap"),
-        *("Schur", "Schwarz", "Stitching", "Tearing"),
+    assert ddm.methods.__all__ == [
+        *("Overlap", "AugmentedLagrangian", "InterfaceMultipliers"),
+        *("Schur", "Tearing", "Stitching", "Schwarz"),
     ]
 
 

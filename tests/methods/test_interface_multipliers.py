@@ -46,6 +46,6 @@ def test_updated_means_are_those_of_the_whole_image():
     f = blocks((40, 44), 0.2)
     f[:20] = np.minimum(f[:20], 0.3)  # tiles with no object in them
     whole = ddm.solve(f, ddm.ChanVese(), tol=1e-5)
-    store = ddm.solve(f, ddm.ChanVese(), tol=1e-5, tile=15, method="interface-multipliers")
-    np.testing.assert_allclose(store.model.means, whole.model.means, atol=1e-3)
-    np.testing.assert_array_equal(store.labels, whole.labels)
+    tiled = ddm.solve(f, ddm.ChanVese(), tol=1e-5, tile=15, method="interface-multipliers")
+    np.testing.assert_allclose(tiled.model.means, whole.model.means, atol=1e-3)
+    np.testing.assert_array_equal(tiled.labels, whole.labels)

@@ -31,12 +31,12 @@ def test_any_tiling_gives_the_one_tile_result(tiling, workers, steps, round_step
     f = blocks(shape)
     options = {"tol": 0, "max_iter": steps, "axes": "ZYX"[-len(shape) :]}
     whole = ddm.solve(f, model, tile=shape, workers=1, **options)
-    store = ddm.solve(f, model, tile=tile, workers=workers, method=Overlap(round_steps), **options)
-    assert store.iterations == whole.iterations == steps
-    assert store.model == whole.model
-    np.testing.assert_array_equal(store.image, whole.image)
-    assert store.energy == pytest.approx(whole.energy, rel=1e-12)
-    assert store.gap == pytest.approx(whole.gap, rel=1e-9)
+    tiled = ddm.solve(f, model, tile=tile, workers=workers, method=Overlap(round_steps), **options)
+    assert tiled.iterations == whole.iterations == steps
+    assert tiled.model == whole.model
+    np.testing.assert_array_equal(tiled.image, whole.image)
+    assert tiled.energy == pytest.approx(whole.energy, rel=1e-12)
+    assert tiled.gap == pytest.approx(whole.gap, rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -45,9 +45,9 @@ def test_any_tiling_gives_the_one_tile_result(tiling, workers, steps, round_step
 )
 def test_the_stop_does_not_depend_on_the_tiling_either(shape, tile):
     f = blocks(shape)
-    whole, store = (ddm.solve(f, ddm.ROF(), tile=edges, workers=3) for edges in (shape, tile))
-    assert store.iterations == whole.iterations
-    np.testing.assert_array_equal(store.image, whole.image)
+    whole, tiled = (ddm.solve(f, ddm.ROF(), tile=edges, workers=3) for edges in (shape, tile))
+    assert tiled.iterations == whole.iterations
+    np.testing.assert_array_equal(tiled.image, whole.image)
 
 
 def test_tiles_without_objects_stay_background():
@@ -76,18 +76,18 @@ def test_tiling_changes_no_model(name, tiling, steps, exchange):
         "axes": "ZYX"[-len(shape) :],
         "method": Overlap(exchange),
     }
-    whole, store = (ddm.solve(f, model, tile=edges, **options) for edges in (shape, tile))
-    np.testing.assert_allclose(store.image, whole.image, rtol=0, atol=1e-5 * np.ptp(whole.image))
-    assert store.energy == pytest.approx(whole.energy, rel=1e-6)
+    whole, tiled = (ddm.solve(f, model, tile=edges, **options) for edges in (shape, tile))
+    np.testing.assert_allclose(tiled.image, whole.image, rtol=0, atol=1e-5 * np.ptp(whole.image))
+    assert tiled.energy == pytest.approx(whole.energy, rel=1e-6)
 
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow
 def test_tiling_changes_no_models_finished_result(name):
     f, model = blocks((129, 130)), example(name, (129, 130), automatic=True)
-    whole, store = (ddm.solve(f, model, tile=edge, max_iter=2000) for edge in (200, 64))
-    assert store.iterations == whole.iterations
-    np.testing.assert_allclose(store.image, whole.image, rtol=0, atol=1e-5 * np.ptp(whole.image))
+    whole, tiled = (ddm.solve(f, model, tile=edge, max_iter=2000) for edge in (200, 64))
+    assert tiled.iterations == whole.iterations
+    np.testing.assert_allclose(tiled.image, whole.image, rtol=0, atol=1e-5 * np.ptp(whole.image))
 
 
 @pytest.mark.parametrize("model", [ddm.TVL1, ddm.HessianL1])
@@ -98,11 +98,11 @@ def test_tiling_with_a_fourier_blur_wider_than_a_tile(model, shape, psf_shape):
     f, psf = blocks(shape), np.random.default_rng(0).random(psf_shape)
     assert Blur(psf / psf.sum(), np.float32).way == "fft"
     tile = (*shape[:-1], 7) if len(shape) == 3 else (16, 60)
-    whole, store = (
+    whole, tiled = (
         ddm.solve(f, model(psf=psf), tile=edges, tol=0, max_iter=150).image
         for edges in (shape, tile)
     )
-    np.testing.assert_allclose(store, whole, rtol=0, atol=1e-4 * np.ptp(f))
+    np.testing.assert_allclose(tiled, whole, rtol=0, atol=1e-4 * np.ptp(f))
 
 
 def test_deconvolution_has_no_seams_with_a_widefield_psf():
@@ -110,6 +110,6 @@ def test_deconvolution_has_no_seams_with_a_widefield_psf():
         100 * blocks((12, 70, 75)) + 50,
         ddm.psf.widefield(1.2, 0.5, 1.33, (0.3, 0.1, 0.1), shape=(7, 11, 11)),
     )
-    whole, store = (ddm.solve(f, ddm.Deconvolution(psf, 0.002), tile=edge) for edge in (99, 32))
-    assert store.iterations == whole.iterations
-    np.testing.assert_allclose(store.image, whole.image, rtol=0, atol=1e-4 * np.ptp(f))
+    whole, tiled = (ddm.solve(f, ddm.Deconvolution(psf, 0.002), tile=edge) for edge in (99, 32))
+    assert tiled.iterations == whole.iterations
+    np.testing.assert_allclose(tiled.image, whole.image, rtol=0, atol=1e-4 * np.ptp(f))
