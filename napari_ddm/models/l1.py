@@ -32,8 +32,8 @@ class _L1Model(WeightedModel):
 
     _derivative: ClassVar[Derivative]
     _advice = (
-        "This changes nearly every pixel, and flattens small spots to a third of their height or "
-        "less. For a camera's hot and dead pixels, use Remove hot pixels (HotPixels)."
+        "This changes nearly every pixel, and flattens small spots to under half their height. "
+        "For a camera's hot and dead pixels, use Remove hot pixels (HotPixels)."
     )
 
     weight: Weight = weight_field()
