@@ -125,7 +125,7 @@ class Sample:
         level = max(float(np.median(means)) if means.size else -math.inf, self.noise.level)
         return math.sqrt(self.noise.variance(level) * self.estimate.spectrum.coarse_excess)
 
-    @property
+    @cached_property
     def mean_noise(self) -> float:
         """The noise's root mean square."""
         counted = self.shares.reshape(-1, *[1] * (self.patches.ndim - 1)) * ~self.excluded

@@ -12,9 +12,7 @@ from napari_ddm.estimation.noise import clipped_variance
 _CLIP = 2.5  # standard deviations; less ignores more edges, and more of the noise's tails
 _ROUNDS = 12
 _BUSY = 1.5  # a window that varies this many times as much as noise would begins to count less
-_MOST_VARIANCE = (
-    2.5  # of a block, over the line's; less ignores more structure, and bursts of noise
-)
+_MOST_VARIANCE = 2.5  # of a block, over the line's; less ignores more structure, and more noise
 _MOST_WINDOWS = 2**15  # more of these, or more rounds, steady the fit and take longer
 
 

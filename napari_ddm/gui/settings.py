@@ -14,6 +14,7 @@ from napari_ddm.gui.masks import mask_from
 from napari_ddm.models.base import Model
 from napari_ddm.models.channels import collapsed
 from napari_ddm.psf.specifications import Notify, PsfGrid, PsfSpecification
+from napari_ddm.rounding import significant
 from napari_ddm.solver.preview import Previewer
 from napari_ddm.solver.request.axes import Axes
 from napari_ddm.solver.request.options import Request, make_request
@@ -80,7 +81,7 @@ class Settings:
         if (weight := (own := self.sketch())._weight) is None:
             weight = automatic._strengthened(own._strength)._weight or 0
         if times != 1:  # few digits, for people will write them down
-            weight = collapsed([float(f"{times * each:.3g}") for each in np.ravel(weight)])
+            weight = collapsed([significant(times * each, 3) for each in np.ravel(weight)])
         return automatic._with_weight(weight)
 
     def _with(self, arrays: dict[str, Any]) -> Model:

@@ -1,26 +1,25 @@
 """Denoising with a second-order penalty."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from ddm_kernels import fidelities, norms
 from ddm_kernels.rows import Terms
 
-from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
-from napari_ddm.models.base import Weight, WeightedModel, strength_field, weight_field
-from napari_ddm.models.capabilities import Remark, WeightSearch
-from napari_ddm.models.energy import Energy, Outcome, Structure
+from napari_ddm.estimation.sample import Sample
+from napari_ddm.models.base import Weight, strength_field, weight_field
+from napari_ddm.models.capabilities import WeightSearch
+from napari_ddm.models.energy import Energy, Structure
+from napari_ddm.models.least_squares import LeastSquaresModel
 from napari_ddm.models.regularisers import HESSIAN
-from napari_ddm.models.remarks import on_change, on_noise
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.tiling.geometry import Geometry
 
 
 @dataclass(frozen=True, repr=False)
-class HessianL2(WeightedModel):
+class HessianL2(LeastSquaresModel):
     """Denoising that keeps slopes and spots smooth, where total variation makes steps.
 
     Minimises ``½ Σ (u − f)² + weight · Σ ‖Hu‖`` for the image ``f``, where ``‖Hu‖`` is the
@@ -39,15 +38,6 @@ class HessianL2(WeightedModel):
 
     weight: Weight = weight_field()
     strength: float = strength_field()
-
-    def _sampling(self) -> Sampling | None:
-        return FOR_TRIALS._replace(sign_free=True) if self.weight is None else None
-
-    def _findings(self, samples: Sequence[Sample]) -> list[Remark]:
-        return on_noise(samples)
-
-    def _verdict(self, outcomes: Sequence[Outcome], given: Self) -> list[Remark]:
-        return on_change(outcomes, automatic=given.weight is None)
 
     def _weight_search(self) -> WeightSearch:
         return WeightSearch(steps=80)

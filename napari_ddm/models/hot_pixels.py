@@ -103,12 +103,12 @@ class HotPixels(Model):
         return Structure(geometry, GRADIENT, usual_steps=16)
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
-        units, (_, noise, background, gain) = (
-            Units.fitted_to(survey),
-            self._tolerance(survey.channel),
+        units, own = Units.fitted_to(survey), self._tolerance(survey.channel)
+        tolerance = own._replace(
+            noise=own.noise / units.scale,
+            background=units.working(own.background),
+            gain=own.gain / units.scale,
         )
-        scale, level = units.scale, units.working(background)
-        tolerance = Tolerance(self.threshold, noise / scale, level, gain / scale)
         terms = Terms(
             fidelities.Quadratic(), GRADIENT.kernel(survey.geometry), norms.Euclidean(), 0.0
         )

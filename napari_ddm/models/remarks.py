@@ -9,6 +9,7 @@ from napari_ddm.estimation.sample import Sample
 from napari_ddm.estimation.spectrum import WHITE
 from napari_ddm.models.capabilities import Remark
 from napari_ddm.models.energy import Outcome
+from napari_ddm.rounding import significant
 
 _CORRELATED = 0.1  # of neighbouring pixels; less is not worth naming
 _GROWTH = 1.3  # of the variance from the dimmest parts to the brightest, that shows a gain
@@ -80,12 +81,12 @@ def _noise_in_words(sample: Sample) -> str:
     noise, spectrum = sample.noise, sample.estimate.spectrum
     if not sample.mean_noise:
         return "No noise was found."
-    level = f"The noise is {_rounded(sample.mean_noise)} grey levels (RMS)"
+    level = f"The noise is {significant(sample.mean_noise, 2):g} grey levels (RMS)"
     brightest = max(float(sample.patches.max()), noise.level)
     if noise.variance(brightest) > _GROWTH * noise.base:
         # Interpolation spreads a photon over several pixels, and leaves its sum alone.
-        gain = _rounded(noise.gain * spectrum.coarse_excess)
-        level += f", and grows with the light at a gain of about {gain} grey levels a photon"
+        gain = significant(noise.gain * spectrum.coarse_excess, 2)
+        level += f", and grows with the light at a gain of about {gain:g} grey levels a photon"
     else:
         level += ", whatever the brightness"
     if spectrum is WHITE and sample.estimate.is_doubtful:
@@ -96,7 +97,3 @@ def _noise_in_words(sample: Sample) -> str:
     axes = zip("yx", spectrum.correlations, strict=True)
     names = " and ".join(name for name, each in axes if each >= min(_CORRELATED, strongest))
     return f"{level}. It is correlated along {names}, which was allowed for."
-
-
-def _rounded(value: float) -> str:
-    return f"{float(f'{value:.2g}'):g}"

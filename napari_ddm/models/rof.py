@@ -1,7 +1,6 @@
 """Rudin, Osher and Fatemi's denoising model."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,26 +9,25 @@ from ddm_kernels import fidelities, norms
 from ddm_kernels.rows import Terms
 
 from napari_ddm.checks import real_number
-from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
+from napari_ddm.estimation.sample import Sample
 from napari_ddm.models.base import (
     Weight,
-    WeightedModel,
     described,
     isotropic_field,
     strength_field,
     weight_field,
 )
-from napari_ddm.models.capabilities import Remark, WeightSearch
-from napari_ddm.models.energy import Energy, Outcome, Structure
+from napari_ddm.models.capabilities import WeightSearch
+from napari_ddm.models.energy import Energy, Structure
+from napari_ddm.models.least_squares import LeastSquaresModel
 from napari_ddm.models.regularisers import GRADIENT
-from napari_ddm.models.remarks import on_change, on_noise
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.tiling.geometry import Geometry
 
 
 @dataclass(frozen=True, repr=False)
-class ROF(WeightedModel):
+class ROF(LeastSquaresModel):
     """Total-variation denoising, which flattens noise and keeps edges.
 
     Minimises ``½ Σ (u − f)² + weight · Σ √(|∇u|² + beta)`` for the image ``f``, where ``∇`` takes
@@ -67,15 +65,6 @@ class ROF(WeightedModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._set("beta", real_number("beta", self.beta))
-
-    def _sampling(self) -> Sampling | None:
-        return FOR_TRIALS._replace(sign_free=True) if self.weight is None else None
-
-    def _findings(self, samples: Sequence[Sample]) -> list[Remark]:
-        return on_noise(samples)
-
-    def _verdict(self, outcomes: Sequence[Outcome], given: Self) -> list[Remark]:
-        return on_change(outcomes, automatic=given.weight is None)
 
     def _weight_search(self) -> WeightSearch:
         return WeightSearch(steps=40)

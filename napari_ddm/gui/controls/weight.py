@@ -9,6 +9,7 @@ from napari_ddm.gui.controls.containers import row
 from napari_ddm.gui.controls.number_edit import NumberEdit
 from napari_ddm.gui.controls.words import numbers
 from napari_ddm.models.base import Weight
+from napari_ddm.rounding import significant
 
 _STEPS_TO_DOUBLE, _MOST_DOUBLINGS = 8, 5
 _END = _STEPS_TO_DOUBLE * _MOST_DOUBLINGS
@@ -38,7 +39,7 @@ class WeightControls:
         """The model's strength, in few digits, for people will write it down."""
         if self.text.value.strip():
             return 1
-        return float(f"{2 ** (self.slider.value / _STEPS_TO_DOUBLE):.3g}")
+        return significant(2 ** (self.slider.value / _STEPS_TO_DOUBLE), 3)
 
     def show_automatic(self, weight: Weight) -> None:
         """None until it is known."""

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_ddm.models.base import Model
+from napari_ddm.rounding import significant
 from napari_ddm.solver.result import Result
 
 _MOST_NUMBERS, _MOST_REMARKS = 8, 4
@@ -13,7 +14,7 @@ _MOST_NUMBERS, _MOST_REMARKS = 8, 4
 
 def numbers(value: ArrayLike) -> str:
     every = np.ravel(value)
-    shown = [f"{float(f'{number:.3g}'):g}" for number in every[:_MOST_NUMBERS]]
+    shown = [f"{significant(number, 3):g}" for number in every[:_MOST_NUMBERS]]
     return " ".join(shown + ["…"] * (len(every) > _MOST_NUMBERS))
 
 
@@ -21,13 +22,13 @@ def duration(seconds: float) -> str:
     """Roughly, for it is a guess."""
     for unit, length in (("h", 3600), ("min", 60), ("s", 1)):
         if seconds >= 1.5 * length:
-            return f"{float(f'{round(seconds / length):.2g}'):g} {unit}"
+            return f"{significant(round(seconds / length), 2):g} {unit}"
     return "1 s"
 
 
 def size(count: int) -> str:
     unit, length = ("TB", 1e12) if count >= 1e12 else ("GB", 1e9) if count >= 1e9 else ("MB", 1e6)
-    return f"{float(f'{max(count / length, 1):.2g}'):g} {unit}"
+    return f"{significant(max(count / length, 1), 2):g} {unit}"
 
 
 def chosen_values(model: Model) -> str:
