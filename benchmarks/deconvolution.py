@@ -1,67 +1,121 @@
-"""Deconvolution beside Richardson-Lucy, on a stack that is cut from a larger specimen.
+"""`Deconvolution(psf)` beside Richardson-Lucy, on widefield stacks cut from larger specimens.
 
-Both mirror the borders. Richardson-Lucy is stopped at its best, by comparing with
-the truth. Run `python -m benchmarks.deconvolution`, or add `--small` for a quick look.
+The peers are told the camera's offset, and are stopped at their best by comparing with the truth.
+All have the same cores. Run `python -m benchmarks.deconvolution`, or add `--small` for a quick
+look. `--packages` adds scikit-image, and RedLionfish if it is installed, which are slow.
 """
 
 import argparse
-import functools
 import itertools
+import statistics
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
 import napari_ddm as ddm
-from benchmarks.common import peak_bytes_a_pixel
-from benchmarks.specimens import filaments, psnr, spots
+from benchmarks import richardson_lucy
+from benchmarks.common import seconds
+from benchmarks.recorded_stacks import KINDS, OFFSET, Stack, blurred_view, fitted_psnr, recorded
 
-SPACING, PHOTONS, BACKGROUND = (0.2, 0.08, 0.08), 200, 2
-PSF = ddm.psf.widefield(1.4, 0.52, 1.515, SPACING).astype(np.float32)
-MARGINS = [length // 2 for length in PSF.shape]
-_PATIENCE = 20  # steps beyond the best, before Richardson-Lucy is stopped
-
-
-def ours(f: np.ndarray, **options) -> ddm.Result:
-    return ddm.solve(f, ddm.Deconvolution(PSF), spacing=SPACING, workers=1, **options)
+SPACING, OPTICS = (0.2, 0.08, 0.08), (1.4, 0.52, 1.515)
+ABERRATION = {"sample_index": 1.45, "depth": 5.0}  # which no solver is told of
+_PATIENCE, _MOST_STEPS = 15, 300  # steps beyond the best, and in all, before a peer is stopped
+_FINEST = 4  # steps, to which ours is timed
 
 
-def richardson_lucy(f: np.ndarray, truth: np.ndarray) -> tuple[float, int]:
-    """Its best PSNR, and the steps to that. The PSF is symmetric. It is not written for speed."""
-
-    def blur(image: np.ndarray) -> np.ndarray:
-        return signal.fftconvolve(
-            np.pad(image, np.transpose([MARGINS] * 2), "symmetric"), PSF, "valid"
-        )
-
-    u, best = np.full_like(f, f.mean()), (-np.inf, 0)
-    for steps in itertools.count(1):
-        u *= blur(f / np.maximum(blur(u), 1e-6))
-        best = max(best, (psnr(u, truth), steps))
-        if steps > best[1] + _PATIENCE:
-            return best
-    raise AssertionError
+class Best(NamedTuple):
+    psnr: float
+    steps: int
 
 
-def compare(name: str, specimen: np.ndarray, *, memory: bool) -> None:
-    seen = signal.fftconvolve(specimen, PSF, "valid").clip(0)
-    gain, view = PHOTONS / seen.max(), tuple(slice(n, -n) for n in MARGINS)
-    # Neither side is told the background, so the truth includes it.
-    truth = gain * specimen[view] + BACKGROUND
-    f = np.random.default_rng(0).poisson(gain * seen + BACKGROUND).astype(np.float32)
-    print(f"{name}, {'×'.join(map(str, f.shape))}, from {psnr(f, truth):.1f} dB")
-    print("  Richardson-Lucy at its best: {:.1f} dB, {} steps".format(*richardson_lucy(f, truth)))
-    result = ours(f)
-    print(f"  ours at its defaults: {psnr(result.image, truth):.1f} dB, {result.iterations} steps")
-    if memory:
-        peak = peak_bytes_a_pixel(functools.partial(ours, max_iter=16), f)
-        print(f"  peak bytes a voxel beyond the input: {peak:.0f}", flush=True)
+def run_peer(peer: Callable, stack: Stack, psf: np.ndarray, watch: richardson_lucy.Watch) -> None:
+    with fft.set_workers(-1):
+        peer(np.maximum(stack.image.astype(np.float32) - OFFSET, 0), psf, watch)
+
+
+def best_of(peer: Callable, stack: Stack, psf: np.ndarray) -> Best:
+    scores = []
+
+    def watch(result: np.ndarray) -> bool:
+        scores.append(fitted_psnr(result, stack.truth) if np.ptp(result) else 0.0)
+        return len(scores) > min(np.argmax(scores) + _PATIENCE, _MOST_STEPS - 1)
+
+    run_peer(peer, stack, psf, watch)
+    return Best(max(scores), int(np.argmax(scores)) + 1)
+
+
+def ours(stack: Stack, psf: np.ndarray, steps: int | None = None) -> ddm.Result:
+    return ddm.solve(stack.image, ddm.Deconvolution(psf), spacing=SPACING, max_iter=steps)
+
+
+def steps_to_pass(stack: Stack, psf: np.ndarray, target: float) -> int | None:
+    before = 0
+    for update in ddm.iterate(stack.image, ddm.Deconvolution(psf), spacing=SPACING):
+        if fitted_psnr(update.image, stack.truth) > target:
+            break
+        before = update.iterations
+    else:
+        return None
+    for steps in range(before + _FINEST, update.iterations, _FINEST):
+        if fitted_psnr(ours(stack, psf, steps).image, stack.truth) > target:
+            return steps
+    return update.iterations
+
+
+def time_ratios(stack: Stack, psf: np.ndarray, peer: Best) -> tuple[float, float]:
+    """Our whole call until it passes the peer, and until it ends, over the peer's to its best."""
+
+    def theirs() -> None:
+        count = itertools.count(1)
+        run_peer(richardson_lucy.accelerated, stack, psf, lambda _: next(count) == peer.steps)
+
+    passing, before = steps_to_pass(stack, psf, peer.psnr), seconds(theirs)
+    to_pass = seconds(lambda: ours(stack, psf, passing)) if passing else np.inf
+    to_end, reference = seconds(lambda: ours(stack, psf)), (before + seconds(theirs)) / 2
+    return to_pass / reference, to_end / reference
+
+
+def compare(shape: tuple[int, ...], levels: list[int], aberration: dict, packages: bool) -> None:
+    planes = 2 * shape[0] + 21
+    psf = ddm.psf.widefield(*OPTICS, SPACING, planes=planes)
+    real, gains, ratios = ddm.psf.widefield(*OPTICS, SPACING, planes=planes, **aberration), [], []
+    print(f"{'×'.join(map(str, shape))}, {'aberrated' if aberration else 'with the true PSF'}")
+    for kind in KINDS:
+        view = blurred_view(kind, shape, real)
+        for photons in levels:
+            stack = recorded(view, photons)
+            peer, result = best_of(richardson_lucy.accelerated, stack, psf), ours(stack, psf)
+            line = f"  {kind}, {photons} photons: raw {fitted_psnr(*stack):.1f} dB"
+            line += f"; accelerated {peer.psnr:.1f} in {peer.steps} steps"
+            best, score = peer.psnr, fitted_psnr(result.image, stack.truth)
+            for name, other in richardson_lucy.installed_packages().items() if packages else ():
+                found = best_of(other, stack, psf)
+                line, best = (
+                    f"{line}; {name} {found.psnr:.1f} in {found.steps}",
+                    max(best, found[0]),
+                )
+            gains.append(score - best)
+            line += f"; ours {score:.1f} in {result.iterations} ({gains[-1]:+.1f})"
+            if not (aberration or packages):
+                ratios.append(time_ratios(stack, psf, peer))
+                line += "; passes in {:.2f} and ends in {:.2f} of the time".format(*ratios[-1])
+            print(line, flush=True)
+    print(f"  ours at its defaults: mean {np.mean(gains):+.2f} dB, worst {min(gains):+.2f}")
+    for name, each in zip(("passes", "ends"), zip(*ratios, strict=True), strict=False):
+        print(f"  it {name} in {statistics.median(each):.2f} of the time, at worst {max(each):.2f}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
-    small = parser.parse_args().small
-    shape = tuple(np.add((8, 24, 24) if small else (32, 128, 128), np.multiply(MARGINS, 2)))
-    compare("filaments", filaments(shape, shape[0] // 2, (0.7, 1, 1)), memory=not small)
-    if not small:
-        compare("beads", spots(shape, 3 * shape[0], (0.8, 1.2, 1.2)), memory=True)
+    parser.add_argument("--packages", action="store_true")
+    parser.add_argument("--true-psf", action="store_true", help="Leave out the aberration.")
+    parser.add_argument("--shape", type=int, nargs=3, default=(24, 96, 96))
+    parser.add_argument("--photons", type=int, nargs="+", default=[30, 300, 3000])
+    flags = parser.parse_args()
+    if flags.small:
+        flags.shape, flags.photons = (6, 24, 24), [300]
+    for each in [{}, ABERRATION][: 1 if flags.packages or flags.true_psf else 2]:
+        compare(tuple(flags.shape), flags.photons, each, flags.packages)

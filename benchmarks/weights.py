@@ -17,16 +17,14 @@ from scipy import optimize
 import napari_ddm as ddm
 from benchmarks import real_pairs, recordings
 from benchmarks.common import noisy_image, seconds
-from benchmarks.specimens import blurred, collection, psnr
+from benchmarks.specimens import collection, psnr
 
 MOST_STEPS = 600  # in the search, which would otherwise spend its time on far too large weights
-SPACING = (0.2, 0.08, 0.08)
 # By model: the noise levels, as a share of the peak or as photons there, and the dB allowed.
 PLANS = {
     "ROF": ((0.03, 0.1, 0.3), 0.5),
     "HessianL2": ((0.03, 0.1, 0.3), 0.5),
     "Poisson": ((2, 20, 200), 0.5),
-    "Deconvolution": ((20, 200, 2000), 1.5),
 }
 
 
@@ -34,15 +32,8 @@ def recorded(name: str, clean: np.ndarray, level: float, random: np.random.Gener
     """The image, the truth, the model and the options."""
     if name in ("ROF", "HessianL2"):
         return random.normal(clean, level), clean, getattr(ddm, name)(), {}
-    if name == "Poisson":  # through a camera with a gain and an offset
-        photons = level * (clean + 0.02)
-        return 2.5 * random.poisson(photons) + 100, 2.5 * photons + 100, ddm.Poisson(), {}
-    spacing = SPACING[-clean.ndim :]
-    psf = ddm.psf.widefield(1.4, 0.52, 1.515, spacing)
-    seen, background = blurred(clean, psf), level / 50
-    model = ddm.Deconvolution(psf, background=background)
-    f = random.poisson(level * seen / seen.max() + background)
-    return f, level * clean / seen.max(), model, {"spacing": spacing}
+    photons = level * (clean + 0.02)  # through a camera with a gain and an offset
+    return 2.5 * random.poisson(photons) + 100, 2.5 * photons + 100, ddm.Poisson(), {}
 
 
 def shortfall(f: np.ndarray, truth: np.ndarray, model, options: dict) -> tuple[float, float, float]:
@@ -57,7 +48,7 @@ def shortfall(f: np.ndarray, truth: np.ndarray, model, options: dict) -> tuple[f
             truth,
         )
 
-    stride, best = 2 if isinstance(model, ddm.Deconvolution) else 1, 0
+    stride, best = 1, 0
     while abs(best) < 3 * stride and (
         step := min((0, -stride, stride), key=lambda s: loss(best + s))
     ):
@@ -143,8 +134,7 @@ def cost(name: str, edge: int) -> None:
         return seconds(lambda: ddm.solve(f, model, max_iter=steps, **options))
 
     choosing = statistics.median(timed(model, 1) - timed(filled, 1) for _ in range(3))
-    steps = 48 if name == "Deconvolution" else None  # the fewest in which it can stop
-    print(f"  at {edge}×{edge}, choosing takes {choosing / timed(filled, steps):.2f} of solving")
+    print(f"  at {edge}×{edge}, choosing takes {choosing / timed(filled, None):.2f} of solving")
 
 
 if __name__ == "__main__":
@@ -159,7 +149,7 @@ if __name__ == "__main__":
         judge_pairs(given.models or ["HessianL2", "ROF"], given.pairs)
         raise SystemExit
     for each in given.models or PLANS:
-        edge = 48 if given.small else 256 if each == "Deconvolution" else 512
+        edge = 48 if given.small else 512
         specimens = collection(edge, given.seed)
         changes = {"regularizer": given.regularizer} if given.regularizer else {}
         judge(each, {"spots": specimens["spots"]} if given.small else specimens, changes)

@@ -1,4 +1,5 @@
 import contextlib
+import os
 import re
 import shutil
 import subprocess
@@ -12,6 +13,7 @@ import psutil
 import pytest
 
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.io.opening import open_image
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.driver.run import Run
@@ -95,6 +97,13 @@ def told(image, model, **options):
     monitor.on_notice = lambda _: None
     *_, result = rounds(make_request(image, model, **options), monitor)
     return result, monitor
+
+
+def real_image(name):
+    """A public image that is not ours to ship. docs/benchmarks.md says where it is from."""
+    if not (path := Path(os.environ.get("NAPARI_DDM_IMAGES", ""), name)).exists():
+        pytest.skip(f"needs {name} in the folder that NAPARI_DDM_IMAGES names")
+    return open_image(path)
 
 
 def rms(difference):

@@ -36,6 +36,8 @@ def run_benchmark(script, folder, *flags):
         pytest.param("cluster", "Projection", marks=pytest.mark.cluster),
         ("large", "within bounds"),
         ("deconvolution", "ours at its defaults"),
+        ("large_stack", "as long for a voxel"),
+        ("deconvolution_weights", "short of the best"),
         ("weights", "choosing takes"),
         ("which_model", "Deconvolution"),
         ("methods", "coarse mesh proves"),

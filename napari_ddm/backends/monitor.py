@@ -19,6 +19,7 @@ class RunMonitor:
         self.activity = "Starting"
         self.fraction: float | None = None  # of the activity that is done, if that is known
         self.focus: Box | None = None  # the part of the image to do first
+        self.wants_fit = False  # whether the last result is to have its `_fit`
         self.tile_gaps: dict[Box, float | None] = {}  # by each tile's place in the image
         self.on_report: Callable[[], object] = lambda: None
         self.notices: list[str] = []  # what the user should know about the result
@@ -45,7 +46,7 @@ class RunMonitor:
         """One that is cancelled with this one, but whose reports go nowhere."""
         other = copy.copy(self)
         other.on_report, other.on_notice = lambda: None, lambda _: None
-        other.notices, other.findings = [], []
+        other.notices, other.findings, other.wants_fit = [], [], False
         return other
 
     def cancel(self) -> None:

@@ -3,12 +3,11 @@
 import argparse
 import dataclasses
 import re
-import typing
 from collections.abc import Sequence
 from typing import Any
 
 from napari_ddm.methods.registry import METHODS
-from napari_ddm.models.base import Description, Model
+from napari_ddm.models.base import Description, Model, choices_of
 from napari_ddm.models.catalogue import MODELS
 
 _OUTPUT_TYPES = (
@@ -157,7 +156,7 @@ def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
     elif field.type is bool:
         options["action"] = argparse.BooleanOptionalAction
     else:
-        options["choices"] = typing.get_args(field.type)
+        options["choices"] = choices_of(field)
     if field.default is not None:
         options["help"] += f" Default: {field.default}."
     group.add_argument(f"--{field.name}", **options)
@@ -165,7 +164,7 @@ def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
 
 def _add_psf(group: Any, words: str) -> None:
     either = group.add_mutually_exclusive_group()
-    kinds = "widefield, confocal, gaussian, or a file to be used as it is"
+    kinds = "widefield, confocal, two-photon, light-sheet, gaussian, or a file to be used as it is"
     either.add_argument("--psf", metavar="KIND", help=f"{words} One of: {kinds}.")
     either.add_argument("--beads", metavar="FILE", help="An image of beads, to distil a PSF from.")
     add = group.add_argument
@@ -173,4 +172,8 @@ def _add_psf(group: Any, words: str) -> None:
     add("--emission", type=numbers, metavar="NM,...", help="In nm, for all channels or for each.")
     add("--medium", type=float, metavar="N", help="The immersion's refractive index: oil 1.515.")
     add("--pinhole", type=float, metavar="N", help="Confocal, in Airy units. Default: 1.")
+    add("--excitation", type=numbers, metavar="NM,...", help="The laser's wavelength, likewise.")
+    add("--sheet", type=float, metavar="N", help="A light sheet's thickness (FWHM), in µm.")
+    add("--sample", type=float, metavar="N", help="The sample's refractive index, if another.")
+    add("--depth", type=float, metavar="N", help="With --sample: µm from the coverslip.")
     add("--fwhm", type=numbers, metavar="Z,Y,X", help="Gaussian: in µm, or pixels if uncalibrated.")

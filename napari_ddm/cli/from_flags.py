@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_ddm.io.opened import Calibration, OpenedImage
 from napari_ddm.io.opening import open_image
+from napari_ddm.models.base import Model
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.psf.specifications import (
     GaussianPsf,
@@ -24,9 +25,12 @@ from napari_ddm.solver.request.regions import cropped, restricted
 from napari_ddm.tiling.boxes import Box
 
 # The flags that each kind of PSF needs, and those that it may have.
+_OPTICS, _MISMATCH = {"na", "emission", "medium"}, {"sample", "depth"}
 _DETAILS = {
-    "widefield": ({"na", "emission", "medium"}, set[str]()),
-    "confocal": ({"na", "emission", "medium"}, {"pinhole"}),
+    "widefield": (_OPTICS, _MISMATCH),
+    "confocal": (_OPTICS, _MISMATCH | {"pinhole", "excitation"}),
+    "two-photon": (_OPTICS | {"excitation"}, _MISMATCH),
+    "light-sheet": (_OPTICS | {"sheet"}, _MISMATCH),
     "gaussian": ({"fwhm"}, set[str]()),
 }
 
@@ -43,7 +47,7 @@ def request_for(flags: argparse.Namespace, source: str, target: Path, backend: s
     for name in fields.keys() & kind._input_fields().values():
         fields[name] = open_image(fields[name]).data
     if "psf" in fields:
-        fields["psf"] = _psf(flags, image)
+        fields["psf"] = _psf(flags, image, kind(**fields | {"psf": np.ones((1, 1))}))
     model = kind(**fields)
     if flags.region:
         axes, region = _region(flags, image)
@@ -80,20 +84,20 @@ def _region(flags: argparse.Namespace, image: OpenedImage) -> tuple[Axes, Box]:
     return axes, region
 
 
-def _psf(flags: argparse.Namespace, image: OpenedImage) -> Any:
+def _psf(flags: argparse.Namespace, image: OpenedImage, sketch: Model) -> Any:
     if (specification := _specification(flags)) is None:
         if flags.name == "deconvolution":
             raise ValueError("Deconvolution needs --psf or --beads.")
         return None
     axes = Axes.parse(flags.axes or image.axes, image._levels[0].shape)
     spacing = flags.spacing or image._calibration.along(axes.named_space)
-    found = specification.make(PsfGrid.of(axes.names, axes.shape, spacing), warnings.warn)
+    found = specification.make(PsfGrid.of(axes.names, axes.shape, spacing, sketch), warnings.warn)
     return found if len(found) > 1 else found[0]
 
 
 def _specification(flags: argparse.Namespace) -> PsfSpecification | None:
     needed, optional = _DETAILS.get(flags.psf, (set(), set()))
-    details = ("na", "emission", "medium", "pinhole", "fwhm")
+    details = {name for kind in _DETAILS.values() for names in kind for name in names}
     given = {name for name in details if vars(flags)[name] is not None}
     if missing := sorted(needed - given):
         raise ValueError(f"--psf {flags.psf} needs --{' and --'.join(missing)}.")
@@ -102,8 +106,8 @@ def _specification(flags: argparse.Namespace) -> PsfSpecification | None:
     if flags.psf == "gaussian":
         return GaussianPsf(flags.fwhm)
     if needed:
-        pinhole = (1.0 if flags.pinhole is None else flags.pinhole) if optional else None
-        return OpticalPsf(flags.na, flags.emission, flags.medium, pinhole)
+        values: dict[str, Any] = {"pinhole": 1.0} if "pinhole" in optional else {}
+        return OpticalPsf(flags.psf, **values | {name: vars(flags)[name] for name in given})
     if (path := flags.beads or flags.psf) is None:
         return None
     return MeasuredPsf.from_file(path, is_beads=flags.beads is not None)

@@ -1,6 +1,6 @@
 """Pixels that a detector did not measure: saturation, and the fill of margins and blank frames."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,43 @@ _PHOTON_PIXELS = 25  # the most that a lone photon covers, once interpolated
 # A value is the darkness between photons, not a fill, if this many lone photons lie in each pixel
 # of it, or if this share of it lies outside runs.
 _LONE_PHOTONS, _SCATTERED = 5e-4, 0.1
+
+
+BESIDE_A_FILL = 2  # pixels, into which interpolation has mixed it
+_LEAST_RUN = 3  # of a value that is known to be a fill
+FILL_REACH = _LEAST_RUN - 1 + BESIDE_A_FILL  # how far `NotData.marked` looks around a pixel
+
+
+class NotData(NamedTuple):
+    """The values at which an image's detector is saturated, and with which margins were filled."""
+
+    saturation: float | None = None
+    fill: float | None = None
+
+    def marked(self, planes: NDArray[Any], out: NDArray[Any]) -> None:
+        """Copy planes, with −∞ in the fill, and NaN beside it and where they are saturated."""
+        out[...] = planes
+        if self.saturation is not None:
+            out[planes == self.saturation] = np.nan
+        if self.fill is not None:
+            is_fill = _in_runs(planes, _LEAST_RUN) & (planes == self.fill)
+            out[widened(is_fill, BESIDE_A_FILL)] = np.nan
+            out[is_fill] = -np.inf
+
+
+def top_counts(pixels: NDArray[Any]) -> dict[float, int]:
+    """How many pixels have each of the two largest values."""
+    top = pixels.max()
+    below = pixels.max(where=pixels < top, initial=pixels.min())
+    return {float(value): int(np.count_nonzero(pixels == value)) for value in (below, top)}
+
+
+def piled_up_top(parts: list[dict[float, int]]) -> tuple[float, int] | None:
+    """From the `top_counts` of an image's parts: the largest value and its count, if that is much
+    more common than the next."""
+    values = sorted({value for part in parts for value in part})[-2:]
+    counts = [sum(part.get(value, 0) for part in parts) for value in values]
+    return (values[1], counts[1]) if len(values) == 2 and counts[1] > 3 * counts[0] + 2 else None
 
 
 def saturated(patches: NDArray[Any]) -> NDArray[np.bool_]:
@@ -68,11 +105,11 @@ def _islands(mask: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.bool
     return islands, cut_off
 
 
-def _in_runs(patches: NDArray[Any]) -> NDArray[np.bool_]:
+def _in_runs(patches: NDArray[Any], run: int = _RUN) -> NDArray[np.bool_]:
     found = np.zeros(patches.shape, bool)
     for axis in -1, -2:
         pixels, marks = patches.swapaxes(axis, -1), found.swapaxes(axis, -1)
-        if (length := min(_RUN, pixels.shape[-1])) < _RUN // 2:
+        if (length := min(run, pixels.shape[-1])) < max(run // 2, 2):
             continue
         starts = pixels[..., 1:] == pixels[..., :-1]
         for _ in range(length - 2):

@@ -10,9 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.estimation.noise_estimate import NoiseEstimate, estimate_noise
-from napari_ddm.estimation.not_data import saturated
+from napari_ddm.estimation.not_data import NotData, saturated
 from napari_ddm.estimation.shot_noise import NoiseModel, windows
 from napari_ddm.tiling.geometry import Geometry
+
+_BEYOND_NOISE = 4  # standard deviations
+_LEAST_NOISE = 1e-5  # of the range; less is rounding
 
 
 class Sampling(NamedTuple):
@@ -57,6 +60,7 @@ class Sample:
     local_weight: NDArray[np.float64] | None = None  # on the patches
     margins: NDArray[np.bool_] | None = None  # the patches' pixels in or beside a fill
     candidates: Candidates | None = None
+    fill: float | None = None  # the value of the margins, if it met any
 
     def upright(self) -> "Sample":
         """Negated if the noise falls as the values rise, as in an inverted image."""
@@ -131,6 +135,20 @@ class Sample:
         counted = self.shares.reshape(-1, *[1] * (self.patches.ndim - 1)) * ~self.excluded
         level = np.average(self.patches, weights=counted) if counted.any() else -math.inf
         return math.sqrt(self.noise.variance(max(level, self.noise.level)))
+
+    def not_data(self, low: float, piled_up: tuple[float, int] | None) -> NotData:
+        """For an image with this lowest value, and this `piled_up_top`.
+
+        Without noise, a flat area is no sign of anything.
+        """
+        fill, saturation = self.fill, None
+        if fill is None and low == 0 < self.darkest:  # a margin that the patches missed?
+            noise = math.sqrt(self.noise.variance(max(self.darkest, self.noise.level)))
+            fill = 0.0 if 0 < _BEYOND_NOISE * noise < self.darkest else None
+        if piled_up and piled_up[0] != fill and 2 * piled_up[1] < self.geometry.pixels:
+            is_noisy = self.mean_noise > _LEAST_NOISE * (piled_up[0] - low)
+            saturation = piled_up[0] if is_noisy else None
+        return NotData(saturation, fill)
 
     @property
     def offset(self) -> float:

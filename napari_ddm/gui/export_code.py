@@ -58,7 +58,8 @@ def as_command(settings: Settings) -> str:
     if settings.mask is not None:
         flags[settings.kind._input_fields()["mask"]] = file_for(settings.mask)
     flags["region"] = _index(settings, len(settings.axes.shape))[1:-1].replace(" ", "") or None
-    flags |= options | {"in-pixels": "spacing" not in options or None}
+    flags |= {name.replace("_", "-"): value for name, value in options.items()}
+    flags |= {"in-pixels": "spacing" not in options or None}
     flags["invert"] = settings.look.invert or None
     words = [_flag(name, value) for name, value in flags.items() if value is not None]
     return command_line(["napari-ddm", name, source, out, *words], users_shell())
@@ -112,7 +113,6 @@ def _arguments(texts: dict[str, str]) -> str:
 
 
 def _flag(name: str, value: Any) -> str:
-    name = "time-step" if name == "time_step" else name
     if isinstance(value, bool):
         return f"--{'no-' * (not value)}{name}"
     text = ",".join(map(str, np.ravel(value).tolist())) if isinstance(value, tuple) else value

@@ -23,6 +23,7 @@ class Job(BackgroundThread):
     def __init__(self, request: Request, canvas: NDArray[Any] | StoredImage, focus: Box) -> None:
         super().__init__(lambda _: self._paint(canvas))
         self.request, self.focus, self.complete = request, focus, False
+        self.wants_fit = True
         self.latest: Result | None = None
         self.painted: Result | None = None  # the result whose image is on the canvas
         self.thread.start()

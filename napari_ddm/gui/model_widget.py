@@ -30,6 +30,7 @@ from napari_ddm.gui.runner import Runner
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import users_shell
 from napari_ddm.models.base import Model
+from napari_ddm.solver.fit import fit_of
 from napari_ddm.solver.result import Result
 
 
@@ -164,7 +165,7 @@ class ModelWidget(QWidget):
         if weight := self.form.fields.weight:
             weight.show_automatic(self._automatic.automatic_weight(self.form.read))
 
-    def _show_preview(self, solved: Solved, result: Result) -> None:
+    def _show_preview(self, solved: Solved | None, result: Result) -> None:
         self.removed.take(solved)
         self.forecast.expect(result.iterations if result.converged else None)
         self._show_automatic()
@@ -175,7 +176,8 @@ class ModelWidget(QWidget):
             self._plotted = result
             self.plot.show_history(result.history, job.request.tol)
         if job.complete and job.painted:
-            self.removed.take(Solved(settings.source, settings.region, job.painted.image))
+            fit = partial(fit_of, job.request, job.painted)
+            self.removed.take(Solved(settings.source, settings.region, fit))
 
 
 def _stack(parent: QWidget, *parts: QWidget) -> QVBoxLayout:

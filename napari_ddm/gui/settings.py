@@ -21,7 +21,7 @@ from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.request.regions import cropped, restricted
 from napari_ddm.tiling.boxes import Box
 
-_SHAPING = ("axes", "spacing", "tol", "time_step")  # the options that a preview follows
+_SHAPING = ("axes", "spacing", "tol", "max_iter", "time_step")  # those that a preview follows
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Settings:
 
     @property
     def psf_grid(self) -> PsfGrid:
-        return PsfGrid.of(self.axes.names, self.axes.shape, self.options["spacing"])
+        return PsfGrid.of(self.axes.names, self.axes.shape, self.options["spacing"], self.sketch())
 
     @property
     def basis(self) -> object:
@@ -80,6 +80,9 @@ class Settings:
             return automatic
         if (weight := (own := self.sketch())._weight) is None:
             weight = automatic._strengthened(own._strength)._weight or 0
+        else:  # choosing the weight may have changed other fields
+            chosen = {k: v for k, v in own._values().items() if k in self.fields and v is not None}
+            automatic = automatic._replace(**chosen)
         if times != 1:  # few digits, for people will write them down
             weight = collapsed([significant(times * each, 3) for each in np.ravel(weight)])
         return automatic._with_weight(weight)

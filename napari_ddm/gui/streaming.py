@@ -79,7 +79,7 @@ class Stream:
         self._source, self._region, self._viewer = source, region, viewer_of(source)
         guard_removals(self._viewer)
         request = _request_for(source, model, options, region).writing(inverts=look.invert)
-        for notice in model._notices():
+        for notice in request.notices:
             show_warning(notice)
 
         self._canvas = StoredCanvas(request) if request.output else ArrayCanvas(request)

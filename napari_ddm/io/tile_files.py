@@ -104,6 +104,11 @@ class TileFiles:
         for file in self.near(box).members:
             _Opened(self.folder / file.name).copy(wanted, out)
 
+    def read_field(self, field: int, box: Box, out: NDArray[Any]) -> None:
+        for file in self.near(box).members:
+            wanted = tuple(map(range, box.start, box.stop))
+            _Opened(self.folder / file.name).copy(wanted, out[None], field)
+
     def remove_all_but(self, kept: "TileFiles") -> None:
         names = {file.name for file in self.members} - {file.name for file in kept.members}
         filesystem.remove(self.folder / name for name in names)
@@ -149,13 +154,13 @@ class _Opened:
         except (ValueError, TypeError, KeyError) as error:
             raise OSError(f"{str(path)!r} is damaged: {error!r}") from None
 
-    def copy(self, wanted: tuple[range, ...], out: NDArray[Any]) -> None:
+    def copy(self, wanted: tuple[range, ...], out: NDArray[Any], first: int = 0) -> None:
         common = math.gcd(*(n for span in wanted[-2:] for n in (span.start, span.step)))
         stride = max(held[-1].step for held, _ in self._blocks if common % held[-1].step == 0)
         for held, block in self._blocks:
             if held[-1].step == stride and all(shared := list(map(_shared, wanted, held))):
                 there, here = zip(*filter(None, shared), strict=True)
-                self._file.copy(block[: len(out), *here], out[:, *there])
+                self._file.copy(block[first : first + len(out), *here], out[:, *there])
 
 
 def _number_type(name: str) -> np.dtype[Any]:

@@ -38,3 +38,6 @@ class LocalSolver(TileState, ABC):
 
     def go_back(self) -> None:
         """Return to the iterate that was remembered, with no momentum."""
+
+    def reweigh(self, sums: Sums) -> None:
+        """Take the iterate, which has these sums on the whole image, as the pilot."""

@@ -13,9 +13,13 @@ from numpy.typing import NDArray
 
 from napari_ddm.local_solvers.step_sizes import per_weight
 from napari_ddm.models.energy import Energy, Sums
+from napari_ddm.operators.pilot import LARGEST_WEIGHT
 
 _LONGEST = 1.2  # in steps of Richardson-Lucy; with momentum, 4/3 is the limit
 MOST_TRIES = 40  # by then the step is below rounding
+# Steps can swing for good within a larger allowance. So once they have been too long, this many
+# rises of the energy count as another failure.
+_USUAL_ALLOWANCE, _PATIENCE = 1.1, 3
 
 
 class Momentum:
@@ -25,11 +29,18 @@ class Momentum:
     back, and notices an oscillation later.
     """
 
-    def __init__(self, energy: Energy, allowance: float = 1.1) -> None:
+    def __init__(self, energy: Energy, allowance: float = _USUAL_ALLOWANCE) -> None:
         self._energy, structure = energy, energy.structure
         self._norm, self._length = structure.derivative.norm(structure.geometry), _LONGEST
         self._allowance, self._level = allowance, energy.rounding_level
         self._taken, self._best = 0, math.inf
+        self.rounds = 0  # that stand
+        self._rises = 0
+
+    @property
+    def is_after_pilot(self) -> bool:
+        """Whether the next round begins by making local weights from the iterate."""
+        return bool(self._energy.structure.pilots) and self.rounds == 1
 
     def take(self, sums: Sums, count: int, *, afresh: bool = False) -> NDArray[np.float64]:
         """The next steps from an iterate with these sums."""
@@ -47,16 +58,22 @@ class Momentum:
     @property
     def notes(self) -> dict[str, float]:
         """What a checkpoint keeps."""
-        return {"momentum_steps": self._taken, "step_length": self._length, "best": self._best}
+        notes = {"momentum_steps": self._taken, "step_length": self._length, "best": self._best}
+        return notes | {"rounds": self.rounds}
 
     def resume(self, notes: dict[str, float]) -> None:
         self._taken, self._length = int(notes["momentum_steps"]), notes["step_length"]
-        self._best = notes["best"]
+        self._best, self.rounds = notes["best"], int(notes.get("rounds", 0))
 
     def accepts(self, before: Sums, after: Sums) -> bool:
         """Whether a round stands. If not, the next steps are shorter."""
         self._best = min(self._best, before.energy)
-        if after.energy <= self._allowance * self._best + self._level:
+        allowance = self._allowance * (LARGEST_WEIGHT if self.is_after_pilot else 1)
+        is_suspect = self._allowance > _USUAL_ALLOWANCE and self._length < _LONGEST
+        self._rises += is_suspect and after.energy > before.energy + self._level
+        if after.energy <= allowance * self._best + self._level and self._rises < _PATIENCE:
+            self._best = after.energy if self.is_after_pilot else self._best
+            self.rounds += 1
             return True
-        self._length, self._taken = self._length / 2, 0
+        self._length, self._taken, self._rises = self._length / 2, 0, 0
         return False

@@ -19,7 +19,10 @@ _SLAB_PIXELS = 2**16  # fits the cache; thinner slabs cost more calls
 
 
 class TileInputs(NamedTuple):
-    """The pixels from which a tile starts, on its domain. Arrays may be lazy until sliced."""
+    """The pixels from which a tile starts, on its domain's part of the image.
+
+    Arrays may be lazy until sliced.
+    """
 
     image: Any  # NaN where a pixel is not data
     local_weight: Any = None
@@ -40,10 +43,12 @@ class TileState:
         self.fields = fields = layout.fields_of(self.state, shape)[: self.first_extra + extra]
         self.data, self.primal = fields[layout.DATA], fields[layout.PRIMAL]
         self.duals = fields[layout.DUAL : self.first_extra]
-        self.core = tile.core.within(tile.domain)
+        self.core, self._blank = tile.core.within(tile.domain), energy.blank
+        self._seen_core = (tile.core & energy.structure.image).within(tile.domain)
 
         whole = (slice(None),) * len(shape)
-        pixels, guess = inputs.image[whole], inputs.guess.on(tile.domain) if inputs.guess else None
+        pixels = energy.data_on(tile.domain, inputs.image[whole])
+        guess = inputs.guess.on(tile.domain) if inputs.guess else None
         if weighted:
             layout.fields_of(self.state, shape)[-1] = inputs.local_weight[whole]
         # In slabs, since NumPy copies its input first when fields of one array meet.
@@ -58,8 +63,11 @@ class TileState:
         self.sweep = Sweep(self.state, shape[-1], self.core, offset, weighted)
 
     def solution(self) -> NDArray[Any]:
-        """The iterate on the core, in working units."""
-        return np.asarray(self.primal[self.core])
+        """The iterate on the core's part of the image, in working units."""
+        values = np.asarray(self.primal[self._seen_core])
+        if self._blank is None:
+            return values
+        return np.where(np.isneginf(self.data[self._seen_core]), self._blank, values)
 
 
 class FixedBoundaryState(TileState):

@@ -23,7 +23,7 @@ from napari_ddm.local_solvers.momentum import Momentum
 from napari_ddm.local_solvers.selection import solver_kind
 from napari_ddm.local_solvers.step_sizes import StepSizes
 from napari_ddm.local_solvers.tile_state import TileInputs
-from napari_ddm.methods._safeguard import safeguarded
+from napari_ddm.methods._safeguard import GuardedCoordinator
 from napari_ddm.methods.base import Coordinator, Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.grid import Place, Tile
@@ -106,25 +106,26 @@ class _Coordinator:
         return self._sums
 
 
-class _GuardedCoordinator:
+class _GuardedCoordinator(GuardedCoordinator):
     """The coordinator of scaled local steps."""
 
     def __init__(self, method: AugmentedLagrangian, energy: Energy, tiles: list[Tile]) -> None:
-        self._method, self._tiles, self._momentum = method, tiles, Momentum(energy, _ALLOWANCE)
-        self._sums: Sums | None = None
+        super().__init__(tiles, Momentum(energy, _ALLOWANCE))
+        self._method = method
 
-    def round(self, energy: Energy, steps: int) -> Round:
-        def attempt() -> Round:
-            table = self._momentum.take(sums, steps, afresh=True)
-            # The metric is the intensity for counts, and about 1 for squares.
-            tau = _TYPICAL_METRIC * Step(*table[-1]).tau * energy.span ** (2 - energy.power)
-            eta = self._method._eta(energy, float(tau) or 1.0)
-            yield from phase(self._tiles, _solve_locally, energy.terms, eta, table)
-            return (yield from phase(self._tiles, _agree, energy.terms, eta))
+    def _measure(self, energy: Energy) -> Round:
+        return phase(self._tiles, _measure, energy.terms)
 
-        sums = self._sums or (yield from phase(self._tiles, _measure, energy.terms))
-        self._sums = yield from safeguarded(self._momentum, self._tiles, sums, attempt, _undo)
-        return self._sums
+    def _attempt(self, energy: Energy, sums: Sums, steps: int) -> Round:
+        table = self._momentum.take(sums, steps, afresh=True)
+        # The metric is the intensity for counts, and about 1 for squares.
+        tau = _TYPICAL_METRIC * Step(*table[-1]).tau * energy.span ** (2 - energy.power)
+        eta = self._method._eta(energy, float(tau) or 1.0)
+        yield from phase(self._tiles, _solve_locally, energy.terms, eta, table)
+        return (yield from phase(self._tiles, _agree, energy.terms, eta))
+
+    def _undo(self, energy: Energy) -> Round:
+        return phase(self._tiles, _undo)
 
 
 class _Subdomain:

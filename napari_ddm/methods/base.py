@@ -76,6 +76,7 @@ class OutOfCore(NamedTuple):
     exact_steps: int | None  # if the user has chosen them
     batch_steps: int  # that are best taken in one sweep over a tile
     round_steps: int  # of a round in memory
+    far: Reach | None = None  # if tiles need surroundings, how far these reach beyond the overlap
 
 
 class Method(Checked, ABC):
@@ -114,6 +115,10 @@ class Method(Checked, ABC):
     def _overlap(self, structure: Structure) -> Reach:
         """How far a tile's domain extends beyond its core: at least what its gap reads."""
         return structure.measuring_reach
+
+    def _far(self, structure: Structure) -> Reach | None:
+        """How far beyond its domain a tile's surroundings reach, if it needs any."""
+        return None
 
     def _out_of_core(self, structure: Structure) -> OutOfCore | None:
         return None

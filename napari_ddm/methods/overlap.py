@@ -19,9 +19,18 @@ from napari_ddm.local_solvers.momentum import Momentum
 from napari_ddm.local_solvers.selection import solver_kind
 from napari_ddm.local_solvers.step_sizes import NO_STEPS, Schedule
 from napari_ddm.local_solvers.tile_state import TileInputs
-from napari_ddm.methods._safeguard import safeguarded
+from napari_ddm.methods import _far_light
+from napari_ddm.methods._safeguard import GuardedCoordinator
 from napari_ddm.methods._strips import Strips
-from napari_ddm.methods.base import Coordinator, Method, OutOfCore, Round, RoundLength, phase
+from napari_ddm.methods.base import (
+    Coordinator,
+    Method,
+    OutOfCore,
+    Round,
+    RoundLength,
+    Subdomain,
+    phase,
+)
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile
@@ -39,7 +48,9 @@ class Overlap(Method):
     A step reads a fixed distance around each pixel. With `steps` times that distance of overlap, a
     subdomain's core holds after `steps` steps exactly what a solver of the whole image would; then
     neighbours refresh each other's overlap. So in memory the tiling changes the result by rounding
-    at most. A run that works from the disk agrees with that only within the tolerance.
+    at most. A run that works from the disk agrees with that only within the tolerance. So does a
+    large deconvolution with an open border and a wide PSF: its tiles hold a narrow overlap, and are
+    told of light from further away once a round.
 
     Parameters
     ----------
@@ -66,19 +77,32 @@ class Overlap(Method):
         return RoundLength(max(self._exchange_steps(structure), SHORTEST_ROUND), may_shorten=True)
 
     def _overlap(self, structure: Structure) -> Reach:
+        if self._far(structure):
+            return _far_light.overlap(structure)
         return _overlap_for(structure, self._exchange_steps(structure))
+
+    def _far(self, structure: Structure) -> Reach | None:
+        return structure.reach if _far_light.pays_in_memory(structure) else None
 
     def _out_of_core(self, structure: Structure) -> OutOfCore:
         overlap, batch = partial(_overlap_for, structure), Overlap()._exchange_steps(structure)
-        return OutOfCore(overlap, self.steps, batch, self._round_length(structure).usual)
+        round_steps = self._round_length(structure).usual
+        if structure.is_open:
+            narrow = _far_light.overlap(structure)
+            return OutOfCore(lambda _: narrow, round_steps, batch, round_steps, structure.reach)
+        return OutOfCore(overlap, self.steps, batch, round_steps)
 
     def _field_count(self, structure: Structure) -> int:
         return solver_kind(structure).field_count(structure)
 
-    def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
+    def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> Subdomain:
+        if tile.surroundings:
+            return _far_light.FarLightSubdomain(energy, tile, inputs)
         return _Subdomain(tile, solver_kind(energy.structure)(energy, tile, inputs))
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> Coordinator:
+        if tiles[0].surroundings:
+            return _far_light.FarLightCoordinator(energy, tiles)
         kind = _GuardedCoordinator if energy.structure.scaled else _Coordinator
         return kind(energy, tiles, self._exchange_steps(energy.structure))
 
@@ -86,7 +110,7 @@ class Overlap(Method):
 def _overlap_for(structure: Structure, steps: int) -> Reach:
     # The gap needs the derivative once more.
     step, derivative = solver_kind(structure).step_reach(structure), structure.derivative_reach
-    return step * steps + (derivative | derivative.adjoint)
+    return step * steps + (derivative | derivative.adjoint) + structure.input_reach
 
 
 class _Coordinator:
@@ -115,35 +139,21 @@ class _Coordinator:
         return self._sums
 
 
-class _GuardedCoordinator:
+class _GuardedCoordinator(GuardedCoordinator):
     """The coordinator of scaled steps."""
 
     def __init__(self, energy: Energy, tiles: list[Tile], exchange_steps: int) -> None:
-        self._tiles, self._exchange_steps, self._momentum = tiles, exchange_steps, Momentum(energy)
-        self._sums: Sums | None = None
+        super().__init__(tiles, Momentum(energy))
+        self._exchange_steps = exchange_steps
 
-    @property
-    def notes(self) -> dict[str, float]:
-        return self._momentum.notes
+    def _measure(self, energy: Energy) -> Round:
+        return phase(self._tiles, _advance, energy.terms, NO_STEPS, True)
 
-    def resume(
-        self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
-    ) -> None:
-        self._sums = sums
-        self._momentum.resume(notes)
-
-    def round(self, energy: Energy, steps: int) -> Round:
-        advance = partial(phase, self._tiles, _advance, energy.terms)
-
-        def attempt() -> Round:
-            table, every = self._momentum.take(sums, steps), self._exchange_steps
-            for part in np.split(table, range(every, steps, every)):
-                yield from advance(part, False)
-            return (yield from advance(NO_STEPS, True))  # its convolution needs a fresh overlap
-
-        sums = self._sums or (yield from advance(NO_STEPS, True))
-        self._sums = yield from safeguarded(self._momentum, self._tiles, sums, attempt, _undo)
-        return self._sums
+    def _attempt(self, energy: Energy, sums: Sums, steps: int) -> Round:
+        table, every = self._momentum.take(sums, steps), self._exchange_steps
+        for part in np.split(table, range(every, steps, every)):
+            yield from phase(self._tiles, _advance, energy.terms, part, False)
+        return (yield from self._measure(energy))  # its convolution needs a fresh overlap
 
 
 class _Subdomain:
@@ -164,8 +174,3 @@ def _advance(terms: Terms, steps: NDArray[Any], measure: bool, slot: WorkerSlot)
     if len(steps):
         subdomain.strips.send(slot)
     return sums if measure else None
-
-
-def _undo(slot: WorkerSlot) -> None:
-    subdomain: _Subdomain = slot.state
-    subdomain.solver.go_back()

@@ -32,12 +32,19 @@ class Description:
     kind: Kind = "plain"  # which leaves the control to the field's type
     advanced: bool = False
     per_channel: bool = False  # a tuple gives a value to each channel
+    offered: Any = None  # what a widget starts with, if that is not the field's default
 
 
-def described(default: Any, label: str, help: str, kind: Kind = "plain", **options: bool) -> Any:
+def described(default: Any, label: str, help: str, kind: Kind = "plain", **options: Any) -> Any:
     """A dataclass field with a `Description`."""
     description = Description(label, help, kind, **options)
     return dataclasses.field(default=default, metadata={"description": description})
+
+
+def choices_of(field: dataclasses.Field[Any]) -> tuple[str, ...]:
+    """The words that a field takes, if it is a `Literal`, which may be optional."""
+    kinds = (field.type, *typing.get_args(field.type))
+    return next((typing.get_args(k) for k in kinds if typing.get_origin(k) is Literal), ())
 
 
 def weight_field() -> Any:
@@ -88,6 +95,7 @@ class Model(Checked, ABC):
     title: ClassVar[str]
     _result_kind: ClassVar[ResultKind] = ResultKind()
     _advice: ClassVar[str] = ""  # shown wherever the model is offered
+    _quiet_fields: ClassVar[tuple[str, ...]] = ()  # which `repr` leaves out while they are None
     _is_filter: ClassVar[bool] = False  # its energy's `mend` is all that it does
 
     def __post_init__(self) -> None:
@@ -95,11 +103,11 @@ class Model(Checked, ABC):
             value = getattr(self, field.name)
             if field.type is bool:
                 truth(field.name, value)
-            if typing.get_origin(field.type) is Literal:
-                choices = typing.get_args(field.type)
-                if not isinstance(value, str) or value not in choices:
-                    listed = " or ".join(map(repr, choices))
-                    raise ValueError(f"{field.name} must be {listed}, not {value!r}.")
+            is_unset = value is None and type(None) in typing.get_args(field.type)
+            choices = choices_of(field)
+            if choices and not is_unset and not (isinstance(value, str) and value in choices):
+                listed = " or ".join(map(repr, choices))
+                raise ValueError(f"{field.name} must be {listed}, not {value!r}.")
 
     def __eq__(self, other: object) -> bool:
         same_class = isinstance(other, Model) and type(other) is type(self)
@@ -109,7 +117,8 @@ class Model(Checked, ABC):
         return hash((type(self), *self._summary().values()))
 
     def __repr__(self) -> str:
-        shown = {k: v for k, v in self._summary().items() if (k, v) != ("strength", 1)}
+        unset = {"strength": 1} | dict.fromkeys(self._quiet_fields)
+        shown = {k: v for k, v in self._summary().items() if (k, v) not in unset.items()}
         fields = ", ".join(f"{name}={value!r}" for name, value in shown.items())
         fields = fields.replace("'<", "<").replace(">'", ">")
         return f"{type(self).__name__}({fields})"
@@ -138,6 +147,14 @@ class Model(Checked, ABC):
             return "has no estimate of its error, so time_step must be a number, not 'auto'"
         return None
 
+    def _psf_planes(self, planes: int) -> int:
+        """How deep a widefield PSF is to be for a stack of so many planes."""
+        return planes
+
+    def _floors(self, channel: int) -> tuple[float, float]:
+        """The level without a specimen, which no blur spreads: in the result, and in the image."""
+        return 0.0, 0.0
+
     def _verdict(self, outcomes: Sequence[Outcome], given: Self) -> list[Remark]:
         """What is to be said of a finished run. `given` is the model before it was filled in."""
         return []
@@ -159,15 +176,6 @@ class Model(Checked, ABC):
     def _weight_search(self) -> WeightSearch | None:
         """The trials, if any, that refine the automatic weight which `_filled_in` chooses."""
         return None
-
-    def _for_trials(self, channel: int, structure: Structure) -> Self:
-        """The model for patches of one channel, whose own structure this is."""
-        return self._of_part([channel], [])
-
-    @property
-    def _background(self) -> float:
-        """What is added to the blurred result to predict the image, in the first channel."""
-        return 0.0
 
     @property
     def _weight(self) -> Weight:
@@ -196,6 +204,17 @@ class Model(Checked, ABC):
     def _as_solved(self, energies: Sequence[Energy]) -> Self:
         """This model with the values that follow the iterate, from each problem's energy."""
         return self
+
+    # Checkpoints of the first release.
+
+    @property
+    def _first_released(self) -> Self | None:
+        """This model, with any weight, as that release solved it, if that was another energy."""
+        return None
+
+    def _weight_from(self, working: float, scale: float) -> float:
+        """The weight that is `working` in working units."""
+        raise NotImplementedError
 
     # A start from a coarser grid.
 

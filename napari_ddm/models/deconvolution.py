@@ -1,48 +1,47 @@
 """Deconvolution of fluorescence images."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import MISSING, dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
-from ddm_kernels import norms
-from ddm_kernels.fidelities import RegulariserSums
-from ddm_kernels.rows import Terms
-from ddm_kernels.scaled import BlurredCounts, BlurredSquares
-from numpy.typing import NDArray
 
-from napari_ddm.estimation.sample import Sample, Sampling
+from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
 from napari_ddm.models import channels
-from napari_ddm.models.base import (
-    Weight,
-    WeightedModel,
-    described,
-    regulariser_field,
-    strength_field,
-    weight_field,
-)
-from napari_ddm.models.capabilities import Remark, ResultKind, WeightSearch
+from napari_ddm.models.base import Weight, WeightedModel, described, strength_field, weight_field
+from napari_ddm.models.blurred_energy import Levels, blurred_energy, light_lost
+from napari_ddm.models.capabilities import Remark, ResultKind
 from napari_ddm.models.channels import PerChannel
-from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName
-from napari_ddm.models.remarks import on_noise
+from napari_ddm.models.deconvolution_weight import automatic_weight
+from napari_ddm.models.energy import Energy, Outcome, Structure
+from napari_ddm.models.regularisers import GRADIENT, HESSIAN
+from napari_ddm.models.remarks import by_channel, of_channel, on_noise, on_pixels_left_out
 from napari_ddm.models.survey import Survey
-from napari_ddm.models.units import Units
 from napari_ddm.operators import psf_arrays as psfs
+from napari_ddm.operators.open_border import open_blurs
+from napari_ddm.operators.pilot import Pilot
+from napari_ddm.rounding import significant
 from napari_ddm.tiling.geometry import Geometry
 
-# Of the mean intensity. More lets dark pixels rise sooner, and makes the metric less exact.
-_FLOOR = 1e-4
+_MUCH_LIGHT = 0.05
+_DIMMED = (
+    "of the light. Small dim objects lose the most, so measure their intensity in the image, or "
+    "lower the strength."
+)
+_MIRRORED = (
+    "With a weight and no border, the image is mirrored at its sides, as in the first release. "
+    "border='open' lets light come from beyond them, and is better for a real specimen."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Deconvolution(WeightedModel):
     """Deconvolution: the microscope's blur is undone, with a regulariser against the noise.
 
-    Minimises ``Σ KL(max(f, 0), Au + background) + weight · R(u)`` over ``u ≥ 0`` for the image
-    ``f``, where ``A`` is the blur and ``KL`` is `scipy.special.kl_div`. For Gaussian noise the data
-    term is ``½ Σ (Au + background − f)²``. The result has no `gap`.
+    Minimises ``Σ KL(max(f − offset, 0), Au + floor − offset) + weight · R(u)`` over ``u ≥ 0`` for
+    the image ``f``, where ``A`` is the blur, ``KL`` is `scipy.special.kl_div`, and ``floor`` is the
+    larger of `offset` and `background`. For Gaussian noise the data term is
+    ``½ Σ (Au + floor − f)²``. The result is ``u + floor − background``, and has no `gap`.
 
     Parameters
     ----------
@@ -53,17 +52,41 @@ class Deconvolution(WeightedModel):
         Larger is smoother. It has no unit for Poisson noise, and the image's for Gaussian noise. A
         sequence gives one weight to each channel. By default it is chosen from the image.
     noise : {"poisson", "gaussian"}, optional
-    regularizer : {"hessian", "tv"}, optional
-        The Hessian keeps spots and filaments smooth; total variation keeps sharp edges.
+    regularizer : {"hessian", "adaptive", "tv"}, optional
+        The Hessian keeps spots and filaments smooth; total variation keeps sharp edges. "adaptive"
+        is the Hessian with less weight where a first, rough result is bright. With an automatic
+        weight "hessian" becomes "adaptive", as `result.model` shows.
     background : float or sequence of float, optional
         The intensity where there is no specimen, the camera's offset included. The result is
-        without it. Giving it sharpens sparse specimens a great deal.
+        without it. Giving it sharpens sparse specimens.
     strength : float, optional
         A multiple of the automatic weight, in place of `weight`. Above 1 is smoother.
+    border : {"open", "mirror"}, optional
+        "open" solves a margin around the image too, from which light may come. It fits neither
+        saturated pixels nor filled margins, and continues a shallow widefield PSF in depth.
+        "mirror" takes the specimen to repeat itself beyond each side. By default it is open if the
+        weight is automatic, and otherwise a mirror.
+    offset : float or sequence of float, optional
+        As in `Poisson`, and it stays in the result. By default it is estimated with an open border,
+        and 0 with a mirror.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> image = np.random.default_rng(0).poisson(50, (32, 32))
+    >>> result = ddm.solve(image, ddm.Deconvolution(ddm.psf.gaussian((2, 2))))
+    >>> result.model.border
+    'open'
+
+    References
+    ----------
+    M. Bertero and P. Boccacci (2005). A simple method for the reduction of boundary effects in the
+    Richardson-Lucy approach to image deconvolution. Astronomy & Astrophysics 437, 369-374.
     """
 
     title = "Deconvolve"
     _result_kind = ResultKind(sharpened=True)
+    _quiet_fields = "border", "offset"
 
     psf: Any = described(MISSING, "PSF", "The blur to undo.", "psf", per_channel=True)
     weight: Weight = weight_field()
@@ -73,7 +96,13 @@ class Deconvolution(WeightedModel):
         "poisson suits photon counts. gaussian suits noise that is the same at every brightness.",
         advanced=True,
     )
-    regularizer: RegulariserName = regulariser_field()
+    regularizer: Literal["tv", "hessian", "adaptive"] = described(
+        "hessian",
+        "Keep",
+        "hessian keeps spots, filaments and slopes smooth. adaptive is the same, but smooths "
+        "bright structures less. tv keeps flat areas and sharp edges.",
+        offered="adaptive",
+    )
     background: PerChannel = described(
         0.0,
         "Background",
@@ -83,6 +112,22 @@ class Deconvolution(WeightedModel):
         per_channel=True,
     )
     strength: float = strength_field()
+    border: Literal["open", "mirror"] | None = described(
+        None,
+        "Border",
+        "open lets light come from beyond the image, as it does in a real specimen. mirror takes "
+        "the specimen to repeat itself there.",
+        advanced=True,
+        offered="open",
+    )
+    offset: PerChannel | None = described(
+        None,
+        "Offset",
+        "The camera's value for no light. Leave it empty to have it estimated from the noise.",
+        "numbers",
+        per_channel=True,
+        advanced=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -91,84 +136,103 @@ class Deconvolution(WeightedModel):
         self._set("psf", psfs.checked(self.psf))
         signed = self.noise == "gaussian"
         self._set("background", channels.checked("background", self.background, signed=signed))
+        if self.offset is not None:
+            self._set("offset", channels.checked("offset", self.offset, signed=True))
+
+    @property
+    def _is_open(self) -> bool:
+        return self.border == "open" or (self.border is None and self.weight is None)
+
+    @property
+    def _adapts(self) -> bool:
+        is_automatic = self.regularizer == "hessian" and self.weight is None
+        return self.regularizer == "adaptive" or is_automatic
 
     def _notices(self) -> list[str]:
-        return psfs.notices(self.psf, clipped=True)
+        mirrored = self.border is None and self.weight is not None
+        return psfs.notices(self.psf, clipped=True) + [_MIRRORED] * mirrored
 
     def _sampling(self) -> Sampling:
-        return Sampling(3 * 2**16, (256**2, 40**3), most_share=1 / 32)
+        return FOR_TRIALS
+
+    def _filled_in(self, samples: Sequence[Sample]) -> Self:
+        if self.offset is not None or not self._is_open:
+            return super()._filled_in(samples)
+        offsets = channels.collapsed([sample.offset for sample in samples])
+        return self._replace(offset=offsets)._filled_in(samples)
 
     def _findings(self, samples: Sequence[Sample]) -> list[Remark]:
-        return on_noise(samples)
+        remarks = on_noise(samples)
+        for sample in samples if self.offset is not None else ():
+            offset = significant(channels.value_of(self.offset, sample.channel), 3)
+            name = of_channel(sample.channel, len(samples))
+            remarks.append(
+                Remark(f"{name}The offset, where the noise would vanish, is {offset:g}.")
+            )
+        return remarks
 
-    def _weight_search(self) -> WeightSearch:
-        return WeightSearch(steps=96, ratio=3.0, halvings=0)
+    def _verdict(self, outcomes: Sequence[Outcome], given: Self) -> list[Remark]:
+        remarks = on_pixels_left_out(outcomes)
+        for name, own in by_channel(outcomes) if self._is_open and self.noise == "poisson" else ():
+            if (lost := float(np.mean([*map(light_lost, own)]))) > _MUCH_LIGHT:
+                remarks.append(Remark(f"{name}The result lacks about {lost:.0%} {_DIMMED}", True))
+        return remarks
 
-    def _for_trials(self, channel: int, structure: Structure) -> Self:
-        # The structure's PSF lacks the axes that are not solved, as patches do.
-        return self._of_part([channel], [])._replace(psf=structure.blurs[0].psf)
+    def _with_weight(self, weight: Weight) -> Self:
+        """What followed from an automatic weight stays."""
+        if self.weight is not None or weight is None:
+            return super()._with_weight(weight)
+        regulariser = "adaptive" if self._adapts else self.regularizer
+        border = self.border or "open"
+        return self._replace(weight=weight, strength=1.0, regularizer=regulariser, border=border)
 
     @property
-    def _background(self) -> float:
-        return channels.value_of(self.background, 0)
+    def _first_released(self) -> Self | None:
+        was_possible = (self.border, self.offset, self.strength) == (None, None, 1)
+        if self.weight is None and was_possible and self.regularizer != "adaptive":
+            return self._replace(weight=1.0, border="mirror")
+        return None
+
+    def _weight_from(self, working: float, scale: float) -> float:
+        return working * (1 if self.noise == "poisson" else scale)
+
+    def _psf_planes(self, planes: int) -> int:
+        return 2 * planes + 15 if self._is_open and planes > 1 else planes  # and the margin's
+
+    def _floors(self, channel: int) -> tuple[float, float]:
+        _, floor, removed = self._levels(channel)
+        return floor - removed, floor
+
+    def _levels(self, channel: int) -> Levels:
+        background = channels.value_of(self.background, channel)
+        if self.offset is None:
+            return Levels(0.0, background, background)
+        offset = channels.value_of(self.offset, channel)
+        floor = max(offset, background)
+        return Levels(offset if self.noise == "poisson" else floor, floor, background)
 
     def _automatic_weight(self, sample: Sample) -> float:
-        derivative, level = DERIVATIVES[self.regularizer], sample.busy_level
-        noise = sample.typical_noise
-        if self.noise == "poisson":
-            noise = min(noise / level, 1) if level > 0 else 0
-        blur = psfs.blurs(self.psf, sample.geometry, np.dtype(float), clipped=True)
-        passed = float(np.linalg.norm(blur[sample.channel % len(blur)].psf))
-        return noise * passed * derivative.noise_multiple(sample.geometry)
+        structure = self._structure(sample.geometry, np.dtype(float)).of_channel(sample.channel)
+        levels = self._levels(sample.channel)
+        return automatic_weight(sample, structure, levels, counts=self.noise == "poisson")
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
-        blurs = psfs.blurs(self.psf, geometry, dtype, clipped=True)
-        return Structure(geometry, DERIVATIVES[self.regularizer], blurs, scaled=True)
+        if self._is_open:
+            blurs, margin, notices = open_blurs(self.psf, geometry, dtype)
+        else:
+            blurs, margin, notices = psfs.blurs(self.psf, geometry, dtype, clipped=True), None, ()
+        return Structure(
+            geometry,
+            GRADIENT if self.regularizer == "tv" else HESSIAN,
+            blurs,
+            scaled=True,
+            usual_steps=96 if self._is_open else 400,
+            margin=margin,
+            pilots=tuple(Pilot(blur, geometry) for blur in blurs if self._adapts),
+            notices=notices,
+        )
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
-        background = channels.value_of(self.background, survey.channel)
-        weight = self._weight_of(survey)
-        units = Units.from_zero_at(0.0, survey, also=background)
-        level = survey.mean_above(background) / units.scale
-        peak = max(survey.high - background, 0) / units.scale
+        own, levels = structure.of_channel(survey.channel), self._levels(survey.channel)
         counts = self.noise == "poisson"
-        kind = BlurredCounts if counts else BlurredSquares
-        terms = Terms(
-            kind(background / units.scale, _FLOOR * (level or 1)),
-            structure.derivative.kernel(survey.geometry),
-            norms.Euclidean(),
-            weight if counts else units.parameter("weight", weight),
-        )
-        return _DeconvolutionEnergy(
-            structure.of_channel(survey.channel),
-            terms,
-            units,
-            power=1 if counts else 2,
-            span=peak or 1.0,
-            level=level,
-            flat=survey.low == survey.high or not peak,
-        )
-
-
-@dataclass(frozen=True)
-class _DeconvolutionEnergy(Energy):
-    """The energy behind a blur, which starts from a flat image."""
-
-    level: float = 0.0  # the mean intensity above the background
-    flat: bool = False  # the start is the minimiser
-
-    @property
-    def rounding_level(self) -> float:
-        noise = 16 * float(np.finfo(self.units.dtype).eps)
-        return self.structure.geometry.pixels * noise**2 * self.span**self.power
-
-    def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
-        out[...] = self.level
-
-    def primal_scale(self, sums: Sums) -> float:
-        if self.flat:
-            return 0.0
-        # A pixel has about as far to go as the image is rough; the flat start says nothing of that.
-        penalty = sums.named(RegulariserSums).penalty
-        roughness = penalty / (self.terms.weight * self.structure.geometry.pixels * self.level or 1)
-        return math.pow(self.level, self.power - 1) * (max(roughness, 1e-3) if roughness else 1)
+        return blurred_energy(own, survey, levels, self._weight_of(survey), counts=counts)

@@ -1,6 +1,8 @@
 """An energy as the methods see it: its structure, its terms, and its sums over pixels."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -8,11 +10,13 @@ from typing import Any, NamedTuple, TypeVar
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
+from napari_ddm.estimation.not_data import FILL_REACH
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.operators.blur import Blur
 from napari_ddm.operators.derivatives import Derivative
-from napari_ddm.tiling.boxes import Reach
+from napari_ddm.operators.pilot import Pilot
+from napari_ddm.tiling.boxes import Box, Reach
 from napari_ddm.tiling.geometry import Geometry
 
 Statistics = TypeVar("Statistics", bound=NamedTuple)
@@ -58,6 +62,24 @@ class Structure:
     scaled: bool = False  # the data term is smooth, and steps are scaled by the intensity
     accepts_missing: bool = False  # the fidelity takes NaN for a pixel that is not data
     usual_steps: int = 200  # at the automatic weight; only for forecasts
+    # With an open border, how far the unknown goes on beyond the image. Its pixels there have
+    # negative coordinates, or ones past the image's shape.
+    margin: Reach | None = None
+    pilots: tuple[Pilot, ...] = ()  # with local weights from a pilot, one for each of `blurs`
+    notices: tuple[str, ...] = ()  # what was done to make the model suit the image
+
+    @property
+    def is_open(self) -> bool:
+        return self.margin is not None
+
+    @property
+    def image(self) -> Box:
+        return Box.of_shape(self.geometry.shape)
+
+    @property
+    def extent(self) -> Box:
+        """Where the unknown lies."""
+        return self.image.grown(self.margin) if self.margin else self.image
 
     @property
     def blur(self) -> Blur | None:
@@ -69,7 +91,8 @@ class Structure:
         return self.accepts_missing and not self.blur
 
     def of_channel(self, channel: int) -> "Structure":
-        return dataclasses.replace(self, blurs=self.blurs[channel : channel + 1] or self.blurs)
+        own = slice(channel, channel + 1) if len(self.blurs) > channel else slice(None)
+        return dataclasses.replace(self, blurs=self.blurs[own], pilots=self.pilots[own])
 
     @property
     def ndim(self) -> int:
@@ -89,9 +112,17 @@ class Structure:
         return self.derivative_reach | self.blur.reach if self.blur else self.derivative_reach
 
     @property
+    def input_reach(self) -> Reach:
+        """What a tile reads around a pixel to tell whether it is data, and its local weight."""
+        axes, across = range(self.ndim), self.geometry.across if self.ndim == 3 else None
+        sideways = tuple(FILL_REACH * (self.is_open and axis != across) for axis in axes)
+        reaches = (pilot.reach for pilot in self.pilots)
+        return functools.reduce(operator.or_, reaches, Reach(sideways, sideways))
+
+    @property
     def measuring_reach(self) -> Reach:
         """What the energy's term and the gap's term at one pixel read."""
-        return self.reach | self.derivative_reach.adjoint
+        return self.reach | self.derivative_reach.adjoint | self.input_reach
 
 
 class Objective(NamedTuple):
@@ -100,6 +131,7 @@ class Objective(NamedTuple):
     energy: float
     gap: float | None  # None where no useful bound is known
     reference: float  # the energy to which the gap is relative
+    change: float | None = None  # of the picture in the last round, over its contrast, if known
 
 
 @dataclass(frozen=True)
@@ -128,6 +160,19 @@ class Energy:
         """An energy this small is 0 but for rounding."""
         return 0.0
 
+    @property
+    def blank(self) -> float | None:
+        """What the result shows, in working units, where the data is −∞, if that can be."""
+        return None
+
+    def data_on(self, domain: Box, pixels: NDArray[Any]) -> NDArray[Any]:
+        """The data on a part of the extent, from the image's pixels there."""
+        return pixels
+
+    def local_weights(self, pilot: NDArray[Any], sums: Sums, out: NDArray[Any]) -> None:
+        """From a part of the pilot, and all of its sums. Needed only with `structure.pilots`."""
+        raise NotImplementedError
+
     def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
         """Write the first iterate, pixel by pixel. `out` holds any guess from a coarser grid."""
         out[...] = data
@@ -147,7 +192,7 @@ class Energy:
 
     def local_gap(self, sums: Sums) -> float | None:
         """A tile's gap relative to its own energy: a sign of progress, and no bound."""
-        _, gap, reference = self.objective(sums)
+        _, gap, reference, _ = self.objective(sums)
         return gap and gap / max(reference, abs(gap))
 
     def primal_scale(self, sums: Sums) -> float:

@@ -65,6 +65,24 @@ def on_change(outcomes: Sequence[Outcome], *, automatic: bool) -> list[Remark]:
     return remarks
 
 
+def on_pixels_left_out(outcomes: Sequence[Outcome]) -> list[Remark]:
+    remarks = []
+    for name, own in by_channel(outcomes):
+        found = [each.survey.not_data for each in own]
+        for value in sorted({each.saturation for each in found if each.saturation is not None})[
+            -1:
+        ]:
+            text = (
+                f"{name}Pixels at {value:g} were taken as saturated, and not fitted. The result "
+                "there is inferred from the light around them, so do not measure it."
+            )
+            remarks.append(Remark(text, is_warning=True))
+        for value in {each.fill for each in found if each.fill is not None}:
+            text = f"{name}Flat areas at {value:g} were taken as margins without data, and left so."
+            remarks.append(Remark(text, is_warning=True))
+    return remarks
+
+
 def _is_unchanged(outcome: Outcome) -> bool:
     survey, energy, sums = outcome
     if sums.gap > sums.energy / 2:  # it was stopped before it could change anything

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_ddm.estimation.not_data import NotData
 from napari_ddm.tiling.geometry import Geometry
 
 
@@ -23,9 +24,16 @@ class Survey:
     dtype: np.dtype[Any]  # of the arithmetic and the result
     depth: float = 1.0  # about how many pixels a missing one is from a known one
     checksum: int = 0  # of the pixels and any local weight, if the run keeps checkpoints
+    not_data: NotData = NotData()  # looked for only if the border is open
+
+    @property
+    def data_values(self) -> NDArray[np.float64]:
+        """The `values` that are no fill, if there are any."""
+        kept = self.values[self.values != self.not_data.fill]
+        return kept if len(kept) else self.values
 
     def mean_above(self, zero: float) -> float:
         """That of max(image − zero, 0). The lattice may miss a few objects, so it has a floor."""
         peak = max(self.high - zero, 0)
-        mean = float(np.maximum(self.values - zero, 0).mean())
+        mean = float(np.maximum(self.data_values - zero, 0).mean())
         return peak if self.low == self.high else max(mean, 1e-4 * peak)

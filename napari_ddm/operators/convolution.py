@@ -4,6 +4,7 @@ A is `scipy.ndimage.convolve(u, psf, mode="reflect")`: mirror the image into a m
 Its adjoint pads with zeros, filters with the flipped PSF, and folds the margin back in.
 """
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +17,8 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from napari_ddm.operators.blur import Blur
+from napari_ddm.operators.idle_threads import in_parts
+from napari_ddm.operators.plane_filter import PlaneFilter
 
 
 def norm(blur: Blur, shape: tuple[int, ...]) -> float:
@@ -31,36 +34,50 @@ def norm(blur: Blur, shape: tuple[int, ...]) -> float:
 class Convolution:
     """A blur on images of one shape. Each result is a view that the next call overwrites."""
 
-    def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
-        self._shape, self._pads = shape, blur.pads(shape)
+    def __init__(self, blur: Blur, shape: tuple[int, ...], start: tuple[int, ...] = ()) -> None:
+        self._shape, self._pads = shape, blur.pads(shape, start)
         self._inner = tuple(slice(a, a + n) for (a, _), n in zip(self._pads, shape, strict=True))
         padded = tuple(n + sum(pad) for pad, n in zip(self._pads, shape, strict=True))
         kinds: dict[str, Any] = {"fft": _FourierFilter, "cosine": _CosineFilter}
+        kinds["planes"] = functools.partial(PlaneFilter, start=start)
         self._filter = kinds.get(blur.way, _DirectFilter)(blur, padded)
-        self._mirrors, self._own_adjoint = list(self._find_mirrors()), blur.way == "cosine"
+        self._own_adjoint, self._dark = blur.way == "cosine", []
+        self._mirrors = list(self._find_mirrors(blur.depth.axis if blur.depth else None))
+        if blur.depth:
+            before, planes = (slice(None),) * blur.depth.axis, self._inner[blur.depth.axis]
+            self._dark = [(*before, slice(planes.start)), (*before, slice(planes.stop, None))]
 
     def apply(self, image: NDArray[Any]) -> NDArray[Any]:
-        padded = self._filter.input
-        padded[self._inner] = image
+        padded = self._filled(image)
         for margin, mirrored in self._mirrors:
             padded[margin] = padded[mirrored]
+        for margin in self._dark:
+            padded[margin] = 0
         return np.asarray(self._filter.run(flipped=False)[self._inner])
 
     def adjoint(self, image: NDArray[Any]) -> NDArray[Any]:
         if self._own_adjoint:
             return self.apply(image)
-        padded = self._filter.input
-        padded[self._inner] = image
-        for margin, _ in self._mirrors:
+        padded = self._filled(image)
+        for margin in *self._dark, *(margin for margin, _ in self._mirrors):
             padded[margin] = 0
         spread = self._filter.run(flipped=True)
         for margin, mirrored in reversed(self._mirrors):
             spread[mirrored] += spread[margin]
         return np.asarray(spread[self._inner])
 
-    def _find_mirrors(self) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+    def _filled(self, image: NDArray[Any]) -> NDArray[Any]:
+        inner = self._filter.input[self._inner]
+        in_parts(lambda a, b: np.copyto(inner[a:b], image[a:b]), len(inner), inner.size // 8)
+        return np.asarray(self._filter.input)
+
+    def _find_mirrors(
+        self, dark: int | None
+    ) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
         """Pieces of the margin and what each mirrors, in an order in which they can be filled."""
         for axis, ((low, high), length) in enumerate(zip(self._pads, self._shape, strict=True)):
+            if axis == dark:
+                continue
             before, after = (slice(None),) * axis, self._inner[axis + 1 :]
             # A margin wider than the image mirrors the mirror image, and so on.
             for edge in range(low, 0, -length):

@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from napari_ddm.machine import free_local_memory
 from napari_ddm.operators.blur import Blur
@@ -16,7 +15,8 @@ PSFs: TypeAlias = NDArray[np.float64] | tuple[NDArray[np.float64], ...]
 
 _OFF_CENTRE_PIXELS = 1.5  # less would warn of sound PSFs of an even size
 _BYTES_FOR_A_VOXEL = 64  # while it is made and prepared for a run
-_NEGLIGIBLE = 1e-3  # of the sum
+_NEGLIGIBLE, _MUCH_LIGHT = 1e-3, 0.15  # of the sum
+_SMALLEST_BEAD_IMAGE = 7  # pixels; the sides of a smaller one are still the spot
 
 
 def checked(psf: Any) -> PSFs:
@@ -50,11 +50,11 @@ def checked_one(psf: Any, name: str = "psf") -> NDArray[np.float64]:
         raise ValueError(
             f"{name} must have two or three dimensions, but its shape is {values.shape}."
         )
-    if count := np.count_nonzero(~np.isfinite(values)):
+    if count := values.size - np.count_nonzero(np.isfinite(values)):
         raise ValueError(f"{name} must be finite, but {count} of its values are NaN or infinite.")
     if not values.any():
         raise ValueError(f"{name} is all zero.")
-    if values.sum() <= 1e-6 * np.abs(values).sum():
+    if values.sum() <= 1e-6 * (values.sum() - 2 * values[values < 0].sum()):
         raise ValueError(f"{name} must have a positive sum, but its sum is {values.sum():g}.")
     values.flags.writeable = False
     return values
@@ -64,7 +64,8 @@ def notices(psfs: PSFs, *, clipped: bool = False) -> list[str]:
     found = []
     for psf in _listed(psfs):
         # A long tail on one side moves the centre of mass, but not the objects.
-        middle = ndimage.center_of_mass(np.maximum(psf - psf.max() / 2, 0))
+        core = np.unravel_index(np.flatnonzero(psf > psf.max() / 2), psf.shape)
+        middle = np.average(core, axis=1, weights=psf[core] - psf.max() / 2)
         shift = np.subtract(middle, np.array(psf.shape) // 2)
         if np.abs(shift).max() > _OFF_CENTRE_PIXELS:
             where = ", ".join(f"{pixels:z.1f}" for pixels in shift)
@@ -72,22 +73,56 @@ def notices(psfs: PSFs, *, clipped: bool = False) -> list[str]:
                 f"The psf is off its centre by ({where}) pixels, so the result will be shifted. "
                 "napari_ddm.psf.measured() recentres it."
             )
-        if clipped and np.minimum(psf, 0).sum() < -_NEGLIGIBLE * psf.sum():
+        if clipped and psf[psf < 0].sum() < -_NEGLIGIBLE * psf.sum():
             found.append("The psf has negative values, which count as 0.")
+        if level := _pedestal(psf):
+            found.append(
+                f"The psf stands on an even level of {level:.3g}, as a bead does on the camera's "
+                f"offset. That is {min(level * psf.size / psf.sum(), 1):.0%} of its light, and "
+                "will spoil the result. Give it as beads, or through napari_ddm.psf.measured()."
+            )
     return found
 
 
 def blurs(
     psfs: PSFs, geometry: Geometry, dtype: np.dtype[Any], *, clipped: bool = False
 ) -> tuple[Blur, ...]:
-    """Padded to one shape, so that all channels can share a grid."""
-    arrays = [_on_axes(np.maximum(psf, 0) if clipped else psf, geometry) for psf in _listed(psfs)]
+    arrays = of_one_shape(on_solved_axes(psfs, geometry, clipped=clipped))
+    return tuple(Blur(psf, dtype) for psf in arrays)
+
+
+def on_solved_axes(psfs: PSFs, geometry: Geometry, *, clipped: bool) -> list[NDArray[np.float64]]:
+    return [
+        _on_axes(psf.clip(0) if clipped and psf.min() < 0 else psf, geometry)
+        for psf in _listed(psfs)
+    ]
+
+
+def of_one_shape(arrays: list[NDArray[np.float64]]) -> list[NDArray[np.float64]]:
+    """Padded with zeros, so that all channels can share a grid."""
+    if len(arrays) == 1:
+        return arrays
     widest = np.max([psf.shape for psf in arrays], axis=0)
     padded = [np.zeros(widest) for _ in arrays]
     for psf, room in zip(arrays, padded, strict=True):
         start = widest // 2 - np.array(psf.shape) // 2
         room[tuple(map(slice, start, start + psf.shape))] = psf
-    return tuple(Blur(psf, dtype) for psf in padded)
+    return padded
+
+
+def _pedestal(psf: NDArray[np.float64]) -> float:
+    """The even level on which the brightest plane's spot stands, if it holds much of the light."""
+    plane = psf[psf.max(axis=(1, 2)).argmax()] if psf.ndim == 3 else psf
+    if min(plane.shape) < _SMALLEST_BEAD_IMAGE:
+        return 0.0
+    inset = min(plane.shape) // 8 + 1
+    rings = [
+        np.concatenate([p[0], p[-1], p[:, 0], p[:, -1]])
+        for p in (plane, plane[inset:-inset, inset:-inset])
+    ]
+    level, inner = map(np.median, rings)
+    is_even = 0 < inner < 1.25 * level and 1.5 * level < plane.max()
+    return float(level) if is_even and level * psf.size > _MUCH_LIGHT * psf.sum() else 0.0
 
 
 def _listed(psfs: PSFs) -> tuple[NDArray[np.float64], ...]:

@@ -13,7 +13,7 @@ from napari_ddm.estimation.noise import noise_level
 from napari_ddm.io.opening import open_image
 from napari_ddm.operators.psf_arrays import check_fits, checked_one
 from napari_ddm.psf.axis_checks import checked_spacing
-from napari_ddm.psf.optics import Array
+from napari_ddm.psf.lens import Array
 
 _KEPT = 0.99  # of the light, along each axis
 _LEAST_ROOM = 2  # FWHMs that a bead needs to each side, free of other beads and of the border

@@ -1,29 +1,43 @@
 """PSFs from formulas."""
 
+import contextlib
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import reduce
-from typing import Self, TypeAlias
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from functools import partial, reduce
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse, special
+from scipy import sparse
 
 from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.operators.continuation import WIDEST_CONE
 from napari_ddm.operators.psf_arrays import check_fits
 from napari_ddm.psf.axis_checks import checked_spacing, for_each_axis
-
-Array: TypeAlias = NDArray[np.float64]
+from napari_ddm.psf.lens import Array, Lens
 
 _FWHM = math.sqrt(8 * math.log(2))  # in standard deviations
 _GAUSSIAN_REACH = 4  # standard deviations, as in SciPy
-_WAVELENGTHS, _INDICES = (0.1, 3.0), (1.0, 2.5)
 _RADII_IN_A_PERIOD = 16  # of the finest detail that the objective passes
 _WIDEST_VOXEL = 40  # in such periods; beyond it the PSF is a single voxel, or the unit is wrong
-_WIDEST_CONE = 64  # pixels from the axis
+_COARSE = 1.5  # times Nyquist's step. Common cameras and objectives are just above 1
 # By default a PSF reaches this many Airy radii sideways, and axial minima deep.
 _WIDEFIELD_REACH, _CONFOCAL_REACH = (12, 4), (4, 3)
+_SHEET_REACH = 1.5  # FWHMs, where 0.2% of its light is left
+
+
+_notify: ContextVar[Callable[[str], object]] = ContextVar("notify")
+
+
+@contextlib.contextmanager
+def notices_to(notify: Callable[[str], object]) -> Iterator[None]:
+    """In place of warnings, on this thread."""
+    token = _notify.set(notify)
+    try:
+        yield
+    finally:
+        _notify.reset(token)
 
 
 def gaussian(
@@ -64,11 +78,14 @@ def widefield(
     *,
     planes: int | None = None,
     shape: Sequence[int] | None = None,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+    sheet: float | None = None,
 ) -> Array:
-    """The PSF of a widefield microscope without aberrations.
+    """The PSF of a widefield or a light-sheet microscope.
 
     It is Richards and Wolf's vectorial model for unpolarised light, averaged over each pixel's
-    area. The sample is taken to have the refractive index of the immersion medium.
+    area. A warning says if the voxels are too coarse for the objective.
 
     Parameters
     ----------
@@ -80,20 +97,40 @@ def widefield(
     spacing : sequence of float
         The image's voxel size in µm. With two values, the result is the focal plane.
     planes : int, optional
-        The stack's number of planes. Every plane gets the same light, however far out of focus, so
-        a thick specimen needs a PSF this deep. It then widens with its cone, to at most 129 pixels.
+        How many planes it has. It then widens with its cone, to at most 129 pixels. Twice the
+        stack's planes reach from each of them to all the others; `Deconvolution` continues fewer.
     shape : sequence of int, optional
         By default it reaches 12 Airy radii sideways, and 4 axial minima up and down.
+    sample_index : float, optional
+        The refractive index of the sample, if it is not the immersion medium's: about 1.35 for
+        living cells, 1.47 in glycerol.
+    depth : float, optional
+        With `sample_index`, the specimen's distance from the coverslip in µm. The PSF is then
+        lopsided along z, for a stack whose first plane is nearest the coverslip; `psf[::-1]` is
+        for the other order. It is centred on its brightest plane.
+    sheet : float, optional
+        For a light-sheet microscope, the sheet's thickness in µm, as a Gaussian's FWHM. The stack
+        must have been deskewed, with z along the detecting objective.
     """
-    lens = _Lens.checked(numerical_aperture, wavelength, refractive_index)
-    steps = checked_spacing("spacing", spacing)
+    lens = Lens.checked(numerical_aperture, wavelength, refractive_index, sample_index, depth)
+    steps, focus = checked_spacing("spacing", spacing), lens.focus
+    sideways, deep = _extents(lens, _WIDEFIELD_REACH)
+    if sheet is not None:
+        sheet = real_number("sheet", sheet, positive=True)
+        deep, planes = _SHEET_REACH * sheet, 2 * round(_SHEET_REACH * sheet / steps[0]) + 1
     if planes is not None and shape is None and len(steps) == 3:
         half = positive_integer("planes", planes) // 2
         cone = half * steps[0] * math.tan(lens.half_angle)
-        least = _WIDEFIELD_REACH[0] * lens.airy_radius
-        radii = (round(max(min(cone / step, _WIDEST_CONE), least / step)) for step in steps[1:])
+        radii = (round(max(min(cone / step, WIDEST_CONE), sideways / step)) for step in steps[1:])
         shape = [2 * n + 1 for n in (half, *radii)]
-    return _sampled(lens.intensity, lens, _WIDEFIELD_REACH, steps, shape)
+
+    def intensity(depths: Array, radii: Array) -> Array:
+        lit = np.exp(-0.5 * (_FWHM * depths / sheet) ** 2)[:, None] if sheet else 1.0
+        return lit * lens.intensity(depths + focus, radii)
+
+    psf = _sampled(intensity, lens, (sideways, deep), steps, shape)
+    _check_sampling(steps, lens.period, min(lens.axial_minimum, sheet or math.inf))
+    return psf
 
 
 def confocal(
@@ -103,128 +140,120 @@ def confocal(
     spacing: Sequence[float],
     *,
     excitation: float | None = None,
-    pinhole: float = 1.0,
+    pinhole: float | None = 1.0,
     shape: Sequence[int] | None = None,
+    sample_index: float | None = None,
+    depth: float = 0.0,
+    photons: int = 1,
 ) -> Array:
-    """The PSF of a confocal microscope: the laser's focus, times what the pinhole lets through.
+    """The PSF of a confocal or a two-photon microscope.
+
+    It is the laser's focus, times what the pinhole lets through.
 
     Parameters
     ----------
-    numerical_aperture, wavelength, refractive_index, spacing
+    numerical_aperture, wavelength, refractive_index, spacing, sample_index, depth
         As in `widefield`.
     excitation : float, optional
-        The laser's wavelength in µm. By default 0.93 of the emitted one, as is usual for dyes.
-    pinhole : float, optional
-        Its diameter in Airy units of the emitted light.
+        The laser's wavelength in µm. By default 0.93 of the emitted one for each photon, as is
+        usual for dyes.
+    pinhole : float or None, optional
+        Its diameter in Airy units of the emitted light. None is no pinhole, as in most two-photon
+        microscopes.
     shape : sequence of int, optional
         By default it reaches 4 Airy radii sideways, and 3 axial minima up and down.
+    photons : int, optional
+        How many it takes to excite the dye: 2 for a two-photon microscope.
+
+    Examples
+    --------
+    >>> two_photon = confocal(1.0, 0.52, 1.33, (0.5, 0.15, 0.15), excitation=0.92, photons=2,
+    ...                       pinhole=None)
     """
-    lens = _Lens.checked(numerical_aperture, wavelength, refractive_index)
-    laser = _Lens.checked(
-        numerical_aperture,
-        0.93 * lens.wavelength if excitation is None else excitation,
-        refractive_index,
-        "excitation",
-    )
-    if laser.wavelength > lens.wavelength:
+    lens = Lens.checked(numerical_aperture, wavelength, refractive_index, sample_index, depth)
+    photons = positive_integer("photons", photons)
+    usual = 0.93 * photons * lens.wavelength
+    laser = lens.at("excitation", usual if excitation is None else excitation)
+    if photons == 1 and laser.wavelength > lens.wavelength:
         raise ValueError(
             f"excitation ({laser.wavelength:g} µm) is longer than the emitted wavelength "
-            f"({lens.wavelength:g} µm), which one photon cannot do. Are they swapped?"
+            f"({lens.wavelength:g} µm), which one photon cannot do. Are they swapped, or is it "
+            "a two-photon microscope?"
         )
-    if (opening := real_number("pinhole", pinhole, positive=True)) > 20:
+    if photons > 1 and laser.wavelength < lens.wavelength:
+        raise ValueError(
+            f"excitation ({laser.wavelength:g} µm) is shorter than the emitted wavelength "
+            f"({lens.wavelength:g} µm), but {photons} photons take infrared, such as 0.92."
+        )
+    if pinhole is None and photons == 1:
+        raise ValueError("With one photon and no pinhole, the PSF is that of widefield().")
+    opening = None if pinhole is None else real_number("pinhole", pinhole, positive=True)
+    if opening and opening > 20:
         raise ValueError(f"pinhole is {opening:g}, but is in Airy units, and usually near 1.")
+    focus = laser.focus
 
     def intensity(depths: Array, radii: Array) -> Array:
+        excited = laser.intensity(depths + focus, radii) ** photons
+        if opening is None:
+            return excited
         points = _disc(opening * lens.airy_radius, radii[1])
         wider = np.arange(0, radii[-1] + opening * lens.airy_radius + 2 * radii[1], radii[1])
         through = _averaging(np.abs(radii[:, None] - points), wider)
-        passed: Array = (through @ lens.intensity(depths, wider).T).T
-        return laser.intensity(depths, radii) * passed
+        return np.asarray(excited * (through @ lens.intensity(depths + focus, wider).T).T)
 
-    return _sampled(intensity, lens, _CONFOCAL_REACH, spacing, shape)
+    steps, sharpening = checked_spacing("spacing", spacing), math.sqrt(photons)
+    extents = _extents(lens if photons == 1 else laser, _CONFOCAL_REACH)
+    psf = _sampled(intensity, lens, extents, steps, shape)
+    _check_sampling(steps, laser.period / sharpening, laser.axial_minimum / sharpening)
+    return psf
 
 
-@dataclass(frozen=True)
-class _Lens:
-    """An objective, at one wavelength."""
+def _extents(lens: Lens, reach: tuple[int, int]) -> tuple[float, float]:
+    """How far a PSF reaches by default, sideways and along the axis."""
+    return reach[0] * lens.airy_radius, reach[1] * lens.axial_minimum + lens.axial_spread
 
-    aperture: float
-    wavelength: float
-    index: float
 
-    @classmethod
-    def checked(
-        cls, aperture: float, wavelength: float, index: float, name: str = "wavelength"
-    ) -> Self:
-        aperture = real_number("numerical_aperture", aperture, positive=True)
-        wavelength, index = real_number(name, wavelength), real_number("refractive_index", index)
-        if not _INDICES[0] <= index <= _INDICES[1]:
-            raise ValueError(
-                f"refractive_index is {index:g}, but no immersion medium has that: air has 1, "
-                "water 1.33 and oil 1.515."
-            )
-        if aperture >= index:
-            raise ValueError(
-                f"numerical_aperture ({aperture:g}) must be below refractive_index ({index:g}): "
-                "no objective gathers more. Is the immersion medium right?"
-            )
-        if not _WAVELENGTHS[0] <= wavelength <= _WAVELENGTHS[1]:
-            raise ValueError(f"{name} is {wavelength:g}, but is in µm: green light is 0.52.")
-        return cls(aperture, wavelength, index)
-
-    @property
-    def half_angle(self) -> float:
-        return math.asin(self.aperture / self.index)
-
-    @property
-    def period(self) -> float:
-        """Abbe's limit."""
-        return self.wavelength / (2 * self.aperture)
-
-    @property
-    def airy_radius(self) -> float:
-        return 1.22 * self.period
-
-    @property
-    def axial_minimum(self) -> float:
-        return self.wavelength / (2 * self.index * math.sin(self.half_angle / 2) ** 2)
-
-    def intensity(self, depths: Array, radii: Array) -> Array:
-        """|I₀|² + 2|I₁|² + |I₂|², with a row for each depth."""
-        turns = radii[-1] / self.period + 2 * depths[-1] / self.axial_minimum
-        nodes, weights = special.roots_legendre(32 + math.ceil(4 * turns))
-        angles, k = (nodes + 1) * self.half_angle / 2, 2 * math.pi * self.index / self.wavelength
-        sin, cos = np.sin(angles), np.cos(angles)
-        rays = weights * np.sqrt(cos) * sin * np.exp(1j * k * np.outer(depths, cos))
-        phases, total = k * np.outer(sin, radii), np.zeros((len(depths), len(radii)))
-        j0, j1 = special.j0(phases), special.j1(phases)
-        j2 = np.divide(2 * j1, phases, out=np.ones(phases.shape), where=phases > 0) - j0
-        for factor, bessel in ((1 + cos, j0), (math.sqrt(2) * sin, j1), (1 - cos, j2)):
-            total += np.abs((rays * factor) @ bessel) ** 2
-        return total
+def _check_sampling(steps: tuple[float, ...], sideways: float, along: float) -> None:
+    """The last two are the periods of the finest detail that the microscope shows."""
+    found = {"pixels are": (max(steps[-2:]), sideways / 2)}
+    found |= {"z step is": (steps[0], along / 2)} if len(steps) == 3 else {}
+    coarse = [
+        f"the {name} {step:.3g} µm, where {wanted:.2g} would be needed"
+        for name, (step, wanted) in found.items()
+        if step > _COARSE * wanted
+    ]
+    if coarse:
+        _notify.get(partial(warnings.warn, stacklevel=3))(
+            f"The voxels are too coarse for all the detail that these optics show: "
+            f"{', and '.join(coarse)}. Deconvolution still removes haze, but cannot bring that "
+            "detail back."
+        )
 
 
 def _sampled(
     intensity: Callable[[Array, Array], Array],
-    lens: _Lens,
-    reach: tuple[int, int],
-    spacing: Sequence[float],
+    lens: Lens,
+    extents: tuple[float, float],
+    steps: tuple[float, ...],
     shape: Sequence[int] | None,
 ) -> Array:
-    steps = checked_spacing("spacing", spacing)
     if max(steps[-2:]) > _WIDEST_VOXEL * lens.period:
         raise ValueError(
             f"spacing is {steps}, far coarser than the {lens.period:.2g} µm that this objective "
             "resolves. Give it in µm."
         )
     if shape is None:
-        extents = (reach[1] * lens.axial_minimum, *[reach[0] * lens.airy_radius] * 2)[-len(steps) :]
-        shape = [2 * round(extent / step) + 1 for extent, step in zip(extents, steps, strict=True)]
+        sides = zip((extents[1], extents[0], extents[0])[-len(steps) :], steps, strict=True)
+        shape = [2 * round(extent / step) + 1 for extent, step in sides]
     lengths = for_each_axis("shape", shape, positive_integer, len(steps))
     check_fits(lengths)
 
     # One octant is computed and mirrored, which keeps the symmetry exact.
+    places = [np.abs(np.arange(n) - n // 2) for n in lengths]
     *z, y, x = (np.arange(n // 2 + 1) * step for n, step in zip(lengths, steps, strict=True))
+    if z and lens.axial_spread:
+        places[0] = np.arange(lengths[0])
+        z = [(places[0] - lengths[0] // 2) * steps[0]]
     fine = lens.period / _RADII_IN_A_PERIOD
     dy, dx = (step * _midpoints(math.ceil(step / (2 * fine))) for step in steps[-2:])
     pixels, within = np.add.outer(1j * y, x).ravel(), np.add.outer(1j * dy, dx).ravel()
@@ -232,7 +261,7 @@ def _sampled(
     radii = np.arange(0, distances.max() + 2 * fine, fine)
     profiles = intensity(np.array(z[0] if z else [0], np.float64), radii)
     octant = (_averaging(distances, radii) @ profiles.T).T.reshape(*map(len, [*z, y, x]))
-    psf: Array = octant[np.ix_(*(np.abs(np.arange(n) - n // 2) for n in lengths))]
+    psf: Array = octant[np.ix_(*places)]
     return psf / float(psf.sum())
 
 

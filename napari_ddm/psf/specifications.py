@@ -4,37 +4,41 @@ Each gives the arrays, and also the Python and the flags that would give them ag
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from napari_ddm.axis_names import SPACE
 from napari_ddm.io.opening import open_image
+from napari_ddm.models.base import Model
 from napari_ddm.operators.psf_arrays import check_fits
 from napari_ddm.psf import optics
 from napari_ddm.psf.beads import distilled
-from napari_ddm.psf.optics import Array
+from napari_ddm.psf.lens import Array
 
 Notify: TypeAlias = Callable[[str], object]
 Flags: TypeAlias = dict[str, Any]
 
 
 class PsfGrid(NamedTuple):
-    """The grid that a PSF has to suit: the image's spatial axes, their steps in µm, its depth."""
+    """The grid that a PSF has to suit: the image's spatial axes, their steps in µm, and a depth."""
 
     space: str
     spacing: tuple[float, ...] | None
     planes: int | None
 
     @classmethod
-    def of(cls, axes: str, shape: tuple[int, ...], spacing: tuple[float, ...] | None) -> Self:
+    def of(
+        cls, axes: str, shape: tuple[int, ...], spacing: tuple[float, ...] | None, model: Model
+    ) -> Self:
         space = "".join(name for name in axes.upper() if name in SPACE)
         if spacing and len(spacing) != len(space):
             raise ValueError(
                 f"The voxel size needs {len(space)} numbers, for {' '.join(space).lower()}."
             )
-        return cls(space, spacing, dict(zip(axes.upper(), shape, strict=True)).get("Z"))
+        planes = dict(zip(axes.upper(), shape, strict=True)).get("Z")
+        return cls(space, spacing, planes and model._psf_planes(planes))
 
 
 @dataclass(frozen=True)
@@ -58,46 +62,73 @@ class GaussianPsf:
 
 @dataclass(frozen=True)
 class OpticalPsf:
-    """The PSF of a widefield or a confocal microscope."""
+    """The PSF of a microscope. Its fields are named as the command's flags are."""
 
-    aperture: float
+    psf: str  # widefield, confocal, two-photon or light-sheet
+    na: float
     emission: tuple[float, ...]  # nm, for all channels or for each
     medium: float
-    pinhole: float | None  # None for widefield
+    pinhole: float | None = None
+    excitation: tuple[float, ...] | None = None
+    sheet: float | None = None
+    sample: float | None = None
+    depth: float | None = None
 
     def make(self, psf_grid: PsfGrid, notify: Notify) -> list[Array]:
-        function, (calls, options, order) = getattr(optics, self._name), self._calls(psf_grid)
-        return [function(*arguments, **options).transpose(order) for arguments in calls]
+        function, (calls, order) = getattr(optics, self._function), self._calls(psf_grid)
+        with optics.notices_to(notify):
+            return [function(*each, **options).transpose(order) for each, options in calls]
 
     def python(self, psf_grid: PsfGrid) -> list[str]:
-        calls, options, order = self._calls(psf_grid)
-        [(name, value)] = options.items()
+        calls, order = self._calls(psf_grid)
         turned = "" if order == sorted(order) else f".transpose({order})"
-        return [
-            f"ddm.psf.{self._name}({', '.join(map(repr, arguments))}, {name}={value}){turned}"
-            for arguments in calls
-        ]
+        words = (
+            [*map(repr, each), *(f"{k}={v}" for k, v in named.items())] for each, named in calls
+        )
+        return [f"ddm.psf.{self._function}({', '.join(each)}){turned}" for each in words]
 
     def flags(self) -> Flags:
-        own = {"na": self.aperture, "emission": self.emission, "medium": self.medium}
-        return {"psf": self._name, **own, "pinhole": self.pinhole}
+        return asdict(self)
 
     @property
-    def _name(self) -> str:
-        return "widefield" if self.pinhole is None else "confocal"
+    def _function(self) -> str:
+        return "confocal" if self.psf in ("confocal", "two-photon") else "widefield"
 
-    def _calls(self, psf_grid: PsfGrid) -> tuple[list[tuple[Any, ...]], dict[str, Any], list[int]]:
+    def _calls(self, psf_grid: PsfGrid) -> tuple[list[tuple[tuple[Any, ...], Flags]], list[int]]:
+        """The arguments for each channel, and the order that turns (z,) y, x into the image's."""
         if psf_grid.spacing is None:
             raise ValueError("The image has no voxel size, which the optics need. Give it, in µm.")
         if not {"Y", "X"} <= set(psf_grid.space):
             raise ValueError("A PSF from the optics needs the axes Y and X.")
-        if odd := [each for each in self.emission if not 100 <= each <= 3000]:
-            raise ValueError(f"Emission is {odd[0]:g}, but is in nm: green light is 520.")
+        if (self.sample is None) != (self.depth is None):
+            raise ValueError("Give both the sample's refractive index and the depth, or neither.")
         order = [psf_grid.space.index(name) for name in SPACE if name in psf_grid.space]
-        steps = tuple(psf_grid.spacing[axis] for axis in order)
-        calls = [(self.aperture, each / 1000, self.medium, steps) for each in self.emission]
-        options = {"planes": psf_grid.planes} if self.pinhole is None else {"pinhole": self.pinhole}
-        return calls, options, np.argsort(order).tolist()
+        steps, calls = tuple(psf_grid.spacing[axis] for axis in order), []
+        by_kind: dict[str, Flags] = {
+            "widefield": {"planes": psf_grid.planes},
+            "confocal": {"pinhole": self.pinhole},
+            "two-photon": {"pinhole": None, "photons": 2},
+            "light-sheet": {"sheet": self.sheet},
+        }
+        options = by_kind[self.psf]
+        if self.sample is not None:
+            options |= {"sample_index": self.sample, "depth": self.depth}
+        for emission, excitation in self._wavelengths():
+            laser = {"excitation": excitation / 1000} if excitation else {}
+            calls.append(((self.na, emission / 1000, self.medium, steps), options | laser))
+        return calls, np.argsort(order).tolist()
+
+    def _wavelengths(self) -> list[tuple[float, float | None]]:
+        for name, values in ("Emission", self.emission), ("Excitation", self.excitation or ()):
+            if odd := [each for each in values if not 100 <= each <= 3000]:
+                raise ValueError(f"{name} is {odd[0]:g}, but is in nm: green light is 520.")
+        lasers = self.excitation or (None,)
+        count = max(len(self.emission), len(lasers))
+        if not {len(self.emission), len(lasers)} <= {1, count}:
+            raise ValueError("Give one excitation for all channels, or one for each emission.")
+        return [
+            (self.emission[n % len(self.emission)], lasers[n % len(lasers)]) for n in range(count)
+        ]
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from napari_ddm.models.base import Model
 from napari_ddm.models.capabilities import PixelInputs
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.driver.run import auxiliary_runs
+from napari_ddm.solver.fit import fit_of
 from napari_ddm.solver.request.input_arrays import InputArray
 from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.request.regions import restricted
@@ -66,10 +67,19 @@ class Previewer:
         ) as r:
             yield from zip(r, itertools.repeat(patch.within(domain)))
 
+    def fit(self, result: Result, inner: tuple[slice, ...], part: Box) -> NDArray[Any]:
+        """`fit_of` the last result of `solve`, on a part of its patch."""
+        request = self._request_for(result.image, result.model._with_pixel_inputs(PixelInputs()))
+        return fit_of(request, result, part.moved(tuple(each.start for each in inner)))
+
     def _margins(self, model: Model) -> Reach:
         structure, (own, usual) = self.request.structure, (model._weight, self.automatic._weight)
         growth = np.clip(math.sqrt(np.max(own or 0) / (np.max(usual or 0) or 1)), 1, _MOST_GROWTH)
         blurred = structure.blur.margins if structure.blur else (0,) * structure.ndim
+        if structure.margin:  # an open border stands in for the light from further aside
+            sides = enumerate(zip(blurred, structure.margin.before, strict=True))
+            across = structure.geometry.across if structure.ndim == 3 else None
+            blurred = tuple(reach if axis == across else near for axis, (reach, near) in sides)
         margins = [0] * len(self.request.axes.shape)
         spaces = zip(self.request.axes.space, structure.geometry.spacing, blurred, strict=True)
         for axis, step, blur in spaces:
@@ -120,7 +130,7 @@ class Previewer:
         whole = self.request
         spacing = whole.calibration.along(whole.axes.named_space)
         options = {"axes": whole.axes.names, "spacing": spacing, "time_step": whole.time_step}
-        return make_request(pixels, model, tol=whole.tol, **options)
+        return make_request(pixels, model, tol=whole.tol, max_iter=whole.max_iter, **options)
 
 
 def _spread_out(shape: tuple[int, ...]) -> list[list[slice]]:

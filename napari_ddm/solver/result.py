@@ -42,12 +42,17 @@ class Result:
     iterations : int
         Steps taken. With several channels or times, the most that any took.
     converged : bool
-        Whether `gap` reached `tol`; with a PSF, whether the energy settled to within `tol`.
+        Whether `gap` reached `tol`; with a PSF, whether the energy settled to within `tol`, or
+        with an open border the picture.
     history : tuple
         For each round so far, a named tuple of `iterations`, `energy`, `gap` and `seconds`.
     model : model
         The model, with its automatic values filled in.
     """
+
+    _expected_steps: int | None = None  # in all, where no gap tells
+    # With an open border, the image that the result would give, and NaN where there is no data.
+    _fit: NDArray[Any] | None = None
 
     def __init__(
         self,

@@ -5,6 +5,8 @@ import operator
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Reach:
@@ -110,8 +112,16 @@ class Box:
         """The index of this box in an array that holds `outer`."""
         return self.seen_from(outer).slices
 
+    def grown(self, reach: Reach) -> "Box":
+        start = tuple(a - n for a, n in zip(self.start, reach.before, strict=True))
+        return Box(start, tuple(b + n for b, n in zip(self.stop, reach.after, strict=True)))
+
     def essential_domain(self, reach: Reach, image: "Box") -> "Box":
         """The smallest box of `image` from which an operator of this reach is known on this one."""
-        start = tuple(a - n for a, n in zip(self.start, reach.before, strict=True))
-        stop = tuple(b + n for b, n in zip(self.stop, reach.after, strict=True))
-        return Box(start, stop) & image
+        return self.grown(reach) & image
+
+    def inside_of(self, rim: Reach, image: "Box") -> "Box":
+        """Without a rim of this width, along the sides that are not those of `image`."""
+        start = np.add(self.start, np.greater(self.start, image.start) * rim.before)
+        stop = np.subtract(self.stop, np.less(self.stop, image.stop) * rim.after)
+        return Box(tuple(start.tolist()), tuple(stop.tolist()))

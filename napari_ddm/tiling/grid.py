@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from napari_ddm.tiling.boxes import Box, Reach
@@ -30,9 +30,22 @@ class Place:
 
 @dataclass(frozen=True)
 class Tile(Place):
-    """A place, with the others whose domains meet its own."""
+    """A place, with the others whose domains meet its own.
+
+    Its `surroundings` are the same tile with a wider domain, if it has to look that far at times.
+    """
 
     neighbours: tuple[Place, ...]
+    surroundings: "Tile | None" = None
+
+    def inside(self, image: Box) -> Place:
+        """The pixels of an image that it answers for, and those that it reads."""
+        return Place(self.position, self.core & image, (self.surroundings or self).domain & image)
+
+    def alone(self) -> "Tile":
+        return replace(
+            self, neighbours=(), surroundings=self.surroundings and self.surroundings.alone()
+        )
 
     def views(self, array: Any, shared: Callable[[Place], Box]) -> dict[tuple[int, ...], Any]:
         """By neighbour, the part of an array on this domain that it shares, if it shares any."""
@@ -49,10 +62,27 @@ class Tile(Place):
 
 @dataclass(frozen=True)
 class Grid:
-    """A grid of tiles. `cuts` lists, for each axis, where cores begin, and then its length."""
+    """A grid of tiles. `cuts` lists, for each axis, where cores begin, and where the last ends.
+
+    `far` is how much further than their domains the tiles' surroundings reach, if they have any.
+    """
 
     cuts: tuple[tuple[int, ...], ...]
     overlap: Reach
+    far: Reach | None = None
+
+    @property
+    def box(self) -> Box:
+        return Box(tuple(cuts[0] for cuts in self.cuts), tuple(cuts[-1] for cuts in self.cuts))
+
+    @property
+    def surroundings(self) -> "Grid | None":
+        return Grid(self.cuts, self.overlap + self.far) if self.far else None
+
+    def covering(self, box: Box) -> "Grid":
+        """With the outer tiles drawn out to the sides of a larger box."""
+        ends = zip(box.start, self.cuts, box.stop, strict=True)
+        return replace(self, cuts=tuple((start, *cuts[1:-1], stop) for start, cuts, stop in ends))
 
     @property
     def count(self) -> int:
@@ -63,24 +93,24 @@ class Grid:
         return [[b - a for a, b in self._domains(axis)] for axis in range(len(self.cuts))]
 
     def tiles(self) -> list[Tile]:
-        image = Box.of_shape(tuple(cuts[-1] for cuts in self.cuts))
-        places = {}
+        image, places = self.box, {}
         for position in itertools.product(*(range(len(cuts) - 1) for cuts in self.cuts)):
             start = tuple(cuts[i] for cuts, i in zip(self.cuts, position, strict=True))
             stop = tuple(cuts[i + 1] for cuts, i in zip(self.cuts, position, strict=True))
             core = Box(start, stop)
             places[position] = Place(position, core, core.essential_domain(self.overlap, image))
         meeting = [self._meeting(axis) for axis in range(len(self.cuts))]
-        tiles = []
-        for position, place in places.items():
+        tiles, wider = [], self.surroundings.tiles() if self.surroundings else [None] * len(places)
+        for (position, place), around in zip(places.items(), wider, strict=True):
             near = itertools.product(*(rows[i] for rows, i in zip(meeting, position, strict=True)))
             neighbours = tuple(places[other] for other in near if other != position)
-            tiles.append(Tile(position, place.core, place.domain, neighbours))
+            tiles.append(Tile(position, place.core, place.domain, neighbours, around))
         return tiles
 
     def _domains(self, axis: int) -> list[tuple[int, int]]:
         cuts, before, after = self.cuts[axis], self.overlap.before[axis], self.overlap.after[axis]
-        return [(max(a - before, 0), min(b + after, cuts[-1])) for a, b in itertools.pairwise(cuts)]
+        ends = itertools.pairwise(cuts)
+        return [(max(a - before, cuts[0]), min(b + after, cuts[-1])) for a, b in ends]
 
     def _meeting(self, axis: int) -> list[list[int]]:
         domains = self._domains(axis)

@@ -1,4 +1,4 @@
-"""The kernels of a blurred data term: direct convolution, and the step of its dual."""
+"""The kernels of a blurred data term: convolutions, and the step of its dual."""
 
 from typing import Any
 
@@ -45,6 +45,42 @@ def weighted_sum(
         for tap in range(1, distances.size):
             total = total + weights[tap] * load_rows(pixels, i + distances[tap], LANES, block)
         store_rows(pointer_to(target), i, LANES, total)
+
+
+@entry_point
+def mix_planes(
+    source: NDArray[Any],
+    weights: NDArray[Any],
+    rows: NDArray[np.intp],
+    target: NDArray[Any],
+    start: int,
+    stop: int,
+) -> None:
+    """target[a, i] ← Σ weights[i // BLOCK, rows[a, b], i % BLOCK] · source[b, i], over planes b.
+
+    A row of −1 is a weight of 0. Planes are rows of whole blocks, and the target's may be the
+    source's. Only the blocks from `start` to `stop` are worked on.
+    """
+    (targets, sources), length = rows.shape, source.shape[1]
+    copies, spans = np.empty((sources, BLOCK), source.dtype), np.zeros((targets, 2), np.intp)
+    for a in range(targets):
+        for b in range(sources):
+            if rows[a, b] >= 0:
+                spans[a, 0], spans[a, 1] = spans[a, 0] if spans[a, 1] else b, b + 1
+    held, two = pointer_to(copies), join(load(pointer_to(weights), 0), 0)
+    block = join(join(two, two), join(two, two))
+    for at in range(start * BLOCK, stop * BLOCK, BLOCK):
+        own = shifted(pointer_to(weights), at * weights.shape[1])
+        for b in range(sources):
+            values = load_rows(pointer_to(source), b * length + at, LANES, block)
+            store_rows(held, b * BLOCK, LANES, values)
+        for a in range(targets):
+            total = load_rows(own, 0, LANES, block) * 0
+            for b in range(spans[a, 0], spans[a, 1]):
+                weight = load_rows(own, rows[a, b] * BLOCK, LANES, block)
+                total = total + weight * load_rows(held, b * BLOCK, LANES, block)
+            store_rows(pointer_to(target), a * length + at, LANES, total)
+    copies[0, 0] = 0  # keeps the array alive
 
 
 @entry_point

@@ -17,7 +17,6 @@ from ddm_kernels.frames import Frame, columns_at, frame_of, grown, raw_frame, ro
 from ddm_kernels.lanes import LANES, Pointer, load, pointer_to, shifted, store
 from ddm_kernels.layout import Row, aligned_zeros
 from ddm_kernels.rows import Coupling, Step, Terms, measure_row
-from ddm_kernels.scaled import Scaled
 from ddm_kernels.weighting import LocalWeight
 
 # More steps in flight read memory less often, and leave a band fewer rows of the cache.
@@ -57,7 +56,7 @@ class Sweep:
     def run(
         self,
         terms: Terms,
-        coupling: Coupling | FixedBoundary | Scaled,
+        coupling: Coupling | FixedBoundary,
         steps: NDArray[np.float64],
         measure: bool = True,
         everywhere: bool = True,
@@ -70,8 +69,8 @@ class Sweep:
         step and one pixel more, or to the image's border. A fixed boundary needs its `free` duals.
         """
         frame = self.frame if free is None else self.frame._replace(free=free)
-        terms = terms._replace(weighting=LocalWeight()) if self._local else terms
-        planes, rows = frame.state.shape[:2]
+        planes, rows, fields, _ = frame.state.shape
+        terms = terms._replace(weighting=LocalWeight(fields - 1)) if self._local else terms
         depth = max(min(len(steps), _STEPS_IN_FLIGHT), 1)
         band, ring, seams = self._scratch(depth, lag=terms.operator.looks_back() + 1)
         sums = np.zeros((_MOST_SUMS, LANES))
@@ -101,7 +100,7 @@ class Sweep:
 @entry_point
 def _sweep(
     terms: Terms,
-    coupling: Coupling | FixedBoundary | Scaled,
+    coupling: Coupling | FixedBoundary,
     steps: NDArray[np.float64],
     plan: _Pass,
     frame: Frame,

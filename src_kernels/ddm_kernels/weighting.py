@@ -21,9 +21,9 @@ class UniformWeight(NamedTuple):
 
 @term
 class LocalWeight(NamedTuple):
-    """The factor that the last field of the state holds."""
+    """The factor that a field of the state holds."""
 
-    unused: int = 0
+    field: int
 
     def factor(self, row: Pointer, columns: Columns, j: int) -> Lanes:
-        return maximum(load(row, columns.row_size - columns.pitch + j), _LEAST)
+        return maximum(load(row, self.field * columns.pitch + j), _LEAST)

@@ -15,6 +15,7 @@ import pytest
 import napari_ddm as ddm
 from napari_ddm.backends.cluster.address import Address
 from napari_ddm.backends.cluster.environment import private_environment
+from napari_ddm.methods import _far_light
 from tests.backends.conftest import free_port, running_cluster
 from tests.helpers import Lazy, blocks, eventually, is_alive, python_command, run_python
 
@@ -32,11 +33,22 @@ def test_two_nodes_give_the_result_of_threads(cluster, way):
 
 
 @pytest.mark.usefixtures("token")
+@pytest.mark.parametrize("small", [2**21, 0], ids=["exact tiles", "far light"])
+def test_two_nodes_deconvolve_with_an_open_border_as_threads_do(cluster, small, monkeypatch):
+    monkeypatch.setattr(_far_light, "_SMALL", small)
+    stack = np.random.default_rng(0).poisson(200 * blocks((5, 60, 150), 0)) + 100
+    model = ddm.Deconvolution(ddm.psf.widefield(1.4, 0.52, 1.515, (0.2, 0.08, 0.08), planes=11))
+    options = {"tile": (5, 60, 40), "max_iter": 32}
+    result = ddm.solve(stack, model, backend=cluster["direct"], **options)
+    np.testing.assert_allclose(result.image, ddm.solve(stack, model, **options).image, rtol=1e-4)
+
+
+@pytest.mark.usefixtures("token")
 def test_the_cluster_runs_our_code_rather_than_its_own(cluster, tmp_path):
     copy = tmp_path / "napari_ddm"
     shutil.copytree(Path(ddm.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
     method = copy / "local_solvers/tile_state.py"
-    method.write_text(method.read_text().replace("return np.asarray(", "return 0 * np.asarray("))
+    method.write_text(method.read_text().replace("= np.asarray(", "= 0 * np.asarray("))
     script = f"""
         import numpy as np, napari_ddm as ddm
         print(ddm.solve(np.eye(20), ddm.ROF(0.1), backend={cluster["client"]!r}).image.max())

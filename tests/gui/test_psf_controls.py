@@ -1,8 +1,12 @@
+import shlex
+
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 import napari_ddm as ddm
+from napari_ddm.cli import main
 from napari_ddm.gui import model_widget
 from napari_ddm.gui.controls import psf_choice as kinds
 from tests.examples import lopsided_psf
@@ -102,3 +106,74 @@ def test_the_contrast_follows_a_deconvolution_until_the_user_sets_it(
     widget.runner.run.layer.contrast_limits = (3, 77)
     wait(lambda: widget.runner.run_button.enabled)
     assert list(viewer.layers[-1].contrast_limits) == [3, 77]
+
+
+@pytest.mark.parametrize(
+    ("kind", "values", "function", "options"),
+    [
+        (kinds.CONFOCAL, {"excitation": "405"}, ddm.psf.confocal, {"excitation": 0.405}),
+        (kinds.LIGHT_SHEET, {"sheet": "1.5"}, ddm.psf.widefield, {"sheet": 1.5}),
+        (
+            kinds.TWO_PHOTON,
+            {"excitation": "920"},
+            ddm.psf.confocal,
+            {"excitation": 0.92, "photons": 2, "pinhole": None},
+        ),
+        (
+            kinds.WIDEFIELD,
+            {"sample": "1.4", "depth": "5"},
+            ddm.psf.widefield,
+            {"sample_index": 1.4, "depth": 5, "planes": 25},
+        ),
+    ],
+)
+def test_each_microscope_can_be_repeated_and_has_a_step_limit(
+    viewer, dock, run, tmp_path, monkeypatch, kind, values, function, options
+):
+    stack, spacing = np.float32([IMAGE] * 5), (0.25, 0.1, 0.1)
+    tifffile.imwrite(tmp_path / "stack.tif", stack)
+    viewer.add_image(stack, name="stack", scale=spacing, units=("µm",) * 3, axis_labels="zyx")
+    widget = dock("Deconvolution")
+    fill(widget, kind, aperture="1.1", wavelength="520", **values)
+    widget.form.step_limit.value = "20"
+    assert run(widget).startswith("Stopped after 20 steps: the step limit.")
+    layer, model = (
+        viewer.layers[-1],
+        ddm.Deconvolution(function(1.1, 0.52, 1.515, spacing, **options)),
+    )
+    np.testing.assert_array_equal(
+        layer.data, ddm.solve(stack, model, spacing=spacing, max_iter=20).image
+    )
+    exec(layer.metadata["napari_ddm"]["python"], names := {})
+    np.testing.assert_array_equal(names["result"].image, layer.data)
+    monkeypatch.chdir(tmp_path)
+    assert main(shlex.split(layer.metadata["napari_ddm"]["command"])[1:]) == 3  # short of the end
+    np.testing.assert_array_equal(ddm.open_image("stack-deconvolution.ome.zarr").data, layer.data)
+
+
+@pytest.mark.parametrize("border", ["open", "mirror"])
+def test_what_was_removed_is_the_image_less_the_blurred_result(
+    viewer, dock, run, previewed, wait, border
+):
+    psf = ddm.psf.gaussian(fwhm=(4, 4))
+    image = np.random.default_rng(0).poisson(ndimage.convolve(900 * blocks((60, 64), 0) + 99, psf))
+    viewer.add_image(image)
+    widget = dock("Deconvolution")
+    fill(widget, kinds.GAUSSIAN, widths="4")
+    field(widget, "border").value, field(widget, "background").value = border, "50"
+    widget.removed.box.value, inner = True, np.s_[8:-8, 8:-8]
+
+    def shows(result):
+        expected = image - ndimage.convolve(result, psf) - 50
+        return any(np.allclose(each.data[inner], expected[inner], atol=0.01) for each in layers())
+
+    def layers():
+        return widget.removed.layers
+
+    viewer.camera.zoom /= 2  # the dock has covered some of it
+    preview = previewed(widget)
+    wait(lambda: shows(preview.data))
+    widget.preview.box.value, field(widget, "weight").value = False, "0.001"
+    run(widget)
+    wait(lambda: shows(widget.runner.run.layer.data))
+    assert np.std(layers()[0].data / np.sqrt(image)) < 1

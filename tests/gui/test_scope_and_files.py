@@ -57,7 +57,8 @@ def test_a_part_is_solved_in_place_and_can_be_repeated(
     layer, part = viewer.layers[-1], MOVIE[index]
     np.testing.assert_array_equal(MOVIE[pixels_under(layer, movie)], part)
     psfs = [ddm.psf.confocal(0.8, each, 1.515, (0.25, 0.25)) for each in (0.45, 0.6)]
-    model = ddm.Deconvolution(psfs[-part.shape[1] :], (0.01, 0.02)[-part.shape[1] :])
+    own = slice(-part.shape[1], None)
+    model = ddm.Deconvolution(psfs[own], (0.01, 0.02)[own], regularizer="adaptive", border="open")
     np.testing.assert_array_equal(layer.data, ddm.solve(part, model, axes="TCYX", tol=0.05).image)
 
     exec(layer.metadata["napari_ddm"]["python"], names := {})

@@ -1,5 +1,6 @@
 """What earlier releases wrote, from `image.npy` with `MODEL`. These files are never made anew."""
 
+import contextlib
 import json
 import shutil
 
@@ -58,3 +59,22 @@ def test_a_checkpoint_with_a_fidelitys_own_sums_resumes(folder, name, tmp_path):
     np.testing.assert_allclose(
         last.image, expected > 0.5 if name == "chan-vese" else expected, 1e-3
     )
+
+
+@pytest.mark.parametrize("noise", ["poisson", "gaussian"])
+def test_a_deconvolution_with_an_automatic_weight_keeps_its_energy(folder, noise, tmp_path):
+    """`NOISE.npy` is what that release gave without a stop. Its notes name no weight."""
+    image, out = np.load(folder / "image.npy"), tmp_path / f"{noise}.ome.zarr"
+    model = ddm.Deconvolution(np.outer([1, 2, 1], [1, 2, 1]), noise=noise)
+    options = {"out": out, "tol": 0, "max_iter": 80}
+    shutil.copytree(folder / f"{out.name}.unfinished", f"{out}.unfinished")
+    updates = ddm.iterate(image, model, **options)
+    with pytest.warns(UserWarning, match="from the first release"), contextlib.closing(updates):
+        assert next(updates).iterations == 48
+    with pytest.warns(UserWarning, match="from the first release"):
+        result = ddm.solve(image, model, **options)
+    assert (result.model.border, len(result.history)) == ("mirror", 5)
+    np.testing.assert_allclose(result.image, np.load(folder / f"{noise}.npy"), 1e-3)
+
+    shutil.copytree(folder / f"{out.name}.unfinished", f"{out}.unfinished")
+    assert ddm.solve(image + 1, model, overwrite=True, **options).model.border == "open"

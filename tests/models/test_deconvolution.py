@@ -26,7 +26,6 @@ def test_few_photons_without_a_background(method, regularizer):
     assert Oracle(f, model).excess(result.image) <= 1e-4
 
 
-@pytest.mark.xfail(strict=True, reason="the automatic weight is too low")
 @pytest.mark.slow
 def test_the_defaults_beat_richardson_lucy_given_the_same_borders():
     truth = 2000 * filaments((16, 40, 40), 4, (0.7, 1, 1)) + 2
@@ -35,7 +34,7 @@ def test_the_defaults_beat_richardson_lucy_given_the_same_borders():
     for _ in range(300):
         u = u * mirrored(f / mirrored(u, WIDEFIELD), WIDEFIELD)
         theirs.append(psnr(u, truth))
-    result = ddm.solve(f, ddm.Deconvolution(WIDEFIELD), spacing=SPACING)
+    result = ddm.solve(f, ddm.Deconvolution(WIDEFIELD, border="mirror"), spacing=SPACING)
     assert psnr(result.image, truth) > max(theirs)
 
 
@@ -51,7 +50,7 @@ def restored_beads(noise, background):
     truth[*np.transpose(places)] = 3e4, 2e4, 1e4
     truth = ndimage.gaussian_filter(truth, 0.8)
     f = np.random.default_rng(0).poisson(blurred(truth, WIDEFIELD) + background)
-    model = ddm.Deconvolution(WIDEFIELD, noise=noise, background=background)
+    model = ddm.Deconvolution(WIDEFIELD, noise=noise, background=background, border="mirror")
     result = ddm.solve(f, model, spacing=SPACING)
     assert (result.converged, result.gap) == (True, None)
     return truth, result.image, [tuple(slice(n - 3, n + 4) for n in place) for place in places]
@@ -76,7 +75,7 @@ def test_beads_stay_where_they_are_and_keep_their_light(noise, background):
 @pytest.mark.slow
 def test_each_bead_keeps_its_own_light(noise, background, request):
     if (noise, background) == ("poisson", 20):
-        request.applymarker(pytest.mark.xfail(reason="one bead loses 5.4%"))
+        request.applymarker(pytest.mark.xfail(reason="one bead loses 6% to the background's haze"))
     truth, image, windows = restored_beads(noise, background)
     for around in windows:
         assert image[around].sum() == pytest.approx(truth[around].sum(), rel=0.05)
@@ -109,15 +108,13 @@ def test_zeros_negative_values_and_empty_tiles(noise, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_steps_far_too_long_are_taken_back(method, monkeypatch, request):
+def test_steps_far_too_long_are_taken_back(method, monkeypatch):
     monkeypatch.setattr(momentum, "_LONGEST", 500)
     f, model = 100 * blocks((13, 18)) + 20, ddm.Deconvolution(lopsided_psf(2), 0.003)
     result = ddm.solve(f, model, method=method, tile=9, tol=0, max_iter=800, workers=1)
     energies = np.array([record.energy for record in result.history])
     allowance = 1.1 if method == "overlap" else 2
     assert (energies <= allowance * np.minimum.accumulate(energies) * (1 + 1e-6)).all()
-    if method == "augmented-lagrangian":
-        request.applymarker(pytest.mark.xfail(reason="it swings within its allowance for good"))
     assert Oracle(f, model).excess(result.image) < 0.1
 
 
@@ -156,6 +153,8 @@ def test_a_psf_too_large_for_the_memory_is_refused_before_reading():
     [
         ({"psf": None}, "psf must be an array"),
         ({"psf": GAUSSIAN, "noise": "white"}, "'poisson' or 'gaussian'"),
+        ({"psf": GAUSSIAN, "border": "wrap"}, "border must be 'open' or 'mirror'"),
+        ({"psf": GAUSSIAN, "offset": np.nan}, "offset"),
         ({"psf": GAUSSIAN, "background": -1}, "background must not be negative"),
     ],
 )

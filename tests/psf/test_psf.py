@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import tifffile
@@ -165,3 +167,73 @@ def test_a_clean_widefield_psf_keeps_its_cone():
         found = psf.measured(np.pad(given, [(3, 0), (0, 5), (2, 0)]))
     assert found.shape[0] == given.shape[0]
     assert found.max() == pytest.approx(given.max(), rel=0.05)
+
+
+def test_a_sample_of_another_index_is_gibson_and_lannis_pupil():
+    """At a low aperture, where polarisation does not matter."""
+    aperture, wavelength, sample, depth, (dz, dx) = 0.4, 0.5, 1.33, 600.0, (1.0, 0.1)
+    options = {"shape": (61, 1, 41), "sample_index": sample, "depth": depth}
+    found = psf.widefield(aperture, wavelength, 1.0, (dz, dx, dx), **options)[:, 0]
+    sines = (np.arange(2000) + 0.5) / 2000 * aperture
+    k, in_air, in_sample = (
+        2 * np.pi / wavelength,
+        np.sqrt(1 - sines**2),
+        np.sqrt(sample**2 - sines**2),
+    )
+
+    def scalar(stage, radii):
+        pupil = sines * np.exp(1j * k * (np.outer(stage, in_air) - depth * in_sample))
+        return np.abs(pupil @ special.j0(k * np.outer(sines, radii))) ** 2
+
+    stage = np.arange(400, 500, 0.02)
+    focus = stage[scalar(stage, [0]).argmax()]
+    expected = scalar(focus + dz * np.arange(-30, 31), dx * np.arange(-20, 21))
+    assert np.unravel_index(found.argmax(), found.shape) == (30, 20)
+    assert np.abs(found - found[::-1]).max() > 0.2 * found.max()
+    np.testing.assert_allclose(found / found.max(), expected / expected.max(), atol=0.06)
+
+
+def test_a_matched_sample_changes_nothing_and_depth_dims_the_peak():
+    made = lambda **options: psf.widefield(*OIL, (0.2, 0.08, 0.08), planes=41, **options)  # noqa: E731
+    np.testing.assert_allclose(made(sample_index=1.515, depth=30), made())
+    peaks = [made(sample_index=1.33, depth=depth).max() for depth in (0, 5, 20)]
+    assert made().max() > peaks[0] > peaks[1] > peaks[2]
+
+
+def test_two_photons_have_zipfels_widths():
+    """Zipfel, Williams and Webb (2003), Nature Biotechnology 21, figure 4."""
+    aperture, laser, index, steps = 0.6, 0.9, 1.33, (0.1, 0.02, 0.02)
+    found = psf.confocal(aperture, 0.52, index, steps, excitation=laser, photons=2, pinhole=None)
+    z, y, x = np.array(found.shape) // 2
+    sideways, along = 0.320 / aperture, 0.532 / (index - np.sqrt(index**2 - aperture**2))
+    to_fwhm = laser / np.sqrt(2) * 2 * np.sqrt(np.log(2))
+    assert fwhm(found[z, y], steps[2]) == pytest.approx(sideways * to_fwhm, rel=0.05)
+    assert fwhm(found[:, y, x], steps[0]) == pytest.approx(along * to_fwhm, rel=0.05)
+
+
+def test_a_light_sheet_lights_each_plane_by_its_profile():
+    found = psf.widefield(0.8, 0.52, 1.33, (0.25, 0.15, 0.15), sheet=2.0)
+    assert fwhm(found.sum(axis=(1, 2)), 0.25) == pytest.approx(2, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("spacing", "words"),
+    [
+        ((0.2, 0.3, 0.3), "pixels are 0.3 µm, where 0.093"),
+        ((1, 0.1, 0.1), "z step is 1 µm, where 0.28"),
+    ],
+)
+def test_coarse_voxels_are_named_with_nyquists_step(spacing, words):
+    with pytest.warns(UserWarning, match=words):
+        psf.widefield(*OIL, spacing)
+    with warnings.catch_warnings(action="error"):
+        psf.widefield(*OIL, (0.3, 0.11, 0.11))
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_bead_on_the_cameras_offset_is_no_psf(ndim):
+    clean = psf.widefield(*OIL, (0.2, 0.08, 0.08)[-ndim:], shape=(9, 25, 25)[-ndim:])
+    bead = np.random.default_rng(0).poisson(3000 * clean / clean.max()) + 100
+    assert "even level of 10" in ddm.Deconvolution(bead)._notices()[0]
+    for sound in clean, np.ones((9,) * ndim), psf.gaussian((3,) * ndim)[*[slice(8, -8)] * ndim]:
+        assert not ddm.Deconvolution(sound)._notices()

@@ -65,6 +65,9 @@ class Form(QObject):
             label="Tolerance",
             tooltip="Stop when the energy is within this fraction of its minimum.",
         )
+        self.step_limit = NumberEdit(
+            None, "none", label="Step limit", tooltip="Stop after this many steps at the latest."
+        )
         self.tile = NumberEdit(
             None,
             label="Tile",
@@ -97,8 +100,10 @@ class Form(QObject):
             "axes": axes,
             "spacing": spacing,
             "tol": tol,
-            "tile": self._tile(),
+            "tile": _whole_number(self.tile, "pixels"),
         }
+        if (limit := _whole_number(self.step_limit, "steps")) is not None:
+            options["max_iter"] = limit
         if self._takes_time_step(axes) and self.time_step.value is not None:
             options["time_step"] = self.time_step.value
         options |= {"method": self.method.value, "backend": self.cluster.read()}
@@ -133,6 +138,7 @@ class Form(QObject):
             *[self.relaxed] * segments,
             self.method,
             self.tolerance,
+            self.step_limit,
             self.tile,
         )
         self.later_sections = [
@@ -153,12 +159,6 @@ class Form(QObject):
         lengths = dict(zip(axes, shape_of(layer), strict=False))
         return lengths.get("T", 1) > 1 and lengths.get("Z", 1) == 1
 
-    def _tile(self) -> int | None:
-        edge = self.tile.read()
-        if edge is not None and not (isinstance(edge, float) and edge.is_integer()):
-            raise ValueError("Tile must be a whole number of pixels.")
-        return None if edge is None else int(edge)
-
     def _show_axes(self) -> None:
         self.axes.show_layer(self.layer.layer)
         self.axes_section.rename(f"Axes: {self.axes.summary()}")
@@ -167,3 +167,10 @@ class Form(QObject):
 
     def _announce(self) -> None:
         self.changed.emit()
+
+
+def _whole_number(control: NumberEdit, unit: str) -> int | None:
+    value = control.read()
+    if value is not None and not (isinstance(value, float) and value.is_integer() and value > 0):
+        raise ValueError(f"{control.label} must be a whole number of {unit}, above 0.")
+    return None if value is None else int(value)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from magicgui.widgets import create_widget
+from magicgui.widgets import ComboBox, create_widget
 from napari.components import LayerList
 from napari.layers import Labels, Shapes
 
@@ -12,9 +12,13 @@ from napari_ddm.gui.controls.layer_choice import LayerChoice
 from napari_ddm.gui.controls.number_edit import NumberEdit
 from napari_ddm.gui.controls.psf_choice import PsfControls
 from napari_ddm.gui.controls.weight import WeightControls
-from napari_ddm.models.base import Description, Model
+from napari_ddm.models.base import Description, Model, choices_of
 
-_REGULARISERS = [("Smooth shapes (hessian)", "hessian"), ("Sharp edges (tv)", "tv")]
+_CHOICES = {
+    "adaptive": "Bright detail (adaptive)",
+    "hessian": "Smooth shapes (hessian)",
+    "tv": "Sharp edges (tv)",
+}
 
 
 class ModelFields:
@@ -67,9 +71,13 @@ class ModelFields:
             control = LayerChoice(layers, (Labels, Shapes), nothing="NaN pixels only", **naming)
             control.choose_newest()
             self.mask = control
+        elif words := choices_of(field):
+            ordered = sorted(words, key=lambda word: [*_CHOICES, word].index(word))
+            choices = [(_CHOICES.get(word, word), word) for word in ordered]
+            control = ComboBox(value=description.offered or default, choices=choices, **naming)
+            self.controls[field.name] = control
         elif description.kind == "plain":
-            options = {"choices": _REGULARISERS} if field.name == "regularizer" else {}
-            control = create_widget(default, field.type, options=options, **naming)
+            control = create_widget(default, field.type, **naming)
             self.controls[field.name] = control
         else:
             several = description.kind == "numbers"

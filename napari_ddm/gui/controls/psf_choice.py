@@ -20,6 +20,8 @@ from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf, OpticalPsf, 
 NONE, LAYER, GAUSSIAN = "None", "A layer, as it is", "Gaussian"
 BEADS, FILE = "Beads in a layer", "Beads in a file"
 WIDEFIELD, CONFOCAL = "Widefield optics", "Confocal optics"
+TWO_PHOTON, LIGHT_SHEET = "Two-photon optics", "Light-sheet optics"
+_OPTICS = WIDEFIELD, CONFOCAL, TWO_PHOTON, LIGHT_SHEET
 _LARGEST_LAYER = 2**25  # pixels: more is surely the wrong layer
 
 
@@ -27,7 +29,7 @@ class PsfControls:
     """A list of the kinds of PSF, and the fields that the chosen kind needs."""
 
     def __init__(self, layers: LayerList, help: str, *, optional: bool) -> None:
-        kinds = [NONE] * optional + [WIDEFIELD, CONFOCAL, BEADS, FILE, GAUSSIAN, LAYER]
+        kinds = [NONE] * optional + [*_OPTICS, BEADS, FILE, GAUSSIAN, LAYER]
         self.kind = ComboBox(name="psf", label="PSF", choices=kinds, tooltip=help)
         self.layer = LayerChoice(
             layers,
@@ -56,30 +58,57 @@ class PsfControls:
             tooltip="The immersion's refractive index: air 1, water 1.33, oil 1.515.",
         )
         self.pinhole = NumberEdit(1, label="Pinhole", tooltip="Its diameter in Airy units.")
+        self.excitation = _numbers(
+            "Excitation",
+            "nm, such as 488",
+            "The laser's wavelength, in nm. Several numbers give one to each channel. A confocal's "
+            "may be left empty, for 0.93 of the emission.",
+        )
+        self.sheet = NumberEdit(
+            None, "µm, such as 2", label="Sheet", tooltip="The sheet's thickness (FWHM), in µm."
+        )
+        self.sample = NumberEdit(
+            None,
+            "as the medium",
+            label="Sample",
+            tooltip="The sample's refractive index, if it is not the immersion's: living cells "
+            "1.35, glycerol 1.47.",
+        )
+        self.depth = NumberEdit(
+            None,
+            "µm",
+            label="Depth",
+            tooltip="The specimen's distance from the coverslip, in µm. The first plane is taken "
+            "to be the nearest.",
+        )
         self.voxel = _numbers(
             "Voxel",
             "µm; from the layer",
             "The image's voxel size in µm, as z y x. Leave it empty if the layer's scale has it.",
         )
         self.show_button = PushButton(text="Show the PSF", tooltip="Add it as a layer.")
-        optics = [self.aperture, self.wavelength, self.index, self.voxel]
+        optics = [self.aperture, self.wavelength, self.index, self.sample, self.depth, self.voxel]
         self._needs: dict[str, list[Any]] = {
             LAYER: [self.layer],
             BEADS: [self.layer, self.voxel],
             FILE: [self.file, self.voxel],
             GAUSSIAN: [self.widths, self.voxel],
             WIDEFIELD: optics,
-            CONFOCAL: [*optics, self.pinhole],
+            CONFOCAL: [*optics, self.excitation, self.pinhole],
+            TWO_PHOTON: [*optics, self.excitation],
+            LIGHT_SHEET: [*optics, self.sheet],
         }
-        self._details: list[Any] = [self.layer, self.file, self.widths, *optics[:3]]
-        self._details += [self.pinhole, self.voxel]
+        self._details: list[Any] = [self.layer, self.file, self.widths, *optics[:2]]
+        self._details += [self.excitation, self.pinhole, self.sheet, *optics[2:]]
         self.widgets = [self.kind, *self._details, self.show_button]
         self.kind.changed.connect(self._show_needed)
+        self.sample.changed.connect(self._show_needed)
         self._show_needed()
 
     def _show_needed(self) -> None:
+        needed, is_matched = self._needs.get(self.kind.value, []), not self.sample.value.strip()
         for control in self._details:
-            set_visible(control, control in self._needs.get(self.kind.value, []))
+            set_visible(control, control in needed and not (control is self.depth and is_matched))
         set_visible(self.show_button, self.kind.value != NONE)
 
     def typed_spacing(self) -> tuple[float, ...] | None:
@@ -98,8 +127,20 @@ class PsfControls:
         if kind == NONE:
             return None
         [aperture], [index] = _required(self.aperture), _required(self.index)
-        pinhole = _required(self.pinhole)[0] if kind == CONFOCAL else None
-        return OpticalPsf(aperture, _required(self.wavelength), index, pinhole)
+        details: dict[str, Any] = {}
+        if kind == CONFOCAL:
+            details = {
+                "pinhole": _required(self.pinhole)[0],
+                "excitation": _listed(self.excitation),
+            }
+        elif kind == TWO_PHOTON:
+            details = {"excitation": _required(self.excitation)}
+        elif kind == LIGHT_SHEET:
+            details = {"sheet": _required(self.sheet)[0]}
+        if sample := _listed(self.sample):
+            details |= {"sample": sample[0], "depth": _required(self.depth)[0]}
+        name = kind.split()[0].lower()
+        return OpticalPsf(name, aperture, _required(self.wavelength), index, **details)
 
     def _from_layer(self, source: Image, ndim: int) -> MeasuredPsf:
         if (layer := self.layer.layer) is None:

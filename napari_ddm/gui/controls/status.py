@@ -9,7 +9,8 @@ from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text, group
 from napari_ddm.gui.job import Job
-from napari_ddm.solver.resources.forecast import seconds_left
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.resources.forecast import seconds_left, seconds_to
 from napari_ddm.solver.result import Result
 
 
@@ -43,13 +44,15 @@ class Status:
         )
         details += words.remarks(job.findings, job.notices)
         if ended:
-            self.say(_ending(job, result) + details, _percent(result, job.request.tol))
+            self.say(_ending(job, result) + details, _percent(result, job.request))
         elif fraction is not None:
-            self.say(self._within_a_stage(job, fraction) + details, int(100 * fraction))
+            left = result and _seconds_left(result, job.request)
+            in_all = f" In all, about {words.duration(left)} left." if left else ""
+            self.say(self._within_a_stage(job, fraction) + in_all + details, int(100 * fraction))
         elif result:
-            left = seconds_left(result.history, job.request.tol)
+            left = _seconds_left(result, job.request)
             end = "." if left is None else f", about {words.duration(left)} left."
-            self.say(f"Step {result.iterations}{end}{details}", _percent(result, job.request.tol))
+            self.say(f"Step {result.iterations}{end}{details}", _percent(result, job.request))
         else:
             self.say(f"{job.activity}…")
 
@@ -63,11 +66,26 @@ class Status:
         return f"{monitor.activity}; about {words.duration(left)} left of this."
 
 
-def _percent(result: Result | None, tol: float) -> int:
+def _last_step(result: Result, request: Request) -> int | None:
+    """Where no gap tells how far a run has come: the step at which it is expected to end."""
+    ends = [steps for steps in (result._expected_steps, request.max_iter) if steps]
+    return min(ends) if ends and result.gap is None else None
+
+
+def _seconds_left(result: Result, request: Request) -> float | None:
+    last = _last_step(result, request)
+    return seconds_to(result.history, last) if last else seconds_left(result.history, request.tol)
+
+
+def _percent(result: Result | None, request: Request) -> int:
     """The gap falls as a power of the step count, near the third."""
     if result and result.converged:
         return 100
-    return min(99, math.floor(100 * math.cbrt(tol / result.gap))) if result and result.gap else 0
+    if result and (last := _last_step(result, request)):
+        return 100 * result.iterations // last
+    if result and result.gap:
+        return min(99, math.floor(100 * math.cbrt(request.tol / result.gap)))
+    return 0
 
 
 def _ending(job: Job, result: Result | None) -> str:
@@ -75,6 +93,7 @@ def _ending(job: Job, result: Result | None) -> str:
         saved = f" Saved as {output.path.name}." if (output := job.request.output) else ""
         return f"Done in {result.history[-1].seconds:.1f} s, {result.iterations} steps.{saved}"
     if result and job.complete:
-        return f"Stopped after {result.iterations} steps: no more progress."
+        why = "the step limit" if result.iterations == job.request.max_iter else "no more progress"
+        return f"Stopped after {result.iterations} steps: {why}."
     shown = f" The layer shows step {result.iterations}." if result else ""
     return f"Cancelled.{shown}" + " Run again to resume." * bool(job.request.output)

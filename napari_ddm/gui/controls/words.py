@@ -43,6 +43,8 @@ def chosen_values(model: Model) -> str:
 def accuracy(result: Result) -> str:
     if result.model._is_filter:
         return "Only pixels that stand out were changed."
+    if result._expected_steps:
+        return "The picture has settled." if result.converged else "The picture is still changing."
     if result.gap is None:
         return f"Energy {result.energy:.5g}; with a PSF there is no bound on the error."
     gap = f"(gap {result.gap:.1e})"

@@ -1,6 +1,7 @@
 """Layers that come and go with a check box."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +19,11 @@ _POLL_MILLISECONDS = 20
 
 
 class Solved(NamedTuple):
-    """A preview's or a run's image, and the box of its source that it covers."""
+    """The box of its source that a preview or a run covers, and its fit on any part of that."""
 
     source: Image
     box: Box
-    image: Any
+    fit: Callable[[Box], Any]
 
 
 class Overlay(ABC):

@@ -39,7 +39,7 @@ class LivePreview(Overlay):
         form: Form,
         status: Status,
         automatic: AutomaticValues,
-        on_shown: Callable[[Solved, Result], object],
+        on_shown: Callable[[Solved | None, Result], object],
     ) -> None:
         super().__init__(
             viewer,
@@ -103,9 +103,9 @@ class LivePreview(Overlay):
         self._remarks = words.remarks(previewer.findings, previewer.notices)
 
     def _show(
-        self, settings: Settings, patch: Box, marked: bool, solved: tuple[Result, Any]
+        self, settings: Settings, patch: Box, marked: bool, solved: tuple[Result, Any, Any]
     ) -> None:
-        (result, image), source = solved, settings.source
+        (result, image, fit), source = solved, settings.source
         if self._orphaned or source not in self._viewer.layers:
             return
         box = patch.moved(settings.region.start)
@@ -127,16 +127,17 @@ class LivePreview(Overlay):
         step = "" if result.converged else f", at step {result.iterations}"
         line = f"Preview of {what}{step}. {words.chosen_values(result.model)}".strip()
         self._status.say(line + self._remarks)
-        self._on_shown(Solved(source, box, image), result)
+        self._on_shown(Solved(source, box, fit) if fit else None, result)
 
 
 def _images(
     previewer: Previewer, model: Model, patch: Box, monitor: RunMonitor
-) -> Iterator[tuple[Result, Any]]:
-    pace = Pace(_FIRST_PAUSE)
+) -> Iterator[tuple[Result, Any, Any]]:
+    """Each with its image, and the last also with its fit."""
+    pace, monitor.wants_fit = Pace(_FIRST_PAUSE), True
     for result, inner in previewer.solve(model, patch, monitor):
         if pace.due and not result.converged:
             with pace:
                 image = result.image[inner].copy()
-            yield result, image
-    yield result, result.image[inner]
+            yield result, image, None
+    yield result, result.image[inner], partial(previewer.fit, result, inner)

@@ -27,8 +27,8 @@ class RemovedOverlay(Overlay):
         super().__init__(
             viewer,
             "Show what was removed",
-            "The image minus the preview or result. Noise alone is good; if you can make out the "
-            "specimen in it, the weight is too large.",
+            "The image minus the preview or result, which is blurred again if there is a PSF. "
+            "Noise alone is good; if you can make out the specimen in it, the weight is too high.",
         )
         self.background = Background(on_error)
         self._solved: Solved | None = None
@@ -74,7 +74,8 @@ class RemovedOverlay(Overlay):
 def _difference(solved: Solved, part: Box, _: RunMonitor) -> tuple[NDArray[Any], float]:
     """And the grey level at which it is to look white. Colours are averaged."""
     before = np.asarray(finest_data(solved.source)[part.slices])
-    difference = before - np.asarray(solved.image[part.within(solved.box)])
+    difference = before - solved.fit(part.seen_from(solved.box))
+    difference[np.isnan(difference) & ~np.isnan(before)] = 0  # it was not taken as data
     if solved.source.rgb:
         difference = difference[..., :3].mean(axis=-1)
     some = np.abs(np.nan_to_num(difference.ravel()[:: difference.size // 2**17 | 1]))

@@ -40,7 +40,7 @@ def rounds(
     """
     if canvas is None:
         check_result_fits(request)
-        for notice in request.model._notices():
+        for notice in request.notices:
             warnings.warn(notice, stacklevel=3)
     request = with_time_step(auxiliary_runs(request, monitor), monitor)
     stored = canvas if isinstance(canvas, StoredImage) else blank_image(request)
@@ -54,7 +54,7 @@ def rounds(
         while True:
             run = tolerant.do(_after_a_round)
             result = run.result(fetch)
-            show(run.records[-1])
+            show(result)
             if run.finished:
                 break
             try:
@@ -67,6 +67,7 @@ def rounds(
                 result._expire()
         for text, is_warning in run.verdict():
             monitor.tell(text, is_warning=is_warning)
+        fit = tolerant.do(Run.fit) if monitor.wants_fit else None
         if output := request.output:
             notes = notes_on(request, result, finished=True)
             tolerant.do(Run.store_image)
@@ -79,6 +80,7 @@ def rounds(
             result = run.result(lambda: written_levels(output)[0])
         else:
             result._fetch_now()
+        result._fit = fit
     if any(problem.stopping.stalled for problem in run.problems):
         remedy = " dtype=np.float64 may go further." if request.dtype == np.float32 else ""
         reached = "" if result.gap is None else f" at a gap of {result.gap:.2g}"

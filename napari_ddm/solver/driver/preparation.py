@@ -21,7 +21,7 @@ class Preparation:
     def __init__(self, store: TileStore, auxiliary: AuxiliaryRuns) -> None:
         self._store, self._auxiliary, monitor = store, auxiliary, store.backend.monitor
         self.surveys, samples = survey(store)
-        self.model = filled_in(samples, auxiliary, monitor)
+        self.model = store.request.inherited or filled_in(samples, auxiliary, monitor)
         monitor.report("Solving; a first run compiles for some seconds")
         self.guesses: dict[SlotKey, Guess] = {}
         for number, found in enumerate(self.surveys):

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.result import Record
+from napari_ddm.solver.result import Result
 
 
 @contextlib.contextmanager
-def progress_bar(request: Request, monitor: RunMonitor) -> Iterator[Callable[[Record], None]]:
+def progress_bar(request: Request, monitor: RunMonitor) -> Iterator[Callable[[Result], None]]:
     """It counts steps, and says beside them what is going on within a round."""
     if not request.progress:
         yield lambda _: None
@@ -26,8 +26,10 @@ def progress_bar(request: Request, monitor: RunMonitor) -> Iterator[Callable[[Re
             )
             bar.update(0)
 
-        def show(record: Record) -> None:
+        def show(record: Result) -> None:
             nonlocal state
+            if expected := record._expected_steps:  # so that it shows the time that is left
+                bar.total = min(expected, request.max_iter or expected)
             words = f"energy {record.energy:.6g}" if record.gap is None else f"gap {record.gap:.1e}"
             state = f"{words}; "
             bar.set_postfix_str(words, refresh=False)

@@ -11,10 +11,16 @@ from napari_ddm.io.stored_image import StoredImage
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.driver.run import Run
 from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.state.checkpoints import Checkpoints, NotInheritedError
+from napari_ddm.solver.state.first_release import inheriting
 
 Outcome = TypeVar("Outcome")
 
 _MOST_LOSSES = 3  # with no step forward between them
+_INHERITED = (
+    "The unfinished work is from the first release, and goes on with its mirrored border and its "
+    "weight. A new run would be better."
+)
 
 
 class FaultTolerantRun:
@@ -25,6 +31,7 @@ class FaultTolerantRun:
 
     def __init__(self, request: Request, monitor: RunMonitor, image: StoredImage) -> None:
         self._request, self._monitor, self._image = request, monitor, image
+        self._asked = request
         self._folder = WorkFolder(request.output.path if request.output else None)
         self._backend: Backend | None = None
         self._run: Run | None = None
@@ -60,12 +67,27 @@ class FaultTolerantRun:
             self._folder.close()
 
     def _catch_up(self) -> Run:
+        if self._request.output and self._request.model._first_released and not self._steps:
+            self._inherit()
         self._backend = self._request.backend(self._monitor)
-        run = Run(self._request, self._backend, self._folder, self._image)
+        try:
+            run = Run(self._request, self._backend, self._folder, self._image)
+        except NotInheritedError:
+            self._release_workers()
+            self._request = self._asked
+            self._backend = self._request.backend(self._monitor)
+            run = Run(self._request, self._backend, self._folder, self._image)
+        if self._request.inherited:
+            self._monitor.notify(_INHERITED)
         while sum(run.steps) < self._steps and not run.finished:
             run.take_round()
         self._run = run
         return run
+
+    def _inherit(self) -> None:
+        self._folder.open()
+        if model := Checkpoints(self._asked, self._folder).inherited_model():
+            self._request = inheriting(self._asked, model)
 
     def _release_workers(self) -> None:
         backend, self._backend, self._run = self._backend, None, None

@@ -1,6 +1,7 @@
 """A run: its problems on a backend, from their set-up through each round to the stored result."""
 
 import contextlib
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -29,6 +30,7 @@ from napari_ddm.solver.state.tile_store import TileStore
 
 # From memory, checkpoints are at least this far apart, and take at most a tenth of the time.
 _CHECKPOINT_SECONDS, _PAUSE_TO_COST = 30.0, 9
+_MOST_FITTED_PIXELS = 2**26
 _ON_DISK = (
     "The run does not fit in memory, so it works from the disk. That is slower, and within the "
     "tolerance its result depends on the memory and the tiles."
@@ -77,7 +79,7 @@ class Run:
             store.show(self._saved)
             self._start -= self.records[-1].seconds
         if request.output:
-            self.storage.copy_alpha(store.tiles)
+            self.storage.copy_alpha(store.cores)
         self._saved_rounds, self._between_rounds = len(self.records), True
         self._next_checkpoint = time.perf_counter() + _CHECKPOINT_SECONDS
 
@@ -94,7 +96,14 @@ class Run:
         bounds = [bound for each in self.problems if (bound := each.error_bound) is not None]
         model = self._model._as_solved([problem.energy for problem in self.problems])
         converged = all(problem.stopping.converged for problem in self.problems)
-        return Result(fetch, self.records, model, max(bounds, default=None), converged)
+        result = Result(fetch, self.records, model, max(bounds, default=None), converged)
+        result._expected_steps = max(p.stopping.expected_steps or 0 for p in self.problems) or None
+        return result
+
+    def fit(self) -> NDArray[Any] | None:
+        """See `Result._fit`. None if it would take much memory, or the tiles are on disk."""
+        small = math.prod(self._request.axes.shape) <= _MOST_FITTED_PIXELS
+        return self._store.fit() if small and self._request.structure.is_open else None
 
     def verdict(self) -> list[Remark]:
         """What the model has to say of the finished result."""
@@ -144,8 +153,8 @@ class Run:
             image = np.zeros(self._request.axes.shape, self._request.dtype)
         self._store.assemble(image)
         for alpha in self._request.copied_slices():
-            for tile in self._store.tiles:
-                image[alpha.at(tile.core)] = self._request.source.read(alpha.at(tile.core))
+            for core in self._store.cores:
+                image[alpha.at(core)] = self._request.source.read(alpha.at(core))
         return image
 
     def store_image(self) -> None:

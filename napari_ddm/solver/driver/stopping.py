@@ -12,6 +12,10 @@ _FEWEST_ENERGIES = 3  # two could be equal by chance
 # After this many steps, a run is stalled if doubling them leaves this share of its gap. More of
 # either gives slow runs a chance, and hopeless ones more time.
 _PATIENCE, _LEAST_PROGRESS = 1024, 0.9
+# At the usual tolerance, a picture has settled once so many steps change it by less than this share
+# of its contrast.
+_USUAL_TOL, _ROUND, _SETTLED, _EARLY_CHANGE = 1e-3, 16, 0.04, 1.0
+_FEWEST_STEPS = 64  # before these, a small change may still be a steady gain
 
 
 class Stopping:
@@ -29,6 +33,7 @@ class Stopping:
         self.gap: float | None = None
         self.absolute_gap = math.inf
         self.converged = self.stalled = False
+        self.expected_steps: int | None = None  # in all, where the picture decides
         self._steps_to_go = math.inf
         self._best = self._best_at_milestone = math.inf
         self._milestone = _PATIENCE // 2
@@ -71,10 +76,24 @@ class Stopping:
         if self._tol:
             negligible = objective.reference <= self._rounding_level
             self.converged = negligible or doubt <= self._tol * objective.reference
+            if objective.change is not None:
+                self._judge_picture(objective.change * _ROUND / steps)
             if objective.gap is None:
                 self._check_progress(objective.energy, 1 - self._tol)
             else:
                 self._check_progress(doubt, _LEAST_PROGRESS)
+
+    def _judge_picture(self, change: float) -> None:
+        """The picture settles long before the energy. A tighter `tol` than usual waits for that."""
+        if self._tol < _USUAL_TOL:
+            return
+        settled = _SETTLED * math.sqrt(self._tol / _USUAL_TOL)
+        self.converged |= change <= settled and self.steps >= _FEWEST_STEPS
+        # The change falls about as the square of the steps grows, once the first rounds are over.
+        expected = self.steps * math.sqrt(min(change, _EARLY_CHANGE) / settled)
+        self.expected_steps = max(_ROUND * math.ceil(expected / _ROUND), _FEWEST_STEPS)
+        if self.converged:
+            self.expected_steps = self.steps
 
     def _recent_change(self) -> float:
         """How far the energy has fallen over the second half of the steps: an estimate, no bound.

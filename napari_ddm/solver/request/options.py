@@ -52,11 +52,17 @@ class Request:
     calibration: Calibration
     output: Output | None
     time_step: TimeStep = None
+    inherited: Model | None = None  # the model that a checkpoint began, in place of `model`
 
     @property
     def is_small(self) -> bool:
         """Whether a copy of the image in memory costs next to nothing."""
         return math.prod(self.axes.shape) <= 2**20
+
+    @property
+    def notices(self) -> list[str]:
+        """What the user should know before the run."""
+        return [*self.model._notices(), *self.structure.notices]
 
     @property
     def pixel_type(self) -> np.dtype[Any]:

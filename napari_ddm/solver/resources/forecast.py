@@ -11,9 +11,15 @@ from napari_ddm.solver.result import Record
 
 # On one core, for a pixel: a step for each of its duals, a step's blur, and all that is not steps.
 # These are fitted to benchmarks/hardware.py, deconvolution.py, weights.py and large.py.
-_DUAL_SECONDS, _FILTER_SECONDS, _TRANSFORM_SECONDS, _FIXED_SECONDS = 0.6e-9, 15e-9, 80e-9, 10e-9
+_DUAL_SECONDS, _FIXED_SECONDS = 0.6e-9, 10e-9
+_BLUR_SECONDS = {
+    "direct": 15e-9,
+    "separable": 15e-9,
+    "planes": 30e-9,
+    "cosine": 60e-9,
+    "fft": 80e-9,
+}
 _TRIAL_SECONDS = 0.015  # for each step of a trial, to choose a channel's weight
-_PADDED_TRIALS = 5  # times as long, where a patch is padded by a measured 3D PSF
 _ON_DISK = 2.0  # times as long as in memory
 
 
@@ -36,12 +42,12 @@ def forecast(request: Request, steps: int | None = None) -> Forecast:
         padding = math.prod(
             1 + sum(pad) / n for pad, n in zip(blur.pads(shape), shape, strict=True)
         )
-        step += padding * (_TRANSFORM_SECONDS if blur.way in ("cosine", "fft") else _FILTER_SECONDS)
+        step += padding * _BLUR_SECONDS[blur.way]
+        step *= structure.extent.size / structure.geometry.pixels
     each = _FIXED_SECONDS + step * (steps or structure.usual_steps)
     seconds = each * math.prod(request.axes.shape) / workers * (_ON_DISK if plan.exact_steps else 1)
     if model._weight is None and (search := model._weight_search()):
-        padded = _PADDED_TRIALS if blur and blur.way == "fft" and structure.ndim == 3 else 1
-        seconds += padded * _TRIAL_SECONDS * search.steps * request.axes.channels
+        seconds += _TRIAL_SECONDS * search.steps * request.axes.channels
     disk = disk_needed(request, plan) if plan.exact_steps or request.output else 0
     return Forecast(seconds, memory_needed(request, plan, workers), disk, bool(plan.exact_steps))
 
@@ -56,3 +62,9 @@ def seconds_left(history: Sequence[Record], tol: float) -> float | None:
     power = math.log(then.gap / now.gap) / math.log(now.iterations / then.iterations)
     steps = now.iterations * math.expm1(math.log(now.gap / tol) / max(power, 1))
     return steps * (now.seconds - then.seconds) / (now.iterations - then.iterations)
+
+
+def seconds_to(history: Sequence[Record], steps: int) -> float:
+    """Until so many steps have been taken, at the pace of the last round."""
+    now, (before, *_, began) = history[-1], history[-2] if len(history) > 1 else (0, 0.0)
+    return (steps - now.iterations) * (now.seconds - began) / max(now.iterations - before, 1)

@@ -9,14 +9,21 @@ import numpy as np
 from napari_ddm.io.tile_files import TileFile, TileFiles, find_tile_file
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.models.base import Model
+from napari_ddm.models.channels import collapsed
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.models.survey import Survey
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Record
+from napari_ddm.solver.state.first_release import working_weight
 from napari_ddm.tiling.boxes import Box
 
 _VERSION = 1
-_ADDED_OPTIONS = {"strength": 1.0}  # their values in checkpoints that do not name them
+# Their values in checkpoints that do not name them.
+_ADDED_OPTIONS = {"strength": 1.0, "border": None, "offset": None}
+
+
+class NotInheritedError(Exception):
+    """The checkpoint whose model a run took on is of other pixels, and is to be overwritten."""
 
 
 class SavedProblem(NamedTuple):
@@ -39,7 +46,7 @@ class Checkpoints:
     """A run's checkpoints. One for other options is refused at once, before any pixel is read."""
 
     def __init__(self, request: Request, folder: WorkFolder) -> None:
-        self._request, self._folder = request, folder
+        self._request, self._folder, self._extent = request, folder, request.structure.extent
         self._identity = {"options": _options(request)}
         self._found: Any = None
         try:
@@ -53,6 +60,31 @@ class Checkpoints:
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
             self._reject(f"is damaged ({error!r})")
 
+    def inherited_model(self) -> Model | None:
+        """The model of the saved run, if the request's now stands for another energy."""
+        request, found = self._request, self._found
+        if not found or not found.get("problems") or not (model := request.model._first_released):
+            return None
+        if "border" in found["options"]:  # which that release did not have
+            weight = found["automatic"]["weight"] if found.get("inherited") else None
+            return (
+                None if weight is None else model._with_weight(collapsed(np.ravel(weight).tolist()))
+            )
+        structure = model._structure(request.structure.geometry, request.dtype)
+        weights: dict[Any, float] = {}
+        self._extent = structure.extent
+        if not (problems := self._saved_problems()):
+            return None
+        for where, problem, units in zip(
+            request.axes.solved_slices(), problems, found["units"], strict=True
+        ):
+            if not weights.get(where.channel):
+                working = working_weight(
+                    structure, problem.state, problem.log[-1][1], request.dtype
+                )
+                weights[where.channel] = model._weight_from(working, scale=units[1])
+        return model._with_weight(collapsed([weights[channel] for channel in sorted(weights)]))
+
     def load(self, surveys: list[Survey], energies: list[Energy], model: Model) -> Saved | None:
         """What was saved of this very run, if anything. `model` has its automatic values."""
         self._identity["data"] = [f"{survey.checksum:016x}" for survey in surveys]
@@ -60,17 +92,24 @@ class Checkpoints:
         given = _fields(self._request.model)
         self._identity["automatic"] = {k: v for k, v in _fields(model).items() if v != given[k]}
         is_stale = (self._found or {}).get("automatic", {}) != self._identity["automatic"]
+        if self._request.inherited:
+            self._identity["inherited"], is_stale = True, False
         fixed = ("data",) if is_stale else ("data", "units")  # an automatic offset is in the units
         if self._found is not None and any(self._found.get(k) != self._identity[k] for k in fixed):
             self._reject("is of a run on other pixels")
+        problems = self._saved_problems()
+        if problems is None and self._request.inherited:
+            raise NotInheritedError
+        return None if problems is None else Saved(problems, self._history, is_stale)
+
+    def _saved_problems(self) -> list[SavedProblem] | None:
         if self._found is None:
             return None
         fresh = self._folder.state
         try:
             self._folder.adopt(self._found["folder"])
-            problems = list(map(self._saved_problem, self._found["problems"]))
-            history = [Record(*record) for record in self._found["history"]]
-            return Saved(problems, history, is_stale)
+            self._history = [Record(*record) for record in self._found["history"]]
+            return list(map(self._saved_problem, self._found["problems"]))
         except (OSError, KeyError, TypeError, ValueError) as error:
             self._folder.state = fresh
             self._reject(f"is damaged: {error}")
@@ -98,7 +137,7 @@ class Checkpoints:
             if not (found := is_plain and find_tile_file(self._folder.state, name, box)):
                 raise OSError(f"its file {name!r} is missing or incomplete")
             files.append(found)
-        if sum(file.box.size for file in files) != self._request.structure.geometry.pixels:
+        if sum(file.box.size for file in files) != self._extent.size:
             raise ValueError("its files do not cover the image")
         log = [(int(steps), Sums.of(sums)) for steps, sums in described["rounds"]]
         return SavedProblem(log, described["notes"], TileFiles(self._folder.state, tuple(files)))

@@ -34,7 +34,7 @@ class MemoryStore(TileStore):
     in_memory = True
 
     def _loader(self, reader: TileReader, key: SlotKey) -> Task:
-        return partial(_load, reader.inputs(self.slices[key.problem].at(self.slots[key].domain)))
+        return partial(_load, reader.inputs(self.slices[key.problem].at(self.seen[key].domain)))
 
     def begin(self, guesses: dict[SlotKey, Guess], saved: list[TileFiles]) -> list[Stepper]:
         method, slots, energies = self.request.method, self.slots.items(), self.energies
@@ -56,10 +56,20 @@ class MemoryStore(TileStore):
 
     def assemble(self, image: NDArray[Any]) -> None:
         def paste(key: SlotKey, values: NDArray[Any]) -> None:
-            index = self.slices[key.problem].at(self.slots[key].core)
+            index = self.slices[key.problem].at(self.seen[key].core)
             self.energies[key.problem].result_units.restore(values[0], out=image[index])
 
         self.backend.collect(dict.fromkeys(self.slots, _iterate), paste, self._bytes(1))
+
+    def fit(self) -> NDArray[Any]:
+        image = np.full(self.request.axes.shape, np.nan, self.request.dtype)
+
+        def paste(key: SlotKey, values: NDArray[Any]) -> None:
+            index = self.slices[key.problem].at(self.seen[key].core)
+            self.energies[key.problem].units.restore(values, out=image[index])
+
+        self.backend.collect(dict.fromkeys(self.slots, _fit), paste, self._bytes(1))
+        return image
 
     def duals(self) -> NDArray[Any]:
         structure = self.request.structure
@@ -76,7 +86,7 @@ class MemoryStore(TileStore):
         folder, batch = self._storage.folder.state, secrets.token_hex(4)
         files = {
             key: TileFile("-".join(map(str, (n, batch, *key.tile))), tile.core, steps[n])
-            for key, tile in self.slots.items()
+            for key, tile in (self.slots if whole else self.seen).items()
             for n in [key.problem]
         }
         fields, count = (_mutable_state, self.request.mutable_fields) if whole else (_iterate, 1)
@@ -143,6 +153,10 @@ def _begin(method: Method, energy: Energy, tile: Tile, guess: Any, slot: WorkerS
 def _iterate(slot: WorkerSlot) -> NDArray[Any]:
     subdomain: Subdomain = slot.state
     return subdomain.solution()[None]
+
+
+def _fit(slot: WorkerSlot) -> NDArray[Any]:
+    return np.asarray(slot.state.solver.fit())
 
 
 def _mutable_state(slot: WorkerSlot) -> NDArray[Any]:

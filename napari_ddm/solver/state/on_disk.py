@@ -10,14 +10,16 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
 from napari_ddm.io.tile_files import TileFile, TileFiles, write_tile_file
 from napari_ddm.local_solvers.guess import Guess
+from napari_ddm.methods.base import Position
 from napari_ddm.models.energy import Sums
+from napari_ddm.solver.state.far_light_passes import FarLightPasses
 from napari_ddm.solver.state.passes import Passes, PassTiles
 from napari_ddm.solver.state.reading import TileReader
 from napari_ddm.solver.state.storage import Storage
 from napari_ddm.solver.state.tile_store import Stepper, TileStore
 from napari_ddm.solver.state.tile_task import StagedInputs
 from napari_ddm.tiling.boxes import Box
-from napari_ddm.tiling.grid import Tile
+from napari_ddm.tiling.grid import Place, Tile
 
 
 class DiskStore(TileStore):
@@ -40,11 +42,11 @@ class DiskStore(TileStore):
             )
 
     def _loader(self, reader: TileReader, key: SlotKey) -> Task:
-        tile = self.slots[key]
+        tile = self.seen[key]
         inputs = reader.inputs(self.slices[key.problem].at(tile.core))
         return partial(_stage, inputs, self._staged(key.problem, [tile]), tile)
 
-    def _staged(self, problem: int, tiles: list[Tile]) -> StagedInputs:
+    def _staged(self, problem: int, tiles: list[Place]) -> StagedInputs:
         def files(kind: str) -> TileFiles:
             names = ("-".join(map(str, (kind, problem, *tile.position))) for tile in tiles)
             members = map(TileFile, names, (tile.core for tile in tiles))
@@ -57,8 +59,10 @@ class DiskStore(TileStore):
         for number, energy in enumerate(self.energies):
             own = {key.tile: guess for key, guess in guesses.items() if key.problem == number}
             state = saved[number] if saved else TileFiles(self._storage.folder.state)
-            tiles = PassTiles(number, self.tiles, self._staged(number, self.tiles), own)
-            self._passes.append(Passes(self.request, energy, tiles, self._exact_steps, state))
+            staged = self._staged(number, [self.seen[SlotKey(0, t.position)] for t in self.tiles])
+            tiles = PassTiles(number, self.tiles, staged, own)
+            kind = FarLightPasses if self.tiles[0].surroundings else Passes
+            self._passes.append(kind(self.request, energy, tiles, self._exact_steps, state))
         return list(self._passes)
 
     def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
@@ -80,9 +84,10 @@ class DiskStore(TileStore):
         return answers
 
     def assemble(self, image: NDArray[Any]) -> None:
-        for key, tile in self.slots.items():
+        states = self.stored([], whole=False)
+        for key, tile in self.seen.items():
             values = image[self.slices[key.problem].at(tile.core)]
-            self._passes[key.problem].state.read(tile.core, values[None])
+            states[key.problem].read(tile.core, values[None])
             self.energies[key.problem].result_units.restore(values, out=values)
 
     def duals(self) -> NDArray[Any]:
@@ -92,7 +97,13 @@ class DiskStore(TileStore):
         return stack[1:]
 
     def stored(self, steps: list[int], *, whole: bool) -> list[TileFiles]:
-        return [passes.state for passes in self._passes]
+        states = [passes.state for passes in self._passes]
+        for number, passes in enumerate(() if whole else self._passes):
+            if jobs := passes.blanking():
+                files: dict[Position, TileFile] = {}
+                self.backend.share(iter(jobs.items()), files.__setitem__)
+                states[number] = TileFiles(passes.state.folder, tuple(files.values()))
+        return states
 
     def _visible_first(self, tasks: Mapping[SlotKey, Task]) -> Iterator[tuple[SlotKey, Task]]:
         waiting, focus = list(tasks)[::-1], None
@@ -110,7 +121,7 @@ class DiskStore(TileStore):
         return not box & focus, float(np.linalg.norm(offsets))
 
 
-def _stage(read: Callable[[], Any], staged: StagedInputs, tile: Tile, slot: WorkerSlot) -> None:
+def _stage(read: Callable[[], Any], staged: StagedInputs, tile: Place, slot: WorkerSlot) -> None:
     slot.state = staged.on(tile.domain)
     for values, stored in zip(read(), slot.state, strict=True):
         if stored:

@@ -25,7 +25,7 @@ from napari_ddm.local_solvers.step_sizes import Schedule
 from napari_ddm.methods.base import Phases, Position, RoundLength
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.state.tile_task import Goal, StagedInputs, TileTask
+from napari_ddm.solver.state.tile_task import Goal, Opening, StagedInputs, TileTask
 from napari_ddm.tiling.grid import Tile
 
 # In steps, and in times what the overlap covers. Longer passes move tiles less, and leave seams.
@@ -65,7 +65,7 @@ class Passes:
         self._momentum = Momentum(energy) if energy.structure.scaled else None
         self._sums, self._measured = Sums(), False
         self._tile_sums: dict[Position, Sums] = {}
-        self._measured_terms = energy.terms
+        self._energy, self._measured_terms = energy, energy.terms
 
     @property
     def notes(self) -> dict[str, float]:
@@ -100,10 +100,14 @@ class Passes:
             steps = yield from self._inexact_pass(energy, steps)
         else:
             table = self._tables(energy, steps, steps)(self._steps)[0]
-            files = yield from self._exact_passes(energy, table, measure=True)
+            files = yield from self._exact_passes(energy, table, Opening(), measure=True)
             self._add_up(energy, {at: Sums.of(file.sums) for at, file in files.items()})
         self._steps += steps
         return steps, self._sums
+
+    def blanking(self) -> dict[Position, Task]:
+        """Tasks that write the result to files of its own, if it is not simply the iterate."""
+        return {}
 
     def _inexact_pass(self, energy: Energy, steps: int) -> Phases:
         """Returns the most steps that any tile took."""
@@ -147,21 +151,28 @@ class Passes:
     def _guarded_round(self, energy: Energy, steps: int, momentum: Momentum) -> Phases:
         start, sums = self.state, self._sums
         for attempt in range(MOST_TRIES):
-            table = momentum.take(sums, steps)
-            yield from self._exact_passes(energy, table, measure=False, afresh=attempt > 0)
-            yield from self._measure(energy, self._tiles)
+            opening = Opening(afresh=attempt > 0, pilot=sums if momentum.is_after_pilot else None)
+            yield from self._attempt(energy, momentum.take(sums, steps), opening)
             if momentum.accepts(sums, self._sums):
                 return
             self.state.remove_all_but(start)
             self.state, self._sums = start, sums
 
+    def _attempt(self, energy: Energy, table: NDArray[np.float64], opening: Opening) -> Phases:
+        yield from self._exact_passes(energy, table, opening, measure=False)
+        yield from self._measure(energy, self._tiles)
+
     def _exact_passes(
-        self, energy: Energy, table: NDArray[np.float64], *, measure: bool, afresh: bool = False
+        self, energy: Energy, table: NDArray[np.float64], opening: Opening, *, measure: bool
     ) -> Phases:
         start, count = self.state, self._exact_steps
         for first in range(0, len(table), count):
             last = first + count >= len(table)
-            options = (table[first : first + count], measure and last, afresh and not first)
+            options = (
+                table[first : first + count],
+                measure and last,
+                Opening() if first else opening,
+            )
             files = yield {
                 tile.position: partial(self._task(energy, tile).advance, target, *options)
                 for tile, target in self._targets(self._tiles)
@@ -207,4 +218,4 @@ class Passes:
     def _task(self, energy: Energy, tile: Tile) -> TileTask:
         guess = None if self.state.members else self._own.guesses.get(tile.position)
         inputs, state = self._own.inputs.on(tile.domain, guess), self.state.near(tile.domain)
-        return TileTask(energy, dataclasses.replace(tile, neighbours=()), inputs, state)
+        return TileTask(energy, tile.alone(), inputs, state)

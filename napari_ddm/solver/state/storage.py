@@ -14,7 +14,7 @@ from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.models.units import Units
 from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
-from napari_ddm.tiling.grid import Tile
+from napari_ddm.tiling.boxes import Box
 
 
 def blank_image(request: Request) -> StoredImage:
@@ -49,16 +49,16 @@ class Storage:
         part = self.image.parts.get(where.index)
         self.show(where, units, (part.files if part else TileFiles(self.folder.state)).plus([file]))
 
-    def copy_alpha(self, tiles: list[Tile]) -> None:
+    def copy_alpha(self, cores: list[Box]) -> None:
         for number, alpha in enumerate(self.request.copied_slices()):
             files = (
                 write_tile_file(
                     self.folder.state,
-                    TileFile(f"alpha-{number}-{nth}", tile.core),
-                    self.request.source.read(alpha.at(tile.core))[None],
+                    TileFile(f"alpha-{number}-{nth}", core),
+                    self.request.source.read(alpha.at(core))[None],
                     thumbnails=True,
                 )
-                for nth, tile in enumerate(tiles)
+                for nth, core in enumerate(cores)
             )
             self.image.put(alpha.index, StoredProblem(TileFiles(self.folder.state, tuple(files))))
 

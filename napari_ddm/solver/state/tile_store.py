@@ -14,6 +14,7 @@ from napari_ddm.methods.base import Phases, RoundLength
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.solver.state.reading import TileReader
 from napari_ddm.solver.state.storage import Storage
+from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Tile
 
 
@@ -44,11 +45,18 @@ class TileStore(ABC):
         self.request, self.backend = storage.request, storage.backend
         self.tiles, self.slices, self._storage = tiles, self.request.axes.solved_slices(), storage
         self.slots = {SlotKey(n, t.position): t for n in range(len(self.slices)) for t in tiles}
-        self.largest = max(tile.domain.size for tile in tiles)
+        # Tiles may reach beyond the image. These are their parts within it.
+        self.seen = {key: t.inside(self.request.structure.image) for key, t in self.slots.items()}
+        self.largest = max((tile.surroundings or tile).domain.size for tile in tiles)
         self.energies: list[Energy] = []  # as they are at the start, which is set before `begin`
-        self._boxes = {key: self.slices[key.problem].box(t.core) for key, t in self.slots.items()}
+        self._boxes = {key: self.slices[key.problem].box(t.core) for key, t in self.seen.items()}
         self.backend.monitor.tile_gaps = dict.fromkeys(self._boxes.values(), 1.0)
         self.backend.place(list(self.slots))
+
+    @property
+    def cores(self) -> list[Box]:
+        """The tiles' parts of the image."""
+        return [place.core for key, place in self.seen.items() if not key.problem]
 
     def load(self) -> None:
         """Afterwards, each slot's state is its tile's `TileInputs`."""
@@ -60,6 +68,10 @@ class TileStore(ABC):
         """Make these files, one set for each problem, the stored image."""
         for where, energy, files in zip(self.slices, self.energies, states, strict=True):
             self._storage.show(where, energy.result_units, files)
+
+    def fit(self) -> NDArray[Any] | None:
+        """The image that the iterate would give behind its blur, if that is at hand."""
+        return None
 
     def _note(self, key: SlotKey, sums: Sums) -> None:
         """Tell the monitor how far a tile has come."""

@@ -48,6 +48,20 @@ class Goal(NamedTuple):
         return sums.gap <= self.absolute + self.relative * energy.objective(sums).reference
 
 
+class Opening(NamedTuple):
+    """What a tile does before a round's first step."""
+
+    afresh: bool = False  # it drops its momentum
+    pilot: Sums | None = None  # with these sums, it makes its local weights
+
+    def on(self, solver: LocalSolver) -> None:
+        solver.remember()
+        if self.afresh:
+            solver.go_back()
+        if self.pilot:
+            solver.reweigh(self.pilot)
+
+
 @dataclass(frozen=True)
 class TileTask:
     """A task on one tile, with all that any worker needs to bring it into memory."""
@@ -61,15 +75,18 @@ class TileTask:
         return self._load().measure(self.energy.terms)
 
     def advance(
-        self, target: TileFile, steps: NDArray[Any], measure: bool, afresh: bool, slot: WorkerSlot
+        self,
+        target: TileFile,
+        steps: NDArray[Any],
+        measure: bool,
+        opening: Opening,
+        slot: WorkerSlot,
     ) -> TileFile:
         """Take steps that the overlap covers, so that the core is exactly the whole image's."""
         if found := find_tile_file(self.state.folder, target.name, target.box):
             return found
         solver = self._load()
-        if afresh:
-            solver.remember()
-            solver.go_back()
+        opening.on(solver)
         sums = solver.advance(self.energy.terms, steps, measure=measure)
         return self._store(solver, target, len(steps), sums.numbers if measure else ())
 

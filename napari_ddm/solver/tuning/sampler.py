@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.estimation.not_data import fill_value, filled, widened
+from napari_ddm.estimation.not_data import BESIDE_A_FILL, fill_value, filled, widened
 from napari_ddm.estimation.sample import Candidates, Sample
 from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.solver.request.axes import ProblemSlice
@@ -17,7 +17,6 @@ from napari_ddm.tiling.boxes import Box
 
 # More values, or more times, steady the mean and Otsu's threshold, and take longer to read.
 _LATTICE_PIXELS, _MOST_TIMES = 2**15, 16
-_BESIDE_A_FILL = 2  # pixels
 _MOST_MARGIN = 0.25  # of a patch that is worth a trial
 
 
@@ -84,8 +83,8 @@ class Sampler:
         planes, missing = self._geometry.as_planes(patches.stack), np.isnan(patches.stack)
         fill = fill_value(planes)
         margins = np.zeros(missing.shape, bool)
-        if fill is not None:  # interpolation mixes the fill into the pixels beside it
-            self._geometry.as_planes(margins)[...] = widened(filled(planes, fill), _BESIDE_A_FILL)
+        if fill is not None:
+            self._geometry.as_planes(margins)[...] = widened(filled(planes, fill), BESIDE_A_FILL)
         if missing.any():
             patches.stack[missing] = 0 if missing.all() else np.nanmin(patches.stack)
         budget = self._sampling.budget(self._geometry.shape, len(self._by_channel[channel]))
@@ -95,7 +94,7 @@ class Sampler:
         _, stack, weights = _some_of(patches, chosen := usable[some])
         drawn = Candidates(patches.stack, missing | margins, self._successive[channel])
         place, marks = (self._geometry, channel), (missing[chosen], weights, margins[chosen])
-        sample = Sample(stack.astype(float), shares, values, *place, *marks, drawn)
+        sample = Sample(stack.astype(float), shares, values, *place, *marks, drawn, fill)
         return sample.upright() if self._sampling.sign_free else sample
 
 

@@ -1,6 +1,7 @@
 """The look at every tile that comes before solving: range, bad pixels and a sample."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import SlotKey, WorkerSlot
+from napari_ddm.estimation.not_data import piled_up_top, top_counts
 from napari_ddm.estimation.sample import Sample
 from napari_ddm.io.checksum import checksum
 from napari_ddm.local_solvers.tile_state import TileInputs
@@ -29,6 +31,7 @@ class _Wanted(NamedTuple):
     parts: list[tuple[slice, ...]]  # of the patches that cross its border
     scattered: tuple[slice, ...]
     checksum: bool
+    top_counts: bool
 
     def cut_from(self, pixels: NDArray[Any]) -> list[NDArray[Any]]:
         """A stack of the whole patches, and then each part."""
@@ -49,6 +52,7 @@ class _Findings(NamedTuple):
     values: NDArray[Any]
     checksum: int
     bad_weights: int
+    top_counts: dict[float, int]
 
 
 def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
@@ -56,14 +60,15 @@ def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
     request, sampler = store.request, Sampler(store.request, store.slices)
     shape, sampling = request.structure.geometry.shape, request.model._sampling()
     tasks, targets = {}, dict[SlotKey, list[Any]]()
-    for key, tile in store.slots.items():
+    for key, tile in store.seen.items():
         own, core = sampler.patches[key.problem], tile.core
         within, crossing = own.meeting(core)
         boxes = {nth: own.box(nth) & core for nth in crossing}
         targets[key] = [within, *((nth, *at.within(own.box(nth))) for nth, at in boxes.items())]
         starts, parts = own.starts[within] - core.start, [at.within(core) for at in boxes.values()]
         scattered = lattice(core, shape) if sampling else (slice(0),)
-        wanted = _Wanted(starts, own.stack.shape[1:], parts, scattered, bool(request.output))
+        extras = bool(request.output), request.structure.is_open
+        wanted = _Wanted(starts, own.stack.shape[1:], parts, scattered, *extras)
         tasks[key] = partial(_inspect, core, tile.domain, wanted)
     findings: dict[SlotKey, _Findings] = store.backend.run(tasks)
 
@@ -71,13 +76,19 @@ def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
     for key, found in findings.items():
         for target, inputs in zip(targets[key], found.patches, strict=True):
             sampler.patches[key.problem].fill(target, inputs)
-    surveys = [
-        _summary(request, n, each, [findings[SlotKey(n, tile.position)] for tile in store.tiles])
-        for n, each in enumerate(store.slices)
+    reports = [
+        [findings[SlotKey(n, tile.position)] for tile in store.tiles]
+        for n in range(len(store.slices))
     ]
+    surveys = [_summary(request, n, each, reports[n]) for n, each in enumerate(store.slices)]
     for summary in surveys:
         Units.fitted_to(summary)  # refuses values that would overflow in the sample
-    return surveys, sampler.samples(lambda number: surveys[number].values)
+    samples = sampler.samples(lambda number: surveys[number].values)
+    for n, (whole, tiles) in enumerate(zip(surveys, reports, strict=True)):
+        if request.structure.is_open and whole.low < whole.high:
+            top = piled_up_top([tile.top_counts for tile in tiles])
+            surveys[n] = replace(whole, not_data=samples[whole.channel].not_data(whole.low, top))
+    return surveys, samples
 
 
 def _refuse_bad_pixels(tiles: list[_Findings], accepts_missing: bool) -> None:
@@ -119,4 +130,5 @@ def _inspect(core: Box, domain: Box, wanted: _Wanted, slot: WorkerSlot) -> _Find
         cuts.append(wanted.cut_from(weights))
         total += 3 * checksum(weights, core.start) if wanted.checksum else 0
     patches, values = list(map(TileInputs, *cuts)), pixels[wanted.scattered].flatten()
-    return _Findings(low, high, missing, infinite, patches, values, total, bad_weights)
+    tops = top_counts(pixels) if wanted.top_counts else {}
+    return _Findings(low, high, missing, infinite, patches, values, total, bad_weights, tops)

@@ -20,7 +20,6 @@ from napari_ddm.estimation.spectrum import WHITE
 from napari_ddm.methods.registry import FOR_ONE_TILE
 from napari_ddm.models.base import Model
 from napari_ddm.models.capabilities import PixelInputs
-from napari_ddm.operators.convolution import Convolution
 from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
 
 _JUMP = 0.15  # standard deviations by which a pixel is lowered, if that is more than a photon
@@ -35,9 +34,8 @@ class Trials:
     """The sample's patches and their changed copy, ready to be solved at any weight."""
 
     def __init__(self, model: Model, steps: int, sample: Sample, runs: AuxiliaryRuns) -> None:
-        structure = runs.parent.structure.of_channel(sample.channel)
-        self._model = model._with_pixel_inputs(PixelInputs())._for_trials(sample.channel, structure)
-        self._steps, self._sample, self._runs, self._blur = steps, sample, runs, structure.blur
+        self._model = model._with_pixel_inputs(PixelInputs())._of_part([sample.channel], [])
+        self._steps, self._sample, self._runs = steps, sample, runs
         f, noise = sample.patches, sample.noise
         window = (1, *[5] * (f.ndim - 1))  # flat areas have no noise
         flat = ndimage.maximum_filter(f, window) == ndimage.minimum_filter(f, window)
@@ -53,18 +51,13 @@ class Trials:
             planes *= spectrum.drawn(planes.shape, random)
             change, probe = _NUDGE * drawn, drawn / _NUDGE
         self._pair, self._probe = np.stack([f, f + change]), probe / self._unit
-        self._shares = known * _scored(sample, joined=self._blur is None)
+        self._shares = known * _scored(sample)
         self._noise_power = float(np.sum(self._shares * variance / self._unit / self._unit)) or 1.0
 
     def risk(self, weight: float, spacing: tuple[float, ...] | None = None) -> float:
         """About 1 + the result's squared error ÷ the image's. `spacing` replaces the sample's."""
         pair, solved = self._pair, self._solve(weight, spacing or self._sample.geometry.spacing)
-        if self._blur:
-            blur = Convolution(self._blur, pair.shape[2:])
-            fits = [[blur.apply(u).astype(float) for u in each] for each in solved]
-            fit, other = np.add(fits, self._model._background)
-        else:
-            fit, other = np.stack(np.split(solved[:, 0], pair.shape[1], axis=-2), axis=1)
+        fit, other = np.stack(np.split(solved[:, 0], pair.shape[1], axis=-2), axis=1)
         misfit, change = (fit - pair[0]) / self._unit, (other - fit) / self._unit
         return (
             float(np.sum(self._shares * (misfit**2 + 2 * self._probe * change))) / self._noise_power
@@ -87,8 +80,8 @@ class Trials:
         return self._runs.run(dataclasses.replace(request, structure=structure)).image
 
     def _laid_out(self, pair: NDArray[Any]) -> NDArray[Any]:
-        """Without a blur the patches lie side by side, as one problem rather than many."""
-        return pair if self._blur else np.concatenate(list(pair.swapaxes(0, 1)), axis=-2)[:, None]
+        """The patches lie side by side, as one problem rather than many."""
+        return np.concatenate(list(pair.swapaxes(0, 1)), axis=-2)[:, None]
 
 
 def _thinning(
@@ -107,12 +100,12 @@ def _thinning(
     return -jump * lowered, (chance - lowered) / (chance * (1 - chance)) * size
 
 
-def _scored(sample: Sample, *, joined: bool) -> NDArray[np.float64]:
+def _scored(sample: Sample) -> NDArray[np.float64]:
     """How much each pixel of the sample counts."""
     count, *edges = sample.patches.shape
     inner = []
     for axis, (edge, length) in enumerate(zip(edges, sample.geometry.shape, strict=True)):
-        cut = edge < length or (joined and count > 1 and axis == len(edges) - 2)
+        cut = edge < length or (count > 1 and axis == len(edges) - 2)
         margin = min(_MARGINS[len(edges)], edge // 4) * cut
         inner.append(slice(margin, edge - margin))
     shares = np.zeros(sample.patches.shape)

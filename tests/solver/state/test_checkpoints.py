@@ -48,7 +48,10 @@ def test_a_run_resumes_with_other_tiles_and_memory(first, then, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "place"),
-    [*itertools.product(["ROF", "Poisson tv"], PLACES), ("Deconvolution blurred", "in memory")],
+    [
+        *itertools.product(["ROF", "Poisson tv"], PLACES),
+        ("Deconvolution blurred, gaussian", "in memory"),
+    ],
 )
 @pytest.mark.slow
 def test_work_with_other_automatic_values_is_carried_on(name, place, tmp_path, monkeypatch):

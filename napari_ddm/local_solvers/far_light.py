@@ -1,0 +1,61 @@
+"""The exact blur around a tile whose own overlap is too narrow for the PSF.
+
+Such a tile takes its steps with mirrors at its sides. What the mirrors get wrong, the light that
+travels far, changes slowly. So it is worked out once a round from the tile's surroundings, and held
+fixed in between. The whole image's minimiser is then a fixed point of every tile's steps.
+
+The first round goes without it. The flat start's far light is gone after a step or two.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from ddm_kernels import layout, scaled
+from ddm_kernels.frames import Frame, frame_of
+from numpy.typing import NDArray
+
+from napari_ddm.models.energy import Energy
+from napari_ddm.operators.convolution import Convolution
+from napari_ddm.tiling.boxes import Box
+from napari_ddm.tiling.grid import Tile
+
+
+class ExactBlur(NamedTuple):
+    """The whole image's Au on a tile's domain, and its data term's direction of descent."""
+
+    blurred: NDArray[Any]
+    descent: NDArray[Any]
+
+
+class Surroundings:
+    """The image around a tile, as far as its light reaches, and one field of `values` there."""
+
+    def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
+        assert tile.surroundings
+        self._energy, self._tile, self.box = energy, tile, tile.surroundings.domain
+        self._state = layout.new_state(self.box.shape, 2, energy.units.dtype)
+        self._data, self.values = layout.fields_of(self._state, self.box.shape)
+        energy.units.load(energy.data_on(self.box, pixels), out=self._data)
+
+    def blur(self) -> float:
+        """Replace the iterate in `values` by its blur, on the core. Returns the data term there."""
+        core, blur = self._tile.core, self._energy.structure.blur
+        assert blur
+        box = core.essential_domain(blur.reach, self.box)
+        blurred = Convolution(blur, box.shape, box.start).apply(self.values[box.within(self.box)])
+        self.values[core.within(self.box)] = blurred[core.within(box)]
+        data_term, values = self._energy.terms.fidelity, layout.as_rows(self.values)
+        return scaled.total_misfit(data_term, self._frame(core), values)
+
+    def exact_blur(self) -> ExactBlur:
+        """From `values` that hold the blurred iterate everywhere. They are used up."""
+        domain, blur = self._tile.domain.within(self.box), self._energy.structure.blur
+        assert blur
+        blurred, values = self.values[domain].copy(), layout.as_rows(self.values)
+        data_term, frame = self._energy.terms.fidelity, self._frame(self.box)
+        scaled.compare(data_term, frame, values, layout.PRIMAL, False, 0, len(values))
+        spread = Convolution(blur, self.box.shape, self.box.start).adjoint(self.values)
+        return ExactBlur(blurred, np.array(spread[domain]))
+
+    def _frame(self, box: Box) -> Frame:
+        return frame_of(self._state, self.box.shape[-1], box.within(self.box))

@@ -1,0 +1,147 @@
+"""The energy of deconvolution on one problem, with mirrored or open borders."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from ddm_kernels import norms, scaled
+from ddm_kernels.fidelities import RegulariserSums
+from ddm_kernels.rows import Terms
+from numpy.typing import NDArray
+
+from napari_ddm.estimation.not_data import NotData
+from napari_ddm.models.energy import Energy, Objective, Outcome, Structure, Sums
+from napari_ddm.models.survey import Survey
+from napari_ddm.models.units import Units
+from napari_ddm.tiling.boxes import Box
+
+# Of the mean intensity. More lets dark pixels rise sooner, and makes the metric less exact.
+_FLOOR = 1e-4
+# Of the light that the image's own pixels give it. Less lets the margin move faster, and swing.
+_LEAST_SEEN = 0.03
+_ROUGHNESS = 0.15  # that balances the steps with local weights
+_FAINTEST = 0.01  # of the mean intensity: the least contrast against which a change is measured
+
+
+class Levels(NamedTuple):
+    """The grey levels that the energy starts from."""
+
+    no_light: float  # where the noise would vanish
+    floor: float  # what the image would be without a specimen
+    removed: float  # what the result lacks
+
+
+def blurred_energy(
+    structure: Structure, survey: Survey, levels: Levels, weight: float, *, counts: bool
+) -> Energy:
+    assert structure.blur
+    background, weight = levels.floor - levels.no_light, weight / structure.blur.gain
+    units = Units.from_zero_at(levels.no_light, survey, also=background)
+    level = survey.mean_above(levels.floor) / units.scale
+    peak = max(survey.high - levels.floor, 0) / units.scale
+    numbers: Any = background / units.scale, _FLOOR * (level or 1)
+    kind: Any = scaled.BlurredCounts if counts else scaled.BlurredSquares
+    if structure.is_open:
+        kind = scaled.SeenCounts if counts else scaled.SeenSquares
+        numbers += (_LEAST_SEEN * _share_seen(structure),)
+    terms = Terms(
+        kind(*numbers),
+        structure.derivative.kernel(survey.geometry),
+        norms.Euclidean(),
+        weight if counts else units.parameter("weight", weight),
+    )
+    return _BlurredEnergy(
+        structure,
+        terms,
+        units,
+        power=1 if counts else 2,
+        span=peak or 1.0,
+        level=level,
+        flat=survey.low == survey.high or not peak,
+        result_offset=levels.floor - levels.removed,
+        not_data=survey.not_data,
+    )
+
+
+def light_lost(outcome: Outcome) -> float:
+    """The share by which the regulariser has dimmed counts. At the minimum, it is its penalty."""
+    _, energy, sums = outcome
+    assert isinstance(energy, _BlurredEnergy)
+    light = energy.level * scaled.Movement(*sums.statistics[1:]).pixels
+    return sums.named(RegulariserSums).penalty / (light or math.inf)
+
+
+def _share_seen(structure: Structure) -> float:
+    """About how much of the light from the image's middle falls on the image."""
+    assert structure.blur
+    sides = zip(structure.blur.margins, structure.geometry.shape, strict=True)
+    window = tuple(slice(max(middle - n // 2, 0), middle + n // 2 + 1) for middle, n in sides)
+    return min(max(float(structure.blur.psf[window].sum()), 0.01), 1)
+
+
+@dataclass(frozen=True)
+class _BlurredEnergy(Energy):
+    """The energy behind a blur, which starts from a flat image.
+
+    Its unknown is the result times the blur's gain.
+    """
+
+    level: float = 0.0  # the mean intensity above the floor
+    flat: bool = False  # the start is the minimiser
+    result_offset: float = 0.0
+    not_data: NotData = NotData()
+
+    @property
+    def result_units(self) -> Units:
+        gain = self.structure.blur.gain if self.structure.blur and not self.flat else 1.0
+        offset = float(self.units.dtype.type(self.result_offset))
+        return Units(offset, self.units.scale / gain, self.units.dtype)
+
+    @property
+    def rounding_level(self) -> float:
+        noise = 16 * float(np.finfo(self.units.dtype).eps)
+        return self.structure.geometry.pixels * noise**2 * self.span**self.power
+
+    @property
+    def blank(self) -> float | None:
+        fill = self.not_data.fill
+        return None if fill is None else self.result_units.working(fill)
+
+    def data_on(self, domain: Box, pixels: NDArray[Any]) -> NDArray[Any]:
+        if not self.structure.is_open:
+            return pixels
+        data = np.full(domain.shape, np.nan, np.result_type(pixels.dtype, self.units.dtype))
+        seen, as_planes = (
+            (domain & self.structure.image).within(domain),
+            self.structure.geometry.as_planes,
+        )
+        self.not_data.marked(as_planes(pixels), out=as_planes(data[seen]))
+        return data
+
+    def local_weights(self, pilot: NDArray[Any], sums: Sums, out: NDArray[Any]) -> None:
+        _, total, squares, _ = scaled.Movement(*sums.statistics[1:])
+        level = squares / total if squares > 0 else 1.0  # its mean, weighted by its light
+        self.structure.pilots[0].weights(pilot, level, out)
+
+    def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
+        out[...] = self.level
+
+    def objective(self, sums: Sums) -> Objective:
+        objective = super().objective(sums)
+        if not self.structure.is_open:
+            return objective
+        moved, total, squares, pixels = scaled.Movement(*sums.statistics[1:])
+        contrast = max(squares - total * total / (pixels or 1), _FAINTEST**2 * squares)
+        return objective._replace(change=math.sqrt(moved / contrast) if contrast else 0.0)
+
+    def primal_scale(self, sums: Sums) -> float:
+        if self.flat:
+            return 0.0
+        unit = math.pow(self.level, self.power - 1)
+        if self.structure.pilots:
+            return unit * _ROUGHNESS
+        # A pixel has about as far to go as the image is rough; the flat start says nothing of that.
+        penalty = sums.named(RegulariserSums).penalty
+        roughness = penalty / (self.terms.weight * self.structure.extent.size * self.level or 1)
+        return unit * (max(roughness, 1e-3) if roughness else 1)

@@ -1,0 +1,116 @@
+"""The automatic weight of deconvolution, from the noise, the PSF and the image's spectrum.
+
+No misfit can choose it, for the blur hides the very noise that deconvolution amplifies. It is
+instead in proportion to the noise's *pull*: how hard the Hessian must pull to hold the noise down,
+at the frequencies where the specimen does not show above it. So a smooth specimen gets a larger
+weight than a fine one. The formula's constants are fitted to the weights that bring simulated
+specimens nearest their truth; benchmarks/deconvolution_weights.py measures how near it comes.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from napari_ddm.estimation.sample import Sample
+from napari_ddm.models.blurred_energy import Levels
+from napari_ddm.models.energy import Structure
+from napari_ddm.operators.blur import Blur, half_widths
+
+_MULTIPLE = {2: 0.29, 3: 0.72}  # by dimension
+# The powers of the pull, the signal-to-noise ratio, the PSF's width and its norm.
+_POWERS = 0.92, 0.43, 1.1, 0.32
+_FOR_GRADIENT = 5.0  # times the Hessian's weight, for a PSF one pixel wide
+# No PSF predicts the haze exactly, and in a thick specimen its error hollows and beads the result.
+# So there the weight is at least this multiple of the PSF's norm, or less if the noise is above
+# this share of the intensity. It costs about 1 dB where the PSF is exact.
+_FOR_HAZE, _HAZE_ERROR = 0.19, 0.04
+# A specimen is thick or thin by its contrast in a band of frequencies, in π ÷ the PSF's FWHM.
+_THICK, _THIN, _FINE_BAND = 0.03, 0.055, (0.5, 1.2)
+
+
+class _Spectrum(NamedTuple):
+    """The power of each cosine in the patches where the light is, over the intensity's square."""
+
+    power: NDArray[np.float64]
+    noise: float  # the noise's, on the same scale
+
+
+def automatic_weight(
+    sample: Sample, structure: Structure, levels: Levels, *, counts: bool
+) -> float:
+    """`structure` is the sample's channel's."""
+    blur, values = structure.blur, sample.values[sample.values != sample.fill] - levels.floor
+    assert blur
+    if not len(values) or values.max() <= max(values.min(), 0):
+        return 0.0
+    # The mean that is weighted by the light is the same with any amount of empty space.
+    light = float(np.average(values, weights=values.clip(0) / values.max()))
+    noise, signal = _noise_at(sample, levels.floor + light), min(light, float(np.ptp(values)))
+    spectrum, norm = _spectrum(sample, levels.floor), math.sqrt(np.sum(blur.psf**2))
+    width, clarity = blur.finest_width(sample.geometry.spacing), signal / (noise or signal)
+
+    pull = _pull(spectrum, _gains(blur, spectrum.power.shape, sample.geometry.slopes))
+    factors = map(math.pow, (pull, clarity, width, norm), _POWERS)
+    weight = _MULTIPLE[structure.ndim] * noise * math.prod(factors)
+    if structure.ndim == 3:
+        for_haze = _FOR_HAZE * norm * signal / max(noise / signal / _HAZE_ERROR, 1) ** 2
+        for_haze *= _haze(blur, sample.geometry.across) ** 2 * _thickness(spectrum, sample, width)
+        weight = max(weight, for_haze)
+    weight /= light + levels.floor - levels.no_light if counts else 1
+    weight *= blur.gain
+    return float(weight if structure.derivative.order == 2 else weight * _FOR_GRADIENT / width)
+
+
+def _noise_at(sample: Sample, intensity: float) -> float:
+    variance = sample.noise.variance(max(intensity, sample.noise.level))
+    return math.sqrt(variance * sample.estimate.spectrum.coarse_excess)
+
+
+def _spectrum(sample: Sample, floor: float) -> _Spectrum:
+    patches, shares, axes = sample.patches, sample.shares, tuple(range(1, sample.patches.ndim))
+    if sample.margins is not None and (whole := ~sample.margins.any(axis=axes)).any():
+        patches, shares = patches[whole], shares[whole]
+    light = np.maximum(patches - floor, 0).mean(axis=axes)
+    shares = shares * (light / light.max()) ** 2 if light.any() else shares
+    usual = float(np.average(light, 0, shares)) or 1.0
+    power = np.average(fft.dctn(patches / usual, axes=axes, norm="ortho") ** 2, 0, shares)
+    return _Spectrum(power, (_noise_at(sample, floor + usual) / usual) ** 2)
+
+
+def _pull(spectrum: _Spectrum, gains: NDArray[np.float64]) -> float:
+    """Frequencies count by the noise's share of their power, as in Wiener's filter."""
+    power, noise = spectrum
+    smooth = ndimage.correlate(power, np.full((3,) * power.ndim, 3.0**-power.ndim), mode="nearest")
+    return math.sqrt(np.mean((gains * noise / np.maximum(smooth, noise or 1)) ** 2))
+
+
+def _thickness(spectrum: _Spectrum, sample: Sample, width: float) -> float:
+    """1 for a specimen whose fine detail is faint beside its haze, and 0 for spots or filaments."""
+    planes = sample.geometry.as_planes(spectrum.power)
+    frequencies = width * np.hypot.outer(*(np.arange(n) / n for n in planes.shape[1:]))
+    in_band = (_FINE_BAND[0] < frequencies) & (frequencies < _FINE_BAND[1])
+    contrast = math.sqrt(max(np.mean((planes - spectrum.noise) * in_band), 0))
+    return float(np.interp(contrast, (_THICK, _THIN), (1, 0)))
+
+
+def _gains(blur: Blur, shape: tuple[int, ...], slopes: tuple[float, ...]) -> NDArray[np.float64]:
+    """For each cosine, how much of it the blur keeps, over how much the Hessian makes of it."""
+    frequencies, transfer = [np.arange(n) * np.pi / n for n in shape], blur.psf
+    for own, taps in zip(frequencies, blur.psf.shape, strict=True):
+        cosines = np.cos(np.outer(np.arange(taps) - taps // 2, own))
+        transfer = np.einsum("t...,tk->...k", transfer, cosines)  # BLAS's threads would linger
+    sides = zip(frequencies, slopes, strict=True)
+    curvature = functools.reduce(np.add.outer, [(2 * np.sin(k / 2) * s) ** 2 for k, s in sides])
+    curvature.flat[0] = np.inf
+    return np.asarray(transfer / curvature)
+
+
+def _haze(blur: Blur, across: int) -> float:
+    """The share of an even specimen's light that comes from planes well out of focus."""
+    light = np.moveaxis(blur.psf, across, 0).sum(axis=(1, 2))
+    is_far = np.abs(np.arange(len(light)) - len(light) // 2) > half_widths(blur.psf)[across]
+    return float(light[is_far].sum() / light.sum())

@@ -1,0 +1,35 @@
+"""Help for one tile from the threads that have none.
+
+A backend says how many threads a task may use through `scipy.fft.set_workers`, which the Fourier
+transforms heed by themselves. `in_parts` gives the rest of a step the same threads.
+"""
+
+import functools
+import itertools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+
+from scipy import fft
+
+_LEAST_PIXELS = 2**15  # of a part; a smaller one takes less time than handing it over
+
+
+def in_parts(task: Callable[[int, int], object], count: int, pixels: int) -> None:
+    """Call `task(start, stop)` on stretches of `range(count)`, at the same time."""
+    parts = max(min(fft.get_workers(), count, pixels // _LEAST_PIXELS), 1)
+    first, *others = itertools.pairwise(count * n // parts for n in range(parts + 1))
+    helping = [_pool(os.getpid()).submit(task, *each) for each in others]
+    try:
+        with fft.set_workers(1):
+            task(*first)
+    finally:
+        wait(helping)
+    for each in helping:
+        each.result()
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked process inherits no threads, and so needs its own."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="ddm-helper")
