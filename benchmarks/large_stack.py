@@ -80,7 +80,7 @@ def solve(folder: Path, period: Stack, edge: int, **options) -> Outcome:
     write_stack(source, period, edge)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         run = process.submit(_solve, source, out, options).result()
-    some = slice(None, None, max(edge // 512, 1))  # planes, of a large one
+    some = slice(None, None, max(edge // 512, 1))  # planes; a large one's PSNR is not comparable
     result, truth = np.asarray(ddm.open_image(out).data[some]), repeated(period.truth[some], edge)
     nanoseconds = run.seconds / (len(period.image) * edge**2) * 1e9
     print(

@@ -15,6 +15,7 @@ from skimage.restoration import deconvolution
 
 Watch = Callable[[np.ndarray], bool]
 MARGINS = 8, 16, 16  # as ours
+_PADDING, _PSF_REACH = (36, 64, 64), (12, 32, 32)  # for the packages
 
 
 class _StopError(Exception):
@@ -93,11 +94,13 @@ def installed_packages() -> dict[str, Callable[..., None]]:
 
 
 def _padded(image: np.ndarray, psf: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[slice, ...]]:
-    """Haze goes on above and below a stack, so its end planes are repeated. Sides are mirrored."""
-    planes, pixels = len(image) // 2, 32
-    padded = np.pad(image, [(planes, planes), (0, 0), (0, 0)], "edge")
-    padded = np.pad(padded, [(0, 0), (pixels, pixels), (pixels, pixels)], "symmetric")
-    spare = [max(n - length + 1, 0) // 2 for n, length in zip(psf.shape, padded.shape, strict=True)]
-    psf = psf[tuple(slice(n, length - n) for n, length in zip(spare, psf.shape, strict=True))]
-    view = tuple(slice(n, -n) for n in (planes, pixels, pixels))
-    return padded, (psf / psf.sum()).astype(np.float32), view
+    """The best of the paddings that were tried. Neither package knows that its input ends.
+
+    The end planes are repeated, since haze goes on, and the sides are mirrored. The PSF is cropped
+    to well within that padding, which gains several dB.
+    """
+    padded = np.pad(image, [(_PADDING[0],) * 2, (0, 0), (0, 0)], "edge")
+    padded = np.pad(padded, [(0, 0), *[(n, n) for n in _PADDING[1:]]], "symmetric")
+    sides = zip(psf.shape, _PSF_REACH, strict=True)
+    psf = psf[tuple(slice(max(n // 2 - reach, 0), n // 2 + reach + 1) for n, reach in sides)]
+    return padded, (psf / psf.sum()).astype(np.float32), tuple(slice(n, -n) for n in _PADDING)

@@ -55,7 +55,7 @@ def check_abandoned() -> None:
 class Backend(ABC):
     """The workers of one run. It places slots, runs tasks on them and carries their strips."""
 
-    # Whether workers that have no task help the others with their Fourier transforms.
+    # Whether workers that have no task help the others; see `operators.idle_threads`.
     shares_transforms: ClassVar[bool] = False
 
     def __init__(self, monitor: RunMonitor) -> None:

@@ -15,6 +15,7 @@ from napari_ddm.estimation.shot_noise import NoiseModel, windows
 from napari_ddm.tiling.geometry import Geometry
 
 _BEYOND_NOISE = 4  # standard deviations
+_ABRUPT = 0.2  # of the mean intensity, beside a margin
 _LEAST_NOISE = 1e-5  # of the range; less is rounding
 
 
@@ -142,13 +143,28 @@ class Sample:
         Without noise, a flat area is no sign of anything.
         """
         fill, saturation = self.fill, None
-        if fill is None and low == 0 < self.darkest:  # a margin that the patches missed?
-            noise = math.sqrt(self.noise.variance(max(self.darkest, self.noise.level)))
-            fill = 0.0 if 0 < _BEYOND_NOISE * noise < self.darkest else None
+        if fill is None and low == 0:  # a margin that the patches missed?
+            fill = 0.0
+        if fill is not None and not (self._is_far_below(fill) or self._ends_abruptly(fill)):
+            fill = None
         if piled_up and piled_up[0] != fill and 2 * piled_up[1] < self.geometry.pixels:
             is_noisy = self.mean_noise > _LEAST_NOISE * (piled_up[0] - low)
             saturation = piled_up[0] if is_noisy else None
         return NotData(saturation, fill)
+
+    def _is_far_below(self, value: float) -> bool:
+        if value >= self.darkest:
+            return False
+        noise = math.sqrt(self.noise.variance(max(self.darkest, self.noise.level)))
+        return 0 < _BEYOND_NOISE * noise < self.darkest - value
+
+    def _ends_abruptly(self, fill: float) -> bool:
+        """Light that fades into an even darkness has no margin there."""
+        if self.fill is None or self.candidates is None:
+            return False
+        heights, is_near = np.abs(self.candidates.patches - fill), self.candidates.no_data
+        beside, further = heights[is_near & (heights > 0)], heights[~is_near]
+        return bool(beside.size and further.size and beside.mean() > _ABRUPT * further.mean())
 
     @property
     def offset(self) -> float:

@@ -115,7 +115,7 @@ class Display:
         while not isinstance(image, np.ndarray) and image.size > _MOST_READ_FOR_CONTRAST:
             image = image[len(image) // 2]
         some = np.ravel(np.asarray(image))[:: math.prod(image.shape) // _CONTRAST_PIXELS | 1]
-        if (top := float(np.quantile(some, 0.9995) or some.max())) > 0:
+        if (top := float(np.quantile(some, 0.9999) or some.max())) > 0:
             layer.contrast_limits_range = (0, max(float(some.max()), top))
             layer.contrast_limits = (0, top)
             self._contrast = list(layer.contrast_limits)

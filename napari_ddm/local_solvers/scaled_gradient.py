@@ -119,8 +119,8 @@ class ScaledSolver(LocalSolver):
         regulariser = terms._replace(fidelity=Unconstrained(), weighting=self._weighting)
         energy, gap, *statistics = self.sweep.run(regulariser, Coupling(), NO_STEPS)
         if self._energy.structure.is_open or self._energy.structure.pilots:
-            statistics[1:] = scaled.movement(self.sweep.frame, self._earlier).tolist()
-        return Sums(energy, gap, tuple(statistics))
+            statistics[1:] = scaled.movement(self.sweep.frame, self._earlier, self._energy.cap)
+        return Sums.of((energy, gap, *statistics))
 
     def follow(self, exact: ExactBlur | None) -> None:
         """Hold fixed what this tile's own blur lacks, at this iterate. It uses `exact` up."""

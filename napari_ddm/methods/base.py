@@ -91,6 +91,7 @@ class Method(Checked, ABC):
     # Whether it has a `ResumableCoordinator` and `ResumableSubdomain`s, and so takes checkpoints
     # and a start from a coarser grid.
     _resumable: ClassVar[bool] = False
+    _keeps_momentum: ClassVar[bool] = False  # from round to round; without, each changes less
 
     @classmethod
     def _why_unsupported(cls, model: Model) -> str | None:

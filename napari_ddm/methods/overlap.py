@@ -61,7 +61,7 @@ class Overlap(Method):
     """
 
     name = "overlap"
-    _resumable = True
+    _resumable = _keeps_momentum = True
 
     steps: int | None = None
 

@@ -21,6 +21,7 @@ _FLOOR = 1e-4
 # Of the light that the image's own pixels give it. Less lets the margin move faster, and swing.
 _LEAST_SEEN = 0.03
 _ROUGHNESS = 0.15  # that balances the steps with local weights
+_BRIGHTEST = 100  # times the image's top. A hot pixel is not to set the pilot's level, or the stop
 _FAINTEST = 0.01  # of the mean intensity: the least contrast against which a change is measured
 
 
@@ -30,6 +31,11 @@ class Levels(NamedTuple):
     no_light: float  # where the noise would vanish
     floor: float  # what the image would be without a specimen
     removed: float  # what the result lacks
+
+
+def usual_top(values: NDArray[np.float64]) -> float:
+    """The largest of the values, but for a few hot pixels."""
+    return float(np.quantile(values, 0.999, method="lower"))
 
 
 def blurred_energy(
@@ -59,7 +65,8 @@ def blurred_energy(
         span=peak or 1.0,
         level=level,
         flat=survey.low == survey.high or not peak,
-        result_offset=levels.floor - levels.removed,
+        cap=_BRIGHTEST * max((usual_top(survey.data_values) - levels.floor) / units.scale, level),
+        result_offset=max(min(levels.floor, survey.high) - levels.removed, 0),
         not_data=survey.not_data,
     )
 

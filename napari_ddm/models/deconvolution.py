@@ -15,12 +15,11 @@ from napari_ddm.models.channels import PerChannel
 from napari_ddm.models.deconvolution_weight import automatic_weight
 from napari_ddm.models.energy import Energy, Outcome, Structure
 from napari_ddm.models.regularisers import GRADIENT, HESSIAN
-from napari_ddm.models.remarks import by_channel, of_channel, on_noise, on_pixels_left_out
+from napari_ddm.models.remarks import by_channel, on_noise, on_pixels_left_out
 from napari_ddm.models.survey import Survey
 from napari_ddm.operators import psf_arrays as psfs
 from napari_ddm.operators.open_border import open_blurs
 from napari_ddm.operators.pilot import Pilot
-from napari_ddm.rounding import significant
 from napari_ddm.tiling.geometry import Geometry
 
 _MUCH_LIGHT = 0.05
@@ -162,14 +161,7 @@ class Deconvolution(WeightedModel):
         return self._replace(offset=offsets)._filled_in(samples)
 
     def _findings(self, samples: Sequence[Sample]) -> list[Remark]:
-        remarks = on_noise(samples)
-        for sample in samples if self.offset is not None else ():
-            offset = significant(channels.value_of(self.offset, sample.channel), 3)
-            name = of_channel(sample.channel, len(samples))
-            remarks.append(
-                Remark(f"{name}The offset, where the noise would vanish, is {offset:g}.")
-            )
-        return remarks
+        return on_noise(samples)
 
     def _verdict(self, outcomes: Sequence[Outcome], given: Self) -> list[Remark]:
         remarks = on_pixels_left_out(outcomes)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 
 from napari_ddm.estimation.sample import Sample
-from napari_ddm.models.blurred_energy import Levels
+from napari_ddm.models.blurred_energy import Levels, usual_top
 from napari_ddm.models.energy import Structure
 from napari_ddm.operators.blur import Blur, half_widths
 
@@ -30,6 +30,7 @@ _FOR_GRADIENT = 5.0  # times the Hessian's weight, for a PSF one pixel wide
 _FOR_HAZE, _HAZE_ERROR = 0.19, 0.04
 # A specimen is thick or thin by its contrast in a band of frequencies, in π ÷ the PSF's FWHM.
 _THICK, _THIN, _FINE_BAND = 0.03, 0.055, (0.5, 1.2)
+_HOT = 3  # times what light could do
 
 
 class _Spectrum(NamedTuple):
@@ -47,10 +48,12 @@ def automatic_weight(
     assert blur
     if not len(values) or values.max() <= max(values.min(), 0):
         return 0.0
+    if (top := usual_top(values)) > max(values.min(), 0):
+        values = values.clip(max=_HOT * top)
     # The mean that is weighted by the light is the same with any amount of empty space.
     light = float(np.average(values, weights=values.clip(0) / values.max()))
     noise, signal = _noise_at(sample, levels.floor + light), min(light, float(np.ptp(values)))
-    spectrum, norm = _spectrum(sample, levels.floor), math.sqrt(np.sum(blur.psf**2))
+    spectrum, norm = _spectrum(sample, blur, levels.floor), math.sqrt(np.sum(blur.psf**2))
     width, clarity = blur.finest_width(sample.geometry.spacing), signal / (noise or signal)
 
     pull = _pull(spectrum, _gains(blur, spectrum.power.shape, sample.geometry.slopes))
@@ -70,8 +73,9 @@ def _noise_at(sample: Sample, intensity: float) -> float:
     return math.sqrt(variance * sample.estimate.spectrum.coarse_excess)
 
 
-def _spectrum(sample: Sample, floor: float) -> _Spectrum:
-    patches, shares, axes = sample.patches, sample.shares, tuple(range(1, sample.patches.ndim))
+def _spectrum(sample: Sample, blur: Blur, floor: float) -> _Spectrum:
+    patches, shares = _without_hot_pixels(sample, blur, floor), sample.shares
+    axes = tuple(range(1, patches.ndim))
     if sample.margins is not None and (whole := ~sample.margins.any(axis=axes)).any():
         patches, shares = patches[whole], shares[whole]
     light = np.maximum(patches - floor, 0).mean(axis=axes)
@@ -79,6 +83,21 @@ def _spectrum(sample: Sample, floor: float) -> _Spectrum:
     usual = float(np.average(light, 0, shares)) or 1.0
     power = np.average(fft.dctn(patches / usual, axes=axes, norm="ortho") ** 2, 0, shares)
     return _Spectrum(power, (_noise_at(sample, floor + usual) / usual) ** 2)
+
+
+def _without_hot_pixels(sample: Sample, blur: Blur, floor: float) -> NDArray[np.float64]:
+    """A pixel that is sharper than the PSF allows would pass for fine detail."""
+    patches = sample.patches.copy()
+    planes, around = sample.geometry.as_planes(patches), np.ones((1,) * (patches.ndim - 2) + (3, 3))
+    around[..., 1, 1] = 0
+    psf = sample.geometry.as_planes(blur.psf[None])
+    psf = psf[:, [psf.max(axis=(0, 2, 3)).argmax()]] if psf.ndim == 4 else psf
+    beside = ndimage.maximum_filter(psf, footprint=around, mode="constant").flat[psf.argmax()]
+    if beside > 0:
+        neighbours = ndimage.maximum_filter(planes, footprint=around, mode="mirror")
+        most = np.maximum(neighbours - floor, sample.mean_noise) * _HOT * psf.max() / beside
+        np.copyto(planes, neighbours, where=planes - floor > most + _HOT * sample.mean_noise)
+    return patches
 
 
 def _pull(spectrum: _Spectrum, gains: NDArray[np.float64]) -> float:

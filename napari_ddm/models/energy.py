@@ -2,9 +2,10 @@
 
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
 from ddm_kernels.rows import Terms
@@ -150,6 +151,9 @@ class Energy:
     power: int  # the energy scales with this power of the intensity
     span: float  # about how far apart the minimiser's values lie, in working units
     convexity: float = 0.0  # F − convexity · u²/2 is convex
+    cap: float = field(
+        default=math.inf, kw_only=True
+    )  # brighter pixels count as this in a `Movement`
 
     @property
     def result_units(self) -> Units:

@@ -24,6 +24,7 @@ from ddm_kernels.lanes import (
     load,
     load_rows,
     maximum,
+    minimum,
     pointer_to,
     shifted,
     store,
@@ -285,15 +286,16 @@ class Movement(NamedTuple):
 
 
 @entry_point
-def movement(frame: Frame, earlier: int) -> NDArray[np.float64]:
-    """The core's `Movement`, since the iterate was as the field `earlier` is."""
+def movement(frame: Frame, earlier: int, cap: float) -> NDArray[np.float64]:
+    """The core's `Movement` from the field `earlier`. Values count only up to `cap`."""
     raw, sums = raw_frame(frame), np.zeros((4, LANES))
     for z in range(raw.core.z0, raw.core.z1):
         for y in range(raw.core.y0, raw.core.y1):
             row, columns = row_at(raw, z, y).start, columns_at(raw, z, y)
             for j in range(columns.start, columns.stop, LANES):
-                u, f = load(row, PRIMAL * raw.pitch + j), load(row, DATA * raw.pitch + j)
-                change = u - load(row, earlier * raw.pitch + j)
+                u = minimum(load(row, PRIMAL * raw.pitch + j), cap)
+                change = u - minimum(load(row, earlier * raw.pitch + j), cap)
+                f = load(row, DATA * raw.pitch + j)
                 parts = join(join(change * change, u), join(u * u, 1))
                 wide = widen(parts * _if_seen(f, load(columns.core, j)))
                 so_far = load_rows(pointer_to(sums), 0, LANES, wide)

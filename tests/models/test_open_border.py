@@ -14,6 +14,7 @@ import napari_ddm as ddm
 from benchmarks import richardson_lucy
 from benchmarks.deconvolution import SPACING, best_of
 from benchmarks.recorded_stacks import GAIN, OFFSET, blurred_view, fitted_psnr, recorded
+from napari_ddm.gui import phantoms
 from napari_ddm.methods import _far_light
 from tests import oracle
 from tests.examples import METHODS, lopsided_psf
@@ -114,7 +115,9 @@ def test_a_saturated_spot_gets_its_light_back():
     assert abs(np.sum(image - 100 - truth)) < 0.3 * lost
 
 
-@pytest.mark.parametrize("image", [blocks((40, 40), 0), counts((40, 40)), counts((40, 40)) // 40])
+@pytest.mark.parametrize(
+    "image", [blocks((40, 40), 0), np.pad(GAUSSIAN, 20), counts((40, 40)), counts((40, 40)) // 40]
+)
 def test_flat_areas_and_a_top_of_few_values_are_data(image):
     assert not told(image, ddm.Deconvolution(GAUSSIAN), max_iter=16)[1].notices
 
@@ -131,6 +134,31 @@ def test_a_margin_of_zeros_is_left_out_and_left_black(options):
     np.testing.assert_allclose(result.image[margin], 0, atol=1e-3)
     beside = ndimage.binary_dilation(margin, iterations=5) & ~margin
     assert rms((result.image - 100 - truth)[beside]) < 0.05 * np.ptp(truth)
+
+
+def test_the_method_without_momentum_stops_too():
+    f, model = counts((30, 30)), ddm.Deconvolution(GAUSSIAN)
+    result = ddm.solve(f, model, method="augmented-lagrangian", tile=16, max_iter=4000)
+    assert result.converged
+    assert rms(result.image - ddm.solve(f, model).image) < 0.03 * np.ptp(f)
+
+
+def test_a_blank_frame_stays_blank():
+    movie = np.stack([counts((48, 48)), np.zeros((48, 48)), counts((48, 48), seed=1)])
+    result = told(movie, ddm.Deconvolution(GAUSSIAN), axes="TYX")[0]
+    assert (result.model.offset > 50, result.image[1].any()) == (True, False)
+
+
+def test_a_hot_pixel_does_not_change_the_rest():
+    truth = 300 * phantoms.filaments((192, 192), 12) + 5
+    f = np.random.default_rng(0).poisson(ndimage.convolve(truth, GAUSSIAN)) + 100
+    hot = f.copy()
+    hot[4, 4] = 60000
+    errors = [
+        rms((ddm.solve(each, ddm.Deconvolution(GAUSSIAN)).image - 100 - truth)[24:])
+        for each in (f, hot)
+    ]
+    assert errors[1] < 1.2 * errors[0]
 
 
 def test_a_bright_line_just_beyond_the_image_marks_it_less():
@@ -219,10 +247,9 @@ def test_the_order_of_the_axes_changes_nothing(axes):
 
 def test_the_offset_is_poissons_and_stays_in_the_result():
     f = 500 + 3 * np.random.default_rng(0).poisson(300 * blocks((96, 96), 0) ** 2 + 5)
-    result, monitor = told(f, ddm.Deconvolution(GAUSSIAN))
+    result = ddm.solve(f, ddm.Deconvolution(GAUSSIAN))
     assert result.model.offset == ddm.solve(f, ddm.Poisson(), max_iter=1).model.offset
     assert result.model.offset == pytest.approx(500, abs=10)
-    assert any("The offset" in each for each in monitor.findings)
     assert result.image.mean() == pytest.approx(f.mean(), rel=0.01)
     without = ddm.solve(f, ddm.Deconvolution(GAUSSIAN, background=510)).image
     assert without.mean() == pytest.approx(f.mean() - 510, rel=0.02)

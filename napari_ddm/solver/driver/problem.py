@@ -22,6 +22,7 @@ class Problem:
         self.energy, self._next_energy, self.stepper = energy, energy, stepper
         epsilon = float(np.finfo(request.dtype).eps)
         self.stopping = Stopping(request.tol, request.max_iter, epsilon, energy.rounding_level)
+        self._keeps_momentum = request.method._keeps_momentum
         self.log: list[tuple[int, Sums]] = []
 
     @property
@@ -56,6 +57,9 @@ class Problem:
 
     def _record(self, steps: int, sums: Sums) -> None:
         self.energy = self._next_energy
-        self.stopping.record(steps, self.energy.objective(sums))
+        objective = self.energy.objective(sums)
+        if objective.change and not self._keeps_momentum:  # a round then goes ever less far
+            objective = objective._replace(change=objective.change * math.sqrt(len(self.log) + 1))
+        self.stopping.record(steps, objective)
         self._next_energy = self.energy.refitted(sums)
         self.log.append((steps, sums))
