@@ -68,6 +68,17 @@ def strength_field() -> Any:
     )
 
 
+def offset_field(*, advanced: bool = False) -> Any:
+    return described(
+        None,
+        "Offset",
+        "The camera's value for no light. Leave it empty to have it estimated from the noise.",
+        "numbers",
+        per_channel=True,
+        advanced=advanced,
+    )
+
+
 def regulariser_field() -> Any:
     return described(
         "hessian",

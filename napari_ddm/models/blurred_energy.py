@@ -21,7 +21,9 @@ _FLOOR = 1e-4
 # Of the light that the image's own pixels give it. Less lets the margin move faster, and swing.
 _LEAST_SEEN = 0.03
 _ROUGHNESS = 0.15  # that balances the steps with local weights
-_BRIGHTEST = 100  # times the image's top. A hot pixel is not to set the pilot's level, or the stop
+# A hot pixel is not to set the pilot's level, or the stop. So pixels count only up to a multiple of
+# the image's top: this share of what a point would gain, and at least so many times.
+_CAP_SHARE, _LEAST_CAP = 0.2, 5
 _FAINTEST = 0.01  # of the mean intensity: the least contrast against which a change is measured
 
 
@@ -46,6 +48,7 @@ def blurred_energy(
     units = Units.from_zero_at(levels.no_light, survey, also=background)
     level = survey.mean_above(levels.floor) / units.scale
     peak = max(survey.high - levels.floor, 0) / units.scale
+    top = max((usual_top(survey.data_values) - levels.floor) / units.scale, level)
     numbers: Any = background / units.scale, _FLOOR * (level or 1)
     kind: Any = scaled.BlurredCounts if counts else scaled.BlurredSquares
     if structure.is_open:
@@ -65,7 +68,7 @@ def blurred_energy(
         span=peak or 1.0,
         level=level,
         flat=survey.low == survey.high or not peak,
-        cap=_BRIGHTEST * max((usual_top(survey.data_values) - levels.floor) / units.scale, level),
+        cap=top * max(_CAP_SHARE / float(structure.blur.psf.max()), _LEAST_CAP),
         result_offset=max(min(levels.floor, survey.high) - levels.removed, 0),
         not_data=survey.not_data,
     )

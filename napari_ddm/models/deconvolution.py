@@ -8,7 +8,14 @@ import numpy as np
 
 from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
 from napari_ddm.models import channels
-from napari_ddm.models.base import Weight, WeightedModel, described, strength_field, weight_field
+from napari_ddm.models.base import (
+    Weight,
+    WeightedModel,
+    described,
+    offset_field,
+    strength_field,
+    weight_field,
+)
 from napari_ddm.models.blurred_energy import Levels, blurred_energy, light_lost
 from napari_ddm.models.capabilities import Remark, ResultKind
 from napari_ddm.models.channels import PerChannel
@@ -119,14 +126,7 @@ class Deconvolution(WeightedModel):
         advanced=True,
         offered="open",
     )
-    offset: PerChannel | None = described(
-        None,
-        "Offset",
-        "The camera's value for no light. Leave it empty to have it estimated from the noise.",
-        "numbers",
-        per_channel=True,
-        advanced=True,
-    )
+    offset: PerChannel | None = offset_field(advanced=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

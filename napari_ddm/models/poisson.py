@@ -16,7 +16,7 @@ from napari_ddm.models import channels
 from napari_ddm.models.base import (
     Weight,
     WeightedModel,
-    described,
+    offset_field,
     regulariser_field,
     strength_field,
     weight_field,
@@ -66,13 +66,7 @@ class Poisson(WeightedModel):
 
     weight: Weight = weight_field()
     regularizer: RegulariserName = regulariser_field()
-    offset: PerChannel | None = described(
-        None,
-        "Offset",
-        "The camera's value for no light. Leave it empty to have it estimated from the noise.",
-        "numbers",
-        per_channel=True,
-    )
+    offset: PerChannel | None = offset_field()
     strength: float = strength_field()
 
     def __post_init__(self) -> None:
