@@ -1,3 +1,4 @@
+import gc
 import time
 
 import numpy as np
@@ -120,3 +121,12 @@ def pixels_under(layer, source):
     """The index of the source's pixels that a layer covers."""
     start = np.round(source.world_to_data(layer.data_to_world((0,) * layer.ndim))).astype(int)
     return tuple(slice(at, at + n) for at, n in zip(start, layer.data.shape, strict=False))
+
+
+@pytest.fixture(autouse=True)
+def garbage_collected_on_this_thread():
+    """PySide6 can crash if a compiling thread collects the Qt objects that waiting leaves."""
+    gc.disable()
+    yield
+    gc.collect()
+    gc.enable()
