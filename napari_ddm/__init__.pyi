@@ -6,6 +6,7 @@ from .io.opening import open_image as open_image
 from .solver.api import iterate as iterate
 from .solver.api import solve as solve
 from .solver.result import Result as Result
+from .solver.saving import save as save
 
 # A line here registers a model: it gets a command and a widget. The menus have this order.
 # isort: off

@@ -1,7 +1,33 @@
 """The letters that name an image's axes."""
 
+from collections.abc import Sequence
+
 SPACE, CHANNELS = "ZYX", "CS"
+POSITION = "R"  # positions, tiles and scenes, which files give as separate series
 _OTHER_NAMES = "ABDEFGHIJKLMNOPQRUVW"
+# The letters are tifffile's. The first word of each is what people are shown.
+_WORDS = {
+    "T": "t time frame frames timepoint",
+    "C": "c ch channel channels",
+    "Z": "z plane depth slice",
+    "Y": "y row rows",
+    "X": "x col column columns",
+    "E": "wavelength lambda spectral spectrum",
+    "H": "lifetime",
+    "A": "angle view rotation",
+    "P": "phase",
+    POSITION: "position pos tile scene mosaic well field site series",
+    "Q": "other",
+}
+_LETTERS = {word: letter for letter, words in _WORDS.items() for word in words.split()}
+
+
+def letter_for(word: object) -> str | None:
+    return _LETTERS.get(str(word).strip().lower())
+
+
+def word_for(letter: str) -> str:
+    return _WORDS.get(letter, _WORDS["Q"]).split()[0]
 
 
 def default_axes(ndim: int) -> str:
@@ -9,8 +35,16 @@ def default_axes(ndim: int) -> str:
     return (_OTHER_NAMES + "TCZYX")[-ndim:]
 
 
-def completed(names: list[str | None]) -> str:
-    """Axes without a name, or with one that is taken, get what is left of the default order."""
-    known = [None if name in names[:axis] else name for axis, name in enumerate(names)]
+def other_letter(taken: str) -> str:
+    """One for an axis that is neither space, time nor channels."""
+    return next(letter for letter in "QUVWBDFGNO" + _OTHER_NAMES if letter not in taken)
+
+
+def completed(names: Sequence[str | None]) -> str:
+    """Axes without a name get what is left of the default order. A name's repeats are others."""
+    known: list[str | None] = []
+    for name in names:
+        taken = "".join(filter(None, [*names, *known]))
+        known.append(other_letter(taken) if name and name in known else name)
     unused = [name for name in default_axes(len(names) + 5) if name not in known]
     return "".join(reversed([name or unused.pop() for name in reversed(known)]))

@@ -59,14 +59,62 @@ contributions:
   - id: napari-ddm.read
     title: Open lazily, with axes and calibration
     python_name: napari_ddm.gui.reader:reader_for
+  - id: napari-ddm.write_images
+    title: Save images with calibration
+    python_name: napari_ddm.gui.writer:write_images
+  - id: napari-ddm.write_labels
+    title: Save labels with calibration
+    python_name: napari_ddm.gui.writer:write_labels
   readers:
   - command: napari-ddm.read
     accepts_directories: true
     filename_patterns:
-    - '*.zarr'
     - '*.tif'
     - '*.tiff'
     - '*.btf'
+    - '*.tf2'
+    - '*.tf8'
+    - '*.lsm'
+    - '*.stk'
+    - '*.svs'
+    - '*.ndpi'
+    - '*.qptiff'
+    - '*.scn'
+    - '*.bif'
+    - '*.nd2'
+    - '*.czi'
+    - '*.lif'
+    - '*.oib'
+    - '*.oif'
+    - '*.ims'
+    - '*.dv'
+    - '*.r3d'
+    - '*.mrc'
+    - '*.mrcs'
+    - '*.map'
+    - '*.rec'
+    - '*.st'
+    - '*.ali'
+    - '*.companion.ome'
+    - '*.index'
+    - '*.zarr'
+  writers:
+  - command: napari-ddm.write_images
+    layer_types:
+    - image+
+    filename_extensions:
+    - .tif
+    - .ome.tif
+    - .ome.zarr
+    display_name: images with calibration
+  - command: napari-ddm.write_labels
+    layer_types:
+    - labels
+    filename_extensions:
+    - .tif
+    - .ome.tif
+    - .ome.zarr
+    display_name: labels with calibration
   widgets:
   - command: napari-ddm.rof
     display_name: Denoise (ROF)

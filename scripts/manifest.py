@@ -4,6 +4,7 @@ from pathlib import Path
 
 import yaml
 
+from napari_ddm.io.readers.formats import FORMATS, PLAIN
 from napari_ddm.models.catalogue import MODELS
 
 PATH = Path(__file__).parents[1] / "napari_ddm/napari.yaml"
@@ -40,10 +41,16 @@ def manifest() -> str:
         entry = command(key, title, f"samples:{key}")
         samples.append(entry | {"key": key, "display_name": title})
     reader = command("read", "Open lazily, with axes and calibration", "reader:reader_for")
-    reader_options = {
-        "accepts_directories": True,
-        "filename_patterns": ["*.zarr", "*.tif", "*.tiff", "*.btf"],
-    }
+    # napari's own reader does as well with files that state nothing.
+    endings = (word for kind in FORMATS if kind not in PLAIN for word in kind.endings.split())
+    patterns = [f"*.{word}" for word in dict.fromkeys(endings)]
+    reader_options = {"accepts_directories": True, "filename_patterns": patterns}
+    writers = [
+        command(f"write_{kind}", f"Save {kind} with calibration", f"writer:write_{kind}")
+        | {"layer_types": [layers], "filename_extensions": [".tif", ".ome.tif", ".ome.zarr"]}
+        | {"display_name": f"{kind} with calibration"}
+        for kind, layers in (("images", "image+"), ("labels", "labels"))
+    ]
     contents = {
         "name": "napari-ddm",
         "display_name": "Domain Decomposition",
@@ -51,6 +58,7 @@ def manifest() -> str:
         "contributions": {
             "commands": commands,
             "readers": [reader | reader_options],
+            "writers": writers,
             "widgets": widgets,
             "menus": menus,
             "sample_data": samples,

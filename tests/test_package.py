@@ -42,9 +42,10 @@ def test_public_names():
         *("HotPixels", "ROF", "TVL1"),
     }
     assert set(ddm.__all__) - models == {
-        *("Result", "iterate", "mask_from", "methods", "open_image", "psf", "solve", "stream")
+        *("Result", "iterate", "mask_from", "methods", "open_image", "psf", "solve", "stream"),
+        "save",
     }
-    assert ddm.psf.__all__ == ["confocal", "gaussian", "measured", "widefield"]
+    assert ddm.psf.__all__ == ["confocal", "for_image", "gaussian", "measured", "widefield"]
     assert ddm.methods.__all__ == [
         *("Overlap", "AugmentedLagrangian", "InterfaceMultipliers"),
         *("Schur", "Tearing", "Stitching", "Schwarz"),
@@ -75,6 +76,8 @@ def test_all_that_the_package_and_the_demo_import_is_declared_with_a_lower_bound
                 modules.add(node.module)
     packages = {module.partition(".")[0] for module in modules} - sys.stdlib_module_names
     packages -= {"napari_ddm", "ddm_kernels", "ray"}  # Ray is an extra
+    formats = map(Requirement, project["optional-dependencies"]["formats"])
+    declared |= {each.name for each in formats if each.specifier}
     provided = packages_distributions()
     assert {canonicalize_name(provided[name][0]) for name in packages} == declared
 

@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import glob
 import io
 import os
 import re
@@ -17,10 +16,16 @@ from typing import Any
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.cli.flags import parse
 from napari_ddm.cli.from_flags import request_for
+from napari_ddm.io.opened import OpenedImage
+from napari_ddm.io.opening import ImageFile
+from napari_ddm.io.readers.file_sets import expanded
+from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.solver.request.options import Request
 
 DONE, FAILED, BAD_INPUT, SHORT = range(4)
-_ENDING = re.compile(r"(\.ome)?\.(zarr|tiff?|btf|tf8|npy|png|jpe?g)$", re.IGNORECASE)
+_ERRORS = ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError
+_LONGEST_SERIES_NAME = 40  # in an output's name
 
 
 class _Interrupted(KeyboardInterrupt):
@@ -34,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     flags = parse(sys.argv[1:] if arguments is None else arguments)
     try:
-        flags.inputs = [path for each in flags.inputs for path in _expanded(each)]
+        flags.inputs = [path for each in flags.inputs for path in expanded(each)]
         targets = _targets(flags)
     except ValueError as error:
         _say(f"error: {error}")
@@ -43,31 +48,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _signals_raised(), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            codes = [_run(flags, *pair) for pair in zip(flags.inputs, targets, strict=True)]
+            taken = {_folded(each) for each in (*targets, *flags.inputs)}
+            pairs = zip(flags.inputs, targets, strict=True)
+            codes = [code for pair in pairs for code in _run_file(flags, *pair, taken)]
     except _Interrupted as interruption:
         _say("interrupted. Repeat the command to resume.")
         return 128 + int(interruption.args[0])
     return min(filter(None, codes), default=DONE)
 
 
-def _expanded(name: str) -> list[str]:
-    """The files that a name with * or ? stands for. Windows' shells leave that to the program."""
-    if not {"*", "?"} & set(name.removeprefix("\\\\?\\")) or os.path.lexists(name):
-        return [name]
-    pattern = os.path.expanduser(name).replace("[", "[[]")  # noqa: PTH111 (brackets are letters)
-    if not (found := sorted(glob.glob(pattern))):  # noqa: PTH207 (it leaves out hidden files)
-        raise ValueError(f"No file matches {name!r}.")
-    return found
-
-
 def _targets(flags: argparse.Namespace) -> list[Path]:
     output, several = Path(flags.output).expanduser(), len(flags.inputs) > 1
-    if _ENDING.search(output.name) or (output.suffix and not output.is_dir() and not several):
+    is_image = without_ending(output.name) != output.name
+    if is_image or (output.suffix and not output.is_dir() and not several):
         if several:
             raise ValueError(f"With several inputs, OUTPUT must be a folder, not {flags.output!r}.")
         return [output]
     inputs = [Path(each).expanduser().resolve() for each in flags.inputs]
-    targets = [output / f"{_ENDING.sub('', each.name)}.{flags.format}" for each in inputs]
+    targets = [output / f"{without_ending(each.name)}.{flags.format}" for each in inputs]
     names = Counter(target.name.casefold() for target in targets)  # as Windows and macOS see them
     for target in targets:
         if names[target.name.casefold()] > 1:
@@ -77,18 +75,78 @@ def _targets(flags: argparse.Namespace) -> list[Path]:
     return targets
 
 
-def _run(flags: argparse.Namespace, source: str, target: Path) -> int:
-    if flags.skip_existing and target.exists():
-        print(f"{target}: exists, skipped")
-        return DONE
-    monitor = RunMonitor()
+def _run_file(
+    flags: argparse.Namespace, source: str, target: Path, taken: set[str]
+) -> Iterator[int]:
+    """An exit code for each of its series. The first goes to `target`, and the others beside it."""
     try:
-        request = request_for(flags, source, target, _backend(flags.backend))
-        result = deque(rounds(request, monitor), maxlen=1).pop()
-    except (ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError) as error:
-        _say(f"error: {source}: {getattr(error, 'strerror', None) or error or repr(error)}")
-        ours = isinstance(error, ValueError | TypeError) and not isinstance(error, ConnectionError)
-        return BAD_INPUT if ours else FAILED
+        file = ImageFile(source)
+        numbers = range(len(file.names))
+        if flags.series is not None:
+            number = file.number_of(int(flags.series) if flags.series.isdecimal() else flags.series)
+            numbers = range(number, number + 1)
+    except _ERRORS as error:
+        yield (
+            _skipped(target) if flags.skip_existing and target.exists() else _failed(source, error)
+        )
+        return
+    for number in numbers:
+        own = target if number == numbers[0] else _series_target(target, number, file.names[number])
+        title = f"{source}, series {number} ({file.names[number]!r})" if file.names[1:] else source
+        try:
+            if own is not target and _folded(own) in taken:
+                raise ValueError(f"Its output, {str(own)!r}, has the name of another file's.")
+            if flags.skip_existing and own.exists():
+                yield _skipped(own)
+            else:
+                yield _run(flags, _opened(flags, file, number), title, own)
+        except _ERRORS as error:
+            yield _failed(title, error)
+
+
+def _series_target(target: Path, number: int, name: str) -> Path:
+    stem, safe = without_ending(target.name), re.sub(r"[^\w.]+", "-", name).strip("-.")
+    words = [stem, f"series{number}"] + [safe[:_LONGEST_SERIES_NAME]] * (name != f"Series {number}")
+    return target.with_name("_".join(filter(None, words)) + target.name[len(stem) :])
+
+
+def _folded(path: str | Path) -> str:
+    return str(Path(path).expanduser().resolve()).casefold()
+
+
+def _skipped(target: Path) -> int:
+    print(f"{target}: exists, skipped")
+    return DONE
+
+
+def _failed(title: str, error: BaseException) -> int:
+    _say(f"error: {title}: {getattr(error, 'strerror', None) or error or repr(error)}")
+    ours = isinstance(error, ValueError | TypeError) and not isinstance(error, ConnectionError)
+    return BAD_INPUT if ours else FAILED
+
+
+def _opened(flags: argparse.Namespace, file: ImageFile, number: int) -> OpenedImage:
+    image = file.open(number)
+    for notice in filter(None, [*image._notices, None if flags.axes else image._guess]):
+        _say(f"warning: {file.sentence(notice)}")
+    return image
+
+
+def _geometry(request: Request) -> str:
+    axes, space = request.axes, [request.axes.names[axis] for axis in request.axes.named_space]
+    text = f"axes {axes.names} ({'×'.join(map(str, axes.shape))}); "
+    steps = zip(space, request.spacing or (), strict=False)
+    sizes = ", ".join(f"{name.lower()} {step:.5g}" for name, step in steps)
+    text += f"voxel size {sizes} µm" if sizes else "no voxel size, so all steps count as equal"
+    return text + (f"; frames {t:.4g} s apart" if (t := request.metadata.steps.get("T")) else "")
+
+
+def _run(flags: argparse.Namespace, image: OpenedImage, source: str, target: Path) -> int:
+    monitor, lines = RunMonitor(), list[str]()
+    request = request_for(flags, image, target, _backend(flags.backend), lines.append)
+    for line in (_geometry(request), *lines):
+        _say(f"{source}: {line}")
+    result = deque(rounds(request, monitor), maxlen=1).pop()
     for finding in monitor.findings:
         _say(f"{source}: {finding}")
     gap = "" if result.gap is None else f", gap {result.gap:.2g}"

@@ -6,21 +6,12 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from napari_ddm.io.output import TYPES
 from napari_ddm.methods.registry import METHODS
 from napari_ddm.models.base import Description, Model, choices_of
 from napari_ddm.models.catalogue import MODELS
 
-_OUTPUT_TYPES = (
-    "float32",
-    "float64",
-    "uint8",
-    "uint16",
-    "uint32",
-    "int8",
-    "int16",
-    "int32",
-    "same",
-)
+_OUTPUT_TYPES = (*TYPES, "same")
 _EXIT_CODES = (
     "Exit codes: 0 done; 1 a run failed; 2 bad usage or input; 3 written, but short of the "
     "tolerance; 130 or 143 interrupted. Repeat an interrupted command to resume it."
@@ -92,22 +83,25 @@ def _region(text: str) -> tuple[slice, ...]:
 
 
 def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="TIFF, zarr, .npy, PNG or JPEG.")
     parser.add_argument(
-        "output", metavar="OUTPUT", help="A path that ends in .ome.zarr or .ome.tif, or a folder."
+        "inputs", nargs="+", metavar="INPUT", help="An image's file, or a folder of its planes."
+    )
+    parser.add_argument(
+        "output", metavar="OUTPUT", help="Ending in .tif, .ome.tif or .ome.zarr; or a folder."
     )
     own = parser.add_argument_group("the model")
     for field in model._described_fields():
         _add_field(own, field)
 
     add = parser.add_argument_group("the files").add_argument
+    add("--series", metavar="N", help="Only this one, by number from 0 or by name. Default: all.")
     add("--axes", help="Such as TZCYX, if the file is wrong or silent.")
     add("--spacing", type=numbers, metavar="Z,Y,X", help="The voxel size in µm, likewise.")
     add("--in-pixels", action="store_true", help="Solve as if the file had no voxel size.")
     add("--region", type=_region, metavar="A:B,...", help="Solve only this part of each axis.")
     add("--overwrite", action="store_true", help="Replace an output, once the new one is whole.")
     add("--skip-existing", action="store_true", help="Leave out inputs whose output exists.")
-    add("--format", choices=("ome.zarr", "ome.tif"), default="ome.zarr", help="In a folder.")
+    add("--format", choices=("ome.zarr", "ome.tif", "tif"), default="ome.zarr", help="In a folder.")
     if model._result_kind.labels:
         add("--invert", action="store_true", help="Give label 1 to the darker class.")
     else:
@@ -165,13 +159,14 @@ def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
 def _add_psf(group: Any, words: str) -> None:
     either = group.add_mutually_exclusive_group()
     kinds = "widefield, confocal, two-photon, light-sheet, gaussian, or a file to be used as it is"
-    either.add_argument("--psf", metavar="KIND", help=f"{words} One of: {kinds}.")
+    stated = "Whatever the input states of its optics need not be given."
+    either.add_argument("--psf", metavar="KIND", help=f"{words} One of: {kinds}. {stated}")
     either.add_argument("--beads", metavar="FILE", help="An image of beads, to distil a PSF from.")
     add = group.add_argument
     add("--na", type=float, metavar="N", help="The objective's numerical aperture.")
     add("--emission", type=numbers, metavar="NM,...", help="In nm, for all channels or for each.")
     add("--medium", type=float, metavar="N", help="The immersion's refractive index: oil 1.515.")
-    add("--pinhole", type=float, metavar="N", help="Confocal, in Airy units. Default: 1.")
+    add("--pinhole", type=float, metavar="N", help="Confocal, in Airy units. 1 if not stated.")
     add("--excitation", type=numbers, metavar="NM,...", help="The laser's wavelength, likewise.")
     add("--sheet", type=float, metavar="N", help="A light sheet's thickness (FWHM), in µm.")
     add("--sample", type=float, metavar="N", help="The sample's refractive index, if another.")

@@ -8,53 +8,69 @@ from typing import Any
 
 import numpy as np
 
-from napari_ddm.io.opened import Calibration, OpenedImage
-from napari_ddm.io.opening import open_image
-from napari_ddm.models.base import Model
+from napari_ddm.io.metadata import Channel, Metadata, Optics
+from napari_ddm.io.opened import OpenedImage
+from napari_ddm.io.opening import open_auxiliary
 from napari_ddm.models.catalogue import MODELS
-from napari_ddm.psf.specifications import (
-    GaussianPsf,
-    MeasuredPsf,
-    OpticalPsf,
-    PsfGrid,
-    PsfSpecification,
-)
+from napari_ddm.psf import stated_optics
+from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf, Notify, PsfGrid
 from napari_ddm.solver.request.axes import Axes
 from napari_ddm.solver.request.options import Request, make_request
-from napari_ddm.solver.request.regions import cropped, restricted
+from napari_ddm.solver.request.regions import cropped, problems_in, restricted
 from napari_ddm.tiling.boxes import Box
 
-# The flags that each kind of PSF needs, and those that it may have.
-_OPTICS, _MISMATCH = {"na", "emission", "medium"}, {"sample", "depth"}
+_FLAGS = {
+    "microscope": "psf",
+    "numerical_aperture": "na",
+    "wavelength": "emission",
+    "refractive_index": "medium",
+    "sample_index": "sample",
+    **{name: name for name in ("excitation", "pinhole", "sheet", "depth")},
+}
+# The flags that have a meaning with each kind of PSF.
+_OPTICS = {"na", "emission", "medium", "sample", "depth"}
 _DETAILS = {
-    "widefield": (_OPTICS, _MISMATCH),
-    "confocal": (_OPTICS, _MISMATCH | {"pinhole", "excitation"}),
-    "two-photon": (_OPTICS | {"excitation"}, _MISMATCH),
-    "light-sheet": (_OPTICS | {"sheet"}, _MISMATCH),
-    "gaussian": ({"fwhm"}, set[str]()),
+    "widefield": _OPTICS,
+    "confocal": _OPTICS | {"pinhole", "excitation"},
+    "two-photon": _OPTICS | {"excitation"},
+    "light-sheet": _OPTICS | {"sheet"},
+    "gaussian": {"fwhm"},
 }
 
 
-def request_for(flags: argparse.Namespace, source: str, target: Path, backend: str) -> Request:
-    image, stored = open_image(source), getattr(flags, "dtype", None)
-    kind, calibration = MODELS[flags.name], image._calibration
+def request_for(
+    flags: argparse.Namespace, image: OpenedImage, target: Path, backend: str, tell: Notify
+) -> Request:
+    """`tell` is given the optics that are used."""
+    kind, stored = MODELS[flags.name], getattr(flags, "dtype", None)
+    axes = Axes.parse(flags.axes or image.axes, image._shape)
+    region, metadata = _region(flags, axes), image._metadata.with_axes(axes.names)
     if flags.in_pixels:
-        unknown = Calibration((None,) * len(calibration.steps))
-        image = dataclasses.replace(image, _calibration=unknown)
+        image = dataclasses.replace(image, _metadata=Metadata.of(axes.names))
     fields = {
         each.name: vars(flags)[each.name] for each in kind._described_fields() if each.name in flags
     }
     for name in fields.keys() & kind._input_fields().values():
-        fields[name] = open_image(fields[name]).data
+        fields[name] = open_auxiliary(fields[name]).data
+    from_optics: list[Channel] = []
     if "psf" in fields:
-        fields["psf"] = _psf(flags, image, kind(**fields | {"psf": np.ones((1, 1))}))
-    model = kind(**fields)
-    if flags.region:
-        axes, region = _region(flags, image)
-        image, model = cropped(image, region), restricted(model, axes, region)
-        calibration = calibration.from_pixel(region.start)
+        spacing = flags.spacing or image._metadata.with_axes(axes.names).spacing
+        sketch = kind(**fields | {"psf": np.ones((1, 1))})
+        grid = PsfGrid.of(axes.names, axes.shape, spacing, sketch)
+        if _is_optical(flags):
+            from_optics = _channels(flags, metadata, axes, region, grid)
+        fields["psf"] = np.ones((1, 1)) if from_optics else _other_psf(flags, grid)
+    model, metadata = restricted(kind(**fields), axes, region), metadata.part(region.slices)
+    if from_optics:
+        _tell_optics(from_optics, tell)
+        found = stated_optics.made(from_optics, grid, warnings.warn)
+        is_shared = len({each.optics for each in from_optics}) == 1
+        model = model._replace(psf=found[0] if is_shared else found)
+        metadata = stated_optics.recorded(
+            metadata, [each.optics for each in from_optics], region.shape
+        )
     request = make_request(
-        image,
+        cropped(image, region) if flags.region else image,
         model,
         **{name: vars(flags)[name] for name in ("axes", "spacing", "tile", "method", "workers")},
         **{name: vars(flags)[name] for name in ("tol", "max_iter", "overwrite", "memory")},
@@ -65,49 +81,79 @@ def request_for(flags: argparse.Namespace, source: str, target: Path, backend: s
         progress=not flags.quiet,
     )
     assert request.output
-    if stored == "same":
-        own = request.source.dtype
-        stored = np.uint8 if own.kind == "b" else own.newbyteorder("=")
-    return request.writing(
-        dtype=np.dtype(stored or request.output.dtype),
-        calibration=request.calibration if flags.spacing else calibration,
-        inverts=getattr(flags, "invert", False),
+    if flags.spacing:
+        metadata = metadata.with_steps(dict(zip(axes.named_space, flags.spacing, strict=True)))
+    return request.describing(metadata).writing(
+        dtype=request.stored_type(stored), inverts=getattr(flags, "invert", False)
     )
 
 
-def _region(flags: argparse.Namespace, image: OpenedImage) -> tuple[Axes, Box]:
-    axes = Axes.parse(flags.axes or image.axes, image._levels[0].shape)
+def _region(flags: argparse.Namespace, axes: Axes) -> Box:
+    if not flags.region:
+        return Box.of_shape(axes.shape)
     if len(flags.region) != len(axes.shape):
         raise ValueError(f"--region needs a part for each of the axes {axes.names}.")
     if not (region := Box.of_shape(axes.shape).part(flags.region)):
         raise ValueError(f"--region holds no pixel of the image, whose shape is {axes.shape}.")
-    return axes, region
+    return region
 
 
-def _psf(flags: argparse.Namespace, image: OpenedImage, sketch: Model) -> Any:
-    if (specification := _specification(flags)) is None:
-        if flags.name == "deconvolution":
-            raise ValueError("Deconvolution needs --psf or --beads.")
-        return None
-    axes = Axes.parse(flags.axes or image.axes, image._levels[0].shape)
-    spacing = flags.spacing or image._calibration.along(axes.named_space)
-    found = specification.make(PsfGrid.of(axes.names, axes.shape, spacing, sketch), warnings.warn)
-    return found if len(found) > 1 else found[0]
+def _details(flags: argparse.Namespace) -> set[str]:
+    return {name for names in _DETAILS.values() for name in names if vars(flags)[name] is not None}
 
 
-def _specification(flags: argparse.Namespace) -> PsfSpecification | None:
-    needed, optional = _DETAILS.get(flags.psf, (set(), set()))
-    details = {name for kind in _DETAILS.values() for names in kind for name in names}
-    given = {name for name in details if vars(flags)[name] is not None}
-    if missing := sorted(needed - given):
-        raise ValueError(f"--psf {flags.psf} needs --{' and --'.join(missing)}.")
-    if unused := sorted(given - needed - optional):
-        raise ValueError(f"--{unused[0]} has no meaning with this --psf.")
+def _is_optical(flags: argparse.Namespace) -> bool:
+    if flags.psf or flags.beads:
+        return flags.psf in _DETAILS and flags.psf != "gaussian"
+    return flags.name == "deconvolution" or bool(_details(flags))
+
+
+def _check_meaningful(flags: argparse.Namespace, kinds: set[str | None]) -> None:
+    if unused := _details(flags).difference(*(_DETAILS.get(kind or "", ()) for kind in kinds)):
+        raise ValueError(f"--{min(unused)} has no meaning with this --psf.")
+
+
+def _channels(
+    flags: argparse.Namespace, metadata: Metadata, axes: Axes, region: Box, grid: PsfGrid
+) -> list[Channel]:
+    """Those of the region, with the file's optics as the flags complete or correct them."""
+    stated = stated_optics.solved_channels(metadata, axes)
+    given = {name: vars(flags)[flag] for name, flag in _FLAGS.items()}
+    given |= {
+        k: np.divide(given[k], 1000).tolist() for k in ("wavelength", "excitation") if given[k]
+    }
+    if {each.optics for each in stated} == {Optics()}:
+        if not flags.psf:
+            raise ValueError("The PSF needs --psf or --beads, for the file states no optics.")
+        if flags.psf == "confocal" and flags.pinhole is None:
+            given["pinhole"] = 1.0
+
+    def spelled(name: str) -> str:
+        return f"--{_FLAGS.get(name, name)}"
+
+    every = stated_optics.overridden(stated, given, spelled)
+    own = [every[number] for number in problems_in(axes, region)[0]]
+    channels = stated_optics.completed(own, grid, spelled, warnings.warn)
+    _check_meaningful(flags, {each.optics.microscope for each in channels})
+    return channels
+
+
+def _tell_optics(channels: list[Channel], tell: Notify) -> None:
+    lines = (
+        f"PSF{f' of {each.name!r}' * bool(each.name)}: {stated_optics.in_words(each.optics)}"
+        for each in channels
+    )
+    for line in dict.fromkeys(lines):
+        tell(line)
+
+
+def _other_psf(flags: argparse.Namespace, grid: PsfGrid) -> Any:
+    if flags.psf == "gaussian" and flags.fwhm is None:
+        raise ValueError("--psf gaussian needs --fwhm.")
+    _check_meaningful(flags, {flags.psf})
     if flags.psf == "gaussian":
-        return GaussianPsf(flags.fwhm)
-    if needed:
-        values: dict[str, Any] = {"pinhole": 1.0} if "pinhole" in optional else {}
-        return OpticalPsf(flags.psf, **values | {name: vars(flags)[name] for name in given})
+        return GaussianPsf(flags.fwhm).make(grid, warnings.warn)[0]
     if (path := flags.beads or flags.psf) is None:
         return None
-    return MeasuredPsf.from_file(path, is_beads=flags.beads is not None)
+    found = MeasuredPsf.from_file(path, is_beads=flags.beads is not None).make(grid, warnings.warn)
+    return found if len(found) > 1 else found[0]

@@ -32,7 +32,7 @@ class StoredCanvas:
     def __init__(self, request: Request) -> None:
         assert request.output
         self.image, self._output = blank_image(request), request.output
-        strides = (self._output.in_image_order(each, 1) for each in self._output.levels())
+        strides = map(self._output.image_strides, self._output.levels())
         self._levels = [as_dask(Subsampled(self.image, each), VIEWING_EDGE) for each in strides]
 
     def version(self, job: Job) -> object:

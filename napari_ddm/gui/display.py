@@ -1,6 +1,7 @@
 """The layers that show a result where its source lies."""
 
 import math
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,7 +60,8 @@ def replace_data(layer: Layer, data: Any) -> None:
 class Display:
     """The `layers` that show an image, given as a pyramid's levels. The main layer comes last.
 
-    They are hidden until `show` is called.
+    They are hidden until `show` is called. A channel that is added to others would look twice as
+    bright with its result, so that either `replaces` it in the view, or covers it.
     """
 
     def __init__(
@@ -70,8 +72,12 @@ class Display:
         name: str,
         levels: list[Any],
         place: dict[str, Any],
+        *,
+        replaces: bool = False,
     ) -> None:
         self._look, self._shown = look, False
+        is_added = source.blending == "additive" and not model._result_kind.labels
+        self._replaced = weakref.ref(source) if is_added and replaces else lambda: None
         # napari shows float colours only from 0 to 1, so a colour picture keeps its type.
         whole_colours = source.rgb and np.dtype(source.dtype).kind in "ui"
         self._colours = np.iinfo(source.dtype) if whole_colours else None
@@ -82,6 +88,7 @@ class Display:
         self.layers: list[Layer] = []
         if not model._result_kind.labels:
             appearance = {setting: getattr(source, setting) for setting in _APPEARANCE}
+            appearance |= {"blending": "translucent_no_depth"} if is_added and not replaces else {}
             data = _blank(levels, source.dtype) if whole_colours else _as_data(levels)
             self.layers.append(Image(data, name=name, **place, **appearance))
             self.layers[0].contrast_limits_range = source.contrast_limits_range
@@ -102,6 +109,8 @@ class Display:
             replace_data(layer, _as_data(own))
             if not self._shown:
                 layer.visible = True
+        if not self._shown and (source := self._replaced()):
+            source.visible = False
         self._shown = True
 
     def _converted(self, image: Any) -> Any:

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 
-from napari_ddm.gui.layers import file_holding
+from napari_ddm.axis_names import other_letter
+from napari_ddm.gui.layer_files import file_holding, part_holding
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import command_line, users_shell
+from napari_ddm.io.output import storable
+from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.psf.specifications import MeasuredPsf
 from napari_ddm.solver.request.regions import problems_in
@@ -32,6 +35,11 @@ def as_python(settings: Settings) -> str:
             settings, settings.source.ndim
         )
     options = {name: repr(value) for name, value in _options(settings).items()}
+    saving = []
+    if stored := settings.stored_type:  # `out` has only the type of the arithmetic
+        dtype = storable(np.dtype(settings.source.dtype)).name if stored == "same" else stored
+        replacing = ", overwrite=True" * bool(options.pop("overwrite", None))
+        saving = [f"ddm.save({options.pop('out')}, result, {dtype!r}{replacing})"]
     lines = [
         "import napari",
         "import napari_ddm as ddm",
@@ -40,6 +48,7 @@ def as_python(settings: Settings) -> str:
         f"image = {data_expression(settings.source)}{_index(settings, len(settings.axes.shape))}",
         f"model = ddm.{settings.kind.__name__}({_arguments(fields)})",
         f"result = ddm.solve(image, model, {_arguments(options)})",
+        *saving,
     ]
     if settings.kind._result_kind.labels:
         lines.append(f"labels = {'1 - ' * settings.look.invert}result.labels")
@@ -51,13 +60,22 @@ def as_python(settings: Settings) -> str:
 def as_command(settings: Settings) -> str:
     """Quoted for the user's shell."""
     [name] = (name for name, kind in MODELS.items() if kind is settings.kind)
-    source, options = file_for(settings.source), _options(settings)
-    stem = Path(source).name.partition(".")[0]
+    part, options = part_holding(settings.source), _options(settings)
+    source = _source_file(settings)
+    stem = without_ending(Path(source).name)
     out = options.pop("out", None) or f"./{stem}-{name}.ome.zarr"
     flags = _changed(settings.fields, settings) | (settings.psf.flags() if settings.psf else {})
     if settings.mask is not None:
         flags[settings.kind._input_fields()["mask"]] = file_for(settings.mask)
-    flags["region"] = _index(settings, len(settings.axes.shape))[1:-1].replace(" ", "") or None
+    spans = _spans(settings, len(settings.axes.shape))
+    if part and part.channel:  # the layer is one channel of its file
+        (letter, axis, number), names = part.channel, options["axes"]
+        spans.insert(axis, f"{number}:{number + 1}")
+        letter = other_letter(names) if letter in names else letter
+        options["axes"] = names[:axis] + letter + names[axis:]
+    flags["series"] = part and part.series
+    flags["region"] = ",".join(spans) if set(spans) != {":"} else None
+    flags["dtype"] = settings.stored_type
     flags |= {name.replace("_", "-"): value for name, value in options.items()}
     flags |= {"in-pixels": "spacing" not in options or None}
     flags["invert"] = settings.look.invert or None
@@ -67,9 +85,9 @@ def as_command(settings: Settings) -> str:
 
 def files_to_save(settings: Settings) -> list[str]:
     """Those that the command names for layers that no file holds."""
-    layers = [layer for layer in (settings.source, settings.mask) if layer is not None]
     paths = [
-        *map(file_for, layers),
+        _source_file(settings),
+        *([] if settings.mask is None else [file_for(settings.mask)]),
         *([settings.psf.path()] if isinstance(settings.psf, MeasuredPsf) else []),
     ]
     return [path for path in paths if path.startswith("./")]
@@ -83,6 +101,12 @@ def file_for(layer: Layer) -> str:
     if path := file_holding(layer):
         return str(Path(path).absolute())
     return "./" + re.sub(r"[^\w -]", "_", layer.name) + ".tif"
+
+
+def _source_file(settings: Settings) -> str:
+    """The command can pick a series and a channel of it."""
+    part = part_holding(settings.source)
+    return str(Path(part.path).absolute()) if part else file_for(settings.source)
 
 
 def _named(layer: Layer) -> str:
@@ -100,11 +124,15 @@ def _options(settings: Settings) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
 
 
-def _index(settings: Settings, ndim: int) -> str:
+def _spans(settings: Settings, ndim: int) -> list[str]:
     ends = zip(
         settings.region.start[:ndim], settings.region.stop, settings.axes.shape, strict=False
     )
-    parts = [":" if stop - start == length else f"{start}:{stop}" for start, stop, length in ends]
+    return [":" if stop - start == length else f"{start}:{stop}" for start, stop, length in ends]
+
+
+def _index(settings: Settings, ndim: int) -> str:
+    parts = _spans(settings, ndim)
     return f"[{', '.join(parts)}]" if set(parts) != {":"} else ""
 
 

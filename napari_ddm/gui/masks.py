@@ -9,7 +9,8 @@ from napari.layers import Image, Labels, Shapes
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from napari_ddm.gui.layers import finest_data, shape_of, unwrapped
+from napari_ddm.gui.layer_files import finest_data
+from napari_ddm.gui.layers import shape_of, unwrapped
 from napari_ddm.tiling.boxes import Box
 
 _STROKES = ("line", "path")

@@ -1,69 +1,137 @@
-"""napari's way to `open_image`: lazy, with the file's axes and calibration."""
+"""napari's way to `open_image`: a lazy layer for each channel, with the file's calibration."""
 
-import itertools
-import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from napari_ddm.axis_names import SPACE
+from napari_ddm.axis_names import SPACE, word_for
+from napari_ddm.io.array_views import indexed
+from napari_ddm.io.image_notes import as_notes
+from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import VIEWING_EDGE, OpenedImage, as_dask
-from napari_ddm.io.opening import open_image
-from napari_ddm.tiling.boxes import Box
+from napari_ddm.io.opening import ImageFile
+from napari_ddm.io.readers.file_sets import holds_images
+from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.value_range import value_range
 
 LayerData = list[tuple[Any, dict[str, Any], str]]
 
-_MOST_PLANES = 12  # that are read for the contrast; more would open a file more slowly
+_MOST_LAYERS = 100  # after which no further series is added, as napari slows down
+_MOST_SHOWN = 7  # channels, at first
+_COLORMAPS = {
+    **{"#FFFFFF": "gray", "#FF0000": "red", "#00FF00": "green", "#0000FF": "blue"},
+    **{"#00FFFF": "cyan", "#FF00FF": "magenta", "#FFFF00": "yellow"},
+}
+_UNNAMED_COLOURS = "green", "magenta", "cyan", "yellow", "red", "blue"
+_SAMPLES = "red", "green", "blue", "gray"
 
 
-def reader_for(path: object) -> Callable[[str], LayerData] | None:
-    if not isinstance(path, str) or "://" in path:
+def reader_for(path: object) -> Callable[[Any], LayerData] | None:
+    paths: list[Any] = path if isinstance(path, list) else [path]
+    on_disk = all(isinstance(each, str) and "://" not in each for each in paths)
+    return read if on_disk and all(holds_images(Path(each)) for each in paths) else None
+
+
+def read(path: str | list[str]) -> LayerData:
+    """Of several series, only the first is visible."""
+    file, layers, notices = ImageFile(path), LayerData(), list[str]()
+    refusals: list[ValueError] = []
+    for number, series in enumerate(file.names):
+        if len(layers) >= _MOST_LAYERS:
+            notices.append(
+                f"holds {len(file.names)} images, of which the first {number} are opened. For "
+                "another, use napari_ddm.open_image(path, series) in the console"
+            )
+            break
+        try:
+            image = file.open(number)
+        except ValueError as error:
+            refusals.append(error)
+            continue
+        notices += filter(None, [*image._notices, image._guess])
+        name = without_ending(image._path.name) + f" · {series}" * (len(file.names) > 1)
+        own = list(_layers(image, name, {"series": number}))
+        for labels in image._label_paths:
+            try:
+                own += _layers(ImageFile(labels).open(), f"{name} · {labels.name}", {})
+            except ValueError as error:
+                refusals.append(error)
+        for _, settings, _ in own if layers else ():
+            settings["visible"] = False
+        layers += own
+    if not layers:
+        raise refusals[0]
+    for text in (*map(file.sentence, dict.fromkeys(notices)), *map(str, refusals)):
+        warnings.warn(text, stacklevel=2)
+    return layers
+
+
+def _layers(
+    image: OpenedImage, name: str, source: dict[str, Any]
+) -> Iterator[tuple[Any, dict[str, Any], str]]:
+    axes = image.axes or ""
+    # napari shows floating-point colours only from 0 to 1, so each becomes a channel.
+    is_rgb = image._lengths.get("S") in (3, 4) and image._levels[0].dtype.kind == "u"
+    apart = "C" if "C" in axes else "S" if "S" in axes and not is_rgb else None
+    if apart is None:
+        yield _layer(image, name, source, "gray", is_rgb=is_rgb)
+        return
+    axis, count = axes.index(apart), image._lengths[apart]
+    for number in range(count):
+        part = image._part((*[slice(None)] * axis, number))
+        usual = (_UNNAMED_COLOURS if apart == "C" else _SAMPLES * count)[number % 6]
+        title = (part.channels[0].name or f"channel {number + 1}") if apart == "C" else usual
+        layer = _layer(
+            part,
+            f"{name} · {title}" if count > 1 else name,
+            source | {"channel": [apart, axis, number]},
+            usual if count > 1 else "gray",
+            is_rgb=is_rgb,
+        )
+        if count > 1 and not image._is_labels:
+            layer[1].update(blending="additive", visible=number < _MOST_SHOWN)
+        yield layer
+
+
+def _layer(
+    image: OpenedImage, name: str, source: dict[str, Any], colormap: str, *, is_rgb: bool
+) -> tuple[Any, dict[str, Any], str]:
+    metadata, levels, is_rgb = image._metadata, image._levels, is_rgb and not image._is_labels
+    if is_rgb:  # napari wants the colours last
+        order = sorted(range(len(image._shape)), key=lambda axis: (image.axes or "")[axis] == "S")
+        levels = [indexed(level, ..., tuple(order)) for level in levels]
+        metadata = metadata.transposed(order)
+    settings: dict[str, Any] = {"name": name, "multiscale": len(levels) > 1}
+    if metadata.axes:
+        settings |= _geometry(metadata, len(metadata.axes) - is_rgb)
+        settings["metadata"] = {"napari_ddm": {"image": as_notes(metadata), "source": source}}
+        settings |= {} if image._is_labels else {"rgb": is_rgb}
+    if metadata.axes and not (image._is_labels or is_rgb):
+        settings["colormap"] = _colormap(image.channels[0].color) or colormap
+        if limits := value_range(levels[-1]):
+            settings["contrast_limits"] = limits
+    data = [as_dask(level, VIEWING_EDGE) for level in levels]
+    return data if len(data) > 1 else data[0], settings, "labels" if image._is_labels else "image"
+
+
+def _colormap(colour: str | None) -> str | None:
+    """At its full brightness."""
+    if colour is None:
         return None
-    names = ("zarr.json", ".zgroup", ".zarray")
-    is_other_folder = Path(path).is_dir() and not any((Path(path) / n).exists() for n in names)
-    return None if is_other_folder else read
+    parts = bytes.fromhex(colour[1:])
+    bright = "#" + "".join(f"{round(255 * part / max(parts)):02X}" for part in parts)
+    return _COLORMAPS.get(bright, bright)
 
 
-def read(path: str) -> LayerData:
-    image = open_image(path)
-    levels = [as_dask(level, VIEWING_EDGE) for level in image._levels]
-    settings: dict[str, Any] = {"name": image._path.name.partition(".")[0]}
-    settings["multiscale"] = len(levels) > 1
-    if axes := image.axes:
-        colour = axes.endswith("S") and levels[0].shape[-1] in (3, 4) and not image._is_labels
-        settings |= _geometry(image, axes[:-1] if colour else axes)
-        settings |= {} if image._is_labels else {"rgb": colour}
-    if not (image._is_labels or settings.get("rgb")) and (limits := _value_range(levels[-1])):
-        settings["contrast_limits"] = limits
-    data = levels if len(levels) > 1 else levels[0]
-    return [(data, settings, "labels" if image._is_labels else "image")]
-
-
-def _value_range(level: Any) -> tuple[float, float] | None:
-    """From a few planes of the coarsest level. napari would look at the first alone."""
-    counts = [min(length, _MOST_PLANES) for length in level.shape[:-2]]
-    while math.prod(counts) > _MOST_PLANES:
-        counts[counts.index(max(counts))] -= 1
-    places = [
-        [(2 * nth + 1) * length // (2 * count) for nth in range(count)]
-        for length, count in zip(level.shape, counts, strict=False)
-    ]
-    middle = Box.of_shape(level.shape[-2:]).middle(2 * VIEWING_EDGE).slices
-    some = np.array([level[*at, *middle] for at in itertools.product(*places)], np.float32)
-    some = some[np.isfinite(some)]
-    return (float(some.min()), float(some.max())) if some.size and np.ptp(some) else None
-
-
-def _geometry(image: OpenedImage, axes: str) -> dict[str, Any]:
-    origin = image._calibration.origin or (0.0,) * len(axes)
-    rows = []
-    for name, step, start in zip(axes, image._calibration.steps, origin, strict=False):
-        label = "c" if name == "S" and "C" not in axes else name.lower()
-        if step and (name == "T" or (name in SPACE and image.spacing)):
-            rows.append((label, step, start, "second" if name == "T" else "µm"))
-        else:  # a scale along only some of space would pass for the voxel's shape
-            rows.append((label, 1.0, 0.0, "pixel"))
+def _geometry(metadata: Metadata, ndim: int) -> dict[str, Any]:
+    axes, rows = (metadata.axes or "")[:ndim], []
+    origin = metadata.calibration.origin or (0.0,) * ndim
+    for name, step, start in zip(axes, metadata.calibration.steps, origin, strict=False):
+        label = word_for("C" if name == "S" else name)
+        if step:
+            rows.append((label, step, start, "µm" if name in SPACE else "second"))
+        else:
+            rows.append((label, 1.0, start if name in SPACE else 0.0, "pixel"))
     names = ("axis_labels", "scale", "translate", "units")
     return dict(zip(names, zip(*rows, strict=True), strict=True))

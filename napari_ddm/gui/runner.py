@@ -75,7 +75,13 @@ class Runner:
         texts: dict[str, Any] = {"python": as_python(settings), "command": as_command(settings)}
         follow = partial(self._follow, settings)
         self.run = Stream(
-            settings.source, model, settings.options, settings.region, settings.look, follow
+            settings.source,
+            model,
+            settings.options,
+            settings.region,
+            settings.look,
+            follow,
+            settings.adjusted,
         )
         self.run.layer.metadata["napari_ddm"] = texts
 

@@ -9,16 +9,18 @@ from napari.layers import Image, Labels, Shapes
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.display import Look
-from napari_ddm.gui.layers import edition, finest_data, shape_of
+from napari_ddm.gui.layer_files import finest_data
+from napari_ddm.gui.layers import edition, shape_of
 from napari_ddm.gui.masks import mask_from
 from napari_ddm.models.base import Model
 from napari_ddm.models.channels import collapsed
-from napari_ddm.psf.specifications import Notify, PsfGrid, PsfSpecification
+from napari_ddm.psf.specifications import Notify, OpticalPsf, PsfGrid, PsfSpecification
+from napari_ddm.psf.stated_optics import recorded
 from napari_ddm.rounding import significant
 from napari_ddm.solver.preview import Previewer
 from napari_ddm.solver.request.axes import Axes
 from napari_ddm.solver.request.options import Request, make_request
-from napari_ddm.solver.request.regions import cropped, restricted
+from napari_ddm.solver.request.regions import cropped, problems_in, restricted
 from napari_ddm.tiling.boxes import Box
 
 _SHAPING = ("axes", "spacing", "tol", "max_iter", "time_step")  # those that a preview follows
@@ -36,6 +38,7 @@ class Settings:
     psf: PsfSpecification | None = None
     mask: Labels | Shapes | None = None
     look: Look = field(default_factory=Look)
+    stored_type: str | None = None  # of the output, as the command names it
 
     @functools.cached_property
     def axes(self) -> Axes:
@@ -67,7 +70,17 @@ class Settings:
         return self._with(arrays)
 
     def request(self, model: Model) -> Request:
-        return make_request(cropped(finest_data(self.source), self.region), model, **self.options)
+        data = cropped(finest_data(self.source), self.region)
+        return self.adjusted(make_request(data, model, **self.options))
+
+    def adjusted(self, request: Request) -> Request:
+        """With the output's type, and with the optics of the PSF for its notes."""
+        if isinstance(self.psf, OpticalPsf):
+            used = self.psf.as_optics()
+            if len(used) == self.axes.channels:
+                used = [used[number] for number in problems_in(self.axes, self.region)[0]]
+            request = request.describing(recorded(request.metadata, used, self.region.shape))
+        return request.writing(dtype=request.stored_type(self.stored_type))
 
     def previewer(self, monitor: RunMonitor) -> Previewer:
         model, data = self.model(), cropped(finest_data(self.source), self.region)

@@ -14,16 +14,10 @@ from napari_ddm.gui.background import Pace
 from napari_ddm.gui.canvases import ArrayCanvas, StoredCanvas
 from napari_ddm.gui.display import Display, Look, placed_like
 from napari_ddm.gui.job import Job
-from napari_ddm.gui.layers import (
-    calibration_of,
-    finest_data,
-    guess_axes,
-    micrometres_of,
-    path_of,
-    shape_of,
-    unwrapped,
-)
+from napari_ddm.gui.layer_files import finest_data, path_of
+from napari_ddm.gui.layers import guess_axes, metadata_of, micrometres_of, shape_of, unwrapped
 from napari_ddm.gui.viewers import guard_removals, viewer_of, visible_box
+from napari_ddm.io.source import Source
 from napari_ddm.models.base import Model
 from napari_ddm.solver.request.axes import Axes
 from napari_ddm.solver.request.options import Request, make_request
@@ -75,10 +69,11 @@ class Stream:
         region: Box,
         look: Look,
         on_poll: Callable[[Job, bool], None] | None = None,
+        adjust: Callable[[Request], Request] = lambda request: request,
     ) -> None:
         self._source, self._region, self._viewer = source, region, viewer_of(source)
         guard_removals(self._viewer)
-        request = _request_for(source, model, options, region).writing(inverts=look.invert)
+        request = adjust(_request_for(source, model, options, region)).writing(inverts=look.invert)
         for notice in request.notices:
             show_warning(notice)
 
@@ -87,7 +82,8 @@ class Stream:
             look = dataclasses.replace(look, relaxed=False)
         name, levels = f"{source.name} {type(model).__name__}", self._canvas.levels(complete=False)
         place = placed_like(source, region.start)
-        self._display = Display(source, type(model), look, name, levels, place)
+        is_whole = region.shape == shape_of(source)
+        self._display = Display(source, type(model), look, name, levels, place, replaces=is_whole)
         for layer in self._display.layers:
             self.layer = self._viewer.add_layer(layer)
         self._on_poll, self._pace = on_poll, Pace()
@@ -187,12 +183,9 @@ def _request_for(source: Image, model: Model, options: dict[str, Any], region: B
     options = {"spacing": micrometres_of(source, axes), **options, "axes": axes}
     request = make_request(cropped(finest_data(source), region), model, **options)
     check_result_fits(request)
-    if request.output is None:
-        return request
-    if path := path_of(source):
+    if request.output and (path := path_of(source)) and not Source(finest_data(source)).file:
         request.output.check_path([Path(path).resolve()])
-    calibration = calibration_of(source, axes, options["spacing"])
-    return request.writing(calibration=calibration.from_pixel(region.start))
+    return request.describing(metadata_of(source, axes, options["spacing"]).part(region.slices))
 
 
 _running: set[Stream] = set()  # keeps alive the runs whose handle was dropped

@@ -1,14 +1,12 @@
 """Arrays in files. They are small to pickle, so a worker that sees the file can read it itself."""
 
-import contextlib
 import functools
+import itertools
 import math
-import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,15 +23,19 @@ class FileArray(ABC):
     dtype: np.dtype[Any]
     chunks: tuple[int, ...]  # the pieces that are decoded whole
 
-    modules: ClassVar[tuple[str, ...]] = ()  # that reading needs
+    @property
+    def modules(self) -> tuple[str, ...]:
+        """Those that reading needs."""
+        return ()
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
     @property
-    def location(self) -> Path:
-        return self.path
+    def files(self) -> list[Path]:
+        """All that its pixels come from."""
+        return [self.path]
 
     @property
     def chunk_bytes(self) -> int:
@@ -64,10 +66,7 @@ class RawArray(FileArray):
     def _read(self, index: Any) -> NDArray[Any]:
         file, order = MappedFile(self.path), -1 if self.fortran else 1
         whole = file.array(self.offset, self.dtype, self.shape[::order])
-        view = np.asarray((whole.T if self.fortran else whole)[index])
-        pixels = np.empty(view.shape, self.dtype)
-        file.copy(view, pixels)
-        return pixels
+        return file.read((whole.T if self.fortran else whole)[index])
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +75,13 @@ class ZarrArray(FileArray):
 
     inner: str  # the array's path within the store
 
-    modules = ("zarr",)
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return ("zarr",)
 
     @property
-    def location(self) -> Path:
-        return self.path / self.inner
+    def files(self) -> list[Path]:
+        return [self.path / self.inner]
 
     @classmethod
     def of(cls, array: Any) -> "ZarrArray":
@@ -91,61 +92,17 @@ class ZarrArray(FileArray):
     def _opened(self) -> Any:
         import zarr
 
-        return zarr.open_array(self.path, path=self.inner, mode="r")
+        array = zarr.open_array(self.path, path=self.inner, mode="r")
+        # OME-Zarr 0.2 nests its chunks in folders without saying so. They would all read as 0.
+        if getattr(array.metadata, "dimension_separator", None) == "." and self._is_nested():
+            described: Any = array.metadata
+            nested = replace(described, dimension_separator="/")
+            return zarr.Array(zarr.AsyncArray(nested, array.store_path))
+        return array
+
+    def _is_nested(self) -> bool:
+        chunks = (each for each in self.files[0].iterdir() if each.name[0].isdigit())
+        return any(each.is_dir() for each in itertools.islice(chunks, 1))
 
     def _read(self, index: Any) -> NDArray[Any]:
         return np.asarray(self._opened[index])
-
-
-@dataclass(frozen=True, eq=False)
-class TiffArray(FileArray):
-    """A level of the first series, in strips or tiles that may be compressed."""
-
-    level: int
-
-    modules = ("zarr", "tifffile", "imagecodecs")
-
-    @functools.cached_property
-    def _opened(self) -> "_TiffReader":
-        return _TiffReader(self)
-
-    def _read(self, index: Any) -> NDArray[Any]:
-        with self._opened.array() as array:
-            return np.asarray(array[index])
-
-
-class _TiffReader:
-    """A TIFF's parsed layout. The file is open only during reads, so Windows can replace it."""
-
-    def __init__(self, level: TiffArray) -> None:
-        self._path, self._level, self._kind = level.path, level.level, (level.shape, level.dtype)
-        self._lock, self._reads = threading.Lock(), 0
-        self._edition: object = None
-
-    @contextlib.contextmanager
-    def array(self) -> Iterator[Any]:
-        with self._lock:
-            found = self._path.stat()
-            edition = found.st_ino, found.st_size, found.st_mtime_ns
-            if edition != self._edition and not self._reads:
-                self._array, self._edition = self._parse(), edition
-            self._reads += 1
-        try:
-            yield self._array
-        finally:
-            with self._lock:
-                self._reads -= 1
-                if not self._reads:
-                    self._array.store.close()  # it opens its files again when it is next read
-
-    def _parse(self) -> Any:
-        import tifffile
-        import zarr
-
-        with tifffile.TiffFile(self._path) as tiff:
-            levels = tiff.series[0].levels[self._level :]
-            if not levels or (tuple(levels[0].shape), levels[0].dtype) != self._kind:
-                raise OSError("another image has taken its place. Open it again")
-            for page in levels[0]:
-                assert page is None or page.dataoffsets
-            return zarr.open_array(levels[0].aszarr(level=0, multiscales=False), mode="r")

@@ -26,6 +26,12 @@ class MappedFile:
             )
         return np.ndarray(shape, dtype, self.bytes, offset)
 
+    def read(self, view: NDArray[Any]) -> NDArray[Any]:
+        """A copy of part of an `array`."""
+        pixels = np.empty(np.shape(view), view.dtype)
+        self.copy(np.asarray(view), pixels)
+        return pixels
+
     def copy(self, view: NDArray[Any], out: NDArray[Any]) -> None:
         """Copy part of an `array` slab by slab: pages that stay mapped count as memory in use."""
         spans = [abs(stride) * (n - 1) for stride, n in zip(view.strides, view.shape, strict=True)]

@@ -1,31 +1,25 @@
-"""An opened image and its calibration."""
+"""An opened image, and the series that a file offers."""
 
 import functools
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+
+from napari_ddm.io.array_views import indexed
+from napari_ddm.io.metadata import Channel, Index, Metadata, Optics
 
 SOLVING_EDGE, VIEWING_EDGE = 2048, 512  # of dask chunks. A viewer reads whole ones
 _MOST_DASK_CHUNKS = 2**16  # more would read less at once, and make dask's graph slow
 
 
-@dataclass(frozen=True)
-class Calibration:
-    """The step along each axis: µm in space, seconds in time, and None where it is not known."""
+class Series(NamedTuple):
+    """One of a file's images. A plate has thousands, so each is looked at only when asked for."""
 
-    steps: tuple[float | None, ...]
-    origin: tuple[float, ...] | None = None
-
-    def along(self, axes: list[int]) -> tuple[float, ...] | None:
-        steps = [step for axis in axes if (step := self.steps[axis])]
-        return tuple(steps) if len(steps) == len(axes) else None
-
-    def from_pixel(self, start: tuple[int, ...]) -> "Calibration":
-        """That of a crop which begins there."""
-        shifts = np.multiply(start, [step or 1.0 for step in self.steps])
-        return Calibration(self.steps, tuple((shifts + (self.origin or 0)).tolist()))
+    name: str | None
+    load: Callable[[], "OpenedImage"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,28 +34,67 @@ class OpenedImage:
         Such as ``"TCZYX"``. None if the file does not say, and the last axis could be colour.
     spacing : tuple of float, or None
         The step in µm along each of Z, Y and X that it has, in the order of `axes`.
+    channels : tuple
+        For each channel its `name` and `color`, which are None if the file does not say.
+    optics : tuple
+        For each channel, what the file says of the microscope. `psf.for_image` uses it.
+    series_names : tuple of str
+        The names of all the images in the file, of which this is one.
     """
 
     _path: Path
     _levels: list[Any] = field(repr=False)
-    axes: str | None
-    _calibration: Calibration
+    _metadata: Metadata
     _is_labels: bool = False
+    _notices: tuple[str, ...] = ()  # each goes on from the file's name: "has no ..."
+    _guess: str | None = None  # a notice on axes that the file does not name
+    _label_paths: tuple[Path, ...] = ()  # of the segmentations that are stored with it
+    series_names: tuple[str, ...] = ()
 
     @functools.cached_property
     def data(self) -> Any:
         return as_dask(self._levels[0])
 
     @property
+    def axes(self) -> str | None:
+        return self._metadata.axes
+
+    @property
     def spacing(self) -> tuple[float, ...] | None:
-        space = [axis for axis, name in enumerate(self.axes or "") if name in "ZYX"]
-        return self._calibration.along(space) or None
+        return self._metadata.spacing
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        return self._metadata.channels or (Channel(),) * self._lengths.get("C", 1)
+
+    @property
+    def optics(self) -> tuple[Optics, ...]:
+        return tuple(channel.optics for channel in self.channels)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return tuple(self._levels[0].shape)
+
+    @property
+    def _lengths(self) -> dict[str, int]:
+        return dict(zip(self.axes or "", self._shape, strict=False))
+
+    def _described(self, **changes: Any) -> Self:
+        return replace(self, _metadata=replace(self._metadata, **changes))
+
+    def _noting(self, *notices: str) -> Self:
+        return replace(self, _notices=(*self._notices, *notices))
+
+    def _part(self, index: Index) -> Self:
+        """Its levels all take the same index, so that must leave whole what they shrink."""
+        index = (*index, *[slice(None)] * (len(self._shape) - len(index)))
+        levels = [indexed(level, index) for level in self._levels]
+        return replace(self, _levels=levels, _metadata=self._metadata.part(index))
 
     def __repr__(self) -> str:
-        finest = self._levels[0]
         return (
-            f"<image {str(self._path)!r}: {'×'.join(map(str, finest.shape))} {finest.dtype}, "
-            f"axes={self.axes!r}, spacing={self.spacing}>"
+            f"<image {str(self._path)!r}: {'×'.join(map(str, self._shape))} "
+            f"{self._levels[0].dtype}, axes={self.axes!r}, spacing={self.spacing}>"
         )
 
 

@@ -1,88 +1,121 @@
-"""`open_image`: telling formats apart, and refusing what cannot be an image."""
+"""`open_image`: finding a file's series, and refusing what cannot be an image."""
 
-import importlib
+import contextlib
 import math
 import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from os import PathLike
-from pathlib import Path
+from typing import TypeAlias
 
-from napari_ddm.io.filesystem import absolute
-from napari_ddm.io.opened import OpenedImage
-from napari_ddm.io.work_folder import unfinished_path
+from napari_ddm.io.opened import OpenedImage, Series
+from napari_ddm.io.readers.file_sets import series_at
+from napari_ddm.io.readers.formats import cause_of
 from napari_ddm.machine import free_local_memory
 
+Name: TypeAlias = str | PathLike[str]
+
 _MOST_PIXELS = 10**14
-# A file's first bytes, and the module and function that read it. Endings are often wrong.
-_READERS = {
-    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): ("read_tiff", "read_tiff"),
-    (b"\x93NUMPY",): ("read_plain", "read_npy"),
-    (b"\x89PNG", b"\xff\xd8\xff"): ("read_plain", "read_picture"),
-}
 
 
-def open_image(path: str | PathLike[str]) -> OpenedImage:
+def open_image(path: Name | Sequence[Name], series: int | str = 0) -> OpenedImage:
     """Open an image of any size without reading its pixels.
+
+    Whatever has to be guessed, and any plane that is missing, is told in a warning.
 
     Parameters
     ----------
-    path : str or path
-        TIFF of any kind (ImageJ, OME, BigTIFF, pyramidal, compressed), OME-Zarr 0.4 or 0.5, plain
-        zarr, .npy, PNG or JPEG. PNG and JPEG are decoded at once.
+    path : str or path, or a list of them
+        TIFF of any kind, OME-Zarr, plain zarr, ND2, CZI, LIF, OIB, DV, MRC, Imaris, NDTiff, .npy,
+        PNG or JPEG; the last two are decoded at once. A folder, a list, or a pattern with ``*`` or
+        ``?`` stands for the planes of one image, in natural order.
+    series : int or str, optional
+        Which of the file's images, positions or scenes: its number from 0, or its name.
 
     Returns
     -------
     image
-        It has `data` (a dask array), `axes` and `spacing` (µm, or None). Pass it to `solve` whole,
-        which then takes the axes and spacing from it, and keeps the calibration in `out`.
+        It has `data` (a dask array), `axes`, `spacing` (µm, or None), `channels`, `optics` and
+        `series_names`. Pass it to `solve` whole, which then takes the axes and spacing from it,
+        and keeps all of these in `out`.
+
+    See Also
+    --------
+    save, psf.for_image
     """
-    if not isinstance(path, str | PathLike):
-        raise TypeError(f"path must be a file's name, not {type(path).__name__}.")
-    notices: list[str] = []
-    try:
-        image = _read(absolute(path), notices)
-        _check(image, notices)
-    except Exception as error:  # parsers raise anything on a damaged file
-        cause = getattr(error, "strerror", None) or str(error).rstrip(".")
-        if type(error) is not ValueError and not getattr(error, "strerror", None):
-            cause = f"it is truncated or damaged ({cause or type(error).__name__})"
-        kind = _MissingFileError if isinstance(error, FileNotFoundError) else ValueError
-        raise kind(f"Cannot open {str(path)!r}: {cause}.") from error
+    file = ImageFile(path)
+    image = file.open(series)
+    notices = [*image._notices, *filter(None, [image._guess])]
+    if series == 0 and len(file.names) > 1:
+        notices.append(f"holds {len(file.names)} images, of which the first is read. See series=")
     for notice in notices:
-        warnings.warn(f"{str(path)!r} {notice}.", stacklevel=2)
+        warnings.warn(file.sentence(notice), stacklevel=2)
     return image
+
+
+def open_auxiliary(path: Name) -> OpenedImage:
+    """A mask or a PSF. Its axes follow those of the image, so a guess at them goes unsaid."""
+    file = ImageFile(path)
+    image = file.open()
+    for notice in image._notices:
+        warnings.warn(file.sentence(notice), stacklevel=2)
+    return image
+
+
+class ImageFile:
+    """The series in a file, a folder or a set of files. It warns of nothing."""
+
+    def __init__(self, path: Name | Sequence[Name]) -> None:
+        paths = list(path) if isinstance(path, list | tuple) else [path]
+        if odd := [each for each in paths if not isinstance(each, str | PathLike)]:
+            raise TypeError(f"path must be a file's name, not {type(odd[0]).__name__}.")
+        if not paths:
+            raise ValueError("path is an empty list.")
+        self._name = repr(str(paths[0])) + f" (with {len(paths) - 1} more)" * (len(paths) > 1)
+        with self._refusal_explained():
+            self._series: list[Series] = series_at(paths)
+            if not self._series:
+                raise ValueError("it holds no image")
+        self.names = tuple(each.name or f"Series {n}" for n, each in enumerate(self._series))
+
+    def open(self, series: int | str = 0) -> OpenedImage:
+        if isinstance(series, bool) or not (
+            isinstance(series, str) or hasattr(series, "__index__")
+        ):
+            raise TypeError(f"series must be a whole number or a name, not {series!r}.")
+        with self._refusal_explained():
+            chosen = self._series[self.number_of(series)]
+            image = _checked(chosen.load())
+        named = image._described(name=image._metadata.name or chosen.name)
+        return replace(named, series_names=self.names)
+
+    def number_of(self, series: int | str) -> int:
+        found = [n for n, name in enumerate(self.names) if series in (n, name)]
+        if len(found) > 1:
+            raise ValueError(f"its series {found} are all named {series!r}. Give the number")
+        if not found:
+            listed = ", ".join(f"{n}: {name!r}" for n, name in enumerate(self.names[:8]))
+            more = f", up to {len(self.names) - 1}" * (len(self.names) > 8)
+            raise ValueError(f"it has no series {series!r}. It has {listed}{more}")
+        return found[0]
+
+    def sentence(self, notice: str) -> str:
+        return f"{self._name} {notice}."
+
+    @contextlib.contextmanager
+    def _refusal_explained(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # parsers raise anything on a damaged file
+            kind = _MissingFileError if isinstance(error, FileNotFoundError) else ValueError
+            raise kind(f"Cannot open {self._name}: {cause_of(error)}.") from error
 
 
 class _MissingFileError(FileNotFoundError, ValueError):
     """A missing file. It is also a ValueError, as a wrong path is bad input."""
 
 
-def _read(path: Path, notices: list[str]) -> OpenedImage:
-    if not path.exists() and unfinished_path(path).exists():
-        raise ValueError("the run that writes it is unfinished. Repeat that run to resume it")
-    if path.name in ("zarr.json", ".zattrs", ".zarray", ".zgroup"):
-        path = path.parent
-    module, function = ("read_zarr", "read_zarr") if path.is_dir() else _reader_of(path)
-    reader = getattr(importlib.import_module(f"napari_ddm.io.{module}"), function)
-    image: OpenedImage = reader(path, notices)
-    return image
-
-
-def _reader_of(path: Path) -> tuple[str, str]:
-    if path.exists() and not path.is_file():
-        raise ValueError("it is no regular file")
-    with path.open("rb") as file:
-        start = file.read(8)
-    for signatures, reader in _READERS.items():
-        if start.startswith(signatures):
-            return reader
-    raise ValueError(
-        "it is not TIFF, zarr, .npy, PNG or JPEG. Convert it, as with bioformats2raw"
-        if start
-        else "it is empty"
-    )
-
-
-def _check(image: OpenedImage, notices: list[str]) -> None:
+def _checked(image: OpenedImage) -> OpenedImage:
     finest = image._levels[0]
     size = "×".join(map(str, finest.shape))
     if finest.dtype.kind not in "biuf":
@@ -96,9 +129,16 @@ def _check(image: OpenedImage, notices: list[str]) -> None:
             f"it declares {size} pixels in pieces of {chunk / 1e9:.3g} GB, each of which is "
             "decoded whole. That is more memory than is free"
         )
-    steps = dict(zip(image.axes or "", image._calibration.steps, strict=False))
-    if steps.get("X") and image.spacing is None:
-        notices.append(
-            f"has pixels {steps['X']:g} µm wide, but no step along every axis, so its spacing is "
-            "not known. Give spacing yourself"
+    if (described := len(image.channels)) != (held := image._lengths.get("C", 1)):
+        image = image._described(channels=())._noting(
+            f"describes {described} channel(s) but holds {held}, so their names and optics are "
+            "left out"
         )
+    if (width := image._metadata.steps.get("X")) and image.spacing is None and not image._guess:
+        image = image._noting(
+            f"has pixels {width:g} µm wide, but no step along every axis, so its spacing is not "
+            "known. Give spacing yourself"
+        )
+    elif width and image.spacing is None:
+        image = replace(image, _guess=f"{image._guess}. It has no step along every axis")
+    return image

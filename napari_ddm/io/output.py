@@ -1,20 +1,33 @@
-"""The output that `out=` asks for: a path, a format, and the image in OME's order of axes."""
+"""The output that `out=` asks for: a path, a format, and the image in that format's axes."""
 
+import functools
 import math
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_ddm.axis_names import word_for
 from napari_ddm.io.filesystem import absolute
-from napari_ddm.io.opened import Calibration
+from napari_ddm.io.image_notes import as_notes
+from napari_ddm.io.metadata import Calibration, Channel, Metadata
 from napari_ddm.io.work_folder import unfinished_path
+
+TYPES = ("float32", "float64", "uint8", "uint16", "uint32", "int8", "int16", "int32")
 
 # A pyramid ends at this edge, and leaves thinner axes whole; less adds levels.
 _COARSEST_EDGE, _THINNEST = 256, 16
+_IMAGEJ_TYPES, _IMAGEJ_PLANE_BYTES = ("uint8", "uint16", "int16", "float32"), 2**31
+_SAMPLE_COLOURS = "#FF0000", "#00FF00", "#0000FF", "#FFFFFF"
+
+
+def storable(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The nearest of the types that files have."""
+    nearest = {"bool": "uint8", "float16": "float32"}.get(dtype.name, dtype.name)
+    return np.dtype(nearest if nearest in TYPES else "float64")
 
 
 @dataclass(frozen=True)
@@ -24,9 +37,8 @@ class Output:
     path: Path
     overwrite: bool
     shape: tuple[int, ...]  # the image's
-    axes: dict[str, int | None]  # in OME's order, the image's axis for each; None if it has none
     dtype: np.dtype[Any]
-    calibration: Calibration
+    metadata: Metadata
     is_labels: bool
     inverts: bool = False  # label 1 goes to the darker class
 
@@ -35,10 +47,9 @@ class Output:
         cls,
         out: object,
         overwrite: bool,
-        names: str,
         shape: tuple[int, ...],
         dtype: np.dtype[Any],
-        calibration: Calibration,
+        metadata: Metadata,
         is_labels: bool,
     ) -> Self:
         if not isinstance(out, str | os.PathLike):
@@ -48,19 +59,103 @@ class Output:
         path = absolute(out)
         if path.suffix.lower() not in (".zarr", ".tif", ".tiff"):
             raise ValueError(
-                f"The output's path must end in .ome.zarr or .ome.tif, unlike {str(out)!r}."
+                f"The output's path must end in .tif, .ome.tif or .ome.zarr, unlike {str(out)!r}."
             )
-        stored = np.dtype(np.uint8) if is_labels else dtype
-        return cls(path, overwrite, shape, _ome_axes(names, shape), stored, calibration, is_labels)
+        return cls(path, overwrite, shape, dtype, metadata, is_labels)
 
     @property
     def is_tiff(self) -> bool:
         return self.path.suffix.lower() != ".zarr"
 
+    @functools.cached_property
+    def format(self) -> Literal["zarr", "ome-tiff", "imagej"]:
+        if not self.is_tiff:
+            return "zarr"
+        return "imagej" if self._is_plain_tiff and not self._why_not_imagej() else "ome-tiff"
+
+    @functools.cached_property
+    def axes(self) -> dict[str, tuple[int, ...]]:
+        """For each of the format's axes in its order, the image's axes that are stored along it.
+
+        Formats have only time, channels and space, so any other axis is folded into the first two.
+        """
+        names, lengths = self._names, self._lengths
+        found = {name: [names.index(name)] if name in names else [] for name in "TCZYXS"}
+        if not self._stores_colours:
+            found["S"] = []
+        others = (n for n in names if lengths[n] > 1 and names.index(n) not in found.get(n, ()))
+        for name in sorted(others, key=lambda name: name == "S"):
+            choices = "C" if name in "SE" else "TC"
+            free = (k for k in choices if all(self.shape[axis] == 1 for axis in found[k]))
+            found[next(free, choices[0])].append(names.index(name))
+        order = "TZCYXS" if self.format == "imagej" else "TCZYXS"
+        return {name: tuple(found[name]) for name in order if found[name] or name in "YX"}
+
+    @property
+    def notices(self) -> list[str]:
+        found = []
+        if self._is_plain_tiff and (reason := self._why_not_imagej()):
+            found.append(
+                f"ImageJ's own format has no room for {reason}, so {self.path.name!r} is written "
+                "as OME-TIFF. Open it in Fiji with Bio-Formats."
+            )
+        for letter, own in self.axes.items():
+            folded = [self._names[axis] for axis in own if self._names[axis] not in (letter, "S")]
+            found += [
+                f"The axis {name} ({word_for(name)}) is stored along {letter}, and other programs "
+                "will show it so."
+                for name in folded
+            ]
+        return found
+
+    @property
+    def steps(self) -> dict[str, float | None]:
+        """Along the format's axes."""
+        known = self.metadata.steps
+        return {
+            name: known.get(name) if [self._names[axis] for axis in own] == [name] else None
+            for name, own in self.axes.items()
+        }
+
+    @property
+    def position(self) -> dict[str, float]:
+        """Of the first pixel on the stage, in µm or seconds, where that is known."""
+        origin = dict(zip(self._names, self.metadata.calibration.origin or (), strict=False))
+        shifts = {name: at for name, at in origin.items() if at and self.steps.get(name)}
+        stage = self.metadata.stage
+        return {name: stage.get(name, 0.0) + shifts.get(name, 0.0) for name in {*stage, *shifts}}
+
+    @property
+    def channels(self) -> list[Channel]:
+        """One for each place along the format's C."""
+        letters = [self._names[axis] for axis in self.axes.get("C", ())]
+        found = []
+        for place in np.ndindex(*(self._lengths[letter] for letter in letters)):
+            at = dict(zip(letters, place, strict=True))
+            own = self.metadata.channels[at.get("C", 0)] if self.metadata.channels else Channel()
+            if "S" in at and self._is_colour:
+                own = replace(own, color=_SAMPLE_COLOURS[at["S"]])
+            found.append(own)
+        return found
+
+    def described(self) -> dict[str, Any]:
+        """For the notes: the image with its axes in the file's order, but not folded."""
+        letters, shape, steps, origin = "", [], [], []
+        starts = self.metadata.calibration.origin or (0.0,) * len(self.shape)
+        for name, own in self.axes.items():
+            for axis in own or [None]:
+                letters += name if axis is None else self._names[axis]
+                shape.append(1 if axis is None else self.shape[axis])
+                steps.append(None if axis is None else self.metadata.calibration.steps[axis])
+                origin.append(0.0 if axis is None else starts[axis])
+        calibration = Calibration(tuple(steps), tuple(origin))
+        notes = as_notes(replace(self.metadata, axes=letters, calibration=calibration))
+        return notes | {"shape": shape, "stored": list(self.stored_shape)}
+
     @property
     def bytes_needed(self) -> int:
         """If nothing compresses. A TIFF is copied from a zarr draft."""
-        pixels = sum(math.prod(self.level_shape(level)) for level in self.levels())
+        pixels = sum(math.prod(self.level_shape(level)) for level in self.stored_levels())
         return pixels * self.dtype.itemsize * (1 + self.is_tiff)
 
     def check_path(self, inputs: list[Path]) -> None:
@@ -82,26 +177,32 @@ class Output:
         ):
             raise ValueError(f"{name} is not what its ending says, so it is not overwritten.")
 
-    def in_ome_order(self, values: tuple[Any, ...], absent: Any) -> tuple[Any, ...]:
-        return tuple(absent if axis is None else values[axis] for axis in self.axes.values())
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        return tuple(math.prod(self.shape[axis] for axis in own) for own in self.axes.values())
 
-    def in_image_order(self, values: tuple[Any, ...], absent: Any) -> tuple[Any, ...]:
-        by_axis = dict(zip(self.axes.values(), values, strict=True))
-        return tuple(by_axis.get(axis, absent) for axis in range(len(self.shape)))
+    def image_spans(self, block: tuple[range, ...]) -> tuple[range, ...]:
+        """Those of a block of the file, which is one place long where axes are folded."""
+        spans = [range(1)] * len(self.shape)
+        for span, own in zip(block, self.axes.values(), strict=True):
+            place = np.unravel_index(span.start, [self.shape[axis] for axis in own] or [1])
+            for axis, start in zip(own, place, strict=False):
+                spans[axis] = range(start, start + len(span))
+        return tuple(spans)
 
-    def to_ome(self, pixels: NDArray[Any]) -> NDArray[Any]:
-        return pixels.transpose(self._order).reshape(self.in_ome_order(pixels.shape, 1))
+    def image_strides(self, factors: tuple[int, ...]) -> tuple[int, ...]:
+        by_name = dict(zip(self.axes, factors, strict=True))
+        return tuple(by_name.get(name, 1) for name in self._names)
 
-    def from_ome(self, pixels: Any, shape: tuple[int, ...]) -> Any:
-        """`shape` is in OME's order. A reader may have dropped or added axes of length 1."""
-        lengths = self.in_image_order(shape, 1)
-        ordered = pixels.reshape([lengths[axis] for axis in self._order])
-        return ordered.transpose(np.argsort(self._order).tolist())
+    def as_stored(self, pixels: NDArray[Any], block: tuple[range, ...]) -> NDArray[Any]:
+        kept = [axis for own in self.axes.values() for axis in own]
+        order = kept + [axis for axis in range(len(self.shape)) if axis not in kept]
+        return pixels.transpose(order).reshape(tuple(map(len, block)))
 
     def levels(self) -> list[tuple[int, ...]]:
         """The pyramid's factors. The finest axes are halved first, and TIFF halves only planes."""
-        shape = np.array(self.in_ome_order(self.shape, 1))
-        steps = np.array([step or 1 for step in self.in_ome_order(self.calibration.steps, 1)])
+        shape = np.array(self.stored_shape)
+        steps = np.array([step or 1 for step in self.steps.values()])
         space = np.array([name in ("YX" if self.is_tiff else "ZYX") for name in self.axes])
         levels = [np.ones(len(shape), int)]
         while (shape / levels[-1])[space].max() > _COARSEST_EDGE:
@@ -110,29 +211,44 @@ class Output:
             levels.append(levels[-1] * (1 + halved))
         return [tuple(level.tolist()) for level in levels]
 
+    def stored_levels(self) -> list[tuple[int, ...]]:
+        return self.levels()[: 1 if self.format == "imagej" else None]
+
     def level_shape(self, factors: tuple[int, ...]) -> tuple[int, ...]:
-        lengths = zip(self.in_ome_order(self.shape, 1), factors, strict=True)
+        lengths = zip(self.stored_shape, factors, strict=True)
         return tuple(-(-length // factor) for length, factor in lengths)
 
     @property
-    def _order(self) -> list[int]:
-        kept = [axis for axis in self.axes.values() if axis is not None]
-        return kept + [axis for axis in range(len(self.shape)) if axis not in kept]
+    def _names(self) -> str:
+        return self.metadata.axes or ""
 
+    @property
+    def _lengths(self) -> dict[str, int]:
+        return dict(zip(self._names, self.shape, strict=True))
 
-def _ome_axes(names: str, shape: tuple[int, ...]) -> dict[str, int | None]:
-    found = {name: names.find(name) for name in "TCZYX" if name in names}
-    for axis, name in enumerate(names):
-        if name not in "TCZYX" and shape[axis] > 1:
-            taken = {letter for letter, at in found.items() if shape[at] > 1}
-            free = (letter for letter in ("CT" if name == "S" else "TC") if letter not in taken)
-            if (letter := next(free, None)) is None:
-                raise ValueError(
-                    f"OME files have room for time, channels and space, but axes={names!r} has "
-                    "more. Solve along one of those axes in a loop."
-                )
-            found[letter] = axis
-    return {name: found.get(name) for name in "TCZYX" if name in found or name in "YX"}
+    @property
+    def _is_plain_tiff(self) -> bool:
+        return self.is_tiff and not self.path.stem.lower().endswith(".ome")
+
+    @property
+    def _is_colour(self) -> bool:
+        return self._lengths.get("S") in (3, 4) and not self.is_labels
+
+    @property
+    def _stores_colours(self) -> bool:
+        """Whether the format has such colour pixels. If not, each colour is a channel."""
+        if self.format == "imagej":
+            alone = set(self._names) <= set("TZYXS")
+            return (
+                self._is_colour and alone and (self._lengths["S"], self.dtype.name) == (3, "uint8")
+            )
+        return self._is_colour and self.format == "ome-tiff"
+
+    def _why_not_imagej(self) -> str | None:
+        if self.dtype.name not in _IMAGEJ_TYPES:
+            return f"the type {self.dtype.name}"
+        plane = math.prod(self._lengths.get(name, 1) for name in "YXS") * self.dtype.itemsize
+        return "planes of 2 GB or more" if plane >= _IMAGEJ_PLANE_BYTES else None
 
 
 def _holds(outer: Path, inner: Path) -> bool:

@@ -32,3 +32,7 @@ class Stamp:
             return False
         allowed = os.access(path.parent, os.W_OK) if self.writable else os.access(path, os.R_OK)
         return same and allowed and all(map(importlib.util.find_spec, self.modules))
+
+
+def all_hold(stamps: list[Stamp]) -> bool:
+    return all(stamp.holds() for stamp in stamps)

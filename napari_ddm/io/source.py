@@ -56,7 +56,8 @@ class Source:
 
     def paths(self) -> list[Path]:
         """The files that its pixels come from, as far as can be told."""
-        return [self.opened._path] if self.opened else list(_paths_behind(self._image))
+        named = [self.opened._path] if self.opened and self.opened._path.is_file() else []
+        return [*named, *_paths_behind(self._image)]
 
     def read(self, index: tuple[int | slice, ...]) -> NDArray[Any]:
         """The pixels at `index`, read-only, for they may be a view of the user's array."""
@@ -79,7 +80,7 @@ def _as_file(image: Any) -> FileArray | None:
 
 def _paths_behind(image: Any) -> Iterator[Path]:
     if file := _as_file(image):
-        yield file.location
+        yield from file.files
     elif name := getattr(image, "filename", None):  # a memory map
         yield Path(name).resolve()
     elif isinstance(image, np.ndarray):

@@ -4,13 +4,14 @@ Each gives the arrays, and also the Python and the flags that would give them ag
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from napari_ddm.axis_names import SPACE
-from napari_ddm.io.opening import open_image
+from napari_ddm.io.metadata import Optics
+from napari_ddm.io.opening import open_auxiliary
 from napari_ddm.models.base import Model
 from napari_ddm.operators.psf_arrays import check_fits
 from napari_ddm.psf import optics
@@ -73,6 +74,35 @@ class OpticalPsf:
     sheet: float | None = None
     sample: float | None = None
     depth: float | None = None
+
+    @classmethod
+    def of(cls, own: Optics) -> Self:
+        """For one channel, whose optics hold all that its kind of microscope needs."""
+        assert own.microscope
+        assert own.numerical_aperture is not None
+        assert own.wavelength is not None
+        assert own.refractive_index is not None
+        has_laser = own.excitation is not None and own.microscope in ("confocal", "two-photon")
+        return cls(
+            own.microscope,
+            own.numerical_aperture,
+            (round(1000 * own.wavelength, 6),),
+            own.refractive_index,
+            own.pinhole,
+            (round(1000 * (own.excitation or 0), 6),) if has_laser else None,
+            own.sheet,
+            own.sample_index,
+            own.depth,
+        )
+
+    def as_optics(self) -> list[Optics]:
+        """For all channels, or for each."""
+        shared = Optics(self.psf, self.na, self.medium, pinhole=self.pinhole, sheet=self.sheet)
+        shared = replace(shared, sample_index=self.sample, depth=self.depth)
+        return [
+            replace(shared, wavelength=emission / 1000, excitation=laser and laser / 1000)
+            for emission, laser in self._wavelengths()
+        ]
 
     def make(self, psf_grid: PsfGrid, notify: Notify) -> list[Array]:
         function, (calls, order) = getattr(optics, self._function), self._calls(psf_grid)
@@ -145,7 +175,7 @@ class MeasuredPsf:
 
     @classmethod
     def from_file(cls, path: str, *, is_beads: bool) -> Self:
-        opened = open_image(path)
+        opened = open_auxiliary(path)
         check_fits(opened.data.shape)
         stamp, expression = opened._path.stat().st_mtime_ns, f"ddm.open_image({path!r}).data"
         return cls(opened.data, stamp, opened.spacing, is_beads, expression, lambda: path)

@@ -73,8 +73,9 @@ def solve(
     dtype : float32 or float64, optional
         The type of the arithmetic and of the result.
     out : str or path, optional
-        Write the result to a multiscale OME-Zarr (``.ome.zarr``) or OME-TIFF (``.ome.tif``) instead
-        of keeping it in memory. If the run is interrupted, the same call resumes it.
+        Write the result to an ImageJ hyperstack (``.tif``), or a multiscale OME-TIFF (``.ome.tif``)
+        or OME-Zarr (``.ome.zarr``), instead of keeping it in memory. If the run is interrupted, the
+        same call resumes it.
     overwrite : bool, optional
         Allow `out` to replace an earlier result, once the new one is whole, or the unfinished work
         of another run. The input is never replaced.

@@ -128,8 +128,7 @@ class Previewer:
 
     def _request_for(self, pixels: NDArray[Any], model: Model) -> Request:
         whole = self.request
-        spacing = whole.calibration.along(whole.axes.named_space)
-        options = {"axes": whole.axes.names, "spacing": spacing, "time_step": whole.time_step}
+        options = {"axes": whole.axes.names, "spacing": whole.spacing, "time_step": whole.time_step}
         return make_request(pixels, model, tol=whole.tol, max_iter=whole.max_iter, **options)
 
 

@@ -53,6 +53,7 @@ class Result:
     _expected_steps: int | None = None  # in all, where no gap tells
     # With an open border, the image that the result would give, and NaN where there is no data.
     _fit: NDArray[Any] | None = None
+    _notes: dict[str, Any] | None = None  # what a file of it records
 
     def __init__(
         self,

@@ -3,9 +3,10 @@
 from magicgui.widgets import ComboBox, Container
 from napari.layers import Image
 
-from napari_ddm.axis_names import default_axes
+from napari_ddm.axis_names import other_letter
 from napari_ddm.gui.controls.containers import align_labels
-from napari_ddm.gui.layers import finest_data, guess_axes
+from napari_ddm.gui.layer_files import finest_data
+from napari_ddm.gui.layers import guess_axes
 
 _ROLES = {"Z": "Z", "Y": "Y", "X": "X", "Time": "T", "Channel": "C", "Other": "?"}
 
@@ -16,7 +17,7 @@ class AxisRoles(Container[ComboBox]):
     def __init__(self) -> None:
         super().__init__(name="axes", label="Axes")
         self.margins = (0, 0, 0, 0)
-        self._colour = ""
+        self._colour = self._guess = ""
         self._shown: object = None
 
     def show_layer(self, layer: Image | None) -> None:
@@ -28,7 +29,7 @@ class AxisRoles(Container[ComboBox]):
         self._shown = identity
         self.clear()
         guess = "" if layer is None else guess_axes(layer)
-        self._colour = guess[len(shape) :]
+        self._guess, self._colour = guess[: len(shape)], guess[len(shape) :]
         for axis, (length, name) in enumerate(zip(shape, guess, strict=False)):
             self.append(
                 ComboBox(
@@ -47,8 +48,9 @@ class AxisRoles(Container[ComboBox]):
         return ", ".join([box.current_choice for box in self] + ["Colour"] * bool(self._colour))
 
     def read(self) -> str:
-        nameless = iter(default_axes(len(self) + 5))
-        return (
-            "".join(next(nameless) if box.value == "?" else box.value for box in self)
-            + self._colour
-        )
+        """An other axis keeps the letter that says what it is."""
+        names = ""
+        for box, guess in zip(self, self._guess, strict=False):
+            other = other_letter(names + self._guess) if guess in _ROLES.values() else guess
+            names += other if box.value == "?" else box.value
+        return names + self._colour

@@ -42,7 +42,10 @@ class Form(QObject):
             viewer.layers, (Image,), name="layer", label="Image", tooltip="The layer to work on."
         )
         self.axes, self.scope = AxisRoles(), ScopeControls(viewer)
-        self.output, self.cluster = OutputControls(), ClusterControls()
+        self.output, self.cluster = (
+            OutputControls(segments=model._result_kind.labels),
+            ClusterControls(),
+        )
         self.use_scale = CheckBox(
             value=True,
             text="Use the layer's voxel size",
@@ -116,6 +119,7 @@ class Form(QObject):
             self.fields.psf.read(source, axes) if self.fields.psf else None,
             self.fields.mask.layer if self.fields.mask else None,
             Look(self.invert.value, self.relaxed.value),
+            self.output.stored_type(),
         )
 
     def set_enabled(self, enabled: bool) -> None:
@@ -163,6 +167,8 @@ class Form(QObject):
         self.axes.show_layer(self.layer.layer)
         self.axes_section.rename(f"Axes: {self.axes.summary()}")
         self.scope.show_axes(self.axes.read())
+        if self.fields.psf:
+            self.fields.psf.show_layer(self.layer.layer)
         set_visible(self.time_step, self._takes_time_step(self.axes.read()))
 
     def _announce(self) -> None:

@@ -1,6 +1,7 @@
 """A control for numbers of any size."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from magicgui.widgets import LineEdit
@@ -19,7 +20,17 @@ class NumberEdit(LineEdit):
     ) -> None:
         super().__init__(value="" if default is None else f"{default:g}", **options)
         self._default, self._several = default, several
+        self._offered: str | None = None
         self.native.setPlaceholderText(self.value or hint)
+
+    def offer(self, values: Sequence[float] | None) -> None:
+        """Show what a file states. With None, take back an earlier offer that is unchanged."""
+        text = None if values is None else " ".join(f"{each:g}" for each in values)
+        if text is not None:
+            self.value = text
+        elif self.value == self._offered:
+            self.value = "" if self._default is None else f"{self._default:g}"
+        self._offered = text
 
     def read(self) -> float | tuple[float, ...] | None:
         """What was typed, or the default if nothing was."""

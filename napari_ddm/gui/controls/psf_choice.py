@@ -10,18 +10,31 @@ from napari.components import LayerList
 from napari.layers import Image
 
 from napari_ddm.axis_names import SPACE
-from napari_ddm.gui.controls.containers import set_visible
+from napari_ddm.gui.controls.containers import Text, set_visible
 from napari_ddm.gui.controls.layer_choice import LayerChoice
 from napari_ddm.gui.controls.number_edit import NumberEdit
 from napari_ddm.gui.export_code import data_expression, file_for
-from napari_ddm.gui.layers import edition, finest_data, micrometres_of, shape_of
+from napari_ddm.gui.layer_files import finest_data, stated
+from napari_ddm.gui.layers import edition, micrometres_of, shape_of
+from napari_ddm.io.metadata import Optics
 from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf, OpticalPsf, PsfSpecification
+from napari_ddm.psf.stated_optics import missing
 
 NONE, LAYER, GAUSSIAN = "None", "A layer, as it is", "Gaussian"
 BEADS, FILE = "Beads in a layer", "Beads in a file"
 WIDEFIELD, CONFOCAL = "Widefield optics", "Confocal optics"
 TWO_PHOTON, LIGHT_SHEET = "Two-photon optics", "Light-sheet optics"
 _OPTICS = WIDEFIELD, CONFOCAL, TWO_PHOTON, LIGHT_SHEET
+_KINDS = {kind.split()[0].lower(): kind for kind in _OPTICS}
+_LABELS = {
+    "microscope": "the kind of PSF",
+    "numerical_aperture": "NA",
+    "wavelength": "Emission",
+    "refractive_index": "Medium",
+    "excitation": "Excitation",
+    "pinhole": "Pinhole",
+    "sheet": "Sheet",
+}
 _LARGEST_LAYER = 2**25  # pixels: more is surely the wrong layer
 
 
@@ -100,7 +113,9 @@ class PsfControls:
         }
         self._details: list[Any] = [self.layer, self.file, self.widths, *optics[:2]]
         self._details += [self.excitation, self.pinhole, self.sheet, *optics[2:]]
-        self.widgets = [self.kind, *self._details, self.show_button]
+        self.stated = Text()
+        self._shown: object = None
+        self.widgets = [self.kind, self.stated, *self._details, self.show_button]
         self.kind.changed.connect(self._show_needed)
         self.sample.changed.connect(self._show_needed)
         self._show_needed()
@@ -110,6 +125,37 @@ class PsfControls:
         for control in self._details:
             set_visible(control, control in needed and not (control is self.depth and is_matched))
         set_visible(self.show_button, self.kind.value != NONE)
+        set_visible(self.stated, bool(self.stated.value) and self.kind.value in _OPTICS)
+
+    def show_layer(self, layer: Image | None) -> None:
+        """Fill in what its file states, unless the layer is the one that is shown already."""
+        if (identity := layer and layer.unique_id) == self._shown:
+            return
+        self._shown, known = identity, layer and stated(layer)
+        every = [channel.optics for channel in known.channels] if known else []
+        kinds = {each.microscope for each in every}
+        if (
+            self.kind.value in _OPTICS
+            and len(kinds) == 1
+            and (kind := _KINDS.get(kinds.pop() or ""))
+        ):
+            self.kind.value = kind
+        controls = {
+            "numerical_aperture": (self.aperture, 1),
+            "wavelength": (self.wavelength, 1000),
+            "refractive_index": (self.index, 1),
+            "excitation": (self.excitation, 1000),
+            "pinhole": (self.pinhole, 1),
+            "sheet": (self.sheet, 1),
+            "sample_index": (self.sample, 1),
+            "depth": (self.depth, 1),
+        }
+        for name, (control, factor) in controls.items():
+            values = [getattr(each, name) for each in every]
+            values = values if factor > 1 and len(set(values)) > 1 else values[:1]
+            control.offer([factor * each for each in values] if values and all(values) else None)
+        self.stated.value = _source_of(every)
+        self._show_needed()
 
     def typed_spacing(self) -> tuple[float, ...] | None:
         return _listed(self.voxel) if self.voxel in self._needs.get(self.kind.value, []) else None
@@ -153,6 +199,20 @@ class PsfControls:
         naming = data_expression(layer), partial(file_for, layer)
         is_beads = self.kind.value == BEADS
         return MeasuredPsf(finest_data(layer), edition(layer), spacing, is_beads, *naming)
+
+
+def _source_of(every: list[Optics]) -> str:
+    """Which of the values are the file's."""
+    if not any(each.known() for each in every):
+        return ""
+    if any(each.microscope == "transmitted" for each in every):
+        return (
+            "The file says that this holds transmitted light, which these optics do not describe."
+        )
+    lacking = [name for each in every for name in missing(each)]
+    lacking += ["pinhole" for each in every if each.microscope == "confocal" and not each.pinhole]
+    words = " and ".join(_LABELS[name] for name in dict.fromkeys(lacking))
+    return f"Filled in from the file, except {words}." if words else "Filled in from the file."
 
 
 def _numbers(label: str, hint: str, tooltip: str) -> NumberEdit:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.display import placed_like, replace_data
-from napari_ddm.gui.layers import finest_data
+from napari_ddm.gui.layer_files import finest_data
 from napari_ddm.gui.overlays.base import Overlay, Solved
 from napari_ddm.gui.viewers import visible_box
 from napari_ddm.tiling.boxes import Box

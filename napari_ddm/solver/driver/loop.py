@@ -21,7 +21,7 @@ from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.budget import check_result_fits
 from napari_ddm.solver.result import Result
 from napari_ddm.solver.state.storage import blank_image
-from napari_ddm.solver.state.writing import notes_on, write_output, written_levels
+from napari_ddm.solver.state.writing import notes_on, write_result, written_levels
 from napari_ddm.solver.tuning.time_step import with_time_step
 
 
@@ -54,6 +54,7 @@ def rounds(
         while True:
             run = tolerant.do(_after_a_round)
             result = run.result(fetch)
+            result._notes = notes = notes_on(request, result, finished=run.finished)
             show(result)
             if run.finished:
                 break
@@ -69,10 +70,9 @@ def rounds(
             monitor.tell(text, is_warning=is_warning)
         fit = tolerant.do(Run.fit) if monitor.wants_fit else None
         if output := request.output:
-            notes = notes_on(request, result, finished=True)
             tolerant.do(Run.store_image)
             try:
-                tolerant.do(lambda run: write_output(output, run.storage, notes, monitor))
+                tolerant.do(lambda run: write_result(output, run.storage, notes, monitor))
             except PermissionError:  # so that repeating the run takes no step again
                 with contextlib.suppress(OSError):
                     tolerant.save()
@@ -80,7 +80,7 @@ def rounds(
             result = run.result(lambda: written_levels(output)[0])
         else:
             result._fetch_now()
-        result._fit = fit
+        result._fit, result._notes = fit, notes
     if any(problem.stopping.stalled for problem in run.problems):
         remedy = " dtype=np.float64 may go further." if request.dtype == np.float32 else ""
         reached = "" if result.gap is None else f" at a gap of {result.gap:.2g}"

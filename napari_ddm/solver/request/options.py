@@ -13,8 +13,8 @@ from napari_ddm.backends.base import Backend
 from napari_ddm.backends.choice import choose_backend
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.checks import positive_integer, real_number, truth
-from napari_ddm.io.opened import Calibration
-from napari_ddm.io.output import Output
+from napari_ddm.io.metadata import Metadata
+from napari_ddm.io.output import Output, storable
 from napari_ddm.io.source import Source
 from napari_ddm.local_solvers.selection import solver_kind
 from napari_ddm.methods.base import Method
@@ -49,7 +49,8 @@ class Request:
     dtype: np.dtype[Any]
     memory: int | None
     progress: bool
-    calibration: Calibration
+    spacing: tuple[float, ...] | None
+    metadata: Metadata  # that goes into the result
     output: Output | None
     time_step: TimeStep = None
     inherited: Model | None = None  # the model that a checkpoint began, in place of `model`
@@ -62,7 +63,8 @@ class Request:
     @property
     def notices(self) -> list[str]:
         """What the user should know before the run."""
-        return [*self.model._notices(), *self.structure.notices]
+        written = self.output.notices if self.output else []
+        return [*self.model._notices(), *self.structure.notices, *written]
 
     @property
     def pixel_type(self) -> np.dtype[Any]:
@@ -82,6 +84,16 @@ class Request:
     def writing(self, **changes: Any) -> "Request":
         """With these changes to its output, if it has one."""
         return replace(self, output=self.output and replace(self.output, **changes))
+
+    def stored_type(self, choice: str | None) -> np.dtype[Any]:
+        """The output's type for a name, for "same" as the input's, or else the usual."""
+        if choice == "same":
+            return storable(self.source.dtype)
+        return np.dtype(choice or (self.output.dtype if self.output else self.dtype))
+
+    def describing(self, metadata: Metadata) -> "Request":
+        """With this for its result, whatever spacing it is solved with."""
+        return replace(self.writing(metadata=metadata), metadata=metadata)
 
     def with_frames_apart(self, step: float | None) -> "Request":
         """With this time step in place of "auto"."""
@@ -129,22 +141,26 @@ def make_request(
         raise TypeError(f"model must be a model, not {model!r}. {hint}.")
     opened = source.opened
     roles = Axes.parse(opened.axes if opened and axes is None else axes, source.shape)
-    calibration = opened._calibration if opened else Calibration((None,) * len(source.shape))
+    metadata = opened._metadata.with_axes(roles.names) if opened else Metadata.of(roles.names)
     if spacing is None:
-        spacing = calibration.along(roles.named_space)
+        spacing = metadata.spacing
     if (between_frames := _time_step(time_step, roles, model)) is not None:
         roles = replace(roles, joins_frames=True)
     geometry = _geometry(spacing, roles, between_frames)
     if spacing is not None:
-        given = _along_space("spacing", spacing, roles)
-        steps = (given.get(axis, step) for axis, step in enumerate(calibration.steps))
-        calibration = replace(calibration, steps=tuple(step and float(step) for step in steps))
+        metadata = metadata.with_steps(_along_space("spacing", spacing, roles))
     inputs = model._pixel_inputs()._asdict().items()
     mask, local_weight = (InputArray.of(given, name, roles) for name, given in inputs)
     model._check_counts(roles.channels, roles.problems)
     precision, output = _float_type(dtype), None
     if out is not None:
-        image_kind = roles.names, roles.shape, precision, calibration, model._result_kind.labels
+        is_labels = model._result_kind.labels
+        image_kind = (
+            roles.shape,
+            np.dtype(np.uint8) if is_labels else precision,
+            metadata,
+            is_labels,
+        )
         output = Output.of(out, truth("overwrite", overwrite), *image_kind)
     tolerance = real_number("tol", tol)
     if tolerance == 0 and max_iter is None:
@@ -165,7 +181,8 @@ def make_request(
         precision,
         None if memory is None else _bytes(memory),
         bool(progress),
-        calibration,
+        metadata.spacing,
+        metadata,
         output,
         between_frames,
     )

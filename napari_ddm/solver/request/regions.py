@@ -16,11 +16,7 @@ from napari_ddm.tiling.boxes import Box
 def cropped(image: Any, region: Box) -> Any:
     """Nothing is read. Of a region with more axes than the image, the first count."""
     if isinstance(image, OpenedImage):
-        return dataclasses.replace(
-            image,
-            _levels=[cropped(image._levels[0], region)],
-            _calibration=image._calibration.from_pixel(region.start),
-        )
+        return dataclasses.replace(image, _levels=image._levels[:1])._part(region.slices)
     ndim = len(image.shape)
     if region.shape[:ndim] == tuple(image.shape):
         return image

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Backend
-from napari_ddm.io.sharing import Stamp
+from napari_ddm.io.sharing import Stamp, all_hold
 from napari_ddm.io.source import Source
 from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.solver.request.input_arrays import InputArray
@@ -47,7 +47,10 @@ class TileReader:
 
 def _sees(backend: Backend, source: Source) -> bool:
     file = source.file
-    return bool(file and backend.holds_everywhere(Stamp.of(file.location, file.modules).holds))
+    if file is None:
+        return False
+    stamps = [Stamp.of(path, file.modules) for path in file.files]
+    return backend.holds_everywhere(partial(all_hold, stamps))
 
 
 def _for_each_frame(plane: _Pixels, axis: int) -> NDArray[Any]:

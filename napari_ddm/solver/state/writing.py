@@ -1,39 +1,46 @@
 """The writing of a finished image, from its tile files to the file that `out` names."""
 
 import functools
-import importlib.metadata
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.io.array_views import indexed
+from napari_ddm.io.image_notes import as_notes, heading
 from napari_ddm.io.opened import SOLVING_EDGE, as_dask
-from napari_ddm.io.opening import open_image
+from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.output import Output
+from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
 from napari_ddm.solver.state.storage import Storage
 
-_NOTES_VERSION = 1
+if TYPE_CHECKING:
+    from napari_ddm.io.writers.pyramid import Pixels
+
+# It runs the jobs, and hands on what each returns.
+_Share: TypeAlias = Callable[[Iterable[Callable[[], int]], Callable[[int], None]], None]
 
 
 def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, Any]:
     """What outputs and layers record of the run that made them."""
     return {
-        "version": _NOTES_VERSION,
-        "software": _software(),
+        **heading(),
         "model": type(result.model).__name__,
         "parameters": result.model._summary(),
         "options": {
             "axes": request.axes.names,
-            "spacing": request.calibration.along(request.axes.named_space),
+            "spacing": request.spacing,
             **({"time_step": request.time_step} if request.time_step else {}),
             "method": repr(request.method),
             "tol": request.tol,
             "max_iter": request.max_iter,
             "dtype": request.dtype.name,
         },
+        "image": as_notes(request.metadata),
+        "labels": result.model._result_kind.labels,
         "finished": finished,
         **{
             name: getattr(result, name)
@@ -42,26 +49,34 @@ def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, A
     }
 
 
-@functools.cache
-def _software() -> str:
-    try:
-        return f"napari-ddm {importlib.metadata.version('napari-ddm')}"
-    except importlib.metadata.PackageNotFoundError:  # run from a copy of the sources
-        return "napari-ddm"
+def write_result(
+    output: Output, storage: Storage, notes: dict[str, Any], monitor: RunMonitor
+) -> None:
+    def share(jobs: Iterable[Callable[[], int]], done: Callable[[int], None]) -> None:
+        tasks = ((None, functools.partial(_call, job)) for job in jobs)
+        storage.share(tasks, lambda _, clipped: done(clipped))
+
+    write_output(output, storage.folder, storage.image, share, notes, monitor)
 
 
 def write_output(
-    output: Output, storage: Storage, notes: dict[str, Any], monitor: RunMonitor
+    output: Output,
+    folder: WorkFolder,
+    image: "Pixels",
+    share: _Share,
+    notes: dict[str, Any],
+    monitor: RunMonitor,
 ) -> None:
-    from napari_ddm.io.write_tiff import write_tiff
-    from napari_ddm.io.write_zarr import Pyramid
+    from napari_ddm.io.writers.hyperstack import write_hyperstack
+    from napari_ddm.io.writers.ome_tiff import write_ome_tiff
+    from napari_ddm.io.writers.pyramid import Pyramid
 
-    pyramid = Pyramid(storage.folder.scratch / "result.ome.zarr", output)
+    pyramid = Pyramid(folder.scratch / "result.ome.zarr", output)
     pyramid.create()
-    levels = [list(pyramid.blocks(level)) for level in range(len(output.levels()))]
+    levels = [list(pyramid.blocks(level)) for level in range(len(output.stored_levels()))]
     clipped: list[int] = []
 
-    def count(_: object, pixels: int) -> None:
+    def count(pixels: int) -> None:
         clipped.append(pixels)
         monitor.report("Writing the result", len(clipped) / sum(map(len, levels)))
 
@@ -70,20 +85,20 @@ def write_output(
             functools.partial(pyramid.write_coarser, block, level)
             if level
             else functools.partial(
-                pyramid.write_finest,
-                block,
-                storage.image.near(output.in_image_order(block, range(1))),
+                pyramid.write_finest, block, image.near(output.image_spans(block))
             )
             for block in blocks
         )
-        storage.share(((None, functools.partial(_call, job)) for job in jobs), count)
-    notes, draft = {**notes, "clipped": sum(clipped), "inverted": output.inverts}, pyramid.path
+        share(jobs, count)
+    notes = notes | {"image": output.described(), "labels": output.is_labels}
+    notes, draft = notes | {"clipped": sum(clipped), "inverted": output.inverts}, pyramid.path
     if output.is_tiff:
-        draft = storage.folder.scratch / "result.ome.tif"
-        write_tiff(draft, pyramid, notes, monitor.check)
+        draft = folder.scratch / "result.ome.tif"
+        write = write_hyperstack if output.format == "imagej" else write_ome_tiff
+        write(draft, pyramid, notes, monitor.check)
     else:
         pyramid.describe(notes)
-    storage.folder.publish(draft, overwrite=output.overwrite)
+    folder.publish(draft, overwrite=output.overwrite)
     if notes["clipped"]:
         warnings.warn(
             f"{notes['clipped']} pixel(s) were clipped to the range of {output.dtype}.",
@@ -93,12 +108,17 @@ def write_output(
 
 def written_levels(output: Output, edge: int = SOLVING_EDGE) -> list[Any]:
     """The output's pyramid as dask arrays, with the image's axes."""
-    with warnings.catch_warnings(action="ignore"):
-        levels = open_image(output.path)._levels
-    return [
-        output.from_ome(as_dask(level, edge), output.level_shape(factors))
-        for level, factors in zip(levels, output.levels(), strict=True)
-    ]
+    written, names = ImageFile(output.path).open(), output.metadata.axes or ""
+    axes, levels = written.axes or "", list(written._levels)
+    for factors in output.levels()[len(levels) :]:  # those that the format has no room for
+        strides = dict(zip(output.axes, factors, strict=True))
+        levels.append(indexed(levels[0], tuple(slice(0, None, strides.get(k)) for k in axes)))
+    # The file may have dropped or added axes of length 1.
+    index = tuple(slice(None) if name in names else 0 for name in axes)
+    kept = [name for name in axes if name in names]
+    order = tuple(kept.index(name) for name in names if name in kept)
+    added = tuple(slice(None) if name in kept else None for name in names)
+    return [as_dask(indexed(level, index, order), edge)[added] for level in levels]
 
 
 def _call(job: Callable[[], int], slot: WorkerSlot) -> int:

@@ -1,24 +1,30 @@
 """Files without calibration: .npy, PNG and JPEG."""
 
 import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from napari_ddm.axis_names import default_axes
-from napari_ddm.io.file_arrays import RawArray
-from napari_ddm.io.opened import Calibration, OpenedImage
+from napari_ddm.io.file_arrays import FileArray, RawArray
+from napari_ddm.io.metadata import Metadata
+from napari_ddm.io.opened import OpenedImage, Series
+from napari_ddm.io.readers.layout import alone, guess_notice
 from napari_ddm.machine import free_local_memory
 
 
 def nameless(path: Path, array: Any) -> OpenedImage:
-    could_be_colour = array.ndim > 2 and array.shape[-1] in (3, 4)
-    axes = None if could_be_colour else default_axes(array.ndim)
-    return OpenedImage(path, [array], axes, Calibration((None,) * array.ndim))
+    if array.ndim < 2 or (array.ndim > 2 and array.shape[-1] in (3, 4)):
+        return OpenedImage(path, [array], Metadata.unknown(array.ndim))
+    axes = default_axes(array.ndim)
+    guess = guess_notice([None] * array.ndim, axes, array.shape)
+    return OpenedImage(path, [array], Metadata.of(axes), _guess=guess)
 
 
-def read_npy(path: Path, notices: list[str]) -> OpenedImage:
+def read_npy(path: Path) -> list[Series]:
     try:
         with np.errstate(over="ignore"):
             mapped = np.lib.format.open_memmap(path, "r")
@@ -28,11 +34,28 @@ def read_npy(path: Path, notices: list[str]) -> OpenedImage:
         raise ValueError(f"it is truncated, or its size is misstated ({error})") from None
     fortran = not mapped.flags.c_contiguous
     raw = RawArray(path, mapped.shape, mapped.dtype, (1,) * mapped.ndim, mapped.offset, fortran)
-    return nameless(path, raw)
+    return alone(nameless(path, raw))
 
 
-def read_picture(path: Path, notices: list[str]) -> OpenedImage:
+def read_picture(path: Path) -> list[Series]:
     """These formats cannot be read in pieces, so they are decoded here."""
+    pixels, notices = _decoded(path)
+    return alone(OpenedImage(path, [pixels], Metadata.of("YXS"[: pixels.ndim]))._noting(*notices))
+
+
+@dataclass(frozen=True, eq=False)
+class PictureArray(FileArray):
+    """A PNG or JPEG that is one of many planes, and so is decoded anew for each read."""
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return "imagecodecs", "PIL"
+
+    def _read(self, index: Any) -> NDArray[Any]:
+        return np.array(_decoded(self.path)[0][index])
+
+
+def _decoded(path: Path) -> tuple[NDArray[Any], list[str]]:
     import imagecodecs
     from PIL import JpegImagePlugin, PngImagePlugin
 
@@ -52,7 +75,5 @@ def read_picture(path: Path, notices: list[str]) -> OpenedImage:
         else:
             pixels = np.asarray(picture if picture.mode in ("L", "RGB") else picture.convert("RGB"))
     if pixels.shape[2:] == (2,):
-        pixels = pixels[..., 0]
-        notices.append("has an alpha channel, which is left out")
-    unknown = Calibration((None,) * pixels.ndim)
-    return OpenedImage(path, [pixels], "YXS"[: pixels.ndim], unknown)
+        return pixels[..., 0], ["has an alpha channel, which is left out"]
+    return pixels, []

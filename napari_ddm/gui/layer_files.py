@@ -1,0 +1,89 @@
+"""The file behind a layer, and what that file states."""
+
+import contextlib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from napari.layers import Image, Labels, Layer
+
+from napari_ddm.io.array_views import indexed
+from napari_ddm.io.image_notes import as_notes, from_notes
+from napari_ddm.io.metadata import Metadata
+from napari_ddm.io.opening import ImageFile
+from napari_ddm.io.readers import formats
+from napari_ddm.io.source import Source
+
+
+class FilePart(NamedTuple):
+    """Where in a file a layer's pixels are."""
+
+    path: str
+    series: int | None  # None if the file has only one
+    channel: tuple[str, int, int] | None  # the letter and number of the axis, and the place on it
+
+
+def finest_data(layer: Image | Labels) -> Any:
+    return layer.data[0] if layer.multiscale else layer.data
+
+
+def strokes(layer: Layer) -> list[int]:
+    """How many can be undone and redone. napari has no event for either."""
+    return [len(getattr(layer, name, ())) for name in ("_undo_history", "_redo_history")]
+
+
+def path_of(layer: Layer) -> str | None:
+    """The file that the layer was read from, if it is known."""
+    if layer.source.path:
+        return str(layer.source.path) if Path(layer.source.path).exists() else None
+    file = Source(finest_data(layer)).file if isinstance(layer, Image | Labels) else None
+    return str(file.path) if file else None
+
+
+def part_holding(layer: Layer) -> FilePart | None:
+    """None if a quick look shows that the layer has changed, or is some other part of its file."""
+    if not isinstance(layer, Image | Labels) or strokes(layer)[0] or not (path := path_of(layer)):
+        return None
+    source = layer.metadata.get("napari_ddm", {}).get("source", {})
+    with contextlib.suppress(ValueError, OSError, IndexError):
+        file, channel = ImageFile(path), source.get("channel")
+        ours, theirs = finest_data(layer), file.open(source.get("series", 0))._levels[0]
+        if channel:
+            theirs = indexed(theirs, (*[slice(None)] * channel[1], channel[2]))
+        row = tuple(length // 2 for length in ours.shape[: layer.ndim - 1])
+        is_lazy = Source(ours).file and ("series" in source or len(file.names) == 1)
+        if ours.shape == theirs.shape and (
+            is_lazy or np.array_equal(ours[row], theirs[row], equal_nan=True)
+        ):
+            return FilePart(path, source.get("series", 0) if file.names[1:] else None, channel)
+    return None
+
+
+def file_holding(layer: Layer) -> str | None:
+    """The file whose first image is the layer, whole."""
+    part = part_holding(layer)
+    return part.path if part and not part.series and not part.channel else None
+
+
+def stated(layer: Image | Labels) -> Metadata | None:
+    """What the layer's file, or the run that made it, says of it; if that still fits its shape."""
+    if "napari_ddm" not in layer.metadata and layer.source.path:  # another reader opened it
+        layer.metadata["napari_ddm"] = _from_its_file(layer)
+    shape = finest_data(layer).shape
+    with contextlib.suppress(KeyError, TypeError):
+        metadata = from_notes(layer.metadata["napari_ddm"]["image"])
+        if len(axes := metadata.axes or "") == len(shape):
+            fits = len(metadata.channels) == dict(zip(axes, shape, strict=True)).get("C", 1)
+            return metadata if fits else replace(metadata, channels=())
+    return None
+
+
+def _from_its_file(layer: Image | Labels) -> dict[str, Any]:
+    with contextlib.suppress(ValueError, OSError):
+        path = Path(layer.source.path)
+        if formats.format_of(path) not in (None, *formats.PLAIN):  # which state nothing
+            image = ImageFile(path).open()
+            if image.axes and image._shape == tuple(finest_data(layer).shape):
+                return {"image": as_notes(image._metadata)}
+    return {}

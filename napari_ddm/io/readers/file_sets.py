@@ -1,0 +1,123 @@
+"""From what the user names to series: one file, or a folder, a list or a pattern of files."""
+
+import contextlib
+import glob
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from napari_ddm.io.filesystem import absolute
+from napari_ddm.io.opened import OpenedImage, Series
+from napari_ddm.io.readers import formats
+from napari_ddm.io.work_folder import unfinished_path
+
+
+def series_at(names: Sequence[Any]) -> list[Series]:
+    paths = [absolute(each) for name in names for each in expanded(os.fspath(name))]
+    if len(paths) > 1:
+        return _series_of(_common_folder(paths), paths)
+    [path] = paths
+    if not path.exists() and unfinished_path(path).exists():
+        raise ValueError("the run that writes it is unfinished. Repeat that run to resume it")
+    path = path.parent if path.name in formats.ZARR_FILES else path
+    if (kind := formats.format_of(path)) or not path.is_dir():
+        return formats.read(path, kind)
+    if not (inside := image_files(path)):
+        raise ValueError("it is a folder, but no zarr array or group, and it holds no image file")
+    return _series_of(path, inside)
+
+
+def holds_images(path: Path) -> bool:
+    """By a quick look. A damaged file counts, so that opening it can name the damage."""
+    with contextlib.suppress(ValueError, OSError):
+        if (kind := formats.format_of(path)) and path.is_dir():
+            return bool(formats.read(path, kind))
+        return bool(kind or (path.is_dir() and image_files(path)))
+    return False
+
+
+def expanded(name: str) -> list[str]:
+    """The files that a name with * or ? stands for."""
+    if not {"*", "?"} & set(name.removeprefix("\\\\?\\")) or os.path.lexists(name):
+        return [name]
+    pattern = os.path.expanduser(name).replace("[", "[[]")  # noqa: PTH111 (brackets are letters)
+    if not (found := sorted(glob.glob(pattern))):  # noqa: PTH207 (it leaves out hidden files)
+        raise ValueError(f"No file matches {name!r}.")
+    return found
+
+
+def image_files(folder: Path) -> list[Path]:
+    """Of several kinds, such as planes beside a snapshot, those of the commonest."""
+    kinds: dict[str, list[Path]] = {}
+    for path in folder.iterdir():
+        name = path.name.lower()
+        is_aside = name.startswith(".") or "_thumb" in name
+        if name.endswith(formats.ENDINGS) and not is_aside and path.is_file():
+            kinds.setdefault(path.suffix.lower().replace("tiff", "tif"), []).append(path)
+    return kinds.get(".ome") or max(kinds.values(), key=len, default=[])
+
+
+def _common_folder(paths: list[Path]) -> Path:
+    return Path(os.path.commonpath([path.parent for path in paths]))
+
+
+def _series_of(folder: Path, paths: list[Path]) -> list[Series]:
+    from natsort import natsorted, ns
+
+    from napari_ddm.io.readers.plane_files import assembled
+
+    found: list[tuple[Path, Series]] = []
+    seen: set[Path] = set()
+    is_planes = True
+    for path in natsorted(dict.fromkeys(paths), key=str, alg=ns.IGNORECASE):
+        if path in seen:  # it is part of a set whose files name each other
+            continue
+        with _named_on_failure(path):
+            own = formats.read(path, formats.format_of(path))
+            image = _slim(own[0].load()) if len(own) == 1 else None
+        if image:
+            own = [own[0]._replace(load=partial(_itself, image))]
+            files = set(image._levels[0].files)
+        else:
+            files = {file for each in own for file in _files_of(each)}
+        seen |= files
+        is_planes = is_planes and len(own) == 1 and len(files) == 1
+        found += [(path, each) for each in own]
+    if len(found) == 1:
+        return [found[0][1]]
+    names = {each.name for _, each in found}
+    if is_planes and (None in names or len(names) < len(found)):
+        return assembled(folder, [each.load() for _, each in found])
+    return [each._replace(name=each.name or formats.without_ending(p.name)) for p, each in found]
+
+
+def _itself(image: OpenedImage) -> OpenedImage:
+    return image
+
+
+def _files_of(series: Series) -> list[Path]:
+    try:
+        return list(series.load()._levels[0].files)
+    except Exception:  # it is refused when it is asked for
+        return []
+
+
+def _slim(image: OpenedImage) -> OpenedImage:
+    """Without the decoded pixels of a PNG or JPEG, of which there may be thousands."""
+    from napari_ddm.io.readers.plain import PictureArray
+
+    if hasattr(pixels := image._levels[0], "files"):
+        return image
+    lazy = PictureArray(image._path, pixels.shape, pixels.dtype, pixels.shape)
+    return replace(image, _levels=[lazy])
+
+
+@contextlib.contextmanager
+def _named_on_failure(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # parsers raise anything
+        raise ValueError(f"as for its file {path.name!r}, {formats.cause_of(error)}") from error

@@ -1,0 +1,123 @@
+"""Nikon's ND2."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import nd2
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.axis_names import POSITION, completed
+from napari_ddm.io.array_views import PlaneArray, PlaneReader, indexed
+from napari_ddm.io.metadata import Channel, Index, Metadata
+from napari_ddm.io.opened import OpenedImage, Series
+from napari_ddm.io.readers.layout import by_position, in_order, optional, with_times
+from napari_ddm.io.readers.vocabulary import channel_from, optics_from
+
+_LETTERS = {**{letter: letter for letter in "TCZYXS"}, "P": POSITION}
+_MOST_STAMPS = 50  # that are read for a time step
+
+
+@dataclass(frozen=True, eq=False)
+class Nd2Frames(PlaneArray):
+    """The frames of an ND2 in the order in which they were taken, each with all its channels."""
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return ("nd2",)
+
+    @contextlib.contextmanager
+    def _reader(self) -> Iterator[PlaneReader]:
+        def read(place: tuple[int, ...], window: Index) -> NDArray[Any]:
+            # A copy, for the frame is a view of a memory map that is about to be closed.
+            return np.array(file.read_frame(place[0]).reshape(self.shape[1:])[window])
+
+        with nd2.ND2File(self.path) as file:
+            yield read
+
+
+def read_nd2(path: Path) -> list[Series]:
+    notices: list[str] = []
+    try:
+        with nd2.ND2File(path) as file:
+            sizes, stored, dtype = dict(file.sizes), file.attributes, file.dtype
+            is_bgr = "S" in sizes and not file.is_legacy
+            is_mapped = stored.compressionType != "lossless" and not file.is_legacy
+            # nd2 gives zeros for a frame that was dropped, and has no public way to tell.
+            offsets = getattr(file._rdr, "_frame_offsets", None)
+            steps, channels, names = dict[str, Any](), list[Channel](), list[str | None]()
+            with optional("metadata", notices):
+                steps, channels, names = _steps(file), _channels(file), _position_names(file)
+    except ValueError as error:
+        raise OSError(str(error)) from error
+    frame = tuple(n for letter, n in sizes.items() if letter in "CYXS")
+    loops = {letter: n for letter, n in sizes.items() if letter not in "CYXS"}
+    if (count := stored.sequenceCount) > (planned := math.prod(loops.values())):
+        loops = {"unnamed": -(-count // planned), **loops}
+        notices.append(f"has {count} frames, but names the axes of {planned}. The rest are along Q")
+    chunks = (1,) * len(frame) if is_mapped else frame
+    frames = Nd2Frames(path, (count, *frame), dtype, (1, *chunks), 1)
+    array, present = in_order(frames, (*loops.values(),), len(frame))
+    if offsets is not None:
+        present &= np.isin(np.arange(present.size), list(offsets)).reshape(present.shape)
+    array = indexed(array, np.s_[..., 2::-1]) if is_bgr else array
+    axes = completed([_LETTERS.get(letter, "Q") for letter in loops | sizes])
+    image = OpenedImage(path, [array], Metadata.of(axes, steps, channels))._noting(*notices)
+    numbers = np.where(present, np.arange(present.size).reshape(present.shape), -1)
+    finish = partial(_with_frame_tags, numbers, axes)
+    return by_position(
+        image, POSITION, present, lambda n: [*names, None][min(n, len(names))], finish
+    )
+
+
+def _steps(file: Any) -> dict[str, float | None]:
+    volume = file.metadata.channels[0].volume
+    known = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
+    return {letter: step for letter, step, is_calibrated in known if is_calibrated}
+
+
+def _position_names(file: Any) -> list[str | None]:
+    loops = [loop for loop in file.experiment if loop.type == "XYPosLoop"]
+    return [point.name for loop in loops[:1] for point in loop.parameters.points]
+
+
+def _channels(file: Any) -> list[Channel]:
+    channels = []
+    for each in file.metadata.channels:
+        lens, flags = each.microscope, each.microscope.modalityFlags
+        plain = {"fluorescence", "camera"} <= set(flags) and not {"TIRF", "SIM", "iSIM"} & set(
+            flags
+        )
+        optics = optics_from(
+            " ".join([*flags, "widefield" * plain]),
+            lens.objectiveNumericalAperture,
+            index=lens.immersionRefractiveIndex,
+            immersion=lens.objectiveName,
+            emission=each.channel.emissionLambdaNm,
+            excitation=each.channel.excitationLambdaNm,
+            pinhole_diameter=lens.pinholeDiameterUm,
+        )
+        channels.append(channel_from(each.channel.name, each.channel.color[:3], optics))
+    return channels
+
+
+def _with_frame_tags(
+    numbers: NDArray[Any], axes: str, image: OpenedImage, position: int
+) -> OpenedImage:
+    """With the stage's place and the time step. `numbers` are the frames', and -1 if missing."""
+    own: dict[str, Any] = {POSITION: position, "T": slice(_MOST_STAMPS)}
+    firsts = np.ravel(numbers[tuple(own.get(letter, 0) for letter in axes[: numbers.ndim])])
+    notices: list[str] = []
+    with optional("frame metadata", notices), nd2.ND2File(image._path) as file:
+        if not file.is_legacy:
+            frames: list[Any] = [file.frame_metadata(int(n)) for n in firsts[firsts >= 0]]
+            tags = [frame.channels[0] for frame in frames]
+            stage = dict(zip("XYZ", tags[0].position.stagePositionUm, strict=True))
+            image = replace(image, _metadata=replace(image._metadata, stage=stage))
+            image = with_times(image, [each.time.relativeTimeMs / 1000 for each in tags])
+    return image._noting(*notices)

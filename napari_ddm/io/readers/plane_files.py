@@ -1,0 +1,167 @@
+"""An image that is stored as a file for each plane, channel or time. Names tell which is which."""
+
+import itertools
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from natsort import natsorted, ns
+
+from napari_ddm.axis_names import POSITION, other_letter, word_for
+from napari_ddm.io.array_views import Stacked
+from napari_ddm.io.metadata import Channel, Metadata
+from napari_ddm.io.opened import OpenedImage, Series
+from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.readers.layout import trimmed
+
+# What may stand before a number, as in "img_t003_z12".
+_MARKS = {
+    POSITION: "position|pos|site|field|tile|well|xy|s|p|f|m",
+    "T": "timepoint|time|frame|tp|t",
+    "C": "channel|ch|c|w",
+    "Z": "zstep|slice|plane|z",
+}
+_NUMBERED = re.compile(
+    "(?<![a-z])(?:{})[-_ ]?(\\d+)".format("|".join(f"(?P<{k}>{v})" for k, v in _MARKS.items())),
+    re.IGNORECASE,
+)
+_WELL = re.compile(r"(?<![A-Za-z\d])[A-P]\d\d(?=_[sw]\d)")  # as in "plate_E07_s1_w1"
+# MetaMorph ends a name in a random code, straight after the wavelength's one digit.
+_RANDOM_CODE = re.compile(r"[\dA-F]{8}(-[\dA-F]{4}){3}-[\dA-F]{12}", re.IGNORECASE)
+_SAME_FIELD = 0.25  # of a field's width, that the stage may drift by
+
+
+def assembled(folder: Path, images: list[OpenedImage]) -> list[Series]:
+    """`images` are in natural order."""
+    keys, is_guessed = _keys(folder, images)
+    positions: dict[Any, list[int]] = {}
+    for number, position in enumerate(keys.pop(POSITION, [None] * len(images))):
+        positions.setdefault(position, []).append(number)
+    found = []
+    for position, numbers in positions.items():
+        own = {letter: [values[n] for n in numbers] for letter, values in keys.items()}
+        load = partial(_stacked, folder, [images[n] for n in numbers], own, is_guessed)
+        found.append(Series(position and " ".join(position), load))
+    return found
+
+
+def _check_alike(images: list[OpenedImage]) -> None:
+    def kind(image: OpenedImage) -> str:
+        return f"{'×'.join(map(str, image._shape))} {image._levels[0].dtype.name}"
+
+    first = images[0]
+    for image in images:
+        if (kind(image), image.axes) != (kind(first), first.axes):
+            raise ValueError(
+                f"its files are not planes of one image: {first._path.name!r} is {kind(first)} "
+                f"({first.axes}), and {image._path.name!r} is {kind(image)} ({image.axes}). Name "
+                "the planes with a pattern, such as 'stack_*.tif'"
+            )
+    if first.axes is None:
+        raise ValueError("its files do not say whether their last axis is colour")
+
+
+def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]], bool]:
+    """For each axis along which the files differ, each file's place; and whether one is a guess."""
+    marked: list[dict[str, tuple[str, ...]]] = []
+    rests, inner = [], images[0].axes or ""
+    for image in images:
+        name = _RANDOM_CODE.sub("", without_ending(image._path.relative_to(folder).as_posix()))
+        own: dict[str, tuple[str, ...]] = {POSITION: tuple(_WELL.findall(name))}
+        for match in _NUMBERED.finditer(name := _WELL.sub("", name)):
+            letter = next(letter for letter in _MARKS if match[letter])
+            own[letter] = (*own.get(letter, ()), match[0])
+        marked.append(own)
+        rests.append((_NUMBERED.sub("", name),))
+    keys = {letter: [each.get(letter, ()) for each in marked] for letter in _MARKS}
+    keys = {letter: values for letter, values in keys.items() if len(set(values)) > 1}
+    if set(keys) & set(inner):  # the files have such an axis themselves
+        keys, rests = {}, [(each._path.relative_to(folder).as_posix(),) for each in images]
+    if len(set(zip(*keys.values(), strict=True))) == len(images):
+        return keys, False
+    if len(set(zip(*keys.values(), rests, strict=True))) < len(images):
+        keys, rests = {}, [(each._path.relative_to(folder).as_posix(),) for each in images]
+    # The rest of the names tells the files apart. Their contents may say how.
+    taken = "".join(keys) + inner
+    has_words = len({re.sub(r"\d+", "", rest) for (rest,) in rests}) > 1
+    if POSITION not in taken and _lie_apart(images):
+        return {POSITION: rests, **keys}, False
+    choices = "C" * (
+        len({each.channels[0].name for each in images}) > 1 or ("Z" in keys and has_words)
+    )
+    letter = next((each for each in choices + "ZT" if each not in taken), other_letter(taken))
+    return {**keys, letter: rests}, True
+
+
+def _lie_apart(images: list[OpenedImage]) -> bool:
+    width = (images[0]._metadata.steps.get("X") or 1) * images[0]._lengths.get("X", 1)
+    places = [[each._metadata.stage.get(letter, 0.0) for letter in "YX"] for each in images]
+    return bool(np.ptp(places, axis=0).max() > _SAME_FIELD * width)
+
+
+def _stacked(
+    folder: Path, images: list[OpenedImage], keys: dict[str, list[Any]], is_guessed: bool
+) -> OpenedImage:
+    _check_alike(images)
+    first = images[0]
+    letters = sorted(keys, key="TCZ".find)
+    along = {k: natsorted(set(keys[k]), key=" ".join, alg=ns.IGNORECASE) for k in letters}
+    numbers = {k: {key: n for n, key in enumerate(along[k])} for k in letters}
+    by_place = {
+        tuple(numbers[k][keys[k][n]] for k in letters): each for n, each in enumerate(images)
+    }
+    lengths, axes = tuple(len(along[k]) for k in letters), "".join(letters) + (first.axes or "")
+    if not letters:
+        return first
+
+    def line(letter: str) -> list[OpenedImage]:
+        """A file for each place along that axis, as early along the others as can be."""
+        found: dict[int, OpenedImage] = {}
+        for place in sorted(by_place):
+            found.setdefault(place[letters.index(letter)], by_place[place])
+        return [found[n] for n in sorted(found)]
+
+    steps, channels = first._metadata.steps, list(first._metadata.channels)
+    if "Z" in letters:
+        moves = np.diff([each._metadata.stage.get("Z", 0.0) for each in line("Z")])
+        is_even = moves.size and np.ptp(moves) <= 0.1 * np.abs(moves).mean()
+        steps["Z"] = float(f"{abs(moves.mean()):.4g}") if is_even else None
+    if "C" in letters:
+        own: list[Channel] = [each.channels[0] for each in line("C")]
+        names = (" ".join(key).strip("_- ") for key in along["C"])
+        channels = [replace(c, name=c.name or name) for c, name in zip(own, names, strict=True)]
+    array = Stacked.of({place: each._levels[0] for place, each in by_place.items()}, lengths)
+    metadata = Metadata.of(axes, steps, channels, first._metadata.stage)
+    roles = " and ".join(
+        f"{length} along {letter if letter in 'TCZ' else word_for(letter)}"
+        for letter, length in zip(letters, lengths, strict=True)
+    )
+    basis = "which do not say how they differ. They" if is_guessed else "whose names"
+    guess = f"is {len(images)} files, {basis} are taken to give {roles}, as {axes}"
+    guess += "; if that is wrong, give the axes"
+    image = OpenedImage(folder, [array], metadata, first._is_labels, _guess=guess)
+    notices = dict.fromkeys(notice for each in images for notice in each._notices)
+    if len({each._metadata.calibration.steps for each in images}) > 1:
+        notices[f"has files of different voxel sizes. That of {first._path.name!r} is used"] = None
+    for letter in set(letters) & set("TZ"):
+        notices |= dict.fromkeys(_gaps(along[letter]))
+    present = np.zeros(lengths, bool)
+    present[tuple(np.transpose(list(by_place)))] = True
+    return trimmed(image._noting(*notices), present)
+
+
+def _gaps(keys: list[Any]) -> list[str]:
+    digits = [re.findall(r"\d+", " ".join(key)) for key in keys]
+    varying = [column for column in zip(*digits, strict=False) if len(set(column)) > 1]
+    if len(varying) != 1:
+        return []
+    numbers = list(map(int, varying[0]))
+    jumps = [after - before for before, after in itertools.pairwise(numbers)]
+    usual = max(min(jumps), 1)
+    if not (missing := sum(jump // usual - 1 for jump in jumps if jump > usual)):
+        return []
+    before = " ".join(keys[next(n for n, jump in enumerate(jumps) if jump > usual)])
+    return [f"lacks {missing} of its numbered planes, first after {before!r}. They are left out"]

@@ -1,0 +1,76 @@
+"""ScanImage's TIFFs, whose pages run through channels, frames, slices and volumes."""
+
+import math
+from typing import Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from napari_ddm.io.metadata import Metadata
+from napari_ddm.io.opened import OpenedImage
+from napari_ddm.io.readers.layout import in_order
+from napari_ddm.io.readers.vendor_tags import resolution_steps
+from napari_ddm.io.readers.vocabulary import channel_from, listed, number
+
+
+def described(
+    image: OpenedImage, tiff: Any, present: NDArray[np.bool_] | None
+) -> tuple[OpenedImage, NDArray[np.bool_] | None]:
+    page, pages, settings = tiff.pages.first, image._levels[0], _settings(tiff)
+
+    def stated(*keys: str) -> float | None:
+        return next(filter(None, (number(settings.get(key)) for key in keys)), None)
+
+    saved = np.ravel(settings.get("channelSave", settings.get("channelsSave", ()))).tolist()
+    if not (channels := len(saved) or int(stated("numberOfChannelsSave") or 0)):
+        raise ValueError("it does not say how many channels were saved")
+    slices = stated("actualNumSlices", "numSlices", "stackNumSlices", "numberOfZSlices") or 1
+    slices = int(slices) if settings.get("hStackManager.enable", True) else 1
+    frames = -(-math.prod(pages.shape[:-2]) // channels)
+    is_fast = slices > 1 and any(settings.get(key) for key in ("hFastZ.enable", "fastZEnable"))
+    repeats, flyback = 1, 0
+    if is_fast and settings.get("discardFlybackFrames", True):
+        flyback = int(stated("numDiscardFlybackFrames", "fastZNumDiscardFrames") or 0)
+    if slices > 1 and not is_fast:
+        averaged = stated("logAverageFactor", "numAvgFramesSave") or 1
+        if settings.get("averaging"):  # version 3 then saves one frame for each slice
+            averaged = stated("numberOfFrames") or 1
+        repeats = max(
+            int((stated("framesPerSlice", "acqNumFrames", "numberOfFrames") or 1) // averaged), 1
+        )
+    volumes = -(-frames // ((slices + flyback) * repeats))
+    lengths = {"T": volumes, "Z": slices + flyback, "Q": repeats, "C": channels}
+    if volumes == 1:
+        lengths = {"Z": slices + flyback, "T": repeats, "C": channels}
+    lengths = {letter: length for letter, length in lengths.items() if length > 1}
+    array, present = in_order(pages, (*lengths.values(),), 2)
+
+    rate = stated("scanVolumeRate") if is_fast else stated("scanFrameRate", "frameRate")
+    averaged = stated("logAverageFactor") or 1
+    steps = resolution_steps(page) | {
+        "Z": abs(stated("actualStackZStepSize", "stackZStepSize", "zStepSize") or 0),
+        "T": averaged / rate if rate and (is_fast or slices == 1 or volumes == 1) else None,
+    }
+    names = listed(settings.get("channelName"))
+    named = (
+        [channel_from(names[int(n) - 1]) for n in saved]
+        if len(names) >= max(saved, default=0)
+        else []
+    )
+    stage = dict(zip("XYZ", np.ravel(settings.get("samplePosition", ())).tolist(), strict=False))
+    image = OpenedImage(
+        image._path, [array], Metadata.of("".join(lengths) + "YX", steps, named, stage)
+    )
+    index = tuple(slice(slices) if letter == "Z" else slice(None) for letter in lengths)
+    return image._part(index), present[index]
+
+
+def _settings(tiff: Any) -> dict[str, Any]:
+    """By their last name, and by their last two. Versions differ mostly in what comes before."""
+    page = tiff.pages.first
+    found = (tiff.scanimage_metadata or {}).get("FrameData")
+    if not found:
+        text = page.software if page.software.startswith("SI.") else page.description
+        found = tifffile.matlabstr2py(text.replace("\r", "\n"))
+    return {".".join(key.split(".")[-n:]): value for key, value in found.items() for n in (1, 2)}

@@ -1,0 +1,225 @@
+"""TIFF in its many forms: finding a file's series, and telling a short one from a cut one.
+
+A file that ends in the middle of its pixels, as after a failed copy, is refused. One that only
+lacks planes, as after an acquisition that was stopped, gives those that it has.
+"""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from napari_ddm.axis_names import completed
+from napari_ddm.io.image_notes import with_notes
+from napari_ddm.io.metadata import Metadata
+from napari_ddm.io.opened import OpenedImage, Series
+from napari_ddm.io.readers import imagej, micromanager, ome_xml, scanimage, vendor_tags
+from napari_ddm.io.readers.layout import by_position, guess_notice, optional, refused
+from napari_ddm.io.readers.ome_xml import OmeImage
+from napari_ddm.io.readers.tiff_arrays import TiffRecipe, array_of, check_size, complaints, data_end
+from napari_ddm.io.readers.tiff_values import with_intensities
+
+_POSITIONS = "RMJK"  # tifffile's tile, mosaic, column and row
+_DESCRIBED = ("shaped", "ome", "imagej", "lsm", "stk", "fluoview", "scanimage", "uniform")
+_SIDE_PICTURES = ("Thumbnail", "Label", "Macro", "Map", "Overview")
+_BROKEN_CHAIN = ("invalid page offset", "invalid offset", "corrupted tag", "suspicious")
+_SLACK = 256  # bytes that a whole file may have beyond its last page
+
+
+def read_tiff(path: Path) -> list[Series]:
+    notices: list[str] = []
+    with complaints(), tifffile.TiffFile(path) as tiff:
+        if not tiff.pages:
+            raise ValueError("it is truncated, or holds no image")
+        if tiff.is_micromanager and (found := micromanager.read_stack(path, tiff)):
+            return found
+        recipe = TiffRecipe(path)
+        with optional("OME metadata", notices):
+            recipe = _with_its_metadata(path, tiff)
+    return _read(recipe, path, notices)
+
+
+def read_companion(path: Path) -> list[Series]:
+    return _read(_from_companion(path), None, [])
+
+
+def _with_its_metadata(path: Path, tiff: Any) -> TiffRecipe:
+    if not tiff.is_ome or not (name := ome_xml.metadata_file_name(tiff.ome_metadata)):
+        return TiffRecipe(path)
+    if not (other := path.with_name(name)).is_file():
+        raise ValueError(f"its file {name!r} is missing")
+    return (
+        TiffRecipe(other)
+        if name.lower().endswith(("tif", "tiff", "btf"))
+        else TiffRecipe(path, other)
+    )
+
+
+def _from_companion(path: Path) -> TiffRecipe:
+    names = [n for each in OmeImage.all_in(path.read_text("utf-8-sig")) for n in each.file_names]
+    if not (found := [name for name in names if (path.parent / name).is_file()]):
+        raise ValueError("none of the files that it describes is beside it")
+    return TiffRecipe(path.parent / found[0], path)
+
+
+def _read(recipe: TiffRecipe, member: Path | None, notices: list[str]) -> list[Series]:
+    """Of a set of files, only the series that `member` has a part in."""
+    recipe = recipe._replace(ignored=("mmstack", "ndtiff"))
+    with complaints() as said, recipe.open() as tiff:
+        if _is_as_described(tiff, notices):
+            _check_complete(tiff, said, notices)
+            return _series_in(recipe, tiff, member, notices)
+    recipe = TiffRecipe(recipe.path, None, recipe.ignored + _DESCRIBED)
+    with complaints() as said, recipe.open() as tiff:
+        # Once the pages are grouped, ImageJ's tags may still say what they are.
+        tiff.is_imagej = bool(tiff.series) and tiff.pages.first.is_imagej
+        _check_complete(tiff, said, notices)
+        return _series_in(recipe, tiff, member, notices)
+
+
+def _is_as_described(tiff: Any, notices: list[str]) -> bool:
+    """Whether its description should be followed. If not, its pages are taken in their order."""
+    try:
+        every = tiff.series
+    except Exception as error:  # parsers raise anything
+        notices.append(f"has a description that its pages do not fit ({error})")
+        return False
+    first = every[0]
+    if tiff.is_ome and first.kind != "ome" and not notices:
+        notices.append("has OME metadata that its pages do not fit, which is left out")
+    if tiff.is_imagej and first.kind != "ome":
+        return not imagej.is_short(tiff)
+    if first.kind not in ("shaped", "lsm"):
+        return True
+    shape = tiff.shaped_metadata[0]["shape"] if first.kind == "shaped" else first.shape
+    declared = math.prod(shape) // first.keyframe.size
+    held = (
+        len(list(filter(None, first)))
+        if first.dataoffset is None
+        else first.size // first.keyframe.size
+    )
+    if held < declared:
+        notices.append(
+            f"does not hold the {declared} planes that it declares in the way it declares"
+        )
+        return False
+    # Saving plane after plane makes a series of each.
+    planes = {(s.shape, s.dtype, s.name, s.size == s.keyframe.size, len(s.levels)) for s in every}
+    is_appended = planes == {(first.shape, first.dtype, first.name, True, 1)} and len(every) > 1
+    return not (first.kind == "shaped" and is_appended)
+
+
+def _check_complete(tiff: Any, said: list[str], notices: list[str]) -> None:
+    """Refuse a file that was cut, and tell of pages that are out of reach."""
+    every, count = list(tiff.series), len(tiff.pages)
+    is_broken = any(words in each for each in said for words in _BROKEN_CHAIN)
+    if is_broken or notices or (tiff.is_imagej and imagej.is_short(tiff)):
+        _check_not_cut(tiff)
+    if is_broken:
+        notices.append(f"cannot be followed beyond its page {count}, so planes may be missing")
+    used = sum(level.size // level.keyframe.size for each in every for level in each.levels)
+    if every[0].kind in ("ome", "imagej") and used < count and not tiff.is_micromanager:
+        described = tiff.is_ome and len(OmeImage.all_in(tiff.ome_metadata))
+        if described <= len(every):
+            notices.append(f"has {count - used} more page(s) than it describes, which are left out")
+
+
+def _check_not_cut(tiff: Any) -> None:
+    """A file that was cut ends within its last plane, or has part of one beyond that."""
+    if tiff.is_micromanager:  # it ends in blocks of its own
+        return
+    last = tiff.pages[-1].aspage()
+    ends = [data_end(last), *(tag.valueoffset + tag.valuebytecount for tag in last.tags)]
+    ends += [each.dataoffset + each.nbytes for each in tiff.series if each.dataoffset is not None]
+    check_size(tiff, data_end(last))
+    if tiff.filehandle.size > max(ends) + _SLACK:
+        raise ValueError(
+            f"it is truncated or damaged: it cannot be followed beyond its page {len(tiff.pages)}"
+        )
+
+
+def _series_in(
+    recipe: TiffRecipe, tiff: Any, member: Path | None, notices: list[str]
+) -> list[Series]:
+    every, found = list(tiff.series), list[Series]()
+    described = _ome_images(recipe, tiff) if every[0].kind == "ome" else [None] * len(every)
+    for number, (series, ome) in enumerate(zip(every, described, strict=True)):
+        if number and _is_side_picture(series):
+            continue
+        files = {page.parent.filehandle.path for page in filter(None, series.pages)} if ome else ()
+        if member and files and not any(map(member.samefile, files)):
+            continue
+        try:
+            found += _positions_in(recipe, tiff, number, ome, member, notices)
+        except Exception as error:  # parsers raise anything
+            found.append(refused(ome.name if ome else None, error))
+    # A file that only describes a set stands for all of it.
+    return found or (_series_in(recipe, tiff, None, notices) if member else [])
+
+
+def _is_side_picture(series: Any) -> bool:
+    named = series.kind not in ("ome", "shaped") and series.name in _SIDE_PICTURES
+    return bool(named or series.kind == "lsm" or series.keyframe.is_reduced)
+
+
+def _ome_images(recipe: TiffRecipe, tiff: Any) -> list[OmeImage | None]:
+    """For each series, its own. tifffile leaves out those whose files are missing."""
+    xml = tiff.ome_metadata
+    if len(images := OmeImage.all_in(xml)) == len(tiff.series):
+        return [*images]
+    with recipe.open(ome_xml.with_numbers_for_names(xml)) as numbered:
+        return [images[int(each.name)] for each in numbered.series]
+
+
+def _positions_in(
+    recipe: TiffRecipe,
+    tiff: Any,
+    number: int,
+    ome: OmeImage | None,
+    member: Path | None,
+    notices: list[str],
+) -> list[Series]:
+    series, own = tiff.series[number], list(notices)
+    levels = [array_of(recipe, level, number, n) for n, level in enumerate(series.levels)]
+    letters = series.axes.replace("P", "R") if series.kind == "lsm" else series.axes
+    if series.kind == "scanimage":  # its axes ignore averaging, flyback and volumes
+        letters = "I" * (len(letters) - 2) + "YX"
+    named = [None if letter in "IQ" and not ome else letter for letter in letters]
+    axes = completed(named)
+    image = OpenedImage(
+        member or recipe.companion or recipe.path,
+        levels,
+        Metadata.of(axes, name=series.name if series.kind == "shaped" else None),
+        _guess=guess_notice(named, axes, series.shape),
+    )
+    present = _present(series)
+    stages: list[dict[str, float]] = []
+    with optional("metadata", own):
+        if ome:
+            image = ome.timed(replace(image, _metadata=ome.metadata(axes)))
+        elif tiff.is_imagej:
+            image, present = imagej.described(image, tiff, present)
+        elif tiff.pages.first.is_scanimage:
+            image, present = scanimage.described(image, tiff, present)
+        else:
+            image, stages = vendor_tags.described(image, tiff, series)
+    image = with_intensities(image._noting(*own), tiff, series)
+    notes = ome.notes if ome else imagej.notes(tiff)
+
+    def placed(part: OpenedImage, position: int) -> OpenedImage:
+        part = part._described(stage=stages[position]) if position < len(stages) else part
+        return with_notes(part, notes)
+
+    return by_position(image, _POSITIONS, present, finish=placed)
+
+
+def _present(series: Any) -> NDArray[np.bool_] | None:
+    if series.dataoffset is not None or all(found := [page is not None for page in series]):
+        return None
+    shape = series.shape
+    outer = next(n for n in range(len(shape) + 1) if math.prod(shape[:n]) == len(found))
+    return np.reshape(found, shape[:outer])

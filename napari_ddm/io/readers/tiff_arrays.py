@@ -1,0 +1,168 @@
+"""The pixels of a TIFF's series, as arrays."""
+
+import contextlib
+import functools
+import logging
+import math
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from napari_ddm.io.array_views import RawPlanes
+from napari_ddm.io.file_arrays import FileArray, RawArray
+
+
+class TiffRecipe(NamedTuple):
+    """How to open a TIFF so that it has the same series each time, on any computer."""
+
+    path: Path
+    companion: Path | None = None  # the file that holds its OME-XML
+    ignored: tuple[str, ...] = ()  # tifffile's kinds of series
+
+    def open(self, xml: str | None = None) -> Any:
+        flags: Any = {f"is_{kind}": False for kind in self.ignored}
+        xml = xml or (self.companion.read_text("utf-8-sig") if self.companion else None)
+        return tifffile.TiffFile(self.path, omexml=xml, **flags)
+
+
+@dataclass(frozen=True, eq=False)
+class TiffArray(FileArray):
+    """A level of a series, in strips or tiles that may be compressed."""
+
+    recipe: TiffRecipe
+    series: int
+    level: int
+    paths: tuple[Path, ...]
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return "zarr", "tifffile", "imagecodecs"
+
+    @property
+    def files(self) -> list[Path]:
+        return list(self.paths)
+
+    @functools.cached_property
+    def _opened(self) -> "_TiffReader":
+        return _TiffReader(self)
+
+    def _read(self, index: Any) -> NDArray[Any]:
+        with self._opened.array() as array:
+            return np.asarray(array[index])
+
+
+class _TiffReader:
+    """A TIFF's parsed layout. The file is open only during reads, so Windows can replace it."""
+
+    def __init__(self, level: TiffArray) -> None:
+        self._recipe, self._kind = level.recipe, (level.shape, level.dtype)
+        self._series, self._level = level.series, level.level
+        self._lock, self._reads = threading.Lock(), 0
+        self._edition: object = None
+
+    @contextlib.contextmanager
+    def array(self) -> Iterator[Any]:
+        with self._lock:
+            found = self._recipe.path.stat()
+            edition = found.st_ino, found.st_size, found.st_mtime_ns
+            if edition != self._edition and not self._reads:
+                self._array, self._edition = self._parse(), edition
+            self._reads += 1
+        try:
+            yield self._array
+        finally:
+            with self._lock:
+                self._reads -= 1
+                if not self._reads:
+                    self._array.store.close()  # it opens its files again when it is next read
+
+    def _parse(self) -> Any:
+        import zarr
+
+        with complaints(), self._recipe.open() as tiff:
+            chosen = tiff.series[self._series : self._series + 1]
+            levels = [level for each in chosen for level in each.levels[self._level :]]
+            if not levels or (tuple(levels[0].shape), levels[0].dtype) != self._kind:
+                raise OSError("another image has taken its place. Open it again")
+            for page in levels[0]:
+                assert page is None or page.dataoffsets
+            return zarr.open_array(levels[0].aszarr(level=0, multiscales=False), mode="r")
+
+
+def array_of(recipe: TiffRecipe, series: Any, number: int, level: int) -> FileArray:
+    """The cheapest kind that can read it. `series` is that level of the series of that number."""
+    first, shape = series.keyframe, tuple(series.shape)
+    dtype = np.dtype(series.dtype).newbyteorder(first.parent.byteorder)
+    if (offset := series.dataoffset) is not None and first.is_final and not series.is_multifile:
+        check_size(first.parent, offset + math.prod(shape) * dtype.itemsize)
+        return RawArray(_path_of(first), shape, dtype, (1,) * len(shape), offset)
+    if first.compression not in tifffile.TIFF.DECOMPRESSORS:
+        raise ValueError(f"its compression, {first.compression!r}, is not supported")
+    pages = list(series)
+    for page in filter(None, pages):
+        check_size(page.parent, data_end(page))
+    if first.compression == tifffile.COMPRESSION.NONE:
+        filled = np.count_nonzero(first.databytecounts) / math.prod(first.chunked)
+        check_size(first.parent, int(filled * first.size) * first.bitspersample // 8)
+    paths = {file: n for n, file in enumerate(dict.fromkeys(map(_path_of, filter(None, pages))))}
+    outer = len(shape) - len(first.shape)
+    fits = outer >= 0 and shape[outer:] == first.shape and math.prod(shape[:outer]) == len(pages)
+    if fits and all(_is_raw(page, first) for page in filter(None, pages)):
+        places = [(paths[_path_of(p)], p.dataoffsets[0]) if p else (-1, -1) for p in pages]
+        table = np.array(places, np.int64).reshape(*shape[:outer], 2)
+        return RawPlanes(recipe.path, shape, dtype, (1,) * len(shape), outer, (*paths,), table)
+    with series.aszarr(level=0, multiscales=False) as store:
+        import zarr
+
+        chunks = zarr.open_array(store, mode="r").chunks
+    kind = shape, np.dtype(series.dtype), chunks
+    return TiffArray(recipe.path, *kind, recipe, number, level, (*paths,))
+
+
+def data_end(page: Any) -> int:
+    return int(max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))))
+
+
+def check_size(tiff: Any, needed: int) -> None:
+    if needed > (size := tiff.filehandle.size):
+        raise ValueError(
+            f"it is truncated, or its size is misstated: {tiff.filename!r} declares {needed:,} "
+            f"bytes, and has {size:,}"
+        )
+
+
+def _path_of(page: Any) -> Path:
+    return Path(page.parent.filehandle.path)
+
+
+def _is_raw(page: Any, first: Any) -> bool:
+    own = page.keyframe
+    alike = own.is_final and page.parent.byteorder == first.parent.byteorder
+    alike = alike and (own.shape, own.dtype) == (first.shape, first.dtype)
+    return bool(
+        alike and page.dataoffsets[0] and data_end(page) - page.dataoffsets[0] == own.nbytes
+    )
+
+
+@contextlib.contextmanager
+def complaints() -> Iterator[list[str]]:
+    """What tifffile logs on this thread, in place of its log. Readers say it in their own words."""
+    said, thread = list[str](), threading.get_ident()
+
+    def note(record: logging.LogRecord) -> bool:
+        if record.thread == thread:
+            said.append(record.getMessage().partition("> ")[2])
+        return record.thread != thread
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(note)
+    try:
+        yield said
+    finally:
+        logger.removeFilter(note)

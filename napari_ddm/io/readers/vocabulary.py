@@ -1,0 +1,99 @@
+"""The words and numbers in which files state their optics and colours."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from napari_ddm.io.metadata import Channel, Optics
+
+# The first pattern that a description matches decides.
+_MICROSCOPES = {
+    "transmitted": r"transmit|bright ?field|phase ?contrast|\bdic\b|dicontrast",
+    "two-photon": r"(multi|two).?photon",
+    "light-sheet": r"spim|light.?sheet",
+    "confocal": r"confocal|spinning|laser ?scanning",
+    "widefield": r"wide.?field",
+}
+_IMMERSIONS = {
+    1.515: r"oil|\dx ?o\b",
+    1.46: r"glyc",
+    1.405: r"\bsil",
+    1.333: r"water|\bw\b|\dx ?w\b|\bwi\b",
+    1.0: r"\bair\b|\bdry\b",
+}
+_NAMED_COLOURS = {
+    **{"red": "#FF0000", "green": "#00FF00", "blue": "#0000FF", "cyan": "#00FFFF"},
+    **{"magenta": "#FF00FF", "yellow": "#FFFF00", "gray": "#FFFFFF", "grey": "#FFFFFF"},
+}
+
+
+def number(value: Any) -> float | None:
+    try:
+        found = float(value)
+    except (TypeError, ValueError):
+        return None
+    return found if math.isfinite(found) else None
+
+
+def _within(value: Any, low: float, high: float, unit: float = 1) -> float | None:
+    """Files write 0 or -1 for what they do not know."""
+    found = number(value)
+    return float(f"{found * unit:.6g}") if found and low <= found <= high else None
+
+
+def optics_from(
+    mode: object = None,
+    aperture: Any = None,
+    *,
+    index: Any = None,
+    immersion: object = None,
+    emission: Any = None,
+    excitation: Any = None,
+    pinhole: Any = None,
+    pinhole_diameter: Any = None,
+) -> Optics:
+    """Wavelengths are in nm. `immersion` is a word, or an objective's name that may hold one."""
+    kinds = (kind for kind, words in _MICROSCOPES.items() if re.search(words, str(mode).lower()))
+    media = (n for n, words in _IMMERSIONS.items() if re.search(words, str(immersion).lower()))
+    microscope, aperture = next(kinds, None), _within(aperture, 0.01, 2)
+    # Software leaves an index at 1 until it is told otherwise.
+    indices = (n for n in (_within(index, 1, 2), *media) if n and n > (aperture or 0))
+    emitted, laser = (_within(each, 100, 3000, 1e-3) for each in (emission, excitation))
+    if microscope == "confocal" and emitted and laser and laser > 1.2 * emitted:
+        microscope = "two-photon"
+    return Optics(
+        microscope,
+        aperture,
+        next(indices, None),
+        emitted,
+        laser,
+        _within(pinhole, 0.01, 100),
+        _within(pinhole_diameter, 0.01, 1e4),
+    )
+
+
+def band_centre(low: Any, high: Any) -> float | None:
+    ends = number(low), number(high)
+    return (ends[0] + ends[1]) / 2 if ends[0] and ends[1] else None
+
+
+def colour_from(value: str | Sequence[float] | None) -> str | None:
+    """From a name, from hexadecimal digits, or from red, green and blue up to 255."""
+    if value is None:
+        return None
+    if not isinstance(value, str):
+        value = "".join(f"{min(max(round(each), 0), 255):02X}" for each in value[:3])
+    digits = re.fullmatch(r"#?([0-9A-F]{6})", value.strip().upper())
+    found = f"#{digits[1]}" if digits else _NAMED_COLOURS.get(value.strip().lower())
+    return None if found == "#000000" else found  # black would show nothing
+
+
+def channel_from(name: object = None, colour: Any = None, optics: Optics | None = None) -> Channel:
+    text = None if name is None else str(name).strip("\0 ") or None
+    return Channel(text, colour_from(colour), optics or Optics())
+
+
+def listed(value: Any) -> list[Any]:
+    """Parsers of XML give one child as itself, and several as a list."""
+    return value if isinstance(value, list) else [] if value is None else [value]

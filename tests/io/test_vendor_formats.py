@@ -1,0 +1,158 @@
+import os
+import pickle
+import sys
+
+import numpy as np
+import openreadout
+import pytest
+
+import napari_ddm as ddm
+from napari_ddm.io.file_arrays import FileArray
+from tests.io import instruments
+from tests.io.opening import check, names_of, opened, pixels
+
+STACK, VOXEL = pixels(2, 5, 40, 48), (0.4, 0.1, 0.1)
+
+
+def in_czyx(image):
+    whole = np.asarray(image.data)
+    return whole.transpose([image.axes.index(k) for k in "CZYX"]) if "C" in image.axes else whole
+
+
+@pytest.fixture(params=instruments.WRITERS)
+def path(request, tmp_path):
+    return instruments.WRITERS[request.param](tmp_path / request.param, STACK)
+
+
+def test_opening_reads_no_pixels_and_any_part_reads_rightly(path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(FileArray, "__getitem__", None)
+        image, _ = opened(path)
+    np.testing.assert_array_equal(in_czyx(image), STACK[0] if path.suffix == ".mrc" else STACK)
+    whole, on_a_worker = np.asarray(image.data), pickle.loads(pickle.dumps(image._levels[0]))
+    for index in np.s_[1], np.s_[..., 3:30:4, 7], np.s_[..., 1:, 39, :], np.s_[..., 5:5, :]:
+        np.testing.assert_array_equal(on_a_worker[index], whole[index])
+
+
+def test_a_run_in_tiles_equals_one_in_memory(path, tmp_path):
+    image, options = opened(path)[0], {"tile": 24, "max_iter": 8}
+    result = ddm.solve(image, ddm.ROF(20), out=tmp_path / "out.ome.zarr", **options)
+    whole, geometry = np.asarray(image.data), {"axes": image.axes, "spacing": image.spacing}
+    np.testing.assert_array_equal(
+        result.image, ddm.solve(whole, ddm.ROF(20), **geometry, **options).image
+    )
+
+
+@pytest.mark.parametrize("share", [0.01, 0.5, 0.9])
+@pytest.mark.parametrize("name", ["a.nd2", "a.czi", "a.lif", "a.dv", "a.mrc", "a.ims"])
+def test_a_truncated_file_is_refused_by_name(tmp_path, name, share):
+    path = instruments.WRITERS[name](tmp_path / name, STACK)
+    os.truncate(path, int(share * path.stat().st_size))
+    with pytest.raises(ValueError, match=f"{name}.*truncated"):
+        ddm.open_image(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "library", "reader"),
+    [
+        ("a.nd2", "nd2", "nikon"),
+        ("a.czi", "openreadout", "zeiss_olympus"),
+        ("a.ims", "h5py", "imaris"),
+    ],
+)
+def test_a_missing_library_names_the_extra(tmp_path, monkeypatch, name, library, reader):
+    path = instruments.WRITERS[name](tmp_path / name, STACK)
+    monkeypatch.delitem(sys.modules, f"napari_ddm.io.readers.{reader}", raising=False)
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(ValueError, match=rf"needs the package {library}.*napari-ddm\[formats\]"):
+        ddm.open_image(path)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_nd2_positions_are_series(tmp_path, compressed):
+    every = pixels(3, 5, 2, 40, 48)
+    path = instruments.write_nd2(tmp_path / "a.nd2", every, compressed=compressed)
+    image = check(path, every[2], "ZCYX", VOXEL, series="Well 2")
+    assert image.series_names == ("Well 0", "Well 1", "Well 2")
+    assert [(c.name, c.color) for c in image.channels] == [("DAPI", "#0000FF"), ("GFP", "#00FF00")]
+    own = image.optics[1]
+    assert (own.microscope, own.numerical_aperture, own.wavelength) == ("confocal", 1.4, 0.51)
+    assert (image._metadata.stage["X"], image._metadata.stage["Y"]) == (1000, 7)
+    with openreadout.File(path) as other:
+        np.testing.assert_array_equal(other.read_image(2)[0], in_czyx(image))
+
+
+def test_an_nd2_that_was_stopped_counts_what_it_lacks(tmp_path):
+    every = pixels(3, 5, 2, 40, 48)
+    path = instruments.write_nd2(tmp_path / "a.nd2", every, frames=8)
+    image = check(path, every[1, :3], "ZCYX", VOXEL, series=1, says="lacks 2 of its 5 planes")
+    assert len(image.series_names) == 2
+    instruments.write_nd2(path, every, dropped=2)
+    every[0, 2] = 0
+    check(path, every[0], "ZCYX", VOXEL, says="1 of them lie among the others")
+
+
+def test_czi_scenes_are_series(tmp_path):
+    every = pixels(2, 2, 5, 40, 48)
+    path = instruments.write_czi(tmp_path / "a.czi", every)
+    assert names_of(check(path, every[1], "CZYX", VOXEL, series=1)) == ["DAPI", "GFP"]
+
+
+def test_lif_tiles_are_series_and_wavelengths_no_depth(tmp_path):
+    tiles, spectrum = pixels(3, 5, 2, 40, 48), pixels(6, 40, 48)
+    images = {"scan": ((10, 3, 0, 2, 1), tiles), "spectrum": ((5, 2, 1), spectrum)}
+    path = instruments.write_lif(tmp_path / "a.lif", images)
+    image = check(path, tiles[2], "ZCYX", VOXEL, series=2)
+    assert image._metadata.stage == pytest.approx({"X": 2000, "Y": 2000})
+    assert [each.color for each in image.channels] == ["#00FF00", "#FF0000"]
+    check(path, spectrum, "EYX", VOXEL[1:], series="spectrum")
+    with openreadout.File(path) as other:
+        np.testing.assert_array_equal(other.read_image(1).squeeze(), spectrum)
+
+
+def test_oif(tmp_path):
+    image = check(instruments.write_oif(tmp_path / "a.oif", STACK), STACK, "CZYX", VOXEL)
+    assert [(each.microscope, each.wavelength) for each in image.optics] == [
+        ("confocal", 0.51),
+        ("confocal", 0.61),
+    ]
+
+
+def test_an_oif_without_a_planes_file_is_not_read_as_zeros(tmp_path):
+    path = instruments.write_oif(tmp_path / "a.oif", STACK)
+    (tmp_path / "a.oif.files/s_C002Z003.tif").unlink()
+    with pytest.raises((ValueError, OSError), match=r"a\.oif"):
+        np.asarray(opened(path)[0].data)
+
+
+def test_dv(tmp_path):
+    [_, red] = check(instruments.write_dv(tmp_path / "a.dv", STACK), STACK, "CZYX", VOXEL).optics
+    assert (red.microscope, red.numerical_aperture, red.wavelength) == ("widefield", 1.35, 0.632)
+
+
+def test_an_mrc_is_a_volume_only_if_it_says_so(tmp_path):
+    import mrcfile
+
+    check(path := instruments.write_mrc(tmp_path / "a.mrc", STACK[0]), STACK[0], "ZYX", VOXEL)
+    with mrcfile.open(path, "r+") as file:
+        file.header.ispg = 0
+    check(path, STACK[0], "TYX", VOXEL[1:], says="not a volume")
+
+
+def test_imaris(tmp_path):
+    image = check(instruments.write_imaris(tmp_path / "a.ims", STACK), STACK, "CZYX", VOXEL)
+    assert [(c.name, c.color) for c in image.channels] == [("DAPI", "#0000FF"), ("GFP", "#00FF00")]
+    assert (image.optics[0].microscope, image.optics[0].wavelength) == ("confocal", 0.46)
+    np.testing.assert_array_equal(image._levels[1][...], STACK[..., ::2, ::2])
+
+
+def test_ndtiff_with_named_positions_that_was_stopped(tmp_path):
+    every = pixels(3, 2, 2, 40, 48)
+    planes = [
+        ({"time": t, "position": f"Pos{p}", "channel": ("GFP", "DAPI")[c]}, every[t, p, c])
+        for t, p, c in np.ndindex(every.shape[:3])
+    ]
+    folder = instruments.write_ndtiff(tmp_path / "run", planes[:-2])
+    for path in folder, folder / "NDTiff.index", next(folder.glob("*.tif")):
+        assert names_of(check(path, every[:, 0], "TCYX", (0.5, 0.5))) == ["GFP", "DAPI"]
+    check(folder, every[:2, 1], "TCYX", (0.5, 0.5), series="Pos1", says="lacks 2 of its 6")
