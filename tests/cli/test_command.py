@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ from napari_ddm.cli import main
 from napari_ddm.models.catalogue import MODELS
 from tests.examples import holes
 from tests.helpers import blocks, eventually
+from tests.io import instruments
+from tests.io.opening import pixels
 
 IMAGE = (blocks((60, 70)) * 100 + 50).clip(0).astype(np.uint8)
 COMMAND = Path(sys.executable).with_name("napari-ddm")
@@ -161,6 +164,61 @@ def test_whole_numbers_are_rounded_and_clipped_with_a_count(capsys):
 def test_exit_codes(words, code, message, capsys):
     assert main([*words.split(), "--quiet"]) == code
     assert message in "".join(capsys.readouterr())
+
+
+def test_each_series_gets_its_output(capsys):
+    every = pixels(3, 4, 2, 20, 24)
+    instruments.write_nd2(Path("plate.nd2"), every)
+    assert main(["rof", "plate.nd2", "out", "--format=tif", "--weight=0", "--quiet"]) == 0
+    names = ["plate.tif", "plate_series1_Well-1.tif", "plate_series2_Well-2.tif"]
+    assert sorted(os.listdir("out")) == names  # noqa: PTH208
+    np.testing.assert_allclose([written(f"out/{name}") for name in names], every, 1e-5)
+    said = capsys.readouterr().err
+    assert "('Well 2'): axes ZCYX (4×2×20×24); voxel size z 0.4, y 0.1, x 0.1 µm" in said
+
+    assert main(["rof", "plate.nd2", "one.tif", "--series=Well 1", "--weight=0", "--quiet"]) == 0
+    np.testing.assert_allclose(written("one.tif"), every[1], 1e-5)
+    assert main(["rof", "plate.nd2", "none.tif", "--series=3"]) == 2
+    assert "no series 3" in capsys.readouterr().err
+
+
+def test_a_series_name_is_no_path():
+    instruments.write_lif(Path("a.lif"), dict.fromkeys(["a", "..\\$(x): y"], ((2, 1), IMAGE)))
+    assert main(["rof", "a.lif", "out", "--weight=0", "--quiet"]) == 0
+    assert {each.name for each in Path("out").iterdir()} == {"a.ome.zarr", "a_series1_x-y.ome.zarr"}
+
+
+def test_a_guess_at_the_axes_is_said_unless_they_are_given(capsys):
+    tifffile.imwrite("pages.tif", pixels(6, 20, 24), metadata=None)
+    main(["rof", "pages.tif", "a.tif", "--quiet"])
+    assert "taken to have 6 along depth" in capsys.readouterr().err
+    main(["rof", "pages.tif", "b.tif", "--axes=CYX", "--quiet"])
+    said = capsys.readouterr().err
+    assert ("taken to have" in said, "axes CYX (6×20×24); no voxel size" in said) == (False, True)
+
+
+def test_the_files_optics_need_no_flag_and_flags_overrule_them(capsys):
+    image = ddm.open_image(instruments.write_dv(Path("a.dv"), pixels(2, 3, 20, 24)))
+    for name, flags, overrides in (
+        ("a.tif", [], {}),
+        ("b.tif", ["--na=1"], {"numerical_aperture": 1}),
+    ):
+        main(["deconvolution", "a.dv", name, "--max-iter=8", "--quiet", *flags])
+        with warnings.catch_warnings(action="ignore"):
+            model = ddm.Deconvolution(ddm.psf.for_image(image, **overrides))
+        expected = ddm.solve(image, model, max_iter=8).image
+        np.testing.assert_array_equal(written(name).swapaxes(0, 1), expected)
+    assert (
+        "PSF of '632 nm': widefield, NA 1.35, medium 1.515, emission 632 nm"
+        in capsys.readouterr().err
+    )
+    assert ddm.open_image("b.tif").optics[0].numerical_aperture == 1
+
+
+def test_only_the_optics_that_are_missing_are_asked_for(capsys):
+    instruments.write_imaris(Path("a.ims"), pixels(2, 3, 20, 24))
+    assert main(["deconvolution", "a.ims", "a.tif"]) == 2
+    assert "The PSF needs --medium, which the file does not state" in capsys.readouterr().err
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no such signal")

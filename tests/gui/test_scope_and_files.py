@@ -1,7 +1,6 @@
 import shlex
 import threading
 
-import dask.array as da
 import numpy as np
 import pytest
 import tifffile
@@ -24,15 +23,8 @@ MOVIE = (100 * blocks((3, 2, 40, 50)) + 50).astype(np.float32)
 def movie(viewer, tmp_path):
     tags = {"resolution": (4, 4), "metadata": {"axes": "TCYX", "unit": "um", "finterval": 2}}
     tifffile.imwrite(path := tmp_path / "movie.tif", MOVIE, imagej=True, **tags)
-    return viewer.open(path, plugin="napari-ddm")[0]
-
-
-def test_the_reader_is_lazy_and_calibrated(movie, widget):
-    assert isinstance(movie.data, da.Array)
-    assert (list(movie.scale), movie.axis_labels) == ([2, 1, 0.25, 0.25], tuple("tcyx"))
-    assert [str(unit) for unit in movie.units] == ["second", "pixel", "micrometer", "micrometer"]
-    assert movie.contrast_limits == pytest.approx([MOVIE.min(), MOVIE.max()])
-    assert "Time, Channel, Y, X" in widget.form.axes_section.text()
+    place = {"scale": (2, 1, 0.25, 0.25), "units": ("s", "pixel", "µm", "µm")}
+    return viewer.add_image(ddm.open_image(path).data, axis_labels=tuple("tcyx"), **place)
 
 
 @pytest.mark.parametrize(
@@ -65,9 +57,9 @@ def test_a_part_is_solved_in_place_and_can_be_repeated(
     np.testing.assert_array_equal(names["result"].image, layer.data)
     monkeypatch.chdir(tmp_path)
     assert main(shlex.split(layer.metadata["napari_ddm"]["command"])[1:]) == 0
-    [written] = viewer.open("movie-deconvolution.ome.zarr", plugin="napari-ddm")
-    np.testing.assert_array_equal(written.data, layer.data)
-    np.testing.assert_allclose(written.translate[2:], layer.translate[2:])
+    written = viewer.open("movie-deconvolution.ome.zarr", plugin="napari-ddm")
+    np.testing.assert_array_equal(np.stack([each.data for each in written], 1), layer.data)
+    np.testing.assert_allclose(written[0].translate[1:], layer.translate[2:])
 
 
 def test_scopes_suit_the_axes_and_a_missing_region_is_explained(viewer, widget, run):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.physical_units import in_base_units
-from napari_ddm.io.readers.layout import in_order, squeezed
+from napari_ddm.io.readers.arranging import in_order, squeezed
 from napari_ddm.io.readers.vendor_tags import resolution_steps
 from napari_ddm.io.readers.vocabulary import channel_from, listed, number
 

@@ -17,7 +17,7 @@ from napari_ddm.io.array_views import PlaneArray, PlaneReader
 from napari_ddm.io.metadata import Channel, Index, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.physical_units import in_base_units
-from napari_ddm.io.readers.layout import by_position, optional, squeezed, with_times
+from napari_ddm.io.readers.arranging import by_position, optional, squeezed, with_times
 from napari_ddm.io.readers.vocabulary import channel_from, number, optics_from
 
 _LZ4 = 32004  # HDF5's number for that filter

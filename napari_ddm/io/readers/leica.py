@@ -14,7 +14,7 @@ from napari_ddm.io.array_views import indexed
 from napari_ddm.io.file_arrays import RawArray
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
-from napari_ddm.io.readers.layout import by_position, in_order, optional, refused
+from napari_ddm.io.readers.arranging import by_position, in_order, optional, refused
 from napari_ddm.io.readers.vocabulary import band_centre, channel_from, number, optics_from
 
 _LETTERS = {**{letter: letter for letter in "TCZYXSA"}, "M": POSITION, "λ": "E", "Λ": "E"}

@@ -18,8 +18,8 @@ from napari_ddm.axis_names import POSITION, completed, letter_for
 from napari_ddm.io.array_views import RawPlanes
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
+from napari_ddm.io.readers.arranging import by_position, optional, squeezed, with_times
 from napari_ddm.io.readers.formats import ndtiff_index
-from napari_ddm.io.readers.layout import by_position, optional, squeezed, with_times
 from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.tiff_arrays import complaints
 from napari_ddm.io.readers.vocabulary import channel_from, number

@@ -11,7 +11,7 @@ from napari_ddm.axis_names import POSITION
 from napari_ddm.io.file_arrays import RawArray
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage, Series
-from napari_ddm.io.readers.layout import alone, by_position, optional, squeezed, with_times
+from napari_ddm.io.readers.arranging import alone, by_position, optional, squeezed, with_times
 from napari_ddm.io.readers.vocabulary import channel_from, optics_from
 
 _HEADER_BYTES, _ANGSTROM = 1024, 1e-4

@@ -16,7 +16,7 @@ from napari_ddm.axis_names import POSITION, completed
 from napari_ddm.io.array_views import PlaneArray, PlaneReader, indexed
 from napari_ddm.io.metadata import Channel, Index, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
-from napari_ddm.io.readers.layout import by_position, in_order, optional, with_times
+from napari_ddm.io.readers.arranging import by_position, in_order, optional, with_times
 from napari_ddm.io.readers.vocabulary import channel_from, optics_from
 
 _LETTERS = {**{letter: letter for letter in "TCZYXS"}, "P": POSITION}

@@ -18,7 +18,7 @@ from napari_ddm.io.image_notes import with_notes
 from napari_ddm.io.metadata import Calibration, Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.physical_units import in_base_units
-from napari_ddm.io.readers.layout import alone, by_position, guess_notice, optional
+from napari_ddm.io.readers.arranging import alone, by_position, guess_notice, optional
 from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.plain import nameless
 from napari_ddm.io.readers.vocabulary import channel_from

@@ -12,7 +12,7 @@ from napari_ddm.axis_names import default_axes
 from napari_ddm.io.file_arrays import FileArray, RawArray
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage, Series
-from napari_ddm.io.readers.layout import alone, guess_notice
+from napari_ddm.io.readers.arranging import alone, guess_notice
 from napari_ddm.machine import free_local_memory
 
 

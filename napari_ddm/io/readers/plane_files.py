@@ -14,8 +14,8 @@ from napari_ddm.axis_names import POSITION, other_letter, word_for
 from napari_ddm.io.array_views import Stacked
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
+from napari_ddm.io.readers.arranging import trimmed
 from napari_ddm.io.readers.formats import without_ending
-from napari_ddm.io.readers.layout import trimmed
 
 # What may stand before a number, as in "img_t003_z12".
 _MARKS = {

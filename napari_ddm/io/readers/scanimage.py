@@ -1,5 +1,6 @@
 """ScanImage's TIFFs, whose pages run through channels, frames, slices and volumes."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -9,7 +10,8 @@ from numpy.typing import NDArray
 
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage
-from napari_ddm.io.readers.layout import in_order
+from napari_ddm.io.readers.arranging import in_order
+from napari_ddm.io.readers.tiff_arrays import data_end
 from napari_ddm.io.readers.vendor_tags import resolution_steps
 from napari_ddm.io.readers.vocabulary import channel_from, listed, number
 
@@ -62,6 +64,8 @@ def described(
     image = OpenedImage(
         image._path, [array], Metadata.of("".join(lengths) + "YX", steps, named, stage)
     )
+    if tiff.filehandle.size - data_end(tiff.pages[-1]) > page.nbytes:
+        image = image._noting("has a last frame that cannot be found, and is left out")
     index = tuple(slice(slices) if letter == "Z" else slice(None) for letter in lengths)
     return image._part(index), present[index]
 
@@ -69,7 +73,9 @@ def described(
 def _settings(tiff: Any) -> dict[str, Any]:
     """By their last name, and by their last two. Versions differ mostly in what comes before."""
     page = tiff.pages.first
-    found = (tiff.scanimage_metadata or {}).get("FrameData")
+    found = None
+    with contextlib.suppress(ValueError, TypeError):  # only BigTIFF has this block
+        found = tifffile.read_scanimage_metadata(tiff.filehandle)[0]
     if not found:
         text = page.software if page.software.startswith("SI.") else page.description
         found = tifffile.matlabstr2py(text.replace("\r", "\n"))

@@ -18,7 +18,7 @@ from napari_ddm.io.image_notes import with_notes
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers import imagej, micromanager, ome_xml, scanimage, vendor_tags
-from napari_ddm.io.readers.layout import by_position, guess_notice, optional, refused
+from napari_ddm.io.readers.arranging import by_position, guess_notice, optional, refused
 from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.tiff_arrays import TiffRecipe, array_of, check_size, complaints, data_end
 from napari_ddm.io.readers.tiff_values import with_intensities
@@ -68,7 +68,10 @@ def _from_companion(path: Path) -> TiffRecipe:
 
 def _read(recipe: TiffRecipe, member: Path | None, notices: list[str]) -> list[Series]:
     """Of a set of files, only the series that `member` has a part in."""
-    recipe = recipe._replace(ignored=("mmstack", "ndtiff"))
+    # For ScanImage, tifffile works out where the pages are, and can miss the last. That is needed
+    # only beyond 2 GB, where old versions wrote wrong offsets.
+    is_small = recipe.path.stat().st_size < 2**31
+    recipe = recipe._replace(ignored=("mmstack", "ndtiff", "scanimage")[: 2 + is_small])
     with complaints() as said, recipe.open() as tiff:
         if _is_as_described(tiff, notices):
             _check_complete(tiff, said, notices)

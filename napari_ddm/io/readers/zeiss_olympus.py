@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from napari_ddm.io.array_views import PlaneArray, PlaneReader, picks_of
 from napari_ddm.io.metadata import Index, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
-from napari_ddm.io.readers.layout import optional, squeezed, with_times
+from napari_ddm.io.readers.arranging import optional, squeezed, with_times
 from napari_ddm.io.readers.vocabulary import band_centre, channel_from, listed, number, optics_from
 
 Tags: TypeAlias = dict[str, Any]
