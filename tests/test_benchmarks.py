@@ -35,6 +35,7 @@ def run_benchmark(script, folder, *flags):
         ("viewer", "plain refreshes"),
         pytest.param("cluster", "Projection", marks=pytest.mark.cluster),
         ("large", "within bounds"),
+        ("formats", "a.ims"),
         ("deconvolution", "ours at its defaults"),
         ("large_stack", "as long for a voxel"),
         ("deconvolution_weights", "short of the best"),

@@ -18,7 +18,7 @@ import napari_ddm as ddm
 from napari_ddm.cli import main
 from napari_ddm.gui import widgets
 from napari_ddm.models.base import Model
-from napari_ddm.solver import api
+from napari_ddm.solver import api, saving
 from tests.helpers import ROOT, blocks, blocks_of, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -128,8 +128,9 @@ def test_pickled_models_methods_and_results_load(release):
             assert ddm.solve(np.eye(3) + 1, value, max_iter=2).iterations == 2
 
 
-def test_docstring_examples():
-    outcome = doctest.testmod(api)
+@pytest.mark.parametrize("module", [api, saving])
+def test_docstring_examples(module):
+    outcome = doctest.testmod(module)
     assert outcome.attempted
     assert not outcome.failed
 

@@ -41,6 +41,11 @@ class PsfGrid(NamedTuple):
         planes = dict(zip(axes.upper(), shape, strict=True)).get("Z")
         return cls(space, spacing, planes and model._psf_planes(planes))
 
+    @property
+    def is_section(self) -> bool:
+        """Whether it is an xz or yz scan. The specimen is taken to go on unchanged across it."""
+        return len(self.space) == 2 and "Z" in self.space
+
 
 @dataclass(frozen=True)
 class GaussianPsf:
@@ -107,11 +112,12 @@ class OpticalPsf:
     def make(self, psf_grid: PsfGrid, notify: Notify) -> list[Array]:
         function, (calls, order) = getattr(optics, self._function), self._calls(psf_grid)
         with optics.notices_to(notify):
-            return [function(*each, **options).transpose(order) for each, options in calls]
+            found = [function(*each, **options) for each, options in calls]
+        return [(psf.sum(1) if psf_grid.is_section else psf).transpose(order) for psf in found]
 
     def python(self, psf_grid: PsfGrid) -> list[str]:
         calls, order = self._calls(psf_grid)
-        turned = "" if order == sorted(order) else f".transpose({order})"
+        turned = ".sum(1)" * psf_grid.is_section + f".transpose({order})" * (order != sorted(order))
         words = (
             [*map(repr, each), *(f"{k}={v}" for k, v in named.items())] for each, named in calls
         )
@@ -128,12 +134,11 @@ class OpticalPsf:
         """The arguments for each channel, and the order that turns (z,) y, x into the image's."""
         if psf_grid.spacing is None:
             raise ValueError("The image has no voxel size, which the optics need. Give it, in µm.")
-        if not {"Y", "X"} <= set(psf_grid.space):
-            raise ValueError("A PSF from the optics needs the axes Y and X.")
         if (self.sample is None) != (self.depth is None):
             raise ValueError("Give both the sample's refractive index and the depth, or neither.")
         order = [psf_grid.space.index(name) for name in SPACE if name in psf_grid.space]
         steps, calls = tuple(psf_grid.spacing[axis] for axis in order), []
+        steps += steps[-1:] * psf_grid.is_section
         by_kind: dict[str, Flags] = {
             "widefield": {"planes": psf_grid.planes},
             "confocal": {"pinhole": self.pinhole},

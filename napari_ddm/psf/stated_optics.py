@@ -43,7 +43,8 @@ def for_image(image: OpenedImage, **overrides: Any) -> list[Array]:
     Returns
     -------
     list of ndarray
-        What a model's `psf` wants. A channel of transmitted light gets one that does not blur.
+        What a model's `psf` wants. A channel of transmitted light gets one that does not blur, and
+        an xz scan one that is summed along y.
 
     Raises
     ------

@@ -60,7 +60,7 @@ def write_ndtiff(folder, planes):
         summary = {"PixelSize_um": 0.5, "z-step_um": 2.0}
         dataset = NDTiffDataset(str(folder), summary_metadata=summary, writable=True)
         for axes, plane in planes:
-            dataset.put_image(axes, np.asarray(plane), {"PixelSizeUm": 0.5})
+            dataset.put_image(axes, np.ascontiguousarray(plane), {"PixelSizeUm": 0.5})
         dataset.finish()
         dataset.close()
     return folder

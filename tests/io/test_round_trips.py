@@ -223,6 +223,15 @@ def test_the_psf_comes_from_the_files_optics(tmp_path):
         np.testing.assert_array_equal(ddm.psf.for_image(image, **changes)[1], expected)
 
 
+def test_the_psf_of_an_xz_scan(tmp_path):
+    image = ddm.open_image(
+        instruments.write_lif(tmp_path / "a.lif", {"xz": ((3, 1), pixels(20, 30))})
+    )
+    optics = {"numerical_aperture": 0.8, "wavelength": 0.6, "refractive_index": 1.0, "pinhole": 1}
+    [psf] = ddm.psf.for_image(image, microscope="confocal", **optics)
+    np.testing.assert_array_equal(psf, ddm.psf.confocal(**optics, spacing=(0.4, 0.1, 0.1)).sum(1))
+
+
 def test_only_what_is_missing_is_asked_for(tmp_path):
     image = ddm.open_image(instruments.write_imaris(tmp_path / "a.ims", pixels(2, 5, 20, 30)))
     for overrides, error, cause in [

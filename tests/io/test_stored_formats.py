@@ -12,9 +12,11 @@ import napari_ddm as ddm
 from tests.helpers import ROOT
 
 MODEL, OPTIONS = ddm.ROF(300), {"spacing": (0.5, 0.25), "tol": 1e-5}
-pytestmark = pytest.mark.parametrize(
-    "folder", sorted((ROOT / "tests/fixtures").glob("version-*")), ids=lambda path: path.name
-)
+
+
+@pytest.fixture(params=sorted((ROOT / "tests/fixtures").glob("version-*")), ids=lambda p: p.name)
+def folder(request):
+    return request.param
 
 
 def apart(image, folder):
@@ -30,6 +32,23 @@ def test_an_output_opens(folder, name):
     notes = zarr.open_group(folder / "output.ome.zarr", mode="r").attrs["napari_ddm"]
     assert (image.axes, image.spacing) == ("YX", OPTIONS["spacing"])
     assert apart(image.data, folder) <= notes["error_bound"]
+
+
+@pytest.mark.parametrize("name", ["output.tif", "output.ome.tif", "output.ome.zarr"])
+def test_an_output_with_version_2_of_the_notes_opens(name):
+    """Of two channels and three lifetimes, from a ramp with a weight of 0."""
+    image = ddm.open_image(ROOT / "tests/fixtures/notes-2" / name)
+    assert (image.axes, image.spacing, image._metadata.stage) == ("HCYX", (0.5, 0.25), {"X": 1200})
+    assert [(each.name, each.color) for each in image.channels] == [
+        ("DAPI", "#0000FF"),
+        ("GFP", None),
+    ]
+    assert (image.optics[0].pinhole, image.optics[1].wavelength) == (1.5, 0.51)
+    np.testing.assert_allclose(image.data, np.arange(120).reshape(3, 2, 4, 5), atol=1e-4)
+
+
+def test_labels_with_version_1_of_the_notes_open_as_labels(folder):
+    assert ddm.open_image(folder / "labels.ome.tif")._is_labels
 
 
 def test_a_checkpoint_resumes(folder, tmp_path):

@@ -167,6 +167,13 @@ def test_whole_planes_open_whatever_follows_them(tmp_path):
     check(path, STACK[:4], "ZYX", says="cannot be followed beyond its page 4")
     write_pages(path, STACK, {"description": f"<OME {OME}><Image></OME>"})
     check(path, STACK, "ZYX", says="OME metadata that cannot be read")
+    with write_pages(path, STACK).open("r+b") as file:
+        file.seek(fifth)
+        file.write(b"\xff" * 20)
+    check(path, STACK[:4], "ZYX", says="cannot be followed beyond its page 4")
+    tifffile.imwrite(path := tmp_path / "a.ome.tif", STACK, metadata={"axes": "TYX"})
+    os.truncate(path, path.stat().st_size - 20)
+    check(path, STACK, "ZYX", says="has a damaged tag")
 
 
 def test_a_hyperstack_with_fewer_planes_than_it_declares(tmp_path):

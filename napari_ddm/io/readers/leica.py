@@ -25,6 +25,9 @@ def read_lif(path: Path) -> list[Series]:
     found = []
     try:
         with liffile.LifFile(path) as file:
+            ends = [block.offset + block.size for block in file.memory_blocks.values()]
+            if max(ends, default=0) > path.stat().st_size:
+                raise OSError("it ends before its last block")
             for image in file.images:
                 try:
                     found += _positions_in(path, image)
@@ -59,8 +62,6 @@ def _positions_in(path: Path, image: Any) -> list[Series]:
 
 def _pixels(path: Path, image: Any) -> tuple[Any, Any]:
     block, shape, dtype = image.memory_block, list(image.shape), np.dtype(image.dtype)
-    if block.offset + block.size > path.stat().st_size:
-        raise ValueError(f"it is truncated within its series {image.path!r}")
     plane_ndim = 3 if "S" in image.sizes else 2
     width, strides = (
         shape[1 - plane_ndim],

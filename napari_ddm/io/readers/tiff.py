@@ -5,6 +5,7 @@ lacks planes, as after an acquisition that was stopped, gives those that it has.
 """
 
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,8 @@ from napari_ddm.io.readers.tiff_values import with_intensities
 _POSITIONS = "RMJK"  # tifffile's tile, mosaic, column and row
 _DESCRIBED = ("shaped", "ome", "imagej", "lsm", "stk", "fluoview", "scanimage", "uniform")
 _SIDE_PICTURES = ("Thumbnail", "Label", "Macro", "Map", "Overview")
-_BROKEN_CHAIN = ("invalid page offset", "invalid offset", "corrupted tag", "suspicious")
+# In tifffile's log: a page that would begin beyond the file's end, and one that makes no sense.
+_BEYOND_THE_END, _GARBLED = "invalid (page )?offset", "corrupted tag|suspicious"
 _SLACK = 256  # bytes that a whole file may have beyond its last page
 
 
@@ -74,13 +76,13 @@ def _read(recipe: TiffRecipe, member: Path | None, notices: list[str]) -> list[S
     recipe = recipe._replace(ignored=("mmstack", "ndtiff", "scanimage")[: 2 + is_small])
     with complaints() as said, recipe.open() as tiff:
         if _is_as_described(tiff, notices):
-            _check_complete(tiff, said, notices)
+            _check_complete(tiff, said, notices, is_short=False)
             return _series_in(recipe, tiff, member, notices)
     recipe = TiffRecipe(recipe.path, None, recipe.ignored + _DESCRIBED)
     with complaints() as said, recipe.open() as tiff:
         # Once the pages are grouped, ImageJ's tags may still say what they are.
         tiff.is_imagej = bool(tiff.series) and tiff.pages.first.is_imagej
-        _check_complete(tiff, said, notices)
+        _check_complete(tiff, said, notices, is_short=True)
         return _series_in(recipe, tiff, member, notices)
 
 
@@ -116,13 +118,15 @@ def _is_as_described(tiff: Any, notices: list[str]) -> bool:
     return not (first.kind == "shaped" and is_appended)
 
 
-def _check_complete(tiff: Any, said: list[str], notices: list[str]) -> None:
+def _check_complete(tiff: Any, said: list[str], notices: list[str], *, is_short: bool) -> None:
     """Refuse a file that was cut, and tell of pages that are out of reach."""
     every, count = list(tiff.series), len(tiff.pages)
-    is_broken = any(words in each for each in said for words in _BROKEN_CHAIN)
-    if is_broken or notices or (tiff.is_imagej and imagej.is_short(tiff)):
+    log = " ".join(each for each in said if "TiffTag" not in each)
+    if re.search(_BEYOND_THE_END, log) or (is_short and not re.search(_GARBLED, log)):
         _check_not_cut(tiff)
-    if is_broken:
+    if any("TiffTag" in each for each in said):
+        notices.append("has a damaged tag, so some of its metadata is missing")
+    if re.search(f"{_BEYOND_THE_END}|{_GARBLED}", log):
         notices.append(f"cannot be followed beyond its page {count}, so planes may be missing")
     used = sum(level.size // level.keyframe.size for each in every for level in each.levels)
     if every[0].kind in ("ome", "imagej") and used < count and not tiff.is_micromanager:
@@ -136,7 +140,8 @@ def _check_not_cut(tiff: Any) -> None:
     if tiff.is_micromanager:  # it ends in blocks of its own
         return
     last = tiff.pages[-1].aspage()
-    ends = [data_end(last), *(tag.valueoffset + tag.valuebytecount for tag in last.tags)]
+    tags = [*tiff.pages.first.tags, *last.tags]
+    ends = [data_end(last), *(tag.valueoffset + tag.valuebytecount for tag in tags)]
     ends += [each.dataoffset + each.nbytes for each in tiff.series if each.dataoffset is not None]
     check_size(tiff, data_end(last))
     if tiff.filehandle.size > max(ends) + _SLACK:

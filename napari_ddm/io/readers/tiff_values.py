@@ -23,6 +23,8 @@ def with_intensities(image: OpenedImage, tiff: Any, series: Any) -> OpenedImage:
         return _with_samples_named(image, page, series)
     # These programs measure the stored numbers, and use a table only to show them.
     measures = bool(tags) or tiff.is_lsm or tiff.is_ome
+    if page.photometric == PHOTOMETRIC.PALETTE and page.colormap is None and not measures:
+        raise ValueError("it is truncated or damaged: its palette is missing")
     if page.colormap is not None and len(image.channels) == 1:
         image = _with_palette(image, page, measures=measures)
     if "cf" in tags:

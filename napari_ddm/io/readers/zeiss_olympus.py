@@ -1,6 +1,7 @@
 """Zeiss's CZI, and the OIB and OIF of Olympus's FluoView."""
 
 import contextlib
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ Tags: TypeAlias = dict[str, Any]
 # From the vendor's own tree and a channel's number, more arguments for `optics_from`.
 MoreOptics: TypeAlias = Callable[[Tags, int], Tags]
 
+_MOST_CACHED = 2**24  # bytes. An open file keeps what it has decoded, so it is opened anew
+
 
 @dataclass(frozen=True, eq=False)
 class ReadoutArray(PlaneArray):
@@ -41,13 +44,19 @@ class ReadoutArray(PlaneArray):
             rows, columns = (np.atleast_1d(each) for each in picks)
             region = columns.min(), rows.min(), np.ptp(columns) + 1, np.ptp(rows) + 1
             t, c, z = place
-            box = file.read_plane(self.image, c, z, t, level=self.level, region=[*map(int, region)])
+            if next(reads) % max(_MOST_CACHED // self.chunk_bytes, 1) == 0:
+                stack.close()
+                files[:] = [stack.enter_context(openreadout.File(self.path))]
+            box = files[0].read_plane(
+                self.image, c, z, t, level=self.level, region=[*map(int, region)]
+            )
             within = (
                 0 if isinstance(each, int) else slice(None, None, each.step) for each in picks
             )
             return np.asarray(box[*within, *window[2:]])
 
-        with openreadout.File(self.path) as file:
+        reads, files = itertools.count(), list[Any]()
+        with contextlib.ExitStack() as stack:
             yield read
 
 
@@ -82,7 +91,7 @@ def _contents(
 ) -> tuple[list[tuple[Tags, Callable[[], OpenedImage]]], Tags]:
     with openreadout.File(path) as file:
         # It would read a truncated file as far as it goes, with zeros for the rest.
-        if _is_cut(file):
+        if file.format == "czi" and _is_cut(file):
             raise OSError("it ends before its last block")
         vendor, images = file.vendor, cast(list[Tags], file.images)
         found: list[tuple[Tags, Callable[[], OpenedImage]]] = []
@@ -93,10 +102,9 @@ def _contents(
 
 
 def _is_cut(file: Any) -> bool:
-    size = file.info["size_bytes"]
     ends = (each["offset"] + each.get("size", 0) for each in file.entries() if "offset" in each)
     said = " ".join(file.info.get("notes", ())).lower()
-    return "truncat" in said or "recover" in said or any(end > size for end in ends)
+    return "truncat" in said or "recover" in said or max(ends, default=0) > file.info["size_bytes"]
 
 
 def _image(
