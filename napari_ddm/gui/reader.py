@@ -108,7 +108,8 @@ def _layer(
         settings["metadata"] = {"napari_ddm": {"image": as_notes(metadata), "source": source}}
         settings |= {} if image._is_labels else {"rgb": is_rgb}
     if metadata.axes and not (image._is_labels or is_rgb):
-        settings["colormap"] = _colormap(image.channels[0].color) or colormap
+        usual = "gray" if image.optics[0].microscope == "transmitted" else colormap
+        settings["colormap"] = _colormap(image.channels[0].color) or usual
         if limits := value_range(levels[-1]):
             settings["contrast_limits"] = limits
     data = [as_dask(level, VIEWING_EDGE) for level in levels]

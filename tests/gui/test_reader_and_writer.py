@@ -142,6 +142,15 @@ def test_a_channel_is_deconvolved_with_nothing_typed(
     assert (psf.aperture.value, psf.wavelength.value, psf.stated.value) == ("", "", "")
 
 
+def test_only_what_the_file_lacks_is_asked_for(viewer, dock, run, tmp_path):
+    viewer.open(instruments.write_imaris(tmp_path / "a.ims", EVERY[0, :2]), plugin="napari-ddm")
+    widget = dock("Deconvolution")
+    assert "except Medium and Pinhole" in widget.form.fields.psf.stated.value
+    assert "Fill in Medium" in run(widget)
+    widget.form.layer.value = viewer.add_image(EVERY[0, 0, 0])
+    assert widget.form.fields.psf.index.value == "1.515"
+
+
 def test_the_outputs_type(viewer, layers, widget, run, tmp_path):
     widget.form.layer.value, widget.form.output.type.value = layers[0], "same"
     widget.form.output.path.value = path = tmp_path / "a.tif"

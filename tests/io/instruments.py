@@ -158,7 +158,7 @@ def write_czi(path, pixels, names=("DAPI", "GFP")):
 
 
 def write_lif(path, images):
-    """`images` maps a name to its DimIDs, outermost first with 0 for channels, and uint16 pixels."""
+    """`images` maps a name to its DimIDs, outermost first and 0 for channels, and its pixels."""
     elements = ""
     for number, (name, (ids, pixels)) in enumerate(images.items()):
         strides = 2 * np.cumprod([1, *pixels.shape[:0:-1]])[::-1]
@@ -182,7 +182,8 @@ def write_lif(path, images):
         elements += (
             f'<Element Name={quoteattr(name)} UniqueID="{number}"><Data><Image><ImageDescription>'
             f"<Channels>{channels}</Channels><Dimensions>{dimensions}</Dimensions>"
-            f'</ImageDescription><Attachment Name="TileScanInfo">{tiles}</Attachment></Image></Data>'
+            f'</ImageDescription><Attachment Name="TileScanInfo">{tiles}</Attachment>'
+            "</Image></Data>"
             f'<Memory Size="{2 * pixels.size}" MemoryBlockID="MemBlock_{number}"/></Element>'
         )
     xml = (

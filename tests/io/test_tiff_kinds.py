@@ -95,7 +95,7 @@ def test_each_file_of_an_ome_set_gives_its_own_position(tmp_path, planes, compre
         )
     truth, axes = (STACK[:planes] + 2).squeeze(), "ZYX"[planes == 1 :]
     assert len(check(tmp_path / names[2], truth, axes, (5, 3, 3)[-len(axes) :]).series_names) == 1
-    check(tmp_path, truth, axes, (5, 3, 3)[-len(axes) :], series=2, says="" if planes > 1 else "")
+    check(tmp_path, truth, axes, (5, 3, 3)[-len(axes) :], series=2)
     (tmp_path / names[0]).unlink()
     check(tmp_path / names[2], truth, axes, (5, 3, 3)[-len(axes) :])
 

@@ -67,6 +67,7 @@ class PsfControls:
         )
         self.index = NumberEdit(
             1.515,
+            "air 1, oil 1.515",
             label="Medium",
             tooltip="The immersion's refractive index: air 1, water 1.33, oil 1.515.",
         )
@@ -133,7 +134,7 @@ class PsfControls:
             return
         self._shown, known = identity, layer and stated(layer)
         every = [channel.optics for channel in known.channels] if known else []
-        kinds = {each.microscope for each in every}
+        kinds, states_optics = {each.microscope for each in every}, any(map(Optics.known, every))
         if (
             self.kind.value in _OPTICS
             and len(kinds) == 1
@@ -153,7 +154,10 @@ class PsfControls:
         for name, (control, factor) in controls.items():
             values = [getattr(each, name) for each in every]
             values = values if factor > 1 and len(set(values)) > 1 else values[:1]
-            control.offer([factor * each for each in values] if values and all(values) else None)
+            if values and all(values):
+                control.offer([factor * each for each in values])
+            else:  # the usual immersion would pass for the file's
+                control.offer([] if control is self.index and states_optics else None)
         self.stated.value = _source_of(every)
         self._show_needed()
 
