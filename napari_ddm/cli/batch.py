@@ -91,7 +91,10 @@ def _run_file(
         )
         return
     for number in numbers:
-        own = target if number == numbers[0] else _series_target(target, number, file.names[number])
+        is_named = number == numbers[0] and target == Path(flags.output).expanduser()
+        own = (
+            target if is_named or not number else _series_target(target, number, file.names[number])
+        )
         title = f"{source}, series {number} ({file.names[number]!r})" if file.names[1:] else source
         try:
             if own is not target and _folded(own) in taken:

@@ -13,6 +13,7 @@ from napari_ddm.io.image_notes import as_notes, from_notes
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.readers import formats
+from napari_ddm.io.readers.tiff_arrays import stacked_axes
 from napari_ddm.io.source import Source
 
 
@@ -83,7 +84,9 @@ def _from_its_file(layer: Image | Labels) -> dict[str, Any]:
     with contextlib.suppress(ValueError, OSError):
         path = Path(layer.source.path)
         if formats.format_of(path) not in (None, *formats.PLAIN):  # which state nothing
-            image = ImageFile(path).open()
-            if image.axes and image._shape == tuple(finest_data(layer).shape):
-                return {"image": as_notes(image._metadata)}
+            own, shape = (image := ImageFile(path).open())._metadata, finest_data(layer).shape
+            if image.axes and image._shape == tuple(shape):
+                return {"image": as_notes(own)}
+            if formats.format_of(path) is formats.TIFF and (axes := stacked_axes(path, shape)):
+                return {"image": as_notes(Metadata.of(axes, own.steps, own.channels))}
     return {}

@@ -76,7 +76,7 @@ def _steps(layer: Image | Labels, axes: str) -> dict[str, float | None]:
     lengths = dict(
         zip((name for name in units if name in SPACE), spacing_of(layer, axes), strict=True)
     )
-    factor = _converted(units[list(lengths)[-1]], "micrometer")
+    factor = _converted(units[list(lengths)[-1]], "micrometer") if lengths else None
     steps: dict[str, float | None] = {}
     for name, length in lengths.items():
         is_bare = _converted(units[name], "micrometer") is None

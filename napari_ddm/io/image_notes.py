@@ -80,7 +80,11 @@ def _restored(image: OpenedImage, noted: Metadata) -> OpenedImage:
     starts = dict(zip(noted.axes or "", noted.calibration.origin or (), strict=False))
     origin = tuple(starts.get(letter, 0.0) for letter in image.axes or "")
     pairs = zip(image.channels, noted.channels, strict=False)
-    renamed = any(_letters_of(own.name) != _letters_of(then.name) for own, then in pairs)
+    renamed = any(
+        _letters_of(own.name) != _letters_of(then.name)
+        or (own.color and then.color and own.color != then.color and "S" not in (noted.axes or ""))
+        for own, then in pairs
+    )
     return image._described(
         calibration=replace(image._metadata.calibration, origin=origin),
         channels=image._metadata.channels if renamed else noted.channels,

@@ -178,6 +178,8 @@ def test_each_series_gets_its_output(capsys):
 
     assert main(["rof", "plate.nd2", "one.tif", "--series=Well 1", "--weight=0", "--quiet"]) == 0
     np.testing.assert_allclose(written("one.tif"), every[1], 1e-5)
+    assert main(["rof", "plate.nd2", "out", "--series=2", "--format=tif", "--skip-existing"]) == 0
+    assert "plate_series2_Well-2.tif: exists" in capsys.readouterr().out
     assert main(["rof", "plate.nd2", "none.tif", "--series=3"]) == 2
     assert "no series 3" in capsys.readouterr().err
 

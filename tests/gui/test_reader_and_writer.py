@@ -81,6 +81,12 @@ def test_a_layer_from_naparis_own_reader_gets_its_files_axes(
     assert check(tmp_path / "b.tif", expected, "TZCYX", VOXEL)._metadata.steps["T"] == 2
 
 
+def test_positions_from_naparis_own_reader_are_no_depth(viewer, widget, tmp_path):
+    tifffile.imwrite(tmp_path / "a.ome.tif", pixels(5, 24, 28), metadata={"axes": "RYX"})
+    viewer.open(tmp_path / "a.ome.tif", plugin="napari")
+    assert "Other, Y, X" in widget.form.axes_section.text()
+
+
 def test_only_what_opens_is_offered(tmp_path, viewer):
     (tmp_path / "text.tif").write_text("Dear colleague")
     (tmp_path / "folder").mkdir()

@@ -47,6 +47,35 @@ def test_names_give_the_axes(tmp_path, pattern, axes, order):
     check(files, STACK.reshape(4, 3, 20, 24).transpose(*order, 2, 3), axes, says=f"as {axes}")
 
 
+@pytest.mark.parametrize(
+    ("names", "axes"),
+    [
+        ("z-2 z-1 z0 z1", "ZYX"),
+        ("z-1 z-2 z-3 z-10", "ZYX"),
+        ("a_0.0um a_0.25um a_0.5um a_10.0um", "ZYX"),
+        ("a_z0.0 a_z0.5 a_z1.0 a_z1.5", "ZYX"),
+        ("DAPI_t0 GFP_t0 DAPI_t1 GFP_t1", "TCYX"),
+        ("img_000000000_A_000 img_000000000_A_001 img_000000000_B_000 img_000000000_B_001", "CZYX"),
+    ],
+)
+def test_signs_fractions_and_dyes_in_names(tmp_path, names, axes):
+    write(tmp_path, [f"{name}.tif" for name in names.split()])
+    check(tmp_path, STACK[:4].reshape(*[(4,), (2, 2)][len(axes) - 3], 20, 24), axes, says="4 files")
+
+
+def test_files_that_are_no_planes(tmp_path):
+    write(tmp_path, [f"a_z{n}.tif" for n in range(3)] + [f"a_{n}.png" for n in range(4)])
+    check(tmp_path, STACK[:3], "ZYX", says="also holds 4 file(s) of another kind")
+    write(tmp_path, ["MAX_a.tif"])
+    with pytest.raises(ValueError, match=r"'MAX_a\.tif' is not numbered along Z"):
+        ddm.open_image(tmp_path)
+
+
+def test_a_plane_whose_axes_have_unfamiliar_names(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=STACK, dimension_names=["c", "north", "east"])
+    check(tmp_path / "a.zarr", STACK, "CYX")
+
+
 def test_words_beside_numbered_planes_are_channels(tmp_path):
     write(tmp_path, [f"{dye}_z{z}.tif" for dye in ("DAPI", "GFP") for z in range(6)])
     assert names_of(check(tmp_path, STACK.reshape(2, 6, 20, 24), "CZYX", says="2 along C")) == [

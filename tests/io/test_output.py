@@ -60,10 +60,17 @@ def test_the_output_says_how_it_was_made(tmp_path, name):
     assert [each.name for each in tmp_path.iterdir()] == [name]
 
 
-@pytest.mark.parametrize("name", ENDINGS)
+@pytest.mark.parametrize("name", [*ENDINGS, "a.tif"])
 @pytest.mark.parametrize(
     ("axes", "shape"),
-    [("YXS", (20, 30, 4)), ("XY", (20, 30)), ("ZX", (20, 30)), ("TCZYX", (1, 1, 1, 20, 30))],
+    [
+        ("YXS", (20, 30, 4)),
+        ("XY", (20, 30)),
+        ("ZX", (20, 30)),
+        ("TCZYX", (1, 1, 1, 20, 30)),
+        ("ZYX", (5, 8, 1)),
+        ("ZYX", (5, 8, 3)),
+    ],
 )
 def test_any_axes_come_back_as_they_went_in(tmp_path, name, axes, shape):
     expected = ddm.solve(blocks(shape), ddm.ROF(0.1), axes=axes).image

@@ -69,6 +69,33 @@ def test_micromanager_files_of_one_position_each(tmp_path):
     assert len(check(tmp_path, STACK + 1, "TYX", PIXEL, series=1).series_names) == 2
 
 
+def test_a_micromanager_set_that_was_split_within_a_position(tmp_path):
+    planes = [((0, 0, n % 2, n // 2), plane) for n, plane in enumerate(STACK)]
+    for name, part in ("a_MMStack.ome.tif", planes[:3]), ("a_MMStack_1.ome.tif", planes[3:]):
+        write_mmstack(tmp_path / name, dict(part), Frames=2, Positions=3)
+    for position in range(3):
+        check(tmp_path, STACK[2 * position :][:2], "TYX", PIXEL, series=position)
+
+
+def test_a_page_is_never_decoded_as_its_neighbours_are(tmp_path):
+    planes = pixels(10, 40, 48)
+    for n, plane in enumerate(planes):
+        packing = "zlib" if n in (3, 4) else None
+        tifffile.imwrite(tmp_path / "a.tif", plane, append=True, metadata=None, compression=packing)
+    check(tmp_path / "a.tif", planes[3:5], "ZYX", series=1, says="pages of several kinds")
+
+
+def test_masks_and_imagejs_tables_keep_their_values(tmp_path):
+    tifffile.imwrite(path := tmp_path / "a.tif", mask := STACK[0] > 100)
+    check(path, mask, "YX")
+    warning_colours = np.tile(np.arange(256) * 257, (3, 1)).astype("u2")
+    warning_colours[:, [0, -1]] = [[0, 65535], [0, 0], [65535, 0]]
+    tifffile.imwrite(path, STACK[0].astype("u1"), imagej=True, colormap=warning_colours)
+    check(path, STACK[0], "YX")
+    tifffile.imwrite(path, STACK, metadata={"axes": "tyx"})
+    check(path, STACK, "TYX")
+
+
 def ome_image(number, files, planes):
     data = "".join(
         f'<TiffData FirstZ="{n * planes}" IFD="0" PlaneCount="{planes}"><UUID FileName="{name}">'
@@ -97,7 +124,7 @@ def test_each_file_of_an_ome_set_gives_its_own_position(tmp_path, planes, compre
     assert len(check(tmp_path / names[2], truth, axes, (5, 3, 3)[-len(axes) :]).series_names) == 1
     check(tmp_path, truth, axes, (5, 3, 3)[-len(axes) :], series=2)
     (tmp_path / names[0]).unlink()
-    check(tmp_path / names[2], truth, axes, (5, 3, 3)[-len(axes) :])
+    check(tmp_path / names[2], truth, axes, (5, 3, 3)[-len(axes) :], says="describes 1 more image")
 
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
@@ -247,9 +274,12 @@ def test_scanimage_volumes_without_their_flyback_frames(tmp_path):
     assert (names_of(image), image._metadata.steps["T"]) == (["a", "c"], 0.5)
 
 
-def test_lsm(tmp_path):
+@pytest.mark.parametrize(("planned", "says"), [(6, ""), (9, "lacks 3 of its 9 planes")])
+def test_lsm(tmp_path, planned, says):
     info = bytearray(512)
-    struct.pack_into("<Ii8i3d", info, 0, 0x400494C, 512, 48, 40, 6, 1, 1, 2, 8, 8, 1e-7, 1e-7, 5e-7)
+    struct.pack_into(
+        "<Ii8i3d", info, 0, 0x400494C, 512, 48, 40, planned, 1, 1, 2, 8, 8, 1e-7, 1e-7, 5e-7
+    )
     with tifffile.TiffWriter(path := tmp_path / "a.lsm") as tiff:
         for z, plane in enumerate(STACK):
             tiff.write(
@@ -257,7 +287,7 @@ def test_lsm(tmp_path):
             )
             thumbnail = {"photometric": "rgb", "planarconfig": "separate", "subfiletype": 1}
             tiff.write(np.zeros((3, 8, 8), "u1"), metadata=None, **thumbnail)
-    assert len(check(path, STACK, "ZYX", (0.5, 0.1, 0.1)).series_names) == 1
+    assert len(check(path, STACK, "ZYX", (0.5, 0.1, 0.1), says=says).series_names) == 1
 
 
 @pytest.mark.parametrize(("axes", "step"), [("ZYX", 2.0), ("TYX", 0.0)])

@@ -27,7 +27,16 @@ def series_at(names: Sequence[Any]) -> list[Series]:
         return formats.read(path, kind)
     if not (inside := image_files(path)):
         raise ValueError("it is a folder, but no zarr array or group, and it holds no image file")
-    return _series_of(path, inside)
+    found = _series_of(path, inside)
+    if others := sorted(each.name for each in _candidates(path) if each not in inside):
+        notice = f"also holds {len(others)} file(s) of another kind, such as {others[0]!r}"
+        is_set = inside[0].suffix.lower() == ".ome"
+        return found if is_set else [s._replace(load=partial(_noting, s, notice)) for s in found]
+    return found
+
+
+def _noting(series: Series, notice: str) -> OpenedImage:
+    return series.load()._noting(notice)
 
 
 def holds_images(path: Path) -> bool:
@@ -50,14 +59,24 @@ def expanded(name: str) -> list[str]:
 
 
 def image_files(folder: Path) -> list[Path]:
-    """Of several kinds, such as planes beside a snapshot, those of the commonest."""
+    """Of several kinds, those of the commonest. PNG and JPEG beside others are mostly previews."""
     kinds: dict[str, list[Path]] = {}
+    for path in _candidates(folder):
+        kinds.setdefault(path.suffix.lower().replace("tiff", "tif"), []).append(path)
+
+    def rank(ending: str) -> tuple[bool, bool, int]:
+        is_data = ending not in (".png", ".jpg", ".jpeg") and len(kinds[ending]) > 1
+        return ending == ".ome", is_data, len(kinds[ending])
+
+    return kinds[max(kinds, key=rank)] if kinds else []
+
+
+def _candidates(folder: Path) -> Iterator[Path]:
     for path in folder.iterdir():
         name = path.name.lower()
         is_aside = name.startswith(".") or "_thumb" in name
         if name.endswith(formats.ENDINGS) and not is_aside and path.is_file():
-            kinds.setdefault(path.suffix.lower().replace("tiff", "tif"), []).append(path)
-    return kinds.get(".ome") or max(kinds.values(), key=len, default=[])
+            yield path
 
 
 def _common_folder(paths: list[Path]) -> Path:
@@ -76,7 +95,8 @@ def _series_of(folder: Path, paths: list[Path]) -> list[Series]:
         if path in seen:  # it is part of a set whose files name each other
             continue
         with _named_on_failure(path):
-            own = formats.read(path, formats.format_of(path))
+            kind = formats.format_of(path)
+            own = formats.read(path, kind, **{"whole_set": True} if kind is formats.TIFF else {})
             image = _slim(own[0].load()) if len(own) == 1 else None
         if image:
             own = [own[0]._replace(load=partial(_itself, image))]

@@ -80,7 +80,7 @@ def ndtiff_index(folder: Path) -> Path | None:
     return next(filter(Path.is_file, places), None)
 
 
-def read(path: Path, kind: Format | None) -> list[Series]:
+def read(path: Path, kind: Format | None, **options: bool) -> list[Series]:
     if kind is None:
         raise ValueError(
             "it is not TIFF, zarr, ND2, CZI, LIF, OIB, DV, MRC, Imaris, NDTiff, .npy, PNG or JPEG. "
@@ -96,7 +96,7 @@ def read(path: Path, kind: Format | None) -> list[Series]:
             f"{kind.name} needs the package {kind.library}, which the extra napari-ddm[formats] "
             f"installs; or run: pip install {kind.library}"
         ) from None
-    found: list[Series] = reader(path)
+    found: list[Series] = reader(path, **options)
     return found
 
 

@@ -146,8 +146,8 @@ class _Acquisition:
         return values
 
 
-def read_stack(path: Path, tiff: Any) -> list[Series] | None:
-    """The positions that have planes in this file. None if it has no places for its planes."""
+def read_stack(path: Path, tiff: Any, whole_set: bool) -> list[Series] | None:
+    """The positions that have planes in this file, or in its set. None if they have no places."""
     if tiff.is_ndtiff and (index := ndtiff_index(path.parent)):
         return read_ndtiff(index)
     page, summary = tiff.pages.first, (tiff.micromanager_metadata or {}).get("Summary", {})
@@ -162,7 +162,7 @@ def read_stack(path: Path, tiff: Any) -> list[Series] | None:
             if (file.micromanager_metadata or {}).get("Summary") == summary:
                 for place, plane in _indexed(other, file):
                     elsewhere.add(place[3])
-                    if place[3] in positions:
+                    if whole_set or place[3] in positions:
                         planes.setdefault(place, plane)
     places = np.array(list(planes))
     places -= 0 if summary else places.min(0)  # a file of one plane, from a longer acquisition

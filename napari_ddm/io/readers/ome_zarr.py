@@ -19,6 +19,7 @@ from napari_ddm.io.metadata import Calibration, Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.physical_units import in_base_units
 from napari_ddm.io.readers.arranging import alone, by_position, guess_notice, optional
+from napari_ddm.io.readers.formats import ZARR_FILES
 from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.plain import nameless
 from napari_ddm.io.readers.vocabulary import channel_from
@@ -111,6 +112,8 @@ def _letter(axis: dict[str, Any]) -> str | None:
 
 
 def _with_axes(path: Path, levels: list[Any], letters: list[str | None]) -> OpenedImage:
+    if sum(letter in tuple(SPACE) for letter in letters) < 2:  # a plane has to be somewhere
+        letters = [*letters[:-2], *(None if each == "Q" else each for each in letters[-2:])]
     axes = completed(letters)
     guess = guess_notice(letters, axes, levels[0].shape)
     return OpenedImage(path, levels, Metadata.of(axes), _guess=guess)
@@ -136,10 +139,13 @@ def _multiscale(path: Path, group: Any, described: dict[str, Any]) -> OpenedImag
     notices = [f"lacks its coarser level {name!r}" for name in missing]
     with optional("channels", notices):
         image = image._described(channels=_channels(ome))
+    is_labels = "image-label" in ome or any(
+        (path.parent / n).exists() and path.parent.name == "labels" for n in ZARR_FILES
+    )
     labels = _ome(group["labels"]).get("labels", ()) if "labels" in group else ()
     return replace(
         image._noting(*notices),
-        _is_labels="image-label" in ome or path.parent.name == "labels",
+        _is_labels=is_labels and levels[0].dtype.kind in "iu",
         _label_paths=tuple(path / "labels" / str(name) for name in labels),
     )
 

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from natsort import natsorted, ns
 
 from napari_ddm.axis_names import POSITION, other_letter, word_for
 from napari_ddm.io.array_views import Stacked
@@ -19,18 +18,20 @@ from napari_ddm.io.readers.formats import without_ending
 
 # What may stand before a number, as in "img_t003_z12".
 _MARKS = {
-    POSITION: "position|pos|site|field|tile|well|xy|s|p|f|m",
+    POSITION: "position|pos|site|field|tile|well|xy|x|y|s|p|f|m",
     "T": "timepoint|time|frame|tp|t",
     "C": "channel|ch|c|w",
     "Z": "zstep|slice|plane|z",
 }
+_NUMBER = r"\d+(?:\.\d+)?"
 _NUMBERED = re.compile(
-    "(?<![a-z])(?:{})[-_ ]?(\\d+)".format("|".join(f"(?P<{k}>{v})" for k, v in _MARKS.items())),
+    rf"(?<![a-z])(?:{'|'.join(f'(?P<{k}>{v})' for k, v in _MARKS.items())})[_ ]?-?{_NUMBER}",
     re.IGNORECASE,
 )
 _WELL = re.compile(r"(?<![A-Za-z\d])[A-P]\d\d(?=_[sw]\d)")  # as in "plate_E07_s1_w1"
 # MetaMorph ends a name in a random code, straight after the wavelength's one digit.
 _RANDOM_CODE = re.compile(r"[\dA-F]{8}(-[\dA-F]{4}){3}-[\dA-F]{12}", re.IGNORECASE)
+_MICROMANAGER_1 = re.compile(r"img_(\d{9})_(.*)_(\d{3})$")  # time, channel and slice
 _SAME_FIELD = 0.25  # of a field's width, that the stage may drift by
 
 
@@ -57,8 +58,8 @@ def _check_alike(images: list[OpenedImage]) -> None:
         if (kind(image), image.axes) != (kind(first), first.axes):
             raise ValueError(
                 f"its files are not planes of one image: {first._path.name!r} is {kind(first)} "
-                f"({first.axes}), and {image._path.name!r} is {kind(image)} ({image.axes}). Name "
-                "the planes with a pattern, such as 'stack_*.tif'"
+                f"({first.axes}), and {image._path.name!r} is {kind(image)} ({image.axes}). Put "
+                "the planes in a folder of their own"
             )
     if first.axes is None:
         raise ValueError("its files do not say whether their last axis is colour")
@@ -70,6 +71,7 @@ def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]]
     rests, inner = [], images[0].axes or ""
     for image in images:
         name = _RANDOM_CODE.sub("", without_ending(image._path.relative_to(folder).as_posix()))
+        name = _MICROMANAGER_1.sub(r"t\1_\2_z\3", name)
         own: dict[str, tuple[str, ...]] = {POSITION: tuple(_WELL.findall(name))}
         for match in _NUMBERED.finditer(name := _WELL.sub("", name)):
             letter = next(letter for letter in _MARKS if match[letter])
@@ -78,6 +80,12 @@ def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]]
         rests.append((_NUMBERED.sub("", name),))
     keys = {letter: [each.get(letter, ()) for each in marked] for letter in _MARKS}
     keys = {letter: values for letter, values in keys.items() if len(set(values)) > 1}
+    for letter, values in keys.items():
+        if () in values and 2 * values.count(()) < len(values):
+            raise ValueError(
+                f"its file {images[values.index(())]._path.name!r} is not numbered along {letter} "
+                "as the others are. Put the planes in a folder of their own"
+            )
     if set(keys) & set(inner):  # the files have such an axis themselves
         keys, rests = {}, [(each._path.relative_to(folder).as_posix(),) for each in images]
     if len(set(zip(*keys.values(), strict=True))) == len(images):
@@ -86,11 +94,12 @@ def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]]
         keys, rests = {}, [(each._path.relative_to(folder).as_posix(),) for each in images]
     # The rest of the names tells the files apart. Their contents may say how.
     taken = "".join(keys) + inner
-    has_words = len({re.sub(r"\d+", "", rest) for (rest,) in rests}) > 1
+    has_words = len({re.sub(f"-?{_NUMBER}", "", rest) for (rest,) in rests}) > 1
     if POSITION not in taken and _lie_apart(images):
         return {POSITION: rests, **keys}, False
     choices = "C" * (
-        len({each.channels[0].name for each in images}) > 1 or ("Z" in keys and has_words)
+        len({each.channels[0].name for each in images}) > 1
+        or bool(set(keys) - {POSITION} and has_words)
     )
     letter = next((each for each in choices + "ZT" if each not in taken), other_letter(taken))
     return {**keys, letter: rests}, True
@@ -108,7 +117,7 @@ def _stacked(
     _check_alike(images)
     first = images[0]
     letters = sorted(keys, key="TCZ".find)
-    along = {k: natsorted(set(keys[k]), key=" ".join, alg=ns.IGNORECASE) for k in letters}
+    along = {k: _in_order(keys[k]) for k in letters}
     numbers = {k: {key: n for n, key in enumerate(along[k])} for k in letters}
     by_place = {
         tuple(numbers[k][keys[k][n]] for k in letters): each for n, each in enumerate(images)
@@ -153,13 +162,27 @@ def _stacked(
     return trimmed(image._noting(*notices), present)
 
 
+def _in_order(keys: list[Any]) -> list[Any]:
+    """Natural order, with fractions. A hyphen is a minus only if some numbers have none."""
+    texts = {key: " ".join(key).casefold() for key in keys}
+    plain, signed = ({re.sub(s + _NUMBER, "", t) for t in texts.values()} for s in ("", "-?"))
+    number = f"({'-?' * (len(plain) > len(signed))}{_NUMBER})"
+
+    def parts(key: Any) -> list[Any]:
+        return [
+            float(each) if n % 2 else each for n, each in enumerate(re.split(number, texts[key]))
+        ]
+
+    return sorted(texts, key=parts)
+
+
 def _gaps(keys: list[Any]) -> list[str]:
-    digits = [re.findall(r"\d+", " ".join(key)) for key in keys]
+    digits = [re.findall(_NUMBER, " ".join(key)) for key in keys]
     varying = [column for column in zip(*digits, strict=False) if len(set(column)) > 1]
-    if len(varying) != 1:
+    if len(varying) != 1 or not all(map(str.isdecimal, varying[0])):
         return []
     numbers = list(map(int, varying[0]))
-    jumps = [after - before for before, after in itertools.pairwise(numbers)]
+    jumps = [abs(after - before) for before, after in itertools.pairwise(numbers)]
     usual = max(min(jumps), 1)
     if not (missing := sum(jump // usual - 1 for jump in jumps if jump > usual)):
         return []

@@ -21,28 +21,37 @@ from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers import imagej, micromanager, ome_xml, scanimage, vendor_tags
 from napari_ddm.io.readers.arranging import by_position, guess_notice, optional, refused
 from napari_ddm.io.readers.ome_xml import OmeImage
-from napari_ddm.io.readers.tiff_arrays import TiffRecipe, array_of, check_size, complaints, data_end
+from napari_ddm.io.readers.tiff_arrays import (
+    TiffRecipe,
+    array_of,
+    check_size,
+    complaints,
+    data_end,
+    pages_of,
+)
 from napari_ddm.io.readers.tiff_values import with_intensities
 
 _POSITIONS = "RMJK"  # tifffile's tile, mosaic, column and row
-_DESCRIBED = ("shaped", "ome", "imagej", "lsm", "stk", "fluoview", "scanimage", "uniform")
+_DESCRIBED = ("shaped", "ome", "imagej", "lsm", "stk", "fluoview", "scanimage")
 _SIDE_PICTURES = ("Thumbnail", "Label", "Macro", "Map", "Overview")
 # In tifffile's log: a page that would begin beyond the file's end, and one that makes no sense.
 _BEYOND_THE_END, _GARBLED = "invalid (page )?offset", "corrupted tag|suspicious"
+_MOST_COMPARED = 2000  # pages
 _SLACK = 256  # bytes that a whole file may have beyond its last page
 
 
-def read_tiff(path: Path) -> list[Series]:
+def read_tiff(path: Path, *, whole_set: bool = False) -> list[Series]:
+    """Of a set of files, only the series that this file has a part in, unless `whole_set`."""
     notices: list[str] = []
     with complaints(), tifffile.TiffFile(path) as tiff:
         if not tiff.pages:
             raise ValueError("it is truncated, or holds no image")
-        if tiff.is_micromanager and (found := micromanager.read_stack(path, tiff)):
+        if tiff.is_micromanager and (found := micromanager.read_stack(path, tiff, whole_set)):
             return found
         recipe = TiffRecipe(path)
         with optional("OME metadata", notices):
             recipe = _with_its_metadata(path, tiff)
-    return _read(recipe, path, notices)
+    return _read(recipe, None if whole_set else path, notices)
 
 
 def read_companion(path: Path) -> list[Series]:
@@ -74,16 +83,15 @@ def _read(recipe: TiffRecipe, member: Path | None, notices: list[str]) -> list[S
     # only beyond 2 GB, where old versions wrote wrong offsets.
     is_small = recipe.path.stat().st_size < 2**31
     recipe = recipe._replace(ignored=("mmstack", "ndtiff", "scanimage")[: 2 + is_small])
-    with complaints() as said, recipe.open() as tiff:
-        if _is_as_described(tiff, notices):
-            _check_complete(tiff, said, notices, is_short=False)
-            return _series_in(recipe, tiff, member, notices)
-    recipe = TiffRecipe(recipe.path, None, recipe.ignored + _DESCRIBED)
-    with complaints() as said, recipe.open() as tiff:
-        # Once the pages are grouped, ImageJ's tags may still say what they are.
-        tiff.is_imagej = bool(tiff.series) and tiff.pages.first.is_imagej
-        _check_complete(tiff, said, notices, is_short=True)
-        return _series_in(recipe, tiff, member, notices)
+    plain = TiffRecipe(recipe.path, None, recipe.ignored + _DESCRIBED)
+    for attempt in (recipe, plain, plain._replace(ignored=(*plain.ignored, "uniform"))):
+        with complaints() as said, attempt.open() as tiff:
+            if _is_as_described(tiff, notices):
+                # Once the pages are grouped, ImageJ's tags may still say what they are.
+                tiff.is_imagej = tiff.pages.first.is_imagej
+                _check_complete(tiff, said, notices, is_short=attempt is not recipe)
+                return _series_in(attempt, tiff, member, notices)
+    raise ValueError(f"it {notices[-1]}")
 
 
 def _is_as_described(tiff: Any, notices: list[str]) -> bool:
@@ -98,9 +106,12 @@ def _is_as_described(tiff: Any, notices: list[str]) -> bool:
         notices.append("has OME metadata that its pages do not fit, which is left out")
     if tiff.is_imagej and first.kind != "ome":
         return not imagej.is_short(tiff)
-    if first.kind not in ("shaped", "lsm"):
+    if first.kind == "uniform":  # tifffile has compared only a few pages
+        pages = range(0, len(first), len(first) // _MOST_COMPARED + 1)
+        return len({tiff.pages[number].aspage().hash for number in pages}) == 1
+    if first.kind != "shaped":
         return True
-    shape = tiff.shaped_metadata[0]["shape"] if first.kind == "shaped" else first.shape
+    shape = tiff.shaped_metadata[0]["shape"]
     declared = math.prod(shape) // first.keyframe.size
     held = (
         len(list(filter(None, first)))
@@ -115,7 +126,7 @@ def _is_as_described(tiff: Any, notices: list[str]) -> bool:
     # Saving plane after plane makes a series of each.
     planes = {(s.shape, s.dtype, s.name, s.size == s.keyframe.size, len(s.levels)) for s in every}
     is_appended = planes == {(first.shape, first.dtype, first.name, True, 1)} and len(every) > 1
-    return not (first.kind == "shaped" and is_appended)
+    return not is_appended
 
 
 def _check_complete(tiff: Any, said: list[str], notices: list[str], *, is_short: bool) -> None:
@@ -128,6 +139,9 @@ def _check_complete(tiff: Any, said: list[str], notices: list[str], *, is_short:
         notices.append("has a damaged tag, so some of its metadata is missing")
     if re.search(f"{_BEYOND_THE_END}|{_GARBLED}", log):
         notices.append(f"cannot be followed beyond its page {count}, so planes may be missing")
+    first = [page.index for page in every[0].pages] if every[0].kind == "generic" else [0]
+    if len(every) > 1 and first[-1] - first[0] >= len(first):
+        notices.append("has pages of several kinds among each other. Each kind is a series")
     used = sum(level.size // level.keyframe.size for each in every for level in each.levels)
     if every[0].kind in ("ome", "imagej") and used < count and not tiff.is_micromanager:
         described = tiff.is_ome and len(OmeImage.all_in(tiff.ome_metadata))
@@ -154,6 +168,8 @@ def _series_in(
     recipe: TiffRecipe, tiff: Any, member: Path | None, notices: list[str]
 ) -> list[Series]:
     every, found = list(tiff.series), list[Series]()
+    if every[0].kind == "ome" and (absent := len(OmeImage.all_in(tiff.ome_metadata)) - len(every)):
+        notices = [*notices, f"describes {absent} more image(s), whose planes are missing"]
     described = _ome_images(recipe, tiff) if every[0].kind == "ome" else [None] * len(every)
     for number, (series, ome) in enumerate(zip(every, described, strict=True)):
         if number and _is_side_picture(series):
@@ -193,7 +209,7 @@ def _positions_in(
 ) -> list[Series]:
     series, own = tiff.series[number], list(notices)
     levels = [array_of(recipe, level, number, n) for n, level in enumerate(series.levels)]
-    letters = series.axes.replace("P", "R") if series.kind == "lsm" else series.axes
+    letters = series.axes.replace("P", "R") if series.kind == "lsm" else series.axes.upper()
     if series.kind == "scanimage":  # its axes ignore averaging, flyback and volumes
         letters = "I" * (len(letters) - 2) + "YX"
     named = [None if letter in "IQ" and not ome else letter for letter in letters]
@@ -226,7 +242,9 @@ def _positions_in(
 
 
 def _present(series: Any) -> NDArray[np.bool_] | None:
-    if series.dataoffset is not None or all(found := [page is not None for page in series]):
+    if series.dataoffset is not None or all(
+        found := [page is not None for page in pages_of(series)]
+    ):
         return None
     shape = series.shape
     outer = next(n for n in range(len(shape) + 1) if math.prod(shape[:n]) == len(found))

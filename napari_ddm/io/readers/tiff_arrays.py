@@ -14,6 +14,7 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
+from napari_ddm.axis_names import completed
 from napari_ddm.io.array_views import RawPlanes
 from napari_ddm.io.file_arrays import FileArray, RawArray
 
@@ -104,7 +105,7 @@ def array_of(recipe: TiffRecipe, series: Any, number: int, level: int) -> FileAr
         return RawArray(_path_of(first), shape, dtype, (1,) * len(shape), offset)
     if first.compression not in tifffile.TIFF.DECOMPRESSORS:
         raise ValueError(f"its compression, {first.compression!r}, is not supported")
-    pages = list(series)
+    pages = pages_of(series)
     for page in filter(None, pages):
         check_size(page.parent, data_end(page))
     if first.compression == tifffile.COMPRESSION.NONE:
@@ -123,6 +124,21 @@ def array_of(recipe: TiffRecipe, series: Any, number: int, level: int) -> FileAr
         chunks = zarr.open_array(store, mode="r").chunks
     kind = shape, np.dtype(series.dtype), chunks
     return TiffArray(recipe.path, *kind, recipe, number, level, (*paths,))
+
+
+def stacked_axes(path: Path, shape: tuple[int, ...]) -> str | None:
+    """Those of the array that tifffile reads, with all its positions, if it has that shape."""
+    with complaints(), tifffile.TiffFile(path) as tiff:
+        series = tiff.series[0]
+    named = [None if letter in "IQ" else letter for letter in series.axes.upper()]
+    return completed(named) if tuple(series.shape) == tuple(shape) else None
+
+
+def pages_of(series: Any) -> list[Any]:
+    """None for each that is missing. An LSM that was stopped just ends."""
+    pages: list[Any] = list(series)
+    missing = series.size // series.keyframe.size - len(pages) if series.kind == "lsm" else 0
+    return [*pages, *[None] * missing]
 
 
 def data_end(page: Any) -> int:

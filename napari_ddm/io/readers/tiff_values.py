@@ -31,11 +31,14 @@ def with_intensities(image: OpenedImage, tiff: Any, series: Any) -> OpenedImage:
         return _calibrated(image, tags)
     if page.photometric != PHOTOMETRIC.MINISWHITE:
         return image
+    if page.bitspersample == 1 and series.kind == "shaped":  # as tifffile writes any mask
+        return image
     if tags or (stored := _every_value(image)) is None:
         return image._noting("shows 0 as white. Its stored values are used, so 0 will be black")
     top = 2**page.bitspersample - 1
-    table = ~stored if stored.dtype == bool else top - stored[: top + 1]
-    return _recoded(image, table)._noting("stores white as 0, so its values are inverted")
+    return _recoded(image, top - stored[: top + 1])._noting(
+        "stores white as 0, so its values are inverted"
+    )
 
 
 def _with_samples_named(image: OpenedImage, page: Any, series: Any) -> OpenedImage:
@@ -56,8 +59,9 @@ def _with_palette(image: OpenedImage, page: Any, *, measures: bool) -> OpenedIma
     table = (entries >> 8 if entries.max() > 255 else entries).astype(np.uint8)
     jumps = np.diff(table.astype(int), axis=0)
     is_ramp = (jumps >= 0).all() and jumps.max() <= _LARGEST_JUMP
-    is_smooth = np.abs(jumps).max() <= _LARGEST_JUMP
-    if is_ramp or (measures and is_smooth) or page.bitspersample > 8:
+    if measures and np.mean(np.abs(jumps).max(axis=1) > _LARGEST_JUMP) > 0.1:
+        return image._noting("has a palette of unordered colours. The stored numbers are read")
+    if is_ramp or measures or page.bitspersample > 8:
         [channel] = image.channels
         colour = channel.color or (colour_from(table[-1].tolist()) if is_ramp else None)
         return image._described(channels=(replace(channel, color=colour),))
@@ -87,9 +91,8 @@ def _calibrated(image: OpenedImage, tags: dict[str, Any]) -> OpenedImage:
 
 def _every_value(image: OpenedImage) -> NDArray[Any] | None:
     dtype = image._levels[0].dtype.newbyteorder("=")
-    if dtype.kind not in "bu" or dtype.itemsize > 2:
-        return None
-    return np.arange(2 if dtype.kind == "b" else 256**dtype.itemsize).astype(dtype)
+    is_small = dtype.kind == "u" and dtype.itemsize <= 2
+    return np.arange(256**dtype.itemsize).astype(dtype) if is_small else None
 
 
 def _recoded(image: OpenedImage, table: NDArray[Any]) -> OpenedImage:

@@ -34,11 +34,14 @@ def write_hyperstack(
     )
     size = math.prod(planes) * (level.shape[rows] * row_bytes + _BYTES_FOR_A_PAGE)
     channels, colours = output.channels, "S" in output.axes
-    tags = {"axes": "".join(output.axes), "Info": NOTES_KEY + json.dumps(notes)}
+    tags = {
+        "axes": "".join(output.axes) + "S" * (not colours),
+        "Info": NOTES_KEY + json.dumps(notes),
+    }
     is_tinted = len(channels) == 1 and not colours and channels[0].color not in (None, "#FFFFFF")
     with tifffile.TiffWriter(path, imagej=True, byteorder="<") as tiff:
         written: Any = tiff.write(
-            shape=level.shape,
+            shape=level.shape + (1,) * (not colours),  # or a width of 1 is taken for the samples
             dtype=output.dtype,
             photometric="rgb" if colours else None,
             colormap=_ramp(channels[0].color).astype(np.uint16) * 257 if is_tinted else None,
