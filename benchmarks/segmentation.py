@@ -1,36 +1,85 @@
-"""How well `ChanVese`, scikit-image's `chan_vese` and Otsu's threshold find nuclei.
+"""How well `Objects`, `ChanVese` and scikit-image's threshold and watershed find nuclei.
 
-Run `python -m benchmarks.segmentation` for simulated ones, or add `--dice IMAGE LABELS`. The three
-minimise different things, so they are not timed; `compare` times `ChanVese` on equal work.
+Run `python -m benchmarks.segmentation` for simulated ones. `--labelled FOLDER` scores your own:
+each NAME_image.png or .tif beside its NAME_labels, as they are, under shading and under haze.
 """
 
 import argparse
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
-from skimage import filters, io, segmentation
+from scipy import ndimage
+from skimage import feature, filters, io, segmentation
 
 import napari_ddm as ddm
-from benchmarks.specimens import nuclei
+from benchmarks.specimens import touching_nuclei
 
 
-def score(image: np.ndarray, truth: np.ndarray) -> None:
-    theirs = segmentation.chan_vese(image)
-    for name, found in {
-        "ChanVese": ddm.solve(image, ddm.ChanVese()).labels > 0,
-        "scikit-image": theirs if image[theirs].mean() > image[~theirs].mean() else ~theirs,
-        "Otsu": image > filters.threshold_otsu(image),
-    }.items():
-        print(f"Dice of {name}: {2 * (found & truth).sum() / (found.sum() + truth.sum()):.3f}")
+def scores(labels: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
+    """Dice of the foreground; and matched ÷ (matched + missed + extra), at an overlap above ½."""
+    both = np.zeros((int(labels.max()) + 1, int(truth.max()) + 1))
+    np.add.at(both, (labels, truth), 1)
+    ours, theirs = both.sum(1, keepdims=True), both.sum(0, keepdims=True)
+    matched = (both / np.maximum(ours + theirs - both, 1) > 0.5)[1:, 1:].sum()
+    dice = 2 * both[1:, 1:].sum() / (ours[1:].sum() + theirs[:, 1:].sum())
+    every = np.count_nonzero(ours[1:]) + np.count_nonzero(theirs[:, 1:]) - matched
+    return float(dice), float(matched / every)
+
+
+def otsu_and_watershed(image: np.ndarray, size: float) -> np.ndarray:
+    """As in scikit-image's gallery, with the smoothing and the tidying that a careful user adds."""
+    smooth = filters.gaussian(np.float32(image), 1)
+    mask = ndimage.binary_fill_holes(smooth > filters.threshold_otsu(smooth))
+    distance = ndimage.gaussian_filter(ndimage.distance_transform_edt(mask), size / 16)
+    peaks = feature.peak_local_max(distance, max(int(size / 4), 1), 0.5, exclude_border=False)
+    seeds = np.zeros(image.shape, np.int32)
+    seeds[*peaks.T] = np.arange(1, len(peaks) + 1)
+    labels = segmentation.watershed(-distance, seeds, mask=mask)
+    return labels * (np.bincount(labels.ravel()) > 0.1 * np.pi / 4 * size**2)[labels]
+
+
+def true_size(truth: np.ndarray) -> float:
+    areas = np.bincount(truth.ravel())[1:]
+    return float(np.sqrt(4 / np.pi * np.median(areas[areas > 0])))
+
+
+WAYS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
+    "Objects": lambda image, _: ddm.solve(image, ddm.Objects()).labels,
+    "ChanVese, connected parts": lambda f, _: ndimage.label(ddm.solve(f, ddm.ChanVese()).labels)[0],
+    "Otsu and watershed, told the size": otsu_and_watershed,
+}
+
+
+def lit(image: np.ndarray) -> dict[str, np.ndarray]:
+    """The haze rises to 0.7 of the brightest objects."""
+    ramp = np.linspace(0, 1, image.shape[-1], dtype=np.float32)
+    haze = 0.7 * np.quantile(image, 0.999) * ramp
+    return {"as it is": image, "shaded": image * (1 - 0.75 * ramp), "hazy": image + haze}
+
+
+def labelled(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for path in sorted(folder.glob("*_image.*")):
+        truth = path.with_name(path.name.replace("_image", "_labels"))
+        yield io.imread(path), io.imread(truth).astype(np.intp)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
-    parser.add_argument("--dice", nargs=2, metavar=("IMAGE", "LABELS"), help="score your own image")
-    arguments = parser.parse_args()
-    if arguments.dice:
-        score(io.imread(arguments.dice[0]), io.imread(arguments.dice[1]) > 0)
-    else:
-        edge = 128 if arguments.small else 512
-        clean = nuclei((edge, edge), edge // 10)
-        score(np.random.default_rng(0).normal(clean, 0.1), clean > 0.2)
+    parser.add_argument("--labelled", type=Path, metavar="FOLDER")
+    flags = parser.parse_args()
+    edge, count = (128, 1) if flags.small else (512, 4)
+    simulated = (touching_nuclei((edge, edge), seed=seed) for seed in range(count))
+    cases = list(labelled(flags.labelled) if flags.labelled else simulated)
+    print(f"{len(cases)} image(s): the mean Dice, and the mean share of objects matched")
+    for name, way in WAYS.items():
+        found = [
+            [scores(way(each, true_size(truth)), truth) for each in lit(image).values()]
+            for image, truth in cases
+        ]
+        pairs = zip(lit(cases[0][0]), np.mean(found, axis=0), strict=True)
+        print(
+            f"{name}: "
+            + "; ".join(f"{k} {dice:.3f}, {matched:.3f}" for k, (dice, matched) in pairs)
+        )

@@ -1,6 +1,7 @@
 """Simulated specimens, each with a peak of 1, and how a microscope would record them."""
 
 import numpy as np
+from scipy import ndimage
 from skimage import data, transform
 
 from benchmarks.common import clean_image
@@ -31,3 +32,41 @@ def blurred(image: np.ndarray, psf: np.ndarray) -> np.ndarray:
 
 def psnr(image: np.ndarray, truth: np.ndarray) -> float:
     return float(10 * np.log10(np.ptp(truth) ** 2 / np.mean((image - truth) ** 2, dtype=float)))
+
+
+def touching_nuclei(
+    shape: tuple[int, ...],
+    spacing: tuple[float, ...] | None = None,
+    diameter: float = 20,
+    photons: float = 100,
+    seed: int = 0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A recording of grainy ellipsoids, of which half press against another, and their labels."""
+    random, steps = np.random.default_rng(seed), np.array(spacing or (1.0,) * len(shape))
+    extent, centres, radii = steps * shape, np.empty((0, len(shape))), np.empty((0, len(shape)))
+    truth, depth, light = np.zeros(shape, np.intp), np.ones(shape), np.zeros(shape)
+    for _ in range(int(0.3 * np.prod(extent / diameter)) + 2):
+        own = diameter / 2 * random.uniform(0.85, 1.15) * random.uniform(0.85, 1.15, len(shape))
+        centre = random.uniform(np.minimum(own, extent / 2), np.maximum(extent - own, extent / 2))
+        if len(centres) % 2:
+            way = random.normal(size=len(shape))
+            way /= np.linalg.norm(way)
+            centre = centres[-1] + 0.92 * way * sum(
+                1 / np.linalg.norm(way / r) for r in (own, radii[-1])
+            )
+        is_free = (np.linalg.norm((centres - centre) / (radii + own), axis=1) > 0.85).all()
+        if not is_free or (centre < 0).any() or (centre > extent).any():
+            continue
+        centres, radii = np.vstack([centres, centre]), np.vstack([radii, own])
+        ends = np.clip([(centre - own) / steps, (centre + own) / steps + 2], 0, shape).astype(int)
+        box = tuple(map(slice, *ends))
+        parts = zip(np.ogrid[box], steps, centre, own, strict=True)
+        distance = sum(((at * step - middle) / r) ** 2 for at, step, middle, r in parts)
+        inside = distance < depth[box]
+        depth[box][inside], truth[box][inside] = distance[inside], len(centres)
+        light[box][inside] = random.uniform(0.4, 1)
+    grain = ndimage.gaussian_filter(random.normal(size=shape), diameter / 12 / steps)
+    light *= np.exp(0.15 * grain / grain.std())
+    blur = np.array((2, 1, 1)[-len(shape) :]) * steps.min() / steps
+    counts = random.poisson(photons * (ndimage.gaussian_filter(light, blur) + 0.1))
+    return (100 + counts + random.normal(0, 2, shape)).astype(np.uint16), truth

@@ -29,6 +29,9 @@ contributions:
   - id: napari-ddm.inpainting
     title: Fill in (inpainting)
     python_name: napari_ddm.gui.widgets:InpaintingWidget
+  - id: napari-ddm.objects
+    title: Find objects
+    python_name: napari_ddm.gui.widgets:ObjectsWidget
   - id: napari-ddm.chan_vese
     title: Segment (Chan-Vese)
     python_name: napari_ddm.gui.widgets:ChanVeseWidget
@@ -132,6 +135,8 @@ contributions:
     display_name: Despeckle (Hessian-L1)
   - command: napari-ddm.inpainting
     display_name: Fill in (inpainting)
+  - command: napari-ddm.objects
+    display_name: Find objects
   - command: napari-ddm.chan_vese
     display_name: Segment (Chan-Vese)
   menus:
@@ -145,6 +150,7 @@ contributions:
     - command: napari-ddm.hessian_l1
     - command: napari-ddm.inpainting
     napari/layers/segment:
+    - command: napari-ddm.objects
     - command: napari-ddm.chan_vese
   sample_data:
   - command: napari-ddm.noisy_cells

@@ -155,6 +155,8 @@ def _run(flags: argparse.Namespace, image: OpenedImage, source: str, target: Pat
     gap = "" if result.gap is None else f", gap {result.gap:.2g}"
     short = not result.converged and request.tol > 0
     state = ", short of the tolerance" * short
+    if request.output and result._table is not None:
+        state += f"; {len(result.table['label'])} objects, in {request.output.table_path}"
     print(f"{target}: {result.model!r}, {result.iterations} steps{gap}{state}", flush=True)
     return SHORT if short else DONE
 

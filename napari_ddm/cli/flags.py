@@ -102,9 +102,9 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
     add("--overwrite", action="store_true", help="Replace an output, once the new one is whole.")
     add("--skip-existing", action="store_true", help="Leave out inputs whose output exists.")
     add("--format", choices=("ome.zarr", "ome.tif", "tif"), default="ome.zarr", help="In a folder.")
-    if model._result_kind.labels:
+    if model._result_kind.labels and not model._result_kind.numbered:
         add("--invert", action="store_true", help="Give label 1 to the darker class.")
-    else:
+    elif not model._result_kind.labels:
         add(
             "--dtype",
             choices=_OUTPUT_TYPES,

@@ -11,6 +11,7 @@ import numpy as np
 from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.opening import open_auxiliary
+from napari_ddm.io.source import Source
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.psf import stated_optics
 from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf, Notify, PsfGrid
@@ -45,6 +46,7 @@ def request_for(
     kind, stored = MODELS[flags.name], getattr(flags, "dtype", None)
     axes = Axes.parse(flags.axes or image.axes, image._shape)
     region, metadata = _region(flags, axes), image._metadata.with_axes(axes.names)
+    whole = dataclasses.replace(image, _metadata=metadata)
     if flags.in_pixels:
         image = dataclasses.replace(image, _metadata=Metadata.of(axes.names))
     fields = {
@@ -81,6 +83,8 @@ def request_for(
         progress=not flags.quiet,
     )
     assert request.output
+    if kind._result_kind.numbered:
+        request = dataclasses.replace(request, companions=_other_channels(whole, axes, region))
     if flags.spacing:
         metadata = metadata.with_steps(dict(zip(axes.named_space, flags.spacing, strict=True)))
     return request.describing(metadata).writing(
@@ -96,6 +100,19 @@ def _region(flags: argparse.Namespace, axes: Axes) -> Box:
     if not (region := Box.of_shape(axes.shape).part(flags.region)):
         raise ValueError(f"--region holds no pixel of the image, whose shape is {axes.shape}.")
     return region
+
+
+def _other_channels(
+    image: OpenedImage, axes: Axes, region: Box
+) -> tuple[tuple[str | None, Source], ...]:
+    """Those that a region of one channel leaves out."""
+    if (axis := axes.names.find("C")) < 0 or region.shape[axis] > 1:
+        return ()
+    return tuple(
+        (channel.name, Source(cropped(image, region.layer(axis, number))))
+        for number, channel in enumerate(image.channels)
+        if number != region.start[axis]
+    )
 
 
 def _details(flags: argparse.Namespace) -> set[str]:

@@ -1,7 +1,11 @@
 """The mean intensities of a dark and a bright class of pixels."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
+
+_BEYOND_CHANCE = 8  # standard deviations of a patch's mean
 
 
 def otsu_means(values: NDArray[np.float64]) -> tuple[float, float]:
@@ -14,3 +18,21 @@ def otsu_means(values: NDArray[np.float64]) -> tuple[float, float]:
     dark, bright = below[:-1] / count, (below[-1] - below[:-1]) / count[::-1]
     best = np.argmax((bright - dark) ** 2 * count * count[::-1])
     return low + span * float(dark[best]), low + span * float(bright[best])
+
+
+def are_two_classes(pixels: NDArray[Any], is_bright: NDArray[np.bool_], noise: float) -> bool:
+    """Whether they differ by more than patches of that width do in noise alone."""
+    if not 0 < (count := int(is_bright.sum())) < is_bright.size:
+        return False
+    contrast = pixels.mean(where=is_bright, dtype=float) - pixels.mean(
+        where=~is_bright, dtype=float
+    )
+    border = sum(np.count_nonzero(np.diff(is_bright, axis=axis)) for axis in range(pixels.ndim))
+    width = 2 * pixels.ndim * min(count, is_bright.size - count) / border
+    return bool(contrast * width ** (pixels.ndim / 2) > _BEYOND_CHANCE * noise)
+
+
+def means_without_objects(pixels: NDArray[Any]) -> tuple[float, float]:
+    """Those with which all of these pixels are in the dark class."""
+    dark = float(pixels.mean(dtype=float))
+    return dark, dark + (3 * (float(pixels.max()) - dark) or max(abs(dark), 1))

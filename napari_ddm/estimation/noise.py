@@ -2,11 +2,15 @@
 
 import math
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from napari_ddm.tiling.boxes import Box
+
+_EDGES, _FEWEST_PIXELS = {2: 256, 3: 40}, 32  # of the part that is measured, and for halving it
 _CLIP = 2.0  # standard deviations; less ignores more edges, and more of the noise's tails
 
 
@@ -33,6 +37,17 @@ def noise_level(patches: NDArray[np.float64]) -> float:
     for _ in range(20):
         variance = np.minimum(squares, _CLIP**2 * variance).mean() / clipped_variance(_CLIP)
     return float(largest * math.sqrt(variance))
+
+
+def coarse_noise(pixels: NDArray[Any]) -> float:
+    """That of white noise which is as strong in two by two pixels, as correlated noise may be."""
+    middle = pixels[Box.of_shape(pixels.shape).middle(_EDGES[pixels.ndim]).slices].astype(float)
+    fine, coarse = noise_level(middle[None]), middle
+    if min(middle.shape[-2:]) < _FEWEST_PIXELS:
+        return fine
+    coarse = coarse[..., :-1:2, :] + coarse[..., 1::2, :]
+    coarse = coarse[..., :-1:2] + coarse[..., 1::2]
+    return max(fine, noise_level(coarse[None]) / 2)
 
 
 def noise_level_among_outliers(patches: NDArray[np.float64]) -> float:

@@ -12,6 +12,8 @@ _PHOTON_PIXELS = 25  # the most that a lone photon covers, once interpolated
 # A value is the darkness between photons, not a fill, if this many lone photons lie in each pixel
 # of it, or if this share of it lies outside runs.
 _LONE_PHOTONS, _SCATTERED = 5e-4, 0.1
+_LEAST_MARGIN, _LEAST_DATA = 0.002, 0.25  # of an image that has a margin
+_FAR = 2  # times the range of an image's areas, beyond which a lone pixel is a defect
 
 
 BESIDE_A_FILL = 2  # pixels, into which interpolation has mixed it
@@ -128,3 +130,38 @@ def widened(mask: NDArray[np.bool_], pixels: int) -> NDArray[np.bool_]:
             view[..., 1:] |= view[..., :-1]
             view[..., :-1] |= view[..., 1:]
     return mask
+
+
+def margin_value(planes: NDArray[Any]) -> float | None:
+    """The lowest value of a whole image, if that is a margin's fill and not the background.
+
+    A margin lies around data that is in one piece, and ends abruptly.
+    """
+    low = planes.min()
+    is_data = planes != low
+    if not _LEAST_DATA < is_data.mean() < 1 - _LEAST_MARGIN:
+        return None
+    if fill_value(planes.reshape(-1, *planes.shape[-2:])) != low:
+        return None
+    pieces = np.bincount(ndimage.label(is_data)[0].ravel())[1:]
+    at_a_side = is_data[..., [0, -1], :].any() or is_data[..., [0, -1]].any()
+    heights = planes[is_data & widened(~is_data, BESIDE_A_FILL)], planes[is_data]
+    beside, usual = (float(np.median(each)) - float(low) for each in heights)
+    is_margin = at_a_side and pieces.max() > 0.9 * pieces.sum() and beside > 0.3 * usual
+    return float(low) if is_margin else None
+
+
+def without_outliers(planes: NDArray[Any]) -> NDArray[Any]:
+    """A whole image with its margins like its background, and with no lone pixel extreme."""
+    if (fill := margin_value(planes)) is not None:
+        is_margin = widened(planes == fill, BESIDE_A_FILL)
+        if (data := planes[~is_margin]).size:
+            planes = np.where(is_margin, np.quantile(data, 0.25), planes)
+    # The brightest and the darkest that two by two pixels are.
+    ends = (slice(1, None), slice(-1))
+    corners = [planes[..., rows, columns] for rows in ends for columns in ends]
+    if not corners[0].size:
+        return planes
+    top, bottom = np.minimum.reduce(corners).max(), np.maximum.reduce(corners).min()
+    reach = _FAR * (top - bottom)
+    return np.clip(planes, bottom - reach, top + reach) if reach > 0 else planes

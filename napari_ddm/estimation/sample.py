@@ -62,6 +62,7 @@ class Sample:
     margins: NDArray[np.bool_] | None = None  # the patches' pixels in or beside a fill
     candidates: Candidates | None = None
     fill: float | None = None  # the value of the margins, if it met any
+    problems: tuple[int, ...] = (0,)  # the numbers of the channel's
 
     def upright(self) -> "Sample":
         """Negated if the noise falls as the values rise, as in an inverted image."""

@@ -8,6 +8,7 @@ from napari_ddm.gui.job import Job
 from napari_ddm.io.opened import VIEWING_EDGE, as_dask
 from napari_ddm.io.stored_image import Subsampled
 from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.result import Result
 from napari_ddm.solver.state.storage import blank_image
 from napari_ddm.solver.state.writing import written_levels
 
@@ -20,10 +21,10 @@ class ArrayCanvas:
 
     def version(self, job: Job) -> object:
         """It changes with the image, and is None while there is none."""
-        return job.painted
+        return job.painted and (job.painted, job.complete)
 
-    def levels(self, *, complete: bool) -> list[Any]:
-        return [self.image]
+    def levels(self, finished: Result | None = None) -> list[Any]:
+        return [self.image if finished is None or finished._labels is None else finished.labels]
 
 
 class StoredCanvas:
@@ -38,5 +39,5 @@ class StoredCanvas:
     def version(self, job: Job) -> object:
         return (self.image.changes, job.complete) if self.image.changes else None
 
-    def levels(self, *, complete: bool) -> list[Any]:
-        return written_levels(self._output, VIEWING_EDGE) if complete else self._levels
+    def levels(self, finished: Result | None = None) -> list[Any]:
+        return written_levels(self._output, VIEWING_EDGE) if finished else self._levels

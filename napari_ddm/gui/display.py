@@ -49,7 +49,8 @@ def placed_like(source: Image, start: tuple[int, ...], *, stacked: bool = False)
 
 def replace_data(layer: Layer, data: Any) -> None:
     """In place where that can be, which spares napari working out every layer's extent anew."""
-    if isinstance(data, np.ndarray) and data.shape == getattr(layer.data, "shape", None):
+    is_alike = isinstance(data, np.ndarray) and isinstance(layer.data, np.ndarray)
+    if is_alike and data.shape == layer.data.shape:
         if data is not layer.data:
             layer.data[...] = data
         layer.refresh(extent=False)
@@ -98,7 +99,8 @@ class Display:
         if look.relaxed:
             field = {"name": f"{name} field", "rgb": False, "contrast_limits": (0, 1)}
             self.layers.append(Image(_as_data(levels), **field, **place))
-        self.layers.append(Labels(_blank(levels, np.uint8), name=name, **place))
+        dtype = np.uint32 if model._result_kind.numbered else np.uint8
+        self.layers.append(Labels(_blank(levels, dtype), name=name, **place))
 
     def show(self, levels: list[Any]) -> None:
         main = self.layers[-1]
@@ -114,8 +116,9 @@ class Display:
         self._shown = True
 
     def _converted(self, image: Any) -> Any:
-        if isinstance(self.layers[-1], Labels) and image.dtype != np.uint8:  # as a file has them
-            return labels_of(image) ^ np.uint8(1) if self._look.invert else labels_of(image)
+        if isinstance(self.layers[-1], Labels) and image.dtype.kind == "f":  # not yet labels
+            labels = labels_of(image).astype(self.layers[-1].dtype, copy=False)
+            return labels ^ np.uint8(1) if self._look.invert else labels
         if limits := self._colours:
             return image.round().clip(limits.min, limits.max).astype(limits.dtype)
         return image

@@ -1,6 +1,7 @@
 """The file behind a layer, and what that file states."""
 
 import contextlib
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -67,6 +68,20 @@ def file_holding(layer: Layer) -> str | None:
     return part.path if part and not part.series and not part.channel else None
 
 
+def other_channels(layer: Image, layers: Iterable[Layer]) -> tuple[Image, ...]:
+    """The layers that the reader made of the same image, in the file's order."""
+
+    def place(each: Layer) -> tuple[object, int]:
+        source = each.metadata.get("napari_ddm", {}).get("source", {})
+        has_place = isinstance(each, Image) and "channel" in source and each.source.path
+        image = has_place and (each.source.path, source.get("series"), finest_data(each).shape)
+        return image, source["channel"][2] if has_place else 0
+
+    image, own = place(layer)
+    found = {place(each)[1]: each for each in layers if image and place(each)[0] == image}
+    return tuple(found[number] for number in sorted(found) if number != own)
+
+
 def stated(layer: Image | Labels) -> Metadata | None:
     """What the layer's file, or the run that made it, says of it; if that still fits its shape."""
     if "napari_ddm" not in layer.metadata and layer.source.path:  # another reader opened it
@@ -78,6 +93,11 @@ def stated(layer: Image | Labels) -> Metadata | None:
             fits = len(metadata.channels) == dict(zip(axes, shape, strict=True)).get("C", 1)
             return metadata if fits else replace(metadata, channels=())
     return None
+
+
+def channel_name(layer: Image) -> str | None:
+    known = stated(layer)
+    return known.channels[0].name if known and known.channels else None
 
 
 def _from_its_file(layer: Image | Labels) -> dict[str, Any]:

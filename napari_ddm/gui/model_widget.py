@@ -14,6 +14,7 @@ from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls.containers import Section, Text, group, row
 from napari_ddm.gui.controls.form import Form
+from napari_ddm.gui.controls.object_table import ObjectTable
 from napari_ddm.gui.controls.plot import ConvergencePlot
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.export_code import as_command, as_python, files_to_save
@@ -49,7 +50,7 @@ class ModelWidget(QWidget):
         self.preview = LivePreview(viewer, *shared, self._show_preview)
         self.sweep = WeightSweep(viewer, *shared)
         self.removed, self.subdomains = RemovedOverlay(viewer, self._fail), SubdomainOverlay(viewer)
-        self.forecast = ForecastLine(self.form)
+        self.forecast, self.table = ForecastLine(self.form), ObjectTable(viewer)
         self.python_button = PushButton(
             text="Copy as Python", tooltip="Code for napari's console that gives the same result."
         )
@@ -81,7 +82,12 @@ class ModelWidget(QWidget):
         sections = self.form.axes_section, self.judging, *self.form.later_sections
         self.advice = Text()
         _stack(
-            settings, self.advice.native, self.form.basic.native, self.preview.box.native, *sections
+            settings,
+            self.advice.native,
+            self.form.basic.native,
+            self.preview.box.native,
+            self.table,
+            *sections,
         ).addStretch()
         self.advice.say(self.model._advice)
         self.scrolling = QScrollArea()
@@ -119,6 +125,7 @@ class ModelWidget(QWidget):
     def _let_go(self, event: Any) -> None:
         """Removing a layer should free its memory."""
         self._automatic.forget(event.value)
+        self.table.forget(event.value)
         if (run := self.runner.run) and run.layer is event.value and self.runner.is_idle:
             self.runner.run = self._plotted = self.subdomains.run = None
             self.removed.take(None)
@@ -176,6 +183,8 @@ class ModelWidget(QWidget):
             self._plotted = result
             self.plot.show_history(result.history, job.request.tol)
         if job.complete and job.painted:
+            if job.painted._table is not None and self.runner.run:
+                self.table.show_objects(self.runner.run.layer, job.painted.table, job.request)
             fit = partial(fit_of, job.request, job.painted)
             self.removed.take(Solved(settings.source, settings.region, fit))
 

@@ -1,7 +1,7 @@
 """The settings of a widget, frozen so that another thread can work on them."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,10 @@ from napari.layers import Image, Labels, Shapes
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.display import Look
-from napari_ddm.gui.layer_files import finest_data
+from napari_ddm.gui.layer_files import channel_name, finest_data
 from napari_ddm.gui.layers import edition, shape_of
 from napari_ddm.gui.masks import mask_from
+from napari_ddm.io.source import Source
 from napari_ddm.models.base import Model
 from napari_ddm.models.channels import collapsed
 from napari_ddm.psf.specifications import Notify, OpticalPsf, PsfGrid, PsfSpecification
@@ -39,6 +40,7 @@ class Settings:
     mask: Labels | Shapes | None = None
     look: Look = field(default_factory=Look)
     stored_type: str | None = None  # of the output, as the command names it
+    companions: tuple[Image, ...] = ()  # the other channels, in which objects are measured
 
     @functools.cached_property
     def axes(self) -> Axes:
@@ -74,12 +76,17 @@ class Settings:
         return self.adjusted(make_request(data, model, **self.options))
 
     def adjusted(self, request: Request) -> Request:
-        """With the output's type, and with the optics of the PSF for its notes."""
+        """With the output's type, the optics of the PSF for its notes, and any other channels."""
         if isinstance(self.psf, OpticalPsf):
             used = self.psf.as_optics()
             if len(used) == self.axes.channels:
                 used = [used[number] for number in problems_in(self.axes, self.region)[0]]
             request = request.describing(recorded(request.metadata, used, self.region.shape))
+        others = (
+            (channel_name(each), Source(cropped(finest_data(each), self.region)))
+            for each in self.companions
+        )
+        request = replace(request, companions=tuple(others))
         return request.writing(dtype=request.stored_type(self.stored_type))
 
     def previewer(self, monitor: RunMonitor) -> Previewer:

@@ -80,7 +80,7 @@ class Stream:
         self._canvas = StoredCanvas(request) if request.output else ArrayCanvas(request)
         if request.output:  # a file keeps only the labels
             look = dataclasses.replace(look, relaxed=False)
-        name, levels = f"{source.name} {type(model).__name__}", self._canvas.levels(complete=False)
+        name, levels = f"{source.name} {type(model).__name__}", self._canvas.levels()
         place = placed_like(source, region.start)
         is_whole = region.shape == shape_of(source)
         self._display = Display(source, type(model), look, name, levels, place, replaces=is_whole)
@@ -129,7 +129,7 @@ class Stream:
         if version != self._shown and (ended or self._pace.due) and self._is_open(self.layer):
             self._shown = version
             with self._pace:
-                self._display.show(self._canvas.levels(complete=self._job.complete))
+                self._display.show(self._canvas.levels(self.result if self._job.complete else None))
             self._describe()
         if ended:
             self._finish()
@@ -155,6 +155,8 @@ class Stream:
             elif not self._job.complete:
                 layer.name += " (unfinished)"
         self._describe()
+        if self.result and (table := self.result._table):
+            self.layer.features = {"index": table["label"], **table}
         if self._window is not None:
             self._window.destroyed.disconnect(self._forget_viewer)
             self._forget_viewer()

@@ -14,6 +14,7 @@ from napari_ddm.axis_names import word_for
 from napari_ddm.io.filesystem import absolute
 from napari_ddm.io.image_notes import as_notes
 from napari_ddm.io.metadata import Calibration, Channel, Metadata
+from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.io.work_folder import unfinished_path
 
 TYPES = ("float32", "float64", "uint8", "uint16", "uint32", "int8", "int16", "int32")
@@ -41,6 +42,7 @@ class Output:
     metadata: Metadata
     is_labels: bool
     inverts: bool = False  # label 1 goes to the darker class
+    has_table: bool = False
 
     @classmethod
     def of(
@@ -62,6 +64,14 @@ class Output:
                 f"The output's path must end in .tif, .ome.tif or .ome.zarr, unlike {str(out)!r}."
             )
         return cls(path, overwrite, shape, dtype, metadata, is_labels)
+
+    def numbering(self, count: int) -> Self:
+        """For so many objects, with their table."""
+        return replace(self, has_table=True, dtype=np.dtype("u2" if count < 2**16 else "u4"))
+
+    @property
+    def table_path(self) -> Path:
+        return self.path.with_name(f"{without_ending(self.path.name)}.csv")
 
     @property
     def is_tiff(self) -> bool:
@@ -164,13 +174,16 @@ class Output:
             ours = (self.path, unfinished_path(self.path))
             if any(_holds(each, source) or _holds(source, each) for each in ours):
                 raise ValueError(f"out={name} would write over the input. Choose another path.")
+        # A table beside unfinished work is that work's own.
+        is_other_table = self.has_table and not unfinished_path(self.path).exists()
+        for path in [self.path, *[self.table_path] * is_other_table]:
+            if path.exists() and not self.overwrite:
+                raise ValueError(
+                    f"{str(path)!r} exists already. Choose another path, or allow replacing it: "
+                    "overwrite=True, --overwrite, or the widget's check box."
+                )
         if not self.path.exists():
             return
-        if not self.overwrite:
-            raise ValueError(
-                f"{name} exists already. Choose another path, or allow replacing it: "
-                "overwrite=True, --overwrite, or the widget's check box."
-            )
         inside = {each.name for each in self.path.iterdir()} if self.path.is_dir() else None
         if self.is_tiff != (inside is None) or (
             inside and not inside & {"zarr.json", ".zgroup", ".zarray"}

@@ -42,6 +42,10 @@ class Source:
             raise ValueError(f"{name} is empty: its shape is {self.shape}.")
 
     @property
+    def array(self) -> Any:
+        return self._image
+
+    @property
     def file(self) -> FileArray | None:
         """The image, if another process could read it by its path."""
         return self._image if isinstance(self._image, FileArray) else None

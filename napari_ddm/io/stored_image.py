@@ -56,7 +56,8 @@ class StoredImage:
             values = pixels[*(slice(None) if i is None else span.index(i) for i, span in index)]
             values[...] = -part.offset / part.scale
             part.files.read(self._box(spans), values[None], strides)
-            values *= part.scale
+            if part.scale != 1:
+                values *= part.scale
             if part.offset:
                 values += part.offset
         return pixels

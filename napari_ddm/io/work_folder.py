@@ -111,6 +111,12 @@ class WorkFolder:
         flush([self._out.parent])
         remove([self.path / _CHECKPOINT, self.path / _REPLACED, self.state], patiently=True)
 
+    def publish_beside(self, draft: Path, path: Path) -> None:
+        """A small file that goes with the result, and comes before it."""
+        flush([draft])
+        with self._refusal_explained(path):
+            replace(draft, path)
+
     def close(self) -> None:
         lock, self._lock = self._lock, None
         if lock is None:
@@ -154,14 +160,14 @@ class WorkFolder:
             ) from None
 
     @contextlib.contextmanager
-    def _refusal_explained(self) -> Iterator[None]:
+    def _refusal_explained(self, path: Path | None = None) -> Iterator[None]:
         try:
             yield
         except PermissionError as error:
             raise PermissionError(
                 error.errno,
-                f"{str(self._out)!r} cannot be replaced. If another program has it open, close it "
-                "there, and repeat the run.",
+                f"{str(path or self._out)!r} cannot be replaced. If another program has it open, "
+                "close it there, and repeat the run.",
             ) from error
 
     def _new_subfolder(self, kind: str) -> Path:

@@ -92,6 +92,7 @@ class Method(Checked, ABC):
     # and a start from a coarser grid.
     _resumable: ClassVar[bool] = False
     _keeps_momentum: ClassVar[bool] = False  # from round to round; without, each changes less
+    _follows_iterate: ClassVar[bool] = False  # it updates class means as it goes, as its paper does
 
     @classmethod
     def _why_unsupported(cls, model: Model) -> str | None:

@@ -49,7 +49,7 @@ class InterfaceMultipliers(Method):
     """
 
     name = "interface-multipliers"
-    _serves = ChanVese
+    _serves, _follows_iterate = ChanVese, True
 
     layout: Literal["checkerboard", "stripes"] = "checkerboard"
     tau: float = 1.0

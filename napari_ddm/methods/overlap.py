@@ -74,7 +74,8 @@ class Overlap(Method):
         return self.steps or min(max(_WIDEST_OVERLAP[ndim] // width, 1), _USUAL_STEPS[ndim])
 
     def _round_length(self, structure: Structure) -> RoundLength:
-        return RoundLength(max(self._exchange_steps(structure), SHORTEST_ROUND), may_shorten=True)
+        usual = max(self._exchange_steps(structure), SHORTEST_ROUND)
+        return RoundLength(usual, may_shorten=not structure.same_on_disk)
 
     def _overlap(self, structure: Structure) -> Reach:
         if self._far(structure):

@@ -3,7 +3,7 @@
 import dataclasses
 import typing
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self, TypeAlias
 
@@ -11,14 +11,23 @@ import numpy as np
 
 from napari_ddm.checks import Checked, real_number, truth
 from napari_ddm.estimation.sample import Sample, Sampling
-from napari_ddm.models.capabilities import PixelInputs, Remark, ResultKind, WeightSearch
+from napari_ddm.models.capabilities import (
+    Mosaic,
+    ObjectSearch,
+    PixelInputs,
+    Remark,
+    ResultKind,
+    WeightSearch,
+)
 from napari_ddm.models.channels import PerChannel, checked, collapsed, value_of
 from napari_ddm.models.energy import Energy, Outcome, Structure
 from napari_ddm.models.survey import Survey
+from napari_ddm.objects.local_means import ObjectScale
 from napari_ddm.tiling.geometry import Geometry
 
 Weight: TypeAlias = PerChannel | None
 Kind: TypeAlias = Literal["plain", "number", "numbers", "psf", "mask", "local_weight"]
+Solve: TypeAlias = Callable[[Any, Any], tuple[Any, Any]]  # from pixels and a model to such a pair
 
 _LARGEST_UNITLESS_WEIGHT = 1e8  # beyond it, squares overflow float32
 
@@ -215,6 +224,21 @@ class Model(Checked, ABC):
     def _as_solved(self, energies: Sequence[Energy]) -> Self:
         """This model with the values that follow the iterate, from each problem's energy."""
         return self
+
+    def _settled(self, mosaics: Iterable[Mosaic], solve: Solve) -> Self:
+        """The same, found ahead of the run. `solve` gives a result, and its model `_as_solved`."""
+        return self
+
+    # Objects.
+
+    def _object_search(self) -> ObjectSearch | None:
+        return None
+
+    def _with_objects(
+        self, sizes: Sequence[float], scales: Sequence[ObjectScale]
+    ) -> "tuple[Self, Model]":
+        """This model with each channel's size, and the one that is solved for its foreground."""
+        raise NotImplementedError
 
     # Checkpoints of the first release.
 

@@ -8,6 +8,15 @@ class ResultKind(NamedTuple):
 
     labels: bool = False  # a field from 0 to 1, to be cut at ½
     sharpened: bool = False  # far brighter than the image in places
+    numbered: bool = False  # its labels number objects, of which it has a table
+
+
+class ObjectSearch(NamedTuple):
+    """A request to solve on the image's relative contrast, and then to number the objects."""
+
+    size: float | tuple[float, ...] | None  # their typical diameter, in the unit of the spacing
+    sign: int  # -1 if they are dark
+    split: bool
 
 
 class WeightSearch(NamedTuple):
@@ -34,6 +43,14 @@ class PixelInputs(NamedTuple):
     @property
     def given(self) -> bool:
         return any(array is not None for array in self)
+
+
+class Mosaic(NamedTuple):
+    """One problem without its hot pixels and margins: whole, or pieces from all over it."""
+
+    pixels: Any
+    inputs: PixelInputs
+    channel: int
 
 
 class Remark(NamedTuple):

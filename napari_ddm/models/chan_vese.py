@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
@@ -13,10 +13,11 @@ from ddm_kernels.fidelities import ClassSums, TwoClasses
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
-from napari_ddm.estimation.class_means import otsu_means
-from napari_ddm.estimation.noise import noise_level
+from napari_ddm.estimation.class_means import are_two_classes, means_without_objects, otsu_means
+from napari_ddm.estimation.noise import coarse_noise, noise_level
 from napari_ddm.estimation.sample import Sample, Sampling
 from napari_ddm.models.base import (
+    Solve,
     Weight,
     WeightedModel,
     described,
@@ -24,7 +25,8 @@ from napari_ddm.models.base import (
     strength_field,
     weight_field,
 )
-from napari_ddm.models.capabilities import ResultKind
+from napari_ddm.models.capabilities import Mosaic, ResultKind
+from napari_ddm.models.channels import value_of
 from napari_ddm.models.energy import Energy, Objective, Structure, Sums
 from napari_ddm.models.regularisers import GRADIENT
 from napari_ddm.models.survey import Survey
@@ -32,6 +34,8 @@ from napari_ddm.models.units import Units
 from napari_ddm.tiling.geometry import Geometry
 
 Pair: TypeAlias = tuple[float, float]
+
+_MOST_MISFIT = 4  # of a pixel on average, in squared contrasts, that the gap is relative to
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +53,8 @@ class ChanVese(WeightedModel):
         the noise.
     means : (dark, bright), or a sequence of such pairs, optional
         The intensities of the two classes: for all channels and times, or for each in turn. By
-        default they start from Otsu's threshold and follow the segmentation.
+        default they are found from the image, but for its hot pixels and margins. A frame that
+        holds only noise gets means with which all of it is background.
     isotropic : bool, optional
         Whether ``|∇u|`` is the Euclidean length, or else the sum of absolute values.
     strength : float, optional
@@ -98,13 +103,26 @@ class ChanVese(WeightedModel):
         return part._replace(means=[self.means[number] for number in problems])
 
     def _automatic_weight(self, sample: Sample) -> float:
-        means = otsu_means(sample.values) if self.means is None else self.means
+        means = [otsu_means(sample.values)] if self.means is None else self._pairs(sample.problems)
         contrast = float(np.diff(means).mean())
         # The labels are ROF's result for weight ÷ (2 · contrast), cut halfway between the means.
         # The multiples give the best overlap with the truth on simulated spots and blobs.
         noise = noise_level(sample.patches) and sample.usual_noise  # a drawing's edges are none
         smoothing = math.hypot(1.7 * noise, 0.1 * contrast)
         return 2 * contrast * smoothing / GRADIENT.norm(sample.geometry)
+
+    def _pairs(self, problems: Sequence[int]) -> list[Pair]:
+        pairs = np.reshape(self.means or (), (-1, 2)).tolist()
+        return [pairs[number % len(pairs)] for number in problems]
+
+    def _settled(self, mosaics: Iterable[Mosaic], solve: Solve) -> Self:
+        pairs = []
+        for pixels, inputs, channel in mosaics:
+            own = self._with_weight(value_of(self.weight, channel))._with_pixel_inputs(inputs)
+            field, solved = solve(pixels, own)
+            has_objects = are_two_classes(pixels, field > 0.5, coarse_noise(pixels))
+            pairs.append(solved.means if has_objects else means_without_objects(pixels))
+        return self._replace(means=pairs[0] if len(pairs) == 1 else pairs)
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
         return Structure(geometry, GRADIENT, usual_steps=70)
@@ -116,20 +134,16 @@ class ChanVese(WeightedModel):
             if dark == bright:
                 bright += max(abs(dark), 1)  # a constant image is all background
         else:
-            pairs = np.reshape(self.means, (-1, 2)).tolist()
-            dark, bright = pairs[survey.number % len(pairs)]
+            [(dark, bright)] = self._pairs([survey.number])
         covered = dataclasses.replace(
             survey, low=min(survey.low, dark), high=max(survey.high, bright)
         )
         units = Units.fitted_to(covered)
-        terms = Terms(
-            TwoClasses(units.working(dark), units.working(bright)),
-            GRADIENT.kernel(survey.geometry),
-            norms.Euclidean() if self.isotropic else norms.Manhattan(),
-            units.parameter("weight", self._weight_of(survey), power=2),
-        )
-        kind = _FixedMeans if self.means is not None or survey.low == survey.high else _UpdatedMeans
-        return kind(structure, terms, units, power=2, span=1.0)
+        means = units.working(dark), units.working(bright)
+        weight = units.parameter("weight", self._weight_of(survey), power=2)
+        energy = fixed_means_energy(structure, units, means, weight, isotropic=self.isotropic)
+        is_fixed = self.means is not None or survey.low == survey.high
+        return energy if is_fixed else _UpdatedMeans(**vars(energy))
 
     def _as_solved(self, energies: Sequence[Energy]) -> Self:
         if self.means is not None:
@@ -139,6 +153,21 @@ class ChanVese(WeightedModel):
             for energy in energies
         ]
         return self._replace(means=pairs[0] if len(pairs) == 1 else pairs)
+
+
+def fixed_means_energy(
+    structure: Structure,
+    units: Units,
+    means: Pair,
+    weight: float,
+    *,
+    isotropic: bool = True,
+    power: int = 2,
+) -> Energy:
+    """The means and the weight are in working units."""
+    norm = norms.Euclidean() if isotropic else norms.Manhattan()
+    terms = Terms(TwoClasses(*means), GRADIENT.kernel(structure.geometry), norm, weight)
+    return _FixedMeans(structure, terms, units, power=power, span=1.0)
 
 
 class _FixedMeans(Energy):
@@ -152,6 +181,12 @@ class _FixedMeans(Energy):
         # A ramp between the means, unlike a threshold, does not jump with rounding.
         dark, bright = self.terms.fidelity
         np.clip((data - dark) / (bright - dark), 0, 1, out=out)
+
+    def objective(self, sums: Sums) -> Objective:
+        # A hot pixel's or a margin's misfit is the same whatever u is, and must not hide the gap.
+        dark, bright = self.terms.fidelity
+        most = _MOST_MISFIT * (bright - dark) ** 2 * self.structure.geometry.pixels
+        return Objective(sums.energy, sums.gap, min(sums.energy, most))
 
     def primal_scale(self, sums: Sums) -> float:
         return 1.0

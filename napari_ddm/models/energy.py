@@ -68,6 +68,7 @@ class Structure:
     margin: Reach | None = None
     pilots: tuple[Pilot, ...] = ()  # with local weights from a pilot, one for each of `blurs`
     notices: tuple[str, ...] = ()  # what was done to make the model suit the image
+    same_on_disk: bool = False  # a run from the disk is to take the very steps of one in memory
 
     @property
     def is_open(self) -> bool:

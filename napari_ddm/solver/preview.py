@@ -3,8 +3,8 @@
 import contextlib
 import itertools
 import math
-from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,18 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.io.source import Source
 from napari_ddm.models.base import Model
 from napari_ddm.models.capabilities import PixelInputs
+from napari_ddm.solver.counting.normalising import planned
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.driver.run import auxiliary_runs
 from napari_ddm.solver.fit import fit_of
-from napari_ddm.solver.request.input_arrays import InputArray
-from napari_ddm.solver.request.options import Request, make_request
-from napari_ddm.solver.request.regions import restricted
+from napari_ddm.solver.request.options import ObjectPlan, Request, make_request
+from napari_ddm.solver.request.regions import problems_in, restricted
 from napari_ddm.solver.result import Result
 from napari_ddm.solver.tuning.automatic import automatic_model
+from napari_ddm.solver.tuning.following import settled
 from napari_ddm.solver.tuning.time_step import with_time_step
 from napari_ddm.tiling.boxes import Box, Reach
 
@@ -31,7 +33,6 @@ _MARGINS, _LEAST_MARGIN, _MOST_GROWTH = {2: 24, 3: 12}, 4, 4
 # With the margin, by whether there is a blur.
 _MOST_PIXELS, _LEAST_EDGE = {False: 2**22, True: 2**20}, 64
 _MOST_FILLED_PIXELS = 2**24
-_MOSAIC_PIXELS, _MOSAIC_PIECES = 2**22, {2: 8, 3: 4}
 
 
 class Previewer:
@@ -41,8 +42,11 @@ class Previewer:
     """
 
     def __init__(self, request: Request, monitor: RunMonitor) -> None:
-        self.request = request = with_time_step(auxiliary_runs(request, monitor), monitor)
-        self.automatic = automatic_model(auxiliary_runs(request, monitor), monitor)
+        request = with_time_step(auxiliary_runs(request, monitor), monitor)
+        self.request = request = planned(request, monitor)
+        self.automatic = request.model
+        if not request.objects:
+            self.automatic = automatic_model(auxiliary_runs(request, monitor), monitor)
         self.findings, self.notices = monitor.findings, monitor.notices
         self._followed: tuple[object, Model] = (None, self.automatic)
 
@@ -60,8 +64,14 @@ class Previewer:
         domain = self._with_whole_holes(patch, self._margins(model))
         own = restricted(model, self.request.axes, domain)
         if model._follows_iterate:
-            own = self._as_solved(own, domain, monitor)
+            own = self._settled(model, domain, monitor)
         request = self._request_for(self.request.source.read(domain.slices), own)
+        if plan := self.request.objects:
+            channels, _ = problems_in(self.request.axes, domain)
+            relative = Source(plan.relative.read(domain.slices))
+            foreground = restricted(plan.foreground, self.request.axes, domain)
+            own_plan = ObjectPlan(relative, foreground, tuple(plan.scales[n] for n in channels))
+            request = replace(request, objects=own_plan)
         with contextlib.closing(
             rounds(request, monitor, np.zeros(domain.shape, request.dtype))
         ) as r:
@@ -80,6 +90,8 @@ class Previewer:
             sides = enumerate(zip(blurred, structure.margin.before, strict=True))
             across = structure.geometry.across if structure.ndim == 3 else None
             blurred = tuple(reach if axis == across else near for axis, (reach, near) in sides)
+        if plan := self.request.objects:  # so that objects are seen whole
+            blurred = tuple(map(math.ceil, np.max([each.pixels(1) for each in plan.scales], 0)))
         margins = [0] * len(self.request.axes.shape)
         spaces = zip(self.request.axes.space, structure.geometry.spacing, blurred, strict=True)
         for axis, step, blur in spaces:
@@ -104,42 +116,17 @@ class Previewer:
                 break
         return domain
 
-    def _as_solved(self, model: Model, domain: Box, monitor: RunMonitor) -> Model:
-        """With class means from the whole of these slices, or from pieces all over large ones."""
+    def _settled(self, model: Model, domain: Box, monitor: RunMonitor) -> Model:
+        """For the domain, with the class means that the run will have in these slices."""
         axes = self.request.axes
-        cuts = [[part] for part in domain.slices]
-        for axis, parts in zip(axes.space, _spread_out(axes.spatial_shape), strict=True):
-            cuts[axis] = parts
-        bare = model._with_pixel_inputs(PixelInputs())
-        if self._followed[0] != (key := (bare, cuts)):
-            monitor.report("Finding the classes' means")
-            arrays = self.request.mask, self.request.local_weight
-            inputs = PixelInputs(*(each and self._mosaic(each, cuts) for each in arrays))
-            pixels = self._mosaic(InputArray(self.request.source, [*range(len(cuts))]), cuts)
-            request = self._request_for(pixels, bare._with_pixel_inputs(inputs))
-            self._followed = key, deque(rounds(request, monitor.quiet()), maxlen=1).pop().model
-        return self._followed[1]._with_pixel_inputs(model._pixel_inputs())
-
-    def _mosaic(self, array: InputArray, cuts: list[list[slice]], *chosen: slice) -> NDArray[Any]:
-        if (axis := len(chosen)) == len(cuts):
-            return array.on(Box.of_shape(self.request.axes.shape).part(chosen))
-        parts = [self._mosaic(array, cuts, *chosen, part) for part in cuts[axis]]
-        return np.concatenate(parts, axis)
+        slices = [each for each in axes.slices_in(domain) if each.channel is not None]
+        if self._followed[0] != (key := (model._with_pixel_inputs(PixelInputs()), slices)):
+            found = settled(model, slices, auxiliary_runs(self.request, monitor), monitor)
+            self._followed = key, found
+        own = self._followed[1]._of_part(problems_in(axes, domain)[0], list(range(len(slices))))
+        return own._with_pixel_inputs(restricted(model, axes, domain)._pixel_inputs())
 
     def _request_for(self, pixels: NDArray[Any], model: Model) -> Request:
         whole = self.request
         options = {"axes": whole.axes.names, "spacing": whole.spacing, "time_step": whole.time_step}
         return make_request(pixels, model, tol=whole.tol, max_iter=whole.max_iter, **options)
-
-
-def _spread_out(shape: tuple[int, ...]) -> list[list[slice]]:
-    """Along each axis, evenly spaced stretches. Together they make a bounded sample."""
-    share = (_MOSAIC_PIXELS / math.prod(shape)) ** (1 / len(shape))
-    count = _MOSAIC_PIECES[len(shape)]
-    cuts = []
-    for length in shape:
-        edge = max(int(share * length / count), 16)
-        starts = ((2 * n + 1) * length // (2 * count) - edge // 2 for n in range(count))
-        whole = share >= 1 or edge * count >= length
-        cuts.append([slice(0, length)] if whole else [slice(at, at + edge) for at in starts])
-    return cuts

@@ -27,8 +27,11 @@ class Result:
         In the input's shape and intensity units, never rescaled or clipped. For a segmentation,
         the relaxed field, from 0 to 1. With `out`, a dask array that reads the file, which for a
         segmentation holds the labels.
-    labels : ndarray of uint8
-        For a segmentation only: 1 in the brighter class, and 0 elsewhere.
+    labels : ndarray of integers
+        For a segmentation only: 1 in the brighter class, and 0 elsewhere. For `Objects`, each
+        object's number; or 1 in all of them, until the run has ended.
+    table : dict of ndarray
+        For `Objects` only: a row for each object. ``pandas.DataFrame(result.table)`` takes it.
     energy : float
         The model's energy of `image`, summed over channels and times.
     gap : float or None
@@ -54,6 +57,8 @@ class Result:
     # With an open border, the image that the result would give, and NaN where there is no data.
     _fit: NDArray[Any] | None = None
     _notes: dict[str, Any] | None = None  # what a file of it records
+    _labels: Any = None  # of numbered objects
+    _table: dict[str, NDArray[Any]] | None = None
 
     def __init__(
         self,
@@ -80,10 +85,21 @@ class Result:
         return self._image
 
     @property
-    def labels(self) -> NDArray[np.uint8]:
+    def labels(self) -> NDArray[Any]:
         if not self.model._result_kind.labels:
             raise AttributeError(f"{type(self.model).__name__} does not segment, so has no labels.")
-        return labels_of(self.image)
+        return labels_of(self.image) if self._labels is None else self._labels
+
+    @property
+    def table(self) -> dict[str, NDArray[Any]]:
+        if self._table is None:
+            is_early = self.model._result_kind.numbered
+            raise AttributeError(
+                "Objects are measured only once the run has ended."
+                if is_early
+                else f"{type(self.model).__name__} counts no objects, so has no table."
+            )
+        return self._table
 
     @property
     def history(self) -> tuple[Record, ...]:

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -36,8 +37,8 @@ def save(
         Ending in ``.tif`` for ImageJ, ``.ome.tif`` or ``.ome.zarr``.
     image_or_result : Result, opened image or array
         A result keeps the axes, calibration, channels and optics of its input, and notes on how it
-        was made; of a segmentation, the labels are written. A bare array's axes are the end of
-        ``"TCZYX"``.
+        was made; of a segmentation, the labels are written, and any table beside them. A bare
+        array's axes are the end of ``"TCZYX"``.
     dtype : optional
         The type to store. Whole numbers are rounded and clipped, never rescaled, and a warning
         counts the clipped pixels. By default it is the image's own.
@@ -57,8 +58,11 @@ def save(
     --------
     open_image
     """
+    table = None
     if isinstance(result := image_or_result, Result):
-        source, notes = Source(result.image), result._notes or heading()
+        table = result._table
+        source = Source(result.image if table is None else result.labels)
+        notes = result._notes or heading()
         metadata = from_notes(notes["image"]) if "image" in notes else None
         is_labels = result.model._result_kind.labels
     else:
@@ -69,10 +73,11 @@ def save(
         metadata = Metadata.of(_usual_axes(source))
     stored = stored_type(source, dtype, is_labels=is_labels)
     allowed = truth("overwrite", overwrite)
-    write(Output.of(path, allowed, source.shape, stored, metadata, is_labels), source, notes)
+    output = Output.of(path, allowed, source.shape, stored, metadata, is_labels)
+    write(replace(output, has_table=table is not None), source, notes, table)
 
 
-def write(output: Output, source: Source, notes: dict[str, Any]) -> None:
+def write(output: Output, source: Source, notes: dict[str, Any], table: Any = None) -> None:
     output.check_path(source.paths())
     for notice in output.notices:
         warnings.warn(notice, stacklevel=3)
@@ -83,7 +88,7 @@ def write(output: Output, source: Source, notes: dict[str, Any]) -> None:
                 f"{str(output.path)!r} is the output of an unfinished run. Choose another path, or "
                 "allow overwrite to discard that."
             )
-        write_output(output, folder, _SourcePixels(source), _in_turn, notes, RunMonitor())
+        write_output(output, folder, _SourcePixels(source), _in_turn, notes, RunMonitor(), table)
 
 
 def stored_type(source: Source, dtype: Any, *, is_labels: bool) -> np.dtype[Any]:

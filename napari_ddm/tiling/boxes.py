@@ -1,5 +1,6 @@
 """Rectangles of pixels, and how far an operator reads around one."""
 
+import itertools
 import math
 import operator
 from dataclasses import dataclass
@@ -100,6 +101,14 @@ class Box:
         """No longer than `edge` along any axis."""
         spare = [max(length - edge, 0) // 2 for length in self.shape]
         return self.part(tuple(slice(before, before + edge) for before in spare))
+
+    def pieces(self, edges: tuple[int, ...]) -> list["Box"]:
+        """As few as are no longer than these edges, all about as large, in C order."""
+        cuts = []
+        for start, length, edge in zip(self.start, self.shape, edges, strict=True):
+            count = -(-length // edge)
+            cuts.append(itertools.pairwise([start + n * length // count for n in range(count + 1)]))
+        return [Box(*zip(*ends, strict=True)) for ends in itertools.product(*cuts)]
 
     def layer(self, axis: int, index: int) -> "Box":
         """One pixel thick along `axis`, at `index`, and like this box along the others."""

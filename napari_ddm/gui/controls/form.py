@@ -16,6 +16,7 @@ from napari_ddm.gui.controls.number_edit import NumberEdit
 from napari_ddm.gui.controls.output_choice import OutputControls
 from napari_ddm.gui.controls.scope import ScopeControls
 from napari_ddm.gui.display import Look
+from napari_ddm.gui.layer_files import other_channels
 from napari_ddm.gui.layers import micrometres_of, shape_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.models.base import Model
@@ -37,6 +38,7 @@ class Form(QObject):
 
     def __init__(self, viewer: Any, model: type[Model]) -> None:
         super().__init__()
+        self._layers = viewer.layers
         self._model, self.fields = model, ModelFields(model, viewer.layers)
         self.layer = LayerChoice(
             viewer.layers, (Image,), name="layer", label="Image", tooltip="The layer to work on."
@@ -120,6 +122,7 @@ class Form(QObject):
             self.fields.mask.layer if self.fields.mask else None,
             Look(self.invert.value, self.relaxed.value),
             self.output.stored_type(),
+            other_channels(source, self._layers) if self._model._result_kind.numbered else (),
         )
 
     def set_enabled(self, enabled: bool) -> None:
@@ -127,7 +130,7 @@ class Form(QObject):
             each.enabled = enabled
 
     def _lay_out(self) -> None:
-        segments = self._model._result_kind.labels
+        segments = self._model._result_kind.labels and not self._model._result_kind.numbered
         self.basic = group(
             self.layer,
             *self.fields.basic,

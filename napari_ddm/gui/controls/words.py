@@ -32,7 +32,7 @@ def size(count: int) -> str:
 
 
 def chosen_values(model: Model) -> str:
-    values = {name: getattr(model, name, None) for name in ("weight", "offset", "means")}
+    values = {name: getattr(model, name, None) for name in ("weight", "offset", "means", "size")}
     return " ".join(
         f"{name.capitalize()} {numbers(value)}."
         for name, value in values.items()
@@ -40,7 +40,14 @@ def chosen_values(model: Model) -> str:
     )
 
 
+def objects(count: int) -> str:
+    return f"{count:,} object" + "s" * (count != 1)
+
+
 def accuracy(result: Result) -> str:
+    if result._table is not None:
+        on_border = int(result.table["touches_border"].sum())
+        return f"Found {objects(len(result.table['label']))}, {on_border:,} of them on the border."
     if result.model._is_filter:
         return "Only pixels that stand out were changed."
     if result._expected_steps:

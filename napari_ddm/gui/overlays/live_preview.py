@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background, Pace
@@ -115,8 +117,6 @@ class LivePreview(Overlay):
                 kind,
                 Display(source, settings.kind, settings.look, name, [image], place),
             )
-            if source.blending == "additive" and not settings.kind._result_kind.labels:
-                self._display.layers[0].blending = "translucent_no_depth"  # to hide the source
             self._put(source, self._display.layers)
         self._move(box.start)
         self._display.show([image])
@@ -125,7 +125,10 @@ class LivePreview(Overlay):
         self._pace = Pace(_FIRST_PAUSE)
         what = "the marked patch; zoom in to see all of the view" if marked else "what is in view"
         step = "" if result.converged else f", at step {result.iterations}"
-        line = f"Preview of {what}{step}. {words.chosen_values(result.model)}".strip()
+        count = (
+            "" if result._table is None else f" {words.objects(len(np.unique(image[image > 0])))}."
+        )
+        line = f"Preview of {what}{step}.{count} {words.chosen_values(result.model)}".strip()
         self._status.say(line + self._remarks)
         self._on_shown(Solved(source, box, fit) if fit else None, result)
 
@@ -140,4 +143,5 @@ def _images(
             with pace:
                 image = result.image[inner].copy()
             yield result, image, None
-    yield result, result.image[inner], partial(previewer.fit, result, inner)
+    shown = result.image if result._labels is None else result.labels
+    yield result, shown[inner], partial(previewer.fit, result, inner)

@@ -5,7 +5,7 @@ import errno
 import functools
 import sys
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.opened import as_dask
 from napari_ddm.io.stored_image import StoredImage, Subsampled
+from napari_ddm.solver.counting.normalising import planned
+from napari_ddm.solver.counting.numbering import Numbering
 from napari_ddm.solver.driver.progress import progress_bar
 from napari_ddm.solver.driver.recovery import FaultTolerantRun
 from napari_ddm.solver.driver.run import Run, auxiliary_runs
@@ -42,20 +44,18 @@ def rounds(
         check_result_fits(request)
         for notice in request.notices:
             warnings.warn(notice, stacklevel=3)
-    request = with_time_step(auxiliary_runs(request, monitor), monitor)
+    request = planned(with_time_step(auxiliary_runs(request, monitor), monitor), monitor)
     stored = canvas if isinstance(canvas, StoredImage) else blank_image(request)
     stored.space = request.axes.space
     with (
         _full_disk_explained(request),
-        contextlib.closing(FaultTolerantRun(request, monitor, stored)) as tolerant,
+        contextlib.closing(FaultTolerantRun(request.solved, monitor, stored)) as tolerant,
         progress_bar(request, monitor) as show,
     ):
         fetch = functools.partial(tolerant.do, functools.partial(_image, request, canvas))
         while True:
             run = tolerant.do(_after_a_round)
-            result = run.result(fetch)
-            result._notes = notes = notes_on(request, result, finished=run.finished)
-            show(result)
+            show(result := _result(request, run, fetch))
             if run.finished:
                 break
             try:
@@ -68,19 +68,13 @@ def rounds(
                 result._expire()
         for text, is_warning in run.verdict():
             monitor.tell(text, is_warning=is_warning)
-        fit = tolerant.do(Run.fit) if monitor.wants_fit else None
-        if output := request.output:
-            tolerant.do(Run.store_image)
-            try:
-                tolerant.do(lambda run: write_result(output, run.storage, notes, monitor))
-            except PermissionError:  # so that repeating the run takes no step again
-                with contextlib.suppress(OSError):
-                    tolerant.save()
-                raise
-            result = run.result(lambda: written_levels(output)[0])
-        else:
-            result._fetch_now()
-        result._fit, result._notes = fit, notes
+        result._fit = tolerant.do(Run.fit) if monitor.wants_fit else None
+        try:
+            tolerant.do(functools.partial(_finish, request, result))
+        except PermissionError:  # so that repeating the run takes no step again
+            with contextlib.suppress(OSError):
+                tolerant.save()
+            raise
     if any(problem.stopping.stalled for problem in run.problems):
         remedy = " dtype=np.float64 may go further." if request.dtype == np.float32 else ""
         reached = "" if result.gap is None else f" at a gap of {result.gap:.2g}"
@@ -90,6 +84,36 @@ def rounds(
             stacklevel=3,
         )
     yield result
+
+
+def _result(request: Request, run: Run, fetch: Callable[[], Any]) -> Result:
+    result = run.result(fetch)
+    result.model = request.model if request.objects else result.model
+    result._notes = notes_on(request, result, finished=False)
+    return result
+
+
+def _finish(request: Request, result: Result, run: Run) -> None:
+    """Fetch the last result or write it, with any objects numbered."""
+    output, image = request.output, run.storage.image
+    if output:
+        run.store_image()
+    else:
+        result._fetch_now()
+    if request.objects:
+        numbering = Numbering(request, run.storage, None if output else result.image)
+        result._table = numbering.run()
+        result._labels = image = numbering.labels
+    result._notes = notes_on(request, result, finished=True)
+    if output is None:
+        return
+    if result._table is not None:
+        told, output = output.notices, output.numbering(len(result._table["label"]))
+        for notice in set(output.notices) - set(told):
+            run.storage.backend.monitor.notify(notice)
+    write_result(output, run.storage, image, result._notes, result._table)
+    result._fetch = lambda: written_levels(output)[0]
+    result._labels = None if result._table is None else result.image
 
 
 def _after_a_round(run: Run) -> Run:

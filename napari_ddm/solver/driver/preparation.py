@@ -9,6 +9,7 @@ from napari_ddm.solver.start.coarse_start import coarse_starts
 from napari_ddm.solver.start.hole_guesses import hole_guesses
 from napari_ddm.solver.state.tile_store import TileStore
 from napari_ddm.solver.tuning.automatic import filled_in
+from napari_ddm.solver.tuning.following import settled
 from napari_ddm.solver.tuning.surveying import survey
 
 
@@ -20,8 +21,12 @@ class Preparation:
 
     def __init__(self, store: TileStore, auxiliary: AuxiliaryRuns) -> None:
         self._store, self._auxiliary, monitor = store, auxiliary, store.backend.monitor
-        self.surveys, samples = survey(store)
+        request, (self.surveys, samples) = store.request, survey(store)
         self.model = store.request.inherited or filled_in(samples, auxiliary, monitor)
+        if self.model._follows_iterate and not (
+            request.follows_iterate or request.method._follows_iterate
+        ):
+            self.model = settled(self.model, store.slices, auxiliary, monitor)
         monitor.report("Solving; a first run compiles for some seconds")
         self.guesses: dict[SlotKey, Guess] = {}
         for number, found in enumerate(self.surveys):

@@ -200,5 +200,5 @@ def _solve_auxiliary(monitor: RunMonitor, request: Request) -> AuxiliaryResult:
         run = Run(request, backend, folder, blank_image(request))
         while not run.finished:
             run.take_round()
-        duals = run._store.duals() if request.tol else None
-        return AuxiliaryResult(run.assemble(), run.depth, duals)
+        duals = run._store.duals() if request.tol and not request.follows_iterate else None
+        return AuxiliaryResult(run.assemble(), run.depth, duals, run.result(run.assemble).model)

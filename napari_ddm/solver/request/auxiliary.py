@@ -17,6 +17,7 @@ class AuxiliaryResult(NamedTuple):
     image: NDArray[Any]
     depth: float  # of its holes, as in `Survey`
     duals: NDArray[Any] | None  # of a run with a tolerance
+    model: Model
 
 
 class AuxiliaryRuns(NamedTuple):

@@ -99,11 +99,15 @@ class Axes:
         )
 
     def slices(self) -> list[ProblemSlice]:
+        return self.slices_in(Box.of_shape(self.shape))
+
+    def slices_in(self, region: Box) -> list[ProblemSlice]:
         space, colours = self.space, self._colours()
         numbers: dict[object, int] = {
             at: number for number, at in enumerate(itertools.product(*map(range, colours.values())))
         }
-        places = [[None] if axis in space else range(n) for axis, n in enumerate(self.shape)]
+        spans = map(range, region.start, region.stop)
+        places = [[None] if axis in space else span for axis, span in enumerate(spans)]
         return [
             ProblemSlice(index, numbers.get(tuple(index[axis] for axis in colours)))
             for index in itertools.product(*places)

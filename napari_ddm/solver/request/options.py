@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from napari_ddm.methods.base import Method
 from napari_ddm.methods.registry import choose_method
 from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Structure
+from napari_ddm.objects.local_means import ObjectScale
 from napari_ddm.solver.request.axes import Axes, ProblemSlice
 from napari_ddm.solver.request.input_arrays import InputArray
 from napari_ddm.tiling.geometry import Geometry
@@ -28,6 +29,14 @@ from napari_ddm.tiling.geometry import Geometry
 _LONGEST_TIME_STEP = 1e4  # beyond it, or below its inverse, float32 loses one axis's differences
 
 TimeStep: TypeAlias = float | Literal["auto"] | None
+
+
+class ObjectPlan(NamedTuple):
+    """What is solved in place of an image whose objects are wanted."""
+
+    relative: Source  # its contrast against the local means
+    foreground: Model
+    scales: tuple[ObjectScale, ...]  # of each channel
 
 
 @dataclass(frozen=True)
@@ -54,6 +63,19 @@ class Request:
     output: Output | None
     time_step: TimeStep = None
     inherited: Model | None = None  # the model that a checkpoint began, in place of `model`
+    follows_iterate: bool = False  # values such as class means are not settled ahead
+    objects: ObjectPlan | None = None  # once it is made
+    # Further channels of the same shape, by name, in which objects are only measured.
+    companions: tuple[tuple[str | None, Source], ...] = ()
+
+    @property
+    def solved(self) -> "Request":
+        """The one whose energy is minimised."""
+        if self.objects is None:
+            return self
+        return replace(
+            self, source=self.objects.relative, model=self.objects.foreground, objects=None
+        )
 
     @property
     def is_small(self) -> bool:
@@ -154,7 +176,7 @@ def make_request(
     model._check_counts(roles.channels, roles.problems)
     precision, output = _float_type(dtype), None
     if out is not None:
-        is_labels = model._result_kind.labels
+        is_labels, has_table = model._result_kind.labels, model._result_kind.numbered
         image_kind = (
             roles.shape,
             np.dtype(np.uint8) if is_labels else precision,
@@ -162,6 +184,7 @@ def make_request(
             is_labels,
         )
         output = Output.of(out, truth("overwrite", overwrite), *image_kind)
+        output = output.numbering(0) if has_table else output
     tolerance = real_number("tol", tol)
     if tolerance == 0 and max_iter is None:
         raise ValueError("tol=0 would never stop. Give max_iter too.")

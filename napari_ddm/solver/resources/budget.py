@@ -140,6 +140,8 @@ def _plan_passes(request: Request, offer: OutOfCore, workers: int, room: int) ->
     structure, shape = request.structure, request.axes.spatial_shape
     reach = max(solver_kind(structure).step_reach(structure).before)
     exact_steps = offer.exact_steps or max(_PASS_OVERLAP[structure.ndim] // reach, 1)
+    if structure.same_on_disk:  # no pass is longer than a round
+        exact_steps = min(exact_steps, offer.round_steps)
 
     def fits(domain: tuple[int, ...]) -> bool:
         return workers * _bytes_in_a_task(request, domain, offer.far) <= _USABLE * room
@@ -210,7 +212,8 @@ def _state_bytes(request: Request, fields: int) -> int:
 
 
 def _result_bytes(request: Request) -> int:
-    return 0 if request.output else math.prod(request.axes.shape) * request.dtype.itemsize
+    each = request.dtype.itemsize + 4 * (request.structure.same_on_disk)  # and objects' labels
+    return 0 if request.output else math.prod(request.axes.shape) * each
 
 
 def _shortage(what: str, needed: int, room: int, request: Request, remedy: str) -> str:

@@ -43,7 +43,7 @@ def hole_guesses(
     if not known.all():
         steps = tuple(step * factor for step, factor in zip(geometry.spacing, factors, strict=True))
         own = model._with_pixel_inputs(PixelInputs())._of_part([survey.channel], [survey.number])
-        coarse, coarse_depth, _ = auxiliary.solve(coarse, own, spacing=steps, max_iter=_STEPS)
+        coarse, coarse_depth, *_ = auxiliary.solve(coarse, own, spacing=steps, max_iter=_STEPS)
         deep_share = min((~known).mean() * geometry.pixels / survey.missing, 1)
         depth += float(deep_share * max(factors) * coarse_depth)
 

@@ -6,6 +6,7 @@ gap is measured afresh on the assembled image, and when seams hold it up, passes
 the overlap covers them and the iteration is exactly the whole image's.
 
 Passes are exact from the start where there is no gap to judge by: with a PSF, or with `tol=0`.
+So they are for objects, whose count must not depend on the memory.
 """
 
 import dataclasses
@@ -61,7 +62,8 @@ class Passes:
         grid = repr([(tile.core, tile.domain) for tile in own.tiles]).encode()
         self._name, self._generation = f"{own.problem}-{hashlib.sha256(grid).hexdigest()[:8]}", 0
         longest = max(min(_MOST_OVERLAPS * exact_steps, _LONGEST_PASS), exact_steps)
-        self._length = longest if request.tol and not energy.structure.blur else exact_steps
+        self._is_exact = energy.structure.blur or energy.structure.same_on_disk
+        self._length = longest if request.tol and not self._is_exact else exact_steps
         self._momentum = Momentum(energy) if energy.structure.scaled else None
         self._sums, self._measured = Sums(), False
         self._tile_sums: dict[Position, Sums] = {}
@@ -84,7 +86,7 @@ class Passes:
 
     def round_length(self, energy: Energy) -> RoundLength:
         """Without strong convexity steps are balanced anew each round, so its length matters."""
-        exact = energy.structure.blur or not (self._tol or energy.convexity)
+        exact = self._is_exact or not (self._tol or energy.convexity)
         return RoundLength(self._offer.round_steps if exact else self._length)
 
     def round(self, energy: Energy, steps: int) -> Phases:

@@ -22,7 +22,7 @@ class TileReader:
 
     def __init__(self, request: Request, backend: Backend | None = None) -> None:
         self._request = request
-        self._sent = [each for each in request.sources if not (backend and _sees(backend, each))]
+        self._sent = [each for each in request.sources if not (backend and is_seen(backend, each))]
         self.bytes_sent_for_a_pixel = sum(source.dtype.itemsize for source in self._sent)
 
     def inputs(self, index: tuple[int | slice, ...]) -> Callable[[], TileInputs]:
@@ -45,7 +45,8 @@ class TileReader:
         return partial(source.file.__getitem__, index)
 
 
-def _sees(backend: Backend, source: Source) -> bool:
+def is_seen(backend: Backend, source: Source) -> bool:
+    """Whether every worker can read it by its path."""
     file = source.file
     if file is None:
         return False

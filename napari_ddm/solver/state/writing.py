@@ -41,6 +41,7 @@ def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, A
         },
         "image": as_notes(request.metadata),
         "labels": result.model._result_kind.labels,
+        **({} if result._table is None else {"objects": len(result._table["label"])}),
         "finished": finished,
         **{
             name: getattr(result, name)
@@ -50,13 +51,13 @@ def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, A
 
 
 def write_result(
-    output: Output, storage: Storage, notes: dict[str, Any], monitor: RunMonitor
+    output: Output, storage: Storage, image: "Pixels", notes: dict[str, Any], table: Any
 ) -> None:
     def share(jobs: Iterable[Callable[[], int]], done: Callable[[int], None]) -> None:
         tasks = ((None, functools.partial(_call, job)) for job in jobs)
         storage.share(tasks, lambda _, clipped: done(clipped))
 
-    write_output(output, storage.folder, storage.image, share, notes, monitor)
+    write_output(output, storage.folder, image, share, notes, storage.backend.monitor, table)
 
 
 def write_output(
@@ -66,10 +67,12 @@ def write_output(
     share: _Share,
     notes: dict[str, Any],
     monitor: RunMonitor,
+    table: Any = None,
 ) -> None:
     from napari_ddm.io.writers.hyperstack import write_hyperstack
     from napari_ddm.io.writers.ome_tiff import write_ome_tiff
     from napari_ddm.io.writers.pyramid import Pyramid
+    from napari_ddm.io.writers.table import write_table
 
     pyramid = Pyramid(folder.scratch / "result.ome.zarr", output)
     pyramid.create()
@@ -98,6 +101,9 @@ def write_output(
         write(draft, pyramid, notes, monitor.check)
     else:
         pyramid.describe(notes)
+    if table is not None:
+        write_table(folder.scratch / "table.csv", table)
+        folder.publish_beside(folder.scratch / "table.csv", output.table_path)
     folder.publish(draft, overwrite=output.overwrite)
     if notes["clipped"]:
         warnings.warn(

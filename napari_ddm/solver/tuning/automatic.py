@@ -13,6 +13,7 @@ from napari_ddm.models.channels import collapsed, value_of
 from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.state.reading import TileReader
+from napari_ddm.solver.tuning.following import robust_samples
 from napari_ddm.solver.tuning.sampler import Sampler, lattice, sorted_data
 from napari_ddm.solver.tuning.trials import Trials
 from napari_ddm.solver.tuning.weight_search import best_weight, suited
@@ -26,6 +27,8 @@ _MOST_SCANNED_PIXELS = 2**28
 def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
     """The parent's model with its automatic values, its weight refined by any search."""
     given = auxiliary.parent.model
+    if given._follows_iterate and given._weight is None:
+        samples = robust_samples(auxiliary.parent, samples)
     model, search = given._filled_in(samples), given._weight_search()
     for text, is_warning in model._findings(samples) if model is not given else ():
         monitor.tell(text, is_warning=is_warning)

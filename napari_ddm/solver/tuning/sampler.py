@@ -94,7 +94,16 @@ class Sampler:
         _, stack, weights = _some_of(patches, chosen := usable[some])
         drawn = Candidates(patches.stack, missing | margins, self._successive[channel])
         place, marks = (self._geometry, channel), (missing[chosen], weights, margins[chosen])
-        sample = Sample(stack.astype(float), shares, values, *place, *marks, drawn, fill)
+        sample = Sample(
+            stack.astype(float),
+            shares,
+            values,
+            *place,
+            *marks,
+            drawn,
+            fill,
+            tuple(self._by_channel[channel]),
+        )
         return sample.upright() if self._sampling.sign_free else sample
 
 

@@ -1,0 +1,124 @@
+"""Counted objects: Chan and Vese's segmentation with means that vary in space."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from napari_ddm.estimation.sample import Sampling
+from napari_ddm.models.base import Model, described
+from napari_ddm.models.capabilities import ObjectSearch, ResultKind
+from napari_ddm.models.chan_vese import ChanVese, fixed_means_energy
+from napari_ddm.models.channels import PerChannel, checked, collapsed
+from napari_ddm.models.energy import Energy, Structure
+from napari_ddm.models.regularisers import GRADIENT
+from napari_ddm.models.survey import Survey
+from napari_ddm.models.units import Units
+from napari_ddm.objects.local_means import UNIT, ZERO, ObjectScale
+from napari_ddm.tiling.geometry import Geometry
+
+# Shares of the typical diameter: the weight without noise, and the most that spares small objects.
+_LEAST_WEIGHT, _MOST_WEIGHT = 0.015, 0.125
+_DIM = 0.6  # of the typical contrast: the weight is for the noise in such an object
+
+
+@dataclass(frozen=True, repr=False)
+class Objects(Model):
+    """Counted and measured objects, such as nuclei, whatever the shading or haze.
+
+    Minimises ``Σ [u (f − bright)² + (1 − u)(f − dark)²] ÷ (bright − dark)² + weight · Σ |∇u|`` over
+    ``0 ≤ u ≤ 1``, where the means ``dark`` and ``bright`` vary smoothly in space. Where ``u > ½``,
+    small holes are filled, touching objects are split, and specks are dropped. The result's
+    `labels` number the objects, and its `table` measures them.
+
+    Parameters
+    ----------
+    size : float or sequence of float, optional
+        The objects' typical diameter: in the unit of `spacing`, which for a file is µm, and
+        otherwise in pixels. A sequence gives one to each channel. By default it is estimated.
+    dark : bool, optional
+        Whether the objects are darker than their surroundings.
+    split : bool, optional
+        Whether to part objects that touch.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> y, x = np.indices((60, 90))
+    >>> pair = (np.hypot(y - 30, x - 35) < 12) | (np.hypot(y - 30, x - 56) < 12)
+    >>> result = ddm.solve(np.random.default_rng(0).normal(100 * pair + x, 10), ddm.Objects())
+    >>> result.table["centre_x"].round().tolist()
+    [35.0, 56.0]
+
+    See Also
+    --------
+    ChanVese : Two classes of pixels, with one mean for each.
+
+    References
+    ----------
+    T. F. Chan, S. Esedoglu and M. Nikolova, SIAM Journal on Applied Mathematics 66 (2006).
+    """
+
+    title = "Find objects"
+    _result_kind = ResultKind(labels=True, numbered=True)
+
+    size: PerChannel | None = described(
+        None,
+        "Size",
+        "The objects' typical diameter: in µm, or in pixels if the image has no voxel size. Larger "
+        "splits fewer objects, and drops larger specks. Leave it empty to have it estimated.",
+        "numbers",
+        per_channel=True,
+    )
+    dark: bool = described(
+        False, "Objects are dark", "Find objects that are darker than their surroundings."
+    )
+    split: bool = described(
+        True, "Split touching objects", "Part objects at necks, and at dark seams between them."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.size is not None:
+            self._set("size", checked("size", self.size))
+            if not np.all(self.size):
+                raise ValueError("size must be above 0.")
+
+    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
+        return Structure(geometry, GRADIENT, usual_steps=500, same_on_disk=True)  # with splitting
+
+    def _energy(self, structure: Structure, survey: Survey) -> Energy:
+        raise NotImplementedError("The model of its foreground has the energy.")
+
+    def _why_frames_stay_apart(self, *, automatic: bool) -> str | None:
+        return "finds the objects of each frame alone, and takes no time_step"
+
+    def _sampling(self) -> Sampling | None:
+        return Sampling()
+
+    def _object_search(self) -> ObjectSearch:
+        return ObjectSearch(self.size, -1 if self.dark else 1, self.split)
+
+    def _with_objects(
+        self, sizes: Sequence[float], scales: Sequence[ObjectScale]
+    ) -> tuple[Self, Model]:
+        weights = []
+        for scale in scales:
+            # As for `ChanVese`, with a contrast of 1.
+            norm = GRADIENT.norm(Geometry((), scale.spacing))
+            against_noise = 3.4 * math.sqrt(scale.noise.base) / (_DIM * scale.contrast) / norm
+            weight = math.hypot(_LEAST_WEIGHT * scale.size, against_noise)
+            weights.append(min(weight, _MOST_WEIGHT * scale.size))
+        sized = self._replace(size=collapsed(sizes)) if self.size is None else self
+        return sized, Foreground(collapsed(weights), (0, 1))
+
+
+@dataclass(frozen=True, repr=False)
+class Foreground(ChanVese):
+    """The energy of `Objects`, for the image's relative contrast."""
+
+    def _energy(self, structure: Structure, survey: Survey) -> Energy:
+        units, weight = Units(ZERO, UNIT, survey.dtype), self._weight_of(survey)
+        return fixed_means_energy(structure, units, (0.0, 1.0), weight, power=0)

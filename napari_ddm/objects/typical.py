@@ -1,0 +1,128 @@
+"""The typical size and contrast of an image's objects, from a few windows on it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+from skimage import filters
+
+from napari_ddm.estimation.not_data import margin_value
+from napari_ddm.estimation.shot_noise import NoiseModel
+from napari_ddm.objects import splitting
+from napari_ddm.objects.local_means import UNIT, ZERO, ObjectScale, heights, relative_contrast
+from napari_ddm.tiling.boxes import Box
+from napari_ddm.tiling.geometry import Geometry
+
+_SMALLEST = 4.0  # pixels across, that are ever estimated
+_FIRST_SIZE = 1 / 6  # of a window's width
+_ROUNDS, _FEWEST_FOR_A_SLOPE = 2, 64
+_MEASURED_PIXELS = 2**19  # windows are taken until they have so many; more steady the size
+_BEYOND_NOISE = 10  # standard deviations, for a defect
+
+
+def first_scale(
+    windows: Sequence[NDArray[Any]], geometry: Geometry, noise: NoiseModel, sign: int
+) -> ObjectScale:
+    """With a size that is larger than any object's, and no contrast yet."""
+    fills = (margin_value(geometry.as_planes(window)) for window in windows)
+    fill = next((value for value in fills if value is not None), None)
+    some = np.concatenate([each.ravel()[:: each.size // 2**16 | 1] for each in windows])
+    data = some[some != fill] if (some != fill).any() else some
+    low, high = np.quantile(sign * data.astype(float), (0.01, 0.999))
+    top = 2 * high - low + _BEYOND_NOISE * math.sqrt(noise.base)
+    widths = np.sort(np.multiply(windows[0].shape, geometry.spacing))[-2]
+    size = max(_FIRST_SIZE * float(widths), _SMALLEST)
+    return ObjectScale(size, geometry.spacing, 0.0, noise, sign, fill, float(top))
+
+
+def with_size(windows: Sequence[NDArray[Any]], scale: ObjectScale, size: float) -> ObjectScale:
+    """And with the contrast that objects have at that size."""
+    scale = replace(scale, size=size)
+    above = np.concatenate([_heights(window, scale).ravel() for window in windows]).clip(0)
+    if not np.isfinite(above).all():
+        raise ValueError("image has pixels that are NaN or infinite. Fill them by inpainting.")
+    # Rounding must not pass for objects, in an image that is flat.
+    least = 1e-4 * max(abs(float(each.flat[0])) for each in windows) or 1e-30
+    if not np.ptp(above):
+        return replace(scale, contrast=least)
+    bright = np.sort(above[above > filters.threshold_otsu(above)])
+    light = np.cumsum(bright, dtype=float)  # so that faint clutter counts for little
+    return replace(scale, contrast=max(float(bright[np.searchsorted(light, light[-1] / 2)]), least))
+
+
+def typical_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
+    """The median diameter of the objects that are found with a guess at it, and then with that."""
+    busiest = sorted(windows, key=lambda window: -_heights(window, scale).std())
+    chosen = busiest[: -(-_MEASURED_PIXELS // windows[0].size)]
+    level = [_without_slope(window, scale.fill) for window in chosen]
+    size = _first_size(level, with_size(level, scale, scale.size))
+    for _ in range(_ROUNDS):
+        own = with_size(chosen, scale, size)
+        pixels = np.concatenate([_object_pixels(window, own) for window in chosen])
+        if pixels.size:
+            size = max(_diameter(float(np.median(pixels)), own, chosen[0].shape), _SMALLEST)
+    return size
+
+
+def _heights(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:
+    return heights(lambda box: window[box.slices], Box.of_shape(window.shape), scale)
+
+
+def _without_slope(window: NDArray[Any], fill: float | None) -> NDArray[Any]:
+    """At the first, large size, the high end of a haze would pass for an object."""
+    level, is_data = window.astype(np.float32), window != fill
+    for axis in np.flatnonzero(np.greater(window.shape, _FEWEST_FOR_A_SLOPE)):
+        lines, kept = level.swapaxes(axis, -1), is_data.swapaxes(axis, -1)
+        half = lines.shape[-1] // 2
+        rises = (lines[..., -half:] - lines[..., :half])[kept[..., -half:] & kept[..., :half]]
+        if rises.size:
+            slope = np.median(rises[:: rises.size // 2**14 | 1]) / (lines.shape[-1] - half)
+            lines -= kept * slope * np.arange(lines.shape[-1], dtype=np.float32)
+    return level
+
+
+def _first_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
+    """From the largest discs that fit into what Otsu's threshold finds."""
+    radii = []
+    for window in windows:
+        image = Box.of_shape(window.shape)
+        relative = relative_contrast(lambda box, own=window: own[box.slices], image, image, scale)  # type: ignore[misc]
+        smooth = _denoised(relative, scale, 0)
+        if np.ptp(smooth) and (mask := smooth > filters.threshold_otsu(smooth)).any():
+            distance = ndimage.distance_transform_edt(mask, scale.spacing)
+            distance = ndimage.gaussian_filter(distance, np.divide(1, scale.spacing), output="f4")
+            radii.append(distance[mask & (ndimage.maximum_filter(distance, 5) == distance)])
+    if not (found := np.sort(np.concatenate([[], *radii]))).size:
+        return max(scale.size / 4, _SMALLEST)
+    weights = np.cumsum(found)
+    return max(2.3 * float(found[np.searchsorted(weights, weights[-1] / 2)]), _SMALLEST)
+
+
+def _denoised(relative: NDArray[np.uint8], scale: ObjectScale, diameters: float) -> NDArray[Any]:
+    """A blur stands in for the total variation, which would take longer."""
+    against_noise = min(1.5 * math.sqrt(scale.noise.base) / scale.contrast, scale.size / 6)
+    width = max(1, diameters * scale.size, against_noise)
+    return np.asarray(
+        ndimage.gaussian_filter(relative, np.divide(width, scale.spacing), output="f4")
+    )
+
+
+def _object_pixels(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:
+    image, typical = Box.of_shape(window.shape), splitting.typical_pixels(scale, window.shape)
+    relative = relative_contrast(lambda box: window[box.slices], image, image, scale)
+    mask = splitting.filled(_denoised(relative, scale, 1 / 16) > ZERO + UNIT / 2, typical)
+    pixels = np.bincount(splitting.separated(mask, relative, scale, typical).ravel())[1:]
+    return np.asarray(pixels[pixels > splitting.SPECK * typical])
+
+
+def _diameter(pixels: float, scale: ObjectScale, shape: tuple[int, ...]) -> float:
+    """It undoes `typical_pixels`."""
+    measure = pixels * math.prod(scale.spacing)
+    if len(shape) == 2:
+        return math.sqrt(4 / math.pi * measure)
+    depth = float(np.multiply(shape, scale.spacing).min())
+    return max(math.cbrt(6 / math.pi * measure), math.sqrt(4 / math.pi * measure / depth))

@@ -1,0 +1,1 @@
+"""What a run that numbers objects does before and after it solves for their foreground."""

@@ -1,0 +1,139 @@
+"""The relative contrast that a run for objects solves on, as a lazy array."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import check_abandoned
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.io.array_views import ArrayView, picks_of
+from napari_ddm.io.source import Source
+from napari_ddm.models.channels import value_of
+from napari_ddm.objects.local_means import ObjectScale, relative_contrast
+from napari_ddm.objects.typical import first_scale, typical_size, with_size
+from napari_ddm.rounding import significant
+from napari_ddm.solver.request.axes import Axes, ProblemSlice
+from napari_ddm.solver.request.options import ObjectPlan, Request
+from napari_ddm.solver.tuning.automatic import read_samples
+from napari_ddm.tiling.boxes import Box
+
+# By dimension. More windows miss fewer objects, and larger ones suit larger objects.
+_WINDOW_PIXELS, _MOST_WINDOWS, _MOST_FRAMES = {2: 2**20, 3: 2**21}, 9, 8
+_PIECE_CELLS = 2**21  # whose means are worked out at once; fewer repeat more of the work
+
+
+def planned(request: Request, monitor: RunMonitor) -> Request:
+    """With the size and contrast of each channel's objects, and the image in those terms."""
+    search, geometry, axes = (
+        request.model._object_search(),
+        request.structure.geometry,
+        request.axes,
+    )
+    if search is None or request.objects:
+        return request
+    unit, sizes, scales = min(request.spacing or (1.0,)), [], []
+    for sample in read_samples(request, monitor):
+        monitor.report("Measuring the objects' size and contrast")
+        own = [each for each in axes.solved_slices() if each.channel == sample.channel]
+        windows = list(_windows(request, own, monitor))
+        excess, line = sample.estimate.spectrum.coarse_excess, sample.noise
+        noise = replace(line, base=excess * line.base, gain=excess * line.gain)
+        first = first_scale(windows, geometry, noise, search.sign)
+        if search.size is None:
+            size = significant(unit * typical_size(windows, first), 3)
+        elif not 2 <= (size := value_of(search.size, sample.channel)) / unit <= _extent(request):
+            words = f"µm, where a pixel is {unit:g}" if request.spacing else "pixels"
+            raise ValueError(f"size is {size:g}, which no object here can have. It is in {words}.")
+        sizes.append(size)
+        scales.append(with_size(windows, first, size / unit))
+    sized, foreground = request.model._with_objects(sizes, scales)
+    relative = Source(RelativeContrast.of(request.source, axes, tuple(scales)))
+    return replace(request, model=sized, objects=ObjectPlan(relative, foreground, tuple(scales)))
+
+
+def _extent(request: Request) -> float:
+    geometry = request.structure.geometry
+    return 2 * float(np.multiply(geometry.shape, geometry.spacing).max())
+
+
+def _windows(
+    request: Request, own: list[ProblemSlice], monitor: RunMonitor
+) -> Iterator[NDArray[Any]]:
+    """Spread evenly over space and time."""
+    geometry = request.structure.geometry
+    lengths, extents = np.array(geometry.shape), np.multiply(geometry.shape, geometry.spacing)
+    while lengths.prod(dtype=float) > _WINDOW_PIXELS[len(lengths)]:
+        extents = np.minimum(extents, 0.95 * extents.max())
+        lengths = np.ceil(extents / geometry.spacing).astype(int).clip(1, geometry.shape)
+    counts = np.minimum(-(-np.array(geometry.shape) // lengths), 3)
+    spare = np.subtract(geometry.shape, lengths)
+    places = list(itertools.product(*map(np.linspace, 0 * spare, spare, counts)))
+    frames = [own[int(n)] for n in np.linspace(0, len(own) - 1, min(len(own), _MOST_FRAMES))]
+    total = min(len(places) * len(frames), _MOST_WINDOWS)
+    for nth, place in enumerate(np.linspace(0, len(places) - 1, total).round().astype(int)):
+        monitor.check()
+        box = Box.of_shape(tuple(lengths.tolist())).moved(tuple(map(int, places[place])))
+        yield request.source.read(frames[nth % len(frames)].at(box))
+
+
+@dataclass(frozen=True, eq=False)
+class RelativeContrast:
+    """An image against its local means. Each read takes in as much around it as those need."""
+
+    shape: tuple[int, ...]
+    image: Any
+    axes: Axes
+    scales: tuple[ObjectScale, ...]
+
+    dtype = np.dtype(np.uint8)
+
+    @classmethod
+    def of(cls, source: Source, axes: Axes, scales: tuple[ObjectScale, ...]) -> Any:
+        own = cls(source.shape, source.file or source.array, axes, scales)
+        if not (file := source.file):
+            return own
+        return _RelativeFile(file.path, file.shape, own.dtype, file.chunks, file, own)
+
+    def __getitem__(self, index: Any) -> NDArray[np.uint8]:
+        picks = picks_of(index, self.shape)
+        spans = [range(each, each + 1) if isinstance(each, int) else each for each in picks]
+        region = Box(tuple(each[0] for each in spans), tuple(each[-1] + 1 for each in spans))
+        values, space = np.zeros(region.shape, np.uint8), self.axes.space
+        box = Box(*(tuple(end[axis] for axis in space) for end in (region.start, region.stop)))
+        for where in self.axes.slices_in(region):
+            if where.channel is not None:
+                place, own = where.box(box), self._on(where, box, self.scales[where.channel])
+                values[place.within(region)] = own.reshape(place.shape)
+        return values[*(0 if isinstance(p, int) else slice(None, None, p.step) for p in picks)]
+
+    def _on(self, where: ProblemSlice, box: Box, scale: ObjectScale) -> NDArray[np.uint8]:
+        def read(part: Box) -> NDArray[Any]:
+            check_abandoned()
+            return np.asarray(self.image[where.at(part)])
+
+        image, values = Box.of_shape(self.axes.spatial_shape), np.empty(box.shape, np.uint8)
+        edge = round(_PIECE_CELLS ** (1 / len(box.shape)))
+        for piece in box.pieces(tuple(edge * length for length in scale.cell)):
+            values[piece.within(box)] = relative_contrast(read, piece, image, scale)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class _RelativeFile(ArrayView):
+    """That of an image in a file, so that workers which see the file work it out themselves."""
+
+    relative: RelativeContrast
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return (*self.inner.modules, "skimage")
+
+    def __getitem__(self, index: Any) -> NDArray[Any]:
+        return self._read(index)  # its errors are not the file's
+
+    def _read(self, index: Any) -> NDArray[Any]:
+        return self.relative[index]
