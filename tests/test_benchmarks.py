@@ -29,7 +29,8 @@ def run_benchmark(script, folder, *flags):
     ("script", "last_words"),
     [
         ("compare", "PyProximal, 1 core"),
-        ("segmentation", "Dice of Otsu"),
+        ("segmentation", "Otsu and watershed"),
+        ("counting", "peak"),
         ("scaling", "from a coarse start"),
         ("hardware", "of the arithmetic"),
         ("viewer", "plain refreshes"),

@@ -39,7 +39,7 @@ def test_public_names():
     # At least these, so that a new model needs no edit here. All other names are fixed.
     assert models >= {
         *("ChanVese", "Deconvolution", "HessianL1", "HessianL2", "Inpainting", "Poisson"),
-        *("HotPixels", "ROF", "TVL1"),
+        *("HotPixels", "Objects", "ROF", "TVL1"),
     }
     assert set(ddm.__all__) - models == {
         *("Result", "iterate", "mask_from", "methods", "open_image", "psf", "solve", "stream"),

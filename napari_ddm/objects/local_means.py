@@ -78,6 +78,11 @@ class ObjectScale:
         rare_photons = _PHOTONS * self.noise.gain * self._noise_left**2
         return _SIGNIFICANT * self._noise_left * np.sqrt(variance) + rare_photons
 
+    @property
+    def clarity(self) -> float:
+        """The contrast, as a multiple of what noise can do."""
+        return self.contrast / max(float(self.chance(self.sign * self.noise.level)), 1e-30)
+
     @cached_property
     def _noise_left(self) -> float:
         """The share of white noise that is left in a cell after the first blur."""
@@ -179,7 +184,8 @@ def _without_defects(values: Field, top: float) -> Field:
     """Hot pixels would pass for the peak of whatever lies near them."""
     if values.max() > top:
         padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(2, 2)], constant_values=top)
-        np.minimum(values, np.maximum(np.minimum(padded[..., :-4], padded[..., 4:]), top), values)
+        beside = np.minimum(padded[..., :-4], padded[..., 4:])
+        np.minimum(values, np.maximum(beside, top), out=values)
     return values
 
 

@@ -21,6 +21,7 @@ _SMALLEST = 4.0  # pixels across, that are ever estimated
 _FIRST_SIZE = 1 / 6  # of a window's width
 _ROUNDS, _FEWEST_FOR_A_SLOPE = 2, 64
 _MEASURED_PIXELS = 2**19  # windows are taken until they have so many; more steady the size
+_MORE_THAN_NOISE = 1.5
 _BEYOND_NOISE = 10  # standard deviations, for a defect
 
 
@@ -88,7 +89,7 @@ def _without_slope(window: NDArray[Any], fill: float | None) -> NDArray[Any]:
 def _first_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
     """From the largest discs that fit into what Otsu's threshold finds."""
     radii = []
-    for window in windows:
+    for window in windows if scale.clarity > _MORE_THAN_NOISE else ():
         image = Box.of_shape(window.shape)
         relative = relative_contrast(lambda box, own=window: own[box.slices], image, image, scale)  # type: ignore[misc]
         smooth = _denoised(relative, scale, 0)

@@ -10,6 +10,7 @@ import pytest
 import tifffile
 
 import napari_ddm as ddm
+from benchmarks.specimens import touching_nuclei
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.file_arrays import TiffArray
@@ -122,3 +123,14 @@ def test_the_command_runs_as_a_ray_job(ray_environment, image, tmp_path):
     assert done.returncode == 0, done.stdout + done.stderr
     assert f"Joining {own['direct']}" in done.stdout
     np.testing.assert_array_equal(ddm.open_image(out).data, ddm.solve(IMAGE, MODEL).image)
+
+
+@pytest.mark.parametrize("place", ["in memory", "on disk"])
+def test_objects_are_those_of_threads(cluster, place, tmp_path):
+    tifffile.imwrite(tmp_path / "in.tif", touching_nuclei((300, 1100))[0])
+    image = ddm.open_image(tmp_path / "in.tif")
+    options = {"memory": "3MB", "out": tmp_path / "out.zarr"} if place == "on disk" else {}
+    result = ddm.solve(image, ddm.Objects(), backend=cluster["direct"], **options)
+    expected = ddm.solve(image, ddm.Objects(), tile=2000)
+    np.testing.assert_array_equal(result.labels, expected.labels)
+    np.testing.assert_equal(result.table, expected.table)

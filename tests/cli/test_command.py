@@ -42,6 +42,7 @@ CASES = {
     "tv-l1 --psf gaussian --fwhm 3": ddm.TVL1(psf=GAUSSIAN),
     "hessian-l1 --weight 0.4": ddm.HessianL1(0.4),
     "chan-vese --means 60,140": ddm.ChanVese(means=(60, 140)),
+    "objects --size 30 --no-split": ddm.Objects(30, split=False),
     "inpainting --mask mask.npy --regularizer tv": ddm.Inpainting(holes(IMAGE.shape), "tv"),
     "deconvolution --psf psf.npy --weight 0.01": ddm.Deconvolution(GAUSSIAN, 0.01),
 }

@@ -74,7 +74,7 @@ def test_the_preview_shows_what_run_gives_and_the_copies_repeat_it(
     assert run(widget).startswith("Done")
     result = viewer.layers[-1]
     assert preview not in viewer.layers
-    if name == "ChanVese":
+    if name in ("ChanVese", "Objects"):
         assert np.mean(shown != result.data[under]) < 0.002
     else:  # the noise is 10
         assert np.sqrt(np.mean((shown - result.data[under]) ** 2)) < 0.5

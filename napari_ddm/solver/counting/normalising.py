@@ -23,6 +23,7 @@ from napari_ddm.tiling.boxes import Box
 
 # By dimension. More windows miss fewer objects, and larger ones suit larger objects.
 _WINDOW_PIXELS, _MOST_WINDOWS, _MOST_FRAMES = {2: 2**20, 3: 2**21}, 9, 8
+_CLEAR = 2  # times what noise can do; objects of half the typical contrast are found above it
 _PIECE_CELLS = 2**21  # whose means are worked out at once; fewer repeat more of the work
 
 
@@ -49,7 +50,13 @@ def planned(request: Request, monitor: RunMonitor) -> Request:
             words = f"µm, where a pixel is {unit:g}" if request.spacing else "pixels"
             raise ValueError(f"size is {size:g}, which no object here can have. It is in {words}.")
         sizes.append(size)
-        scales.append(with_size(windows, first, size / unit))
+        scales.append(scale := with_size(windows, first, size / unit))
+        if scale.clarity < _CLEAR:
+            where = f" in channel {sample.channel}" if axes.channels > 1 else ""
+            monitor.notify(
+                f"Little stands out from the noise{where}, so faint objects will be missed. If "
+                "you see some, give their size, or denoise the image first."
+            )
     sized, foreground = request.model._with_objects(sizes, scales)
     relative = Source(RelativeContrast.of(request.source, axes, tuple(scales)))
     return replace(request, model=sized, objects=ObjectPlan(relative, foreground, tuple(scales)))
