@@ -13,7 +13,7 @@ import napari_ddm as ddm
 from benchmarks.specimens import touching_nuclei
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.io.file_arrays import TiffArray
+from napari_ddm.io.readers.tiff_arrays import TiffArray
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.request.options import make_request
 from tests.backends.conftest import running_cluster

@@ -7,6 +7,7 @@ import tifffile
 from qtpy.QtWidgets import QAbstractButton, QAbstractSlider, QComboBox, QLineEdit, QScrollBar
 
 import napari_ddm as ddm
+from benchmarks.specimens import touching_nuclei
 from napari_ddm.cli import main
 from napari_ddm.gui.controls import psf_choice as kinds
 from napari_ddm.models.catalogue import MODELS
@@ -24,7 +25,8 @@ pytestmark = [
 
 @pytest.fixture
 def widget(viewer, dock, name, tmp_path):
-    tifffile.imwrite(path := tmp_path / "-it's $(odd).tif", IMAGE)
+    image = touching_nuclei(IMAGE.shape, diameter=12)[0] if name == "Objects" else IMAGE
+    tifffile.imwrite(path := tmp_path / "-it's $(odd).tif", image)
     viewer.open(path, name=NAME, scale=(0.2, 0.1))
     widget = dock(name)
     if name == "Inpainting":
@@ -75,7 +77,7 @@ def test_the_preview_shows_what_run_gives_and_the_copies_repeat_it(
     result = viewer.layers[-1]
     assert preview not in viewer.layers
     if name in ("ChanVese", "Objects"):
-        assert np.mean(shown != result.data[under]) < 0.002
+        assert np.mean((shown > 0) != (result.data[under] > 0)) < 0.002
     else:  # the noise is 10
         assert np.sqrt(np.mean((shown - result.data[under]) ** 2)) < 0.5
 

@@ -20,9 +20,10 @@ class _Rows(QAbstractTableModel):
     def __init__(self, table: dict[str, NDArray[Any]]) -> None:
         super().__init__()
         self.table, self.order = table, np.arange(len(table["label"]))
-        # A dock is narrow, so what is the same in every row is left out.
+        # A dock is narrow, so what is the same in every row is left out, and places come last.
         constant = {name for name in ("frame", "channel") if not table[name].any()}
-        self._names = [name for name in table if name not in {*constant, "unit"}]
+        names = (name for name in table if name not in {*constant, "unit"})
+        self._names = sorted(names, key=lambda name: name.startswith("centre"))
 
     def rowCount(self, parent: Any = None) -> int:
         return len(self.order)
