@@ -1,4 +1,4 @@
-"""Ray beside threads, the client's traffic, and a projection from the measured costs.
+"""Ray beside threads, and the client's traffic.
 
 Run `python -m benchmarks.cluster`, or add `--small` for a quick look. It uses the private cluster.
 """
@@ -9,7 +9,6 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
 import tifffile
 
 import napari_ddm as ddm
@@ -17,9 +16,6 @@ from benchmarks.common import noisy_image, seconds, spread
 from napari_ddm.backends.cluster import parcels
 
 MODEL = ddm.ROF(0.1)
-# The projection's job and cluster.
-VOXELS, STEPS, EXCHANGE, TILE, OVERLAP = 0.5e12, 64, 8, 324, 18
-NODES, CORES, NETWORK, STORAGE = 64, 64, 25e9 / 8, 20e9
 
 
 def beside_threads(name: str, image: object, repeats: int, **options) -> None:
@@ -49,35 +45,6 @@ def traffic(image: object, **options) -> int:
     return sum(part.size for part in parcels.pack(messages))
 
 
-def exchange_seconds(shape: tuple[int, ...], backend: str, workers: int = 2) -> float:
-    """The steps between two exchanges, and one exchange, with a tile for each worker."""
-    tile = (shape[0] // workers, *shape[1:])
-    options = {"backend": backend, "workers": workers, "tile": tile, "tol": 0, "max_iter": 160}
-    history = ddm.solve(noisy_image(shape), MODEL, axes="ZYX", **options).history
-    return float(np.median(np.diff([record.seconds for record in history]))) * EXCHANGE / 16
-
-
-def project(edge: int) -> None:
-    step = exchange_seconds((edge // 4, edge, edge), "threads", 1) / EXCHANGE / (edge**3 // 4)
-    latency, flat = exchange_seconds((20, 8, 8), "ray"), (OVERLAP, edge, edge)
-    extra = exchange_seconds(flat, "ray") - exchange_seconds(flat, "threads") - latency
-    rate = 16 * np.prod(flat) / 2 / max(extra, 1e-4)
-    print(
-        f"A voxel's step takes {step * 1e9:.2f} ns; an exchange {latency * 1e3:.1f} ms, and a "
-        f"second for each {rate / 1e9:.2g} GB that a core sends"
-    )
-    share, held = VOXELS / NODES / CORES, (1 + OVERLAP / TILE) ** 3
-    strips = 16 * share * (held - 1)  # as if every one left its node
-    parts = {
-        "steps": STEPS * step * share * held,
-        "exchanges": STEPS / EXCHANGE * (latency + strips / min(rate, NETWORK / CORES)),
-        "reading and writing": VOXELS * (2 * held + 4 * (1 + 2 * 8 / 7)) / STORAGE,
-    }
-    listed = ", ".join(f"{name} {value:.0f} s" for name, value in parts.items())
-    memory = 20 * share * held * CORES + 2 * strips * CORES
-    print(f"Projection for 1 TB on {NODES} nodes: {listed}; {memory / 1e9:.0f} GB a node")
-
-
 def main(edge: int, repeats: int, folder: Path) -> None:
     image, path = noisy_image((edge, edge)), folder / "image.tif"
     files = {"out": folder / "result.ome.zarr", "overwrite": True}
@@ -88,7 +55,6 @@ def main(edge: int, repeats: int, folder: Path) -> None:
         sent = traffic(ddm.open_image(path), **files)
         print(f"The client's traffic for {part.nbytes / 1e6:.0f} MB of pixels: {sent / 1e6:.2f} MB")
     compare("File to file", ddm.open_image(path), **files)
-    project(max(edge // 24, 24))
 
 
 if __name__ == "__main__":

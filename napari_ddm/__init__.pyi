@@ -5,6 +5,8 @@ from .gui.streaming import stream as stream
 from .io.opening import open_image as open_image
 from .solver.api import iterate as iterate
 from .solver.api import solve as solve
+from .solver.jobs import attach as attach
+from .solver.jobs import submit as submit
 from .solver.result import Result as Result
 from .solver.saving import save as save
 

@@ -1,8 +1,9 @@
 """The interface between the solver and the places where subdomains run."""
 
+import functools
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeAlias
@@ -26,6 +27,7 @@ class WorkerSlot:
     state: Any
     inbox: list[tuple[Any, Any]] = field(default_factory=list)
     outbox: list[tuple[Any, Any]] = field(default_factory=list)
+    report: Any = None  # the last numbers that an `Order` gave here
 
     def take_inbox(self) -> list[tuple[Any, Any]]:
         strips, self.inbox = self.inbox, []
@@ -37,6 +39,23 @@ class WorkerSlot:
 
 
 Task: TypeAlias = Callable[[WorkerSlot], Any]  # must be picklable
+
+
+class Order(NamedTuple):
+    """One task for many tiles of a problem. It returns numbers that add up, or None."""
+
+    task: Task
+    tiles: Collection[Any] | None = None  # their positions, unless it is for all
+
+    def obey(self, slot: WorkerSlot) -> Any:
+        if (numbers := self.task(slot)) is not None:
+            slot.report = numbers
+        return numbers
+
+
+def added_up(reports: Iterable[Sequence[float] | None]) -> list[float] | None:
+    columns = zip(*(each for each in reports if each is not None), strict=True)
+    return list(map(sum, columns)) or None
 
 
 class WorkerLostError(ConnectionError):
@@ -59,19 +78,42 @@ class Backend(ABC):
     shares_transforms: ClassVar[bool] = False
 
     def __init__(self, monitor: RunMonitor) -> None:
-        self.monitor = monitor
+        self.monitor, self.workers = monitor, 1
+        self.is_far = False  # whether each call crosses a network that may be slow
 
     @abstractmethod
-    def connect(self, workers: int | None) -> int:
-        """Get ready, and say how many workers there can be, given how many were asked for."""
+    def connect(self, workers: int | None, useful: int = 1) -> int:
+        """Get ready, and say how many workers there can be, given how many were asked for.
+
+        If none were, a cluster that can grow is asked for those that would be `useful`.
+        """
+
+    def invite(self) -> None:
+        """Go on asking for more workers, as the run could take them in."""
+        return
+
+    def has_grown(self) -> bool:
+        """Whether a new backend would have clearly more workers."""
+        return False
+
+    def lacking(self, modules: Iterable[str]) -> str | None:
+        """If any worker's node lacks one of these libraries: which, and the remedy."""
+        return None
+
+    def beside_workers(self, helper: Callable[..., Any]) -> Callable[..., Any]:
+        """`helper(backend, ...)` without its first argument. It may be moved near the workers."""
+        return functools.partial(helper, self)
 
     @abstractmethod
     def memory(self, budget: int | None) -> int:
         """Bytes that the workers can use between them, with at most `budget` on each computer."""
 
     @abstractmethod
-    def place(self, keys: Sequence[SlotKey]) -> None:
-        """Make empty slots. Keys that follow each other are neighbours, and stay together."""
+    def place(self, keys: Sequence[SlotKey], headroom: float = 1) -> None:
+        """Make empty slots. Keys that follow each other are neighbours, and stay together.
+
+        A worker's memory holds `headroom` times an even share of them.
+        """
 
     @abstractmethod
     def holds_everywhere(self, probe: Callable[[], bool]) -> bool:
@@ -84,6 +126,10 @@ class Backend(ABC):
     @abstractmethod
     def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
         """Run each task on its slot, then move all outboxes to their addressees' inboxes."""
+
+    @abstractmethod
+    def broadcast(self, orders: Mapping[int, Order]) -> dict[int, Any]:
+        """Like `run`, with an order for each problem. Gives the totals of those that have any."""
 
     @abstractmethod
     def collect(

@@ -13,12 +13,17 @@ from napari_ddm.backends.threads import ThreadBackend
 
 def choose_backend(backend: object) -> Callable[[RunMonitor], Backend]:
     """Check the option without contacting anything."""
+    if backend == "threads":
+        return ThreadBackend
+    return functools.partial(RayBackend, address=cluster_address(backend))
+
+
+def cluster_address(backend: object) -> Address | None:
+    """None for "ray"."""
     if not isinstance(backend, str | Address):
         raise TypeError(
             f"backend must be 'threads', 'ray' or a cluster's address, not {backend!r}."
         )
-    if backend == "threads":
-        return ThreadBackend
     address = backend if isinstance(backend, Address) else None
     if isinstance(backend, str) and backend != "ray":
         address = Address.parse(backend)
@@ -27,4 +32,4 @@ def choose_backend(backend: object) -> Callable[[RunMonitor], Backend]:
             f"backend={str(backend)!r} needs Ray, which is not installed. "
             "Run: pip install 'ray[default,client]'"
         )
-    return functools.partial(RayBackend, address=address)
+    return address

@@ -20,7 +20,10 @@ class RunMonitor:
         self.fraction: float | None = None  # of the activity that is done, if that is known
         self.focus: Box | None = None  # the part of the image to do first
         self.wants_fit = False  # whether the last result is to have its `_fit`
+        self.wants_every_round = False  # or a far cluster may report only every few seconds
+        self.wants_tile_gaps = False
         self.tile_gaps: dict[Box, float | None] = {}  # by each tile's place in the image
+        self.patience = 900.0  # seconds, for a cluster's first worker
         self.on_report: Callable[[], object] = lambda: None
         self.notices: list[str] = []  # what the user should know about the result
         self.findings: list[str] = []  # what was learnt of the image, in plain words
@@ -47,10 +50,15 @@ class RunMonitor:
         other = copy.copy(self)
         other.on_report, other.on_notice = lambda: None, lambda _: None
         other.notices, other.findings, other.wants_fit = [], [], False
+        other.wants_tile_gaps = False
         return other
 
     def cancel(self) -> None:
         self._cancelled.set()
+
+    def wait(self, seconds: float) -> None:
+        """Sleep, unless it is cancelled."""
+        self._cancelled.wait(seconds)
 
     def check(self) -> None:
         if self._cancelled.is_set():

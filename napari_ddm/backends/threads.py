@@ -1,5 +1,6 @@
 """Subdomains on threads of this process."""
 
+import itertools
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -8,7 +9,16 @@ from typing import Any
 
 from scipy import fft
 
-from napari_ddm.backends.base import POLL_SECONDS, Backend, SlotKey, Task, WorkerSlot, abandonment
+from napari_ddm.backends.base import (
+    POLL_SECONDS,
+    Backend,
+    Order,
+    SlotKey,
+    Task,
+    WorkerSlot,
+    abandonment,
+    added_up,
+)
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.machine import usable_cores, usable_memory
 
@@ -24,19 +34,19 @@ class ThreadBackend(Backend):
         super().__init__(monitor)
         self._slots: dict[SlotKey, WorkerSlot] = {}
         self._pool: ThreadPoolExecutor | None = None
-        self._workers = 1
         self._abandoned = threading.Event()
 
-    def connect(self, workers: int | None) -> int:
-        self._workers = workers or usable_cores()
-        self._pool = ThreadPoolExecutor(self._workers, thread_name_prefix="napari-ddm")
-        return self._workers
+    def connect(self, workers: int | None, useful: int = 1) -> int:
+        self.workers = workers or usable_cores()
+        self._pool = ThreadPoolExecutor(self.workers, thread_name_prefix="napari-ddm")
+        return self.workers
 
     def memory(self, budget: int | None) -> int:
         return usable_memory(budget)
 
-    def place(self, keys: Sequence[SlotKey]) -> None:
+    def place(self, keys: Sequence[SlotKey], headroom: float = 1) -> None:
         self._slots = {key: WorkerSlot(None) for key in keys}
+        self._keys = {n: list(own) for n, own in itertools.groupby(keys, lambda key: key.problem)}
 
     def holds_everywhere(self, probe: Callable[[], bool]) -> bool:
         return True
@@ -50,6 +60,14 @@ class ThreadBackend(Backend):
             for name, strip in self._slots[key].take_outbox():
                 self._slots[SlotKey(key.problem, name)].inbox.append((key.tile, strip))
         return reports
+
+    def broadcast(self, orders: Mapping[int, Order]) -> dict[int, Any]:
+        keys = {
+            n: [key for key in self._keys[n] if order.tiles is None or key.tile in order.tiles]
+            for n, order in orders.items()
+        }
+        reports = self.run({key: orders[n].obey for n in orders for key in keys[n]})
+        return {n: total for n in orders if (total := added_up(map(reports.get, keys[n])))}
 
     def collect(
         self, tasks: Mapping[SlotKey, Task], consume: Callable[[SlotKey, Any], None], size: int
@@ -70,7 +88,7 @@ class ThreadBackend(Backend):
                 with turn:
                     consume(name, answer)
 
-        self._on_threads(work, self._workers, grace=_GRACE_SECONDS)
+        self._on_threads(work, self.workers, grace=_GRACE_SECONDS)
 
     def close(self) -> None:
         if self._pool:
@@ -94,10 +112,10 @@ class ThreadBackend(Backend):
                     key = queue.popleft()
                 except IndexError:
                     return
-                with fft.set_workers(max(self._workers // len(answers), 1)):
+                with fft.set_workers(max(self.workers // len(answers), 1)):
                     answers[key] = function(key)
 
-        self._on_threads(work, min(self._workers, len(answers)), cancellable=cancellable)
+        self._on_threads(work, min(self.workers, len(answers)), cancellable=cancellable)
         return answers
 
     def _on_threads(

@@ -1,138 +1,155 @@
-"""The command's batch: one file after another, whatever becomes of each."""
+"""The command's batch: every series of every file, whatever becomes of each."""
 
 import argparse
-import contextlib
-import io
-import os
-import re
-import signal
-import sys
-import warnings
-from collections import Counter, deque
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
+from collections import deque
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 
+from napari_ddm.backends.cluster.job_record import JobMonitor
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.cli.flags import parse
 from napari_ddm.cli.from_flags import request_for
+from napari_ddm.cli.messages import DONE, ERRORS, SHORT, Voice, worst
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.opening import ImageFile
+from napari_ddm.io.output import is_whole
+from napari_ddm.io.output_names import folded, in_folder, of_series
 from napari_ddm.io.readers.file_sets import expanded
 from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.remote import Location, Url, located
+from napari_ddm.solver.batch import BatchItem, spread
 from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.solver.jobs import solved_in_a_job
 from napari_ddm.solver.request.options import Request
 
-DONE, FAILED, BAD_INPUT, SHORT = range(4)
-_ERRORS = ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError
-_LONGEST_SERIES_NAME = 40  # in an output's name
+
+class _Series(NamedTuple):
+    """An image that is to be solved."""
+
+    image: OpenedImage
+    title: str
+    target: Location
 
 
-class _Interrupted(KeyboardInterrupt):
-    """An interruption by a signal, whose number it holds."""
+class Batch:
+    """The runs that one command asks for."""
 
+    def __init__(self, flags: argparse.Namespace, voice: Voice, job: JobMonitor | None) -> None:
+        self._flags, self._voice, self._job = flags, voice, job
+        self._codes: list[int] = []
+        self._inputs = [path for each in flags.inputs for path in expanded(each)]
+        self._targets = self._named_targets()
+        self._taken = {folded(each) for each in (*self._targets, *self._inputs)}
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    for stream in (sys.stdout, sys.stderr):
-        # A log's encoding may lack the letters of a file's name, as is usual on Windows.
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-    flags = parse(sys.argv[1:] if arguments is None else arguments)
-    try:
-        flags.inputs = [path for each in flags.inputs for path in expanded(each)]
-        targets = _targets(flags)
-    except ValueError as error:
-        _say(f"error: {error}")
-        return BAD_INPUT
-    try:
-        with _signals_raised(), warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
-            taken = {_folded(each) for each in (*targets, *flags.inputs)}
-            pairs = zip(flags.inputs, targets, strict=True)
-            codes = [code for pair in pairs for code in _run_file(flags, *pair, taken)]
-    except _Interrupted as interruption:
-        _say("interrupted. Repeat the command to resume.")
-        return 128 + int(interruption.args[0])
-    return min(filter(None, codes), default=DONE)
+    def run(self) -> int:
+        """Returns the exit code."""
+        flags, voice = self._flags, self._voice
+        place = {name: vars(flags)[name] for name in ("backend", "workers", "memory")}
+        pairs = zip(self._inputs, self._targets, strict=True)
+        runs: Iterable[_Series] = (each for pair in pairs for each in self._series(*pair))
+        if flags.backend != "threads":
+            runs = list(runs)
+            if self._job and len(runs) > 1:
+                self._job.record.is_checked = True
+            quiet = argparse.Namespace(**vars(flags) | {"quiet": True})
+            items = [BatchItem(r.image, r.target, partial(_run_alone, quiet, r)) for r in runs]
+            runs = [runs[n] for n in spread(items, place, self._job or RunMonitor(), self._take_in)]
+        self._codes += [_run(flags, each, place, voice, self._job) for each in runs]
+        return worst(self._codes)
 
+    def _take_in(self, _: int, outcome: tuple[int, list[str]], warnings: list[str]) -> None:
+        code, lines = outcome
+        for warning in warnings:
+            self._voice.say(f"warning: {warning}")
+        for line in lines:
+            self._voice.write(line)
+        self._codes.append(code)
 
-def _targets(flags: argparse.Namespace) -> list[Path]:
-    output, several = Path(flags.output).expanduser(), len(flags.inputs) > 1
-    is_image = without_ending(output.name) != output.name
-    if is_image or (output.suffix and not output.is_dir() and not several):
+    def _named_targets(self) -> list[Location]:
+        output, several = located(self._flags.output), len(self._inputs) > 1
+        is_image = without_ending(output.name) != output.name
+        is_folder = isinstance(output, Url) or not output.suffix or output.is_dir() or several
+        if is_folder and not is_image:
+            return in_folder(self._inputs, output, self._flags.format)
         if several:
-            raise ValueError(f"With several inputs, OUTPUT must be a folder, not {flags.output!r}.")
+            raise ValueError(f"With several inputs, OUTPUT must be a folder, not {str(output)!r}.")
         return [output]
-    inputs = [Path(each).expanduser().resolve() for each in flags.inputs]
-    targets = [output / f"{without_ending(each.name)}.{flags.format}" for each in inputs]
-    names = Counter(target.name.casefold() for target in targets)  # as Windows and macOS see them
-    for target in targets:
-        if names[target.name.casefold()] > 1:
-            raise ValueError(f"Two inputs would both be written to {str(target)!r}.")
-        if target.resolve() in inputs:
-            raise ValueError(f"{str(target)!r} would write over an input. Choose another folder.")
-    return targets
 
-
-def _run_file(
-    flags: argparse.Namespace, source: str, target: Path, taken: set[str]
-) -> Iterator[int]:
-    """An exit code for each of its series. The first goes to `target`, and the others beside it."""
-    try:
-        file = ImageFile(source)
-        numbers = range(len(file.names))
-        if flags.series is not None:
-            number = file.number_of(int(flags.series) if flags.series.isdecimal() else flags.series)
-            numbers = range(number, number + 1)
-    except _ERRORS as error:
-        yield (
-            _skipped(target) if flags.skip_existing and target.exists() else _failed(source, error)
-        )
-        return
-    for number in numbers:
-        is_named = number == numbers[0] and target == Path(flags.output).expanduser()
-        own = (
-            target if is_named or not number else _series_target(target, number, file.names[number])
-        )
-        title = f"{source}, series {number} ({file.names[number]!r})" if file.names[1:] else source
+    def _series(self, source: str, target: Location) -> Iterator[_Series]:
+        """The first goes to `target`, and the others beside it."""
+        flags = self._flags
         try:
-            if own is not target and _folded(own) in taken:
-                raise ValueError(f"Its output, {str(own)!r}, has the name of another file's.")
-            if flags.skip_existing and own.exists():
-                yield _skipped(own)
-            else:
-                yield _run(flags, _opened(flags, file, number), title, own)
-        except _ERRORS as error:
-            yield _failed(title, error)
+            file = ImageFile(source)
+            numbers = range(len(file.names))
+            if (series := flags.series) is not None:
+                number = file.number_of(int(series) if series.isdecimal() else series)
+                numbers = range(number, number + 1)
+        except ERRORS as error:
+            if not self._skips(target):
+                self._codes.append(self._voice.fail(source, error))
+            return
+        for number in numbers:
+            is_named = number == numbers[0] and target == located(flags.output)
+            name = file.names[number]
+            own = target if is_named or not number else of_series(target, number, name)
+            title = f"{source}, series {number} ({name!r})" if file.names[1:] else source
+            try:
+                if own is not target and folded(own) in self._taken:
+                    raise ValueError(f"Its output, {str(own)!r}, has the name of another file's.")
+                if not self._skips(own):
+                    yield _Series(self._opened(file, number), title, own)
+            except ERRORS as error:
+                self._codes.append(self._voice.fail(title, error))
+
+    def _skips(self, target: Location) -> bool:
+        # A job that is started anew has written some outputs already.
+        is_resumed = self._job and self._job.record.starts > 1 and not self._flags.overwrite
+        if skips := bool((self._flags.skip_existing or is_resumed) and is_whole(target)):
+            self._voice.write(f"{target}: exists, skipped")
+        return skips
+
+    def _opened(self, file: ImageFile, number: int) -> OpenedImage:
+        image = file.open(number)
+        for notice in filter(None, [*image._notices, None if self._flags.axes else image._guess]):
+            self._voice.say(f"warning: {file.sentence(notice)}")
+        return image
 
 
-def _series_target(target: Path, number: int, name: str) -> Path:
-    stem, safe = without_ending(target.name), re.sub(r"[^\w.]+", "-", name).strip("-.")
-    words = [stem, f"series{number}"] + [safe[:_LONGEST_SERIES_NAME]] * (name != f"Series {number}")
-    return target.with_name("_".join(filter(None, words)) + target.name[len(stem) :])
+def _run_alone(
+    flags: argparse.Namespace, series: _Series, place: dict[str, Any]
+) -> tuple[int, list[str]]:
+    """On a worker, whose lines the client prints."""
+    lines: list[str] = []
+    return _run(flags, series, place, Voice(lines.append), None), lines
 
 
-def _folded(path: str | Path) -> str:
-    return str(Path(path).expanduser().resolve()).casefold()
-
-
-def _skipped(target: Path) -> int:
-    print(f"{target}: exists, skipped")
-    return DONE
-
-
-def _failed(title: str, error: BaseException) -> int:
-    _say(f"error: {title}: {getattr(error, 'strerror', None) or error or repr(error)}")
-    ours = isinstance(error, ValueError | TypeError) and not isinstance(error, ConnectionError)
-    return BAD_INPUT if ours else FAILED
-
-
-def _opened(flags: argparse.Namespace, file: ImageFile, number: int) -> OpenedImage:
-    image = file.open(number)
-    for notice in filter(None, [*image._notices, None if flags.axes else image._guess]):
-        _say(f"warning: {file.sentence(notice)}")
-    return image
+def _run(
+    flags: argparse.Namespace,
+    series: _Series,
+    place: dict[str, Any],
+    voice: Voice,
+    job: JobMonitor | None,
+) -> int:
+    monitor, lines = job or RunMonitor(), list[str]()
+    (image, title, target), monitor.findings = series, []
+    try:
+        request = request_for(flags, image, target, place, lines.append)
+        for line in (_geometry(request), *lines):
+            voice.say(f"{title}: {line}")
+        if job:
+            job.record.output = str(target)
+        result = solved_in_a_job(request, job) if job else deque(rounds(request, monitor), 1).pop()
+    except ERRORS as error:
+        return voice.fail(title, error)
+    for finding in monitor.findings:
+        voice.say(f"{title}: {finding}")
+    gap = "" if result.gap is None else f", gap {result.gap:.2g}"
+    short = not result.converged and request.tol > 0
+    state = ", short of the tolerance" * short
+    if request.output and result._table is not None:
+        state += f"; {len(result.table['label'])} objects, in {request.output.table_path}"
+    voice.write(f"{target}: {result.model!r}, {result.iterations} steps{gap}{state}")
+    return SHORT if short else DONE
 
 
 def _geometry(request: Request) -> str:
@@ -142,45 +159,3 @@ def _geometry(request: Request) -> str:
     sizes = ", ".join(f"{name.lower()} {step:.5g}" for name, step in steps)
     text += f"voxel size {sizes} µm" if sizes else "no voxel size, so all steps count as equal"
     return text + (f"; frames {t:.4g} s apart" if (t := request.metadata.steps.get("T")) else "")
-
-
-def _run(flags: argparse.Namespace, image: OpenedImage, source: str, target: Path) -> int:
-    monitor, lines = RunMonitor(), list[str]()
-    request = request_for(flags, image, target, _backend(flags.backend), lines.append)
-    for line in (_geometry(request), *lines):
-        _say(f"{source}: {line}")
-    result = deque(rounds(request, monitor), maxlen=1).pop()
-    for finding in monitor.findings:
-        _say(f"{source}: {finding}")
-    gap = "" if result.gap is None else f", gap {result.gap:.2g}"
-    short = not result.converged and request.tol > 0
-    state = ", short of the tolerance" * short
-    if request.output and result._table is not None:
-        state += f"; {len(result.table['label'])} objects, in {request.output.table_path}"
-    print(f"{target}: {result.model!r}, {result.iterations} steps{gap}{state}", flush=True)
-    return SHORT if short else DONE
-
-
-def _backend(name: str) -> str:
-    """Under `ray job submit`, "ray" is the cluster that runs the job."""
-    in_a_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
-    return os.environ.get("RAY_ADDRESS", name) if name == "ray" and in_a_job else name
-
-
-@contextlib.contextmanager
-def _signals_raised() -> Iterator[None]:
-    """A scheduler's SIGTERM ends the run as tidily as Ctrl-C does."""
-
-    def interrupt(number: int, _: Any) -> None:
-        raise _Interrupted(number)
-
-    before = {each: signal.signal(each, interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield
-    finally:
-        for each, handler in before.items():
-            signal.signal(each, handler)
-
-
-def _say(message: str) -> None:
-    print(f"napari-ddm: {message}", file=sys.stderr, flush=True)

@@ -3,7 +3,7 @@
 import argparse
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from napari_ddm.io.output import TYPES
@@ -12,6 +12,12 @@ from napari_ddm.models.base import Description, Model, choices_of
 from napari_ddm.models.catalogue import MODELS
 
 _OUTPUT_TYPES = (*TYPES, "same")
+_JOB_COMMANDS = {
+    "jobs": "List a cluster's jobs",
+    "follow": "Print a job's progress until it ends, and exit as it does",
+    "cancel": "Stop a job. Its checkpoint stays",
+}
+_PSF_KINDS = "widefield", "confocal", "two-photon", "light-sheet", "gaussian"
 _EXIT_CODES = (
     "Exit codes: 0 done; 1 a run failed; 2 bad usage or input; 3 written, but short of the "
     "tolerance; 130 or 143 interrupted. Repeat an interrupted command to resume it."
@@ -25,6 +31,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         epilog=f"See napari-ddm MODEL --help. {_EXIT_CODES}",
         allow_abbrev=False,
     )
+    parser.set_defaults(detach=False)
     choices = parser.add_subparsers(dest="name", metavar="MODEL", required=True)
     models = {}
     for name, model in MODELS.items():
@@ -33,11 +40,24 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             name, help=model.title, description=summary, epilog=_EXIT_CODES, allow_abbrev=False
         )
         _add_flags(models[name], model)
+    for name, words in _JOB_COMMANDS.items():
+        add = choices.add_parser(name, help=words, description=words).add_argument
+        if name != "jobs":
+            add("job", metavar="ID", help="As --detach printed it.")
+        add("--backend", required=True, metavar="ADDRESS", help="Such as ray://head:10001.")
     # ROF, HessianL2 and so on are understood too.
     spellings = {name.replace("-", ""): name for name in MODELS}
     if name := spellings.get(re.sub("[-_]", "", "".join(arguments[:1]).lower()), ""):
         return models[name].parse_intermixed_args(arguments[1:], argparse.Namespace(name=name))
     return parser.parse_args(arguments)
+
+
+def with_files_renamed(flags: argparse.Namespace, rename: Callable[[str], str]) -> Any:
+    """A copy, in which every flag that names a file has gone through `rename`."""
+    names = {"output", "beads", *MODELS[flags.name]._input_fields().values()}
+    names |= set() if getattr(flags, "psf", None) in _PSF_KINDS else {"psf"}
+    files = {name: rename(value) for name in names if (value := getattr(flags, name, None))}
+    return argparse.Namespace(**vars(flags) | files | {"inputs": list(map(rename, flags.inputs))})
 
 
 def numbers(text: str) -> tuple[float, ...]:
@@ -126,6 +146,7 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
     add("--precision", choices=("float32", "float64"), help="Of the arithmetic. Default: float32.")
     add("--memory", metavar="SIZE", help="Such as 4GB, on each computer. Default: what is free.")
     add("--backend", default="threads", help="threads (default), ray, or a cluster's address.")
+    add("--detach", action="store_true", help="Leave it to the cluster, and print the job's id.")
     add("--workers", type=int, metavar="N", help="Default: one for each free core.")
     add("--tile", type=_edges, metavar="N", help="A subdomain's edge. Default: planned.")
     add("--method", choices=METHODS, default="overlap", metavar="NAME", help="Default: overlap.")
@@ -158,7 +179,7 @@ def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
 
 def _add_psf(group: Any, words: str) -> None:
     either = group.add_mutually_exclusive_group()
-    kinds = "widefield, confocal, two-photon, light-sheet, gaussian, or a file to be used as it is"
+    kinds = f"{', '.join(_PSF_KINDS)}, or a file to be used as it is"
     stated = "Whatever the input states of its optics need not be given."
     either.add_argument("--psf", metavar="KIND", help=f"{words} One of: {kinds}. {stated}")
     either.add_argument("--beads", metavar="FILE", help="An image of beads, to distil a PSF from.")

@@ -3,7 +3,6 @@
 import argparse
 import dataclasses
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.opening import open_auxiliary
+from napari_ddm.io.remote import Location
 from napari_ddm.io.source import Source
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.psf import stated_optics
@@ -40,9 +40,13 @@ _DETAILS = {
 
 
 def request_for(
-    flags: argparse.Namespace, image: OpenedImage, target: Path, backend: str, tell: Notify
+    flags: argparse.Namespace,
+    image: OpenedImage,
+    target: Location,
+    place: dict[str, Any],
+    tell: Notify,
 ) -> Request:
-    """`tell` is given the optics that are used."""
+    """`place` has the backend, workers and memory. `tell` is given the optics that are used."""
     kind, stored = MODELS[flags.name], getattr(flags, "dtype", None)
     axes = Axes.parse(flags.axes or image.axes, image._shape)
     region, metadata = _region(flags, axes), image._metadata.with_axes(axes.names)
@@ -74,9 +78,9 @@ def request_for(
     request = make_request(
         cropped(image, region) if flags.region else image,
         model,
-        **{name: vars(flags)[name] for name in ("axes", "spacing", "tile", "method", "workers")},
-        **{name: vars(flags)[name] for name in ("tol", "max_iter", "overwrite", "memory")},
-        backend=backend,
+        **{name: vars(flags)[name] for name in ("axes", "spacing", "tile", "method")},
+        **{name: vars(flags)[name] for name in ("tol", "max_iter", "overwrite")},
+        **place,
         time_step=flags.time_step,
         dtype=flags.precision or ("float64" if stored == "float64" else "float32"),
         out=target,

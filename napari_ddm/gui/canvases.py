@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_ddm.gui.job import Job
+from napari_ddm.gui.job import PaintingRun
 from napari_ddm.io.opened import VIEWING_EDGE, as_dask
 from napari_ddm.io.stored_image import Subsampled
 from napari_ddm.solver.request.options import Request
@@ -19,7 +19,7 @@ class ArrayCanvas:
     def __init__(self, request: Request) -> None:
         self.image = np.zeros(request.axes.shape, request.dtype)
 
-    def version(self, job: Job) -> object:
+    def version(self, job: PaintingRun) -> object:
         """It changes with the image, and is None while there is none."""
         return job.painted and (job.painted, job.complete)
 
@@ -36,7 +36,7 @@ class StoredCanvas:
         strides = map(self._output.image_strides, self._output.levels())
         self._levels = [as_dask(Subsampled(self.image, each), VIEWING_EDGE) for each in strides]
 
-    def version(self, job: Job) -> object:
+    def version(self, job: PaintingRun) -> object:
         return (self.image.changes, job.complete) if self.image.changes else None
 
     def levels(self, finished: Result | None = None) -> list[Any]:

@@ -13,6 +13,7 @@ from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import command_line, users_shell
 from napari_ddm.io.output import storable
 from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.remote import full_name
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.psf.specifications import MeasuredPsf
 from napari_ddm.solver.request.regions import problems_in
@@ -99,14 +100,14 @@ def data_expression(layer: Layer) -> str:
 
 def file_for(layer: Layer) -> str:
     if path := file_holding(layer):
-        return str(Path(path).absolute())
+        return full_name(path)
     return "./" + re.sub(r"[^\w -]", "_", layer.name) + ".tif"
 
 
 def _source_file(settings: Settings) -> str:
     """The command can pick a series and a channel of it."""
     part = part_holding(settings.source)
-    return str(Path(part.path).absolute()) if part else file_for(settings.source)
+    return full_name(part.path) if part else file_for(settings.source)
 
 
 def _named(layer: Layer) -> str:

@@ -17,13 +17,13 @@ from napari_ddm.tiling.boxes import Box
 _FIRST_PAUSE_FOR_A_PIXEL, _LONGEST_FIRST_PAUSE = 40e-9, 10.0
 
 
-class Job(BackgroundThread):
+class PaintingRun(BackgroundThread):
     """A run that paints its iterate into `canvas` now and then. Only the latest state is kept."""
 
     def __init__(self, request: Request, canvas: NDArray[Any] | StoredImage, focus: Box) -> None:
         super().__init__(lambda _: self._paint(canvas))
         self.request, self.focus, self.complete = request, focus, False
-        self.wants_fit = True
+        self.wants_fit = self.wants_tile_gaps = True
         self.latest: Result | None = None
         self.painted: Result | None = None  # the result whose image is on the canvas
         self.thread.start()

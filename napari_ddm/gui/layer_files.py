@@ -15,6 +15,7 @@ from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.readers import formats
 from napari_ddm.io.readers.tiff_arrays import stacked_axes
+from napari_ddm.io.remote import is_address
 from napari_ddm.io.source import Source
 
 
@@ -38,7 +39,8 @@ def strokes(layer: Layer) -> list[int]:
 def path_of(layer: Layer) -> str | None:
     """The file that the layer was read from, if it is known."""
     if layer.source.path:
-        return str(layer.source.path) if Path(layer.source.path).exists() else None
+        is_there = is_address(layer.source.path) or Path(layer.source.path).exists()
+        return str(layer.source.path) if is_there else None
     file = Source(finest_data(layer)).file if isinstance(layer, Image | Labels) else None
     return str(file.path) if file else None
 

@@ -19,7 +19,7 @@ from napari_ddm.gui.controls.plot import ConvergencePlot
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.export_code import as_command, as_python, files_to_save
 from napari_ddm.gui.forecast_line import ForecastLine
-from napari_ddm.gui.job import Job
+from napari_ddm.gui.job import PaintingRun
 from napari_ddm.gui.layers import unwrapped
 from napari_ddm.gui.overlays.base import Solved
 from napari_ddm.gui.overlays.live_preview import LivePreview
@@ -118,7 +118,7 @@ class ModelWidget(QWidget):
             psf.show_button.changed.connect(lambda: self._act(self._show_psf))
         workers = self.preview, self.removed, self.forecast, self.form.cluster
         ends = [self.runner.stop, self.sweep.close, self._actions.cancel, self._automatic.close]
-        ends += [each.background.cancel for each in workers]
+        ends += [each.background.cancel for each in workers] + [self.form.cluster.jobs.stop]
         self._stop = partial(_call_all, ends)
         self.destroyed.connect(self._stop)
 
@@ -177,7 +177,7 @@ class ModelWidget(QWidget):
         self.forecast.expect(result.iterations if result.converged else None)
         self._show_automatic()
 
-    def _show_run(self, settings: Settings, job: Job) -> None:
+    def _show_run(self, settings: Settings, job: PaintingRun) -> None:
         self.subdomains.take(job, settings.source, settings.region)
         if (result := job.latest) and result is not self._plotted:
             self._plotted = result

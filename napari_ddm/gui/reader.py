@@ -1,5 +1,6 @@
 """napari's way to `open_image`: a lazy layer for each channel, with the file's calibration."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ from napari_ddm.io.opened import VIEWING_EDGE, OpenedImage, as_dask
 from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.readers.file_sets import holds_images
 from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.remote import is_address
 from napari_ddm.io.value_range import value_range
 
 LayerData = list[tuple[Any, dict[str, Any], str]]
@@ -29,7 +31,9 @@ _SAMPLES = "red", "green", "blue", "gray"
 
 def reader_for(path: object) -> Callable[[Any], LayerData] | None:
     paths: list[Any] = path if isinstance(path, list) else [path]
-    on_disk = all(isinstance(each, str) and "://" not in each for each in paths)
+    if len(paths) == 1 and is_address(paths[0]):  # a look at it could take long
+        return read if re.match(r"(https?|s3)://.*\.zarr\b", paths[0], re.IGNORECASE) else None
+    on_disk = all(isinstance(each, str) and not is_address(each) for each in paths)
     return read if on_disk and all(holds_images(Path(each)) for each in paths) else None
 
 
@@ -104,7 +108,7 @@ def _layer(
         metadata = metadata.transposed(order)
     settings: dict[str, Any] = {"name": name, "multiscale": len(levels) > 1}
     if metadata.axes:
-        settings |= _geometry(metadata, len(metadata.axes) - is_rgb)
+        settings |= geometry(metadata, len(metadata.axes) - is_rgb)
         settings["metadata"] = {"napari_ddm": {"image": as_notes(metadata), "source": source}}
         settings |= {} if image._is_labels else {"rgb": is_rgb}
     if metadata.axes and not (image._is_labels or is_rgb):
@@ -125,7 +129,7 @@ def _colormap(colour: str | None) -> str | None:
     return _COLORMAPS.get(bright, bright)
 
 
-def _geometry(metadata: Metadata, ndim: int) -> dict[str, Any]:
+def geometry(metadata: Metadata, ndim: int) -> dict[str, Any]:
     axes, rows = (metadata.axes or "")[:ndim], []
     origin = metadata.calibration.origin or (0.0,) * ndim
     for name, step, start in zip(axes, metadata.calibration.steps, origin, strict=False):

@@ -13,7 +13,7 @@ from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.export_code import as_command, as_python
 from napari_ddm.gui.forecast_line import NEEDS_A_PATH
-from napari_ddm.gui.job import Job
+from napari_ddm.gui.job import PaintingRun
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.streaming import Stream
 from napari_ddm.models.base import Model
@@ -28,7 +28,7 @@ class Runner:
         form: Form,
         status: Status,
         on_busy: Callable[[bool], object],
-        on_progress: Callable[[Settings, Job], object],
+        on_progress: Callable[[Settings, PaintingRun], object],
     ) -> None:
         self._form, self._status = form, status
         self._on_busy, self._on_progress = on_busy, on_progress
@@ -85,7 +85,7 @@ class Runner:
         )
         self.run.layer.metadata["napari_ddm"] = texts
 
-    def _follow(self, settings: Settings, job: Job, ended: bool) -> None:
+    def _follow(self, settings: Settings, job: PaintingRun, ended: bool) -> None:
         try:
             self._status.show_job(job, ended)
             self._on_progress(settings, job)

@@ -13,7 +13,7 @@ from qtpy.QtCore import QTimer
 from napari_ddm.gui.background import Pace
 from napari_ddm.gui.canvases import ArrayCanvas, StoredCanvas
 from napari_ddm.gui.display import Display, Look, placed_like
-from napari_ddm.gui.job import Job
+from napari_ddm.gui.job import PaintingRun
 from napari_ddm.gui.layer_files import finest_data, path_of
 from napari_ddm.gui.layers import guess_axes, metadata_of, micrometres_of, shape_of, unwrapped
 from napari_ddm.gui.viewers import guard_removals, viewer_of, visible_box
@@ -68,7 +68,7 @@ class Stream:
         options: dict[str, Any],
         region: Box,
         look: Look,
-        on_poll: Callable[[Job, bool], None] | None = None,
+        on_poll: Callable[[PaintingRun, bool], None] | None = None,
         adjust: Callable[[Request], Request] = lambda request: request,
     ) -> None:
         self._source, self._region, self._viewer = source, region, viewer_of(source)
@@ -89,7 +89,7 @@ class Stream:
         self._on_poll, self._pace = on_poll, Pace()
         self._shown: object = None
         self._done, self._notices_shown = False, 0
-        self._job = Job(request, self._canvas.image, self._view())
+        self._job = PaintingRun(request, self._canvas.image, self._view())
 
         self._viewer.layers.events.removed.connect(self._cancel_if_orphaned)
         self._window = self._viewer.window._qt_window

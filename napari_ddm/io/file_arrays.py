@@ -12,13 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.io.mapped import MappedFile
+from napari_ddm.io.remote import REMOTE_MODULES, Url, zarr_store
+from napari_ddm.io.sharing import Probe, Stamp
 
 
 @dataclass(frozen=True, eq=False)
 class FileArray(ABC):
     """An array in a file, whose pixels are read when it is sliced."""
 
-    path: Path  # absolute
+    path: Any  # an absolute `Path`; for zarr it may be a `Url`
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     chunks: tuple[int, ...]  # the pieces that are decoded whole
@@ -33,13 +35,17 @@ class FileArray(ABC):
         return len(self.shape)
 
     @property
-    def files(self) -> list[Path]:
+    def files(self) -> list[Any]:
         """All that its pixels come from."""
         return [self.path]
 
     @property
     def chunk_bytes(self) -> int:
         return math.prod(self.chunks) * self.dtype.itemsize
+
+    def probes(self) -> list[Probe]:
+        """Of whether another computer can read it too."""
+        return [f.is_readable if isinstance(f, Url) else Stamp.of(f).holds for f in self.files]
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
         try:
@@ -71,13 +77,13 @@ class RawArray(FileArray):
 
 @dataclass(frozen=True, eq=False)
 class ZarrArray(FileArray):
-    """An array in a zarr store on a disk."""
+    """An array in a zarr store, on a disk or a server."""
 
     inner: str  # the array's path within the store
 
     @property
     def modules(self) -> tuple[str, ...]:
-        return ("zarr",)
+        return REMOTE_MODULES if isinstance(self.path, Url) else ("zarr",)
 
     @property
     def files(self) -> list[Path]:
@@ -85,14 +91,17 @@ class ZarrArray(FileArray):
 
     @classmethod
     def of(cls, array: Any) -> "ZarrArray":
-        root = Path(array.store.root).resolve()
+        root = getattr(array.store, "url", None) or Path(array.store.root).resolve()
         return cls(root, array.shape, np.dtype(array.dtype), array.chunks, array.path)
 
     @functools.cached_property
     def _opened(self) -> Any:
         import zarr
 
-        array = zarr.open_array(self.path, path=self.inner, mode="r")
+        array = zarr.open_array(store := zarr_store(self.path), path=self.inner, mode="r")
+        if isinstance(self.path, Url):
+            description = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
+            store.witness = f"{self.inner}/{description}".lstrip("/")
         # OME-Zarr 0.2 nests its chunks in folders without saying so. They would all read as 0.
         if getattr(array.metadata, "dimension_separator", None) == "." and self._is_nested():
             described: Any = array.metadata
@@ -101,6 +110,12 @@ class ZarrArray(FileArray):
         return array
 
     def _is_nested(self) -> bool:
+        if isinstance(self.path, Url):  # it cannot be listed, so its first and middle chunks tell
+            middle = [
+                length // edge // 2 for length, edge in zip(self.shape, self.chunks, strict=True)
+            ]
+            keys = ("/".join(map(str, place)) for place in ([0] * self.ndim, middle))
+            return any(map((self.path / self.inner).store().has, keys))
         chunks = (each for each in self.files[0].iterdir() if each.name[0].isdigit())
         return any(each.is_dir() for each in itertools.islice(chunks, 1))
 

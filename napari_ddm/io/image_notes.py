@@ -104,3 +104,9 @@ def _software() -> str:
         return f"napari-ddm {importlib.metadata.version('napari-ddm')}"
     except importlib.metadata.PackageNotFoundError:  # run from a copy of the sources
         return "napari-ddm"
+
+
+def is_unfinished(attributes: dict[str, Any]) -> bool:
+    """Whether these are the attributes of a zarr group that is still being written."""
+    notes = attributes.get("napari_ddm")
+    return isinstance(notes, dict) and notes.get("finished") is False

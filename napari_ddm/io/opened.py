@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -42,13 +41,13 @@ class OpenedImage:
         The names of all the images in the file, of which this is one.
     """
 
-    _path: Path
+    _path: Any  # a `Path`; for zarr it may be a `Url`
     _levels: list[Any] = field(repr=False)
     _metadata: Metadata
     _is_labels: bool = False
     _notices: tuple[str, ...] = ()  # each goes on from the file's name: "has no ..."
     _guess: str | None = None  # a notice on axes that the file does not name
-    _label_paths: tuple[Path, ...] = ()  # of the segmentations that are stored with it
+    _label_paths: tuple[Any, ...] = ()  # of the segmentations that are stored with it
     series_names: tuple[str, ...] = ()
 
     @functools.cached_property

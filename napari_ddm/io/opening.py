@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.file_sets import series_at
 from napari_ddm.io.readers.formats import cause_of
+from napari_ddm.io.remote import Url, is_address, located
 from napari_ddm.machine import free_local_memory
 
 Name: TypeAlias = str | PathLike[str]
@@ -28,7 +29,8 @@ def open_image(path: Name | Sequence[Name], series: int | str = 0) -> OpenedImag
     path : str or path, or a list of them
         TIFF of any kind, OME-Zarr, plain zarr, ND2, CZI, LIF, OIB, DV, MRC, Imaris, NDTiff, .npy,
         PNG or JPEG; the last two are decoded at once. A folder, a list, or a pattern with ``*`` or
-        ``?`` stands for the planes of one image, in natural order.
+        ``?`` stands for the planes of one image, in natural order. OME-Zarr is also read from
+        ``https://`` and ``s3://``.
     series : int or str, optional
         Which of the file's images, positions or scenes: its number from 0, or its name.
 
@@ -65,12 +67,13 @@ def open_auxiliary(path: Name) -> OpenedImage:
 class ImageFile:
     """The series in a file, a folder or a set of files. It warns of nothing."""
 
-    def __init__(self, path: Name | Sequence[Name]) -> None:
-        paths = list(path) if isinstance(path, list | tuple) else [path]
-        if odd := [each for each in paths if not isinstance(each, str | PathLike)]:
+    def __init__(self, path: Name | Url | Sequence[Name]) -> None:
+        paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
+        if odd := [each for each in paths if not isinstance(each, str | PathLike | Url)]:
             raise TypeError(f"path must be a file's name, not {type(odd[0]).__name__}.")
         if not paths:
             raise ValueError("path is an empty list.")
+        paths = [located(each) if is_address(each) else each for each in paths]  # which may refuse
         self._name = repr(str(paths[0])) + f" (with {len(paths) - 1} more)" * (len(paths) > 1)
         with self._refusal_explained():
             self._series: list[Series] = series_at(paths)

@@ -1,8 +1,11 @@
 """The output that `out=` asks for: a path, a format, and the image in that format's axes."""
 
 import functools
+import hashlib
+import json
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -12,9 +15,10 @@ from numpy.typing import NDArray
 
 from napari_ddm.axis_names import word_for
 from napari_ddm.io.filesystem import absolute
-from napari_ddm.io.image_notes import as_notes
+from napari_ddm.io.image_notes import as_notes, is_unfinished
 from napari_ddm.io.metadata import Calibration, Channel, Metadata
 from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.remote import REMOTE_MODULES, Location, Url, located
 from napari_ddm.io.work_folder import unfinished_path
 
 TYPES = ("float32", "float64", "uint8", "uint16", "uint32", "int8", "int16", "int32")
@@ -35,7 +39,7 @@ def storable(dtype: np.dtype[Any]) -> np.dtype[Any]:
 class Output:
     """A file that is yet to be written, and the shape of its pyramid."""
 
-    path: Path
+    path: Location
     overwrite: bool
     shape: tuple[int, ...]  # the image's
     dtype: np.dtype[Any]
@@ -54,11 +58,14 @@ class Output:
         metadata: Metadata,
         is_labels: bool,
     ) -> Self:
-        if not isinstance(out, str | os.PathLike):
+        if not isinstance(out, str | os.PathLike | Url):
             raise TypeError(f"out must be a path, not {out!r}.")
-        if "://" in str(out):
-            raise ValueError(f"out must be a path on a disk, not the address {str(out)!r}.")
-        path = absolute(out)
+        path = found if isinstance(found := located(out), Url) else absolute(found)
+        if isinstance(path, Url) and (path.scheme, path.suffix.lower()) != ("s3", ".zarr"):
+            raise ValueError(
+                "out must be a path on a disk, or an s3:// address that ends in .ome.zarr, unlike "
+                f"{str(path)!r}."
+            )
         if path.suffix.lower() not in (".zarr", ".tif", ".tiff"):
             raise ValueError(
                 f"The output's path must end in .tif, .ome.tif or .ome.zarr, unlike {str(out)!r}."
@@ -70,7 +77,20 @@ class Output:
         return replace(self, has_table=True, dtype=np.dtype("u2" if count < 2**16 else "u4"))
 
     @property
-    def table_path(self) -> Path:
+    def work_path(self) -> Path:
+        """The path beside which the run keeps its files. For S3 it is a stand-in on a disk."""
+        if isinstance(self.path, Path):
+            return self.path
+        root = os.environ.get("NAPARI_DDM_WORK") or Path.home() / ".cache/napari-ddm/work"
+        return absolute(root) / hashlib.sha256(str(self.path).encode()).hexdigest()[:16]
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        """Those that writing its pixels needs."""
+        return REMOTE_MODULES if isinstance(self.path, Url) else ("zarr",)
+
+    @property
+    def table_path(self) -> Location:
         return self.path.with_name(f"{without_ending(self.path.name)}.csv")
 
     @property
@@ -166,29 +186,32 @@ class Output:
     def bytes_needed(self) -> int:
         """If nothing compresses. A TIFF is copied from a zarr draft."""
         pixels = sum(math.prod(self.level_shape(level)) for level in self.stored_levels())
-        return pixels * self.dtype.itemsize * (1 + self.is_tiff)
+        return pixels * self.dtype.itemsize * (isinstance(self.path, Path) + self.is_tiff)
 
-    def check_path(self, inputs: list[Path]) -> None:
-        name = repr(str(self.path))
-        for source in inputs:
-            ours = (self.path, unfinished_path(self.path))
-            if any(_holds(each, source) or _holds(source, each) for each in ours):
-                raise ValueError(f"out={name} would write over the input. Choose another path.")
+    def check_path(self, inputs: Sequence[Location]) -> None:
+        name, unfinished = repr(str(self.path)), unfinished_path(self.work_path)
+        if any(_overlap(each, source) for each in (self.path, unfinished) for source in inputs):
+            raise ValueError(f"out={name} would write over the input. Choose another path.")
+        if isinstance(self.path, Url):
+            self.path.check_writable()
         # A table beside unfinished work is that work's own.
-        is_other_table = self.has_table and not unfinished_path(self.path).exists()
+        is_other_table = self.has_table and not unfinished.exists()
         for path in [self.path, *[self.table_path] * is_other_table]:
-            if path.exists() and not self.overwrite:
+            if not self.overwrite and is_whole(path):
                 raise ValueError(
                     f"{str(path)!r} exists already. Choose another path, or allow replacing it: "
                     "overwrite=True, --overwrite, or the widget's check box."
                 )
-        if not self.path.exists():
-            return
-        inside = {each.name for each in self.path.iterdir()} if self.path.is_dir() else None
-        if self.is_tiff != (inside is None) or (
-            inside and not inside & {"zarr.json", ".zgroup", ".zarray"}
-        ):
+        if self._is_something_else():
             raise ValueError(f"{name} is not what its ending says, so it is not overwritten.")
+
+    def _is_something_else(self) -> bool:
+        if isinstance(self.path, Url):
+            return self.path.store(patient=False).holds_anything() and not self.path.is_zarr()
+        if not self.path.is_dir():
+            return self.path.exists() and not self.is_tiff
+        inside = {each.name for each in self.path.iterdir()}
+        return self.is_tiff or bool(inside and not inside & {"zarr.json", ".zgroup", ".zarray"})
 
     @property
     def stored_shape(self) -> tuple[int, ...]:
@@ -241,7 +264,7 @@ class Output:
 
     @property
     def _is_plain_tiff(self) -> bool:
-        return self.is_tiff and not self.path.stem.lower().endswith(".ome")
+        return self.is_tiff and not Path(self.path.name).stem.lower().endswith(".ome")
 
     @property
     def _is_colour(self) -> bool:
@@ -262,6 +285,19 @@ class Output:
             return f"the type {self.dtype.name}"
         plane = math.prod(self._lengths.get(name, 1) for name in "YXS") * self.dtype.itemsize
         return "planes of 2 GB or more" if plane >= _IMAGEJ_PLANE_BYTES else None
+
+
+def is_whole(path: Location) -> bool:
+    """Whether an output is there. On a disk it appears only once it is whole."""
+    if isinstance(path, Url) and (description := path / "zarr.json").exists():
+        return not is_unfinished(json.loads(description.read_text("utf-8")).get("attributes", {}))
+    return path.exists()
+
+
+def _overlap(one: Location, other: Location) -> bool:
+    if isinstance(one, Url) or isinstance(other, Url):
+        return isinstance(one, Url) and one.overlaps(other)
+    return _holds(one, other) or _holds(other, one)
 
 
 def _holds(outer: Path, inner: Path) -> bool:

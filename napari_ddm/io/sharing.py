@@ -1,10 +1,16 @@
 """The test of whether another computer sees the same file."""
 
-import importlib.util
+import contextlib
 import os
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeAlias
+
+from napari_ddm.io.remote import Url
+
+Probe: TypeAlias = Callable[[], bool]  # made here, and called on the other computer
 
 
 @dataclass(frozen=True)
@@ -14,25 +20,35 @@ class Stamp:
     path: str  # a Windows `Path` cannot be unpickled on another system
     size: int
     seconds: int  # of the last change; file servers round finer times
-    modules: tuple[str, ...]
     writable: bool
 
     @classmethod
-    def of(cls, path: Path, modules: tuple[str, ...] = (), *, writable: bool = False) -> Self:
+    def of(cls, path: Path, *, writable: bool = False) -> Self:
         if path.is_dir():  # zarr: the array's description stands for it
             path = next(filter(Path.exists, (path / "zarr.json", path / ".zarray", path)))
         found = path.stat()
-        return cls(str(path), found.st_size, int(found.st_mtime), modules, writable)
+        return cls(str(path), found.st_size, int(found.st_mtime), writable)
 
     def holds(self) -> bool:
         path = Path(self.path)
         try:
-            same = Stamp.of(path, self.modules, writable=self.writable) == self
+            same = Stamp.of(path, writable=self.writable) == self
         except OSError:
             return False
         allowed = os.access(path.parent, os.W_OK) if self.writable else os.access(path, os.R_OK)
-        return same and allowed and all(map(importlib.util.find_spec, self.modules))
+        return same and allowed
 
 
-def all_hold(stamps: list[Stamp]) -> bool:
-    return all(stamp.holds() for stamp in stamps)
+def all_hold(probes: Sequence[Probe]) -> bool:
+    return all(probe() for probe in probes)
+
+
+@contextlib.contextmanager
+def writing_probe(output: Path | Url) -> Iterator[Probe]:
+    """Of whether another computer would write this very output."""
+    if isinstance(output, Url):
+        yield output.is_writable
+        return
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile(prefix=".napari-ddm-", dir=output.parent) as token:
+        yield Stamp.of(Path(token.name), writable=True).holds

@@ -60,7 +60,8 @@ class Source:
 
     def paths(self) -> list[Path]:
         """The files that its pixels come from, as far as can be told."""
-        named = [self.opened._path] if self.opened and self.opened._path.is_file() else []
+        path = self.opened and self.opened._path
+        named = [path] if isinstance(path, Path) and path.is_file() else []
         return [*named, *_paths_behind(self._image)]
 
     def read(self, index: tuple[int | slice, ...]) -> NDArray[Any]:

@@ -109,6 +109,9 @@ class WorkFolder:
                 replace(self.path / _REPLACED, self._out)
             raise
         flush([self._out.parent])
+        self.discard_work()
+
+    def discard_work(self) -> None:
         remove([self.path / _CHECKPOINT, self.path / _REPLACED, self.state], patiently=True)
 
     def publish_beside(self, draft: Path, path: Path) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 from numpy.typing import NDArray
@@ -16,17 +16,30 @@ from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile
 
 Position: TypeAlias = tuple[int, ...]
-# A round is a series of phases. Each yields tasks by tile and is sent their reports; strips sent
-# in one phase have arrived by the next.
-Phases: TypeAlias = Generator[dict[Position, Task], dict[Position, Any], Any]
-Round: TypeAlias = Generator[dict[Position, Task], dict[Position, Any], Sums]
 
 
-def phase(tiles: Iterable[Tile], task: Callable[..., Sums | None], *arguments: object) -> Round:
+class Phase(NamedTuple):
+    """One task for these tiles. It is answered by the total of their numbers, if they have any."""
+
+    task: Task
+    tiles: Sequence[Tile]
+
+
+# A round is a series of phases. One may also be tasks by tile, which is answered by their reports,
+# at a cost that grows with the tiles. Strips sent in one phase have arrived by the next.
+Phases: TypeAlias = Generator[Phase | dict[Position, Task], Any, Any]
+Round: TypeAlias = Generator[Phase | dict[Position, Task], Any, Sums]
+
+
+def phase(tiles: Sequence[Tile], task: Callable[..., Sums | None], *arguments: object) -> Round:
     """Call `task(*arguments, slot)` on these tiles, and add up any sums that they report."""
-    positions = (tile.position for tile in tiles)
-    reports = yield dict.fromkeys(positions, functools.partial(task, *arguments))
-    return Sums.total(filter(None, reports.values()))
+    total = yield Phase(functools.partial(_numbers, task, *arguments), tiles)
+    return Sums() if total is None else Sums.of(total)
+
+
+def _numbers(task: Callable[..., Sums | None], *arguments: object) -> tuple[float, ...] | None:
+    sums = task(*arguments)
+    return None if sums is None else sums.numbers
 
 
 class Subdomain(Protocol):

@@ -75,7 +75,7 @@ def solve(
     out : str or path, optional
         Write the result to an ImageJ hyperstack (``.tif``), or a multiscale OME-TIFF (``.ome.tif``)
         or OME-Zarr (``.ome.zarr``), instead of keeping it in memory. If the run is interrupted, the
-        same call resumes it.
+        same call resumes it. OME-Zarr can also go to ``s3://bucket/name.ome.zarr``.
     overwrite : bool, optional
         Allow `out` to replace an earlier result, once the new one is whole, or the unfinished work
         of another run. The input is never replaced.
@@ -118,7 +118,9 @@ def iterate(image: Any, model: Model, **options: Any) -> Generator[Result, None,
 
 
 def _updates(request: Request) -> Generator[Result, None, None]:
-    with contextlib.closing(rounds(request, RunMonitor())) as results:
+    monitor = RunMonitor()
+    monitor.wants_every_round = True
+    with contextlib.closing(rounds(request, monitor)) as results:
         for result in results:
             if request.is_small:
                 result._fetch_now()

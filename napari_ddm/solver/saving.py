@@ -18,8 +18,9 @@ from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.output import TYPES, Output, storable
 from napari_ddm.io.source import Source
 from napari_ddm.io.work_folder import WorkFolder
+from napari_ddm.machine import usable_memory
 from napari_ddm.solver.result import Result
-from napari_ddm.solver.state.writing import write_output
+from napari_ddm.solver.state.writing import Writers, write_output
 
 
 def save(
@@ -81,14 +82,15 @@ def write(output: Output, source: Source, notes: dict[str, Any], table: Any = No
     output.check_path(source.paths())
     for notice in output.notices:
         warnings.warn(notice, stacklevel=3)
-    with contextlib.closing(WorkFolder(output.path)) as folder:
+    with contextlib.closing(WorkFolder(output.work_path)) as folder:
         folder.open()
         if folder.read_checkpoint() and not output.overwrite:
             raise ValueError(
                 f"{str(output.path)!r} is the output of an unfinished run. Choose another path, or "
                 "allow overwrite to discard that."
             )
-        write_output(output, folder, _SourcePixels(source), _in_turn, notes, RunMonitor(), table)
+        writers = Writers(_in_turn, usable_memory(None))
+        write_output(output, folder, _SourcePixels(source), writers, notes, RunMonitor(), table)
 
 
 def stored_type(source: Source, dtype: Any, *, is_labels: bool) -> np.dtype[Any]:

@@ -1,22 +1,20 @@
-import contextlib
 import subprocess
 import sys
 import warnings
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 import tifffile
 
 import napari_ddm as ddm
+from benchmarks.loopback_cluster import processes, running_cluster
 from benchmarks.specimens import touching_nuclei
 from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.readers.tiff_arrays import TiffArray
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.request.options import make_request
-from tests.backends.conftest import running_cluster
 from tests.helpers import blocks, with_own_disk
 
 pytestmark = [pytest.mark.cluster, pytest.mark.usefixtures("token")]
@@ -37,14 +35,6 @@ def check(result, place):
     allowed = result.error_bound + whole.error_bound if place == "on disk" else 0
     assert result.converged
     assert np.sqrt(np.mean(np.asarray(result.image - whole.image) ** 2)) <= allowed
-
-
-def processes(cluster, word):
-    found = []
-    for each in cluster["process"].children(recursive=True):
-        with contextlib.suppress(psutil.Error):
-            found += [each] * (word in " ".join(each.cmdline()[:1]))
-    return sorted(found, key=psutil.Process.create_time)
 
 
 def solve_and_kill(victim, image, **options):

@@ -13,10 +13,10 @@ import psutil
 import pytest
 
 import napari_ddm as ddm
+from benchmarks.loopback_cluster import free_port, running_cluster
 from napari_ddm.backends.cluster.address import Address
 from napari_ddm.backends.cluster.environment import private_environment
 from napari_ddm.methods import _far_light
-from tests.backends.conftest import free_port, running_cluster
 from tests.helpers import Lazy, blocks, eventually, is_alive, python_command, run_python
 
 pytestmark = pytest.mark.cluster

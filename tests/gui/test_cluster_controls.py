@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import napari_ddm as ddm
-from tests.backends.conftest import free_port, running_cluster
+from benchmarks.loopback_cluster import free_port, running_cluster
 from tests.helpers import ROOT, blocks
 
 

@@ -5,7 +5,7 @@ import pytest
 from qtpy.QtCore import Qt
 
 import napari_ddm as ddm
-from tests.backends.conftest import free_port
+from benchmarks.loopback_cluster import free_port
 from tests.gui.conftest import field
 from tests.helpers import Lazy, blocks, run_python
 

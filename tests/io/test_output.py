@@ -164,3 +164,18 @@ def test_an_unfinished_output_says_so_and_has_one_writer(tmp_path):
     updates.close()
     with pytest.raises(ValueError, match="unfinished"):
         ddm.open_image(tmp_path / "a.zarr")
+
+
+@pytest.mark.parametrize(
+    ("axes", "shape", "files"), [("ZYX", (40, 300, 530), 3), ("TYX", (33, 40, 50), 5)]
+)
+def test_a_large_output_is_sharded_with_the_same_pixels(axes, shape, files, tmp_path, monkeypatch):
+    image, options = blocks(shape).astype(np.float32), {"axes": axes, "tol": 0, "max_iter": 1}
+    ddm.solve(image, ddm.ROF(0.1), out=tmp_path / "plain.zarr", **options)
+    monkeypatch.setattr("napari_ddm.io.writers.shards._FEWEST_FILES", 2 if "Z" in axes else 4)
+    ddm.solve(image, ddm.ROF(0.1), out=tmp_path / "sharded.zarr", **options)
+    plain, sharded = (zarr.open_group(tmp_path / f"{name}.zarr") for name in ("plain", "sharded"))
+    for name, level in plain.arrays():
+        np.testing.assert_array_equal(sharded[name], level)
+        assert (sharded[name].chunks, level.shards) == (level.chunks, None)
+    assert sum(each.is_file() for each in (tmp_path / "sharded.zarr/0/c").rglob("*")) <= 2 * files

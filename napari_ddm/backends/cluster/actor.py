@@ -1,24 +1,36 @@
-"""The actor, and how our code reaches a node that does not have it.
+"""The actors' classes, and how our code reaches a node that does not have it.
 
-Ray's `py_modules` cannot be added to a connection that the user has made, so the actor itself
-carries the sources.
+Ray's `py_modules` cannot be added to a connection that the user has made, so the actors themselves
+unpack the sources.
 """
 
 import functools
 import hashlib
+import importlib.metadata
 import importlib.util
+import pickle
 import shutil
+import socket
 import sys
 import tempfile
+import threading
+import zlib
 from pathlib import Path
 from typing import Any
+
+import ray
+
+from napari_ddm.backends.cluster.libraries import LIBRARIES
+
+ON_THE_HEAD: dict[str, Any] = {"num_cpus": 0, "resources": {"node:__internal_head__": 0.001}}
+NAMESPACE = "napari-ddm"
 
 _PACKAGES = ("napari_ddm", "ddm_kernels")
 
 
 @functools.cache
-def sources() -> dict[str, bytes]:
-    """Our source files, by their path from the import root."""
+def sources() -> bytes:
+    """Our source files by their path from the import root, and the libraries to look for."""
     found = {}
     for package in _PACKAGES:
         spec = importlib.util.find_spec(package)
@@ -27,11 +39,11 @@ def sources() -> dict[str, bytes]:
         folder = Path(spec.origin).parent
         for path in sorted([*folder.rglob("*.py"), *folder.rglob("*.pyi")]):
             found[path.relative_to(folder.parent).as_posix()] = path.read_bytes()
-    return found
+    return zlib.compress(pickle.dumps((found, LIBRARIES)), 1)
 
 
-def actor_class() -> type:
-    """A local class, which is pickled by value. It may use only the standard library."""
+def actor_classes() -> tuple[type, type, type]:
+    """Local classes, which are pickled by value. They may use only Ray and the standard library."""
 
     def is_installed(files: dict[str, bytes]) -> bool:
         specs = {package: importlib.util.find_spec(package) for package in _PACKAGES}
@@ -62,25 +74,69 @@ def actor_class() -> type:
             shutil.rmtree(draft)
         return folder
 
+    def version_of(module: str, package: str) -> str | None:
+        try:
+            return importlib.metadata.version(package)
+        except importlib.metadata.PackageNotFoundError:
+            return "" if importlib.util.find_spec(module) else None
+
+    def prepared(packed: bytes, module: str) -> tuple[Any, dict[str, Any]]:
+        """Our module of that name, if it loads, and this node's `NodeReport`."""
+        files, libraries = pickle.loads(zlib.decompress(packed))
+        report = {
+            "name": f"{socket.gethostname()} ({ray.util.get_node_ip_address()})",
+            "id": ray.get_runtime_context().get_node_id(),
+            "versions": {name: version_of(name, each[0]) for name, each in libraries.items()},
+            "broken": "",
+        }
+        if not is_installed(files):
+            sys.path.insert(0, str(install(files)))
+        try:
+            importlib.import_module("numba")  # which refuses a NumPy that it does not know
+            return importlib.import_module(f"napari_ddm.backends.cluster.{module}"), report
+        except Exception as error:
+            return None, report | {"broken": repr(error)}
+
     class SubdomainWorker:
-        """The Ray actor, which hands its commands to a `Host`."""
+        """The actor of a `Host`."""
 
-        host: Any = None
+        def prepare(self, packed: bytes) -> dict[str, Any]:
+            self.module, report = prepared(packed, "host")
+            return report
 
-        def prepare(self, files: dict[str, bytes]) -> list[str]:
-            """Import our code. Returns the packages that this node lacks."""
-            needed = ("numba", "numpy", "scipy", "psutil", "lazy_loader")
-            missing = [name for name in needed if importlib.util.find_spec(name) is None]
-            if not missing:
-                if not is_installed(files):
-                    sys.path.insert(0, str(install(files)))
-                self.reset()
-            return missing
+        def join(self, *place: Any) -> None:
+            self.host = self.module.Host(*place)
 
-        def reset(self) -> None:
-            self.host = importlib.import_module("napari_ddm.backends.cluster.host").Host()
+        def leave(self) -> None:
+            self.host = None
 
-        def handle(self, command: Any, mail: list[Any]) -> Any:
-            return self.host.handle(command, mail)
+        def handle(self, *message: Any) -> Any:
+            return self.host.handle(*message)
 
-    return SubdomainWorker
+    class DirectingActor:
+        """The actor of a `Director`."""
+
+        def prepare(self, packed: bytes) -> dict[str, Any]:
+            module, report = prepared(packed, "director")
+            self.director = module and module.Director()
+            return report
+
+        def handle(self, *message: Any) -> Any:
+            return self.director.handle(*message)
+
+    class JobActor:
+        """The actor of a job. Ray starts it anew if it dies, and the job then resumes."""
+
+        def __init__(self, job: str) -> None:
+            store = importlib.import_module("ray.experimental.internal_kv")
+            packed = store._internal_kv_get(f"sources/{job}", namespace=NAMESPACE)
+            module, self.report = prepared(packed, "job_process")
+            if module:
+                threading.Thread(target=module.carry_out, args=(job, self.report)).start()
+            else:  # in case the client has left before it could ask why
+                threading.Timer(60, ray.kill, [ray.get_runtime_context().current_actor]).start()
+
+        def node(self) -> dict[str, Any]:
+            return self.report
+
+    return SubdomainWorker, DirectingActor, JobActor

@@ -1,21 +1,22 @@
-"""The Ray backend: which actor keeps which slot, and what is sent to it."""
+"""The Ray backend: what is sent to which actor."""
 
 import itertools
-import sys
-from collections import defaultdict
+import time
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from napari_ddm.backends.base import Backend, SlotKey, Task, WorkerLostError
-from napari_ddm.backends.cluster.address import Address
-from napari_ddm.backends.cluster.link import RemotePool
+from napari_ddm.backends.base import Backend, Order, SlotKey, Task, WorkerLostError
+from napari_ddm.backends.cluster.address import Address, ClusterError
+from napari_ddm.backends.cluster.libraries import NodeReport, shortfall
+from napari_ddm.backends.cluster.link import CONNECT_SECONDS
 from napari_ddm.backends.cluster.parcels import Parcel, pack, unpack
+from napari_ddm.backends.cluster.placement import owners_of
+from napari_ddm.backends.cluster.services import Service, reach
 from napari_ddm.backends.monitor import RunMonitor
 
-if TYPE_CHECKING:
-    from napari_ddm.backends.cluster.pool import Pool
-
 _BYTES_IN_TRANSIT = 2**26  # bounds what this process holds, however many actors there are
+_WAITING = "Waiting for the cluster to free a core or add a node"
 
 
 class RayBackend(Backend):
@@ -24,46 +25,64 @@ class RayBackend(Backend):
     def __init__(self, monitor: RunMonitor, address: Address | None) -> None:
         super().__init__(monitor)
         self._address = address
-        self._pool: Pool | RemotePool | None = None
-        self._workers = 1
+        self._service: Service | None = None
         self._owners: dict[SlotKey, int] = {}
-        self._actors: set[int] = set()
+        self._spans: dict[int, range] = {}  # of the actors that hold each problem
+        self._nodes: list[NodeReport] = []
+        self._lost: set[int] = set()
 
-    def connect(self, workers: int | None) -> int:
-        self.monitor.report(f"Joining {self._address}" if self._address else "Starting Ray")
-        if self._address:
-            self._address.probe()
-        if not self._address and "ray" in sys.modules and sys.modules["ray"].is_initialized():
-            from napari_ddm.backends.cluster.pool import Pool
-
-            self._pool = Pool(self.monitor)
-        else:
-            self._pool = RemotePool(self.monitor, self._address)
-        self._workers = self._pool.capacity(workers)
-        return self._workers
+    def connect(self, workers: int | None, useful: int = 1) -> int:
+        self._join()
+        deadline = time.monotonic() + self.monitor.patience
+        while not (count := self._pool.ask("capacity", workers, useful)):
+            self.monitor.check()
+            self.monitor.report(_WAITING)
+            self.monitor.notify(f"{_WAITING}, for up to {self.monitor.patience / 60:g} minutes.")
+            if time.monotonic() > deadline:
+                raise ClusterError("None of the Ray cluster's cores is free, and no node has come.")
+        self.workers = int(count)
+        return self.workers
 
     def resources(self) -> tuple[int, int, int]:
-        """Nodes, cores and bytes of memory, once a worker has shown that it can run our code."""
-        self.connect(1)
-        self.place([SlotKey(0, ())])
-        assert self._pool
-        return self._pool.resources()
+        """Nodes, cores and bytes of memory. If a core is free, a worker is tried on it first."""
+        self._join()
+        if self._pool.ask("free_cores"):
+            self.place([SlotKey(0, ())])
+        nodes, cores, memory = self._pool.ask("resources")
+        return nodes, cores, memory
 
     def memory(self, budget: int | None) -> int:
-        assert self._pool
-        return self._pool.memory(self._workers, budget)
+        return int(self._pool.ask("memory", self.workers, budget))
 
-    def place(self, keys: Sequence[SlotKey]) -> None:
-        assert self._pool
-        count = min(self._workers, len(keys))
-        self._owners = {key: n * count // len(keys) for n, key in enumerate(keys)}
-        self._actors = set(range(count))
+    def place(self, keys: Sequence[SlotKey], headroom: float = 1) -> None:
         self.monitor.report("Starting Ray workers")
-        self._pool.start(count)
-        self._call("begin", dict.fromkeys(self._actors, self._owners))
+        self._nodes = self._pool.ask("start", min(self.workers, len(keys)))
+        self.take_over(self._pool, owners_of(keys, [each["id"] for each in self._nodes], headroom))
+        self._call("begin", {range(len(self._nodes)): self._owners})
+
+    def take_over(self, pool: Service, owners: dict[SlotKey, int]) -> None:
+        """Direct slots that are placed already."""
+        self._service, self._owners = pool, owners
+        for problem, own in itertools.groupby(owners, lambda key: key.problem):
+            actors = [owners[key] for key in own]
+            self._spans[problem] = range(actors[0], actors[-1] + 1)
+
+    def invite(self) -> None:
+        if len(self._nodes) == self.workers:  # or there are too few tiles for more
+            self._pool.ask("invite")
+
+    def has_grown(self) -> bool:
+        return bool(self._pool.ask("has_grown"))
+
+    def lacking(self, modules: Iterable[str]) -> str | None:
+        return shortfall(self._nodes, modules)
 
     def holds_everywhere(self, probe: Callable[[], bool]) -> bool:
-        return all(self._call("ask", dict.fromkeys(self._actors, probe)))
+        return all(self._call("ask", {range(len(self._nodes)): probe})[0])
+
+    def beside_workers(self, helper: Callable[..., Any]) -> Callable[..., Any]:
+        self._pool.ask("keep", pack((helper, self._owners)))
+        return lambda *arguments: unpack(self._pool.ask("help", pack(arguments)))
 
     def deliver(self, loaders: Mapping[SlotKey, Callable[[], Task]], size: int) -> None:
         for keys in self._batches(loaders, size):
@@ -73,6 +92,12 @@ class RayBackend(Backend):
         reports = dict(self._run(tasks, cancellable=True))
         return {key: reports[key] for key in tasks}
 
+    def broadcast(self, orders: Mapping[int, Order]) -> dict[int, Any]:
+        shares: dict[range, dict[int, Order]] = defaultdict(dict)
+        for problem, order in orders.items():
+            shares[self._spans[problem]][problem] = order
+        return self._call("broadcast", shares)[1]
+
     def collect(
         self, tasks: Mapping[SlotKey, Task], consume: Callable[[SlotKey, Any], None], size: int
     ) -> None:
@@ -81,46 +106,61 @@ class RayBackend(Backend):
                 consume(key, answer)
 
     def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
-        assert self._pool
-        running: dict[int, tuple[Any, Task]] = {}
+        running: dict[int, tuple[int, tuple[Any, Task]]] = {}
         orphans: list[tuple[Any, Task]] = []
+        numbers = itertools.count()
         while True:
-            commands = {}
-            for actor in self._actors - running.keys():
-                if job := orphans.pop() if orphans else next(jobs, None):
-                    running[actor], commands[actor] = job, pack(("do", job[1]))
+            commands, loads = {}, Counter(actor for actor, _ in running.values())
+            # From afar each actor has its next task at hand, so that it need not wait for us.
+            for depth, actor in itertools.product(range(1 + self.is_far), range(len(self._nodes))):
+                is_free = loads[actor] == depth and actor not in self._lost
+                if is_free and (job := orphans.pop() if orphans else next(jobs, None)):
+                    running[number := next(numbers)], loads[actor] = (actor, job), depth + 1
+                    commands[number] = _alone(actor), pack(("do", job[1]))
             if not running:
                 return
-            for actor, answer in self._pool.call_until_any(commands).items():
-                job = running.pop(actor)
+            for number, answer in self._pool.ask("call_until_any", commands).items():
+                actor, job = running.pop(number)
                 if answer is not None:
-                    consume(job[0], _opened(answer))
+                    consume(job[0], _opened(answer)[0])
                     continue
-                self._actors.remove(actor)
+                self._lost.add(actor)
                 orphans.append(job)
-                if not self._actors:
+                if len(self._lost) == len(self._nodes):
                     raise WorkerLostError("Every Ray worker was lost.")
 
     def close(self) -> None:
-        pool, self._pool = self._pool, None
+        pool, self._service = self._service, None
         if pool:
             pool.close()
+
+    @property
+    def _pool(self) -> Service:
+        assert self._service
+        return self._service
+
+    def _join(self) -> None:
+        self.monitor.report(f"Joining {self._address}" if self._address else "Starting Ray")
+        self._service = reach("pool", self.monitor, self._address)
+        self.is_far = self._pool.ask("is_far", limit=CONNECT_SECONDS)
 
     def _run(
         self, tasks: Mapping[SlotKey, Task], *, cancellable: bool
     ) -> Iterator[tuple[SlotKey, Any]]:
-        for reports in self._call("run", self._by_actor(tasks), cancellable):
+        for reports in self._call("run", self._by_actor(tasks), cancellable)[0]:
             yield from reports.items()
 
-    def _call(self, name: str, arguments: Mapping[int, Any], cancellable: bool = True) -> list[Any]:
-        assert self._pool
-        commands = {actor: pack((name, argument)) for actor, argument in arguments.items()}
-        return list(map(_opened, self._pool.call(commands, cancellable).values()))
+    def _call(
+        self, name: str, arguments: Mapping[range, Any], cancellable: bool = True
+    ) -> tuple[list[Any], dict[int, Any]]:
+        commands = [(actors, pack((name, argument))) for actors, argument in arguments.items()]
+        answers, totals = self._pool.ask("call", commands, cancellable, cancellable=cancellable)
+        return list(map(_opened, answers.values())), totals
 
-    def _by_actor(self, values: Mapping[SlotKey, Any]) -> dict[int, dict[SlotKey, Any]]:
-        shares: dict[int, dict[SlotKey, Any]] = defaultdict(dict)
+    def _by_actor(self, values: Mapping[SlotKey, Any]) -> dict[range, dict[SlotKey, Any]]:
+        shares: dict[range, dict[SlotKey, Any]] = defaultdict(dict)
         for key, value in values.items():
-            shares[self._owners[key]][key] = value
+            shares[_alone(self._owners[key])][key] = value
         return shares
 
     def _batches(self, keys: Iterable[SlotKey], size: int) -> Iterator[list[SlotKey]]:
@@ -129,6 +169,10 @@ class RayBackend(Backend):
         turns = [key for turn in itertools.zip_longest(*shares) for key in turn if key is not None]
         count = max(_BYTES_IN_TRANSIT // size, 1) if size else len(turns)
         return (turns[start : start + count] for start in range(0, len(turns), count))
+
+
+def _alone(actor: int) -> range:
+    return range(actor, actor + 1)
 
 
 def _opened(answer: Parcel) -> Any:

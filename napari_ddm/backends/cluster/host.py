@@ -1,60 +1,83 @@
 """The slots that one actor keeps."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import ray
 
-from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
-from napari_ddm.backends.cluster.parcels import Parcel, pack, unpack
+from napari_ddm.backends.base import Order, SlotKey, Task, WorkerSlot, added_up
+from napari_ddm.backends.cluster.parcels import Command, pack, unpack
+from napari_ddm.backends.cluster.tree import Fork, Mail, Reply, answer_to
 
 
 class Host:
-    """An actor's slots. Each command of the backend is a method here."""
+    """An actor's slots, and its place in the tree. Each command of the backend is a method here."""
 
-    def __init__(self) -> None:
-        self._slots: dict[SlotKey, WorkerSlot] = defaultdict(lambda: WorkerSlot(None))
+    def __init__(self, number: int, branches: Sequence[tuple[range, Any]]) -> None:
+        self._number, self._fork = number, Fork(branches)
+        self._span = range(number, branches[-1][0].stop if branches else number + 1)
+        self._slots: dict[int, dict[Any, WorkerSlot]] = {}  # by problem and tile
         self._owners: dict[SlotKey, int] = {}
         self._outgoing: dict[int, list[tuple[SlotKey, Any, Any]]] = defaultdict(list)
+        self._totals: dict[int, Any] = {}
 
-    def handle(self, command: Parcel, mail: list[Any]) -> tuple[Parcel, dict[int, Any]]:
-        """Take in other actors' strips and obey. Returns the answer, and mail by addressee.
+    def handle(self, commands: Sequence[Command], mail: Mail) -> Reply:
+        """Pass on what is for others, take in the strips that have come, and obey.
 
-        Mail goes through the object store, from actor to actor: the driver sees only references.
+        Strips go through the object store, from actor to actor: the tree sees only references.
         """
-        for parcel in ray.get(mail):
+        self._fork.post(mail)
+        below = self._fork.pass_on(commands)
+        for parcel in ray.get(self._fork.take_mail(self._span[:1]).get(self._number, [])):
             self._deliver(unpack(parcel))
-        name, argument = unpack(command)
-        try:
-            answer = getattr(self, name)(argument)
-        except OSError as error:  # a full disk or a bad file, which is the user's to mend
-            answer = error
-        sent = {actor: ray.put(pack(strips)) for actor, strips in self._outgoing.items()}
+        answers, self._totals = {}, {}
+        for name, argument in (unpack(each) for span, each in commands if self._number in span):
+            try:
+                answer = getattr(self, name)(argument)
+            except OSError as error:  # a full disk or a bad file, which is the user's to mend
+                answer = error
+            if answer is not None:
+                answers[self._number] = pack(answer)
+        sent = {actor: [ray.put(pack(strips))] for actor, strips in self._outgoing.items()}
         self._outgoing.clear()
-        return pack(answer), sent
+        replies = [Reply(answers, self._totals, sent), *map(answer_to, below)]
+        return self._fork.merged(replies, self._span)
 
     def begin(self, owners: dict[SlotKey, int]) -> None:
         self._owners = owners
+        for key in (key for key, owner in owners.items() if owner == self._number):
+            self._slots.setdefault(key.problem, {})[key.tile] = WorkerSlot(None)
 
     def ask(self, probe: Callable[[], bool]) -> bool:
         return probe()
 
-    def do(self, task: Task) -> Any:
-        return task(WorkerSlot(None))
+    def do(self, task: Task) -> tuple[Any]:
+        return (task(WorkerSlot(None)),)
 
     def run(self, tasks: dict[SlotKey, Any]) -> dict[SlotKey, Any]:
-        reports = {key: task(self._slots[key]) for key, task in tasks.items()}
-        for key in tasks:
-            for name, strip in self._slots[key].take_outbox():
-                addressee = SlotKey(key.problem, name)
-                letter = (addressee, key.tile, strip)
-                if addressee in self._slots:
-                    self._deliver([letter])
-                else:
-                    self._outgoing[self._owners[addressee]].append(letter)
+        reports = {key: task(self._slots[key.problem][key.tile]) for key, task in tasks.items()}
+        for problem, tile in tasks:
+            self._send(problem, tile)
         return reports
 
+    def broadcast(self, orders: dict[int, Order]) -> None:
+        for problem, order in orders.items():
+            slots = self._slots.get(problem, {})
+            tiles = [tile for tile in slots if order.tiles is None or tile in order.tiles]
+            if (total := added_up([order.obey(slots[tile]) for tile in tiles])) is not None:
+                self._totals[problem] = total
+            for tile in tiles:
+                self._send(problem, tile)
+
+    def _send(self, problem: int, tile: Any) -> None:
+        for name, strip in self._slots[problem][tile].take_outbox():
+            letter = (addressee := SlotKey(problem, name), tile, strip)
+            if name in self._slots[problem]:
+                self._deliver([letter])
+            else:
+                self._outgoing[self._owners[addressee]].append(letter)
+
     def _deliver(self, letters: list[tuple[SlotKey, Any, Any]]) -> None:
-        for addressee, sender, strip in letters:
-            self._slots[addressee].inbox.append((sender, strip))
+        for (problem, tile), sender, strip in letters:
+            self._slots[problem][tile].inbox.append((sender, strip))

@@ -11,7 +11,6 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Mapping
 from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any, cast
@@ -22,7 +21,7 @@ from napari_ddm.backends.cluster.address import Address, ClusterError
 from napari_ddm.backends.cluster.environment import joining_environment, private_environment
 from napari_ddm.backends.monitor import RunMonitor
 
-_CONNECT_SECONDS = 200  # a failed attempt over ray:// alone takes some 40
+CONNECT_SECONDS = 200  # a failed attempt over ray:// alone takes some 40
 _EXIT_SECONDS = 10
 _numbers = itertools.count()
 
@@ -63,10 +62,10 @@ class Link:
     def alive(self) -> bool:
         return self._reader.is_alive()
 
-    def send(self, pool: int, method: str, *arguments: object) -> Future[Any]:
+    def send(self, service: tuple[str, int], method: str, *arguments: object) -> Future[Any]:
         number = next(_numbers)
         self._waiting[number] = reply = Future[Any]()
-        self._write((number, pool, method, arguments))
+        self._write((number, service, method, arguments))
         return reply
 
     def lost(self) -> WorkerLostError:
@@ -137,54 +136,33 @@ def _discard(link: Link) -> None:
     link.close()
 
 
-class RemotePool:
-    """A `Pool` in a driver process. A joined cluster gets a driver for this run alone."""
+class LinkedService:
+    """A service in a driver process. A joined cluster gets a driver for this one alone."""
 
-    def __init__(self, monitor: RunMonitor, address: Address | None) -> None:
+    def __init__(self, kind: str, monitor: RunMonitor, address: Address | None) -> None:
         self._monitor, self._address = monitor, address
         self._link = Link(address) if address else private_link()
-        self._number = next(_numbers)
+        self._name, self._has_answered = (kind, next(_numbers)), False
 
-    def capacity(self, workers: int | None) -> int:
+    def ask(self, method: str, *arguments: Any, cancellable: bool = True, limit: float = 0) -> Any:
+        reply, start = self._link.send(self._name, method, *arguments), time.monotonic()
         try:
-            return int(self._ask("capacity", workers, limit=_CONNECT_SECONDS))
+            while True:
+                if cancellable:
+                    self._monitor.check()
+                if wait([reply], POLL_SECONDS).done:
+                    answer, self._has_answered = reply.result(), True
+                    return answer
+                if not self._link.alive:
+                    raise self._link.lost()
+                if limit and time.monotonic() - start > limit:
+                    raise ClusterError(f"Ray did not answer within {limit:g} seconds.")
         except ClusterError:
-            _discard(self._link)  # so that the next run tries afresh
+            if not self._has_answered:
+                _discard(self._link)  # so that the next run tries afresh
             raise
 
-    def resources(self) -> tuple[int, int, int]:
-        nodes, cores, memory = self._ask("resources")
-        return nodes, cores, memory
-
-    def memory(self, workers: int, budget: int | None) -> int:
-        return int(self._ask("memory", workers, budget))
-
-    def start(self, count: int) -> None:
-        self._ask("start", count)
-
-    def call(
-        self, commands: Mapping[int, parcels.Parcel], cancellable: bool
-    ) -> dict[int, parcels.Parcel]:
-        return dict(self._ask("call", commands, cancellable, cancellable=cancellable))
-
-    def call_until_any(
-        self, commands: Mapping[int, parcels.Parcel]
-    ) -> dict[int, parcels.Parcel | None]:
-        return dict(self._ask("call_until_any", commands))
-
     def close(self) -> None:
-        self._link.send(self._number, "close")
+        self._link.send(self._name, "close")
         if self._address:
             self._link.close()
-
-    def _ask(self, method: str, *arguments: Any, cancellable: bool = True, limit: float = 0) -> Any:
-        reply, start = self._link.send(self._number, method, *arguments), time.monotonic()
-        while True:
-            if cancellable:
-                self._monitor.check()
-            if wait([reply], POLL_SECONDS).done:
-                return reply.result()
-            if not self._link.alive:
-                raise self._link.lost()
-            if limit and time.monotonic() - start > limit:
-                raise ClusterError(f"Ray did not answer within {limit:g} seconds.")

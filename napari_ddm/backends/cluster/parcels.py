@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Parcel: TypeAlias = list[NDArray[np.uint8]]
+Command: TypeAlias = tuple[range, Parcel]  # for each of these actors
 
 
 class _Pickler(pickle.Pickler):

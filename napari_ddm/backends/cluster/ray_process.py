@@ -1,7 +1,7 @@
-"""The child process that is connected to Ray. It serves pools over its standard streams.
+"""The child process that is connected to Ray. It offers services over its standard streams.
 
 Arguments: an address, or `local` and the private cluster's folder. A request is
-(number, pool, method, arguments), and its reply is (number, failed, value).
+(number, service, method, arguments), and its reply is (number, failed, value).
 """
 
 import contextlib
@@ -14,17 +14,13 @@ import threading
 import time
 import traceback
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import psutil
 
-from napari_ddm.backends.base import WorkerLostError
-from napari_ddm.backends.cluster import parcels
+from napari_ddm.backends.cluster import parcels, services
 from napari_ddm.backends.cluster.address import ClusterError
-from napari_ddm.backends.monitor import CancelledError, RunMonitor
-
-if TYPE_CHECKING:
-    from napari_ddm.backends.cluster.pool import Pool
+from napari_ddm.backends.monitor import RunMonitor
 
 _GOODBYE_SECONDS = 3
 # More attempts outlast more mishaps, and report a broken server later.
@@ -33,7 +29,7 @@ _PASSING = ("Starting Ray client server failed", "ZombieProcess")
 
 
 class RayProcess:
-    """Ray's driver: the connection, and a queue of requests for each pool."""
+    """Ray's driver: the connection, and a queue of requests for each service."""
 
     def __init__(self, address: str, folder: str | None = None) -> None:
         self._address, self._folder = address, folder
@@ -45,8 +41,8 @@ class RayProcess:
         self._settled = threading.Event()
         self._failure: Exception | None = None
         self._spares: list[Any] | None = [] if folder else None
-        self._queues: dict[int, tuple[RunMonitor, ThreadPoolExecutor]] = {}
-        self._pools: dict[int, Pool] = {}
+        self._queues: dict[Any, tuple[RunMonitor, ThreadPoolExecutor]] = {}
+        self._services: dict[Any, Any] = {}
 
     def serve(self) -> None:
         threading.Thread(target=self._listen, daemon=True).start()
@@ -96,35 +92,31 @@ class RayProcess:
     def _listen(self) -> None:
         with contextlib.suppress(EOFError):
             while request := parcels.read(self._requests):
-                _, pool, method, _ = request
-                if pool not in self._queues:
-                    self._queues[pool] = RunMonitor(), ThreadPoolExecutor(1)
-                monitor, queue = self._queues[pool]
+                _, name, method, _ = request
+                if name not in self._queues:
+                    self._queues[name] = RunMonitor(), ThreadPoolExecutor(1)
+                monitor, queue = self._queues[name]
                 if method == "close":
                     monitor.cancel()
                 queue.submit(self._answer, monitor, *request)
                 if method == "close":
-                    del self._queues[pool]
+                    del self._queues[name]
         self._leave()
 
     def _answer(
-        self, monitor: RunMonitor, number: int, pool: int, method: str, arguments: Any
+        self, monitor: RunMonitor, number: int, name: Any, method: str, arguments: Any
     ) -> None:
         self._settled.wait()
         try:
             if self._failure:
                 raise self._failure
-            if pool not in self._pools:
-                from napari_ddm.backends.cluster.pool import Pool
-
-                self._pools[pool] = Pool(monitor, self._spares)
-            reply = (number, False, getattr(self._pools[pool], method)(*arguments))
+            if name not in self._services:
+                self._services[name] = services.make(name[0], monitor, self._spares)
+            reply = (number, False, getattr(self._services[name], method)(*arguments))
         except Exception as error:
-            # Ray's own exceptions would make the parent import Ray to read them.
-            ours = type(error) in (ClusterError, CancelledError, RuntimeError, WorkerLostError)
-            reply = (number, True, error if ours else ClusterError(f"Ray failed: {error!r}"))
+            reply = (number, True, services.portable(error))
         if method == "close":
-            self._pools.pop(pool, None)
+            self._services.pop(name, None)
         with self._writing, contextlib.suppress(OSError):
             parcels.write(self._replies, reply)
 
@@ -153,8 +145,8 @@ class RayProcess:
     def _disconnect(self) -> None:
         import ray
 
-        for pool in list(self._pools.values()):
-            pool.close()
+        for service in list(self._services.values()):
+            service.close()
         ray.shutdown()
 
 

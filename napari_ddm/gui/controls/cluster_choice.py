@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from typing import Any
 
 from magicgui.widgets import ComboBox, LineEdit, Password, PushButton
 from qtpy.QtCore import QSettings
@@ -9,10 +10,13 @@ from qtpy.QtCore import QSettings
 from napari_ddm.backends.choice import choose_backend
 from napari_ddm.backends.cluster.address import Address
 from napari_ddm.backends.cluster.backend import RayBackend
+from napari_ddm.backends.cluster.job_client import JobClient
+from napari_ddm.backends.cluster.job_record import JobRecord
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Section, Text, group
+from napari_ddm.gui.controls.job_choice import JobChoice
 
 _PLACES = {"This computer": "threads", "Ray on this computer": "ray", "A Ray cluster": "address"}
 _SETTINGS_VERSION = 1
@@ -21,7 +25,7 @@ _SETTINGS_VERSION = 1
 class ClusterControls:
     """The section Run on, with its check of a cluster."""
 
-    def __init__(self) -> None:
+    def __init__(self, viewer: Any) -> None:
         self.backend = ComboBox(
             label="Run on",
             choices=list(_PLACES.items()),
@@ -38,13 +42,13 @@ class ClusterControls:
         )
         self.token.native.setPlaceholderText("RAY_AUTH_TOKEN, if that is set")
         self.connect_button = PushButton(
-            text="Connect", tooltip="Check that the cluster can run a job, and how large it is."
+            text="Connect", tooltip="Check the cluster, and list the jobs that run on it."
         )
         self.report, self.background = Text(), Background(self._show_trouble)
         self.controls = group(self.backend, self.address, self.token, self.connect_button)
-        self.section = Section(
-            "", "This computer, or a cluster.", self.controls.native, self.report.native
-        )
+        self.jobs = JobChoice(viewer, self.read)
+        parts = self.controls, self.report, self.jobs.controls, self.jobs.report
+        self.section = Section("", "This computer, or a cluster.", *(each.native for each in parts))
         self.connect_button.changed.connect(self._connect)
         for control in (self.backend, self.address, self.token):
             control.changed.connect(self._show_needed)
@@ -71,23 +75,32 @@ class ClusterControls:
         self.section.rename(f"Run on: {self.backend.current_choice}")
         self.background.cancel()
         self.report.say("")
+        self.jobs.show_jobs([])
 
     def _connect(self) -> None:
         try:
-            make = choose_backend(self.read())
+            make = choose_backend(place := self.read())
         except ValueError as error:
             self._show_trouble(error)
             return
 
-        def measure(monitor: RunMonitor) -> str:
+        def measure(monitor: RunMonitor) -> tuple[str, list[JobRecord]]:
             with contextlib.closing(make(monitor)) as backend:
                 assert isinstance(backend, RayBackend)
                 nodes, cores, memory = backend.resources()
-            return f"Connected: {nodes} node(s), {cores} core(s), {words.size(memory)} of memory."
+            text = f"Connected: {nodes} node(s), {cores} core(s), {words.size(memory)} of memory."
+            if not isinstance(place, Address):
+                return text, []
+            with contextlib.closing(JobClient(place, monitor)) as client:
+                return text, client.records()
+
+        def show(found: tuple[str, list[JobRecord]]) -> None:
+            self.report.say(found[0])
+            self.jobs.show_jobs(found[1])
 
         self.remember()
         self.report.say("Connecting…")
-        self.background.submit(measure, self.report.say)
+        self.background.submit(measure, show)
 
     def _show_trouble(self, error: Exception) -> None:
         self.report.say(f"Error: {error}")

@@ -46,7 +46,7 @@ class Form(QObject):
         self.axes, self.scope = AxisRoles(), ScopeControls(viewer)
         self.output, self.cluster = (
             OutputControls(segments=model._result_kind.labels),
-            ClusterControls(),
+            ClusterControls(viewer),
         )
         self.use_scale = CheckBox(
             value=True,

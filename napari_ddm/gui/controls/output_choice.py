@@ -1,12 +1,12 @@
 """The file that a run writes, and the memory that it may use."""
 
-from pathlib import Path
 from typing import Any
 
 from magicgui.types import FileDialogMode
 from magicgui.widgets import CheckBox, ComboBox, FileEdit, LineEdit
 
 from napari_ddm.gui.controls.containers import Section, group
+from napari_ddm.io.remote import full_name
 
 _TYPES: list[tuple[str, str | None]] = [
     ("32-bit float", None),
@@ -54,7 +54,7 @@ class OutputControls:
             raise ValueError(f"Memory needs a unit, as in {memory}GB.")
         options: dict[str, Any] = {"memory": memory or None}
         if path := self.path.line_edit.value.strip():
-            options |= {"out": str(Path(path).expanduser().absolute())}
+            options |= {"out": full_name(path)}
             options |= {"overwrite": self.overwrite.value}
         return options
 

@@ -8,7 +8,7 @@ from magicgui.widgets import ProgressBar
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text, group
-from napari_ddm.gui.job import Job
+from napari_ddm.gui.job import PaintingRun
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.forecast import seconds_left, seconds_to
 from napari_ddm.solver.result import Result
@@ -34,7 +34,7 @@ class Status:
         named = isinstance(error, ValueError | TypeError)
         self.say(f"Error: {error}" if named else f"Error: {type(error).__name__}: {error}")
 
-    def show_job(self, job: Job, ended: bool) -> None:
+    def show_job(self, job: PaintingRun, ended: bool) -> None:
         if job.error:
             self.show_error(job.error)
             return
@@ -88,7 +88,7 @@ def _percent(result: Result | None, request: Request) -> int:
     return 0
 
 
-def _ending(job: Job, result: Result | None) -> str:
+def _ending(job: PaintingRun, result: Result | None) -> str:
     if result and result.converged and job.complete:
         saved = f" Saved as {output.path.name}." if (output := job.request.output) else ""
         return f"Done in {result.history[-1].seconds:.1f} s, {result.iterations} steps.{saved}"

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from napari_ddm.gui.background import Pace
 from napari_ddm.gui.display import placed_like
-from napari_ddm.gui.job import Job
+from napari_ddm.gui.job import PaintingRun
 from napari_ddm.gui.overlays.base import Overlay
 from napari_ddm.gui.viewers import current_pixel, displayed_axes
 from napari_ddm.tiling.boxes import Box
@@ -30,10 +30,10 @@ class SubdomainOverlay(Overlay):
             "Show the subdomains",
             "The tiles of the run, in this slice: purple at the start, and yellow when done.",
         )
-        self.run: tuple[Job, Image, Box] | None = None
+        self.run: tuple[PaintingRun, Image, Box] | None = None
         self._restart()
 
-    def take(self, job: Job, source: Image, region: Box) -> None:
+    def take(self, job: PaintingRun, source: Image, region: Box) -> None:
         if not self.run or self.run[0] is not job:
             self.run = job, source, region
             self._restart()
@@ -49,7 +49,7 @@ class SubdomainOverlay(Overlay):
             with self._pace:
                 self._draw(*self.run)
 
-    def _draw(self, job: Job, source: Image, region: Box) -> None:
+    def _draw(self, job: PaintingRun, source: Image, region: Box) -> None:
         gaps, plane = dict(job.tile_gaps), displayed_axes(self._viewer, source)[-2:]
         pixel = np.subtract(current_pixel(self._viewer, source), region.start[: source.ndim])
         across = [axis for axis in range(source.ndim) if axis not in plane]
@@ -79,7 +79,7 @@ def _frame(box: Box, pixel: NDArray[Any], plane: list[int], width: float) -> NDA
     return np.stack([corners, np.roll(corners, -1, axis=0) - corners], axis=1)
 
 
-def _progress(job: Job, gap: float | None) -> float:
+def _progress(job: PaintingRun, gap: float | None) -> float:
     """From 0 to 1, as the gap falls to the tolerance. With a PSF, only the end is known."""
     if job.complete or gap == 0:
         return 1.0

@@ -12,17 +12,20 @@ from typing import Any
 from napari_ddm.io.filesystem import absolute
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers import formats
+from napari_ddm.io.remote import ZARR_FILES, Url, is_address, located
 from napari_ddm.io.work_folder import unfinished_path
 
 
 def series_at(names: Sequence[Any]) -> list[Series]:
+    if any(map(is_address, names)):
+        return _series_at_address(names)
     paths = [absolute(each) for name in names for each in expanded(os.fspath(name))]
     if len(paths) > 1:
         return _series_of(_common_folder(paths), paths)
     [path] = paths
     if not path.exists() and unfinished_path(path).exists():
         raise ValueError("the run that writes it is unfinished. Repeat that run to resume it")
-    path = path.parent if path.name in formats.ZARR_FILES else path
+    path = path.parent if path.name in ZARR_FILES else path
     if (kind := formats.format_of(path)) or not path.is_dir():
         return formats.read(path, kind)
     if not (inside := image_files(path)):
@@ -33,6 +36,20 @@ def series_at(names: Sequence[Any]) -> list[Series]:
         is_set = inside[0].suffix.lower() == ".ome"
         return found if is_set else [s._replace(load=partial(_noting, s, notice)) for s in found]
     return found
+
+
+def _series_at_address(names: Sequence[Any]) -> list[Series]:
+    from napari_ddm.io.readers.ome_zarr import read_zarr
+
+    if len(names) > 1:
+        raise ValueError("an address cannot be one of a list")
+    url = Url.parse(str(names[0]))
+    if not (url := url.parent if url.name in ZARR_FILES else url).is_zarr():
+        raise ValueError(
+            "there is no OME-Zarr there that may be read. Check the address and the credentials. "
+            "Other formats have to be downloaded first"
+        )
+    return read_zarr(url)
 
 
 def _noting(series: Series, notice: str) -> OpenedImage:
@@ -50,6 +67,8 @@ def holds_images(path: Path) -> bool:
 
 def expanded(name: str) -> list[str]:
     """The files that a name with * or ? stands for."""
+    if is_address(name):
+        return [str(located(name))]
     if not {"*", "?"} & set(name.removeprefix("\\\\?\\")) or os.path.lexists(name):
         return [name]
     pattern = os.path.expanduser(name).replace("[", "[[]")  # noqa: PTH111 (brackets are letters)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from napari_ddm.io.opened import Series
+from napari_ddm.io.remote import ZARR_FILES, StoreError
 
 
 class Format(NamedTuple):
@@ -48,7 +49,6 @@ FORMATS = (
     _ZARR,
 )
 ENDINGS = tuple(dict.fromkeys(f".{word}" for each in FORMATS for word in each.endings.split()))
-ZARR_FILES = ("zarr.json", ".zattrs", ".zarray", ".zgroup")
 
 _ENDING = re.compile(rf"(\.ome)?({'|'.join(map(re.escape, ENDINGS))})$", re.IGNORECASE)
 
@@ -105,6 +105,6 @@ def cause_of(error: Exception) -> str:
     if said := getattr(error, "strerror", None):
         return str(said)
     cause = str(error).rstrip(".")
-    if type(error) is ValueError:
+    if type(error) in (ValueError, StoreError):
         return cause
     return f"it is truncated or damaged ({cause or type(error).__name__})"

@@ -6,7 +6,6 @@ Stores often break the specification in small ways, so only what is needed is as
 import re
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,24 +13,26 @@ import zarr
 
 from napari_ddm.axis_names import POSITION, SPACE, completed, letter_for
 from napari_ddm.io.file_arrays import ZarrArray
-from napari_ddm.io.image_notes import with_notes
+from napari_ddm.io.image_notes import is_unfinished, with_notes
 from napari_ddm.io.metadata import Calibration, Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.physical_units import in_base_units
 from napari_ddm.io.readers.arranging import alone, by_position, guess_notice, optional
-from napari_ddm.io.readers.formats import ZARR_FILES
 from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.plain import nameless
 from napari_ddm.io.readers.vocabulary import channel_from
+from napari_ddm.io.remote import ZARR_FILES, Location, zarr_store
 
 _LISTED = 5
 
 
-def read_zarr(path: Path) -> list[Series]:
-    node: Any = zarr.open(path, mode="r")
+def read_zarr(path: Location) -> list[Series]:
+    node: Any = zarr.open(zarr_store(path, patient=False), mode="r")
     if isinstance(node, zarr.Array):
         return _plain(path, node)
     ome = _ome(node)
+    if is_unfinished(dict(node.attrs)) and "multiscales" not in ome:
+        raise ValueError("the run that writes it is unfinished. Repeat that run to resume it")
     if "multiscales" in ome:
         images = [_multiscale(path, node, each) for each in ome["multiscales"]]
         notes = node.attrs.get("napari_ddm")
@@ -58,18 +59,18 @@ def _ome(group: Any) -> dict[str, Any]:
     return dict(group.attrs.get("ome", group.attrs))
 
 
-def _image_in(path: Path) -> OpenedImage:
+def _image_in(path: Location) -> OpenedImage:
     return read_zarr(path)[0].load()
 
 
-def _fields(path: Path, well: Any, name: str) -> list[Series]:
+def _fields(path: Location, well: Any, name: str) -> list[Series]:
     named = [str(each["path"]) for each in _ome(well).get("well", {}).get("images", ())]
     fields = named or sorted(well.group_keys(), key=lambda key: (len(key), key))
     inside = (f"{name}/{field}".lstrip("/") for field in fields)
     return [Series(each, partial(_image_in, path / each)) for each in inside]
 
 
-def _converted(path: Path, group: Any) -> list[Series]:
+def _converted(path: Location, group: Any) -> list[Series]:
     """The output of bioformats2raw, which keeps the optics as OME-XML."""
     count = next(n for n in range(10**6) if str(n) not in group)
     described: list[OmeImage] = []
@@ -92,7 +93,7 @@ def _converted(path: Path, group: Any) -> list[Series]:
     return [Series(name, partial(load, number)) for number, name in enumerate(names)]
 
 
-def _plain(path: Path, array: Any) -> list[Series]:
+def _plain(path: Location, array: Any) -> list[Series]:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     letters = [_letter({"name": name}) for name in names or ()]
     if len(letters) != array.ndim or not set(letters) - {None, "Q"}:
@@ -111,7 +112,7 @@ def _letter(axis: dict[str, Any]) -> str | None:
     return named or (None if re.fullmatch(r"(dim|axis)?_?\d*|None", str(axis.get("name"))) else "Q")
 
 
-def _with_axes(path: Path, levels: list[Any], letters: list[str | None]) -> OpenedImage:
+def _with_axes(path: Location, levels: list[Any], letters: list[str | None]) -> OpenedImage:
     if sum(letter in tuple(SPACE) for letter in letters) < 2:  # a plane has to be somewhere
         letters = [*letters[:-2], *(None if each == "Q" else each for each in letters[-2:])]
     axes = completed(letters)
@@ -119,7 +120,7 @@ def _with_axes(path: Path, levels: list[Any], letters: list[str | None]) -> Open
     return OpenedImage(path, levels, Metadata.of(axes), _guess=guess)
 
 
-def _multiscale(path: Path, group: Any, described: dict[str, Any]) -> OpenedImage:
+def _multiscale(path: Location, group: Any, described: dict[str, Any]) -> OpenedImage:
     ome = _ome(group)
     is_early = "ome" not in group.attrs and described.get("version") in (None, "0.1", "0.2")
     stated = described.get("axes") or ("tczyx" if is_early else None)
@@ -140,7 +141,7 @@ def _multiscale(path: Path, group: Any, described: dict[str, Any]) -> OpenedImag
     with optional("channels", notices):
         image = image._described(channels=_channels(ome))
     is_labels = "image-label" in ome or any(
-        (path.parent / n).exists() and path.parent.name == "labels" for n in ZARR_FILES
+        path.parent.name == "labels" and (path.parent / n).exists() for n in ZARR_FILES
     )
     labels = _ome(group["labels"]).get("labels", ()) if "labels" in group else ()
     return replace(

@@ -16,7 +16,7 @@ from napari_ddm.io.readers.arranging import alone, guess_notice
 from napari_ddm.machine import free_local_memory
 
 
-def nameless(path: Path, array: Any) -> OpenedImage:
+def nameless(path: Any, array: Any) -> OpenedImage:
     if array.ndim < 2 or (array.ndim > 2 and array.shape[-1] in (3, 4)):
         return OpenedImage(path, [array], Metadata.unknown(array.ndim))
     axes = default_axes(array.ndim)

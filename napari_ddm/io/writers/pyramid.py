@@ -1,9 +1,10 @@
-"""Multiscale OME-Zarr 0.5, written in blocks of whole chunks, so that a chunk has one writer."""
+"""Multiscale OME-Zarr 0.5, written in blocks of whole files, so that a file has one writer."""
 
 import itertools
+import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,7 +15,9 @@ from zarr.codecs import BloscCodec
 from napari_ddm.io.metadata import Channel
 from napari_ddm.io.output import Output
 from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.remote import Location, Url, zarr_store
 from napari_ddm.io.value_range import value_range
+from napari_ddm.io.writers.shards import chunks_in_a_shard, shard_shape
 
 # For planes and for stacks: larger chunks mean fewer files, and a viewer that reads more.
 _CHUNK_EDGES = {False: {"Y": 1024, "X": 1024}, True: {"Z": 16, "Y": 256, "X": 256}}
@@ -35,31 +38,41 @@ class Pixels(Protocol):
 class Pyramid:
     """An OME-Zarr pyramid that is being written."""
 
-    path: Path
+    path: Location
     output: Output
+    memory: int  # of a writer, which limits the shards
 
     def create(self) -> None:
-        zarr.create_group(self.path, zarr_format=3, overwrite=True)
+        """Until `describe`, it is marked as unfinished, and is no image to any reader."""
+        mark = {"napari_ddm": {"finished": False}}
+        if isinstance(self.path, Url):  # the mark comes first, in case clearing is cut short
+            store = self.path.store(writable=True)
+            group = {"zarr_format": 3, "node_type": "group", "attributes": mark}
+            store.write("zarr.json", json.dumps(group).encode())
+            store.remove_all_but("zarr.json")
+        else:
+            zarr.create_group(self.path, zarr_format=3, overwrite=True, attributes=mark)
         codec = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
         for level, factors in enumerate(self.output.stored_levels()):
             shape = self.output.level_shape(factors)
+            chunks, shards = tuple(map(min, shape, self._chunks)), self._shards(level)
             # Not through the group, which needs hard links. exFAT and many shares have none.
             zarr.create_array(
-                self.path / str(level),
+                zarr_store(self.path / str(level), writable=True),
                 shape=shape,
-                chunks=tuple(map(min, shape, self._chunks)),
+                chunks=chunks,
+                shards=None if shards == chunks else shards,
                 dtype=self.output.dtype,
                 compressors=codec,
                 dimension_names=[name.lower() for name in self.output.axes],
             )
-        if not self.output.is_tiff:
-            self._set_attributes(_ome_metadata(self.output), {"finished": False})
 
     def describe(self, notes: dict[str, Any]) -> None:
         ome, channels = _ome_metadata(self.output), self.output.channels
         if any(each.name or each.color for each in channels) and not self.output.is_labels:
             ome["omero"] = {"channels": list(map(_omero_channel, channels, self.value_ranges()))}
-        self._set_attributes(ome, notes)
+        group = zarr.open_group(zarr_store(self.path, writable=True), mode="r+", zarr_format=3)
+        group.update_attributes({"ome": ome, "napari_ddm": notes})
 
     def value_ranges(self) -> list[tuple[float, float]]:
         """For each channel, as a viewer should first show it."""
@@ -70,23 +83,17 @@ class Pyramid:
         ]
         return [value_range(coarsest, each) or (0.0, 1.0) for each in fixed]
 
-    def _set_attributes(self, ome: dict[str, Any], notes: dict[str, Any]) -> None:
-        attributes = {"ome": ome, "napari_ddm": notes}
-        zarr.open_group(self.path, mode="r+").update_attributes(attributes)
-
     def level(self, number: int) -> Any:
         settings: Any = {"write_empty_chunks": not self.output.is_labels}  # the test for it is slow
-        return zarr.open_array(self.path, path=str(number), mode="r+").with_config(settings)
+        store = zarr_store(self.path / str(number), writable=True)
+        return zarr.open_array(store, mode="r+", zarr_format=3).with_config(settings)
 
     def blocks(self, level: int) -> Iterator[tuple[range, ...]]:
-        """Those of the finest level are a few chunks wide. Others read several times their size."""
-        shape = self.output.level_shape(self.output.levels()[level])
-        wider = (4 if name == "X" and not level else 1 for name in self.output.axes)
-        edges = [edge * times for edge, times in zip(self._chunks, wider, strict=True)]
-        cuts = zip(shape, edges, strict=True)
-        return itertools.product(
-            *([range(at, min(at + edge, n)) for at in range(0, n, edge)] for n, edge in cuts)
-        )
+        """Shards; or else chunks, which on the finest level come a few together."""
+        shape, edges = self.output.level_shape(self.output.levels()[level]), self._shards(level)
+        if not level and edges == tuple(map(min, shape, self._chunks)):
+            edges = tuple(np.multiply(edges, [1 + 3 * (n == "X") for n in self.output.axes]))
+        return _pieces(tuple(map(range, shape)), edges)
 
     def write_finest(self, block: tuple[range, ...], image: Pixels) -> int:
         """Returns how many pixels were clipped to fit the type."""
@@ -105,14 +112,33 @@ class Pyramid:
 
     def write_coarser(self, block: tuple[range, ...], level: int) -> int:
         finer, coarser = self.output.levels()[level - 1 : level + 1]
-        ratios = [b // a for a, b in zip(finer, coarser, strict=True)]
-        index = tuple(slice(s.start * n, s.stop * n) for s, n in zip(block, ratios, strict=True))
-        pixels = self.level(level - 1)[index]
-        for axis in (axis for axis, ratio in enumerate(ratios) if ratio > 1):
-            pixels = _halved(pixels, axis, labels=self.output.is_labels)
+        ratios, source = (
+            [b // a for a, b in zip(finer, coarser, strict=True)],
+            self.level(level - 1),
+        )
         whole = self.output.dtype.kind in "iu" and not self.output.is_labels
-        self.level(level)[_slices(block)] = np.rint(pixels) if whole else pixels
+        written = np.empty(tuple(map(len, block)), self.output.dtype)
+        for piece in _pieces(block, self._chunks):  # each reads several times its size
+            index = (slice(s.start * n, s.stop * n) for s, n in zip(piece, ratios, strict=True))
+            pixels = source[tuple(index)]
+            for axis in (axis for axis, ratio in enumerate(ratios) if ratio > 1):
+                pixels = _halved(pixels, axis, labels=self.output.is_labels)
+            pairs = zip(piece, block, strict=True)
+            place = (slice(own.start - span.start, own.stop - span.start) for own, span in pairs)
+            written[tuple(place)] = np.rint(pixels) if whole else pixels
+        self.level(level)[_slices(block)] = written
         return 0
+
+    def _shards(self, level: int) -> tuple[int, ...]:
+        """Those of a small output, or of a TIFF's draft, are single chunks."""
+        output, names = self.output, list(self.output.axes)
+        shape, finest = output.level_shape(output.levels()[level]), output.stored_shape
+        count = math.prod(-(-n // edge) for n, edge in zip(finest, self._chunks, strict=True))
+        size = math.prod(map(min, finest, self._chunks)) * max(output.dtype.itemsize, 4)
+        most = 1 if output.is_tiff else chunks_in_a_shard(count, size, self.memory)
+        space = [names.index(name) for name in "XYZ" if name in names]
+        time = [names.index("T")] if len(output.axes.get("T", ())) == 1 else []  # not if folded
+        return shard_shape(shape, tuple(map(min, shape, self._chunks)), [space, time], most)
 
     @property
     def _chunks(self) -> tuple[int, ...]:
@@ -120,6 +146,11 @@ class Pyramid:
         lengths = dict(zip(output.axes, output.stored_shape, strict=True))
         edges = _CHUNK_EDGES[lengths.get("Z", 1) > 1 and not output.is_tiff]
         return tuple(edges.get(name, lengths[name] if name == "S" else 1) for name in output.axes)
+
+
+def _pieces(block: tuple[range, ...], edges: tuple[int, ...]) -> Iterator[tuple[range, ...]]:
+    cuts = zip(block, edges, strict=True)
+    return itertools.product(*([s[at : at + n] for at in range(0, len(s), n)] for s, n in cuts))
 
 
 def _slices(block: tuple[range, ...]) -> tuple[slice, ...]:

@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.opened import as_dask
+from napari_ddm.io.remote import StoreError
 from napari_ddm.io.stored_image import StoredImage, Subsampled
 from napari_ddm.solver.counting.normalising import planned
 from napari_ddm.solver.counting.numbering import Numbering
 from napari_ddm.solver.driver.progress import progress_bar
-from napari_ddm.solver.driver.recovery import FaultTolerantRun
+from napari_ddm.solver.driver.recovery import FaultTolerantRun, after_a_round
 from napari_ddm.solver.driver.run import Run, auxiliary_runs
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.budget import check_result_fits
@@ -54,7 +55,7 @@ def rounds(
     ):
         fetch = functools.partial(tolerant.do, functools.partial(_image, request, canvas))
         while True:
-            run = tolerant.do(_after_a_round)
+            run = tolerant.do(after_a_round)
             show(result := _result(request, run, fetch))
             if run.finished:
                 break
@@ -71,7 +72,7 @@ def rounds(
         result._fit = tolerant.do(Run.fit) if monitor.wants_fit else None
         try:
             tolerant.do(functools.partial(_finish, request, result))
-        except PermissionError:  # so that repeating the run takes no step again
+        except (PermissionError, StoreError):  # so that repeating the run takes no step again
             with contextlib.suppress(OSError):
                 tolerant.save()
             raise
@@ -116,11 +117,6 @@ def _finish(request: Request, result: Result, run: Run) -> None:
     result._labels = None if result._table is None else result.image
 
 
-def _after_a_round(run: Run) -> Run:
-    run.take_round()
-    return run
-
-
 def _image(request: Request, canvas: NDArray[Any] | StoredImage | None, run: Run) -> Any:
     if not isinstance(canvas, StoredImage) and (request.is_small or not request.output):
         return run.assemble(canvas)
@@ -142,6 +138,6 @@ def _full_disk_explained(request: Request) -> Iterator[None]:
             raise
         where, remedy = "for temporary files", "Free some space, or set TMPDIR to a larger disk"
         if request.output:
-            where = f"that holds {str(request.output.path)!r}"
+            where = f"that holds {str(request.output.work_path)!r}"
             remedy = "Free some space and repeat the run, which resumes from its last checkpoint"
         raise OSError(errno.ENOSPC, f"The disk {where} is full. {remedy}.") from error

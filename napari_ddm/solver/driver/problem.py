@@ -24,6 +24,12 @@ class Problem:
         self.stopping = Stopping(request.tol, request.max_iter, epsilon, energy.rounding_level)
         self._keeps_momentum = request.method._keeps_momentum
         self.log: list[tuple[int, Sums]] = []
+        self.far_notes: dict[str, float] | None = None  # of the copy that takes the rounds
+
+    @property
+    def notes(self) -> dict[str, float]:
+        """What a checkpoint keeps of its stepper."""
+        return self.stepper.notes if self.far_notes is None else self.far_notes
 
     @property
     def energy_in_image_units(self) -> float:
@@ -40,7 +46,7 @@ class Problem:
 
     def round(self) -> Phases:
         steps = self.stopping.next_round(*self.stepper.round_length(self._next_energy))
-        self._record(*(yield from self.stepper.round(self._next_energy, steps)))
+        self.record(*(yield from self.stepper.round(self._next_energy, steps)))
 
     def resume(self, saved: SavedProblem, *, is_stale: bool = False) -> None:
         """Everything here follows from the rounds' sums, so they are gone through again.
@@ -48,14 +54,14 @@ class Problem:
         If they are stale, they were those of another weight, and prove nothing.
         """
         for steps, sums in saved.log:
-            self._record(steps, sums)
+            self.record(steps, sums)
         if is_stale:
             self.stopping.reopen()
         if saved.log:
             known = None if is_stale else sums
             self.stepper.resume(self.energy, self.stopping.steps, known, saved.notes)
 
-    def _record(self, steps: int, sums: Sums) -> None:
+    def record(self, steps: int, sums: Sums) -> None:
         self.energy = self._next_energy
         objective = self.energy.objective(sums)
         if objective.change and not self._keeps_momentum:  # a round then goes ever less far

@@ -23,22 +23,31 @@ _INHERITED = (
 )
 
 
+def after_a_round(run: Run) -> Run:
+    run.take_round()
+    return run
+
+
 class FaultTolerantRun:
     """A `Run` that is set up anew when a worker is lost, on those that are left or can be started.
 
-    It goes on from its last checkpoint, or from the start, and takes the same steps again.
+    It goes on from its last checkpoint, or from the start, and takes the same steps again. In the
+    same way it takes in workers that have come since its start.
     """
 
     def __init__(self, request: Request, monitor: RunMonitor, image: StoredImage) -> None:
         self._request, self._monitor, self._image = request, monitor, image
         self._asked = request
-        self._folder = WorkFolder(request.output.path if request.output else None)
+        self._folder = WorkFolder(request.output.work_path if request.output else None)
         self._backend: Backend | None = None
         self._run: Run | None = None
         self._steps = 0
 
     def do(self, action: Callable[[Run], Outcome]) -> Outcome:
         for _ in range(_MOST_LOSSES):
+            if self._run and self._run.is_outgrown and action is after_a_round:
+                self._monitor.tell("More workers came, and were taken in.")
+                self._release_workers()
             try:
                 run = self._run or self._catch_up()
                 outcome = action(run)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, SlotKey
+from napari_ddm.backends.base import Backend
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.stored_image import StoredImage
 from napari_ddm.io.work_folder import WorkFolder
@@ -18,6 +18,7 @@ from napari_ddm.models.capabilities import Remark
 from napari_ddm.models.energy import Outcome
 from napari_ddm.solver.driver.preparation import Preparation
 from napari_ddm.solver.driver.problem import Problem
+from napari_ddm.solver.driver.stepping import FarRounds, take_round
 from napari_ddm.solver.request.auxiliary import AuxiliaryResult, AuxiliaryRuns
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.budget import check_disk, make_plan
@@ -31,6 +32,7 @@ from napari_ddm.solver.state.tile_store import TileStore
 # From memory, checkpoints are at least this far apart, and take at most a tenth of the time.
 _CHECKPOINT_SECONDS, _PAUSE_TO_COST = 30.0, 9
 _MOST_FITTED_PIXELS = 2**26
+_PIXELS_FOR_A_CORE, _MOST_CORES = 2**24, 4096  # that a cluster is asked to grow to
 _ON_DISK = (
     "The run does not fit in memory, so it works from the disk. That is slower, and within the "
     "tolerance its result depends on the memory and the tiles."
@@ -52,6 +54,8 @@ class Run:
         self.storage = Storage(request, backend, folder, image)
         self._checkpoints: Checkpoints | None = None
         self._store = store = self._planned_store(backend, folder)
+        if request.output:
+            _ = self.storage.shared  # so that a node's libraries are checked before any pixel moves
         monitor.report("Reading the image")
         store.load()
         prepared = Preparation(store, auxiliary_runs(request, monitor))
@@ -82,6 +86,11 @@ class Run:
             self.storage.copy_alpha(store.cores)
         self._saved_rounds, self._between_rounds = len(self.records), True
         self._next_checkpoint = time.perf_counter() + _CHECKPOINT_SECONDS
+        is_far = backend.is_far and store.in_memory  # a pass sends its long tasks ahead instead
+        self._far = FarRounds(self.problems, len(store.tiles), backend) if is_far else None
+        self.is_outgrown = False  # it has just been saved, and could go on with more workers
+        if self._checkpoints and self._may_save:
+            backend.invite()
 
     @property
     def finished(self) -> bool:
@@ -112,25 +121,22 @@ class Run:
         return self._model._verdict(outcomes, self._request.model)
 
     def take_round(self) -> None:
-        """Take one round of every unfinished problem. Their phases go to the backend together."""
+        """Take one round of every unfinished problem; on a far cluster, a stretch of them."""
         if self.finished:
             return
-        self._between_rounds = False
-        rounds = {n: p.round() for n, p in enumerate(self.problems) if not p.stopping.finished}
-        phases = {number: next(each) for number, each in rounds.items()}
-        while phases:
-            keyed = {SlotKey(n, at): task for n in phases for at, task in phases[n].items()}
-            reports = self._store.run(keyed)
-            for n, tasks in list(phases.items()):
-                try:
-                    phases[n] = rounds[n].send({at: reports[SlotKey(n, at)] for at in tasks})
-                except StopIteration:
-                    del phases[n]
-        self._record()
+        store, self._between_rounds = self._store, False
+        if self._far:
+            self._far.take(self._record)
+        else:
+            take_round(self.problems, len(store.tiles), store.backend, store.run)
+            self._record(time.perf_counter())
         self._between_rounds = True
-        due = not self._store.in_memory or time.perf_counter() >= self._next_checkpoint
+        if store.backend.monitor.wants_tile_gaps:
+            store.note_gaps()
+        due = not store.in_memory or time.perf_counter() >= self._next_checkpoint
         if due and not self.finished:  # the last round goes to the output instead
             self.save()
+            self.is_outgrown = self._saved_rounds == len(self.records) and store.backend.has_grown()
 
     def save(self) -> None:
         """Write a checkpoint, if this run keeps them and there is something new."""
@@ -139,7 +145,7 @@ class Run:
             return
         start, states = time.perf_counter(), self._store.stored(self.steps, whole=True)
         pairs = zip(self.problems, states, strict=True)
-        problems = [SavedProblem(each.log, each.stepper.notes, state) for each, state in pairs]
+        problems = [SavedProblem(each.log, each.notes, state) for each, state in pairs]
         self._checkpoints.save(Saved(problems, self.records))
         self._saved, self._saved_rounds = states, len(self.records)
         self._store.show(states)
@@ -163,7 +169,8 @@ class Run:
         self.storage.tidy(self._saved)
 
     def _planned_store(self, backend: Backend, folder: WorkFolder) -> TileStore:
-        request, workers = self._request, backend.connect(self._request.workers)
+        request, useful = self._request, math.prod(self._request.axes.shape) // _PIXELS_FOR_A_CORE
+        workers = backend.connect(request.workers, min(max(useful, 1), _MOST_CORES))
         plan = make_plan(
             request, workers, backend.memory(request.memory), backend.shares_transforms
         )
@@ -175,16 +182,16 @@ class Run:
                 self._may_save = False
                 backend.monitor.notify("The disk has no room for checkpoints, so none are saved.")
         if not plan.exact_steps:
-            return MemoryStore(self.storage, plan.grid.tiles())
+            return MemoryStore(self.storage, plan.grid.tiles(), plan.headroom)
         store = DiskStore(self.storage, plan.grid.tiles(), plan.exact_steps)
         backend.monitor.notify(_ON_DISK)
         return store
 
-    def _record(self) -> None:
+    def _record(self, now: float) -> None:
         energy = sum(problem.energy_in_image_units for problem in self.problems)
         gaps = [gap for problem in self.problems if (gap := problem.stopping.gap) is not None]
-        seconds = time.perf_counter() - self._start
-        self.records.append(Record(max(self.steps), energy, max(gaps, default=None), seconds))
+        gap = max(gaps, default=None)
+        self.records.append(Record(max(self.steps), energy, gap, now - self._start))
 
 
 def auxiliary_runs(parent: Request, monitor: RunMonitor) -> AuxiliaryRuns:

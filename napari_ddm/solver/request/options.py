@@ -202,7 +202,7 @@ def make_request(
         tolerance,
         None if max_iter is None else positive_integer("max_iter", max_iter),
         precision,
-        None if memory is None else _bytes(memory),
+        None if memory is None else bytes_in(memory),
         bool(progress),
         metadata.spacing,
         metadata,
@@ -292,12 +292,13 @@ def _float_type(dtype: Any) -> np.dtype[Any]:
     return chosen
 
 
-def _bytes(memory: object) -> int:
+def bytes_in(memory: object) -> int:
     if not isinstance(memory, str):
         return math.ceil(real_number("memory", memory, positive=True))
+
     from dask.utils import parse_bytes  # here, as dask takes a while to load
 
     with contextlib.suppress(ValueError, OverflowError):
         if memory.strip()[:1] in tuple("0123456789."):  # a unit alone would count as one of it
-            return _bytes(parse_bytes(memory))
+            return bytes_in(parse_bytes(memory))
     raise ValueError(f"memory must be a number of bytes or a size like '4GB', not {memory!r}.")

@@ -34,6 +34,7 @@ class Plan(NamedTuple):
 
     grid: Grid
     exact_steps: int | None = None  # with the state on disk, the steps that the overlap covers
+    headroom: float = 1  # in memory, how many times the state would fit
 
 
 def make_plan(request: Request, workers: int, memory: int, shares_transforms: bool) -> Plan:
@@ -43,7 +44,7 @@ def make_plan(request: Request, workers: int, memory: int, shares_transforms: bo
     if needed <= room:
         grid = choose_grid(request, workers, shares_transforms=shares_transforms)
         if (needed := _bytes_in_memory(request, grid)) <= room:
-            return Plan(grid)
+            return Plan(grid, None, room / needed)
     if not (offer := request.method._out_of_core(request.structure)):
         remedy = "Only the default method, overlap, can keep its state on disk"
     elif plan := _plan_passes(request, offer, workers, room):

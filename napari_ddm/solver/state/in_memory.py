@@ -48,11 +48,12 @@ class MemoryStore(TileStore):
         return [_MethodStepper(method, energy, self.tiles) for energy in energies]
 
     def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
-        reports = self.backend.run(tasks)
-        for key, report in reports.items():
-            if isinstance(report, Sums):
-                self._note(key, report)
-        return reports
+        return self.backend.run(tasks)
+
+    def note_gaps(self) -> None:
+        for key, numbers in self.backend.run(dict.fromkeys(self.slots, _report)).items():
+            if numbers:
+                self._note(key, Sums.of(numbers))
 
     def assemble(self, image: NDArray[Any]) -> None:
         def paste(key: SlotKey, values: NDArray[Any]) -> None:
@@ -120,15 +121,15 @@ class MemoryStore(TileStore):
 
 
 class _MethodStepper:
-    """A method's coordinator, as a `Stepper`. Only a resumable one is asked for notes."""
+    """A method's coordinator, as a `Stepper`. Only a resumable one has notes."""
 
     def __init__(self, method: Method, energy: Energy, tiles: list[Tile]) -> None:
-        self._length = method._round_length(energy.structure)
+        self._length, self._resumable = method._round_length(energy.structure), method._resumable
         self._coordinator = cast(ResumableCoordinator, method._coordinator(energy, tiles))
 
     @property
     def notes(self) -> dict[str, float]:
-        return self._coordinator.notes
+        return self._coordinator.notes if self._resumable else {}
 
     def resume(
         self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
@@ -148,6 +149,10 @@ def _load(inputs: Callable[[], TileInputs], slot: WorkerSlot) -> None:
 
 def _begin(method: Method, energy: Energy, tile: Tile, guess: Any, slot: WorkerSlot) -> None:
     slot.state = method._subdomain(energy, tile, slot.state._replace(guess=guess))
+
+
+def _report(slot: WorkerSlot) -> Any:
+    return slot.report
 
 
 def _iterate(slot: WorkerSlot) -> NDArray[Any]:

@@ -1,6 +1,6 @@
 """The way of a tile's inputs to its worker: by path if it sees their files, or else by value."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Backend
-from napari_ddm.io.sharing import Stamp, all_hold
+from napari_ddm.io.sharing import Probe, all_hold
 from napari_ddm.io.source import Source
 from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.solver.request.input_arrays import InputArray
@@ -48,10 +48,16 @@ class TileReader:
 def is_seen(backend: Backend, source: Source) -> bool:
     """Whether every worker can read it by its path."""
     file = source.file
-    if file is None:
+    return file is not None and can_work_alone(backend, file.probes(), file.modules)
+
+
+def can_work_alone(backend: Backend, probes: Sequence[Probe], modules: Sequence[str]) -> bool:
+    """Whether the workers reach some files. If only a library is in their way, a notice says so."""
+    if not backend.holds_everywhere(partial(all_hold, probes)):
         return False
-    stamps = [Stamp.of(path, file.modules) for path in file.files]
-    return backend.holds_everywhere(partial(all_hold, stamps))
+    if why := backend.lacking(modules):
+        backend.monitor.notify(f"The workers cannot use the files themselves, which is slow. {why}")
+    return not why
 
 
 def _for_each_frame(plane: _Pixels, axis: int) -> NDArray[Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from napari_ddm.backends.base import Backend, Task
 from napari_ddm.backends.threads import ThreadBackend
+from napari_ddm.io.remote import Url
 from napari_ddm.io.sharing import Stamp
 from napari_ddm.io.stored_image import StoredImage, StoredProblem
 from napari_ddm.io.tile_files import TileFile, TileFiles, write_tile_file
@@ -14,6 +15,7 @@ from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.models.units import Units
 from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.state.reading import can_work_alone
 from napari_ddm.tiling.boxes import Box
 
 
@@ -30,8 +32,10 @@ class Storage:
     @functools.cached_property
     def shared(self) -> bool:
         (token := self.folder.scratch / "token").touch()
-        modules = ("zarr",) if self.request.output else ()
-        return self.backend.holds_everywhere(Stamp.of(token, modules, writable=True).holds)
+        probes, output = [Stamp.of(token, writable=True).holds], self.request.output
+        if output and isinstance(output.path, Url):
+            probes.append(output.path.is_writable)
+        return can_work_alone(self.backend, probes, output.modules if output else ())
 
     def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
         """Run tasks on the files: on the workers if they see them, and otherwise here."""

@@ -41,7 +41,7 @@ class TileStore(ABC):
 
     in_memory: ClassVar[bool]  # whether workers keep their subdomains between rounds
 
-    def __init__(self, storage: Storage, tiles: list[Tile]) -> None:
+    def __init__(self, storage: Storage, tiles: list[Tile], headroom: float = 1) -> None:
         self.request, self.backend = storage.request, storage.backend
         self.tiles, self.slices, self._storage = tiles, self.request.axes.solved_slices(), storage
         self.slots = {SlotKey(n, t.position): t for n in range(len(self.slices)) for t in tiles}
@@ -51,7 +51,7 @@ class TileStore(ABC):
         self.energies: list[Energy] = []  # as they are at the start, which is set before `begin`
         self._boxes = {key: self.slices[key.problem].box(t.core) for key, t in self.seen.items()}
         self.backend.monitor.tile_gaps = dict.fromkeys(self._boxes.values(), 1.0)
-        self.backend.place(list(self.slots))
+        self.backend.place(list(self.slots), headroom)
 
     @property
     def cores(self) -> list[Box]:
@@ -73,6 +73,10 @@ class TileStore(ABC):
         """The image that the iterate would give behind its blur, if that is at hand."""
         return None
 
+    def note_gaps(self) -> None:
+        """Bring the monitor's `tile_gaps` up to date, if the rounds themselves do not."""
+        return
+
     def _note(self, key: SlotKey, sums: Sums) -> None:
         """Tell the monitor how far a tile has come."""
         gap = self.energies[key.problem].local_gap(sums)
@@ -87,7 +91,7 @@ class TileStore(ABC):
 
     @abstractmethod
     def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
-        """Run one phase of a round."""
+        """Run a phase of tasks by tile."""
 
     @abstractmethod
     def assemble(self, image: NDArray[Any]) -> None:

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.backends.monitor import RunMonitor
@@ -12,7 +12,9 @@ from napari_ddm.io.image_notes import as_notes, heading
 from napari_ddm.io.opened import SOLVING_EDGE, as_dask
 from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.output import Output
+from napari_ddm.io.remote import Url
 from napari_ddm.io.work_folder import WorkFolder
+from napari_ddm.machine import usable_cores, usable_memory
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
 from napari_ddm.solver.state.storage import Storage
@@ -20,8 +22,13 @@ from napari_ddm.solver.state.storage import Storage
 if TYPE_CHECKING:
     from napari_ddm.io.writers.pyramid import Pixels
 
-# It runs the jobs, and hands on what each returns.
-_Share: TypeAlias = Callable[[Iterable[Callable[[], int]], Callable[[int], None]], None]
+
+class Writers(NamedTuple):
+    """Those who write an output's blocks."""
+
+    # It runs the jobs, and hands on what each returns.
+    share: Callable[[Iterable[Callable[[], int]], Callable[[int], None]], None]
+    memory: int  # of each
 
 
 def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, Any]:
@@ -57,14 +64,17 @@ def write_result(
         tasks = ((None, functools.partial(_call, job)) for job in jobs)
         storage.share(tasks, lambda _, clipped: done(clipped))
 
-    write_output(output, storage.folder, image, share, notes, storage.backend.monitor, table)
+    backend, budget = storage.backend, storage.request.memory
+    here, there = usable_memory(budget) // usable_cores(), backend.memory(budget) // backend.workers
+    writers = Writers(share, there if storage.shared else here)
+    write_output(output, storage.folder, image, writers, notes, backend.monitor, table)
 
 
 def write_output(
     output: Output,
     folder: WorkFolder,
     image: "Pixels",
-    share: _Share,
+    writers: Writers,
     notes: dict[str, Any],
     monitor: RunMonitor,
     table: Any = None,
@@ -74,7 +84,11 @@ def write_output(
     from napari_ddm.io.writers.pyramid import Pyramid
     from napari_ddm.io.writers.table import write_table
 
-    pyramid = Pyramid(folder.scratch / "result.ome.zarr", output)
+    draft = folder.scratch / "result.ome.zarr"
+    # S3 cannot rename, so there the pyramid is written in its place.
+    pyramid = Pyramid(
+        output.path if isinstance(output.path, Url) else draft, output, writers.memory
+    )
     pyramid.create()
     levels = [list(pyramid.blocks(level)) for level in range(len(output.stored_levels()))]
     clipped: list[int] = []
@@ -92,19 +106,25 @@ def write_output(
             )
             for block in blocks
         )
-        share(jobs, count)
+        writers.share(jobs, count)
     notes = notes | {"image": output.described(), "labels": output.is_labels}
-    notes, draft = notes | {"clipped": sum(clipped), "inverted": output.inverts}, pyramid.path
+    notes |= {"clipped": sum(clipped), "inverted": output.inverts}
     if output.is_tiff:
         draft = folder.scratch / "result.ome.tif"
         write = write_hyperstack if output.format == "imagej" else write_ome_tiff
         write(draft, pyramid, notes, monitor.check)
-    else:
-        pyramid.describe(notes)
     if table is not None:
-        write_table(folder.scratch / "table.csv", table)
-        folder.publish_beside(folder.scratch / "table.csv", output.table_path)
-    folder.publish(draft, overwrite=output.overwrite)
+        write_table(csv := folder.scratch / "table.csv", table)
+        if isinstance(beside := output.table_path, Url):
+            beside.write_bytes(csv.read_bytes())
+        else:
+            folder.publish_beside(csv, beside)
+    if not output.is_tiff:
+        pyramid.describe(notes)
+    if isinstance(output.path, Url):
+        folder.discard_work()
+    else:
+        folder.publish(draft, overwrite=output.overwrite)
     if notes["clipped"]:
         warnings.warn(
             f"{notes['clipped']} pixel(s) were clipped to the range of {output.dtype}.",

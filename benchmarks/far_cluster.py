@@ -1,0 +1,114 @@
+"""A cluster that is far away or large: the cost of a slow line, and the director's own work.
+
+Run `python -m benchmarks.far_cluster`, which takes ten minutes and most of the memory, or add
+`--small` for a quick look. It ends with a projection for 1 TB, from the costs that it measured.
+"""
+
+import argparse
+import contextlib
+import dataclasses
+import math
+import tempfile
+import time
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import psutil
+
+import napari_ddm as ddm
+from benchmarks.common import noisy_image, spread
+from benchmarks.loopback_cluster import delayed, processes, running_cluster
+from napari_ddm.backends.cluster.address import Address
+from napari_ddm.backends.cluster.environment import private_environment
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.solver.request.options import make_request
+
+MODEL, DELAY, ACTOR_BYTES = ddm.ROF(0.1), 0.06, 300e6
+# The projection's job and cluster: a tile for each core.
+VOXELS, STEPS, EXCHANGE, TILE, OVERLAP = 0.5e12, 64, 8, 496, 18
+NODES, CORES, NETWORK, STORAGE = 64, 64, 25e9 / 8, 20e9
+SHARD_BYTES, FILE_SECONDS = 2**28, 0.01
+
+
+class Timing(NamedTuple):
+    start: float  # seconds to the end of the first round
+    round: float  # seconds for a later round, as the client sees it
+    directing: float  # of the director's processor time, for such a round
+
+
+def timed(cluster: Any, address: str, image: Any, seconds: float, **options: Any) -> Timing:
+    backend = dataclasses.replace(Address.parse(address), token=cluster["token"])
+    request = make_request(image, MODEL, backend=backend, tol=0, max_iter=10**9, **options)
+    marks, begun = [], time.perf_counter()
+    with contextlib.closing(rounds(request, RunMonitor())) as results:
+        for result in results:
+            used = sum(processes(cluster, "ray::Directing")[-1].cpu_times()[:2])
+            marks.append((time.perf_counter(), used, len(result.history)))
+            if marks[2:] and marks[-1][0] > marks[1][0] + seconds:
+                break
+    wall, used, count = np.subtract(marks[-1], marks[1])
+    return Timing(marks[0][0] - begun, wall / count, used / count)
+
+
+def slow_line(cluster: Any, actors: int, edge: int, seconds: float, repeats: int) -> None:
+    image, ratios = noisy_image((edge, edge)), []
+    for _ in range(repeats):
+        times = []
+        for delay in (0, DELAY):
+            with delayed(cluster["client"], delay) as address:
+                times.append(timed(cluster, address, image, seconds, workers=actors).round)
+        ratios.append(times[1] / times[0])
+    print(
+        f"{actors} actors, {DELAY * 1e3:.0f} ms each way: steps take {spread(ratios)} times as long"
+    )
+
+
+def directing(cluster: Any, actors: int, side: int, seconds: float) -> Timing:
+    image = noisy_image((64 * side, 64 * side))
+    found = timed(cluster, cluster["client"], image, seconds, workers=actors, tile=64)
+    print(
+        f"{side**2} tiles on {actors} actors: the director works {found.directing * 1e3:.1f} ms for "
+        f"a round of {found.round * 1e3:.0f} ms; the first ends after {found.start:.0f} s",
+        flush=True,
+    )
+    return found
+
+
+def project(edge: int, few: Timing, many: Timing, actors: int) -> None:
+    shape, options = (edge // 4, edge, edge), {"workers": 1, "tol": 0, "max_iter": 160}
+    history = ddm.solve(noisy_image(shape), MODEL, axes="ZYX", tile=shape, **options).history
+    step = float(np.median(np.diff([each.seconds for each in history]))) / 16 / math.prod(shape)
+    share, held = VOXELS / NODES / CORES, (1 + OVERLAP / TILE) ** 3
+    strips, levels = 16 * share * (held - 1), math.ceil(math.log(NODES * CORES, 8))
+    files = 2 * NODES * CORES + VOXELS * 4 * 8 / 7 / SHARD_BYTES
+    # Starting an actor costs the director no more than a round of all costs for each.
+    parts = {
+        "start-up": few.start + NODES * CORES * many.round / actors,
+        "steps": STEPS * step * share * held,
+        "exchanges": STEPS / EXCHANGE * (levels * many.directing + strips * CORES / NETWORK),
+        "reading and writing": VOXELS * (2 * held + 4 * (2 + 2 * 8 / 7)) / STORAGE,
+        "one checkpoint": VOXELS * 16 / STORAGE,
+        f"{files:.0f} files": files * FILE_SECONDS,
+    }
+    listed = ", ".join(f"{name} {value:.0f} s" for name, value in parts.items())
+    print(f"Projection for 1 TB on {NODES} nodes, at {step * 1e9:.2f} ns a step: {listed}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true")
+    small = parser.parse_args().small
+    most = 2 if small else int(min(0.8 * psutil.virtual_memory().available / ACTOR_BYTES, 256))
+    with tempfile.TemporaryDirectory() as home:
+        environment = private_environment(Path(home))
+        environment["RAY_prestart_worker_first_driver"] = "0"  # or each core starts one at once
+        with running_cluster(environment, cores=(0, most)) as cluster:
+            cluster["token"] = environment["RAY_AUTH_TOKEN"]
+            slow_line(cluster, *((2, 256, 0, 1) if small else (12, 2048, 15, 2)))
+            few, *_ = [
+                directing(cluster, 2, n, 0 if small else 6) for n in (4, 16, 64)[: 3 - 2 * small]
+            ]
+            many = few if small else directing(cluster, most, 16, 10)
+    project(32 if small else 340, few, many, most)

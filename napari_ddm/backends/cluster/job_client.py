@@ -1,0 +1,111 @@
+"""A client's dealings with the jobs of a cluster."""
+
+import pickle
+import secrets
+import time
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from napari_ddm.backends.choice import cluster_address
+from napari_ddm.backends.cluster.job_record import JobMonitor, JobRecord
+from napari_ddm.backends.cluster.link import CONNECT_SECONDS
+from napari_ddm.backends.cluster.services import Service, is_connected, reach
+from napari_ddm.backends.monitor import RunMonitor
+
+_ANSWER_SECONDS, _POLL_SECONDS = 20, 0.3
+_LONGEST_OUTAGE, _RETRY_SECONDS = 900, 3
+
+
+class JobClient:
+    """The way to a cluster's job board. It connects when it is asked, and anew after a failure."""
+
+    def __init__(self, backend: object, monitor: RunMonitor) -> None:
+        self._address = None if backend == "threads" else cluster_address(backend)
+        if not (self._address or (backend == "ray" and is_connected())):
+            raise ValueError(
+                "A job needs a cluster that outlives this program. Give its address as the "
+                f"backend, such as 'ray://head:10001', in place of {backend!r}."
+            )
+        self._monitor, self._boards = monitor, list[Service]()
+        weakref.finalize(self, _close_all, self._boards)
+
+    def close(self) -> None:
+        _close_all(self._boards)
+
+    def submit(self, title: str, output: str, work: Callable[[JobMonitor], Any]) -> str:
+        """The job's id, once its work has checked its files and options, or has ended."""
+        record = JobRecord(secrets.token_hex(4), title, time.time(), output=output)
+        self._ask("start", record, pickle.dumps(work), limit=CONNECT_SECONDS)
+        any(now.is_checked for now in self.follow(record.id))
+        return record.id
+
+    def records(self) -> list[JobRecord]:
+        return list(self._ask("records", limit=CONNECT_SECONDS))
+
+    def record(self, job: str) -> JobRecord:
+        record: JobRecord | None = self._ask("record", job)
+        if record is None:
+            raise ValueError(f"The cluster has no job {job!r}. `napari-ddm jobs` lists its jobs.")
+        return record
+
+    def follow(self, job: str, *, watching: bool = False) -> Iterator[JobRecord]:
+        """Its record, again and again until it has ended. An outage is sat out."""
+        heard = time.monotonic()
+        while True:
+            try:
+                if watching:
+                    self._ask("tell", "watch", job)
+                record = self.record(job)
+            except ConnectionError as error:
+                if time.monotonic() > heard + _LONGEST_OUTAGE:
+                    raise ConnectionError(f"{error} The job {job} may be going on.") from None
+                self._monitor.notify("The cluster does not answer. The job does not need us.")
+                self._pause(_RETRY_SECONDS)
+                continue
+            yield record
+            if record.has_ended:
+                return
+            heard = time.monotonic()
+            self._pause(_POLL_SECONDS)
+
+    def preview(self, job: str) -> Any:
+        """The latest, or None."""
+        try:
+            found = self._ask("get", "preview", job)
+        except ConnectionError:  # `follow` deals with that
+            return None
+        return pickle.loads(found) if found else None
+
+    def outcome(self, job: str) -> Any:
+        """What its work returned; or what that raised is raised. The job must have ended."""
+        if (record := self.record(job)).status == "cancelled":
+            raise RuntimeError(f"The job {job} was cancelled. Submit it again to resume it.")
+        found = self._ask("get", "outcome", job, limit=CONNECT_SECONDS)
+        outcome = pickle.loads(found) if found else ConnectionError(record.error)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
+
+    def cancel(self, job: str) -> None:
+        self.record(job)
+        self._ask("tell", "cancel", job)
+
+    def _ask(self, method: str, *arguments: Any, limit: float = _ANSWER_SECONDS) -> Any:
+        if not self._boards:
+            self._boards.append(reach("board", self._monitor, self._address))
+            limit = CONNECT_SECONDS
+        try:
+            return self._boards[0].ask(method, *arguments, limit=limit)
+        except ConnectionError:
+            _close_all(self._boards)
+            raise
+
+    def _pause(self, seconds: float) -> None:
+        self._monitor.wait(seconds)
+        self._monitor.check()
+
+
+def _close_all(boards: list[Service]) -> None:
+    while boards:
+        boards.pop().close()

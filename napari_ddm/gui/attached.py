@@ -1,0 +1,72 @@
+"""A cluster's job in the viewer: a coarse layer while it runs, and its file in the end."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from napari.layers import Layer
+
+from napari_ddm.backends.cluster.job_client import JobClient
+from napari_ddm.backends.cluster.job_record import JobRecord
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.gui.display import replace_data
+from napari_ddm.gui.reader import LayerData, geometry, read
+from napari_ddm.io.image_notes import from_notes
+from napari_ddm.solver.jobs import Preview
+from napari_ddm.solver.result import labels_of
+
+News = tuple[JobRecord, Preview | None, LayerData]
+
+
+def news_of(backend: object, job: str, monitor: RunMonitor) -> Iterator[News]:
+    """Its record, with any new preview; and at last its file's layers, if we see that."""
+    shown = 0
+    with contextlib.closing(JobClient(backend, monitor)) as client:
+        for record in client.follow(job, watching=True):
+            preview, layers = client.preview(job) if record.previews > shown else None, LayerData()
+            shown = record.previews
+            if record.status == "done":
+                with contextlib.suppress(ValueError, OSError):
+                    layers = read(record.output)
+            yield record, preview, layers
+
+
+class AttachedLayer:
+    """The layer of one job."""
+
+    def __init__(self, viewer: Any) -> None:
+        self._viewer = viewer
+        self.layer: Layer | None = None
+
+    @property
+    def was_removed(self) -> bool:
+        return self.layer is not None and self.layer not in self._viewer.layers
+
+    def show(self, news: News) -> str:
+        """Returns what there is to say of it."""
+        record, preview, layers = news
+        if preview and not self.was_removed:
+            self._paint(record, preview)
+        if layers and self.layer is not None and not self.was_removed:
+            self._viewer.layers.remove(self.layer)
+        for each in layers:
+            self._viewer.add_layer(Layer.create(*each))
+        if record.status != "done":
+            return " ".join([f"{record.progress.rstrip('.').capitalize()}.", *record.notices])
+        return f"Done: {record.output}" + ", which this computer does not see" * (not layers) + "."
+
+    def _paint(self, record: JobRecord, preview: Preview) -> None:
+        data = labels_of(preview.pixels) if preview.is_labels else np.array(preview.pixels)
+        if self.layer is not None and self.layer.data.shape == data.shape:
+            replace_data(self.layer, data)
+            return
+        if self.layer is not None:  # a batch has gone on to another file
+            self._viewer.layers.remove(self.layer)
+        place = geometry(from_notes(preview.image), data.ndim)
+        place["scale"] = np.multiply(place["scale"], preview.strides)
+        place |= {"name": f"job {record.id} (preview)"} | (
+            {} if preview.is_labels else {"rgb": False}
+        )
+        kind = "labels" if preview.is_labels else "image"
+        self.layer = self._viewer.add_layer(Layer.create(data, place, kind))
