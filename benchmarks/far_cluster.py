@@ -69,8 +69,8 @@ def directing(cluster: Any, actors: int, side: int, seconds: float) -> Timing:
     image = noisy_image((64 * side, 64 * side))
     found = timed(cluster, cluster["client"], image, seconds, workers=actors, tile=64)
     print(
-        f"{side**2} tiles on {actors} actors: the director works {found.directing * 1e3:.1f} ms for "
-        f"a round of {found.round * 1e3:.0f} ms; the first ends after {found.start:.0f} s",
+        f"{side**2} tiles on {actors} actors: the director works {found.directing * 1e3:.1f} ms "
+        f"for a round of {found.round * 1e3:.0f} ms; the first ends after {found.start:.0f} s",
         flush=True,
     )
     return found

@@ -14,12 +14,15 @@ from typing import Any
 import psutil
 
 _CLUSTER = """
-import os, sys, ray, ray.cluster_utils
+import socket, sys, time, ray, ray.cluster_utils
 {prelude}
 cluster = ray.cluster_utils.Cluster()
 cluster.add_node(num_cpus={cores}[0], ray_client_server_port={port}, **{dashboard})
+deadline = time.monotonic() + 10  # for its ray:// server
 for cores in {cores}[1:]:
     cluster.add_node(num_cpus=cores)
+while socket.socket().connect_ex(("127.0.0.1", {port})) and time.monotonic() < deadline:
+    time.sleep(0.1)
 print("ADDRESS", cluster.address, flush=True)
 for line in sys.stdin:
     exec(line)

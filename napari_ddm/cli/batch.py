@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from napari_ddm.backends.cluster.job_record import JobMonitor
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.cli.flags import auxiliary_files, for_another_process
 from napari_ddm.cli.from_flags import request_for
 from napari_ddm.cli.messages import DONE, ERRORS, SHORT, Voice, worst
 from napari_ddm.io.opened import OpenedImage
@@ -16,7 +17,7 @@ from napari_ddm.io.output import is_whole
 from napari_ddm.io.output_names import folded, in_folder, of_series
 from napari_ddm.io.readers.file_sets import expanded
 from napari_ddm.io.readers.formats import without_ending
-from napari_ddm.io.remote import Location, Url, located
+from napari_ddm.io.remote import Location, Url, full_name, located
 from napari_ddm.solver.batch import BatchItem, spread
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.jobs import solved_in_a_job
@@ -51,8 +52,7 @@ class Batch:
             runs = list(runs)
             if self._job and len(runs) > 1:
                 self._job.record.is_checked = True
-            quiet = argparse.Namespace(**vars(flags) | {"quiet": True})
-            items = [BatchItem(r.image, r.target, partial(_run_alone, quiet, r)) for r in runs]
+            items = list(map(partial(_item, for_another_process(flags, full_name)), runs))
             runs = [runs[n] for n in spread(items, place, self._job or RunMonitor(), self._take_in)]
         self._codes += [_run(flags, each, place, voice, self._job) for each in runs]
         return worst(self._codes)
@@ -113,6 +113,12 @@ class Batch:
         for notice in filter(None, [*image._notices, None if self._flags.axes else image._guess]):
             self._voice.say(f"warning: {file.sentence(notice)}")
         return image
+
+
+def _item(flags: argparse.Namespace, series: _Series) -> BatchItem:
+    target = located(full_name(str(series.target)))
+    work = partial(_run_alone, flags, series._replace(target=target))
+    return BatchItem(series.image, target, work, tuple(auxiliary_files(flags).values()))
 
 
 def _run_alone(

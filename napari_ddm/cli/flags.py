@@ -52,12 +52,18 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
-def with_files_renamed(flags: argparse.Namespace, rename: Callable[[str], str]) -> Any:
-    """A copy, in which every flag that names a file has gone through `rename`."""
-    names = {"output", "beads", *MODELS[flags.name]._input_fields().values()}
+def auxiliary_files(flags: argparse.Namespace) -> dict[str, str]:
+    """Those of masks and PSFs, by their flags."""
+    names = {"beads", *MODELS[flags.name]._input_fields().values()}
     names |= set() if getattr(flags, "psf", None) in _PSF_KINDS else {"psf"}
-    files = {name: rename(value) for name in names if (value := getattr(flags, name, None))}
-    return argparse.Namespace(**vars(flags) | files | {"inputs": list(map(rename, flags.inputs))})
+    return {name: value for name in names if (value := getattr(flags, name, None))}
+
+
+def for_another_process(flags: argparse.Namespace, rename: Callable[[str], str]) -> Any:
+    """A copy that shows no progress bar, and whose files' names have gone through `rename`."""
+    files = {k: rename(v) for k, v in (auxiliary_files(flags) | {"output": flags.output}).items()}
+    inputs = list(map(rename, flags.inputs))
+    return argparse.Namespace(**vars(flags) | files | {"inputs": inputs, "quiet": True})
 
 
 def numbers(text: str) -> tuple[float, ...]:

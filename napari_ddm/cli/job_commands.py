@@ -9,7 +9,7 @@ from napari_ddm.backends.cluster.job_client import JobClient
 from napari_ddm.backends.cluster.job_record import JobMonitor, JobRecord
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.cli.batch import Batch
-from napari_ddm.cli.flags import with_files_renamed
+from napari_ddm.cli.flags import for_another_process
 from napari_ddm.cli.messages import DONE, FAILED, SHORT, Voice
 from napari_ddm.solver.jobs import Written, for_the_cluster
 
@@ -24,8 +24,11 @@ class _CommandError(RuntimeError):
 
 
 def detach(flags: argparse.Namespace, voice: Voice) -> int:
-    client, own = JobClient(flags.backend, RunMonitor()), with_files_renamed(flags, for_the_cluster)
-    own.backend, own.quiet = "ray", True
+    client, own = (
+        JobClient(flags.backend, RunMonitor()),
+        for_another_process(flags, for_the_cluster),
+    )
+    own.backend = "ray"
     more = f" and {len(own.inputs) - 1} more" * (len(own.inputs) > 1)
     job = client.submit(f"{own.name} of {own.inputs[0]}{more}", own.output, partial(_work, own))
     if client.record(job).status == "failed":

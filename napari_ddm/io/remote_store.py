@@ -135,7 +135,7 @@ def _explained(url: Url) -> Iterator[None]:
             cause = "the server's certificate is not trusted"
         else:
             cause = "the server did not answer"
-    raise StoreError(f"At {str(url)!r}, {cause}.")  # out here, so that no traceback shows the first
+    raise StoreError(f"At {str(url)!r}, {cause}.") from None  # which may quote credentials
 
 
 def _aws_variables() -> frozenset[tuple[str, str]]:

@@ -5,6 +5,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from napari_ddm.backends.base import Backend, SlotKey, WorkerLostError, WorkerSlot
@@ -13,7 +14,7 @@ from napari_ddm.backends.cluster.libraries import FOR_WHOLE_RUNS
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.remote import REMOTE_MODULES, Location, Url
-from napari_ddm.io.sharing import writing_probe
+from napari_ddm.io.sharing import Stamp, writing_probe
 from napari_ddm.io.source import Source
 from napari_ddm.solver.request.options import bytes_in
 from napari_ddm.solver.state.reading import can_work_alone
@@ -28,6 +29,7 @@ class BatchItem(NamedTuple):
     output: Location
     # It is given the options of `solve` that say where to run, and must be picklable.
     work: Callable[[dict[str, Any]], Any]
+    other_files: tuple[str, ...] = ()  # that the work reads
 
 
 def spread(
@@ -73,6 +75,8 @@ def _are_seen(backend: Backend, items: list[BatchItem]) -> bool:
     modules |= {module for file in files if file for module in file.modules}
     with contextlib.ExitStack() as stack:
         probes = [probe for file in files if file for probe in file.probes()]
+        others = map(Path, {path for item in items for path in item.other_files})
+        probes += [Stamp.of(path).holds for path in others if path.exists()]
         probes += [stack.enter_context(writing_probe(each)) for each in folders.values()]
         return can_work_alone(backend, probes, sorted(modules))
 

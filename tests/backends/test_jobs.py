@@ -59,7 +59,7 @@ def test_a_job_outlives_its_killed_client_and_then_releases_everything(cluster, 
 
 def test_a_lost_director_resumes_from_the_checkpoint_and_a_job_is_cancelled(cluster, path):
     out = path.with_name("out.zarr")
-    job = ddm.submit(path, MODEL, backend=cluster["client"], out=out, memory="900kB", **ENDLESS)
+    job = ddm.submit(path, MODEL, backend=cluster["client"], out=out, memory="500kB", **ENDLESS)
     assert eventually(lambda: steps_of(job) > 300, 120)
     before = steps_of(job)
     processes(cluster, "ray::JobActor")[-1].kill()
