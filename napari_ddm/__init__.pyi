@@ -10,6 +10,8 @@ from .solver.jobs import submit as submit
 from .solver.result import Result as Result
 from .solver.saving import save as save
 
+__version__: str
+
 # A line here registers a model: it gets a command and a widget. The menus have this order.
 # isort: off
 from .models.rof import ROF as ROF

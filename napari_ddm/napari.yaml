@@ -3,8 +3,29 @@ name: napari-ddm
 display_name: Domain Decomposition
 categories:
 - Image Processing
+- IO
+- Measurement
+- Segmentation
 contributions:
   commands:
+  - id: napari-ddm.denoise
+    title: Denoise
+    python_name: napari_ddm.gui.widgets:HessianL2Widget
+  - id: napari-ddm.deconvolution
+    title: Deconvolve
+    python_name: napari_ddm.gui.widgets:DeconvolutionWidget
+  - id: napari-ddm.hot_pixels
+    title: Remove hot pixels
+    python_name: napari_ddm.gui.widgets:HotPixelsWidget
+  - id: napari-ddm.inpainting
+    title: Fill in (inpainting)
+    python_name: napari_ddm.gui.widgets:InpaintingWidget
+  - id: napari-ddm.objects
+    title: Find objects
+    python_name: napari_ddm.gui.widgets:ObjectsWidget
+  - id: napari-ddm.folder
+    title: Apply to folder
+    python_name: napari_ddm.gui.folder_widget:FolderWidget
   - id: napari-ddm.rof
     title: Denoise (ROF)
     python_name: napari_ddm.gui.widgets:ROFWidget
@@ -14,24 +35,12 @@ contributions:
   - id: napari-ddm.poisson
     title: Denoise (Poisson)
     python_name: napari_ddm.gui.widgets:PoissonWidget
-  - id: napari-ddm.deconvolution
-    title: Deconvolve
-    python_name: napari_ddm.gui.widgets:DeconvolutionWidget
-  - id: napari-ddm.hot_pixels
-    title: Remove hot pixels
-    python_name: napari_ddm.gui.widgets:HotPixelsWidget
   - id: napari-ddm.tv_l1
     title: Despeckle (TV-L1)
     python_name: napari_ddm.gui.widgets:TVL1Widget
   - id: napari-ddm.hessian_l1
     title: Despeckle (Hessian-L1)
     python_name: napari_ddm.gui.widgets:HessianL1Widget
-  - id: napari-ddm.inpainting
-    title: Fill in (inpainting)
-    python_name: napari_ddm.gui.widgets:InpaintingWidget
-  - id: napari-ddm.objects
-    title: Find objects
-    python_name: napari_ddm.gui.widgets:ObjectsWidget
   - id: napari-ddm.chan_vese
     title: Segment (Chan-Vese)
     python_name: napari_ddm.gui.widgets:ChanVeseWidget
@@ -119,39 +128,54 @@ contributions:
     - .ome.zarr
     display_name: labels with calibration
   widgets:
+  - command: napari-ddm.denoise
+    display_name: Denoise
+  - command: napari-ddm.deconvolution
+    display_name: Deconvolve
+  - command: napari-ddm.hot_pixels
+    display_name: Remove hot pixels
+  - command: napari-ddm.inpainting
+    display_name: Fill in (inpainting)
+  - command: napari-ddm.objects
+    display_name: Find objects
+  - command: napari-ddm.folder
+    display_name: Apply to folder
   - command: napari-ddm.rof
     display_name: Denoise (ROF)
   - command: napari-ddm.hessian_l2
     display_name: Denoise (Hessian)
   - command: napari-ddm.poisson
     display_name: Denoise (Poisson)
-  - command: napari-ddm.deconvolution
-    display_name: Deconvolve
-  - command: napari-ddm.hot_pixels
-    display_name: Remove hot pixels
   - command: napari-ddm.tv_l1
     display_name: Despeckle (TV-L1)
   - command: napari-ddm.hessian_l1
     display_name: Despeckle (Hessian-L1)
-  - command: napari-ddm.inpainting
-    display_name: Fill in (inpainting)
-  - command: napari-ddm.objects
-    display_name: Find objects
   - command: napari-ddm.chan_vese
     display_name: Segment (Chan-Vese)
   menus:
     napari/layers/filter:
+    - command: napari-ddm.denoise
+    - command: napari-ddm.deconvolution
+    - command: napari-ddm.hot_pixels
+    - command: napari-ddm.inpainting
+    - command: napari-ddm.folder
+    - submenu: other_filter
+    napari/layers/segment:
+    - command: napari-ddm.objects
+    - submenu: other_segment
+    other_filter:
     - command: napari-ddm.rof
     - command: napari-ddm.hessian_l2
     - command: napari-ddm.poisson
-    - command: napari-ddm.deconvolution
-    - command: napari-ddm.hot_pixels
     - command: napari-ddm.tv_l1
     - command: napari-ddm.hessian_l1
-    - command: napari-ddm.inpainting
-    napari/layers/segment:
-    - command: napari-ddm.objects
+    other_segment:
     - command: napari-ddm.chan_vese
+  submenus:
+  - id: other_filter
+    label: Other models
+  - id: other_segment
+    label: Other models
   sample_data:
   - command: napari-ddm.noisy_cells
     key: noisy_cells

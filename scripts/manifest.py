@@ -8,6 +8,8 @@ from napari_ddm.io.readers.formats import FORMATS, PLAIN
 from napari_ddm.models.catalogue import MODELS
 
 PATH = Path(__file__).parents[1] / "napari_ddm/napari.yaml"
+# After Denoise, the models that are a task by themselves. The others go to a submenu.
+TASKS = "deconvolution", "hot-pixels", "inpainting", "objects"
 # The functions of napari_ddm/gui/samples.py, and their titles.
 SAMPLES = {
     "noisy_cells": "Noisy cells in 3D (to denoise)",
@@ -32,11 +34,23 @@ def manifest() -> str:
         )
         return {"command": identity}
 
-    for name, model in MODELS.items():
-        entry = command(name, model.title, f"widgets:{model.__name__}Widget")
-        widgets.append(entry | {"display_name": model.title})
-        menu = "segment" if model._result_kind.labels else "filter"
-        menus.setdefault(f"napari/layers/{menu}", []).append(entry)
+    def widget(name: str, title: str, function: str, menu: str) -> None:
+        widgets.append((entry := command(name, title, function)) | {"display_name": title})
+        menus.setdefault(menu, []).append(entry)
+
+    widget("denoise", "Denoise", "widgets:HessianL2Widget", "napari/layers/filter")
+    for name in (*TASKS, *(name for name in MODELS if name not in TASKS)):
+        model = MODELS[name]
+        kind = "segment" if model._result_kind.labels else "filter"
+        menu = f"napari/layers/{kind}" if name in TASKS else f"other_{kind}"
+        widget(name, model.title, f"widgets:{model.__name__}Widget", menu)
+        if name == TASKS[-1]:
+            widget(
+                "folder", "Apply to folder", "folder_widget:FolderWidget", "napari/layers/filter"
+            )
+    submenus = [{"id": f"other_{kind}", "label": "Other models"} for kind in ("filter", "segment")]
+    for kind in ("filter", "segment"):
+        menus[f"napari/layers/{kind}"].append({"submenu": f"other_{kind}"})
     for key, title in SAMPLES.items():
         entry = command(key, title, f"samples:{key}")
         samples.append(entry | {"key": key, "display_name": title})
@@ -54,13 +68,14 @@ def manifest() -> str:
     contents = {
         "name": "napari-ddm",
         "display_name": "Domain Decomposition",
-        "categories": ["Image Processing"],
+        "categories": ["Image Processing", "IO", "Measurement", "Segmentation"],
         "contributions": {
             "commands": commands,
             "readers": [reader | reader_options],
             "writers": writers,
             "widgets": widgets,
             "menus": menus,
+            "submenus": submenus,
             "sample_data": samples,
         },
     }

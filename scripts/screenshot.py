@@ -1,15 +1,23 @@
-"""Makes the tutorial's pictures and the README's animation from real runs: `make screenshot`."""
+"""Makes the manual's pictures from real runs: `make screenshot`.
+
+The README's needs dna_confocal_widefield.tif, from NEUBIAS's training resources, in the folder that
+NAPARI_DDM_IMAGES names.
+"""
 
 import io
+import os
 from collections.abc import Callable
 from pathlib import Path
 
 import napari
+import numpy as np
 from PIL import Image
 from qtpy.QtCore import QBuffer, Qt
 from qtpy.QtTest import QTest
 
-DOCS = Path(__file__).parents[1] / "docs"
+import napari_ddm as ddm
+
+DOCS = Path(__file__).parents[1] / "docs/pictures"
 SIZE = (1200, 680)
 
 
@@ -41,13 +49,16 @@ def save(widget, name: str) -> None:
 
 
 def tutorial() -> None:
-    viewer, widget = open_widget("noisy_cells", "Denoise (ROF)")
+    viewer, widget = open_widget("noisy_cells", "Denoise")
     wait(lambda: widget.forecast.text.value)
     save(widget, "tutorial-open")
     viewer.scene.camera.zoom *= 2
     widget.preview.box.value = True
     wait(lambda: not widget.preview.busy)
+    widget.wipe.box.value = True
+    wait(lambda: widget.wipe.layers)
     save(widget, "tutorial-preview")
+    widget.wipe.box.value = False
     widget.judging.expand()
     widget.removed.box.value, widget.form.fields.weight.slider.value = True, 12
     wait(lambda: not widget.preview.busy)
@@ -64,9 +75,6 @@ def tutorial() -> None:
 def animation() -> None:
     for _ in range(2):  # the first run may compile
         viewer, widget = open_widget("blurred_filaments", "Deconvolve")
-        psf = widget.form.fields.psf
-        psf.kind.value = "A layer, as it is"
-        psf.layer.value = viewer.layers["its PSF"]
         viewer.dims.thickness = (99, 0, 0)
         viewer.layers[-1].projection_mode = "max"
         wait(lambda widget=widget: widget.forecast.text.value)
@@ -87,6 +95,26 @@ def animation() -> None:
     )
 
 
+def before_and_after(path: Path) -> None:
+    """The middle plane, and a section from the side. Each stack has a contrast of its own."""
+    file = ddm.open_image(path)
+    raw, spacing = np.asarray(file.data[:, 1]), file.spacing
+    psf = ddm.psf.widefield(1.2, 0.455, 1.33, spacing, planes=len(raw))
+    size, depth = (400, 400), round(400 * spacing[0] * len(raw) / spacing[2] / 80)
+    page = Image.new("L", (2 * size[0] + 8, size[1] + depth + 8), 255)
+    for n, stack in enumerate((raw, ddm.solve(raw, ddm.Deconvolution(psf), spacing=spacing).image)):
+        grey = np.uint8(np.interp(stack, np.quantile(stack, (0.001, 0.9995)), (0, 255)))
+        grey = grey[:, 28:108, 22:102]
+        views = (grey[len(grey) // 2], size, 0), (grey[:, 40], (400, depth), 408)
+        for view, shape, top in views:
+            page.paste(
+                Image.fromarray(view).resize(shape, Image.Resampling.BICUBIC), (408 * n, top)
+            )
+    page.save(DOCS / "before-after.png", optimize=True)
+
+
 if __name__ == "__main__":
+    if folder := os.environ.get("NAPARI_DDM_IMAGES"):
+        before_and_after(Path(folder, "dna_confocal_widefield.tif"))
     tutorial()
     animation()

@@ -42,6 +42,11 @@ def lint(_: Sequence[str]) -> None:
     run(programs / "lint-imports")
 
 
+def docs(_: Sequence[str]) -> None:
+    """Build the manual as a site, in site/."""
+    run(main_environment("docs"), "-m", "mkdocs", "build")
+
+
 def pyside(arguments: Sequence[str]) -> None:
     """Run the viewer's tests as napari's installer would: under PySide6, on the newest Python."""
     python = side_environment("pyside", newest_python(), "napari[pyside6]")
@@ -128,7 +133,7 @@ def run(*command: str | Path) -> None:
 if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036 (this is what tells the user)
         sys.exit("Python 3.11 or later is needed. Name one, as in: make test PYTHON=python3.12")
-    every = demo, quick, test, lint, pyside, lowest, manifest, setup
+    every = demo, quick, test, lint, docs, pyside, lowest, manifest, setup
     tasks = {task.__name__: task for task in every}
     parser = argparse.ArgumentParser(
         description=__doc__,

@@ -100,7 +100,7 @@ def told(image, model, **options):
 
 
 def real_image(name):
-    """A public image that is not ours to ship. docs/benchmarks.md says where it is from."""
+    """A public image that is not ours to ship. The manual says where it is from."""
     if not (path := Path(os.environ.get("NAPARI_DDM_IMAGES", ""), name)).exists():
         pytest.skip(f"needs {name} in the folder that NAPARI_DDM_IMAGES names")
     return open_image(path)

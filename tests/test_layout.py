@@ -43,7 +43,7 @@ def test_help_shows_none_of_the_solvers_hooks(kind):
 
 
 def test_the_architecture_page_names_files_and_functions_that_exist():
-    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    page = (ROOT / "docs/contributing/architecture.md").read_text("utf-8")
     steps = re.findall(r"^\d+\. `([\w/.]+\.py)`, `([\w.]+)`", page, re.MULTILINE)
     assert len(steps) > 8
     for file, name in steps:

@@ -1,6 +1,7 @@
 """The manual and the examples: today's, and unchanged those of each release."""
 
 import doctest
+import inspect
 import os
 import pickle
 import re
@@ -18,10 +19,10 @@ import napari_ddm as ddm
 from napari_ddm.cli import main
 from napari_ddm.gui import widgets
 from napari_ddm.models.base import Model
-from napari_ddm.solver import api, saving
+from napari_ddm.recipes.recipe_text import read_recipe
 from tests.helpers import ROOT, blocks, blocks_of, run_python
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "CONTRIBUTING.md"]
 RELEASES = sorted((ROOT / "tests/fixtures").glob("release-*"))
 EVERY_PAGE = [*PAGES, *(page for each in RELEASES for page in sorted(each.glob("manual/*")))]
 EXAMPLES = [path for each in (ROOT, *RELEASES) for path in sorted(each.glob("examples/*.py"))]
@@ -67,6 +68,11 @@ def test_the_documented_commands(path, folder):
     [commands] = blocks_of(path, "sh")
     assert {main(shlex.split(line)[1:]) for line in commands.splitlines()} == {0}
     assert tifffile.imread("denoised/cells.ome.tif").dtype == np.uint16
+
+
+def test_the_documented_recipe(folder):
+    (folder / "r.txt").write_text(*blocks_of(ROOT / "docs/reference/recipes.md", "ini"))
+    assert read_recipe("r.txt").steps[1].values == {"medium": 1.515, "strength": 1.5}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -128,11 +134,28 @@ def test_pickled_models_methods_and_results_load(release):
             assert ddm.solve(np.eye(3) + 1, value, max_iter=2).iterations == 2
 
 
-@pytest.mark.parametrize("module", [api, saving])
-def test_docstring_examples(module):
-    outcome = doctest.testmod(module)
-    assert outcome.attempted
-    assert not outcome.failed
+PUBLIC = {
+    name: value
+    for module in (ddm, ddm.psf, ddm.methods)
+    for name in module.__all__
+    if callable(value := getattr(module, name))
+}
+
+
+@pytest.mark.parametrize(
+    "name", sorted(PUBLIC.keys() - {"submit", "attach"})
+)  # those need a cluster
+def test_each_public_name_has_an_example_that_runs(name, folder, request):
+    text, names = inspect.getdoc(PUBLIC[name]), {}
+    if "viewer." in text:
+        names["viewer"] = request.getfixturevalue("make_napari_viewer")()
+    example = doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example, clear_globs=False)
+    if run := example.globs.get("run"):
+        request.getfixturevalue("qtbot").waitUntil(lambda: run.done, timeout=120_000)
+    assert (failed, attempted > 1) == (0, True)
+    if isinstance(PUBLIC[name], type) and name != "Result":
+        assert re.search(r"References\n-+\n.* \(\d{4}\)\. ", text)
 
 
 @pytest.mark.slow

@@ -20,7 +20,8 @@ def test_the_manifest_is_valid_and_its_samples_load():
     installed = PluginManifest.from_distribution("napari-ddm")
     installed.validate_imports()
     contributions = installed.contributions
-    in_menus = {item.command for items in contributions.menus.values() for item in items}
+    items = (item for items in contributions.menus.values() for item in items)
+    in_menus = {item.command for item in items if hasattr(item, "command")}
     assert in_menus == {widget.command for widget in contributions.widgets}
     for sample in contributions.sample_data:
         [command] = (each for each in contributions.commands if each.id == sample.command)
@@ -76,8 +77,9 @@ def test_all_that_the_package_and_the_demo_import_is_declared_with_a_lower_bound
                 modules.add(node.module)
     packages = {module.partition(".")[0] for module in modules} - sys.stdlib_module_names
     packages -= {"napari_ddm", "ddm_kernels", "ray"}  # Ray is an extra
-    formats = map(Requirement, project["optional-dependencies"]["formats"])
-    declared |= {each.name for each in formats if each.specifier}
+    extras = project["optional-dependencies"]
+    optional = map(Requirement, extras["formats"] + extras["remote"])
+    declared |= {each.name for each in optional if each.specifier}
     provided = packages_distributions()
     assert {canonicalize_name(provided[name][0]) for name in packages} == declared
 

@@ -1,6 +1,7 @@
 """The interface between the solver and the places where subdomains run."""
 
 import functools
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
@@ -53,9 +54,19 @@ class Order(NamedTuple):
         return numbers
 
 
-def added_up(reports: Iterable[Sequence[float] | None]) -> list[float] | None:
-    columns = zip(*(each for each in reports if each is not None), strict=True)
-    return list(map(sum, columns)) or None
+def added_up(reports: Iterable[Sequence[float] | None]) -> list[list[float]]:
+    """Their total, and what rounding took from it; or nothing, if there are no numbers.
+
+    Adding up such pairs again gives the same total however the reports were grouped.
+    """
+    columns = list(zip(*(each for each in reports if each is not None), strict=True))
+    total = list(map(_exact_sum, columns))
+    rest = [_exact_sum((*column, -own)) for column, own in zip(columns, total, strict=True)]
+    return [total, rest] if columns else []
+
+
+def _exact_sum(numbers: Sequence[float]) -> float:
+    return math.fsum(numbers) if math.isfinite(rough := sum(numbers)) else rough
 
 
 class WorkerLostError(ConnectionError):

@@ -67,7 +67,7 @@ class ThreadBackend(Backend):
             for n, order in orders.items()
         }
         reports = self.run({key: orders[n].obey for n in orders for key in keys[n]})
-        return {n: total for n in orders if (total := added_up(map(reports.get, keys[n])))}
+        return {n: total[0] for n in orders if (total := added_up(map(reports.get, keys[n])))}
 
     def collect(
         self, tasks: Mapping[SlotKey, Task], consume: Callable[[SlotKey, Any], None], size: int

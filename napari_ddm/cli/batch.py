@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from napari_ddm.backends.cluster.job_record import JobMonitor
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.cli.flags import auxiliary_files, for_another_process
-from napari_ddm.cli.from_flags import request_for
 from napari_ddm.cli.messages import DONE, ERRORS, SHORT, Voice, worst
+from napari_ddm.cli.recipe_command import run_recipe
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.output import is_whole
@@ -18,10 +18,16 @@ from napari_ddm.io.output_names import folded, in_folder, of_series
 from napari_ddm.io.readers.file_sets import expanded
 from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.io.remote import Location, Url, full_name, located
-from napari_ddm.solver.batch import BatchItem, spread
+from napari_ddm.recipes.step_request import request_for
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.jobs import solved_in_a_job
 from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.spreading import BatchItem, spread
+
+
+def run_files(flags: argparse.Namespace, voice: Voice, job: JobMonitor | None) -> int:
+    """With a model or a recipe. Returns the exit code."""
+    return run_recipe(flags, voice, job) if flags.name == "run" else Batch(flags, voice, job).run()
 
 
 class _Series(NamedTuple):

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from napari_ddm.cli import job_commands
-from napari_ddm.cli.batch import Batch
+from napari_ddm.cli.batch import run_files
 from napari_ddm.cli.flags import parse
 from napari_ddm.cli.messages import ERRORS, Voice
 
@@ -31,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _signals_raised(), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: voice.say(f"warning: {message}")
-            return action(flags, voice) if action else Batch(flags, voice, None).run()
+            return action(flags, voice) if action else run_files(flags, voice, None)
     except ERRORS as error:
         return voice.fail("", error)
     except _Interrupted as interruption:

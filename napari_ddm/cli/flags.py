@@ -10,14 +10,15 @@ from napari_ddm.io.output import TYPES
 from napari_ddm.methods.registry import METHODS
 from napari_ddm.models.base import Description, Model, choices_of
 from napari_ddm.models.catalogue import MODELS
+from napari_ddm.recipes.recipe import FORMATS, PSF_KINDS
 
 _OUTPUT_TYPES = (*TYPES, "same")
+_RUN = "Run a recipe on many files. Those that are finished are skipped"
 _JOB_COMMANDS = {
     "jobs": "List a cluster's jobs",
     "follow": "Print a job's progress until it ends, and exit as it does",
     "cancel": "Stop a job. Its checkpoint stays",
 }
-_PSF_KINDS = "widefield", "confocal", "two-photon", "light-sheet", "gaussian"
 _EXIT_CODES = (
     "Exit codes: 0 done; 1 a run failed; 2 bad usage or input; 3 written, but short of the "
     "tolerance; 130 or 143 interrupted. Repeat an interrupted command to resume it."
@@ -40,22 +41,28 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
             name, help=model.title, description=summary, epilog=_EXIT_CODES, allow_abbrev=False
         )
         _add_flags(models[name], model)
+    models["run"] = choices.add_parser("run", help=_RUN, description=_RUN, allow_abbrev=False)
+    _add_recipe_flags(models["run"])
     for name, words in _JOB_COMMANDS.items():
         add = choices.add_parser(name, help=words, description=words).add_argument
         if name != "jobs":
             add("job", metavar="ID", help="As --detach printed it.")
         add("--backend", required=True, metavar="ADDRESS", help="Such as ray://head:10001.")
     # ROF, HessianL2 and so on are understood too.
-    spellings = {name.replace("-", ""): name for name in MODELS}
+    spellings = {name.replace("-", ""): name for name in models}
     if name := spellings.get(re.sub("[-_]", "", "".join(arguments[:1]).lower()), ""):
-        return models[name].parse_intermixed_args(arguments[1:], argparse.Namespace(name=name))
+        return models[name].parse_intermixed_args(
+            arguments[1:], argparse.Namespace(name=name, prefix="--")
+        )
     return parser.parse_args(arguments)
 
 
 def auxiliary_files(flags: argparse.Namespace) -> dict[str, str]:
-    """Those of masks and PSFs, by their flags."""
+    """Those of a recipe, masks and PSFs, by their flags."""
+    if flags.name == "run":
+        return {"recipe": flags.recipe}
     names = {"beads", *MODELS[flags.name]._input_fields().values()}
-    names |= set() if getattr(flags, "psf", None) in _PSF_KINDS else {"psf"}
+    names |= set() if getattr(flags, "psf", None) in PSF_KINDS else {"psf"}
     return {name: value for name in names if (value := getattr(flags, name, None))}
 
 
@@ -127,7 +134,7 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
     add("--region", type=_region, metavar="A:B,...", help="Solve only this part of each axis.")
     add("--overwrite", action="store_true", help="Replace an output, once the new one is whole.")
     add("--skip-existing", action="store_true", help="Leave out inputs whose output exists.")
-    add("--format", choices=("ome.zarr", "ome.tif", "tif"), default="ome.zarr", help="In a folder.")
+    add("--format", choices=FORMATS, default="ome.zarr", help="In a folder.")
     if model._result_kind.labels and not model._result_kind.numbered:
         add("--invert", action="store_true", help="Give label 1 to the darker class.")
     elif not model._result_kind.labels:
@@ -150,13 +157,29 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
     add("--tol", type=float, default=1e-3, help="The relative gap to stop at. Default: 0.001.")
     add("--max-iter", type=int, metavar="N", help="Stop after this many steps.")
     add("--precision", choices=("float32", "float64"), help="Of the arithmetic. Default: float32.")
+    add("--tile", type=_edges, metavar="N", help="A subdomain's edge. Default: planned.")
+    add("--method", choices=METHODS, default="overlap", metavar="NAME", help="Default: overlap.")
+    _add_place(add)
+
+
+def _add_recipe_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("recipe", metavar="RECIPE", help="As Save recipe wrote it.")
+    add("inputs", nargs="+", metavar="INPUT", help="An image's file, or a folder of images.")
+    add("output", metavar="OUTPUT", help="The folder for the results.")
+    hold = "Use the first file's automatic values for all. Default: as the recipe says."
+    add("--hold", action=argparse.BooleanOptionalAction, help=hold)
+    add("--format", choices=FORMATS, help="Default: as the recipe says.")
+    add("--overwrite", action="store_true", help="Replace outputs that this recipe did not make.")
+    _add_place(add)
+
+
+def _add_place(add: Callable[..., object]) -> None:
     add("--memory", metavar="SIZE", help="Such as 4GB, on each computer. Default: what is free.")
     add("--backend", default="threads", help="threads (default), ray, or a cluster's address.")
     add("--detach", action="store_true", help="Leave it to the cluster, and print the job's id.")
     add("--workers", type=int, metavar="N", help="Default: one for each free core.")
-    add("--tile", type=_edges, metavar="N", help="A subdomain's edge. Default: planned.")
-    add("--method", choices=METHODS, default="overlap", metavar="NAME", help="Default: overlap.")
-    add("--quiet", action="store_true", help="Show no progress bar.")
+    add("--quiet", action="store_true", help="Show no progress.")
 
 
 def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
@@ -185,7 +208,7 @@ def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
 
 def _add_psf(group: Any, words: str) -> None:
     either = group.add_mutually_exclusive_group()
-    kinds = f"{', '.join(_PSF_KINDS)}, or a file to be used as it is"
+    kinds = f"{', '.join(PSF_KINDS)}, or a file to be used as it is"
     stated = "Whatever the input states of its optics need not be given."
     either.add_argument("--psf", metavar="KIND", help=f"{words} One of: {kinds}. {stated}")
     either.add_argument("--beads", metavar="FILE", help="An image of beads, to distil a PSF from.")

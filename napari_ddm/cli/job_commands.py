@@ -8,7 +8,7 @@ from functools import partial
 from napari_ddm.backends.cluster.job_client import JobClient
 from napari_ddm.backends.cluster.job_record import JobMonitor, JobRecord
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.cli.batch import Batch
+from napari_ddm.cli.batch import run_files
 from napari_ddm.cli.flags import for_another_process
 from napari_ddm.cli.messages import DONE, FAILED, SHORT, Voice
 from napari_ddm.solver.jobs import Written, for_the_cluster
@@ -39,7 +39,7 @@ def detach(flags: argparse.Namespace, voice: Voice) -> int:
 
 
 def _work(flags: argparse.Namespace, monitor: JobMonitor) -> int:
-    code = Batch(flags, Voice(monitor.record.lines.append), monitor).run()
+    code = run_files(flags, Voice(monitor.record.lines.append), monitor)
     if code not in (DONE, SHORT):
         raise _CommandError(code)
     return code

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Layer
 
+from napari_ddm.gui.sources import Sources
 from napari_ddm.models.base import Model
 from napari_ddm.solver.result import labels_of
 
@@ -58,12 +59,58 @@ def replace_data(layer: Layer, data: Any) -> None:
         layer.data = data
 
 
-class Display:
-    """The `layers` that show an image, given as a pyramid's levels. The main layer comes last.
+def appearance_of(source: Image) -> dict[str, Any]:
+    return {setting: getattr(source, setting) for setting in _APPEARANCE}
 
-    They are hidden until `show` is called. A channel that is added to others would look twice as
-    bright with its result, so that either `replaces` it in the view, or covers it.
+
+class Display:
+    """The `layers` that show an image of the sources' shape. They are hidden until `show`.
+
+    A channel that is added to others would look twice as bright with its result. So the results
+    either take their sources' place in the view, if `replaces`, or else cover them.
     """
+
+    def __init__(
+        self,
+        sources: Sources,
+        model: type[Model],
+        look: Look,
+        suffix: str,
+        levels: list[Any],
+        start: tuple[int, ...],
+        *,
+        stacked: bool = False,
+        replaces: bool = False,
+    ) -> None:
+        """`levels` are a pyramid's, and `start` is on the layers. See `placed_like`."""
+        self._count, self._parts = len(sources.channels), list[_SourceDisplay]()
+        is_added = bool(sources.channels) or sources.layer.blending == "additive"
+        is_added &= not model._result_kind.labels
+        for number, (source, own) in enumerate(
+            zip(sources.layers, self._parted(levels), strict=True)
+        ):
+            place = placed_like(source, start, stacked=stacked)
+            if is_added and not replaces:
+                place["blending"] = "additive" if number else "translucent_no_depth"
+            self._parts.append(
+                _SourceDisplay(source, model, look, f"{source.name} {suffix}", own, place)
+            )
+        self.layers = [layer for part in self._parts for layer in part.layers]
+        self.results = [part.layers[-1] for part in self._parts]  # one for each source
+        self.replaced = weakref.WeakSet[Layer](sources.layers if is_added and replaces else ())
+
+    def show(self, levels: list[Any]) -> None:
+        for part, own in zip(self._parts, self._parted(levels), strict=True):
+            part.show(own)
+        while self.replaced:
+            self.replaced.pop().visible = False
+
+    def _parted(self, levels: list[Any]) -> list[list[Any]]:
+        return [[level[n] for level in levels] for n in range(self._count)] or [levels]
+
+
+class _SourceDisplay:
+    """The `layers` for one source. The main one comes last."""
 
     def __init__(
         self,
@@ -73,12 +120,8 @@ class Display:
         name: str,
         levels: list[Any],
         place: dict[str, Any],
-        *,
-        replaces: bool = False,
     ) -> None:
         self._look, self._shown = look, False
-        is_added = source.blending == "additive" and not model._result_kind.labels
-        self._replaced = weakref.ref(source) if is_added and replaces else lambda: None
         # napari shows float colours only from 0 to 1, so a colour picture keeps its type.
         whole_colours = source.rgb and np.dtype(source.dtype).kind in "ui"
         self._colours = np.iinfo(source.dtype) if whole_colours else None
@@ -88,10 +131,8 @@ class Display:
         place = place | {"multiscale": len(levels) > 1, "visible": False, "cache": False}
         self.layers: list[Layer] = []
         if not model._result_kind.labels:
-            appearance = {setting: getattr(source, setting) for setting in _APPEARANCE}
-            appearance |= {"blending": "translucent_no_depth"} if is_added and not replaces else {}
             data = _blank(levels, source.dtype) if whole_colours else _as_data(levels)
-            self.layers.append(Image(data, name=name, **place, **appearance))
+            self.layers.append(Image(data, name=name, **appearance_of(source) | place))
             self.layers[0].contrast_limits_range = source.contrast_limits_range
             return
         if source.rgb:
@@ -111,8 +152,6 @@ class Display:
             replace_data(layer, _as_data(own))
             if not self._shown:
                 layer.visible = True
-        if not self._shown and (source := self._replaced()):
-            source.visible = False
         self._shown = True
 
     def _converted(self, image: Any) -> Any:

@@ -1,6 +1,7 @@
 """The Python and the shell command that repeat a widget's run. Whatever users typed is quoted."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,16 @@ import numpy as np
 from napari.layers import Layer
 
 from napari_ddm.axis_names import other_letter
-from napari_ddm.gui.layer_files import file_holding, part_holding
+from napari_ddm.gui.display import placed_like
+from napari_ddm.gui.layer_files import FilePart, channel_name, file_holding, notes_of, part_holding
+from napari_ddm.gui.layers import micrometres_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import command_line, users_shell
 from napari_ddm.io.output import storable
 from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.io.remote import full_name
-from napari_ddm.models.catalogue import MODELS
 from napari_ddm.psf.specifications import MeasuredPsf
+from napari_ddm.recipes.recipe import changed, name_of
 from napari_ddm.solver.request.regions import problems_in
 
 _DEFAULTS = {"method": "overlap", "backend": "threads", "tol": 1e-3, "overwrite": False}
@@ -32,21 +35,24 @@ def as_python(settings: Settings) -> str:
         fields["psf"] = f"[{', '.join(each)}]" if len(each) > 1 else each[0]
     if settings.mask is not None:
         mask = f"ddm.mask_from({_named(settings.mask)}, {_named(settings.source)})"
-        fields[settings.kind._input_fields()["mask"]] = mask + _index(
-            settings, settings.source.ndim
-        )
+        own = _spans(settings)[bool(settings.sources.channels) :][: settings.source.ndim]
+        fields[settings.kind._input_fields()["mask"]] = mask + _index(own)
     options = {name: repr(value) for name, value in _options(settings).items()}
     saving = []
     if stored := settings.stored_type:  # `out` has only the type of the arithmetic
         dtype = storable(np.dtype(settings.source.dtype)).name if stored == "same" else stored
         replacing = ", overwrite=True" * bool(options.pop("overwrite", None))
         saving = [f"ddm.save({options.pop('out')}, result, {dtype!r}{replacing})"]
+    each = list(map(data_expression, settings.sources.layers))
+    image = f"np.stack([{', '.join(each)}])" if settings.sources.channels else each[0]
     lines = [
         "import napari",
+        *["import numpy as np"] * ("np." in image + fields.get("psf", "")),
         "import napari_ddm as ddm",
         "",
-        "layers = napari.current_viewer().layers",
-        f"image = {data_expression(settings.source)}{_index(settings, len(settings.axes.shape))}",
+        "viewer = napari.current_viewer()",
+        "layers = viewer.layers",
+        f"image = {image}{_index(_spans(settings))}",
         f"model = ddm.{settings.kind.__name__}({_arguments(fields)})",
         f"result = ddm.solve(image, model, {_arguments(options)})",
         *saving,
@@ -55,33 +61,85 @@ def as_python(settings: Settings) -> str:
         lines.append(f"labels = {'1 - ' * settings.look.invert}result.labels")
         if settings.look.invert and "out" in options:
             lines[-1] += "  # the file has 1 in the brighter class; the command inverts it"
-    return "\n".join(lines) + "\n"
+    return "\n".join([*lines, *_adding(settings)]) + "\n"
+
+
+def _adding(settings: Settings) -> Iterator[str]:
+    """The lines that show the result where its sources lie."""
+    sources, is_labels = settings.sources, settings.kind._result_kind.labels
+    for number, layer in enumerate(sources.layers):
+        place = placed_like(layer, sources.lowered(settings.region).start)
+        look: dict[str, Any] = {"name": f"{layer.name} {settings.kind.__name__}"}
+        look |= {name: np.asarray(place[name]).tolist() for name in ("scale", "translate")}
+        look |= {"units": list(map(str, layer.units)), "axis_labels": list(layer.axis_labels)}
+        own = {name: repr(value) for name, value in look.items()}
+        if is_labels:
+            yield f"viewer.add_labels(labels, {_arguments(own)})"
+            return
+        own |= {name: f"{_named(layer)}.{name}" for name in ("colormap", "blending")}
+        pixels = "result.image" + f"[{number}]" * bool(sources.channels)
+        if layer.rgb and layer.dtype.kind == "u":  # napari shows float colours only from 0 to 1
+            pixels += f".round().clip(0, {np.iinfo(layer.dtype).max}).astype({layer.dtype.name!r})"
+        yield f"viewer.add_image({pixels}, rgb={layer.rgb}, {_arguments(own)})"
+        if sources.channels or layer.blending == "additive":
+            yield f"{_named(layer)}.visible = False"
 
 
 def as_command(settings: Settings) -> str:
-    """Quoted for the user's shell."""
-    [name] = (name for name, kind in MODELS.items() if kind is settings.kind)
-    part, options = part_holding(settings.source), _options(settings)
-    source = _source_file(settings)
-    stem = without_ending(Path(source).name)
-    out = options.pop("out", None) or f"./{stem}-{name}.ome.zarr"
+    """Quoted for the user's shell. What the file states is left out, so it suits other files."""
+    name, part, options = name_of(settings.kind), _file_part(settings), _options(settings)
+    source, spans = _source_file(settings), _spans(settings)
+    out = options.pop("out", None) or f"./{without_ending(Path(source).name)}-{name}.ome.zarr"
+    if part and part.channel:  # the layers are channels of their file
+        (letter, axis, first), names = part.channel, settings.sources.own_axes(options["axes"])
+        spans, count = spans[bool(settings.sources.channels) :], len(settings.sources.layers)
+        is_all = count == len(part.metadata.channels)
+        spans.insert(axis, ":" if is_all else f"{first}:{first + count}")
+        letter = other_letter(names) if letter in names else letter
+        options["axes"] = names[:axis] + letter + names[axis:]
+    own = part.metadata.with_axes(options["axes"]).spacing if part else ()
+    flags = _model_flags(settings) | {"series": part and part.series, "dtype": settings.stored_type}
+    flags["region"] = ",".join(spans) if set(spans) != {":"} else None
+    flags["in_pixels"] = ("spacing" not in options and own is not None) or None
+    stated = {"axes": part and part.metadata.axes, "spacing": own}
+    flags |= {name: value for name, value in options.items() if value != stated.get(name)}
+    words = [_flag(name, value) for name, value in flags.items() if value is not None]
+    return command_line(["napari-ddm", name, source, out, *words], users_shell())
+
+
+def link_for(settings: Settings) -> dict[str, Any]:
+    """What a recipe needs of this run, for the result's chain."""
+    source, sources = settings.source, settings.sources
+    given = _model_flags(settings) | settings.options
+    given |= {k: "<array>" for k, v in given.items() if isinstance(v, str) and v.startswith("./")}
+    if settings.siblings and not sources.channels:
+        given["channel"] = channel_name(source) or str(settings.siblings.index(source) + 1)
+    own, spacing = micrometres_of(source, sources.own_axes(given["axes"])), given["spacing"]
+    part, link = _file_part(settings), dict[str, Any]()
+    given["in_pixels"] = bool(own and not spacing)
+    if spacing and not (part and part.metadata.spacing):
+        link["voxel"] = spacing
+    if part and not part.channel and "axes" in notes_of(source):
+        link["axes"] = given["axes"]
+    return link | {"given": changed(settings.kind, given)}
+
+
+def _model_flags(settings: Settings) -> dict[str, Any]:
     flags = _changed(settings.fields, settings) | (settings.psf.flags() if settings.psf else {})
     if settings.mask is not None:
         flags[settings.kind._input_fields()["mask"]] = file_for(settings.mask)
-    spans = _spans(settings, len(settings.axes.shape))
-    if part and part.channel:  # the layer is one channel of its file
-        (letter, axis, number), names = part.channel, options["axes"]
-        spans.insert(axis, f"{number}:{number + 1}")
-        letter = other_letter(names) if letter in names else letter
-        options["axes"] = names[:axis] + letter + names[axis:]
-    flags["series"] = part and part.series
-    flags["region"] = ",".join(spans) if set(spans) != {":"} else None
-    flags["dtype"] = settings.stored_type
-    flags |= {name.replace("_", "-"): value for name, value in options.items()}
-    flags |= {"in-pixels": "spacing" not in options or None}
-    flags["invert"] = settings.look.invert or None
-    words = [_flag(name, value) for name, value in flags.items() if value is not None]
-    return command_line(["napari-ddm", name, source, out, *words], users_shell())
+    return flags | {"invert": settings.look.invert or None}
+
+
+def _file_part(settings: Settings) -> FilePart | None:
+    """That of the first layer, if the others are the channels that follow it."""
+    first, *others = map(part_holding, settings.sources.layers)
+    for step, part in enumerate(others, 1):
+        if not (first and part and first.channel and part.channel):
+            return None
+        if part.channel[2] != first.channel[2] + step:
+            return None
+    return first
 
 
 def files_to_save(settings: Settings) -> list[str]:
@@ -101,13 +159,18 @@ def data_expression(layer: Layer) -> str:
 def file_for(layer: Layer) -> str:
     if path := file_holding(layer):
         return full_name(path)
+    return _unsaved(layer)
+
+
+def _unsaved(layer: Layer) -> str:
     return "./" + re.sub(r"[^\w -]", "_", layer.name) + ".tif"
 
 
 def _source_file(settings: Settings) -> str:
     """The command can pick a series and a channel of it."""
-    part = part_holding(settings.source)
-    return full_name(part.path) if part else file_for(settings.source)
+    if part := _file_part(settings):
+        return full_name(part.path)
+    return _unsaved(settings.source)
 
 
 def _named(layer: Layer) -> str:
@@ -125,16 +188,13 @@ def _options(settings: Settings) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
 
 
-def _spans(settings: Settings, ndim: int) -> list[str]:
-    ends = zip(
-        settings.region.start[:ndim], settings.region.stop, settings.axes.shape, strict=False
-    )
+def _spans(settings: Settings) -> list[str]:
+    ends = zip(settings.region.start, settings.region.stop, settings.axes.shape, strict=True)
     return [":" if stop - start == length else f"{start}:{stop}" for start, stop, length in ends]
 
 
-def _index(settings: Settings, ndim: int) -> str:
-    parts = _spans(settings, ndim)
-    return f"[{', '.join(parts)}]" if set(parts) != {":"} else ""
+def _index(spans: list[str]) -> str:
+    return f"[{', '.join(spans)}]" if set(spans) != {":"} else ""
 
 
 def _arguments(texts: dict[str, str]) -> str:
@@ -142,6 +202,7 @@ def _arguments(texts: dict[str, str]) -> str:
 
 
 def _flag(name: str, value: Any) -> str:
+    name = name.replace("_", "-")
     if isinstance(value, bool):
         return f"--{'no-' * (not value)}{name}"
     text = ",".join(map(str, np.ravel(value).tolist())) if isinstance(value, tuple) else value

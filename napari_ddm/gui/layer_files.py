@@ -1,7 +1,7 @@
 """The file behind a layer, and what that file states."""
 
 import contextlib
-from collections.abc import Iterable
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +25,7 @@ class FilePart(NamedTuple):
     path: str
     series: int | None  # None if the file has only one
     channel: tuple[str, int, int] | None  # the letter and number of the axis, and the place on it
+    metadata: Metadata  # of the series
 
 
 def finest_data(layer: Image | Labels) -> Any:
@@ -49,10 +50,10 @@ def part_holding(layer: Layer) -> FilePart | None:
     """None if a quick look shows that the layer has changed, or is some other part of its file."""
     if not isinstance(layer, Image | Labels) or strokes(layer)[0] or not (path := path_of(layer)):
         return None
-    source = layer.metadata.get("napari_ddm", {}).get("source", {})
+    source = notes_of(layer).get("source", {})
     with contextlib.suppress(ValueError, OSError, IndexError):
         file, channel = ImageFile(path), source.get("channel")
-        ours, theirs = finest_data(layer), file.open(source.get("series", 0))._levels[0]
+        ours, theirs = finest_data(layer), (image := file.open(source.get("series", 0)))._levels[0]
         if channel:
             theirs = indexed(theirs, (*[slice(None)] * channel[1], channel[2]))
         row = tuple(length // 2 for length in ours.shape[: layer.ndim - 1])
@@ -60,7 +61,9 @@ def part_holding(layer: Layer) -> FilePart | None:
         if ours.shape == theirs.shape and (
             is_lazy or np.array_equal(ours[row], theirs[row], equal_nan=True)
         ):
-            return FilePart(path, source.get("series", 0) if file.names[1:] else None, channel)
+            return FilePart(
+                path, source.get("series", 0) if file.names[1:] else None, channel, image._metadata
+            )
     return None
 
 
@@ -70,18 +73,20 @@ def file_holding(layer: Layer) -> str | None:
     return part.path if part and not part.series and not part.channel else None
 
 
-def other_channels(layer: Image, layers: Iterable[Layer]) -> tuple[Image, ...]:
-    """The layers that the reader made of the same image, in the file's order."""
+def notes_of(layer: Layer) -> dict[str, Any]:
+    """Ours, among its metadata."""
+    notes: dict[str, Any] = layer.metadata.get("napari_ddm", {})
+    return notes
 
-    def place(each: Layer) -> tuple[object, int]:
-        source = each.metadata.get("napari_ddm", {}).get("source", {})
-        has_place = isinstance(each, Image) and "channel" in source and each.source.path
-        image = has_place and (each.source.path, source.get("series"), finest_data(each).shape)
-        return image, source["channel"][2] if has_place else 0
 
-    image, own = place(layer)
-    found = {place(each)[1]: each for each in layers if image and place(each)[0] == image}
-    return tuple(found[number] for number in sorted(found) if number != own)
+def is_a_result(layer: Layer) -> bool:
+    return bool(notes_of(layer).keys() & {"chain", "weights"} or notes_of(layer).get("labels"))
+
+
+def is_a_psf(layer: Layer) -> bool:
+    """As far as its name tells."""
+    is_named = re.search(r"(?<![a-z])(psfs?|beads?)(?![a-z])", layer.name.lower())
+    return bool(is_named) and "chain" not in notes_of(layer)
 
 
 def stated(layer: Image | Labels) -> Metadata | None:

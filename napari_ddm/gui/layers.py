@@ -10,7 +10,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 
 from napari_ddm.axis_names import SPACE, completed, letter_for
-from napari_ddm.gui.layer_files import finest_data, stated, strokes
+from napari_ddm.gui.layer_files import finest_data, notes_of, stated, strokes
 from napari_ddm.io.metadata import Metadata
 
 TRANSFORMS = ("scale", "translate", "rotate", "shear", "affine")
@@ -27,12 +27,27 @@ def shape_of(layer: Image) -> tuple[int, ...]:
 
 
 def guess_axes(layer: Image | Labels) -> str:
-    """Roles from the layer's axis labels, or else its file. Others follow the default order."""
+    """Roles as the user has corrected them, or else from the layer's axis labels or its file."""
+    if len(corrected := notes_of(layer).get("axes", "")) == len(finest_data(layer).shape):
+        return str(corrected)
     named, colour = list(map(letter_for, layer.axis_labels)), "S" * getattr(layer, "rgb", False)
     known = None if any(named) else stated(layer)
     if known and known.axes and known.axes.endswith(colour):
         return known.axes
     return completed(named) + colour
+
+
+def correct_axes(layer: Image, axes: str) -> None:
+    """They stay with the layer, and pass to its results."""
+    stated(layer)  # which looks at its file only while it has no notes
+    layer.metadata["napari_ddm"] = notes_of(layer) | {"axes": axes}
+
+
+def in_units(values: Sequence[float], units: Sequence[Any], into: Sequence[Any]) -> list[float]:
+    """The last axes go together. Where units do not convert, a value stays as it is."""
+    pairs = zip(units[::-1], into[::-1], strict=False)
+    factors = dict(enumerate(_converted(*pair) for pair in pairs))
+    return [value * (factors.get(len(values) - 1 - n) or 1) for n, value in enumerate(values)]
 
 
 def spacing_of(layer: Image | Labels, axes: str) -> tuple[float, ...]:
@@ -88,7 +103,7 @@ def _steps(layer: Image | Labels, axes: str) -> dict[str, float | None]:
     return steps
 
 
-def _converted(unit: Any, into: str) -> float | None:
+def _converted(unit: Any, into: Any) -> float | None:
     try:
         return float((1 * unit).to(into).magnitude)
     except TypeError:  # pint's error for another dimension

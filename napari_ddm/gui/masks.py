@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_ddm.gui.layer_files import finest_data
-from napari_ddm.gui.layers import shape_of, unwrapped
+from napari_ddm.gui.layers import in_units, shape_of, unwrapped
 from napari_ddm.tiling.boxes import Box
 
 _STROKES = ("line", "path")
@@ -31,6 +31,13 @@ def mask_from(layer: Labels | Shapes, source: Image) -> Any:
     -------
     array
         Not zero where pixels are covered.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> from napari.layers import Image, Labels
+    >>> int(ddm.mask_from(Labels(np.eye(9, dtype=int)), Image(np.ones((9, 9)))).sum())
+    9
     """
     layer, source = unwrapped(layer), unwrapped(source)
     if not isinstance(layer, Labels | Shapes) or not isinstance(source, Image):
@@ -63,7 +70,8 @@ def region_from(layer: Shapes, source: Image) -> Box:
 
 def _on_source(layer: Shapes, source: Image, point: NDArray[Any]) -> NDArray[Any]:
     hidden = max(source.ndim - layer.ndim, 0)
-    world = ((0,) * hidden + layer.data_to_world(point))[-source.ndim :]
+    own = in_units(layer.data_to_world(point), layer.units, source.units)
+    world = (*[0] * hidden, *own)[-source.ndim :]
     return np.array(source.world_to_data(world)[hidden:])
 
 

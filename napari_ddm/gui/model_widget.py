@@ -8,11 +8,11 @@ from magicgui.widgets import PushButton
 from napari.utils.notifications import show_info
 from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize, Qt
-from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QWidget
 
 from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
-from napari_ddm.gui.controls.containers import Section, Text, group, row
+from napari_ddm.gui.controls.containers import Section, Text, group, row, stack
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.object_table import ObjectTable
 from napari_ddm.gui.controls.plot import ConvergencePlot
@@ -27,6 +27,8 @@ from napari_ddm.gui.overlays.psf_layers import psf_layers
 from napari_ddm.gui.overlays.removed import RemovedOverlay
 from napari_ddm.gui.overlays.subdomains import SubdomainOverlay
 from napari_ddm.gui.overlays.weight_sweep import WeightSweep
+from napari_ddm.gui.overlays.wipe import WipeOverlay
+from napari_ddm.gui.result_actions import ResultActions
 from napari_ddm.gui.runner import Runner
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import users_shell
@@ -43,7 +45,9 @@ class ModelWidget(QWidget):
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
         self._viewer = viewer = unwrapped(napari_viewer)
-        self.form, self.status, self.plot = Form(viewer, self.model), Status(), ConvergencePlot()
+        self.form = Form(viewer, self.model)
+        self.status, self.plot = Status(self.form.marks), ConvergencePlot()
+        self.form.changed.connect(self.status.clear_error)  # before a preview can show another
         self._automatic, self._actions = AutomaticValues(self._fail), Background(self._fail)
         shared = self.form, self.status, self._automatic
         self.runner = Runner(self.form, self.status, self._set_busy, self._show_run)
@@ -51,6 +55,8 @@ class ModelWidget(QWidget):
         self.sweep = WeightSweep(viewer, *shared)
         self.removed, self.subdomains = RemovedOverlay(viewer, self._fail), SubdomainOverlay(viewer)
         self.forecast, self.table = ForecastLine(self.form), ObjectTable(viewer)
+        self.wipe = WipeOverlay(viewer)
+        self.results = ResultActions(viewer, self.status, self._latest)
         self.python_button = PushButton(
             text="Copy as Python", tooltip="Code for napari's console that gives the same result."
         )
@@ -79,15 +85,17 @@ class ModelWidget(QWidget):
             "Judge the result", "Ways to tell whether a setting is good.", judging.native, self.plot
         )
         settings = QWidget()
-        sections = self.form.axes_section, self.judging, *self.form.later_sections
+        sections = self.form.axes_section, self.judging, self.results.section
         self.advice = Text()
-        _stack(
+        stack(
             settings,
             self.advice.native,
             self.form.basic.native,
             self.preview.box.native,
+            self.wipe.row.native,
             self.table,
             *sections,
+            *self.form.later_sections,
         ).addStretch()
         self.advice.say(self.model._advice)
         self.scrolling = QScrollArea()
@@ -98,12 +106,12 @@ class ModelWidget(QWidget):
         self._pinned = group(  # text goes above the buttons, so that they never move
             self.status.widget,
             self.forecast.text,
-            row(self.runner.run_button, self.runner.cancel_button),
+            row(self.runner.run_button, self.runner.cancel_button, self.results.save_button),
             row(self.python_button, self.command_button),
             labels=False,
         )
         self._pinned.margins = (4, 0, 4, 0)
-        _stack(self, self.scrolling, self._pinned.native)
+        stack(self, self.scrolling, self._pinned.native)
         self._judging_controls = judging  # Qt keeps only its native half alive
         self.setMinimumWidth(300)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
@@ -126,12 +134,17 @@ class ModelWidget(QWidget):
         """Removing a layer should free its memory."""
         self._automatic.forget(event.value)
         self.table.forget(event.value)
+        if self.wipe.sources and event.value in self.wipe.sources.layers:
+            self.wipe.sources = None
         if (run := self.runner.run) and run.layer is event.value and self.runner.is_idle:
             self.runner.run = self._plotted = self.subdomains.run = None
             self.removed.take(None)
 
+    def _latest(self) -> Any:
+        return self.runner.run and self.runner.run.layer
+
     def _uncover_sweep(self) -> None:
-        self.preview.box.value = self.removed.box.value = False
+        self.preview.box.value = self.removed.box.value = self.wipe.box.value = False
 
     def _act(self, action: Callable[[Settings], object]) -> None:
         try:
@@ -174,11 +187,13 @@ class ModelWidget(QWidget):
 
     def _show_preview(self, solved: Solved | None, result: Result) -> None:
         self.removed.take(solved)
+        self.wipe.sources = solved.sources if solved else self.wipe.sources
         self.forecast.expect(result.iterations if result.converged else None)
         self._show_automatic()
 
     def _show_run(self, settings: Settings, job: PaintingRun) -> None:
-        self.subdomains.take(job, settings.source, settings.region)
+        self.subdomains.take(job, settings.sources, settings.region)
+        self.wipe.sources = settings.sources
         if (result := job.latest) and result is not self._plotted:
             self._plotted = result
             self.plot.show_history(result.history, job.request.tol)
@@ -186,16 +201,9 @@ class ModelWidget(QWidget):
             if job.painted._table is not None and self.runner.run:
                 self.table.show_objects(self.runner.run.layer, job.painted.table, job.request)
             fit = partial(fit_of, job.request, job.painted)
-            self.removed.take(Solved(settings.source, settings.region, fit))
-
-
-def _stack(parent: QWidget, *parts: QWidget) -> QVBoxLayout:
-    layout = QVBoxLayout(parent)
-    layout.setContentsMargins(4, 4, 4, 4)
-    layout.setSpacing(4)
-    for part in parts:
-        layout.addWidget(part)
-    return layout
+            self.removed.take(
+                Solved.of(settings.sources, settings.sources.lowered(settings.region), fit)
+            )
 
 
 def _call_all(calls: list[Callable[[], None]], *_: object) -> None:

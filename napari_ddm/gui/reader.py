@@ -14,6 +14,7 @@ from napari_ddm.io.opened import VIEWING_EDGE, OpenedImage, as_dask
 from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.readers.file_sets import holds_images
 from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.readers.vocabulary import UNNAMED_COLOURS
 from napari_ddm.io.remote import is_address
 from napari_ddm.io.value_range import value_range
 
@@ -25,7 +26,7 @@ _COLORMAPS = {
     **{"#FFFFFF": "gray", "#FF0000": "red", "#00FF00": "green", "#0000FF": "blue"},
     **{"#00FFFF": "cyan", "#FF00FF": "magenta", "#FFFF00": "yellow"},
 }
-_UNNAMED_COLOURS = "green", "magenta", "cyan", "yellow", "red", "blue"
+_UNNAMED_COLOURS = tuple(_COLORMAPS[each] for each in UNNAMED_COLOURS)
 _SAMPLES = "red", "green", "blue", "gray"
 
 
@@ -111,6 +112,8 @@ def _layer(
         settings |= geometry(metadata, len(metadata.axes) - is_rgb)
         settings["metadata"] = {"napari_ddm": {"image": as_notes(metadata), "source": source}}
         settings |= {} if image._is_labels else {"rgb": is_rgb}
+        kept = {key: image._notes[key] for key in ("chain", "software") if key in image._notes}
+        settings["metadata"]["napari_ddm"] |= kept | {"labels": image._is_labels}
     if metadata.axes and not (image._is_labels or is_rgb):
         usual = "gray" if image.optics[0].microscope == "transmitted" else colormap
         settings["colormap"] = _colormap(image.channels[0].color) or usual

@@ -1,9 +1,11 @@
 """The way from a widget's settings, through their preparation, to a stream."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import PushButton
 from napari.utils.notifications import show_info
 
@@ -11,12 +13,14 @@ from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.status import Status
-from napari_ddm.gui.export_code import as_command, as_python
+from napari_ddm.gui.export_code import as_command, as_python, link_for
 from napari_ddm.gui.forecast_line import NEEDS_A_PATH
 from napari_ddm.gui.job import PaintingRun
+from napari_ddm.gui.layer_files import finest_data
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.streaming import Stream
 from napari_ddm.models.base import Model
+from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.budget import ResultTooLargeError
 
 
@@ -61,7 +65,7 @@ class Runner:
         self.run = None
         try:
             settings = self._form.read()
-            self._form.cluster.remember()
+            self._form.remember()
             self._set_busy(True)
             self._status.say("Preparing; a first run compiles for some seconds…")
             self._background.submit(partial(_made, settings), partial(self._stream, settings))
@@ -74,16 +78,22 @@ class Runner:
             show_info(notice)
         texts: dict[str, Any] = {"python": as_python(settings), "command": as_command(settings)}
         follow = partial(self._follow, settings)
+        link = link_for(settings)
+
+        def adjust(request: Request) -> Request:
+            return settings.adjusted(replace(request, link=link))
+
         self.run = Stream(
-            settings.source,
+            settings.sources,
             model,
             settings.options,
             settings.region,
             settings.look,
             follow,
-            settings.adjusted,
+            adjust,
         )
-        self.run.layer.metadata["napari_ddm"] = texts
+        for layer in self.run._display.results:
+            layer.metadata["napari_ddm"].update(texts)
 
     def _follow(self, settings: Settings, job: PaintingRun, ended: bool) -> None:
         try:
@@ -109,4 +119,15 @@ class Runner:
 
 def _made(settings: Settings, _: RunMonitor) -> tuple[Model, list[str]]:
     notices: list[str] = []
-    return settings.model(notices.append), notices
+    model = settings.model(notices.append)
+    if "mask" in model._input_fields() and not _has_holes(settings, model._pixel_inputs().mask):
+        raise ValueError("Mask covers no pixel, so there is nothing to fill in. Paint one first.")
+    return model, notices
+
+
+def _has_holes(settings: Settings, mask: Any) -> bool:
+    """An array that is not in memory is taken to have some."""
+    if mask is not None and (not isinstance(mask, np.ndarray) or mask.any()):
+        return True
+    floats = (d for d in map(finest_data, settings.sources.layers) if d.dtype.kind == "f")
+    return any(not isinstance(each, np.ndarray) or np.isnan(each.min()) for each in floats)

@@ -8,6 +8,8 @@ from scipy import signal
 from skimage import data
 
 from napari_ddm.gui.phantoms import CELL_SPACING, cell_phantom, filaments, nuclei, spots
+from napari_ddm.io.image_notes import as_notes
+from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.psf.optics import widefield
 
 Layer: TypeAlias = tuple[NDArray[Any], dict[str, Any], str]
@@ -40,12 +42,15 @@ def dim_spots() -> LayerData:
 
 
 def blurred_filaments() -> LayerData:
-    """A widefield stack, and the PSF that blurred it."""
+    """A widefield stack with its optics, and the PSF that blurred it."""
     spacing = (0.25, 0.1, 0.1)
     psf = widefield(1.4, 0.52, 1.515, spacing, planes=16)
     light = signal.fftconvolve(filaments((24, 160, 160), 24, (0.6, 1, 1)), psf, "same")
     photons = np.random.default_rng(0).poisson(2 + 400 * light / light.max())
     stack, settings, kind = _micrograph(photons, "blurred filaments", (0, 400), spacing)
+    optics = Optics("widefield", numerical_aperture=1.4, refractive_index=1.515, wavelength=0.52)
+    stated = Metadata.of("ZYX", dict(zip("ZYX", spacing, strict=True)), [Channel(optics=optics)])
+    settings["metadata"] = {"napari_ddm": {"image": as_notes(stated)}}
     place = {name: settings[name] for name in ("scale", "units", "axis_labels")}
     place["translate"] = np.subtract(stack.shape, psf.shape) // 2 * spacing
     return [(psf, {"name": "its PSF", "visible": False, **place}, kind), (stack, settings, kind)]

@@ -10,13 +10,14 @@ from napari.layers import Image, Labels, Shapes
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.display import Look
 from napari_ddm.gui.layer_files import channel_name, finest_data
-from napari_ddm.gui.layers import edition, shape_of
+from napari_ddm.gui.layers import edition
 from napari_ddm.gui.masks import mask_from
+from napari_ddm.gui.sources import Sources
 from napari_ddm.io.source import Source
 from napari_ddm.models.base import Model
 from napari_ddm.models.channels import collapsed
-from napari_ddm.psf.specifications import Notify, OpticalPsf, PsfGrid, PsfSpecification
-from napari_ddm.psf.stated_optics import recorded
+from napari_ddm.psf.specifications import Notify, PsfGrid
+from napari_ddm.psf.stated_optics import PsfSpecification, StatedPsf, optics_used, recorded
 from napari_ddm.rounding import significant
 from napari_ddm.solver.preview import Previewer
 from napari_ddm.solver.request.axes import Axes
@@ -31,7 +32,7 @@ _SHAPING = ("axes", "spacing", "tol", "max_iter", "time_step")  # those that a p
 class Settings:
     """The values of a widget's controls at one moment."""
 
-    source: Image
+    sources: Sources
     kind: type[Model]
     fields: dict[str, Any]  # the model's, but for its PSF and mask
     options: dict[str, Any]  # those of `solve`
@@ -40,11 +41,15 @@ class Settings:
     mask: Labels | Shapes | None = None
     look: Look = field(default_factory=Look)
     stored_type: str | None = None  # of the output, as the command names it
-    companions: tuple[Image, ...] = ()  # the other channels, in which objects are measured
+    siblings: tuple[Image, ...] = ()  # all channels of the image, whether they are solved or not
+
+    @property
+    def source(self) -> Image:
+        return self.sources.layer
 
     @functools.cached_property
     def axes(self) -> Axes:
-        return Axes.parse(self.options["axes"], shape_of(self.source))
+        return Axes.parse(self.options["axes"], self.sources.shape)
 
     @property
     def psf_grid(self) -> PsfGrid:
@@ -53,7 +58,9 @@ class Settings:
     @property
     def basis(self) -> object:
         """All that the automatic values depend on."""
-        layers = [edition(layer) for layer in (self.source, self.mask) if layer is not None]
+        layers = [
+            edition(layer) for layer in (*self.sources.layers, self.mask) if layer is not None
+        ]
         shaping = [self.options.get(name) for name in _SHAPING]
         return layers, self.fields | {"weight": None, "strength": 1}, shaping, self.region, self.psf
 
@@ -72,25 +79,27 @@ class Settings:
         return self._with(arrays)
 
     def request(self, model: Model) -> Request:
-        data = cropped(finest_data(self.source), self.region)
+        data = cropped(self.sources.data, self.region)
         return self.adjusted(make_request(data, model, **self.options))
 
     def adjusted(self, request: Request) -> Request:
         """With the output's type, the optics of the PSF for its notes, and any other channels."""
-        if isinstance(self.psf, OpticalPsf):
+        if isinstance(self.psf, StatedPsf):
             used = self.psf.as_optics()
             if len(used) == self.axes.channels:
                 used = [used[number] for number in problems_in(self.axes, self.region)[0]]
             request = request.describing(recorded(request.metadata, used, self.region.shape))
+            request = replace(request, link=request.link | optics_used(used))
         others = (
             (channel_name(each), Source(cropped(finest_data(each), self.region)))
-            for each in self.companions
+            for each in self.siblings
+            if each is not self.source and self.kind._result_kind.numbered
         )
         request = replace(request, companions=tuple(others))
         return request.writing(dtype=request.stored_type(self.stored_type))
 
     def previewer(self, monitor: RunMonitor) -> Previewer:
-        model, data = self.model(), cropped(finest_data(self.source), self.region)
+        model, data = self.model(), cropped(self.sources.data, self.region)
         shaping = {name: self.options.get(name) for name in _SHAPING}
         return Previewer(make_request(data, model._with_weight(None), **shaping), monitor)
 

@@ -1,22 +1,27 @@
 """`stream`: a run whose result sharpens in a layer of the viewer."""
 
 import dataclasses
+import secrets
 import threading
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels, Layer
 from napari.utils.notifications import show_error, show_warning
 from qtpy.QtCore import QTimer
 
 from napari_ddm.gui.background import Pace
 from napari_ddm.gui.canvases import ArrayCanvas, StoredCanvas
-from napari_ddm.gui.display import Display, Look, placed_like
+from napari_ddm.gui.display import Display, Look
 from napari_ddm.gui.job import PaintingRun
-from napari_ddm.gui.layer_files import finest_data, path_of
-from napari_ddm.gui.layers import guess_axes, metadata_of, micrometres_of, shape_of, unwrapped
+from napari_ddm.gui.layer_files import finest_data, notes_of, path_of
+from napari_ddm.gui.layers import guess_axes, micrometres_of, shape_of, unwrapped
+from napari_ddm.gui.replaced_files import let_go_of
+from napari_ddm.gui.sources import Sources
 from napari_ddm.gui.viewers import guard_removals, viewer_of, visible_box
+from napari_ddm.io.image_notes import as_notes
+from napari_ddm.io.metadata import Metadata
+from napari_ddm.io.remote import full_name, located
 from napari_ddm.io.source import Source
 from napari_ddm.models.base import Model
 from napari_ddm.solver.request.axes import Axes
@@ -46,10 +51,18 @@ def stream(layer: Image, model: Model, **options: Any) -> "Stream":
     -------
     handle
         Returned at once, with `layer`, `cancel()`, `done`, `result` and `error`.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> run = ddm.stream(viewer.add_image(noisy, name="cells"), ddm.ROF())
+    >>> run.layer.name
+    'cells ROF'
     """
     if not isinstance(layer := unwrapped(layer), Image):
         raise TypeError(f"layer must be a napari Image layer, not {type(layer).__name__}.")
-    return Stream(layer, model, options, Box.of_shape(shape_of(layer)), Look())
+    return Stream(Sources(layer), model, options, Box.of_shape(shape_of(layer)), Look())
 
 
 class Stream:
@@ -63,7 +76,7 @@ class Stream:
 
     def __init__(
         self,
-        source: Image,
+        sources: Sources,
         model: Model,
         options: dict[str, Any],
         region: Box,
@@ -71,21 +84,29 @@ class Stream:
         on_poll: Callable[[PaintingRun, bool], None] | None = None,
         adjust: Callable[[Request], Request] = lambda request: request,
     ) -> None:
-        self._source, self._region, self._viewer = source, region, viewer_of(source)
+        self._sources, self._region, self._viewer = sources, region, viewer_of(sources.layer)
         guard_removals(self._viewer)
-        request = adjust(_request_for(source, model, options, region)).writing(inverts=look.invert)
+        request = adjust(_request_for(sources, model, options, region)).writing(inverts=look.invert)
+        if request.output:
+            let_go_of(request.output.path, self._viewer.layers)
         for notice in request.notices:
             show_warning(notice)
 
         self._canvas = StoredCanvas(request) if request.output else ArrayCanvas(request)
         if request.output:  # a file keeps only the labels
             look = dataclasses.replace(look, relaxed=False)
-        name, levels = f"{source.name} {type(model).__name__}", self._canvas.levels()
-        place = placed_like(source, region.start)
-        is_whole = region.shape == shape_of(source)
-        self._display = Display(source, type(model), look, name, levels, place, replaces=is_whole)
+        name, levels, start = (
+            type(model).__name__,
+            self._canvas.levels(),
+            sources.lowered(region).start,
+        )
+        is_whole = region.shape == sources.shape
+        self._display = Display(sources, type(model), look, name, levels, start, replaces=is_whole)
+        self._note_origins(request.metadata)
+        self._display.replaced.update(self._earlier_results())
         for layer in self._display.layers:
-            self.layer = self._viewer.add_layer(layer)
+            self._viewer.add_layer(layer)
+        self.layer = self._display.results[sources.number]
         self._on_poll, self._pace = on_poll, Pace()
         self._shown: object = None
         self._done, self._notices_shown = False, 0
@@ -124,7 +145,7 @@ class Stream:
         if self._done:
             return
         ended, version = not self._job.running, self._canvas.version(self._job)
-        if self._is_open(self._source):
+        if self._is_open(self._sources.layer):
             self._job.focus = self._view()
         if version != self._shown and (ended or self._pace.due) and self._is_open(self.layer):
             self._shown = version
@@ -143,7 +164,8 @@ class Stream:
             show_error(f"napari-ddm: {self.error}")
 
     def _view(self) -> Box:
-        return visible_box(self._viewer, self._source).seen_from(self._region)
+        view = visible_box(self._viewer, self._sources.layer)
+        return self._sources.lifted(view).seen_from(self._region)
 
     def _finish(self) -> None:
         self._done = True
@@ -164,13 +186,36 @@ class Stream:
     def _describe(self) -> None:
         if result := self.result:
             notes = notes_on(self._job.request, result, finished=self._job.complete)
-            self.layer.metadata.setdefault("napari_ddm", {}).update(notes)
+            del notes["image"]  # each layer has its own part of that
+            for layer in self._display.results:
+                notes_of(layer).update(notes)
+
+    def _note_origins(self, metadata: Metadata) -> None:
+        """What each result is, and where it comes from. Other widgets look once it is added."""
+        sources, image = self._sources, secrets.token_hex(4)
+        corrected = {"axes": axes} if (axes := notes_of(sources.layer).get("axes")) else {}
+        rest = [slice(None)] * (len(sources.shape) - 1)
+        for number, layer in enumerate(self._display.results):
+            source, own = sources.layers[number], metadata
+            file = notes_of(source).get("source", {}).get("file") or path_of(source) or ""
+            origin: dict[str, Any] = {"layer": str(source.unique_id), "file": file}
+            if sources.channels:
+                origin |= {"group": image, "channel": ["C", 0, number]}
+                own = metadata.part((number, *rest))
+            notes = {"source": origin, "image": as_notes(own), "labels": isinstance(layer, Labels)}
+            layer.metadata["napari_ddm"] = notes | corrected
+
+    def _earlier_results(self) -> list[Layer]:
+        """Those of the sources that give way. They would add up with the new ones too."""
+        sources = {str(each.unique_id) for each in self._display.replaced}
+        images = (each for each in self._viewer.layers if isinstance(each, Image))
+        return [each for each in images if notes_of(each).get("source", {}).get("layer") in sources]
 
     def _is_open(self, layer: Layer) -> bool:
         return self._window is not None and layer in self._viewer.layers
 
     def _cancel_if_orphaned(self, event: Any) -> None:
-        if event.value is self._source or event.value is self.layer:
+        if event.value in (*self._sources.layers, *self._display.results):
             self.cancel()
 
     def _forget_viewer(self) -> None:
@@ -179,15 +224,18 @@ class Stream:
         self._window = self._viewer = None
 
 
-def _request_for(source: Image, model: Model, options: dict[str, Any], region: Box) -> Request:
-    axes = options.get("axes") or guess_axes(source)
-    Axes.parse(axes, shape_of(source))
-    options = {"spacing": micrometres_of(source, axes), **options, "axes": axes}
-    request = make_request(cropped(finest_data(source), region), model, **options)
+def _request_for(sources: Sources, model: Model, options: dict[str, Any], region: Box) -> Request:
+    axes = options.get("axes") or guess_axes(sources.layer)
+    Axes.parse(axes, sources.shape)
+    spacing = micrometres_of(sources.layer, sources.own_axes(axes))
+    options = {"spacing": spacing, **options, "axes": axes}
+    request = make_request(cropped(sources.data, region), model, **options)
     check_result_fits(request)
-    if request.output and (path := path_of(source)) and not Source(finest_data(source)).file:
-        request.output.check_path([Path(path).resolve()])
-    return request.describing(metadata_of(source, axes, options["spacing"]).part(region.slices))
+    for layer in sources.layers:
+        if request.output and (path := path_of(layer)) and not Source(finest_data(layer)).file:
+            request.output.check_path([located(full_name(path))])
+    request = dataclasses.replace(request, chain=tuple(notes_of(sources.layer).get("chain", ())))
+    return request.describing(sources.metadata(axes, options["spacing"]).part(region.slices))
 
 
 _running: set[Stream] = set()  # keeps alive the runs whose handle was dropped

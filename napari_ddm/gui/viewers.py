@@ -7,7 +7,7 @@ import napari
 import numpy as np
 from napari.layers import Image, Layer
 
-from napari_ddm.gui.layers import shape_of
+from napari_ddm.gui.layers import in_units, shape_of
 from napari_ddm.tiling.boxes import Box
 
 _guarded: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -24,7 +24,8 @@ def viewer_of(layer: Layer) -> Any:
 
 def current_pixel(viewer: Any, layer: Image) -> list[int]:
     """Where the sliders stand, or the layer's nearest pixel to that."""
-    point = layer.world_to_data(viewer.dims.point[-layer.ndim :])
+    world = in_units(viewer.dims.point[-layer.ndim :], viewer.dims.units or (), layer.units)
+    point = layer.world_to_data(world)
     last = np.array(shape_of(layer)[: layer.ndim]) - 1
     return [int(index) for index in np.clip(np.round(point), 0, last)]
 

@@ -4,20 +4,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import napari
 import numpy as np
 from napari.layers import Image, Labels, Layer
 
 from napari_ddm.gui.layer_files import finest_data
 from napari_ddm.gui.layers import guess_axes, metadata_of
+from napari_ddm.gui.replaced_files import let_go_of
+from napari_ddm.gui.sources import as_channels, stacked
 from napari_ddm.io.image_notes import heading
-from napari_ddm.io.metadata import Calibration, Channel, Metadata
-from napari_ddm.io.opened import as_dask
+from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.output import Output
 from napari_ddm.io.readers.vocabulary import colour_from
 from napari_ddm.io.source import Source
 from napari_ddm.solver.saving import stored_type, write
 
-_OF_THIS_COMPUTER = ("python", "command", "source")  # among a layer's notes
+_OF_THIS_COMPUTER = ("python", "command", "source", "axes")  # among a layer's notes
 
 
 def write_labels(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
@@ -36,12 +38,17 @@ def write_images(path: str, layer_data: list[tuple[Any, dict[str, Any], str]]) -
         source, metadata, about = Source(data[0]), described[0], notes[0]
     else:
         source, metadata = _as_channels(layers, described)
-        about = {"channels": notes} if any(notes) else {}
+        is_one_run = all(each == notes[0] for each in notes)
+        about = notes[0] if is_one_run else {"channels": notes}
     is_labels = isinstance(layers[0], Labels)
     dtype = stored_type(source, None, is_labels=is_labels)
     output = Output.of(path, True, source.shape, dtype, metadata, is_labels)
     output.check_path([file for each in data for file in Source(each).paths()])
-    write(output, source, about | heading())
+    if viewer := napari.current_viewer():
+        let_go_of(output.path, viewer.layers)
+    has_table = "objects" in about and "label" in (features := layers[0].features)
+    table = {k: features[k].to_numpy() for k in features if k != "index"} if has_table else None
+    write(replace(output, has_table=has_table), source, about | heading(), table)
     return [str(Path(path))]
 
 
@@ -64,8 +71,6 @@ def _described(layer: Image | Labels) -> Metadata:
 
 
 def _as_channels(layers: list[Any], described: list[Metadata]) -> tuple[Source, Metadata]:
-    import dask.array as da
-
     first, data = described[0], list(map(finest_data, layers))
     axes = first.axes or ""
     for layer, metadata, each in zip(layers, described, data, strict=True):
@@ -80,10 +85,4 @@ def _as_channels(layers: list[Any], described: list[Metadata]) -> tuple[Source, 
                 f"{layer.name!r} and {layers[0].name!r} differ in size, axes or place, so they "
                 "cannot be channels of one image. Save each alone."
             )
-    stacked = da.stack([each if isinstance(each, da.Array) else as_dask(each) for each in data])
-    pairs = zip(layers, described, strict=True)
-    channels = tuple(replace(m.channels[0], name=m.channels[0].name or k.name) for k, m in pairs)
-    steps, origin = first.calibration.steps, first.calibration.origin
-    calibration = Calibration((None, *steps), origin and (0.0, *origin))
-    metadata = replace(first, axes=f"C{axes}", calibration=calibration, channels=channels)
-    return Source(stacked), metadata
+    return Source(stacked(layers)), as_channels(layers, described)

@@ -1,11 +1,10 @@
 """The part of an output's notes that describes the image, which no format has room for in full."""
 
 import contextlib
-import functools
-import importlib.metadata
 from dataclasses import replace
 from typing import Any
 
+from napari_ddm import __version__
 from napari_ddm.io.array_views import Reshaped, indexed
 from napari_ddm.io.metadata import Calibration, Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
@@ -14,7 +13,7 @@ NOTES_VERSION = 2  # version 1 had no "image"
 
 
 def heading() -> dict[str, Any]:
-    return {"version": NOTES_VERSION, "software": _software()}
+    return {"version": NOTES_VERSION, "software": f"napari-ddm {__version__}"}
 
 
 def as_notes(metadata: Metadata) -> dict[str, Any]:
@@ -45,6 +44,7 @@ def with_notes(image: OpenedImage, notes: Any) -> OpenedImage:
     """An output as it was before its format had its say, if the notes still describe it."""
     if not isinstance(notes, dict):
         return image
+    image = replace(image, _notes=notes)
     if notes.get("finished") is False:
         image = image._noting("is the unfinished output of a run")
     is_labels = notes.get("labels", notes.get("model") == "ChanVese")  # the latter in version 1
@@ -96,14 +96,6 @@ def _restored(image: OpenedImage, noted: Metadata) -> OpenedImage:
 def _letters_of(name: str | None) -> str:
     """All that every format keeps of a name."""
     return "".join(filter(str.isalnum, name or ""))
-
-
-@functools.cache
-def _software() -> str:
-    try:
-        return f"napari-ddm {importlib.metadata.version('napari-ddm')}"
-    except importlib.metadata.PackageNotFoundError:  # run from a copy of the sources
-        return "napari-ddm"
 
 
 def is_unfinished(attributes: dict[str, Any]) -> bool:

@@ -49,6 +49,7 @@ class OpenedImage:
     _guess: str | None = None  # a notice on axes that the file does not name
     _label_paths: tuple[Any, ...] = ()  # of the segmentations that are stored with it
     series_names: tuple[str, ...] = ()
+    _notes: dict[str, Any] = field(default_factory=dict)  # of the run that wrote it
 
     @functools.cached_property
     def data(self) -> Any:

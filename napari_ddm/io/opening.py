@@ -41,6 +41,13 @@ def open_image(path: Name | Sequence[Name], series: int | str = 0) -> OpenedImag
         `series_names`. Pass it to `solve` whole, which then takes the axes and spacing from it,
         and keeps all of these in `out`.
 
+    Examples
+    --------
+    >>> import napari_ddm as ddm
+    >>> image = ddm.open_image("cells.tif")
+    >>> image.axes, image.spacing
+    ('ZYX', (0.3, 0.1, 0.1))
+
     See Also
     --------
     save, psf.for_image

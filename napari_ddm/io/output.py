@@ -78,11 +78,7 @@ class Output:
 
     @property
     def work_path(self) -> Path:
-        """The path beside which the run keeps its files. For S3 it is a stand-in on a disk."""
-        if isinstance(self.path, Path):
-            return self.path
-        root = os.environ.get("NAPARI_DDM_WORK") or Path.home() / ".cache/napari-ddm/work"
-        return absolute(root) / hashlib.sha256(str(self.path).encode()).hexdigest()[:16]
+        return work_path_for(self.path)
 
     @property
     def modules(self) -> tuple[str, ...]:
@@ -190,7 +186,7 @@ class Output:
 
     def check_path(self, inputs: Sequence[Location]) -> None:
         name, unfinished = repr(str(self.path)), unfinished_path(self.work_path)
-        if any(_overlap(each, source) for each in (self.path, unfinished) for source in inputs):
+        if any(overlap(each, source) for each in (self.path, unfinished) for source in inputs):
             raise ValueError(f"out={name} would write over the input. Choose another path.")
         if isinstance(self.path, Url):
             self.path.check_writable()
@@ -287,6 +283,14 @@ class Output:
         return "planes of 2 GB or more" if plane >= _IMAGEJ_PLANE_BYTES else None
 
 
+def work_path_for(path: Location) -> Path:
+    """The path beside which a run keeps its files. For S3 it is a stand-in on a disk."""
+    if isinstance(path, Path):
+        return path
+    root = os.environ.get("NAPARI_DDM_WORK") or Path.home() / ".cache/napari-ddm/work"
+    return absolute(root) / hashlib.sha256(str(path).encode()).hexdigest()[:16]
+
+
 def is_whole(path: Location) -> bool:
     """Whether an output is there. On a disk it appears only once it is whole."""
     if isinstance(path, Url) and (description := path / "zarr.json").exists():
@@ -294,7 +298,7 @@ def is_whole(path: Location) -> bool:
     return path.exists()
 
 
-def _overlap(one: Location, other: Location) -> bool:
+def overlap(one: Location, other: Location) -> bool:
     if isinstance(one, Url) or isinstance(other, Url):
         return isinstance(one, Url) and one.overlaps(other)
     return _holds(one, other) or _holds(other, one)

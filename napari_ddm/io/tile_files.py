@@ -1,4 +1,4 @@
-"""Fields on an image, kept in one file for each tile. docs/large-images.md gives the format."""
+"""Fields on an image, kept in one file for each tile. The manual gives the format."""
 
 import functools
 import itertools

@@ -52,6 +52,19 @@ class AugmentedLagrangian(Method):
         it follows the scale of the step sizes.
     steps : int, optional
         Accelerated primal-dual steps on each local problem.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> method = ddm.methods.AugmentedLagrangian(steps=10)
+    >>> ddm.solve(noisy, ddm.ROF(20), tile=32, method=method).converged
+    True
+
+    References
+    ----------
+    J. Park (2020). An overlapping domain decomposition framework without dual formulation for
+    variational imaging problems. Advances in Computational Mathematics 46, 57.
     """
 
     name = "augmented-lagrangian"

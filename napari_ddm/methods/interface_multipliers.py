@@ -46,6 +46,19 @@ class InterfaceMultipliers(Method):
         and the multipliers more slowly.
     steps : int, optional
         Primal-dual steps on each local problem.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> method = ddm.methods.InterfaceMultipliers("stripes")
+    >>> ddm.solve(noisy, ddm.ChanVese(50, (90, 110)), tile=32, method=method).converged
+    True
+
+    References
+    ----------
+    Y. Duan, H. Chang and X.-C. Tai (2016). Convergent non-overlapping domain decomposition methods
+    for variational image segmentation. Journal of Scientific Computing 69, 532-555.
     """
 
     name = "interface-multipliers"

@@ -58,6 +58,22 @@ class Overlap(Method):
         Steps between two exchanges: by default 16 in 2D and 8 in 3D, or fewer if a step reads far.
         More steps mean fewer and larger messages, which suits a slow network, and more work done
         twice.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> method = ddm.methods.Overlap(steps=8)
+    >>> ddm.solve(noisy, ddm.ROF(20), tile=32, method=method).converged
+    True
+
+    References
+    ----------
+    J. Park (2020). An overlapping domain decomposition framework without dual formulation for
+    variational imaging problems. Advances in Computational Mathematics 46, 57.
+
+    A. Chambolle and T. Pock (2011). A first-order primal-dual algorithm for convex problems with
+    applications to imaging. Journal of Mathematical Imaging and Vision 40, 120-145.
     """
 
     name = "overlap"

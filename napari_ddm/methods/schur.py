@@ -51,6 +51,20 @@ class Schur(Method):
     restart : bool, optional
         Drop FISTA's momentum whenever the dual energy gets worse, so that the errors of inexact
         local solutions do not add up. The paper, and its proof, have no restart.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> method = ddm.methods.Schur(steps=32)
+    >>> ddm.solve(noisy, ddm.ROF(20), tile=32, method=method).converged
+    True
+
+    References
+    ----------
+    C.-O. Lee, E.-H. Park and J. Park (2019). A finite element approach for the dual Rudin-Osher-
+    Fatemi model and its nonoverlapping domain decomposition methods. SIAM Journal on Scientific
+    Computing 41, B205-B228.
     """
 
     name = "schur"

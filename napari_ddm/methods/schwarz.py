@@ -49,6 +49,19 @@ class Schwarz(Method):
         The pixels between that mesh's nodes. By default 8, or more on a large image.
     steps : int, optional
         Conjugate gradient steps on each linear problem.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> method = ddm.methods.Schwarz(overlap=2)
+    >>> ddm.solve(noisy, ddm.ROF(20, beta=1), tile=32, method=method).converged
+    True
+
+    References
+    ----------
+    J. Xu, X.-C. Tai and L.-L. Wang (2010). A two-level domain decomposition method for image
+    restoration. Inverse Problems and Imaging 4, 523-545.
     """
 
     name = "schwarz"

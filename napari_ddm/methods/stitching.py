@@ -57,6 +57,19 @@ class Stitching(Method):
         the intensity scale. By default they are the paper's 0.3 and 0.2 for 10 steps in 2D, and
         follow `steps`. Stiff blocks can oscillate against each other, so outside the proven
         setting, a default `alpha` shrinks whenever the gap grows.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> method = ddm.methods.Stitching(parallel=False)
+    >>> ddm.solve(noisy, ddm.ROF(20), tile=32, method=method).converged
+    True
+
+    References
+    ----------
+    C.-O. Lee, J. H. Lee, H. Woo and S. Yun (2016). Block decomposition methods for total variation
+    by primal-dual stitching. Journal of Scientific Computing 68, 273-302.
     """
 
     name = "stitching"

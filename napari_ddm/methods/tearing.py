@@ -51,6 +51,20 @@ class Tearing(Method):
         `weight` is large beside the image's range.
     steps : int, optional
         Primal-dual steps on each local problem, which goes on from its last solution.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> method = ddm.methods.Tearing(steps=32)
+    >>> ddm.solve(noisy, ddm.ROF(20), tile=32, method=method).converged
+    True
+
+    References
+    ----------
+    C.-O. Lee, E.-H. Park and J. Park (2019). A finite element approach for the dual Rudin-Osher-
+    Fatemi model and its nonoverlapping domain decomposition methods. SIAM Journal on Scientific
+    Computing 41, B205-B228.
     """
 
     name = "tearing"

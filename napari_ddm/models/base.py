@@ -24,6 +24,7 @@ from napari_ddm.models.energy import Energy, Outcome, Structure
 from napari_ddm.models.survey import Survey
 from napari_ddm.objects.local_means import ObjectScale
 from napari_ddm.tiling.geometry import Geometry
+from napari_ddm.typed import Unit
 
 Weight: TypeAlias = PerChannel | None
 Kind: TypeAlias = Literal["plain", "number", "numbers", "psf", "mask", "local_weight"]
@@ -41,6 +42,7 @@ class Description:
     kind: Kind = "plain"  # which leaves the control to the field's type
     advanced: bool = False
     per_channel: bool = False  # a tuple gives a value to each channel
+    unit: Unit = ""  # in which its numbers are, if they may be typed in another
     offered: Any = None  # what a widget starts with, if that is not the field's default
 
 
@@ -91,7 +93,7 @@ def offset_field(*, advanced: bool = False) -> Any:
 def regulariser_field() -> Any:
     return described(
         "hessian",
-        "Keep",
+        "Specimen",
         "hessian keeps spots, filaments and slopes smooth. tv keeps flat areas and sharp edges.",
     )
 
@@ -284,6 +286,11 @@ class Model(Checked, ABC):
     def _summary(self) -> dict[str, Any]:
         """The fields, with a few words in place of each array."""
         return {name: _brief(value) for name, value in self._values().items()}
+
+    def _changes(self) -> dict[str, Any]:
+        """Those of the summary that are not at their defaults."""
+        defaults = {field.name: field.default for field in self._described_fields()}
+        return {name: value for name, value in self._summary().items() if value != defaults[name]}
 
     def _replace(self, **changes: object) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]

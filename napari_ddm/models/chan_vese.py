@@ -59,6 +59,19 @@ class ChanVese(WeightedModel):
         Whether ``|∇u|`` is the Euclidean length, or else the sum of absolute values.
     strength : float, optional
         A multiple of the automatic weight, in place of `weight`. Above 1 is smoother.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> noisy[:, 32:] += 100
+    >>> ddm.solve(noisy, ddm.ChanVese()).labels[0, 30:34].tolist()
+    [0, 0, 1, 1]
+
+    References
+    ----------
+    T. F. Chan, S. Esedoglu and M. Nikolova (2006). Algorithms for finding global minimizers of
+    image segmentation and denoising models. SIAM Journal on Applied Mathematics 66, 1632-1648.
     """
 
     title = "Segment (Chan-Vese)"

@@ -58,7 +58,8 @@ class Objects(Model):
 
     References
     ----------
-    T. F. Chan, S. Esedoglu and M. Nikolova, SIAM Journal on Applied Mathematics 66 (2006).
+    T. F. Chan, S. Esedoglu and M. Nikolova (2006). Algorithms for finding global minimizers of
+    image segmentation and denoising models. SIAM Journal on Applied Mathematics 66, 1632-1648.
     """
 
     title = "Find objects"
@@ -71,6 +72,7 @@ class Objects(Model):
         "splits fewer objects, and drops larger specks. Leave it empty to have it estimated.",
         "numbers",
         per_channel=True,
+        unit="µm or px",
     )
     dark: bool = described(
         False, "Objects are dark", "Find objects that are darker than their surroundings."

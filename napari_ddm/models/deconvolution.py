@@ -104,7 +104,7 @@ class Deconvolution(WeightedModel):
     )
     regularizer: Literal["tv", "hessian", "adaptive"] = described(
         "hessian",
-        "Keep",
+        "Specimen",
         "hessian keeps spots, filaments and slopes smooth. adaptive is the same, but smooths "
         "bright structures less. tv keeps flat areas and sharp edges.",
         offered="adaptive",

@@ -32,6 +32,18 @@ class HessianL2(LeastSquaresModel):
         channel. By default it is the one with the least estimated error.
     strength : float, optional
         A multiple of the automatic weight, in place of `weight`. Above 1 is smoother.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> bool(ddm.solve(noisy, ddm.HessianL2(strength=1.5)).image.std() < 2)
+    True
+
+    References
+    ----------
+    S. Lefkimmiatis, A. Bourquard and M. Unser (2012). Hessian-based norm regularization for image
+    restoration with biomedical applications. IEEE Transactions on Image Processing 21, 983-995.
     """
 
     title = "Denoise (Hessian)"

@@ -50,6 +50,21 @@ class HotPixels(Model):
         The noise's standard deviation is ``√(noise² + gain · (intensity − background))``, and no
         less than `noise`. A sequence gives one value to each channel. By default they are
         estimated from each channel.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> noisy[9, 9] = 4000
+    >>> result = ddm.solve(noisy, ddm.HotPixels())
+    >>> np.argwhere(abs(result.image - noisy) > 1).tolist()
+    [[9, 9]]
+
+    References
+    ----------
+    E. Abreu, M. Lightstone, S. K. Mitra and K. Arakawa (1996). A new efficient approach for the
+    removal of impulse noise from highly corrupted images. IEEE Transactions on Image Processing 5,
+    1012-1025.
     """
 
     title = "Remove hot pixels"

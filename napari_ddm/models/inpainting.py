@@ -30,6 +30,19 @@ class Inpainting(Model):
     regularizer : {"hessian", "tv"}, optional
         The Hessian continues slopes, and is usually nearer the truth. Total variation continues
         sharp edges, stays within the image's range, and is much faster on wide holes.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> ramp, mask = np.tile(np.arange(9.0), (9, 1)), np.zeros((9, 9), bool)
+    >>> ramp[4, 4], mask[4, 4] = 99, True
+    >>> round(ddm.solve(ramp, ddm.Inpainting(mask)).image[4, 4])
+    4
+
+    References
+    ----------
+    T. F. Chan and J. Shen (2002). Mathematical models for local nontexture inpaintings. SIAM
+    Journal on Applied Mathematics 62, 1019-1043.
     """
 
     title = "Fill in (inpainting)"
@@ -39,7 +52,7 @@ class Inpainting(Model):
     )
     regularizer: RegulariserName = described(
         "hessian",
-        "Continue",
+        "Fill with",
         "hessian continues slopes. tv continues sharp edges, and is faster on wide holes.",
     )
 

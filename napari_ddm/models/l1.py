@@ -59,7 +59,7 @@ class _L1Model(WeightedModel):
         return Sampling()
 
     def _automatic_weight(self, sample: Sample) -> float:
-        # The multiples are near the best on photographs, nuclei and stacks; see docs/models.md.
+        # The multiples are near the best on photographs, nuclei and stacks.
         second_order, norm = self._derivative.order == 2, self._derivative.norm(sample.geometry)
         if self.psf is None:
             return (4.0 if second_order else 2.5) / norm
@@ -178,6 +178,19 @@ class TVL1(_L1Model):
         one to each channel. With a PSF the result has no `gap`.
     strength : float, optional
         A multiple of the automatic weight, in place of `weight`. Above 1 is smoother.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> image = np.full((32, 32), 100.0)
+    >>> image[9, 9] = 4000
+    >>> bool(ddm.solve(image, ddm.TVL1()).image.max() < 110)
+    True
+
+    References
+    ----------
+    T. F. Chan and S. Esedoglu (2005). Aspects of total variation regularized L1 function
+    approximation. SIAM Journal on Applied Mathematics 65, 1817-1837.
     """
 
     title = "Despeckle (TV-L1)"
@@ -201,6 +214,19 @@ class HessianL1(_L1Model):
         The blur, as in `TVL1`.
     strength : float, optional
         A multiple of the automatic weight, in place of `weight`. Above 1 is smoother.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> image = np.full((32, 32), 100.0)
+    >>> image[9, 9] = 4000
+    >>> bool(ddm.solve(image, ddm.HessianL1()).image.max() < 110)
+    True
+
+    References
+    ----------
+    J. Park (2020). An overlapping domain decomposition framework without dual formulation for
+    variational imaging problems. Advances in Computational Mathematics 46, 57.
     """
 
     title = "Despeckle (Hessian-L1)"

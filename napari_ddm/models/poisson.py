@@ -59,6 +59,18 @@ class Poisson(WeightedModel):
         its read noise. By default it is estimated from each channel. It stays in the result.
     strength : float, optional
         A multiple of the automatic weight, in place of `weight`. Above 1 is smoother.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> photons = np.random.default_rng(0).poisson(4, (64, 64))
+    >>> bool(ddm.solve(photons, ddm.Poisson()).image.std() < 0.5)
+    True
+
+    References
+    ----------
+    T. Le, R. Chartrand and T. J. Asaki (2007). A variational approach to reconstructing images
+    corrupted by Poisson noise. Journal of Mathematical Imaging and Vision 27, 257-263.
     """
 
     title = "Denoise (Poisson)"

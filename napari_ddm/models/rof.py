@@ -46,6 +46,18 @@ class ROF(LeastSquaresModel):
         Rounds the penalty off for gradients below ``√beta``, so that ramps do not become steps.
     strength : float, optional
         A multiple of the automatic weight, in place of `weight`. Above 1 is smoother.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> bool(ddm.solve(noisy, ddm.ROF()).image.std() < 2)
+    True
+
+    References
+    ----------
+    L. I. Rudin, S. Osher and E. Fatemi (1992). Nonlinear total variation based noise removal
+    algorithms. Physica D 60, 259-268.
     """
 
     title = "Denoise (ROF)"

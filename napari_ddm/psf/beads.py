@@ -40,6 +40,16 @@ def measured(
         The voxel size of the image to be deconvolved, in µm. By default it is that of the beads.
     bead_spacing : sequence of float, optional
         The voxel size of `beads`, in µm. By default it is read from the file, or else `spacing`.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> from scipy.ndimage import gaussian_filter
+    >>> beads = np.zeros((128, 128))
+    >>> beads[32::64, 32::64] = 1e5
+    >>> image = np.random.default_rng(0).poisson(100 + gaussian_filter(beads, 2))
+    >>> round(ddm.psf.measured(image).sum())
+    1
     """
     psf, notice = distilled(beads, spacing, bead_spacing)
     warnings.warn(notice, stacklevel=2)

@@ -54,6 +54,13 @@ def gaussian(
         For each axis, the standard deviation or else the full width at half maximum. 0 is no blur.
     spacing : sequence of float, optional
         The voxel size, in the unit of the widths. By default they are in pixels.
+
+    Examples
+    --------
+    >>> import napari_ddm as ddm
+    >>> psf = ddm.psf.gaussian(fwhm=(0.3, 0.3), spacing=(0.1, 0.1))
+    >>> psf.ndim, round(psf.sum())
+    (2, 1)
     """
     if (sigma is None) == (fwhm is None):
         raise ValueError("Give the Gaussian's widths as either sigma or fwhm.")
@@ -111,6 +118,19 @@ def widefield(
     sheet : float, optional
         For a light-sheet microscope, the sheet's thickness in µm, as a Gaussian's FWHM. The stack
         must have been deskewed, with z along the detecting objective.
+
+    Examples
+    --------
+    >>> import napari_ddm as ddm
+    >>> psf = ddm.psf.widefield(1.4, 0.52, 1.515, (0.2, 0.08, 0.08), planes=21)
+    >>> psf.ndim, round(psf.sum())
+    (3, 1)
+
+    References
+    ----------
+    S. F. Gibson and F. Lanni (1992). Experimental test of an analytical model of aberration in an
+    oil-immersion objective lens used in three-dimensional light microscopy. Journal of the Optical
+    Society of America A 9, 154-166.
     """
     lens = Lens.checked(numerical_aperture, wavelength, refractive_index, sample_index, depth)
     steps, focus = checked_spacing("spacing", spacing), lens.focus
@@ -167,8 +187,16 @@ def confocal(
 
     Examples
     --------
-    >>> two_photon = confocal(1.0, 0.52, 1.33, (0.5, 0.15, 0.15), excitation=0.92, photons=2,
-    ...                       pinhole=None)
+    >>> import napari_ddm as ddm
+    >>> laser = {"excitation": 0.92, "photons": 2, "pinhole": None}
+    >>> ddm.psf.confocal(1.0, 0.52, 1.33, (0.5, 0.15, 0.15), **laser).ndim
+    3
+
+    References
+    ----------
+    S. F. Gibson and F. Lanni (1992). Experimental test of an analytical model of aberration in an
+    oil-immersion objective lens used in three-dimensional light microscopy. Journal of the Optical
+    Society of America A 9, 154-166.
     """
     lens = Lens.checked(numerical_aperture, wavelength, refractive_index, sample_index, depth)
     photons = positive_integer("photons", photons)

@@ -4,7 +4,7 @@ Each gives the arrays, and also the Python and the flags that would give them ag
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -100,15 +100,6 @@ class OpticalPsf:
             own.depth,
         )
 
-    def as_optics(self) -> list[Optics]:
-        """For all channels, or for each."""
-        shared = Optics(self.psf, self.na, self.medium, pinhole=self.pinhole, sheet=self.sheet)
-        shared = replace(shared, sample_index=self.sample, depth=self.depth)
-        return [
-            replace(shared, wavelength=emission / 1000, excitation=laser and laser / 1000)
-            for emission, laser in self._wavelengths()
-        ]
-
     def make(self, psf_grid: PsfGrid, notify: Notify) -> list[Array]:
         function, (calls, order) = getattr(optics, self._function), self._calls(psf_grid)
         with optics.notices_to(notify):
@@ -122,9 +113,6 @@ class OpticalPsf:
             [*map(repr, each), *(f"{k}={v}" for k, v in named.items())] for each, named in calls
         )
         return [f"ddm.psf.{self._function}({', '.join(each)}){turned}" for each in words]
-
-    def flags(self) -> Flags:
-        return asdict(self)
 
     @property
     def _function(self) -> str:
@@ -215,6 +203,3 @@ class MeasuredPsf:
     def _channels(self, psf_grid: PsfGrid) -> list[Any]:
         several = len(self.data.shape) == len(psf_grid.space) + 1 and psf_grid.planes != 1
         return list(range(self.data.shape[0])) if several else [()]
-
-
-PsfSpecification: TypeAlias = GaussianPsf | OpticalPsf | MeasuredPsf

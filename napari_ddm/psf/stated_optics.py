@@ -2,9 +2,9 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, replace
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.models.deconvolution import Deconvolution
 from napari_ddm.psf.lens import Array
-from napari_ddm.psf.specifications import Notify, OpticalPsf, PsfGrid
+from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf, Notify, OpticalPsf, PsfGrid
 from napari_ddm.solver.request.axes import Axes
 
 _ALWAYS = ("microscope", "numerical_aperture", "wavelength", "refractive_index")
@@ -24,6 +24,15 @@ _MORE_NEEDED = {
 }
 _LONGEST_WAVELENGTH = 3.0  # µm
 _NAMES = [each.name for each in fields(Optics) if each.name != "pinhole_diameter"]
+# The command's flag for each of the optics.
+FLAGS = {
+    "microscope": "psf",
+    "numerical_aperture": "na",
+    "wavelength": "emission",
+    "refractive_index": "medium",
+    "sample_index": "sample",
+    **{name: name for name in ("excitation", "pinhole", "sheet", "depth")},
+}
 
 
 def for_image(image: OpenedImage, **overrides: Any) -> list[Array]:
@@ -53,8 +62,11 @@ def for_image(image: OpenedImage, **overrides: Any) -> list[Array]:
 
     Examples
     --------
-    >>> image = ddm.open_image("cells.nd2")  # doctest: +SKIP
-    >>> ddm.solve(image, ddm.Deconvolution(ddm.psf.for_image(image)))  # doctest: +SKIP
+    >>> import napari_ddm as ddm
+    >>> lacking = {"microscope": "confocal", "numerical_aperture": 1.4, "refractive_index": 1.515}
+    >>> [psf] = ddm.psf.for_image(ddm.open_image("cells.tif"), wavelength=0.52, **lacking)
+    >>> psf.ndim
+    3
     """
     if not isinstance(image, OpenedImage):
         raise TypeError(
@@ -76,6 +88,51 @@ def for_image(image: OpenedImage, **overrides: Any) -> list[Array]:
 
     channels = overridden(solved_channels(image._metadata, axes), overrides, str)
     return made(completed(channels, grid, str, notify), grid, notify)
+
+
+@dataclass(frozen=True)
+class StatedPsf:
+    """The PSFs of channels from their own optics, as the `given` flags complete or correct them."""
+
+    stated: tuple[Channel, ...]
+    given: dict[str, Any]
+
+    def as_optics(self) -> list[Optics]:
+        """For all channels, or for each."""
+        return [each.optics for each in self._channels()]
+
+    def make(self, psf_grid: PsfGrid, notify: Notify) -> list[Array]:
+        return made(self._channels(), psf_grid, notify)
+
+    def python(self, psf_grid: PsfGrid) -> list[str]:
+        unblurred = f"np.ones({(1,) * len(psf_grid.space)})"
+        return [
+            unblurred if _is_transmitted(c) else OpticalPsf.of(c.optics).python(psf_grid)[0]
+            for c in self._channels()
+        ]
+
+    def flags(self) -> dict[str, Any]:
+        return self.given
+
+    def _channels(self) -> list[Channel]:
+        given = overrides_from(self.given)
+        # A layer with a channel axis may state nothing, not even how many channels it has.
+        count = max(np.size(given[name]) for name in ("wavelength", "excitation"))
+        stated = self.stated * count if len(self.stated) == 1 else self.stated
+        return overridden(stated, given, lambda name: FLAGS[name].capitalize())
+
+
+def overrides_from(flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags have wavelengths in nm."""
+    given = {name: flags.get(flag) for name, flag in FLAGS.items()}
+    lengths = {name: value for name in ("wavelength", "excitation") if (value := given[name])}
+    return given | {name: np.divide(value, 1000).tolist() for name, value in lengths.items()}
+
+
+def optics_used(optics: Iterable[Optics]) -> dict[str, Any]:
+    """For a link of a result's chain."""
+    known = [each.known() for each in optics]
+    return {"optics": known} if known else {}
 
 
 def solved_channels(metadata: Metadata, axes: Axes) -> list[Channel]:
@@ -195,3 +252,6 @@ def in_words(optics: Optics) -> str:
 
 def _is_transmitted(channel: Channel) -> bool:
     return channel.optics.microscope == "transmitted"
+
+
+PsfSpecification: TypeAlias = GaussianPsf | StatedPsf | MeasuredPsf

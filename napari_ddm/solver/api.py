@@ -113,6 +113,14 @@ def iterate(image: Any, model: Model, **options: Any) -> Generator[Result, None,
     Above a million pixels, an update's image stays on the workers until it is read, so that
     watching the gap costs nothing. To keep such an image, read it before the next update. With
     `out`, it is a dask array, which can be read until the next update.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> gaps = [update.gap for update in ddm.iterate(noisy, ddm.ROF(20))]
+    >>> gaps[-1] < gaps[0]
+    True
     """
     return _updates(make_request(image, model, **options))
 

@@ -51,6 +51,14 @@ class Result:
         For each round so far, a named tuple of `iterations`, `energy`, `gap` and `seconds`.
     model : model
         The model, with its automatic values filled in.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> noisy = np.random.default_rng(0).normal(100, 10, (64, 64))
+    >>> result = ddm.solve(noisy, ddm.ROF())
+    >>> result.image.shape, result.gap <= 1e-3
+    ((64, 64), True)
     """
 
     _expected_steps: int | None = None  # in all, where no gap tells

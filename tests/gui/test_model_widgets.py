@@ -37,7 +37,7 @@ def test_a_segmentation_streams_labels_that_can_be_inverted(viewer, dock, run):
     np.testing.assert_array_equal(viewer.layers[-2].data, expected.image)
     np.testing.assert_array_equal(viewer.layers[-1].data, 1 - expected.labels)
     field(widget, "means").value = "1 1"
-    assert "means are equal" in run(widget)
+    assert "Means are equal" in run(widget)
 
 
 def test_a_colour_picture_is_not_segmented(viewer, dock, run):
@@ -63,7 +63,7 @@ def test_a_mask_comes_from_labels_or_shapes(viewer, dock, run):
     assert changed.sum() == 110
 
     widget.form.fields.mask.value = viewer.add_labels(np.ones((5, 5), int))
-    assert "mask has shape (5, 5)" in run(widget)
+    assert "Mask has shape (5, 5)" in run(widget)
 
 
 def test_shapes_land_where_they_are_seen():

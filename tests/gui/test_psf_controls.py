@@ -38,7 +38,7 @@ def test_a_layer_as_it_is(viewer, dock, run):
     psf.scale = (0.3, 0.3)
     assert "voxel size, [0.3, 0.3], is not the image's" in run(widget)
     psf.scale, psf.data = (0.1, 0.1), psf.data * 0
-    assert "psf is all zero" in run(widget)
+    assert "PSF is all zero" in run(widget)
     controls.layer.value = source
     assert "is no PSF" in run(widget)
 
@@ -65,7 +65,7 @@ def test_what_the_optics_lack_is_named(viewer, dock, run):
     for values, words in [
         ({}, "Fill in NA"),
         ({"aperture": "1.4", "wavelength": "0.52"}, "no voxel size"),
-        ({"voxel": "0.2 0.1 0.1"}, "voxel size needs 2 numbers"),
+        ({"voxel": "0.2 0.1 0.1"}, "Voxel needs 2 numbers"),
         ({"voxel": "0.1 0.1"}, "is in nm"),
         ({"wavelength": "520", "index": "1"}, "must be below refractive_index"),
     ]:

@@ -92,7 +92,7 @@ def test_only_what_opens_is_offered(tmp_path, viewer):
     (tmp_path / "folder").mkdir()
     zarr.create_group(tmp_path / "group.zarr").create_group("tables")
     assert not any(
-        reader_for(str(each)) for each in [*tmp_path.iterdir(), "https://a.invalid/a.zarr"]
+        reader_for(str(each)) for each in [*tmp_path.iterdir(), "https://a.invalid/a.tif"]
     )
     files = [str(tmp_path / f"folder/z{n}.tif") for n in range(3)]
     for file, plane in zip(files, EVERY[0, :, 0], strict=True):
@@ -125,7 +125,7 @@ def test_a_channel_is_deconvolved_with_nothing_typed(
     viewer, layers, dock, run, tmp_path, monkeypatch
 ):
     widget = dock("Deconvolution")
-    psf, source = widget.form.fields.psf, layers[-1]
+    psf, source, widget.form.all_channels.value = widget.form.fields.psf, layers[-1], False
     widget.form.layer.value, widget.form.step_limit.value, source.visible = source, "8", True
     shown = psf.kind.value, psf.aperture.value, psf.wavelength.value, psf.index.value
     assert shown == (kinds.CONFOCAL, "1.4", "510", "1.515")
@@ -159,6 +159,7 @@ def test_only_what_the_file_lacks_is_asked_for(viewer, dock, run, tmp_path):
 
 def test_the_outputs_type(viewer, layers, widget, run, tmp_path):
     widget.form.layer.value, widget.form.output.type.value = layers[0], "same"
+    widget.form.all_channels.value = False
     widget.form.output.path.value = path = tmp_path / "a.tif"
     assert run(widget).startswith("Done")
     expected = np.rint(ddm.solve(EVERY[0, :, 0], ddm.ROF(), spacing=VOXEL).image)

@@ -72,7 +72,7 @@ def test_a_failing_read_is_shown_and_the_controls_work_again(viewer, widget, run
     image = Lazy(blocks((6, 30, 30)))
     viewer.add_image(image, axis_labels="tyx", visible=False)
     image.failing_read = len(image.reads) + 5
-    assert "OSError: the disk is gone" in run(widget)
+    assert "Error: the disk is gone" in run(widget)
     assert len(viewer.layers) == 1
     assert run(widget).startswith("Done")
 
@@ -81,7 +81,7 @@ def test_a_failing_read_is_shown_and_the_controls_work_again(viewer, widget, run
     ("typed", "words"),
     [
         ("-1", "must not be negative"),
-        ("0,5", "such as 12.5"),
+        ("0,5,", "such as 12.5"),
         ("<b>x", "not '<b>x'"),
         ("1 2", "2 values"),
     ],

@@ -35,7 +35,7 @@ def test_kernels_are_cached_until_any_of_their_sources_changes(tmp_path):
 
 @pytest.mark.slow
 def test_a_kernel_outside_the_package_is_compiled_anew_after_an_edit(tmp_path):
-    source = "".join(blocks_of(ROOT / "docs/adding-a-model.md", "python"))
+    source = "".join(blocks_of(ROOT / "docs/contributing/adding-a-model.md", "python"))
     (model := tmp_path / "capped.py").write_text(source, "utf-8")
     script = SOLVE.replace("ddm.ROF(0.1)", "__import__('capped').CappedROF(0.1, 2)")
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}

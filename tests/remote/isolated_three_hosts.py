@@ -69,7 +69,7 @@ def site(tmp_path_factory):
     environment["GRPC_ENABLE_FORK_SUPPORT"] = "0"
     ip("link", "add", "switch", "up", "type", "bridge")
     hosts = [Host(n, disk, folder / str(n), environment) for n in (1, 2, 3, 4)]
-    lines = "".join(blocks_of(ROOT / "docs/clusters.md", "console")).splitlines()
+    lines = "".join(blocks_of(ROOT / "docs/reference/clusters.md", "console")).splitlines()
     on_the_head, on_others = (line[2:] for line in lines if line.startswith("$ ray start"))
     for host, line in zip(hosts, (on_the_head, on_others, on_others), strict=False):
         host.run(["sh", "-c", line])

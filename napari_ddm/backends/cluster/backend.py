@@ -96,7 +96,7 @@ class RayBackend(Backend):
         shares: dict[range, dict[int, Order]] = defaultdict(dict)
         for problem, order in orders.items():
             shares[self._spans[problem]][problem] = order
-        return self._call("broadcast", shares)[1]
+        return {n: total[0] for n, total in self._call("broadcast", shares)[1].items()}
 
     def collect(
         self, tasks: Mapping[SlotKey, Task], consume: Callable[[SlotKey, Any], None], size: int

@@ -65,7 +65,7 @@ class Host:
         for problem, order in orders.items():
             slots = self._slots.get(problem, {})
             tiles = [tile for tile in slots if order.tiles is None or tile in order.tiles]
-            if (total := added_up([order.obey(slots[tile]) for tile in tiles])) is not None:
+            if total := added_up([order.obey(slots[tile]) for tile in tiles]):
                 self._totals[problem] = total
             for tile in tiles:
                 self._send(problem, tile)

@@ -9,11 +9,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import numpy as np
 import ray
-from numpy.typing import NDArray
 
-from napari_ddm.backends.base import WorkerLostError
+from napari_ddm.backends.base import WorkerLostError, added_up
 from napari_ddm.backends.cluster.parcels import Command, Parcel
 
 Mail: TypeAlias = dict[int, list[Any]]  # references to parcels of strips, by the actor they are for
@@ -25,7 +23,7 @@ class Reply(NamedTuple):
     """That of some actors."""
 
     answers: dict[int, Parcel]  # by actor
-    totals: dict[int, NDArray[Any]]  # by problem
+    totals: dict[int, list[list[float]]]  # by problem, as `added_up` gives them
     mail: Mail  # for other actors
 
 
@@ -69,7 +67,7 @@ class Fork:
         for reply in replies:
             whole.answers.update(reply.answers)
             for problem, numbers in reply.totals.items():
-                whole.totals[problem] = np.add(whole.totals.get(problem, 0.0), numbers)
+                whole.totals[problem] = added_up([*whole.totals.get(problem, ()), *numbers])
             for addressee, references in reply.mail.items():
                 place = self._mail if addressee in within else whole.mail
                 place.setdefault(addressee, []).extend(references)

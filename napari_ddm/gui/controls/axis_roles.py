@@ -1,12 +1,17 @@
 """A control that shows what each axis of a layer is, and lets the user change it."""
 
+import contextlib
+import weakref
+from collections.abc import Callable
+
 from magicgui.widgets import ComboBox, Container
 from napari.layers import Image
 
 from napari_ddm.axis_names import other_letter
 from napari_ddm.gui.controls.containers import align_labels
 from napari_ddm.gui.layer_files import finest_data
-from napari_ddm.gui.layers import guess_axes
+from napari_ddm.gui.layers import correct_axes, guess_axes
+from napari_ddm.solver.request.axes import Axes
 
 _ROLES = {"Z": "Z", "Y": "Y", "X": "X", "Time": "T", "Channel": "C", "Other": "?"}
 
@@ -19,6 +24,7 @@ class AxisRoles(Container[ComboBox]):
         self.margins = (0, 0, 0, 0)
         self._colour = self._guess = ""
         self._shown: object = None
+        self._layer: Callable[[], Image | None] = lambda: None
 
     def show_layer(self, layer: Image | None) -> None:
         """Guess afresh, unless the layer is the one that the user may have corrected."""
@@ -27,6 +33,7 @@ class AxisRoles(Container[ComboBox]):
         if identity == self._shown:
             return
         self._shown = identity
+        self._layer = (lambda: None) if layer is None else weakref.ref(layer)
         self.clear()
         guess = "" if layer is None else guess_axes(layer)
         self._guess, self._colour = guess[: len(shape)], guess[len(shape) :]
@@ -41,8 +48,14 @@ class AxisRoles(Container[ComboBox]):
                     "only, unless Along time says otherwise. Channels are solved one by one.",
                 )
             )
+            self[-1].changed.connect(self._keep)
         align_labels(self)
         self.changed.emit(self)
+
+    def _keep(self) -> None:
+        if (layer := self._layer()) is not None:
+            with contextlib.suppress(ValueError):  # two axes have one role for the moment
+                correct_axes(layer, Axes.parse(self.read(), finest_data(layer).shape).names)
 
     def summary(self) -> str:
         return ", ".join([box.current_choice for box in self] + ["Colour"] * bool(self._colour))

@@ -5,7 +5,6 @@ import dataclasses
 from typing import Any
 
 from magicgui.widgets import ComboBox, LineEdit, Password, PushButton
-from qtpy.QtCore import QSettings
 
 from napari_ddm.backends.choice import choose_backend
 from napari_ddm.backends.cluster.address import Address
@@ -13,13 +12,13 @@ from napari_ddm.backends.cluster.backend import RayBackend
 from napari_ddm.backends.cluster.job_client import JobClient
 from napari_ddm.backends.cluster.job_record import JobRecord
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.gui import remembered
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Section, Text, group
 from napari_ddm.gui.controls.job_choice import JobChoice
 
 _PLACES = {"This computer": "threads", "Ray on this computer": "ray", "A Ray cluster": "address"}
-_SETTINGS_VERSION = 1
 
 
 class ClusterControls:
@@ -32,7 +31,7 @@ class ClusterControls:
             tooltip="Where the tiles are solved. The same energy is minimised everywhere.",
         )
         self.address = LineEdit(
-            value=str(_settings().value("cluster_address", "")),
+            value=remembered.recalled("cluster_address"),
             label="Address",
             tooltip="ray://host:10001, or host:6379 if this computer is a node of the cluster.",
         )
@@ -65,9 +64,7 @@ class ClusterControls:
 
     def remember(self) -> None:
         if isinstance(address := self.read(), Address):
-            settings = _settings()
-            settings.setValue("version", _SETTINGS_VERSION)
-            settings.setValue("cluster_address", str(address))
+            remembered.remember({"cluster_address": address})
 
     def _show_needed(self) -> None:
         self.address.visible = self.token.visible = self.backend.value == "address"
@@ -104,8 +101,3 @@ class ClusterControls:
 
     def _show_trouble(self, error: Exception) -> None:
         self.report.say(f"Error: {error}")
-
-
-def _settings() -> QSettings:
-    kind, scope = QSettings.Format.IniFormat, QSettings.Scope.UserScope
-    return QSettings(kind, scope, "napari-ddm", "napari-ddm")

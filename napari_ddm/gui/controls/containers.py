@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from magicgui.widgets import Container, Label, Widget
-from qtpy.QtCore import QSize, Qt
-from qtpy.QtWidgets import QComboBox, QSizePolicy, QWidget
+from magicgui.widgets import ComboBox, Container, Label, Slider, Widget
+from qtpy.QtCore import QEvent, QObject, QSize, Qt
+from qtpy.QtWidgets import QAbstractSlider, QComboBox, QSizePolicy, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
 _LABEL_WIDTH, _SPACING, _FEWEST_LETTERS = 86, 4, 8
@@ -27,8 +27,30 @@ def align_labels(container: Container[Any]) -> None:
         if isinstance(box := control.native, QComboBox):  # or its longest choice widens the dock
             box.setSizeAdjustPolicy(box.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
             box.setMinimumContentsLength(_FEWEST_LETTERS)
+        if isinstance(control, Slider | ComboBox) and not box.findChild(_NoWheel):
+            for each in (box, *box.findChildren(QAbstractSlider) * isinstance(control, Slider)):
+                each.installEventFilter(_NoWheel(box))
         if labelled := control._labeled_widget():
             labelled.label_width = _LABEL_WIDTH
+
+
+class _NoWheel(QObject):
+    """It leaves the mouse wheel to the panel, so that scrolling changes no setting."""
+
+    def eventFilter(self, watched: Any, event: Any) -> bool:
+        if event.type() != QEvent.Type.Wheel:
+            return False
+        event.ignore()
+        return True
+
+
+def stack(parent: QWidget, *parts: QWidget) -> QVBoxLayout:
+    layout = QVBoxLayout(parent)
+    layout.setContentsMargins(_SPACING, _SPACING, _SPACING, _SPACING)
+    layout.setSpacing(_SPACING)
+    for part in parts:
+        layout.addWidget(part)
+    return layout
 
 
 def set_visible(control: Widget, visible: bool) -> None:

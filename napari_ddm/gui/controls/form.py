@@ -1,24 +1,31 @@
 """All the controls that say what is to be solved."""
 
+import contextlib
+import math
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Image
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
+from napari_ddm.axis_names import SPACE
+from napari_ddm.gui import remembered
 from napari_ddm.gui.controls.axis_roles import AxisRoles
 from napari_ddm.gui.controls.cluster_choice import ClusterControls
 from napari_ddm.gui.controls.containers import Section, group, set_visible
-from napari_ddm.gui.controls.layer_choice import LayerChoice
+from napari_ddm.gui.controls.error_marks import ErrorMarks
+from napari_ddm.gui.controls.layer_choice import LayerChoice, SelectionFollower
+from napari_ddm.gui.controls.level_choice import LevelChoice, coarser_layers
 from napari_ddm.gui.controls.method_choice import MethodChoice
 from napari_ddm.gui.controls.model_fields import ModelFields
 from napari_ddm.gui.controls.number_edit import NumberEdit
 from napari_ddm.gui.controls.output_choice import OutputControls
 from napari_ddm.gui.controls.scope import ScopeControls
 from napari_ddm.gui.display import Look
-from napari_ddm.gui.layer_files import other_channels
+from napari_ddm.gui.layer_files import is_a_psf
 from napari_ddm.gui.layers import micrometres_of, shape_of
 from napari_ddm.gui.settings import Settings
+from napari_ddm.gui.sources import Sources, channels_of
 from napari_ddm.models.base import Model
 from napari_ddm.solver.request.axes import Axes
 
@@ -43,6 +50,12 @@ class Form(QObject):
         self.layer = LayerChoice(
             viewer.layers, (Image,), name="layer", label="Image", tooltip="The layer to work on."
         )
+        self.all_channels = CheckBox(
+            value=True,
+            visible=False,
+            tooltip="Solve every channel layer of this image, each with its own automatic values.",
+        )
+        self.level = LevelChoice()
         self.axes, self.scope = AxisRoles(), ScopeControls(viewer)
         self.output, self.cluster = (
             OutputControls(segments=model._result_kind.labels),
@@ -83,26 +96,40 @@ class Form(QObject):
         choices = self.layer, self.scope.shapes, self.fields.mask, psf.layer if psf else None
         self.layer_choices = [choice for choice in choices if choice is not None]
         self._lay_out()
-        for control in (self.layer, self.axes):
+        self.marks = ErrorMarks(self._named_controls())
+        remembered.restore(self._kept_controls())
+        for control in (self.layer, self.axes, self.all_channels):
             control.changed.connect(self._show_axes)
-        if isinstance(active := viewer.layers.selection.active, Image):
-            self.layer.value = active
+        for event in (viewer.layers.events.inserted, viewer.layers.events.removed):
+            event.connect(self._show_channels)
+        if psf:
+            psf.layer.changed.connect(self._leave_psf)
+        self.level.changed.connect(self._take_level)
+        self.follower = SelectionFollower(viewer.layers, self.layer, self._is_a_psf)
         self._show_axes()
         for each in self._groups:
             each.changed.connect(self._announce)
 
+    @property
+    def sources(self) -> Sources | None:
+        if (layer := self.layer.layer) is None:
+            return None
+        return Sources(layer, self._channels(layer) if self.all_channels.value else ())
+
     def read(self) -> Settings:
-        if (source := self.layer.layer) is None:
+        if (sources := self.sources) is None:
             raise ValueError("Open an image first.")
+        source = sources.layer
         self.axes.show_layer(source)  # its data may have been replaced
         axes = Axes.parse(self.axes.read(), shape_of(source)).names
+        space = "".join(name for name in axes if name in SPACE)
         if (tol := self.tolerance.read()) == 0:
             raise ValueError("Tolerance must be above 0.")
-        spacing = self.fields.psf.typed_spacing() if self.fields.psf else None
+        spacing = self.fields.psf.typed_spacing(space) if self.fields.psf else None
         if not spacing and self.use_scale.value:
             spacing = micrometres_of(source, axes)
         options: dict[str, Any] = {
-            "axes": axes,
+            "axes": "C" * bool(sources.channels) + axes,
             "spacing": spacing,
             "tol": tol,
             "tile": _whole_number(self.tile, "pixels"),
@@ -113,19 +140,26 @@ class Form(QObject):
             options["time_step"] = self.time_step.value
         options |= {"method": self.method.value, "backend": self.cluster.read()}
         return Settings(
-            source,
+            sources,
             self._model,
             self.fields.read(),
             options | self.output.read(),
-            self.scope.read(source, axes),
-            self.fields.psf.read(source, axes) if self.fields.psf else None,
+            sources.lifted(self.scope.read(source, axes)),
+            self.fields.psf.read(sources, axes) if self.fields.psf else None,
             self.fields.mask.layer if self.fields.mask else None,
             Look(self.invert.value, self.relaxed.value),
             self.output.stored_type(),
-            other_channels(source, self._layers) if self._model._result_kind.numbered else (),
+            channels_of(source, self._layers),
         )
 
+    def remember(self) -> None:
+        self.cluster.remember()
+        remembered.remember({key: each.value for key, each in self._kept_controls().items()})
+        if self.fields.psf:
+            self.fields.psf.remember()
+
     def set_enabled(self, enabled: bool) -> None:
+        self.follower.is_paused = not enabled  # or Run again would take the result as its image
         for each in self._groups:
             each.enabled = enabled
 
@@ -133,6 +167,8 @@ class Form(QObject):
         segments = self._model._result_kind.labels and not self._model._result_kind.numbered
         self.basic = group(
             self.layer,
+            self.all_channels,
+            self.level,
             *self.fields.basic,
             self.time_step,
             *[self.invert] * segments,
@@ -170,9 +206,55 @@ class Form(QObject):
         self.axes.show_layer(self.layer.layer)
         self.axes_section.rename(f"Axes: {self.axes.summary()}")
         self.scope.show_axes(self.axes.read())
-        if self.fields.psf:
-            self.fields.psf.show_layer(self.layer.layer)
+        self.level.show_layer(self.layer.layer)
+        self._show_channels()
         set_visible(self.time_step, self._takes_time_step(self.axes.read()))
+
+    def _channels(self, layer: Image | None) -> tuple[Image, ...]:
+        """Those that a run could take together."""
+        if layer is None or self._model._result_kind.labels or "C" in self.axes.read():
+            return ()
+        return channels_of(layer, self._layers)
+
+    def _show_channels(self) -> None:
+        with contextlib.suppress(RuntimeError):  # Qt has deleted the controls, with their window
+            count = len(self._channels(self.layer.layer))
+            self.all_channels.text = f"All {count} channels"
+            set_visible(self.all_channels, bool(count))
+            if self.fields.psf:
+                self.fields.psf.show_sources(self.sources)
+
+    def _take_level(self, level: int | None) -> None:
+        if level and (layer := self.layer.layer) is not None:
+            layers = channels_of(layer, self._layers) or (layer,)
+            self._layers.extend(coarser := coarser_layers(layers, level))
+            self.layer.value = coarser[layers.index(layer)]
+
+    def _leave_psf(self, psf: object) -> None:
+        """Image may have followed the selection to a layer that turns out to be the PSF."""
+        if isinstance(psf, Image) and psf is self.layer.layer:
+            sizes = {each: math.prod(shape_of(each)) for each in self.layer.choices}
+            self.layer.value = [psf, *(each for each in sizes if sizes[each] > sizes[psf])][-1]
+
+    def _is_a_psf(self, layer: Image) -> bool:
+        psf = self.fields.psf
+        return is_a_psf(layer) or bool(psf and (psf.layer.layer is layer or psf.awaits_a_layer))
+
+    def _named_controls(self) -> dict[str, Any]:
+        psf, named = self.fields.psf, dict(self.fields.controls)
+        if psf:
+            others = {"psf": psf.kind, "fwhm": psf.widths, "voxel": psf.voxel}
+            named |= {**psf.optics, **others, "beads": psf.file, "layer": psf.layer}
+        named |= {"mask": self.fields.mask} if self.fields.mask else {}
+        named |= {"tol": self.tolerance, "max_iter": self.step_limit, "tile": self.tile}
+        named |= {"out": self.output.path, "memory": self.output.memory}
+        return named | {"time_step": self.time_step, "backend": self.cluster.address}
+
+    def _kept_controls(self) -> dict[str, Any]:
+        """Numbers in grey levels or pixels belong to one image, and are not among them."""
+        own = self.fields.controls.items()
+        kept = {f"{self._model.__name__}/{k}": c for k, c in own if not isinstance(c, NumberEdit)}
+        return kept | {"output/type": self.output.type, "output/memory": self.output.memory}
 
     def _announce(self) -> None:
         self.changed.emit()

@@ -1,11 +1,15 @@
 """A drop-down list that follows the viewer's layers."""
 
+import contextlib
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 from magicgui.widgets import ComboBox
 from napari.components import LayerList
 from napari.layers import Layer
+
+from napari_ddm.gui.layer_files import is_a_psf
 
 _NOTHING = "nothing"  # magicgui does not take None for a choice
 
@@ -19,7 +23,7 @@ class LayerChoice(ComboBox):
         self, layers: LayerList, kinds: tuple[type[Layer], ...], nothing: str = "", **options: Any
     ) -> None:
         self._layers, self._kinds, self._nothing = layers, kinds, nothing
-        self._follows_newest = False
+        self._unless: Callable[[Layer], bool] | None = None  # while it waits for a layer
         super().__init__(choices=self._entries, **options)
         for event in (layers.events.inserted, layers.events.removed, layers.events.renamed):
             event.connect(self._update)
@@ -31,10 +35,10 @@ class LayerChoice(ComboBox):
     def layer(self) -> Any:
         return self.value if isinstance(self.value, Layer) else None
 
-    def choose_newest(self) -> None:
-        """Pick the top layer, now or as soon as there is one."""
-        self.value = self.choices[-1]
-        self._follows_newest = self.layer is None
+    def choose_newest(self, unless: Callable[[Layer], bool] = lambda _: False) -> None:
+        """Pick the top layer that suits, now or as soon as there is one."""
+        self.value = [c for c in self.choices if not (isinstance(c, Layer) and unless(c))][-1]
+        self._unless = unless if self.layer is None else None
 
     def _entries(self, _: object = None) -> list[tuple[str, Any]]:
         suiting = (layer for layer in self._layers if isinstance(layer, self._kinds))
@@ -47,7 +51,41 @@ class LayerChoice(ComboBox):
             self.reset_choices()  # which forgets a choice that was renamed
             if chosen in self.choices:
                 self.value = chosen
-            if self._follows_newest:
-                self.choose_newest()
+            if self._unless and self.layer is None:
+                self.choose_newest(self._unless)
         if self.value is not chosen:
             self.changed.emit(self.value)
+
+
+class SelectionFollower:
+    """It has a `choice` take each layer that is newly selected, `unless` that is something else."""
+
+    def __init__(
+        self, layers: LayerList, choice: LayerChoice, unless: Callable[[Any], bool]
+    ) -> None:
+        self._layers, self._choice, self._unless = layers, choice, unless
+        self._seen: object = None
+        self._count, self.is_paused = len(layers), False
+        layers.selection.events.active.connect(self._follow)
+        layers.events.removing.connect(self._note_removal)
+        self._follow()
+        if (suiting := [c for c in choice.choices if not unless(c)]) and unless(choice.layer):
+            choice.value = suiting[-1]
+
+    def _note_removal(self) -> None:
+        self._count = len(self._layers)
+
+    def _follow(self) -> None:
+        # A removal selects some other layer, which is no wish of the user's.
+        is_by_removal, self._count = len(self._layers) < self._count, len(self._layers)
+        with contextlib.suppress(RuntimeError):  # Qt has deleted the control, with its window
+            if (layer := self._layers.selection.active) is None or layer in unlisted:
+                return
+            is_new, self._seen = self._seen != layer.unique_id, layer.unique_id
+            if is_new and not (self.is_paused or is_by_removal):
+                self._choice._update()  # a new layer is selected before others hear of it
+                is_unset = self._choice.layer is None or is_a_psf(self._choice.layer)
+                if layer in self._choice.choices and (
+                    not self._unless(layer) or (is_unset and not is_a_psf(layer))
+                ):
+                    self._choice.value = layer

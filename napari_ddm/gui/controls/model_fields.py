@@ -12,10 +12,11 @@ from napari_ddm.gui.controls.layer_choice import LayerChoice
 from napari_ddm.gui.controls.number_edit import NumberEdit
 from napari_ddm.gui.controls.psf_choice import PsfControls
 from napari_ddm.gui.controls.weight import WeightControls
+from napari_ddm.gui.layer_files import is_a_result
 from napari_ddm.models.base import Description, Model, choices_of
 
 _CHOICES = {
-    "adaptive": "Bright detail (adaptive)",
+    "adaptive": "Bright on dark (adaptive)",
     "hessian": "Smooth shapes (hessian)",
     "tv": "Sharp edges (tv)",
 }
@@ -58,7 +59,7 @@ class ModelFields:
         if field.name == "weight":
             self.weight = WeightControls(description.label, description.help)
             self.controls[field.name] = self.weight.text
-            return [self.weight.row]
+            return [self.weight.slider, self.weight.text]
         if field.name == "strength":  # the weight's slider sets it
             return []
         if description.kind == "psf":
@@ -69,7 +70,7 @@ class ModelFields:
         control: Any
         if description.kind == "mask":
             control = LayerChoice(layers, (Labels, Shapes), nothing="NaN pixels only", **naming)
-            control.choose_newest()
+            control.choose_newest(unless=is_a_result)
             self.mask = control
         elif words := choices_of(field):
             ordered = sorted(words, key=lambda word: [*_CHOICES, word].index(word))
@@ -81,6 +82,8 @@ class ModelFields:
             self.controls[field.name] = control
         else:
             several = description.kind == "numbers"
-            control = self.controls[field.name] = NumberEdit(default, several=several, **naming)
+            control = self.controls[field.name] = NumberEdit(
+                default, several=several, unit=description.unit, **naming
+            )
         control.tooltip = description.help
         return [control]

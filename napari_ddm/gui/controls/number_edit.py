@@ -1,10 +1,11 @@
 """A control for numbers of any size."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 from magicgui.widgets import LineEdit
+
+from napari_ddm.typed import Unit, numbers_in
 
 
 class NumberEdit(LineEdit):
@@ -16,35 +17,36 @@ class NumberEdit(LineEdit):
         hint: str = "automatic",
         *,
         several: bool = False,
+        unit: Unit = "",
         **options: Any,
     ) -> None:
         super().__init__(value="" if default is None else f"{default:g}", **options)
-        self._default, self._several = default, several
-        self._hint = hint
+        self._default, self._several, self._unit, self._hint = default, several, unit, hint
         self._offered: str | None = None
+        self.remembered = ""  # what it falls back on, where a file states nothing
         self.native.setPlaceholderText(self.value or hint)
+
+    @property
+    def is_the_files(self) -> bool:
+        """Whether it shows just what it was offered."""
+        return bool(self._offered) and self.value == self._offered
 
     def offer(self, values: Sequence[float] | None) -> None:
         """Show what a file states, and with no values ask for one. None takes the offer back."""
         text = None if values is None else " ".join(f"{each:g}" for each in values)
-        if text is not None:
-            self.value = text
-        elif self.value == self._offered:
-            self.value = "" if self._default is None else f"{self._default:g}"
-        self._offered = text
         usual = "" if self._default is None or text == "" else f"{self._default:g}"
+        if text is not None:
+            self.value = text or self.remembered
+        elif self.value == self._offered:
+            self.value = self.remembered or usual
+        self._offered = text
         self.native.setPlaceholderText(usual or self._hint)
 
     def read(self) -> float | tuple[float, ...] | None:
         """What was typed, or the default if nothing was."""
-        words = [word for word in re.split(r",?\s+|;", self.value) if word]
         try:
-            numbers = tuple(map(float, words))
-        except ValueError:
-            numbers = None
-        if numbers is None or (len(numbers) > 1 and not self._several):
-            raise ValueError(
-                f"{self.label} must be a number such as 12.5 or 1e-4, not {self.value.strip()!r}."
-            )
+            numbers = numbers_in(self.value, self._unit, several=self._several)
+        except ValueError as error:
+            raise ValueError(f"{self.label} {error}") from None
         default = None if self._offered == "" else self._default
         return numbers if len(numbers) > 1 else next(iter(numbers), default)

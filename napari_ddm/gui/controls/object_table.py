@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from qtpy.QtCore import QAbstractTableModel, Qt
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
+from napari_ddm.gui.layers import in_units
 from napari_ddm.solver.request.options import Request
 
 _HEIGHT = 190
@@ -66,7 +67,7 @@ class ObjectTable(QTableView):
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
         self.setFixedHeight(_HEIGHT)
-        if header := self.verticalHeader():
+        if (header := self.verticalHeader()) is not None:
             header.hide()
         self.hide()
 
@@ -91,7 +92,8 @@ class ObjectTable(QTableView):
             return
         _, rows, places = self._shown
         row, dims = rows.order[current.row()], self._viewer.dims
-        point = [*dims.point[: dims.ndim - layer.ndim], *layer.data_to_world(places[row])]
+        own = in_units(layer.data_to_world(places[row]), layer.units, dims.units or ())
+        point = [*dims.point[: dims.ndim - layer.ndim], *own]
         dims.point, layer.selected_label = point, int(rows.table["label"][row])
         self._viewer.scene.camera.center = [point[axis] for axis in dims.displayed]
 

@@ -1,12 +1,13 @@
 """The file that a run writes, and the memory that it may use."""
 
+import re
 from typing import Any
 
-from magicgui.types import FileDialogMode
-from magicgui.widgets import CheckBox, ComboBox, FileEdit, LineEdit
+from magicgui.widgets import CheckBox, ComboBox, LineEdit
 
 from napari_ddm.gui.controls.containers import Section, group
-from napari_ddm.io.remote import full_name
+from napari_ddm.gui.controls.path_edit import PathEdit
+from napari_ddm.typed import numbers_in
 
 _TYPES: list[tuple[str, str | None]] = [
     ("32-bit float", None),
@@ -20,16 +21,14 @@ class OutputControls:
     """The section for the output file and the memory."""
 
     def __init__(self, *, segments: bool) -> None:
-        self.path = FileEdit(
-            mode=FileDialogMode.OPTIONAL_FILE,
-            label="Save to",
-            filter="*.tif *.ome.tif *.ome.zarr",
-            tooltip="A path that ends in .tif for Fiji, or in .ome.tif or .ome.zarr. The result "
-            "then need not fit in memory, and a run that was interrupted resumes.",
+        self.path = PathEdit(
+            "new file",
+            "Save to",
+            "A path that ends in .tif for Fiji, or in .ome.tif or .ome.zarr. The result then need "
+            "not fit in memory, and a run that was interrupted resumes.",
+            "*.tif *.ome.tif *.ome.zarr",
         )
-        self.path.choose_btn.text = "…"
-        self.path.line_edit.value = ""
-        self.path.line_edit.native.setPlaceholderText("only a layer")
+        self.path.hint("only a layer")
         self.type = ComboBox(
             label="Save as",
             choices=_TYPES,
@@ -50,16 +49,23 @@ class OutputControls:
         )
 
     def read(self) -> dict[str, Any]:
-        if (memory := self.memory.value.strip())[-1:].isdigit():
-            raise ValueError(f"Memory needs a unit, as in {memory}GB.")
-        options: dict[str, Any] = {"memory": memory or None}
-        if path := self.path.line_edit.value.strip():
-            options |= {"out": full_name(path)}
-            options |= {"overwrite": self.overwrite.value}
+        options: dict[str, Any] = {"memory": self._memory()}
+        if path := self.path.read():
+            options |= {"out": path, "overwrite": self.overwrite.value}
         return options
 
     def stored_type(self) -> str | None:
-        return self.type.value if self.path.line_edit.value.strip() else None
+        return self.type.value if self.path.read() else None
+
+    def _memory(self) -> str | None:
+        if (text := self.memory.value.strip())[-1:].isdigit():
+            raise ValueError(f"Memory needs a unit, as in {text}GB.")
+        if not (parts := re.fullmatch(r"([\d.,]+)\s*([a-zA-Z]+)", text)):
+            return text or None
+        try:
+            return f"{numbers_in(parts[1])[0]:g}{parts[2]}"
+        except ValueError as error:
+            raise ValueError(f"Memory {error}") from None
 
     def ask_for_path(self) -> None:
         self.section.expand(animate=False)

@@ -8,6 +8,7 @@ from magicgui.widgets import ProgressBar
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text, group
+from napari_ddm.gui.controls.error_marks import ErrorMarks
 from napari_ddm.gui.job import PaintingRun
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.forecast import seconds_left, seconds_to
@@ -17,7 +18,8 @@ from napari_ddm.solver.result import Result
 class Status:
     """The status line and its progress bar."""
 
-    def __init__(self) -> None:
+    def __init__(self, marks: ErrorMarks | None = None) -> None:
+        self._marks, self._shows_error = marks, False
         self.bar, self.text = ProgressBar(max=100, tooltip="How far the run has come."), Text()
         self.bar.native.setTextVisible(False)
         self.bar.native.setFixedHeight(8)
@@ -27,12 +29,22 @@ class Status:
 
     def say(self, text: str, percent: int = 0) -> None:
         """The bar is never animated: without a graphics card, that takes a core from the run."""
-        self.bar.value = percent
+        if self._shows_error and self._marks:
+            self._marks.clear()
+        self.bar.value, self._shows_error = percent, False
         self.text.say(text)
 
     def show_error(self, error: Exception) -> None:
-        named = isinstance(error, ValueError | TypeError)
-        self.say(f"Error: {error}" if named else f"Error: {type(error).__name__}: {error}")
+        self.say("")
+        text = self._marks.explain(error) if self._marks else str(error)
+        is_plain = isinstance(error, ValueError | TypeError | OSError)
+        self.say(f"Error: {text}" if is_plain else f"Error: {type(error).__name__}: {text}")
+        self._shows_error = True
+
+    def clear_error(self) -> None:
+        """A control has changed, which may have mended it."""
+        if self._shows_error:
+            self.say("")
 
     def show_job(self, job: PaintingRun, ended: bool) -> None:
         if job.error:

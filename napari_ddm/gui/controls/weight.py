@@ -1,11 +1,10 @@
-"""The weight: a logarithmic slider around the automatic value, beside a field for any other."""
+"""The weight: a logarithmic slider around the automatic value, above a field for any other."""
 
 import math
 
 import numpy as np
 from magicgui.widgets import Slider
 
-from napari_ddm.gui.controls.containers import row
 from napari_ddm.gui.controls.number_edit import NumberEdit
 from napari_ddm.gui.controls.words import numbers
 from napari_ddm.models.base import Weight
@@ -21,6 +20,7 @@ class WeightControls:
     def __init__(self, label: str, help: str) -> None:
         self.slider = Slider(
             value=0,
+            label="Strength",
             min=-_END,
             max=_END,
             readout=False,
@@ -28,8 +28,7 @@ class WeightControls:
             f"the image, and the ends are {2**_MOST_DOUBLINGS} times less and more.",
         )
         self.text = NumberEdit(None, several=True, name="weight", label=label, tooltip=help)
-        self.text.native.setFixedWidth(84)
-        self.row = row(self.slider, self.text, label=label)
+        self.text.native.setMinimumWidth(0)
         self._automatic: Weight = None
         self.slider.changed.connect(self._follow_slider)
         self.text.changed.connect(self._follow_text)

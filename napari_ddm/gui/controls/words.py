@@ -34,7 +34,7 @@ def size(count: int) -> str:
 def chosen_values(model: Model) -> str:
     values = {name: getattr(model, name, None) for name in ("weight", "offset", "means", "size")}
     return " ".join(
-        f"{name.capitalize()} {numbers(value)}."
+        f"{name.capitalize()} {numbers(value).replace(' ', ', ')}."
         for name, value in values.items()
         if value is not None
     )

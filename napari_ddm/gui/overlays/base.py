@@ -12,6 +12,7 @@ from qtpy.QtCore import QTimer
 from napari_ddm.gui.controls.layer_choice import unlisted
 from napari_ddm.gui.display import placed_like
 from napari_ddm.gui.layers import TRANSFORMS
+from napari_ddm.gui.sources import Sources
 from napari_ddm.gui.viewers import guard_removals
 from napari_ddm.tiling.boxes import Box
 
@@ -21,9 +22,20 @@ _POLL_MILLISECONDS = 20
 class Solved(NamedTuple):
     """The box of its source that a preview or a run covers, and its fit on any part of that."""
 
-    source: Image
+    sources: Sources
     box: Box
     fit: Callable[[Box], Any]
+
+    @classmethod
+    def of(cls, sources: Sources, box: Box, fit: Callable[[Box], Any]) -> "Solved":
+        """From a `fit` of all the sources."""
+        if not sources.channels:
+            return cls(sources, box, fit)
+        return cls(sources, box, lambda part: fit(sources.lifted(part))[sources.number])
+
+    @property
+    def source(self) -> Image:
+        return self.sources.layer
 
 
 class Overlay(ABC):

@@ -12,7 +12,7 @@ from napari_ddm.gui.background import Background, Pace
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.status import Status
-from napari_ddm.gui.display import Display, placed_like
+from napari_ddm.gui.display import Display
 from napari_ddm.gui.layers import edition
 from napari_ddm.gui.overlays.base import Overlay, Solved
 from napari_ddm.gui.settings import Settings
@@ -27,7 +27,9 @@ _FIRST_PAUSE = 0.4  # seconds before a slow preview shows its progress
 
 def view_of(viewer: Any, settings: Settings) -> Box:
     """What is in view of the settings' region, counted from the region's start."""
-    if not (view := visible_box(viewer, settings.source) & settings.region):
+    if not (
+        view := settings.sources.lifted(visible_box(viewer, settings.source)) & settings.region
+    ):
         raise ValueError("Nothing of what is to be solved is in view.")
     return view.seen_from(settings.region)
 
@@ -110,12 +112,14 @@ class LivePreview(Overlay):
         (result, image, fit), source = solved, settings.source
         if self._orphaned or source not in self._viewer.layers:
             return
-        box = patch.moved(settings.region.start)
-        if self._kind != (kind := (source.unique_id, source.ndim, settings.look)):
-            name, place = f"{source.name} preview", placed_like(source, box.start)
-            self._kind, self._display = (
-                kind,
-                Display(source, settings.kind, settings.look, name, [image], place),
+        sources = settings.sources
+        box = sources.lowered(patch.moved(settings.region.start))
+        if self._kind != (
+            kind := ([e.unique_id for e in sources.layers], source.ndim, settings.look)
+        ):
+            self._kind = kind
+            self._display = Display(
+                sources, settings.kind, settings.look, "preview", [image], box.start
             )
             self._put(source, self._display.layers)
         self._move(box.start)
@@ -130,7 +134,7 @@ class LivePreview(Overlay):
         )
         line = f"Preview of {what}{step}.{count} {words.chosen_values(result.model)}".strip()
         self._status.say(line + self._remarks)
-        self._on_shown(Solved(source, box, fit) if fit else None, result)
+        self._on_shown(Solved.of(sources, box, fit) if fit else None, result)
 
 
 def _images(

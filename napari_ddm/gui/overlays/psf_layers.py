@@ -13,7 +13,10 @@ def psf_layers(settings: Settings, found: list[NDArray[Any]]) -> list[Image]:
     source, layers = settings.source, []
     for number, psf in enumerate(found, 1):
         name = f"PSF of {source.name}" + f", channel {number}" * (len(found) > 1)
-        own = settings.axes.named_space[-psf.ndim :]
+        own = [
+            axis - bool(settings.sources.channels)
+            for axis in settings.axes.named_space[-psf.ndim :]
+        ]
         scale, units = source.scale[own], [source.units[axis] for axis in own]
         # Its centre goes to the plane in view, wherever the image is.
         middle = source.extent.world.mean(axis=0)[own] - scale * (np.array(psf.shape) // 2)

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from napari.layers import Image, Vectors
+from napari.layers import Vectors
 from napari.utils.colormaps import AVAILABLE_COLORMAPS
 from numpy.typing import NDArray
 
@@ -12,6 +12,7 @@ from napari_ddm.gui.background import Pace
 from napari_ddm.gui.display import placed_like
 from napari_ddm.gui.job import PaintingRun
 from napari_ddm.gui.overlays.base import Overlay
+from napari_ddm.gui.sources import Sources
 from napari_ddm.gui.viewers import current_pixel, displayed_axes
 from napari_ddm.tiling.boxes import Box
 
@@ -30,12 +31,12 @@ class SubdomainOverlay(Overlay):
             "Show the subdomains",
             "The tiles of the run, in this slice: purple at the start, and yellow when done.",
         )
-        self.run: tuple[PaintingRun, Image, Box] | None = None
+        self.run: tuple[PaintingRun, Sources, Box] | None = None
         self._restart()
 
-    def take(self, job: PaintingRun, source: Image, region: Box) -> None:
+    def take(self, job: PaintingRun, sources: Sources, region: Box) -> None:
         if not self.run or self.run[0] is not job:
-            self.run = job, source, region
+            self.run = job, sources, sources.lowered(region)
             self._restart()
         if not job.running:
             self._pace = Pace()
@@ -45,12 +46,15 @@ class SubdomainOverlay(Overlay):
         self._pace = Pace()
 
     def _update(self) -> None:
-        if self.run and self.run[1] in self._viewer.layers and self._pace.due:
+        if self.run and self.run[1].layer in self._viewer.layers and self._pace.due:
             with self._pace:
                 self._draw(*self.run)
 
-    def _draw(self, job: PaintingRun, source: Image, region: Box) -> None:
-        gaps, plane = dict(job.tile_gaps), displayed_axes(self._viewer, source)[-2:]
+    def _draw(self, job: PaintingRun, sources: Sources, region: Box) -> None:
+        source, every = sources.layer, dict(job.tile_gaps)
+        own = (box for box in every if not sources.channels or box.start[0] == sources.number)
+        gaps = {sources.lowered(box): every[box] for box in own}
+        plane = displayed_axes(self._viewer, source)[-2:]
         pixel = np.subtract(current_pixel(self._viewer, source), region.start[: source.ndim])
         across = [axis for axis in range(source.ndim) if axis not in plane]
         boxes = [b for b in gaps if all(b.start[a] <= pixel[a] < b.stop[a] for a in across)]

@@ -16,7 +16,7 @@ from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.layer_choice import unlisted
 from napari_ddm.gui.controls.status import Status
-from napari_ddm.gui.display import Display, Look, placed_like
+from napari_ddm.gui.display import Display, Look
 from napari_ddm.gui.overlays.live_preview import view_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.viewers import current_pixel, guard_removals
@@ -72,16 +72,23 @@ class WeightSweep:
         self.background.follow(partial(_images, previewer, models, patch), take)
 
     def _show(self, settings: Settings, box: Box, models: list[Model], stack: Any) -> None:
-        source, look = settings.source, Look(settings.look.invert)
-        place = placed_like(source, box.start, stacked=True)
-        display = Display(source, settings.kind, look, f"{source.name} weights", [stack], place)
-        [self.layer], self._weights = display.layers, [model._weight or 0 for model in models]
-        self.layer.metadata["napari_ddm"] = {"version": 1, "weights": self._weights}
+        sources, look, camera = (
+            settings.sources,
+            Look(settings.look.invert),
+            self._viewer.scene.camera,
+        )
+        stack = stack.swapaxes(0, 1) if sources.channels else stack
+        start, view = sources.lowered(box).start, (camera.center, camera.zoom)
+        display = Display(sources, settings.kind, look, "weights", [stack], start, stacked=True)
+        self.layer, self._weights = display.results[0], [model._weight or 0 for model in models]
         guard_removals(self._viewer)
-        unlisted.add(self.layer)
-        self._viewer.add_layer(self.layer)
+        for layer in display.layers:
+            layer.metadata["napari_ddm"] = {"version": 1, "weights": self._weights}
+            unlisted.add(layer)
+            self._viewer.add_layer(layer)
         display.show([stack])
         self._viewer.dims.set_point(-self.layer.ndim, len(models) // 2)
+        camera.center, camera.zoom = view  # napari resets them for a new axis
         self._say_weight()
 
     def _say_weight(self) -> None:

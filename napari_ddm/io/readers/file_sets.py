@@ -77,11 +77,27 @@ def expanded(name: str) -> list[str]:
     return found
 
 
-def image_files(folder: Path) -> list[Path]:
+def images_in(name: str) -> list[str]:
+    """Each image in an ordinary folder, in natural order; or else the name itself."""
+    from natsort import natsorted, ns
+
+    if not isinstance(path := located(name), Path) or not path.is_dir() or formats.format_of(path):
+        return [name]
+    folders = (each for each in path.iterdir() if each.is_dir() and formats.format_of(each))
+    if not (found := [*image_files(path, every_kind=True), *folders]):
+        raise ValueError(f"The folder {name!r} holds no image.")
+    return natsorted(map(str, found), alg=ns.IGNORECASE)
+
+
+def image_files(folder: Path, *, every_kind: bool = False) -> list[Path]:
     """Of several kinds, those of the commonest. PNG and JPEG beside others are mostly previews."""
     kinds: dict[str, list[Path]] = {}
     for path in _candidates(folder):
         kinds.setdefault(path.suffix.lower().replace("tiff", "tif"), []).append(path)
+
+    if every_kind:
+        data = [p for end in kinds if end not in (".png", ".jpg", ".jpeg") for p in kinds[end]]
+        return data or [path for paths in kinds.values() for path in paths]
 
     def rank(ending: str) -> tuple[bool, bool, int]:
         is_data = ending not in (".png", ".jpg", ".jpeg") and len(kinds[ending]) > 1

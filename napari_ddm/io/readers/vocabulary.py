@@ -26,6 +26,8 @@ _NAMED_COLOURS = {
     **{"red": "#FF0000", "green": "#00FF00", "blue": "#0000FF", "cyan": "#00FFFF"},
     **{"magenta": "#FF00FF", "yellow": "#FFFF00", "gray": "#FFFFFF", "grey": "#FFFFFF"},
 }
+# For channels whose file names no colour.
+UNNAMED_COLOURS = "#00FF00", "#FF00FF", "#00FFFF", "#FFFF00", "#FF0000", "#0000FF"
 
 
 def number(value: Any) -> float | None:

@@ -31,3 +31,8 @@ def read_table(path: Location) -> dict[str, NDArray[Any]]:
     kinds = {"label": int, "frame": int, "channel": int, "unit": str}
     table = {k: v.astype(kinds.get(k, float)) for k, v in columns.items() if k != "touches_border"}
     return table | {"touches_border": columns["touches_border"] == "True"}
+
+
+def as_text(cell: str) -> str:
+    """So that no spreadsheet takes it for a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(tuple("=+-@")) or cell[:1].isspace() else cell

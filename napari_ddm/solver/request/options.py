@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -67,6 +67,9 @@ class Request:
     objects: ObjectPlan | None = None  # once it is made
     # Further channels of the same shape, by name, in which objects are only measured.
     companions: tuple[tuple[str | None, Source], ...] = ()
+    # For the notes: the links of the runs that made the image, and what was given for this one.
+    chain: tuple[dict[str, Any], ...] = ()
+    link: dict[str, Any] = field(default_factory=dict)
 
     @property
     def solved(self) -> "Request":
@@ -208,10 +211,20 @@ def make_request(
         metadata,
         output,
         between_frames,
+        chain=tuple(opened._notes.get("chain", ())) if opened else (),
     )
+    request = replace(request, link={"given": _given(request)})
     if output:
         output.check_path([path for each in request.sources for path in each.paths()])
     return request
+
+
+def _given(request: Request) -> dict[str, Any]:
+    """What a recipe would need to repeat it."""
+    own = {"time_step": request.time_step, "max_iter": request.max_iter, "tol": request.tol}
+    options = (own | {"method": request.method.name}).items()
+    usual = ("tol", 1e-3), ("method", "overlap"), ("time_step", None), ("max_iter", None)
+    return request.model._changes() | dict(each for each in options if each not in usual)
 
 
 def _along_space(name: str, values: Any, axes: Axes) -> dict[int, Any]:

@@ -1,4 +1,4 @@
-"""Checkpoints: saving a run, and recognising a saved one. docs/large-images.md gives the format."""
+"""Checkpoints: saving a run, and recognising a saved one. The manual gives the format."""
 
 import hashlib
 import json

@@ -33,10 +33,13 @@ class Writers(NamedTuple):
 
 def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, Any]:
     """What outputs and layers record of the run that made them."""
+    name, used = type(result.model).__name__, result.model._summary()
+    link = {"model": name, **request.link, "used": used}
     return {
         **heading(),
-        "model": type(result.model).__name__,
-        "parameters": result.model._summary(),
+        "model": name,
+        "parameters": used,
+        "chain": [*request.chain, link | ({"time_step": t} if (t := request.time_step) else {})],
         "options": {
             "axes": request.axes.names,
             "spacing": request.spacing,

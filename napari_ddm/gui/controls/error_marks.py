@@ -1,0 +1,59 @@
+"""Errors in the words of the controls, and a mark on the control at fault."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+_MARK = "QLineEdit, QComboBox {border: 2px solid #e0483e}"
+_IN_OUR_WORDS = {
+    r"allow replacing it: .*": "tick Replace it if it exists.",
+    r"allow overwrite": "tick Replace it if it exists",
+    r"The output's path|^out=?(?= must)": "Save to",
+    r"^out=(?=')": "Save to: ",
+    r"\(out=\)": "under Save to",
+    r"[Gg]ive out=( a path)?": "fill in Save to",
+    r"\bmemory=": "Memory",
+    r"\btol=": "Tolerance ",
+    r"\bspacing\b": "the voxel size",
+    r"\btime_step\b": "Along time",
+    r" ?dtype=np.float64 may go further.": "",
+}
+
+
+class ErrorMarks:
+    """`controls` are by the names that Python has for them."""
+
+    def __init__(self, controls: Mapping[str, Any]) -> None:
+        self._controls = controls
+        self.marked: Any = None
+
+    def explain(self, error: Exception) -> str:
+        """Mark the control that it is about, if any, and return its message."""
+        text = str(error)
+        for pattern, words in _IN_OUR_WORDS.items():
+            text = re.sub(pattern, words, text)
+        if (first := re.match(r"[a-z_]+\b", text)) and first[0] in self._controls:
+            text = self._controls[first[0]].label + text[first.end() :]
+        self.clear()
+        named = [
+            (found.start(), number)
+            for number, control in enumerate(self._controls.values())
+            if (found := re.search(rf"(?<![\w'/]){re.escape(control.label)}\b", text))
+        ]
+        if named or "Replace it" in text:
+            control = [*self._controls.values()][min(named)[1]] if named else self._controls["out"]
+            control.native.setStyleSheet(_MARK)
+            self.marked = control
+            _unfold(control.native)
+        return text
+
+    def clear(self) -> None:
+        if self.marked is not None:
+            self.marked.native.setStyleSheet("")
+        self.marked = None
+
+
+def _unfold(widget: Any) -> None:
+    while (widget := widget.parentWidget()) is not None:
+        if hasattr(widget, "expand"):
+            widget.expand(animate=False)

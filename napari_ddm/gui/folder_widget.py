@@ -1,0 +1,216 @@
+"""The widget that runs a recipe on a folder."""
+
+import html
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, PushButton
+from napari.viewer import Viewer
+from qtpy.QtCore import QEvent, QSize, QTimer
+from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem, QWidget
+
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.gui import remembered
+from napari_ddm.gui.background import Background
+from napari_ddm.gui.controls.cluster_choice import ClusterControls
+from napari_ddm.gui.controls.containers import Text, group, row, stack
+from napari_ddm.gui.controls.path_edit import PathEdit
+from napari_ddm.gui.controls.status import Status
+from napari_ddm.gui.layers import unwrapped
+from napari_ddm.io.opening import open_auxiliary
+from napari_ddm.recipes.folder_run import SHEET, FileRow, FolderRun
+from napari_ddm.recipes.recipe import Recipe
+from napari_ddm.recipes.recipe_text import read_recipe
+
+TITLE = "Apply to folder"
+
+_POLL_MILLISECONDS = 150
+_AUTOMATIC = [("Anew for each file", False), ("Held from the first file", True)]
+_STATES = {"waiting": "Waiting", "done": "Done", "skipped": "Done before"}
+
+
+class FolderWidget(QWidget):
+    """Its recipe is a file, or the one that it was handed."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        self._viewer, self._handed = unwrapped(napari_viewer), list[Recipe]()
+        self.run: FolderRun | None = None
+        self.recipe = PathEdit("file", "Recipe", "As Save recipe wrote it.", "*.txt *.ini")
+        self.images = PathEdit("folder", "Images", "Each image in this folder is processed.")
+        self.results = PathEdit("folder", "Results", "Files that are finished there are skipped.")
+        self.results.hint("results, beside the images")
+        self.automatic = ComboBox(
+            label="Automatic",
+            choices=_AUTOMATIC,
+            tooltip="Weights and sizes that the recipe leaves open. Hold them to compare "
+            "conditions that were recorded with the same settings.",
+        )
+        self.overwrite = CheckBox(
+            text="Replace other results", tooltip="Those that this recipe has not made."
+        )
+        self.steps, self.status, self.cluster = Text(), Status(), ClusterControls(self._viewer)
+        self.run_button = PushButton(text="Run", tooltip="Process every file that is not finished.")
+        self.cancel_button = PushButton(text="Cancel", enabled=False, tooltip="Run resumes later.")
+        self.sheet_button = PushButton(
+            text="Show before and after", visible=False, tooltip="Add the thumbnails as a layer."
+        )
+        self.table, self._background = _RowTable(), Background(self._fail)
+        self._timer = QTimer(self)
+        self._lay_out()
+        self._connect()
+
+    def take(self, recipe: Recipe, example: Path | None) -> None:
+        """That of a result, and the file that the result comes from."""
+        self._handed, self.recipe.text = [recipe], ""
+        self.recipe.hint("that of the result")
+        if example:
+            self.images.text = str(example.parent)
+        self._show_recipe()
+
+    def sizeHint(self) -> QSize:
+        return QSize(330, 480)
+
+    def event(self, event: Any) -> bool:
+        if event.type() == QEvent.Type.ParentChange and self.parent() is None:  # the dock is closed
+            self._cancel()
+        return super().event(event)
+
+    def _lay_out(self) -> None:
+        self._settings = group(
+            self.recipe, self.steps, self.images, self.results, self.automatic, self.overwrite
+        )
+        buttons = row(self.run_button, self.cancel_button)
+        self._pinned = group(self.status.widget, self.sheet_button, buttons, labels=False)
+        stack(self, self._settings.native, self.cluster.section, self.table, self._pinned.native)
+        self.setMinimumWidth(300)
+
+    def _connect(self) -> None:
+        self.recipe.line_edit.changed.connect(self._show_recipe)
+        self.run_button.changed.connect(self._start)
+        self.cancel_button.changed.connect(self._cancel)
+        self.sheet_button.changed.connect(self._show_sheet)
+        self._timer.timeout.connect(self._show_rows)
+        self.destroyed.connect(self._background.cancel)
+        self._settings.changed.connect(self.status.clear_error)
+        self._kept = {
+            "folder/recipe": self.recipe.line_edit,
+            "folder/images": self.images.line_edit,
+        }
+        remembered.restore(self._kept)
+
+    def _read_recipe(self) -> Recipe:
+        if path := self.recipe.read():
+            return read_recipe(path)
+        if not self._handed:
+            raise ValueError(f"Choose a recipe, or press {TITLE} in the widget that made a result.")
+        return self._handed[0]
+
+    def _show_recipe(self) -> None:
+        try:
+            recipe = self._read_recipe()
+        except ValueError:  # Run explains, for the user may still be typing
+            self.steps.say("")
+        else:
+            self.steps.say(" → ".join(step.kind.title for step in recipe.steps))
+            self.automatic.value = recipe.holds
+
+    def _start(self) -> None:
+        try:
+            recipe = replace(self._read_recipe(), holds=self.automatic.value)
+            if not (images := self.images.read()) or not Path(images).is_dir():
+                raise ValueError("Under Images, choose the folder that holds them.")
+            results = self.results.read() or str(Path(images, "results"))
+            run = FolderRun(recipe, [images], results, overwrite=self.overwrite.value)
+            place = {"backend": self.cluster.read(), "workers": None, "memory": None}
+        except (ValueError, OSError) as error:
+            self.status.show_error(error)
+            return
+        self.cluster.remember()
+        remembered.remember({key: each.value for key, each in self._kept.items()})
+
+        def work(monitor: RunMonitor) -> None:
+            run.run(place, monitor)
+
+        self.run = run
+        self._set_busy(True)
+        self._background.submit(work, self._finish)
+
+    def _show_rows(self) -> None:
+        rows = list(self.run.rows) if self.run else []
+        self.table.show_rows(rows)
+        if monitor := self._background.monitor:
+            done = sum(1 if each.state == "failed" else each.share for each in rows)
+            self.status.say(f"{monitor.activity}…", int(100 * done / max(len(rows), 1)))
+
+    def _finish(self, _: None) -> None:
+        assert self.run
+        self._set_busy(False)
+        rows = self.run.rows
+        failed, warned = (
+            [r for r in rows if r.state == "failed"],
+            sum(bool(r.warnings) for r in rows),
+        )
+        text = f"Done: {len(rows) - len(failed)} of {len(rows)}, in {self.run.folder}."
+        text += f"\n{len(failed)} failed. {failed[0].title}: {failed[0].detail}" if failed else ""
+        text += f"\n{warned} with warnings; point at a row to read them." * bool(warned)
+        self.status.say(text, 100)
+        self.sheet_button.visible = bool(self.run.written)
+
+    def _cancel(self) -> None:
+        if self._background.monitor:
+            self._background.cancel()
+            self._set_busy(False)
+            self.status.say("Cancelled. Run goes on from here.")
+
+    def _fail(self, error: Exception) -> None:
+        self._set_busy(False)
+        self.status.show_error(error)
+
+    def _set_busy(self, busy: bool) -> None:
+        self._settings.enabled = self.cluster.controls.enabled = not busy
+        self.run_button.enabled, self.cancel_button.enabled = not busy, busy
+        self.sheet_button.visible = False
+        self._show_rows()
+        if busy:
+            self._timer.start(_POLL_MILLISECONDS)
+        else:
+            self._timer.stop()
+
+    def _show_sheet(self) -> None:
+        assert self.run
+        try:
+            pixels = open_auxiliary(str(self.run.folder / SHEET)).data
+        except (ValueError, OSError) as error:
+            self.status.show_error(error)
+        else:
+            self._viewer.add_image(pixels, name="before and after", rgb=True)
+            self._viewer.reset_view()
+
+
+class _RowTable(QTableWidget):
+    """A row of progress for each image."""
+
+    def __init__(self) -> None:
+        super().__init__(0, 2)
+        self.setHorizontalHeaderLabels(["File", "Progress"])
+        self.setEditTriggers(self.EditTrigger.NoEditTriggers)
+        self.setWordWrap(False)
+        columns, rows = self.horizontalHeader(), self.verticalHeader()
+        if columns is not None and rows is not None:
+            columns.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+            rows.hide()
+
+    def show_rows(self, rows: list[FileRow]) -> None:
+        self.setRowCount(len(rows))
+        for number, each in enumerate(rows):
+            state = f"Failed: {each.detail}" if each.state == "failed" else each.detail
+            state = _STATES.get(each.state, state) + ", with warnings" * (
+                each.share == 1 and bool(each.warnings)
+            )
+            for column, text in enumerate((each.title, state)):
+                if (item := self.item(number, column)) is None or item.text() != text:
+                    self.setItem(number, column, item := QTableWidgetItem(text))
+                    lines = (text, *each.warnings) if column else (text,)
+                    item.setToolTip("".join(f"<p>{html.escape(line)}</p>" for line in lines))

@@ -1,0 +1,107 @@
+"""The layer that a run reads, or all the channel layers of its image as one array."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Labels, Layer
+
+from napari_ddm.gui.layer_files import finest_data, stated
+from napari_ddm.gui.layers import metadata_of, shape_of
+from napari_ddm.io.array_views import Stacked
+from napari_ddm.io.metadata import Calibration, Channel, Metadata
+from napari_ddm.io.opened import as_dask
+from napari_ddm.io.source import Source
+from napari_ddm.tiling.boxes import Box
+
+
+@dataclass(frozen=True)
+class Sources:
+    """With `channels`, of which `layer` is one, the array has an axis for them in front."""
+
+    layer: Image
+    channels: tuple[Image, ...] = ()
+
+    @property
+    def layers(self) -> tuple[Image, ...]:
+        return self.channels or (self.layer,)
+
+    @property
+    def number(self) -> int:
+        """That of `layer` among the `layers`."""
+        return self.layers.index(self.layer)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.channels),) * bool(self.channels) + shape_of(self.layer)
+
+    @functools.cached_property
+    def data(self) -> Any:
+        return stacked(self.channels) if self.channels else finest_data(self.layer)
+
+    def lifted(self, box: Box) -> Box:
+        """A box of the layer, through all the channels."""
+        return Box((0, *box.start), (len(self.channels), *box.stop)) if self.channels else box
+
+    def lowered(self, box: Box) -> Box:
+        return Box(box.start[1:], box.stop[1:]) if self.channels else box
+
+    def own_axes(self, axes: str) -> str:
+        """Those of each layer."""
+        return axes[bool(self.channels) :]
+
+    def metadata(self, axes: str, spacing: Sequence[float] | None) -> Metadata:
+        described = [metadata_of(each, self.own_axes(axes), spacing) for each in self.layers]
+        return as_channels(self.channels, described) if self.channels else described[0]
+
+    def stated_channels(self) -> tuple[Channel, ...]:
+        """At least one."""
+        known = (stated(layer) for layer in self.layers)
+        return tuple(c for each in known for c in (each and each.channels) or [Channel()])
+
+
+def stacked(layers: Sequence[Image | Labels]) -> Any:
+    """Nothing is read or copied."""
+    import dask.array as da
+
+    data = list(map(finest_data, layers))
+    files: dict[tuple[int, ...], Any]
+    files = {(n,): file for n, each in enumerate(data) if (file := Source(each).file)}
+    if len(files) == len(data) and len({each.dtype for each in data}) == 1:
+        return Stacked.of(files, (len(data),))
+    return da.stack([each if isinstance(each, da.Array) else as_dask(each) for each in data])
+
+
+def as_channels(layers: Sequence[Layer], described: Sequence[Metadata]) -> Metadata:
+    """That of `stacked`, from that of each layer."""
+    first, own = described[0], [(each.channels or [Channel()])[0] for each in described]
+    named = (replace(c, name=c.name or layer.name) for layer, c in zip(layers, own, strict=True))
+    steps, origin = first.calibration.steps, first.calibration.origin
+    calibration = Calibration((None, *steps), origin and (0.0, *origin))
+    return replace(first, axes=f"C{first.axes}", calibration=calibration, channels=tuple(named))
+
+
+def channels_of(layer: Image, layers: Iterable[Layer]) -> tuple[Image, ...]:
+    """The layers of the same image, itself too, in their order; or none, if it stands alone."""
+    image = _place(layer)[0]
+    places = {each: _place(each) for each in layers if isinstance(each, Image) and image}
+    # Of a file that was opened twice, the copies that lie nearest in the list.
+    nearest = sorted(places, key=lambda each: -abs([*places].index(each) - [*places].index(layer)))
+    found = {places[each][1]: each for each in nearest if places[each][0] == image}
+    return tuple(found[number] for number in sorted(found)) if len(found) > 1 else ()
+
+
+def _place(layer: Image) -> tuple[object, int]:
+    """What is the same for all channels of its image, if anything, and its place among them."""
+    source, data = layer.metadata.get("napari_ddm", {}).get("source", {}), finest_data(layer)
+    geometry = data.shape, tuple(layer.scale), tuple(layer.translate)
+    if layer.rgb:
+        return None, 0
+    if "channel" in source and (image := source.get("group") or layer.source.path):
+        return (image, source.get("series"), geometry), source["channel"][2]
+    # napari parts an array's channels into views of it, each in a colour of its own.
+    if isinstance(data, np.ndarray) and data.base is not None and layer.colormap.name != "gray":
+        return (id(data.base), geometry), data.ctypes.data
+    return None, 0

@@ -1,0 +1,1 @@
+"""Recipes: chains of models, as text, and run on many files."""

@@ -1,0 +1,156 @@
+"""Channels, chains and folders, as they are done from the viewer."""
+
+import shlex
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from qtpy.QtWidgets import QApplication, QFileDialog
+
+import napari_ddm as ddm
+from napari_ddm.cli import main
+from napari_ddm.gui.folder_widget import FolderWidget
+from napari_ddm.io.metadata import Channel, Optics
+from napari_ddm.recipes.recipe_text import read_recipe
+from tests.helpers import eventually, python_command
+from tests.recipes.experiment import CHANNELS, check_results, write_file
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def accept_dialogs(monkeypatch):
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *given: (given[2], ""))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return write_file(tmp_path / "in/cells 0.tif", 0)
+
+
+@pytest.mark.usefixtures("accept_dialogs")
+def test_from_a_file_to_a_saved_composite_with_nothing_typed(viewer, path, run, press):
+    """The clicks: three in the menus, Run, Save, and the dialog's own Save."""
+    sources = viewer.open(path, plugin="napari-ddm")
+    _, widget = viewer.window.add_plugin_dock_widget("napari-ddm", "Deconvolve")
+    assert run(widget).startswith("Done")
+    press(widget.results.save_button)
+    image, saved = ddm.open_image(path), ddm.open_image(path.with_name("cells 0-Deconvolution.tif"))
+    expected = ddm.solve(image, ddm.Deconvolution(ddm.psf.for_image(image)))
+    np.testing.assert_array_equal(saved.data, expected.image)
+    assert (saved.channels, saved.spacing) == (image.channels, image.spacing)
+    assert saved._notes["chain"][0]["used"]["weight"] == list(expected.model.weight)
+    shown = [layer for layer in viewer.layers if layer.visible]
+    assert shown == list(viewer.layers[2:])
+    assert [each.colormap.name for each in shown] == [each.colormap.name for each in sources]
+    run(widget)
+    assert [layer for layer in viewer.layers if layer.visible] == list(viewer.layers[4:])
+
+
+def test_the_copies_of_a_composite_pin_nothing_of_its_file(
+    viewer, dock, run, tmp_path, monkeypatch
+):
+    channels = [CHANNELS[0], Channel("DIC", None, Optics("transmitted")), CHANNELS[1]]
+    viewer.open(write_file(tmp_path / "a.tif", 0, channels=channels), plugin="napari-ddm")
+    widget = dock("Deconvolution")
+    assert widget.form.fields.psf.wavelength.value == "461 525"
+    widget.form.step_limit.value, widget.form.fields.psf.wavelength.value = "16", "450; 0,6 µm"
+    run(widget)
+    results, notes = np.array([each.data for each in viewer.layers[3:]]), viewer.layers[-1].metadata
+    words = shlex.split(notes["napari_ddm"]["command"])[1:]
+    flags = {word.partition("=")[0] for word in words[3:]}
+    assert flags == {"--emission", "--max-iter", "--regularizer", "--border"}
+    monkeypatch.chdir(tmp_path)
+    main(words)
+    np.testing.assert_array_equal(ddm.open_image(words[2]).data, results)
+    exec(notes["napari_ddm"]["python"], {})
+    np.testing.assert_array_equal([each.data for each in viewer.layers[6:]], results)
+    assert tuple(viewer.layers[-1].scale) == (0.08, 0.08)
+
+
+def test_channels_that_napari_split_are_previewed_and_wiped_without_adding_up(
+    viewer, dock, previewed, run, wait, drawn, tmp_path
+):
+    def picture():
+        drawn()
+        return viewer.screenshot(flash=False)[..., :3].astype(int)
+
+    noisy = np.random.default_rng(0).normal(100, 20, (2, 64, 64))
+    viewer.add_image(noisy, channel_axis=0, contrast_limits=(0, 250))
+    widget = dock("ROF")
+    widget.form.fields.weight.text.value, before = "200 300", picture()
+    previewed(widget)
+    assert len(widget.preview.layers) == 2
+    assert picture().mean() == pytest.approx(before.mean(), rel=0.03)
+    widget.form.output.path.text = f'"{tmp_path / "a.zarr"}"'
+    run(widget)
+    after = picture()
+    assert after.mean() == pytest.approx(before.mean(), rel=0.03)
+    widget.wipe.box.value = True
+    wait(lambda: widget.wipe.layers)
+    wiped, left = picture(), before.shape[1] // 2 - 10
+    np.testing.assert_allclose(wiped[:, :left], before[:, :left], atol=2)
+    np.testing.assert_allclose(wiped[:, -left:], after[:, -left:], atol=2)
+    assert np.abs(before - after).mean() > 2
+
+
+@pytest.mark.usefixtures("accept_dialogs")
+def test_twenty_files_with_one_broken_and_a_kill_halfway(viewer, dock, path, run, press, wait):
+    viewer.open(path, plugin="napari-ddm")
+    widgets = [dock(name) for name in ("HotPixels", "Deconvolution", "Objects")]
+    widgets[1].form.step_limit.value = "16"
+    run(widgets[0])
+    run(widgets[1])
+    viewer.layers.selection.active = viewer.layers[-2]
+    run(last := widgets[2])
+    press(last.results.methods_button)
+    assert QApplication.clipboard().text().startswith("Images were cleared of hot pixels")
+    press(last.results.recipe_button)
+    recipe = path.with_name("cells 0-recipe.txt")
+    assert [step.values for step in read_recipe(recipe).steps] == [
+        {},
+        {"regularizer": "adaptive", "border": "open", "max_iter": 16},
+        {"channel": "DAPI"},
+    ]
+
+    files = [path, *(write_file(path.with_name(f"cells {n}.tif"), n) for n in range(1, 20))]
+    broken, results = files.pop(3), path.with_name("results")
+    broken.write_bytes(broken.read_bytes()[:5000])
+    script = f"""
+        import napari
+        _, widget = napari.Viewer().window.add_plugin_dock_widget("napari-ddm", "Apply to folder")
+        widget.recipe.text, widget.images.text = {str(recipe)!r}, {str(path.parent)!r}
+        from napari_ddm.gui import remembered
+        remembered.remember = id  # this process has the user's own settings
+        widget.run_button.native.click()
+        napari.run()
+    """
+    with subprocess.Popen(python_command(script)) as killed:
+        is_halfway = eventually((results / "cells 10.tif").exists, 200)
+        killed.kill()
+    assert is_halfway
+    press(last.results.folder_button)
+    [folder] = viewer.window._qt_window.findChildren(FolderWidget)
+    press(folder.run_button)
+    wait(lambda: folder.run_button.enabled)
+    states = [row.state for row in folder.run.rows]
+    assert (states[:5], states[-5:]) == (["skipped"] * 3 + ["failed", "skipped"], ["done"] * 5)
+    assert folder.status.text.value.startswith("Done: 19 of 20")
+    assert folder.table.item(3, 1).text().startswith("Failed: Cannot open")
+    count = sum(check_results(each, results) for each in files)
+    assert len((results / "all-objects.csv").read_bytes().splitlines()) == count + 1
+    press(folder.sheet_button)
+    assert viewer.layers[-1].rgb
+
+
+def test_a_saved_result_remembers_its_chain(viewer, dock, path, run, press, tmp_path):
+    ddm.solve(ddm.open_image(path), ddm.HotPixels(7), out=tmp_path / "clean.tif")
+    shutil.rmtree(path.parent)
+    viewer.open(tmp_path / "clean.tif", plugin="napari-ddm")
+    run(dock("ROF"))
+    chain = viewer.layers[-1].metadata["napari_ddm"]["chain"]
+    assert [(link["model"], link["given"]) for link in chain] == [
+        ("HotPixels", {"threshold": 7}),
+        ("ROF", {}),
+    ]
