@@ -20,7 +20,7 @@ from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.io.remote import Location, Url, full_name, located
 from napari_ddm.recipes.step_request import request_for
 from napari_ddm.solver.driver.loop import rounds
-from napari_ddm.solver.jobs import solved_in_a_job
+from napari_ddm.solver.jobs import is_written_by, solved_in_a_job
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.spreading import BatchItem, spread
 
@@ -109,8 +109,10 @@ class Batch:
 
     def _skips(self, target: Location) -> bool:
         # A job that is started anew has written some outputs already.
-        is_resumed = self._job and self._job.record.starts > 1 and not self._flags.overwrite
-        if skips := bool((self._flags.skip_existing or is_resumed) and is_whole(target)):
+        is_own = (
+            self._job and self._job.record.starts > 1 and is_written_by(target, self._flags.job)
+        )
+        if skips := bool(is_own or (self._flags.skip_existing and is_whole(target))):
             self._voice.write(f"{target}: exists, skipped")
         return skips
 

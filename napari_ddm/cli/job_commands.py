@@ -39,6 +39,7 @@ def detach(flags: argparse.Namespace, voice: Voice) -> int:
 
 
 def _work(flags: argparse.Namespace, monitor: JobMonitor) -> int:
+    flags.job = monitor.record.id
     code = run_files(flags, Voice(monitor.record.lines.append), monitor)
     if code not in (DONE, SHORT):
         raise _CommandError(code)

@@ -17,7 +17,7 @@ def run_recipe(flags: argparse.Namespace, voice: Voice, job: JobMonitor | None) 
     run = FolderRun(recipe, flags.inputs, flags.output, overwrite=flags.overwrite)
     monitor = job or RunMonitor()
     if job:
-        job.record.is_checked, job.record.output = True, ""
+        job.record.is_checked = True
     elif not flags.quiet:
         monitor.on_report = lambda: voice.say(monitor.activity)
 

@@ -13,7 +13,7 @@ from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.display import replace_data
 from napari_ddm.gui.reader import LayerData, geometry, read
 from napari_ddm.io.image_notes import from_notes
-from napari_ddm.solver.jobs import Preview
+from napari_ddm.solver.jobs import Preview, is_written_by
 from napari_ddm.solver.result import labels_of
 
 News = tuple[JobRecord, Preview | None, LayerData]
@@ -26,9 +26,8 @@ def news_of(backend: object, job: str, monitor: RunMonitor) -> Iterator[News]:
         for record in client.follow(job, watching=True):
             preview, layers = client.preview(job) if record.previews > shown else None, LayerData()
             shown = record.previews
-            if record.status == "done":
-                with contextlib.suppress(ValueError, OSError):
-                    layers = read(record.output)
+            if record.status == "done" and is_written_by(record.output, job):
+                layers = read(record.output)
             yield record, preview, layers
 
 
@@ -54,7 +53,7 @@ class AttachedLayer:
             self._viewer.add_layer(Layer.create(*each))
         if record.status != "done":
             return " ".join([f"{record.progress.rstrip('.').capitalize()}.", *record.notices])
-        return f"Done: {record.output}" + ", which this computer does not see" * (not layers) + "."
+        return "Done." if layers else f"Done. On the cluster, see {record.output}."
 
     def _paint(self, record: JobRecord, preview: Preview) -> None:
         data = labels_of(preview.pixels) if preview.is_labels else np.array(preview.pixels)

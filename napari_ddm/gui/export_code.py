@@ -10,7 +10,14 @@ from napari.layers import Layer
 
 from napari_ddm.axis_names import other_letter
 from napari_ddm.gui.display import placed_like
-from napari_ddm.gui.layer_files import FilePart, channel_name, file_holding, notes_of, part_holding
+from napari_ddm.gui.layer_files import (
+    FilePart,
+    channel_name,
+    file_holding,
+    is_a_result,
+    notes_of,
+    part_holding,
+)
 from napari_ddm.gui.layers import micrometres_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import command_line, users_shell
@@ -90,13 +97,13 @@ def as_command(settings: Settings) -> str:
     name, part, options = name_of(settings.kind), _file_part(settings), _options(settings)
     source, spans = _source_file(settings), _spans(settings)
     out = options.pop("out", None) or f"./{without_ending(Path(source).name)}-{name}.ome.zarr"
+    options["axes"] = _file_axes(settings, part)
     if part and part.channel:  # the layers are channels of their file
-        (letter, axis, first), names = part.channel, settings.sources.own_axes(options["axes"])
-        spans, count = spans[bool(settings.sources.channels) :], len(settings.sources.layers)
-        is_all = count == len(part.metadata.channels)
-        spans.insert(axis, ":" if is_all else f"{first}:{first + count}")
-        letter = other_letter(names) if letter in names else letter
-        options["axes"] = names[:axis] + letter + names[axis:]
+        (_, axis, first), count = part.channel, len(settings.sources.layers)
+        spans = spans[bool(settings.sources.channels) :]
+        spans.insert(
+            axis, ":" if count == len(part.metadata.channels) else f"{first}:{first + count}"
+        )
     own = part.metadata.with_axes(options["axes"]).spacing if part else ()
     flags = _model_flags(settings) | {"series": part and part.series, "dtype": settings.stored_type}
     flags["region"] = ",".join(spans) if set(spans) != {":"} else None
@@ -109,19 +116,43 @@ def as_command(settings: Settings) -> str:
 
 def link_for(settings: Settings) -> dict[str, Any]:
     """What a recipe needs of this run, for the result's chain."""
-    source, sources = settings.source, settings.sources
+    source, sources, part = settings.source, settings.sources, part_holding(settings.source)
     given = _model_flags(settings) | settings.options
     given |= {k: "<array>" for k, v in given.items() if isinstance(v, str) and v.startswith("./")}
-    if settings.siblings and not sources.channels:
-        given["channel"] = channel_name(source) or str(settings.siblings.index(source) + 1)
     own, spacing = micrometres_of(source, sources.own_axes(given["axes"])), given["spacing"]
-    part, link = _file_part(settings), dict[str, Any]()
-    given["in_pixels"] = bool(own and not spacing)
-    if spacing and not (part and part.metadata.spacing):
-        link["voxel"] = spacing
-    if part and not part.channel and "axes" in notes_of(source):
-        link["axes"] = given["axes"]
-    return link | {"given": changed(settings.kind, given)}
+    given |= {"in_pixels": bool(own and not spacing), "channel": _channel(settings, part)}
+    link: dict[str, Any] = {"given": changed(settings.kind, given)}
+    axes = _file_axes(settings, part)
+    if part and axes != part.metadata.axes:
+        link |= {"axes": axes, "wrong_axes": part.metadata.axes}
+    # A result has the voxel size of the run that made it.
+    stated = part.metadata.with_axes(axes).spacing if part else own if is_a_result(source) else None
+    if spacing and spacing != stated:
+        link |= {"voxel": spacing, "wrong_voxel": stated}
+    if "level" in notes_of(source).get("source", {}):
+        link["only_on"] = "a coarser level"
+    if part and 1 < len(sources.layers) < len(part.metadata.channels):
+        link["only_on"] = "some of the file's channels"
+    return link
+
+
+def _channel(settings: Settings, part: FilePart | None) -> str | None:
+    """The name or number of the one channel that is solved, if its image has more."""
+    names = [channel_name(each) for each in settings.siblings]
+    number = settings.siblings.index(settings.source) if names else 0
+    if part and part.channel and part.metadata.channels:
+        names, number = [each.name for each in part.metadata.channels], part.channel[2]
+    if settings.sources.channels or len(names) < 2:
+        return None
+    return (names.count(names[number]) == 1 and names[number]) or str(number + 1)
+
+
+def _file_axes(settings: Settings, part: FilePart | None) -> str:
+    """The roles that the run gives to the axes of the layers' file."""
+    if not (part and part.channel):
+        return str(settings.options["axes"])
+    (letter, axis, _), names = part.channel, settings.sources.own_axes(settings.options["axes"])
+    return names[:axis] + (other_letter(names) if letter in names else letter) + names[axis:]
 
 
 def _model_flags(settings: Settings) -> dict[str, Any]:

@@ -37,6 +37,7 @@ class FolderWidget(QWidget):
         super().__init__()
         self._viewer, self._handed = unwrapped(napari_viewer), list[Recipe]()
         self.run: FolderRun | None = None
+        self._shown: Recipe | None = None
         self.recipe = PathEdit("file", "Recipe", "As Save recipe wrote it.", "*.txt *.ini")
         self.images = PathEdit("folder", "Images", "Each image in this folder is processed.")
         self.results = PathEdit("folder", "Results", "Files that are finished there are skipped.")
@@ -114,9 +115,13 @@ class FolderWidget(QWidget):
             self.steps.say("")
         else:
             self.steps.say(" → ".join(step.kind.title for step in recipe.steps))
-            self.automatic.value = recipe.holds
+            if recipe != self._shown:  # or the user's own choice would be undone
+                self.automatic.value, self._shown = recipe.holds, recipe
 
     def _start(self) -> None:
+        self.run = None
+        self._show_rows()
+        self._show_recipe()  # it may have been edited
         try:
             recipe = replace(self._read_recipe(), holds=self.automatic.value)
             if not (images := self.images.read()) or not Path(images).is_dir():

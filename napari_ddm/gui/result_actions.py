@@ -15,6 +15,7 @@ from napari_ddm.gui.folder_widget import TITLE
 from napari_ddm.gui.layer_files import notes_of
 from napari_ddm.gui.sources import channels_of
 from napari_ddm.gui.writer import write_images
+from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.recipes.methods_text import methods_text
 from napari_ddm.recipes.recipe import Recipe
@@ -52,7 +53,7 @@ class ResultActions:
             try:
                 action(self._result())
             except (ValueError, OSError) as error:
-                self._status.show_error(error)
+                self._status.say(f"Error: {error}".replace("out=", ""))
 
         (button := PushButton(text=text, tooltip=tooltip)).changed.connect(act)
         return button
@@ -69,6 +70,7 @@ class ResultActions:
         layers = (isinstance(layer, Image) and channels_of(layer, self._viewer.layers)) or [layer]
         models = "-".join(link["model"] for link in notes_of(layer)["chain"])
         if path := self._ask("Save the result", layer, f"-{models}.tif", _IMAGES):
+            path += ".tif" * (without_ending(path) == path)
             write_images(path, [each.as_layer_data_tuple() for each in layers])
             self._status.say(f"Saved as {Path(path).name}.", 100)
 
@@ -86,7 +88,9 @@ class ResultActions:
     def _apply(self, layer: Layer) -> None:
         recipe = Recipe.of_chain(notes_of(layer)["chain"])
         _, widget = self._viewer.window.add_plugin_dock_widget("napari-ddm", TITLE, tabify=True)
-        widget.take(recipe, _first_file(layer))
+        file = _first_file(layer)
+        is_raw = file is not None and "chain" not in ImageFile(file).open()._notes
+        widget.take(recipe, file if is_raw else None)
 
     def _ask(self, title: str, layer: Layer, ending: str, kinds: str) -> str:
         """It offers a name beside the file that the result comes from."""
@@ -97,4 +101,6 @@ class ResultActions:
 
 def _first_file(layer: Layer) -> Path | None:
     path = notes_of(layer).get("source", {}).get("file") or layer.source.path
-    return Path(path) if path and Path(path).exists() else None
+    if not (path and Path(path).exists()):
+        return None
+    return next((each for each in Path(path).parents[::-1] if each.suffix == ".zarr"), Path(path))

@@ -95,7 +95,9 @@ class Settings:
             for each in self.siblings
             if each is not self.source and self.kind._result_kind.numbered
         )
-        request = replace(request, companions=tuple(others))
+        if companions := tuple(others):
+            before = self.siblings.index(self.source)
+            request = replace(request, companions=companions, channels_before=before)
         return request.writing(dtype=request.stored_type(self.stored_type))
 
     def previewer(self, monitor: RunMonitor) -> Previewer:

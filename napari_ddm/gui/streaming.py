@@ -29,7 +29,6 @@ from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.request.regions import cropped
 from napari_ddm.solver.resources.budget import check_result_fits
 from napari_ddm.solver.result import Result
-from napari_ddm.solver.state.writing import notes_on
 from napari_ddm.tiling.boxes import Box
 
 _POLL_MILLISECONDS = 30
@@ -185,8 +184,8 @@ class Stream:
 
     def _describe(self) -> None:
         if result := self.result:
-            notes = notes_on(self._job.request, result, finished=self._job.complete)
-            del notes["image"]  # each layer has its own part of that
+            notes = (result._notes or {}) | {"finished": self._job.complete}
+            notes.pop("image", None)  # each layer has its own part of that
             for layer in self._display.results:
                 notes_of(layer).update(notes)
 

@@ -7,8 +7,9 @@ from typing import Any
 import napari
 import numpy as np
 from napari.layers import Image, Labels, Layer
+from napari.utils.notifications import show_warning
 
-from napari_ddm.gui.layer_files import finest_data
+from napari_ddm.gui.layer_files import finest_data, notes_of
 from napari_ddm.gui.layers import guess_axes, metadata_of
 from napari_ddm.gui.replaced_files import let_go_of
 from napari_ddm.gui.sources import as_channels, stacked
@@ -16,6 +17,7 @@ from napari_ddm.io.image_notes import heading
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.output import Output
 from napari_ddm.io.readers.vocabulary import colour_from
+from napari_ddm.io.remote import located
 from napari_ddm.io.source import Source
 from napari_ddm.solver.saving import stored_type, write
 
@@ -43,13 +45,31 @@ def write_images(path: str, layer_data: list[tuple[Any, dict[str, Any], str]]) -
     is_labels = isinstance(layers[0], Labels)
     dtype = stored_type(source, None, is_labels=is_labels)
     output = Output.of(path, True, source.shape, dtype, metadata, is_labels)
-    output.check_path([file for each in data for file in Source(each).paths()])
+    origins = (notes_of(layer).get("source", {}).get("file") for layer in layers)
+    inputs = [located(each) for each in origins if each]
+    output.check_path([*inputs, *(file for each in data for file in Source(each).paths())])
+    table = _table_of(layers[0]) if "objects" in about else None
+    if table and output.table_path.exists() and not output.path.exists():
+        raise ValueError(
+            f"The table would replace {output.table_path.name!r}. Choose another name."
+        )
     if viewer := napari.current_viewer():
         let_go_of(output.path, viewer.layers)
-    has_table = "objects" in about and "label" in (features := layers[0].features)
-    table = {k: features[k].to_numpy() for k in features if k != "index"} if has_table else None
-    write(replace(output, has_table=has_table), source, about | heading(), table)
+    write(replace(output, has_table=bool(table)), source, about | heading(), table)
     return [str(Path(path))]
+
+
+def _table_of(layer: Labels) -> dict[str, Any] | None:
+    """Its features, unless the labels have been painted on since they were measured."""
+    table = {name: layer.features[name].to_numpy() for name in layer.features if name != "index"}
+    if (sizes := table.get("area", table.get("volume"))) is None:
+        return None
+    if isinstance(labels := finest_data(layer), np.ndarray):
+        pixels = np.bincount(labels.ravel())[1:]
+        if len(pixels) != len(sizes) or not np.allclose(pixels * sizes[:1], sizes * pixels[:1]):
+            show_warning("The labels were changed after they were measured, so no table is saved.")
+            return None
+    return table
 
 
 def _notes(layer: Layer) -> dict[str, Any]:

@@ -102,6 +102,7 @@ class ZarrArray(FileArray):
         if isinstance(self.path, Url):
             description = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
             store.witness = f"{self.inner}/{description}".lstrip("/")
+            return array
         # OME-Zarr 0.2 nests its chunks in folders without saying so. They would all read as 0.
         if getattr(array.metadata, "dimension_separator", None) == "." and self._is_nested():
             described: Any = array.metadata
@@ -110,12 +111,6 @@ class ZarrArray(FileArray):
         return array
 
     def _is_nested(self) -> bool:
-        if isinstance(self.path, Url):  # it cannot be listed, so its first and middle chunks tell
-            middle = [
-                length // edge // 2 for length, edge in zip(self.shape, self.chunks, strict=True)
-            ]
-            keys = ("/".join(map(str, place)) for place in ([0] * self.ndim, middle))
-            return any(map((self.path / self.inner).store().has, keys))
         chunks = (each for each in self.files[0].iterdir() if each.name[0].isdigit())
         return any(each.is_dir() for each in itertools.islice(chunks, 1))
 

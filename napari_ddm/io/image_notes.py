@@ -101,4 +101,4 @@ def _letters_of(name: str | None) -> str:
 def is_unfinished(attributes: dict[str, Any]) -> bool:
     """Whether these are the attributes of a zarr group that is still being written."""
     notes = attributes.get("napari_ddm")
-    return isinstance(notes, dict) and notes.get("finished") is False
+    return isinstance(notes, dict) and notes.get("finished") is False and "ome" not in attributes

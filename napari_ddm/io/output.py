@@ -18,7 +18,7 @@ from napari_ddm.io.filesystem import absolute
 from napari_ddm.io.image_notes import as_notes, is_unfinished
 from napari_ddm.io.metadata import Calibration, Channel, Metadata
 from napari_ddm.io.readers.formats import without_ending
-from napari_ddm.io.remote import REMOTE_MODULES, Location, Url, located
+from napari_ddm.io.remote import REMOTE_MODULES, Location, StoreError, Url, located
 from napari_ddm.io.work_folder import unfinished_path
 
 TYPES = ("float32", "float64", "uint8", "uint16", "uint32", "int8", "int16", "int32")
@@ -201,6 +201,13 @@ class Output:
         if self._is_something_else():
             raise ValueError(f"{name} is not what its ending says, so it is not overwritten.")
 
+    def check_still_free(self) -> None:
+        """S3 has no lock, so another program may have come first."""
+        if self._is_something_else() or (not self.overwrite and is_whole(self.path)):
+            raise StoreError(
+                f"{str(self.path)!r} appeared during the run. Move it away, and repeat the run."
+            )
+
     def _is_something_else(self) -> bool:
         if isinstance(self.path, Url):
             return self.path.store(patient=False).holds_anything() and not self.path.is_zarr()
@@ -300,7 +307,7 @@ def is_whole(path: Location) -> bool:
 
 def overlap(one: Location, other: Location) -> bool:
     if isinstance(one, Url) or isinstance(other, Url):
-        return isinstance(one, Url) and one.overlaps(other)
+        return isinstance(one, Url) and isinstance(other, Url) and one.overlaps(other)
     return _holds(one, other) or _holds(other, one)
 
 

@@ -11,10 +11,18 @@ from napari_ddm.io.remote import Location, Url, located
 _LONGEST_SERIES_NAME = 40  # in an output's name
 
 
-def in_folder(inputs: Sequence[str], folder: Location, ending: str) -> list[Location]:
-    """An output for each input, of the same name."""
+def in_folder(
+    inputs: Sequence[str], folder: Location, ending: str, *, tell_apart: bool = False
+) -> list[Location]:
+    """An output for each input, of the same name. To `tell_apart` two, their endings are kept."""
     sources = [_resolved(each) for each in inputs]
-    targets = [folder / f"{without_ending(each.name)}.{ending}" for each in sources]
+    stems = Counter(without_ending(each.name).casefold() for each in sources)
+
+    def stem_of(source: Location) -> str:
+        stem = without_ending(source.name)
+        return source.name.replace(".", "-") if tell_apart and stems[stem.casefold()] > 1 else stem
+
+    targets = [folder / f"{stem_of(each)}.{ending}" for each in sources]
     names = Counter(target.name.casefold() for target in targets)  # as Windows and macOS see them
     for target in targets:
         if names[target.name.casefold()] > 1:

@@ -1,6 +1,7 @@
 """Addresses on the web and in S3. They have as much of `Path` as reading and writing zarr needs."""
 
 import contextlib
+import itertools
 import os
 import posixpath
 import re
@@ -31,9 +32,10 @@ class Url:
 
     @classmethod
     def parse(cls, text: str) -> Self:
-        scheme, _, rest = text.strip().partition("://")
-        (host, _, key), scheme = rest.partition("/"), scheme.lower()
-        if "@" in host or "?" in rest or re.match(r"[^/]*:(?!\d+/).*@", rest):  # a key may hold /
+        scheme, _, rest = text.strip().partition(":/")
+        (host, _, key), scheme = rest.removeprefix("/").partition("/"), scheme.lower()
+        has_port = scheme != "s3" and re.fullmatch(r".*:\d+", host)
+        if "@" in host or "?" in rest or (":" in host and "@" in key and not has_port):
             raise ValueError(
                 "An address must have no password and no ? part, for it would end up in messages. "
                 "S3's credentials go in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or in ~/.aws."
@@ -63,9 +65,15 @@ class Url:
     def with_name(self, name: str) -> Self:
         return self.parent / name
 
-    def overlaps(self, other: object) -> bool:
-        ours, theirs = (f"{str(each).rstrip('/')}/" for each in (self, other))
-        return ours.startswith(theirs) or theirs.startswith(ours)
+    def overlaps(self, other: "Url") -> bool:
+        """Whether one lies in the other, which may be a web address of the same bucket."""
+        pairs = itertools.product(self._in_buckets(), other._in_buckets())
+        return any(one.startswith(two) or two.startswith(one) for one, two in pairs)
+
+    def _in_buckets(self) -> list[str]:
+        if self.scheme == "s3":
+            return [f"{self.host}/{self.key}/"]
+        return [f"{self.key}/", f"{re.split(r'[.]s3[.-]', self.host)[0]}/{self.key}/"]
 
     def store(self, *, writable: bool = False, patient: bool = True) -> "RemoteStore":
         try:
@@ -111,7 +119,9 @@ Location: TypeAlias = Path | Url
 
 
 def is_address(name: object) -> bool:
-    return isinstance(name, Url) or bool(re.match(r"\s*[a-zA-Z][\w+]+://", str(name)))
+    return isinstance(name, Url) or bool(
+        re.match(r"\s*([a-zA-Z][\w+]+://|(https?|s3):/)", str(name))
+    )
 
 
 def located(name: "str | os.PathLike[str] | Url") -> Location:

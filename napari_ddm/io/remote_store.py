@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 import os
 import re
 import time
@@ -15,8 +16,10 @@ import botocore.session
 import obstore
 from obstore import exceptions
 from obstore.store import HTTPStore, S3Store
+from zarr.buffer import default_buffer_prototype
 from zarr.storage import ObjectStore
 
+from napari_ddm.io.image_notes import is_unfinished
 from napari_ddm.io.remote import ZARR_FILES, StoreError, Url
 
 # By whether it is patient. Pixels wait out an outage, but a mistyped address must fail soon.
@@ -68,9 +71,19 @@ class RemoteStore(ObjectStore[Any]):
         with _explained(self.url / key), contextlib.suppress(*_REFUSALS * is_a_look):
             if (found := await super().get(key, *arguments, **options)) is not None:
                 return found
-            if self.witness and not is_a_look and not await self.exists(self.witness):
+            if is_a_look or not self.witness:
+                return None
+            # OME-Zarr 0.2 nests its chunks in folders without saying so.
+            nested = re.sub(r"[\d.]+$", lambda name: name[0].replace(".", "/"), key)
+            if nested != key and (found := await super().get(nested, *arguments, **options)):
+                return found
+            if not await self.exists(self.witness) or await self._is_being_written():
                 raise StoreError(f"{str(self.url)!r} is no longer on its server.")
         return None
+
+    async def _is_being_written(self) -> bool:
+        root = await self.get("zarr.json", default_buffer_prototype())
+        return bool(root) and is_unfinished(json.loads(root.to_bytes()).get("attributes", {}))
 
     async def set(self, key: str, value: Any) -> None:
         with _explained(self.url / key):

@@ -63,13 +63,19 @@ class Chain:
                 )
         for number in range(done, len(self.steps)):
             begin(number)
-            image = ImageFile(self.outputs[number - 1]).open() if number else self.image
+            image = self._reopened(self.outputs[number - 1]) if number else self.image
             step, flags = self.steps[number], self.steps[number].flags()
             flags.overwrite, flags.region = True, _channel_region(image, flags.channel)
-            request = request_for(flags, image, self.outputs[number], place, lambda _: None)
+            request = request_for(flags, image, self.outputs[number], place, id, monitor.notify)
             link = {"given": step.values} | ({} if number else {"input": _fingerprint(image)})
             deque(rounds(replace(request, link=request.link | link), monitor), 0)
         shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _reopened(self, output: Location) -> OpenedImage:
+        """Without any axis that its format has added, as to a scan along x and z."""
+        image = ImageFile(output).open()
+        added = (n == 1 and k not in (self.image.axes or "") for k, n in image._lengths.items())
+        return image._part(tuple(0 if each else slice(None) for each in added))
 
     @property
     def _folder(self) -> Path:
@@ -78,17 +84,32 @@ class Chain:
 
 
 def completed(image: OpenedImage, recipe: Recipe) -> OpenedImage:
-    """With the recipe's axes and voxel size, where the file states none."""
+    """With the recipe's axes and voxel size, where the file states none or the wrong ones."""
     metadata = image._metadata
-    if recipe.axes and (image._guess or not image.axes) and len(recipe.axes) == len(image._shape):
-        metadata, image = metadata.with_axes(recipe.axes), replace(image, _guess=None)
-    space = {axis: name for axis, name in enumerate(metadata.axes or "") if name in SPACE}
-    if recipe.voxel and metadata.spacing is None:
-        if len(steps := voxel_size(recipe.voxel, "".join(space.values()))) != len(space):
+    if recipe.axes and recipe.axes != image.axes:
+        is_open = image._guess or image.axes in (None, recipe.wrong_axes)
+        if is_open and len(recipe.axes) == len(image._shape):
+            metadata, image = metadata.with_axes(recipe.axes), replace(image, _guess=None)
+        else:
+            image = image._noting(f"keeps its own axes, {image.axes}, not the recipe's")
+    if recipe.voxel:
+        space = {axis: name for axis, name in enumerate(metadata.axes or "") if name in SPACE}
+        steps, own = voxel_size(recipe.voxel, "".join(space.values())), metadata.spacing
+        if own and not _is_near(own, recipe.wrong_voxel):
+            if not _is_near(own, steps):
+                image = image._noting(f"keeps its own voxel size, {own}, not the recipe's")
+        elif len(steps) != len(space):
             raise ValueError(f"The recipe's voxel does not suit the axes {metadata.axes}.")
-        pairs = zip(space, steps, strict=True)
-        metadata = metadata.with_steps({n: metadata.calibration.steps[n] or v for n, v in pairs})
+        else:
+            stated = (
+                {} if own else {n: step for n in space if (step := metadata.calibration.steps[n])}
+            )
+            metadata = metadata.with_steps(dict(zip(space, steps, strict=True)) | stated)
     return replace(image, _metadata=metadata)
+
+
+def _is_near(one: tuple[float, ...], other: tuple[float, ...] | None) -> bool:
+    return other is not None and len(one) == len(other) and np.allclose(one, other, 1e-4, 0)
 
 
 def holding(steps: tuple[RecipeStep, ...], links: list[dict[str, Any]]) -> tuple[RecipeStep, ...]:

@@ -21,6 +21,10 @@ from napari_ddm.recipes.sheet import sheet
 from napari_ddm.solver.spreading import BatchItem, spread
 
 TABLE, SHEET = "all-objects.csv", "before-and-after.png"
+_UNLIKE = (
+    "The values of {!r} cannot be held for it: the two differ in their channels, or only one has a "
+    "voxel size."
+)
 _ERRORS = ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError
 
 
@@ -50,7 +54,7 @@ class FolderRun:
             raise ValueError(f"The results go to a folder, not to the image {self.folder.name!r}.")
         if any(folded(located(each).parent) == folded(self.folder) for each in self._inputs):
             raise ValueError("The results need a folder of their own, apart from the images.")
-        self._targets = in_folder(self._inputs, self.folder, recipe.format)
+        self._targets = in_folder(self._inputs, self.folder, recipe.format, tell_apart=True)
         self.rows: list[FileRow] = []
         self.written: list[Location] = []  # the table and the sheet
 
@@ -106,6 +110,8 @@ class FolderRun:
                     steps = holding(self._recipe.steps, _chain(row).links() or [])
                     for other in self._waiting():
                         other.chain = replace(_chain(other), steps=steps)
+                        if _kind_of(other) != _kind_of(row):
+                            self._end(other, "failed", _UNLIKE.format(row.title))
                     return
 
     def _waiting(self) -> list[FileRow]:
@@ -160,6 +166,11 @@ class FolderRun:
 def _chain(row: FileRow) -> Chain:
     assert row.chain
     return row.chain
+
+
+def _kind_of(row: FileRow) -> tuple[int, bool]:
+    image = _chain(row).image
+    return len(image.channels), image.spacing is None
 
 
 def _item(row: FileRow) -> BatchItem:

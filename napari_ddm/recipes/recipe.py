@@ -103,6 +103,8 @@ class Recipe:
     format: str = "tif"
     axes: str | None = None  # for files that do not state theirs
     voxel: tuple[float, ...] | None = None  # likewise
+    wrong_axes: str | None = None  # what files state that those are to replace too
+    wrong_voxel: tuple[float, ...] | None = None
 
     @classmethod
     def of_chain(cls, chain: Sequence[dict[str, Any]]) -> Self:
@@ -117,8 +119,17 @@ class Recipe:
                     f"A recipe can name only files, and the {arrays[0]} of {kind.title!r} is in "
                     "none. Save that layer, open it again, and run once more."
                 )
+            if part := link.get("only_on"):
+                raise ValueError(
+                    f"{kind.title} was run on {part}, which a recipe cannot repeat. Run it on the "
+                    "whole image, or on one channel."
+                )
             steps.append(RecipeStep(kind, changed(kind, given)))
         if not steps:
             raise ValueError("Select a layer that one of the models has made.")
-        axes, voxel = chain[0].get("axes"), chain[0].get("voxel")
-        return cls(tuple(steps), axes=axes, voxel=voxel and tuple(voxel))
+        corrections: dict[str, Any] = {}
+        for name in ("axes", "voxel"):
+            link = next((each for each in chain if name in each), {})
+            corrections |= {key: link.get(key) for key in (name, f"wrong_{name}")}
+        plain = {k: tuple(v) if isinstance(v, list) else v for k, v in corrections.items()}
+        return cls(tuple(steps), **plain)  # type: ignore[arg-type]

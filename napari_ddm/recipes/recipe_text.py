@@ -4,7 +4,6 @@ import codecs
 import difflib
 import re
 import unicodedata
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +21,8 @@ _HEADING = {
     "format": Setting("word", words=FORMATS),
     "axes": Setting("text"),
     "voxel": Setting("tuple", "µm"),
+    "wrong_axes": Setting("text"),
+    "wrong_voxel": Setting("tuple", "µm"),
 }
 _TRUTHS = dict.fromkeys(("yes", "true", "on", "1"), True)
 _TRUTHS |= dict.fromkeys(("no", "false", "off", "0"), False)
@@ -33,7 +34,7 @@ _PREFACE = """\
 
 def recipe_text(recipe: Recipe) -> str:
     heading = {"version": _VERSION, "automatic": _FIRST if recipe.holds else _EACH}
-    heading |= {"format": recipe.format, "axes": recipe.axes, "voxel": recipe.voxel}
+    heading |= {name: getattr(recipe, name) for name in _HEADING if name not in heading}
     sections = [f"\n[{name_of(step.kind)}]\n{_lines(step.values)}" for step in recipe.steps]
     return _PREFACE + _lines(heading) + "".join(sections)
 
@@ -70,8 +71,9 @@ def read_recipe(path: str | Path) -> Recipe:
             raise ValueError(f"Line {number} of {path.name!r}: {error}") from None
     if not steps:
         raise ValueError(f"The recipe {path.name!r} has no step, such as [deconvolution].")
-    recipe = Recipe(tuple(steps), heading.get("automatic") == _FIRST, heading.get("format", "tif"))
-    return replace(recipe, axes=heading.get("axes", "").upper() or None, voxel=heading.get("voxel"))
+    heading.pop("version", None)
+    heading |= {name: heading[name].upper() for name in heading.keys() & {"axes", "wrong_axes"}}
+    return Recipe(tuple(steps), heading.pop("automatic", None) == _FIRST, **heading)
 
 
 def _decoded(content: bytes) -> str:

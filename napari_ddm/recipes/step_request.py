@@ -39,6 +39,7 @@ def request_for(
     target: Location,
     place: dict[str, Any],
     tell: Notify,
+    warn: Notify = warnings.warn,
 ) -> Request:
     """`place` has the backend, workers and memory. `tell` is given the optics that are used."""
     kind, stored = MODELS[flags.name], getattr(flags, "dtype", None)
@@ -58,12 +59,12 @@ def request_for(
         sketch = kind(**fields | {"psf": np.ones((1, 1))})
         grid = PsfGrid.of(axes.names, axes.shape, spacing, sketch)
         if _is_optical(flags):
-            from_optics = _channels(flags, metadata, axes, region, grid)
+            from_optics = _channels(flags, metadata, axes, region, grid, warn)
         fields["psf"] = np.ones((1, 1)) if from_optics else _other_psf(flags, grid)
     model, metadata = restricted(kind(**fields), axes, region), metadata.part(region.slices)
     if from_optics:
         _tell_optics(from_optics, tell)
-        found = stated_optics.made(from_optics, grid, warnings.warn)
+        found = stated_optics.made(from_optics, grid, warn)
         is_shared = len({each.optics for each in from_optics}) == 1
         model = model._replace(psf=found[0] if is_shared else found)
         metadata = stated_optics.recorded(
@@ -82,12 +83,15 @@ def request_for(
     )
     assert request.output
     if kind._result_kind.numbered:
-        request = dataclasses.replace(request, companions=_other_channels(whole, axes, region))
+        others = _other_channels(whole, axes, region)
+        own = region.start[axes.names.index("C")] if others else 0
+        request = dataclasses.replace(request, companions=others, channels_before=own)
     if flags.spacing:
-        if (own := whole.spacing) and not np.allclose(own, flags.spacing, 0.01, 0):
-            warnings.warn(f"--spacing overrules the file's voxel size, {own}.", stacklevel=2)
+        if whole.spacing and not np.allclose(whole.spacing, flags.spacing, 0.01, 0):
+            warn(f"--spacing overrules the file's voxel size, {whole.spacing}.")
         metadata = metadata.with_steps(dict(zip(axes.named_space, flags.spacing, strict=True)))
     link = {"given": changed(kind, vars(flags))} | optics_used(each.optics for each in from_optics)
+    link |= {"job": flags.job} if "job" in flags else {}
     return (
         dataclasses.replace(request, link=link)
         .describing(metadata)
@@ -134,7 +138,12 @@ def _check_meaningful(flags: argparse.Namespace, kinds: set[str | None]) -> None
 
 
 def _channels(
-    flags: argparse.Namespace, metadata: Metadata, axes: Axes, region: Box, grid: PsfGrid
+    flags: argparse.Namespace,
+    metadata: Metadata,
+    axes: Axes,
+    region: Box,
+    grid: PsfGrid,
+    warn: Notify,
 ) -> list[Channel]:
     """Those of the region, with the file's optics as the flags complete or correct them."""
     stated = stated_optics.solved_channels(metadata, axes)
@@ -153,7 +162,11 @@ def _channels(
 
     every = stated_optics.overridden(stated, given, spelled)
     own = [every[number] for number in problems_in(axes, region)[0]]
-    channels = stated_optics.completed(own, grid, spelled, warnings.warn)
+    channels = stated_optics.completed(own, grid, spelled, warn)
+    pairs = zip(stated, every, strict=True)
+    changes = (old.optics.known().items() - new.optics.known().items() for old, new in pairs)
+    if overruled := sorted({spelled(name) for each in changes for name, _ in each}):
+        warn(f"What was given for {', '.join(overruled)} overrules what the file states.")
     _check_meaningful(flags, {each.optics.microscope for each in channels})
     return channels
 

@@ -15,9 +15,9 @@ from napari_ddm.backends.cluster.job_client import JobClient
 from napari_ddm.backends.cluster.job_record import JobMonitor
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.image_notes import as_notes
-from napari_ddm.io.opening import open_image
+from napari_ddm.io.opening import ImageFile, open_image
 from napari_ddm.io.output import Output
-from napari_ddm.io.remote import full_name, located
+from napari_ddm.io.remote import Location, full_name, located
 from napari_ddm.io.sharing import Probe, writing_probe
 from napari_ddm.io.stored_image import StoredImage, Subsampled
 from napari_ddm.io.writers.table import read_table
@@ -65,7 +65,7 @@ class Job:
         outcome = self._client.outcome(self.id)
         if not isinstance(outcome, Written):
             raise ValueError(f"The job {self.id} is a command's. Use: napari-ddm follow {self.id}")
-        return outcome.restored()
+        return outcome.restored(self.id)
 
     def cancel(self) -> None:
         """Stop it soon. Its checkpoint stays, so submitting it again resumes it."""
@@ -229,22 +229,29 @@ class Written(NamedTuple):
     result: Result
     output: Output  # its path is text here, which any system can unpickle
 
-    def restored(self) -> Result:
+    def restored(self, job: str) -> Result:
         result, output = self.result, replace(self.output, path=located(str(self.output.path)))
-        result._fetch = partial(_read, output)
+        result._fetch = partial(_read, output, job)
         if result.model._result_kind.numbered:
             with contextlib.suppress(OSError, ValueError):  # this computer may not see them
-                result._table, result._labels = read_table(output.table_path), result.image
+                result._labels, result._table = result.image, read_table(output.table_path)
         return result
 
 
-def _read(output: Output) -> Any:
-    try:
-        return written_levels(output)[0]
-    except FileNotFoundError:
+def is_written_by(path: str | Location, job: str) -> bool:
+    """This computer may have no file at that path, or another one."""
+    with contextlib.suppress(ValueError, OSError, LookupError):
+        return bool(path) and ImageFile(path).open()._notes["chain"][-1]["job"] == job
+    return False
+
+
+def _read(output: Output, job: str) -> Any:
+    if not is_written_by(output.path, job):
         raise FileNotFoundError(
-            f"The job wrote {str(output.path)!r} on the cluster, which this computer does not see."
-        ) from None
+            f"The job wrote {str(output.path)!r} on the cluster. This computer does not see that "
+            "file, or it has been replaced."
+        )
+    return written_levels(output)[0]
 
 
 @dataclass(frozen=True)
@@ -265,7 +272,8 @@ class _Solving:
                 )
         image = open_image(self.image) if isinstance(self.image, str) else self.image
         request = make_request(image, self.model, backend="ray", **self.options)
-        result = solved_in_a_job(request, monitor)
+        link = request.link | {"job": monitor.record.id}
+        result = solved_in_a_job(replace(request, link=link), monitor)
         result._fetch = result._image = result._labels = result._table = None
         assert request.output
         return Written(result, replace(request.output, path=str(request.output.path)))  # type: ignore[arg-type]

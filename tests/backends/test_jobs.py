@@ -7,7 +7,7 @@ import pytest
 import tifffile
 
 import napari_ddm as ddm
-from benchmarks.loopback_cluster import processes, running_cluster
+from benchmarks.loopback_cluster import free_port, processes, running_cluster
 from benchmarks.specimens import touching_nuclei
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.cli import main
@@ -99,6 +99,9 @@ def test_a_jobs_objects_have_their_table(cluster, path):
     result, expected = pickle.loads(pickle.dumps(job.result())), ddm.solve(image, ddm.Objects())
     np.testing.assert_array_equal(result.labels, expected.labels)
     np.testing.assert_equal(result.table, expected.table)
+    ddm.save(path.with_name("n.tif"), image, overwrite=True)
+    with pytest.raises(FileNotFoundError, match="has been replaced"):
+        job.result().image  # noqa: B018
 
 
 def test_the_examples(cluster, path):
@@ -126,6 +129,13 @@ def test_the_command_detaches_lists_follows_and_cancels(cluster, path, capsys, m
     assert (code, "lost.tif" in said.err, said.out.count("ROF(")) == (2, True, 2)
     expected = ddm.solve(IMAGE, MODEL).image
     np.testing.assert_array_equal(ddm.open_image("all/in.ome.zarr").data, expected)
+
+
+def test_a_wrong_address_is_named_at_once_and_without_its_password(capsys):
+    assert main(["follow", "abc", "--backend", f"ray://127.0.0.1:{free_port()}"]) == 1
+    assert main(["follow", "abc", "--backend", "ray://me:secret@127.0.0.1:9"]) == 2
+    said = capsys.readouterr().err
+    assert ("No Ray cluster answers" in said, "secret" in said) == (True, False)
 
 
 def test_a_batch_goes_to_the_workers_whole(cluster, path, capsys, monkeypatch):

@@ -11,7 +11,8 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 import napari_ddm as ddm
 from napari_ddm.cli import main
 from napari_ddm.gui.folder_widget import FolderWidget
-from napari_ddm.io.metadata import Channel, Optics
+from napari_ddm.io.metadata import Channel, Metadata, Optics
+from napari_ddm.io.opened import OpenedImage
 from napari_ddm.recipes.recipe_text import read_recipe
 from tests.helpers import eventually, python_command
 from tests.recipes.experiment import CHANNELS, check_results, write_file
@@ -154,3 +155,53 @@ def test_a_saved_result_remembers_its_chain(viewer, dock, path, run, press, tmp_
         ("HotPixels", {"threshold": 7}),
         ("ROF", {}),
     ]
+
+
+def test_saving_replaces_neither_the_input_nor_another_table(
+    viewer, dock, path, run, press, monkeypatch
+):
+    def save(name):
+        monkeypatch.setattr(
+            QFileDialog, "getSaveFileName", lambda *_: (str(path.with_name(name)), "")
+        )
+        press(widget.results.save_button)
+        return widget.status.text.value
+
+    viewer.open(path, plugin="napari-ddm")
+    run(widget := dock("Objects"))
+    labels = viewer.layers[-1]
+    assert set(labels.features["channel"]) == {1}
+    path.with_name("mine.csv").write_text("precious")
+    assert "write over the input" in save(path.name)
+    assert "would replace 'mine.csv'" in save("mine.tif")
+    assert save("a") == "Saved as a.tif."
+    labels.data[labels.data == 1] = 0
+    save("b.tif")
+    assert {each.name for each in path.parent.glob("*.csv")} == {"mine.csv", "a.csv"}
+
+
+def test_corrections_reach_the_files_with_the_same_fault_and_no_other(
+    viewer, dock, run, press, wait, tmp_path
+):
+    (folder := tmp_path / "in").mkdir()
+    movie = np.random.default_rng(0).normal(100, 10, (4, 40, 40))
+    for name, pixel in (("a.tif", 0.5), ("b.tif", 0.5), ("b.ome.tif", 0.7)):
+        metadata = Metadata.of("ZYX", {"Z": 1.5, "Y": pixel, "X": pixel})
+        ddm.save(folder / name, OpenedImage(tmp_path / "none", [movie.astype("f4")], metadata))
+    [layer], widget = viewer.open(folder / "a.tif", plugin="napari-ddm"), dock("ROF")
+    layer.scale, widget.form.axes[0].value, widget.form.time_step.value = (
+        (1.5, 0.2, 0.2),
+        "T",
+        "auto",
+    )
+    run(widget)
+    press(widget.results.methods_button)
+    assert "frames smoothed together" in QApplication.clipboard().text()
+    press(widget.results.folder_button)
+    [panel] = viewer.window._qt_window.findChildren(FolderWidget)
+    press(panel.run_button)
+    wait(lambda: panel.run_button.enabled)
+    same, other = (ddm.open_image(folder / f"results/b-{name}.tif") for name in ("tif", "ome-tif"))
+    np.testing.assert_array_equal(same.data, viewer.layers[-1].data)
+    assert (same.axes, same.spacing, other.spacing) == ("TYX", (0.2, 0.2), (0.7, 0.7))
+    assert ["own voxel size" in str(row.warnings) for row in panel.run.rows] == [False, True, False]

@@ -6,7 +6,13 @@ import pytest
 from PIL import Image
 
 import napari_ddm as ddm
+from benchmarks.specimens import touching_nuclei
+from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.cli import main
+from napari_ddm.io.metadata import Metadata
+from napari_ddm.io.opened import OpenedImage
+from napari_ddm.io.writers.table import read_table
+from napari_ddm.recipes.chain import Chain
 from napari_ddm.recipes.methods_text import methods_text
 from napari_ddm.recipes.recipe import Recipe, RecipeStep
 from tests.recipes.experiment import CHANNELS, RECIPE, check_results, write_file
@@ -96,3 +102,18 @@ def test_the_methods_text_has_the_values_the_version_and_the_references(files):
     ):
         assert words in text
     assert [line[:3] for line in references.splitlines()] == ["[1]", "[2]", "[3]", "[4]"]
+
+
+def test_a_scan_along_x_and_z_keeps_its_voxel_size_and_unlike_files_hold_nothing(files, capsys):
+    scan = OpenedImage(
+        Path("none"), [touching_nuclei((72, 80))[0]], Metadata.of("ZX", {"Z": 2, "X": 2})
+    )
+    chain = Chain(
+        scan, (RecipeStep(ddm.HotPixels), RecipeStep(ddm.Objects)), Path("s.tif").absolute(), False
+    )
+    chain.run({"backend": "threads", "workers": None, "memory": None}, RunMonitor(), id)
+    assert set(read_table(Path("s-labels.csv"))["unit"]) == {"µm"}
+    write_file(Path("in/bare.tif"), 0, None)
+    Path("r.txt").write_text("automatic = first file\n[objects]\n")
+    assert main(["run", "r.txt", "in", "out"]) == 2
+    assert "bare.tif: The values of '=1+1.tif' cannot be held" in capsys.readouterr().err

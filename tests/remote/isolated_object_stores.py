@@ -7,11 +7,13 @@ import logging
 import ssl
 import threading
 import traceback
+from pathlib import Path
 
 import boto3
 import numpy as np
 import pytest
 import trustme
+import zarr
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
@@ -21,6 +23,7 @@ from benchmarks.specimens import touching_nuclei
 from napari_ddm.backends.cluster.environment import private_environment
 from napari_ddm.cli import main
 from napari_ddm.io import remote_store
+from napari_ddm.io.remote import Url
 from napari_ddm.io.writers import pyramid, shards
 from tests.helpers import blocks
 from tests.remote.isolation import check_no_way_out
@@ -99,7 +102,7 @@ def stored(server, key):
     "trouble", ["none", "errors", "outage while reading", "outage while writing"]
 )
 def test_from_s3_to_s3_is_as_local(server, out, trouble):
-    image, count = ddm.open_image(SOURCE), itertools.count(1)
+    image, count, earlier = ddm.open_image(SOURCE), itertools.count(1), set(server.work.iterdir())
 
     def fault(method, path):
         if trouble == "errors":
@@ -113,7 +116,7 @@ def test_from_s3_to_s3_is_as_local(server, out, trouble):
     server.fault = fault
     np.testing.assert_array_equal(ddm.solve(image, MODEL, out=out).image, EXPECTED)
     assert trouble == "none" or next(count) > 4
-    assert not any(server.work.iterdir())
+    assert set(server.work.iterdir()) == earlier
     for key in keys(server, out):
         assert KEY.encode() not in stored(server, key)
 
@@ -154,11 +157,13 @@ def test_an_unfinished_output_is_recognised_and_resumed(server, out, monkeypatch
 def test_nothing_is_overwritten_unasked(server, out):
     image = ddm.open_image(SOURCE)
     ddm.save(out, np.ones((500, 500), np.uint8))
+    ddm.save("s3://lab/early.zarr", next(ddm.iterate(IMAGE, MODEL)))
     server.client.put_object(Bucket="lab", Key="thesis.zarr/chapter", Body=b"precious")
     for path, options, words in [
         (out, {}, "exists already"),
         (SOURCE, {"overwrite": True}, "write over the input"),
         ("s3://lab/thesis.zarr", {"overwrite": True}, "not what its ending says"),
+        ("s3://lab/early.zarr", {}, "exists already"),
         ("s3://lab/a.tif", {}, r"ends in \.ome\.zarr"),
         ("s3://no-such-bucket/a.zarr", {}, "no such bucket"),
     ]:
@@ -174,6 +179,8 @@ def test_nothing_is_overwritten_unasked(server, out):
     [
         f"s3://{KEY}:{SECRET}@lab/in.ome.zarr",
         f"s3://{KEY}:{SECRET}/more@lab/in.ome.zarr",
+        f"s3://{KEY}:12/{SECRET}@lab/in.ome.zarr",
+        f"https:/127.0.0.1:9/in.ome.zarr?sig={SECRET}",
         f"https://127.0.0.1:9/in.ome.zarr?X-Amz-Signature={SECRET}",
     ],
 )
@@ -182,6 +189,39 @@ def test_an_address_with_credentials_is_refused_and_not_repeated(server, address
         assert main(["rof", *arguments]) == 2
         said = capsys.readouterr().err
         assert ("no password" in said, SECRET in said) == (True, False)
+
+
+def test_what_appears_during_the_run_is_kept(server, out, monkeypatch, tmp_path):
+    updates = ddm.iterate(IMAGE, MODEL, out=out)
+    next(updates)
+    monkeypatch.setenv("NAPARI_DDM_WORK", str(tmp_path))
+    ddm.save(out, np.eye(9))
+    with pytest.raises(OSError, match="appeared during the run"):
+        list(updates)
+    assert ddm.open_image(out).data.shape == (9, 9)
+
+
+def test_the_input_is_known_by_its_web_address_too():
+    bucket = Url.parse("s3://lab/raw/a.zarr")
+    for address in (
+        "https://lab.s3.eu-west-1.amazonaws.com/raw/a.zarr",
+        "http://h:9/lab/raw/a.zarr/0",
+    ):
+        assert bucket.overlaps(Url.parse(address))
+    assert not bucket.overlaps(Url.parse("https://h/lab/raw/a.zarr2"))
+
+
+def test_sparse_nested_chunks_of_version_0_2_are_found(server, tmp_path):
+    group = zarr.create_group(tmp_path, zarr_format=2)
+    group.attrs["multiscales"] = [{"version": "0.2", "datasets": [{"path": "0"}]}]
+    options = {"chunks": (1, 1, 1, 8, 8), "chunk_key_encoding": {"name": "v2", "separator": "/"}}
+    group.create_array("0", shape=(1, 1, 1, 32, 32), dtype="u1", **options)[..., 9, 30] = 7
+    described = json.loads((tmp_path / "0/.zarray").read_text())
+    del described["dimension_separator"]
+    (tmp_path / "0/.zarray").write_text(json.dumps(described))
+    for path in filter(Path.is_file, tmp_path.rglob("*")):
+        server.client.upload_file(path, "lab", f"old.zarr/{path.relative_to(tmp_path)}")
+    assert ddm.open_image("s3://lab/old.zarr").data.sum().compute() == 7
 
 
 def test_mistaken_addresses_are_named(server):

@@ -2,6 +2,7 @@
 
 import ipaddress
 import os
+import re
 import socket
 from dataclasses import dataclass, field
 from typing import Self
@@ -40,7 +41,7 @@ class Address:
             pass
         raise ValueError(
             "backend must be 'threads', 'ray', or a cluster's address such as "
-            f"'ray://head:10001' or 'head:6379', not {text!r}."
+            f"'ray://head:10001' or 'head:6379', not {re.sub(r'[^/]*@|[?].*', '…', text)!r}."
         )
 
     def __str__(self) -> str:

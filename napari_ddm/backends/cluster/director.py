@@ -8,7 +8,6 @@ from typing import Any
 import ray
 
 from napari_ddm.backends.cluster.actor import ON_THE_HEAD, actor_classes, sources
-from napari_ddm.backends.cluster.address import ClusterError
 from napari_ddm.backends.cluster.backend import RayBackend
 from napari_ddm.backends.cluster.libraries import FOR_TILES, shortfall
 from napari_ddm.backends.cluster.parcels import Command, Parcel, pack, unpack
@@ -47,7 +46,11 @@ class FarPool:
 
     def __init__(self, monitor: RunMonitor) -> None:
         self._monitor = monitor
-        self._actor: Any = None
+        self._actor = ray.remote(**ON_THE_HEAD)(actor_classes()[1]).remote()
+
+    def is_fit(self) -> bool:
+        """Whether the head has our libraries. Ask this first."""
+        return not shortfall([self._wait(self._actor.prepare.remote(sources()))], FOR_TILES)
 
     def __getattr__(self, method: str) -> Callable[..., Any]:
         return functools.partial(self._ask, method)
@@ -59,14 +62,10 @@ class FarPool:
         return self._ask("call", commands, cancellable, cancellable=cancellable)
 
     def close(self) -> None:
-        if self._actor and ray.is_initialized():
+        if ray.is_initialized():
             ray.kill(self._actor)  # its workers go with it
 
     def _ask(self, method: str, *arguments: Any, cancellable: bool = True) -> Any:
-        if self._actor is None:
-            self._actor = ray.remote(**ON_THE_HEAD)(actor_classes()[1]).remote()
-            if why := shortfall([self._wait(self._actor.prepare.remote(sources()))], FOR_TILES):
-                raise ClusterError(why)
         failed, value = unpack(
             self._wait(self._actor.handle.remote(method, arguments), cancellable)
         )

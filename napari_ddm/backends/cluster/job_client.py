@@ -28,6 +28,7 @@ class JobClient:
                 f"backend, such as 'ray://head:10001', in place of {backend!r}."
             )
         self._monitor, self._boards = monitor, list[Service]()
+        self._has_answered = False
         weakref.finalize(self, _close_all, self._boards)
 
     def close(self) -> None:
@@ -58,6 +59,8 @@ class JobClient:
                     self._ask("tell", "watch", job)
                 record = self.record(job)
             except ConnectionError as error:
+                if not self._has_answered:
+                    raise
                 if time.monotonic() > heard + _LONGEST_OUTAGE:
                     raise ConnectionError(f"{error} The job {job} may be going on.") from None
                 self._monitor.notify("The cluster does not answer. The job does not need us.")
@@ -96,10 +99,12 @@ class JobClient:
             self._boards.append(reach("board", self._monitor, self._address))
             limit = CONNECT_SECONDS
         try:
-            return self._boards[0].ask(method, *arguments, limit=limit)
+            answer = self._boards[0].ask(method, *arguments, limit=limit)
         except ConnectionError:
             _close_all(self._boards)
             raise
+        self._has_answered = True
+        return answer
 
     def _pause(self, seconds: float) -> None:
         self._monitor.wait(seconds)

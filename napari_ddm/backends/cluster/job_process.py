@@ -1,5 +1,6 @@
 """A job's life inside its actor."""
 
+import contextlib
 import pickle
 import threading
 import time
@@ -62,13 +63,14 @@ def _work(board: JobBoard, monitor: JobMonitor, node: NodeReport) -> None:
 def _keep_in_touch(board: JobBoard, monitor: JobMonitor, ended: threading.Event) -> None:
     record = monitor.record
     while True:
-        if board.get("cancel", record.id):
-            monitor.cancel()
-        if board.take("watch", record.id):
-            monitor.last_watched = time.monotonic()
-        if monitor.is_watched and (preview := monitor.preview()) is not None:
-            board.put("preview", record.id, pickle.dumps(preview))
-            record.previews += 1
-        board.put("record", record.id, bytes(record))
+        with contextlib.suppress(Exception):  # or one mishap would leave the job deaf for good
+            if board.get("cancel", record.id):
+                monitor.cancel()
+            if board.take("watch", record.id):
+                monitor.last_watched = time.monotonic()
+            board.put("record", record.id, bytes(record))
+            if monitor.is_watched and (preview := monitor.preview()) is not None:
+                board.put("preview", record.id, pickle.dumps(preview))
+                record.previews += 1
         if ended.wait(_BEAT_SECONDS):
             return

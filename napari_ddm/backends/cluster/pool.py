@@ -114,8 +114,8 @@ class Pool:
     def has_grown(self) -> bool:
         with contextlib.suppress(WorkerLostError):
             self._admit(0)
-        new = [w for w in self._workers[self._in_use :] if not shortfall([w.node], FOR_TILES)]
-        return len(new) >= _WORTH_A_NEW_START * self._in_use
+        new = [each.node for each in self._workers[self._in_use :]]
+        return len(new) >= _WORTH_A_NEW_START * self._in_use and not shortfall(new, FOR_TILES)
 
     def call(
         self, commands: Sequence[Command], cancellable: bool

@@ -1,5 +1,6 @@
 """The objects that need Ray's connection, a pool or the job board, wherever that connection is."""
 
+import contextlib
 import sys
 from typing import Any, Literal, Protocol, TypeAlias
 
@@ -54,7 +55,13 @@ def make(kind: Kind, monitor: RunMonitor, spares: list[Any] | None = None) -> An
 
     if kind == "board":
         return JobBoard()
-    return FarPool(monitor) if client.is_connected() else Pool(monitor, spares)
+    if client.is_connected():
+        with contextlib.ExitStack() as unless_fit:
+            far = unless_fit.enter_context(contextlib.closing(FarPool(monitor)))
+            if far.is_fit():
+                unless_fit.pop_all()
+                return far
+    return Pool(monitor, spares)
 
 
 def portable(error: Exception) -> Exception:

@@ -50,7 +50,7 @@ def coarser_layers(layers: Sequence[Image], level: int) -> list[Image]:
         factors = layer.downsample_factors[level]
         factors = np.where(np.abs(factors / factors.round() - 1) < 0.05, factors.round(), factors)
         notes: dict[str, Any] = dict(notes_of(layer))
-        notes["source"] = notes.get("source", {}) | {"group": image}
+        notes["source"] = notes.get("source", {}) | {"group": image, "level": level}
         known = metadata_of(layer, guess_axes(layer))
         steps = enumerate(zip(known.calibration.steps, factors, strict=False))
         notes["image"] = as_notes(known.with_steps({n: s and s * f for n, (s, f) in steps}))

@@ -82,6 +82,7 @@ class ModelFields:
             self.controls[field.name] = control
         else:
             several = description.kind == "numbers"
+            naming |= {"hint": "automatic, or in µm"} if description.unit else {}
             control = self.controls[field.name] = NumberEdit(
                 default, several=several, unit=description.unit, **naming
             )

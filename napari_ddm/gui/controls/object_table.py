@@ -22,7 +22,7 @@ class _Rows(QAbstractTableModel):
         super().__init__()
         self.table, self.order = table, np.arange(len(table["label"]))
         # A dock is narrow, so what is the same in every row is left out, and places come last.
-        constant = {name for name in ("frame", "channel") if not table[name].any()}
+        constant = {name for name in ("frame", "channel") if len(set(table[name])) < 2}
         names = (name for name in table if name not in {*constant, "unit"})
         self._names = sorted(names, key=lambda name: name.startswith("centre"))
 
@@ -103,7 +103,7 @@ def _places(table: dict[str, NDArray[Any]], request: Request) -> NDArray[Any]:
     axes = request.axes
     places = np.zeros((len(table["label"]), len(axes.shape)))
     for channel in range(axes.channels):
-        own = table["channel"] == channel
+        own = table["channel"] == channel + request.channels_before
         frames = [each.index for each in axes.solved_slices() if each.channel == channel]
         places[own] = np.nan_to_num(np.array(frames, float))[table["frame"][own]]
     steps = dict(zip(axes.named_space, request.spacing or (), strict=False))

@@ -134,7 +134,7 @@ class PsfControls:
         self.stated = Text()
         self._shown: object = None
         self._stated_kind: str | None = None
-        self._optional = optional
+        self._optional, self._own_kind = optional, WIDEFIELD  # the user's, for other files
         # By the command's flags.
         self.optics = {"na": self.aperture, "emission": self.wavelength, "medium": self.index}
         self.optics |= {"excitation": self.excitation, "pinhole": self.pinhole, "sheet": self.sheet}
@@ -162,9 +162,11 @@ class PsfControls:
         self._shown, every = identity, _fluorescent(sources) if sources else []
         kinds, states_optics = {each.microscope for each in every}, any(map(Optics.known, every))
         is_stated = kinds and kinds <= set(_KINDS)
+        if self.kind.value != self._stated_kind:
+            self._own_kind = self.kind.value
         self._stated_kind = _KINDS[every[0].microscope or ""] if is_stated else None
-        if self._stated_kind and self.kind.value in _OPTICS:
-            self.kind.value = self._stated_kind
+        if self.kind.value in _OPTICS:
+            self.kind.value = self._stated_kind or self._own_kind
         for name, flag in FLAGS.items():
             if (control := self.optics.get(flag)) is None:
                 continue
@@ -192,7 +194,8 @@ class PsfControls:
             for control in typed.values():
                 control.remembered = control.value
             remembered.remember({f"optics/{flag}": c.value for flag, c in typed.items()})
-            remembered.remember({"optics/psf": self.kind.value})
+            if self.kind.value != self._stated_kind:
+                remembered.remember({"optics/psf": self.kind.value})
 
     def typed_spacing(self, space: str) -> tuple[float, ...] | None:
         steps = _listed(self.voxel) if self.voxel in self._needs.get(self.kind.value, []) else None

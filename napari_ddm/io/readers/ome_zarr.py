@@ -31,7 +31,7 @@ def read_zarr(path: Location) -> list[Series]:
     if isinstance(node, zarr.Array):
         return _plain(path, node)
     ome = _ome(node)
-    if is_unfinished(dict(node.attrs)) and "multiscales" not in ome:
+    if is_unfinished(dict(node.attrs)):
         raise ValueError("the run that writes it is unfinished. Repeat that run to resume it")
     if "multiscales" in ome:
         images = [_multiscale(path, node, each) for each in ome["multiscales"]]

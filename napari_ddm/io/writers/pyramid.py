@@ -3,8 +3,9 @@
 import itertools
 import json
 import math
+import secrets
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,7 +16,7 @@ from zarr.codecs import BloscCodec
 from napari_ddm.io.metadata import Channel
 from napari_ddm.io.output import Output
 from napari_ddm.io.readers.formats import without_ending
-from napari_ddm.io.remote import Location, Url, zarr_store
+from napari_ddm.io.remote import Location, StoreError, Url, zarr_store
 from napari_ddm.io.value_range import value_range
 from napari_ddm.io.writers.shards import chunks_in_a_shard, shard_shape
 
@@ -41,11 +42,13 @@ class Pyramid:
     path: Location
     output: Output
     memory: int  # of a writer, which limits the shards
+    writer: str = field(default_factory=lambda: secrets.token_hex(8))
 
     def create(self) -> None:
         """Until `describe`, it is marked as unfinished, and is no image to any reader."""
-        mark = {"napari_ddm": {"finished": False}}
+        mark = {"napari_ddm": {"finished": False, "writer": self.writer}}
         if isinstance(self.path, Url):  # the mark comes first, in case clearing is cut short
+            self.output.check_still_free()
             store = self.path.store(writable=True)
             group = {"zarr_format": 3, "node_type": "group", "attributes": mark}
             store.write("zarr.json", json.dumps(group).encode())
@@ -72,6 +75,8 @@ class Pyramid:
         if any(each.name or each.color for each in channels) and not self.output.is_labels:
             ome["omero"] = {"channels": list(map(_omero_channel, channels, self.value_ranges()))}
         group = zarr.open_group(zarr_store(self.path, writable=True), mode="r+", zarr_format=3)
+        if self.writer not in str(group.attrs.get("napari_ddm")):
+            raise StoreError(f"Another run has begun to write {str(self.output.path)!r} too.")
         group.update_attributes({"ome": ome, "napari_ddm": notes})
 
     def value_ranges(self) -> list[tuple[float, float]]:

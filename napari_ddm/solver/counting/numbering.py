@@ -113,7 +113,8 @@ class Numbering:
             if each.channel is not None
         ]
         others = [(source, where) for _, source in self._request.companions]
-        return [*((self._request.source, each) for each in own), *others]
+        before = self._request.channels_before
+        return [*others[:before], *((self._request.source, each) for each in own), *others[before:]]
 
     def _field_on(self, where: ProblemSlice, box: Box) -> Pixels:
         if self._field is not None:
@@ -190,7 +191,7 @@ class Numbering:
         table = {
             "label": np.arange(1, sum(counts) + 1),
             "frame": np.repeat(frames, counts),
-            "channel": np.repeat(np.array(channels, int), counts),
+            "channel": np.repeat(np.array(channels, int), counts) + request.channels_before,
         }
         for axis, centres, step in zip(axes.space, every.centres(ndim).T, steps, strict=True):
             table[f"centre_{axes.names[axis].lower()}"] = centres * step
@@ -206,7 +207,8 @@ class Numbering:
         request = self._request
         names = [each.name for each in request.metadata.channels]
         names = names if len(names) == request.axes.channels else [None] * request.axes.channels
-        names += [name for name, _ in request.companions]
+        others, before = [name for name, _ in request.companions], request.channels_before
+        names = [*others[:before], *names, *others[before:]]
         words = [re.sub(r"\W+", "_", name or "").strip("_") for name in names]
         if len(words) == 1:
             return [""]

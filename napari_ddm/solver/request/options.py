@@ -67,6 +67,7 @@ class Request:
     objects: ObjectPlan | None = None  # once it is made
     # Further channels of the same shape, by name, in which objects are only measured.
     companions: tuple[tuple[str | None, Source], ...] = ()
+    channels_before: int = 0  # how many of those precede the image's own
     # For the notes: the links of the runs that made the image, and what was given for this one.
     chain: tuple[dict[str, Any], ...] = ()
     link: dict[str, Any] = field(default_factory=dict)
