@@ -56,8 +56,8 @@ def test_the_copies_of_a_composite_pin_nothing_of_its_file(
     viewer.open(write_file(tmp_path / "a.tif", 0, channels=channels), plugin="napari-ddm")
     widget = dock("Deconvolution")
     assert widget.form.fields.psf.wavelength.value == "461 525"
-    widget.form.step_limit.value, widget.form.fields.psf.wavelength.value = "16", "450; 0,6 µm"
-    run(widget)
+    widget.form.step_limit.value, widget.form.fields.psf.wavelength.value = "16", "450 nm; 0,6 µm"
+    assert run(widget).startswith("Stopped")
     results, notes = np.array([each.data for each in viewer.layers[3:]]), viewer.layers[-1].metadata
     words = shlex.split(notes["napari_ddm"]["command"])[1:]
     flags = {word.partition("=")[0] for word in words[3:]}
@@ -196,7 +196,7 @@ def test_corrections_reach_the_files_with_the_same_fault_and_no_other(
     )
     run(widget)
     press(widget.results.methods_button)
-    assert "frames smoothed together" in QApplication.clipboard().text()
+    assert QApplication.clipboard().text().startswith("Images were denoised")
     press(widget.results.folder_button)
     [panel] = viewer.window._qt_window.findChildren(FolderWidget)
     press(panel.run_button)

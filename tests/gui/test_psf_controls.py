@@ -50,7 +50,7 @@ def test_optics_for_each_channel_in_the_layers_units(viewer, dock, run, press, w
     controls = fill(widget, kinds.CONFOCAL, aperture="1.2", wavelength="450 600", pinhole="0.8")
     psfs = [ddm.psf.confocal(1.2, w, 1.515, (0.09, 0.09), pinhole=0.8) for w in (0.45, 0.6)]
     expected = ddm.solve(image, ddm.Deconvolution(psfs), axes="CYX")
-    assert f"Weight {float(f'{expected.model.weight[0]:.3g}'):g} " in run(widget)
+    assert f"Weight {float(f'{expected.model.weight[0]:.3g}'):g}, " in run(widget)
     np.testing.assert_array_equal(viewer.layers[-1].data, expected.image)
     press(controls.show_button)
     wait(lambda: len(viewer.layers) == 4)
