@@ -92,7 +92,7 @@ def kernel(model: object, f: np.ndarray, flops: float, cache: float) -> None:
     print(
         f"  {type(model).__name__}: {step * 1e9:.2f} ns; {count} operations, "
         f"{count / step / flops:.0%} of the arithmetic; {moved} bytes, "
-        f"{moved / step / cache:.0%} of the level-3 cache's bandwidth",
+        f"{moved / step / cache:.0%} of the level-2 cache's bandwidth",
         flush=True,
     )
 
@@ -117,4 +117,4 @@ if __name__ == "__main__":
     for shape in [(32, 32)] if small else [(2048, 2048), (64, 192, 192)]:
         print(f"A pixel's step at {'×'.join(map(str, shape))}, with its share of the gap:")
         for model in MODELS[: 1 if small else None]:
-            kernel(model, noisy_image(shape), flops, rates["level 3"])
+            kernel(model, noisy_image(shape), flops, rates["level 2"])

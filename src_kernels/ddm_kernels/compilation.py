@@ -12,6 +12,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba import types
+from numba.core import config
+from numba.core.codegen import get_host_cpu_features
 from numba.core.registry import cpu_target
 from numba.extending import overload_method, register_jitable
 
@@ -23,10 +25,17 @@ FLOAT_FLAGS = ("contract", "nsz")
 _OPTIONS = {"fastmath": set(FLOAT_FLAGS), "error_model": "numpy"}
 _INNER_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
 
+_NUMBERS = frozenset((bool, int, float))
 _PACKAGE = Path(__file__).parent
 # The text of each file elsewhere that holds a kernel, as it was imported; None if it has no file.
 _outside: dict[str, bytes | None] = {}
 _methods: dict[str, dict[type, FunctionType]] = {}
+
+
+def has_feature(name: str) -> bool:
+    """Whether numba compiles for a processor with these instructions."""
+    chosen = config.CPU_FEATURES
+    return f"+{name}" in (get_host_cpu_features() if chosen is None else chosen).split(",")
 
 
 def kernel(function: Function) -> Function:
@@ -97,10 +106,11 @@ def entry_point(function: Function) -> Function:
 
 def _kind(argument: object) -> object:
     """What decides how `argument` is compiled."""
+    if isinstance(argument, tuple):
+        # Most members are numbers, and a small tile's step takes no longer than calls for them.
+        return type(argument), *[k if (k := type(a)) in _NUMBERS else _kind(a) for a in argument]
     if isinstance(argument, np.ndarray):
         return argument.dtype, argument.ndim, argument.flags.c_contiguous
-    if isinstance(argument, tuple):
-        return type(argument), *map(_kind, argument)
     return type(argument)
 
 

@@ -20,9 +20,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ddm_kernels.compilation import FLOAT_FLAGS
+from ddm_kernels.compilation import FLOAT_FLAGS, has_feature
 
-LANES = 8  # float32 values in a register of AVX2
+LANES = 16 if has_feature("avx512f") else 8  # float32 values in a register
 
 Lanes: TypeAlias = Any
 Pointer: TypeAlias = Any
@@ -89,10 +89,23 @@ def _elementwise(function: Callable[..., Any], arity: int, emit: Callable[..., A
         lower_builtin(function, types.Number, LanesType)(lower)
 
 
-def _llvm_function(name: str, builder: Any, vector: Any) -> Any:
+def _llvm_function(name: str, builder: Any, vector: Any, flags: Sequence[str] = ()) -> Any:
     full_name = f"llvm.{name}.v{LANES}{vector.type.element.intrinsic_name}"
     kind = ir.FunctionType(vector.type, [vector.type])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [vector])
+    function = cgutils.get_or_insert_function(builder.module, kind, full_name)
+    return builder.call(function, [vector], fastmath=flags)
+
+
+def _shrinkage(builder: Any, square: Any) -> Any:
+    """1 ÷ √max(square, 1), to within a few roundings."""
+    one = square.type([1.0] * LANES)
+    if LANES == 8:
+        return _divide(builder, one, _llvm_function("sqrt", builder, _larger(builder, square, one)))
+    # With AVX-512, a root and a division take longer than all the rest of a step. These flags let
+    # float32 use the processor's estimate and one Newton step, which makes NaN of infinity.
+    flags = (*FLOAT_FLAGS, "arcp", "afn")
+    inverse = builder.fdiv(one, _llvm_function("sqrt", builder, square, flags), flags=flags)
+    return _select(builder, square, one, _larger(builder, inverse, square.type(None)), one)
 
 
 def _select(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
@@ -139,6 +152,7 @@ _elementwise(operator.mul, 2, _multiply)
 _elementwise(operator.truediv, 2, _divide)
 absolute = _declare("absolute", 1, functools.partial(_llvm_function, "fabs"))
 sqrt = _declare("sqrt", 1, functools.partial(_llvm_function, "sqrt"))
+shrinkage = _declare("shrinkage", 1, _shrinkage)
 exponent = _declare("exponent", 1, lambda *operands: _power_of_two(*operands)[0])
 mantissa = _declare("mantissa", 1, lambda *operands: _power_of_two(*operands)[1])
 maximum = _declare("maximum", 2, _larger)

@@ -21,6 +21,7 @@ from ddm_kernels.lanes import (
     last,
     maximum,
     minimum,
+    shrinkage,
     smallest,
     sqrt,
     total,
@@ -40,7 +41,7 @@ class Euclidean(NamedTuple):
         return g
 
     def project(self, p: Lanes) -> Lanes:
-        return p * (1 / sqrt(maximum(total(p * p), 1)))
+        return p * shrinkage(total(p * p))
 
     def length(self, g: Lanes) -> Lanes:
         return sqrt(total(g * g))

@@ -20,7 +20,7 @@ from ddm_kernels.rows import Coupling, Step, Terms, measure_row
 from ddm_kernels.weighting import LocalWeight
 
 # More steps in flight read memory less often, and leave a band fewer rows of the cache.
-_STEPS_IN_FLIGHT, _CACHE_BYTES = 16, 2 * 2**20
+_STEPS_IN_FLIGHT, _CACHE_BYTES = (16, 8, 4), 2**20
 _MOST_SUMS = 5  # the energy, the gap and three statistics
 
 
@@ -71,8 +71,9 @@ class Sweep:
         frame = self.frame if free is None else self.frame._replace(free=free)
         planes, rows, fields, _ = frame.state.shape
         terms = terms._replace(weighting=LocalWeight(fields - 1)) if self._local else terms
-        depth = max(min(len(steps), _STEPS_IN_FLIGHT), 1)
-        band, ring, seams = self._scratch(depth, lag=terms.operator.looks_back() + 1)
+        lag = terms.operator.looks_back() + 1
+        depth = max(min(len(steps), self._most_in_flight(lag)), 1)
+        band, ring, seams = self._scratch(depth, lag)
         sums = np.zeros((_MOST_SUMS, LANES))
         for done in range(0, max(len(steps), 1), depth):
             batch = steps[done : done + depth]
@@ -82,14 +83,24 @@ class Sweep:
             _sweep(terms, coupling, batch, plan, frame, ring, seams, sums)
         return [float(total) for total in sums.sum(axis=1)]
 
+    def _rows_in_cache(self) -> int:
+        """With their share of the ring."""
+        *_, fields, pitch = self.frame.state.shape
+        return int(_CACHE_BYTES // ((fields + 2) * pitch * self.frame.state.itemsize))
+
+    def _most_in_flight(self, lag: int) -> int:
+        if self.frame.state.shape[1] > 1:
+            return _STEPS_IN_FLIGHT[1]
+        fitting = (n for n in _STEPS_IN_FLIGHT if n * lag <= self._rows_in_cache())
+        return next(fitting, _STEPS_IN_FLIGHT[-1])
+
     def _scratch(self, depth: int, lag: int) -> tuple[int, NDArray[Any], NDArray[Any]]:
         """The band's height, the ring and the seams. Those for one step are small, and kept."""
         if depth == 1 and self._kept:
             return self._kept
-        planes, rows, fields, pitch = self.frame.state.shape
+        planes, rows, _, pitch = self.frame.state.shape
         dtype, skew = self.frame.state.dtype, depth * lag
-        band = _CACHE_BYTES // ((skew + 1) * (fields + 2) * pitch * dtype.itemsize)
-        band = min(max(band, skew + 1), rows + skew)
+        band = min(max(self._rows_in_cache() // (skew + 1), skew + 1), rows + skew)
         ring = aligned_zeros((depth, lag + 1, min(band, rows) + lag, pitch), dtype)
         seams = aligned_zeros((depth, planes if band < rows + skew else 0, lag, pitch), dtype)
         if depth == 1:

@@ -3,9 +3,11 @@ import shutil
 from pathlib import Path
 
 import ddm_kernels
+import numpy as np
 import pytest
 
-from tests.helpers import ROOT, blocks_of, run_python
+import napari_ddm as ddm
+from tests.helpers import ROOT, blocks, blocks_of, run_python
 
 SOLVE = """
     import numpy as np, napari_ddm as ddm
@@ -55,3 +57,23 @@ def test_works_where_no_cache_can_be_written():
     only_this_locator = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
     environment = {**os.environ, **only_this_locator, "NUMBA_CACHE_DIR": f"{os.devnull}/cache"}
     assert run_python(SOLVE, env=environment).stdout.startswith("True")
+
+
+@pytest.mark.slow
+def test_a_checkpoint_moves_to_a_processor_with_other_lanes(tmp_path):
+    f, model, out = blocks((70, 83)), ddm.ROF(0.2), tmp_path / "out.ome.zarr"
+    np.save(tmp_path / "f.npy", f)
+    updates = ddm.iterate(f, model, tile=30, out=out)
+    next(updates)
+    updates.close()
+    script = """
+        import numpy as np, napari_ddm as ddm
+        from ddm_kernels.lanes import LANES
+        f = np.load("f.npy")
+        first, *_, last = ddm.iterate(f, ddm.ROF(0.2), tile=41, out="out.ome.zarr")
+        one, many = (ddm.solve(f, ddm.ROF(0.2), tile=tile).image for tile in (99, 21))
+        print(LANES, first.iterations, np.array_equal(one, many))
+    """
+    environment = {**os.environ, "NUMBA_CPU_NAME": "generic"}
+    assert run_python(script, cwd=tmp_path, env=environment).stdout.split() == ["8", "32", "True"]
+    np.testing.assert_allclose(ddm.open_image(out).data, ddm.solve(f, model).image, atol=1e-5)

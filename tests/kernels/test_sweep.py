@@ -75,3 +75,20 @@ def test_the_adjoint_is_exact_up_to_every_border(derivative, oracle, shape):
     assert -np.vdot(fields[layout.PRIMAL], v) == pytest.approx(expected, rel=1e-10)
     normal = sum(k.T @ k for k in matrices).toarray()
     assert np.linalg.eigvalsh(normal)[-1] <= derivative.norm(geometry_of(shape)) ** 2
+
+
+@pytest.mark.parametrize("size", [0, 1e-3, 1, 1e6, 1e30])
+def test_float32_duals_are_projected_to_within_rounding(size):
+    shape = (9, 40)
+    terms = Terms(
+        fidelities.Unconstrained(), GRADIENT.kernel(geometry_of(shape)), norms.Euclidean(), 0.0
+    )
+    state = layout.new_state(shape, layout.DUAL + 2, np.float32)
+    duals = layout.fields_of(state, shape)[layout.DUAL :]
+    duals[...] = np.random.default_rng(0).normal(0, size, duals.shape)
+    before = duals.astype(float)
+    steps_on = sweep.Sweep(state, shape[-1], (slice(0, 9), slice(0, 40)), 0.0, False)
+    steps_on.run(terms, Coupling(), np.array([(0.0, 0, 0, 1, 0)]), measure=False)
+    # Where the square overflows, 0 is at least feasible.
+    expected = before / np.maximum(np.hypot(*before), 1) * (size < 1e19)
+    np.testing.assert_allclose(duals, expected, rtol=4 * np.finfo(np.float32).eps * (size >= 1))
