@@ -258,7 +258,7 @@ class Model(Checked, ABC):
     def _coarsened(self, survey: Survey, intensity: float, pixel: float) -> Self | None:
         """The same problem with this many grey levels as its unit, and pixels this much wider.
 
-        None if it cannot start from that problem's result, and the duals of its gradient.
+        None if it cannot start from that problem's result, and the duals of its derivative.
         """
         return None
 

@@ -69,6 +69,7 @@ class Structure:
     pilots: tuple[Pilot, ...] = ()  # with local weights from a pilot, one for each of `blurs`
     notices: tuple[str, ...] = ()  # what was done to make the model suit the image
     same_on_disk: bool = False  # a run from the disk is to take the very steps of one in memory
+    starts_cold: bool = False  # never from a coarser grid
 
     @property
     def is_open(self) -> bool:
@@ -108,7 +109,7 @@ class Structure:
     def derivative_reach(self) -> Reach:
         return self.derivative.reach(self.ndim)
 
-    @property
+    @functools.cached_property
     def reach(self) -> Reach:
         """What the energy's term at one pixel reads."""
         return self.derivative_reach | self.blur.reach if self.blur else self.derivative_reach

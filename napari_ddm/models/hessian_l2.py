@@ -1,7 +1,7 @@
 """Denoising with a second-order penalty."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from ddm_kernels import fidelities, norms
@@ -56,6 +56,9 @@ class HessianL2(LeastSquaresModel):
 
     def _automatic_weight(self, sample: Sample) -> float:
         return sample.typical_noise * HESSIAN.noise_multiple(sample.geometry)
+
+    def _coarsened(self, survey: Survey, intensity: float, pixel: float) -> Self:
+        return self._with_weight(self._weight_of(survey) / intensity / pixel**2)
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
         return Structure(geometry, HESSIAN, usual_steps=70)

@@ -1,5 +1,6 @@
 """The derivatives that models penalise: their stencils, norms and kernels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +22,14 @@ class Derivative:
 
     def components(self, ndim: int) -> int:
         return int(ndim**self.order)
+
+    def differences(self, ndim: int) -> Sequence[tuple[int, int | None]]:
+        """For each component, the axes of its forward difference and of any backward one."""
+        x, z, y = ndim - 1, 0, 1
+        if self.order == 1:
+            return [(axis, None) for axis in (x, z, y)[:ndim]]
+        flat = [(x, x), (z, z), (x, z), (z, x)]
+        return [*flat, (y, y), (x, y), (y, x), (z, y), (y, z)][: ndim**2]
 
     def kernel(self, geometry: Geometry) -> Any:
         kinds = {

@@ -8,13 +8,12 @@ import functools
 from typing import Any
 
 import numpy as np
-from ddm_kernels.fixed_boundary import component_along
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
 from napari_ddm.methods.base import ResumableSubdomain
 from napari_ddm.models.base import Model
-from napari_ddm.models.energy import Energy
+from napari_ddm.models.energy import Energy, Structure
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
@@ -26,8 +25,9 @@ from napari_ddm.tiling.grid import Tile
 
 # The coarse problem is solved in this process, which bounds the image.
 _LEAST_PIXELS, _MOST_PIXELS, _LEAST_LENGTH = 2**15, 2**26, 16
-# It pays once weight · ‖∇‖ is this many times the mean difference between neighbours.
-_STRONG = 4.0
+# By the derivative's order: it pays once weight · ‖K‖ is this many times the mean difference
+# between neighbours.
+_STRONG = {1: 4.0, 2: 10.0}
 _FLAT = 1e-6  # a coarse image with less contrast than this says nothing in float32
 _MOST_STEPS = 2048  # a coarse problem that needs more is not worth waiting for
 _TOL = 1e-3  # whatever the run's is, so that where a run stops does not change its path
@@ -38,9 +38,10 @@ def coarse_starts(
 ) -> dict[SlotKey, Task]:
     """Tasks that set each tile's start, if that pays. Slots must still hold their tiles' inputs."""
     request, geometry, units = store.request, survey.geometry, energy.units
-    factors = _factors(geometry)
+    factors, structure = _factors(geometry), request.structure
     suits = store.in_memory and request.method._resumable and not model._pixel_inputs().given
-    if not (suits and 2 in factors and _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS):
+    suits &= 2 in factors and not structure.starts_cold
+    if not (suits and _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS):
         return {}
     spacing = tuple(np.multiply(geometry.spacing, factors).tolist())
     if not (coarse_model := model._coarsened(survey, units.scale, min(spacing))):
@@ -49,8 +50,8 @@ def coarse_starts(
     axis = int(np.flatnonzero(np.equal(factors, 2))[-1])
     tasks = {k: functools.partial(_roughness, t, axis, geometry, units) for k, t in tiles.items()}
     roughness = np.sort(np.concatenate([*store.backend.run(tasks).values()])).mean()
-    pull = energy.terms.weight * request.structure.derivative.norm(geometry)
-    if not 0 < _STRONG * roughness < pull:
+    pull = energy.terms.weight * structure.derivative.norm(geometry)
+    if not 0 < _STRONG[structure.derivative.order] * roughness < pull:
         return {}
 
     whole = Box.of_shape(tuple(n // k for n, k in zip(geometry.shape, factors, strict=True)))
@@ -74,7 +75,7 @@ def coarse_starts(
     for key, tile in tiles.items():
         box = _blocks(tile.domain, factors).essential_domain(around, whole)
         parts = [field[box.slices] for field in (solved.image, *solved.duals)]
-        starts[key] = functools.partial(_start, parts, box, factors, tile.domain)
+        starts[key] = functools.partial(_start, parts, box, factors, tile.domain, structure)
     return starts
 
 
@@ -121,19 +122,45 @@ def _means(
 
 
 def _start(
-    coarse: list[NDArray[Any]], box: Box, factors: tuple[int, ...], domain: Box, slot: WorkerSlot
+    coarse: list[NDArray[Any]],
+    box: Box,
+    factors: tuple[int, ...],
+    domain: Box,
+    structure: Structure,
+    slot: WorkerSlot,
 ) -> None:
-    """A dual lies between two pixels, so along its own axis every other one is a mean."""
     subdomain: ResumableSubdomain = slot.state
+    differences = dict(enumerate(structure.derivative.differences(structure.ndim), 1))
+    is_smooth = structure.derivative.order == 2  # second differences would feel every step
     for number, (field, out) in enumerate(zip(coarse, subdomain.mutable_state, strict=True)):
-        for axis in np.flatnonzero(np.equal(factors, 2))[::-1]:
+        forward, backward = differences.get(number, (None, None))
+        for axis in np.flatnonzero(np.equal(factors, 2))[::-1].tolist():
             pixels = np.arange(domain.start[axis], domain.stop[axis])
-            finer = field.take(pixels // 2 - box.start[axis], axis, mode="clip")
-            if number == 1 + component_along(axis, len(factors)):
-                before = field.take((pixels - 1) // 2 - box.start[axis], axis, mode="clip")
-                before[(slice(None),) * axis + (pixels == 0,)] = 0
-                finer += before
-                finer *= 0.5
-            field = finer
+            shift = (axis == forward) - (axis == backward)
+            field = _refined(field, axis, pixels, box.start[axis], shift, is_smooth=is_smooth)
         rest = zip(domain.within(box), factors, strict=True)
         out[...] = field[*(part if factor == 1 else slice(None) for part, factor in rest)]
+        # Where a border makes a difference 0, the kernels rely on its dual being 0.
+        for axis, length in enumerate(structure.geometry.shape):
+            if axis == forward != backward and domain.stop[axis] == length:
+                np.moveaxis(out, axis, 0)[-1] = 0
+            if axis == backward and domain.start[axis] == 0:
+                np.moveaxis(out, axis, 0)[0] = 0
+
+
+def _refined(
+    field: NDArray[Any], axis: int, pixels: NDArray[Any], first: int, shift: int, *, is_smooth: bool
+) -> NDArray[Any]:
+    """A field on these finer pixels. It lies `shift` half pixels beyond the pixels' centres."""
+    if not (shift or is_smooth):
+        return np.asarray(field.take(pixels // 2 - first, axis, mode="clip"))
+    position = (pixels + shift / 2 - 0.5) / 2 - shift / 2
+    below = np.floor(position).astype(int)
+    share = (position - below).astype(field.dtype).reshape(-1, *[1] * (field.ndim - axis - 1))
+    lower, upper = (field.take(below + n - first, axis, mode="clip") for n in (0, 1))
+    if shift > 0:
+        lower[(slice(None),) * axis + (below < 0,)] = 0
+    lower *= 1 - share
+    upper *= share
+    lower += upper
+    return np.asarray(lower)

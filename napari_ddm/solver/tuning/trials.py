@@ -76,7 +76,9 @@ class Trials:
         request = self._runs.request(stack, model, **options)
         # The steps stay as they are, though the finest may be that of an axis that is not solved.
         geometry = dataclasses.replace(request.structure.geometry, spacing=spacing)
-        structure = dataclasses.replace(request.structure, geometry=geometry)
+        # The Hessian's coarse problem would take longer than the trial.
+        is_cold = request.structure.derivative.order == 2
+        structure = dataclasses.replace(request.structure, geometry=geometry, starts_cold=is_cold)
         return self._runs.run(dataclasses.replace(request, structure=structure)).image
 
     def _laid_out(self, pair: NDArray[Any]) -> NDArray[Any]:
