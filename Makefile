@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 XVFB = $(if $(filter Linux,$(shell uname)),xvfb-run -a -s "-screen 0 1600x1000x24")
-BENCHMARKS ?= compare segmentation counting deconvolution scaling hardware weights methods viewer cluster far_cluster large formats
+BENCHMARKS ?= compare segmentation counting deconvolution scaling against_commit hardware weights methods viewer cluster far_cluster large formats
 TASKS := demo quick test lint docs pyside lowest manifest setup
 
 .PHONY: $(TASKS) benchmark screenshot

@@ -45,8 +45,9 @@ def run_benchmark(script, folder, *flags):
         ("which_model", "Deconvolution"),
         ("methods", "coarse mesh proves"),
         ("papers.park", "Hessian-L1"),
+        ("papers.park_comparisons", "virtual and measured seconds"),
         ("papers.duan_chang_tai", "Tables 4 to 6"),
-        ("papers.lee_lee_woo_yun", "Table 3"),
+        ("papers.lee_lee_woo_yun", "sBDD, 15 passes"),
         ("papers.xu_tai_wang", "Chambolle"),
     ],
 )
@@ -77,3 +78,10 @@ def test_a_papers_script_takes_the_users_image(tmp_path):
     assert "tearing: your image" in done.stdout, done.stderr
     missing = run_benchmark("papers.lee_park_park", tmp_path, "--image", "lost.tif")
     assert (missing.returncode, "cannot use lost.tif" in missing.stderr) == (2, True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs the repository's history")
+def test_a_commit_can_be_raced(tmp_path):
+    done = run_benchmark("against_commit", tmp_path, "HEAD", "--first", "1")
+    assert "| `ROF(0.1)` | 128×128, YX |" in done.stdout, done.stderr

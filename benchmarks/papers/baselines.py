@@ -1,11 +1,12 @@
 """The methods that the papers spell out and compare with, in plain NumPy and SciPy.
 
-Each minimises ½‖u − f‖² + weight · Σ √(|∇u|² + beta) in 2D, and yields its iterates without end.
+Each yields its iterates without end. All but the last minimise
+½‖u − f‖² + weight · Σ √(|∇u|² + beta) in 2D.
 """
 
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import fft, sparse
@@ -96,3 +97,26 @@ def _with_fixed_stripe(b, start, core, mu, passes, delta=0.1, alpha=1.0):
 @functools.cache
 def _laplacian_eigenvalues(shape: tuple[int, int]) -> np.ndarray:
     return np.add.outer(*(2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in shape))
+
+
+def chambolle_pock(
+    operators: list[tuple[Callable, Callable, Callable]],
+    prox: Callable,
+    shape: tuple,
+    tau: float,
+    sigma: float,
+) -> Iterator[np.ndarray]:
+    """Their Algorithm 1, from zero, for any energy.
+
+    Each term has an operator, its adjoint, and a dual's proximal map. Those maps take their step.
+    """
+    u = ahead = np.zeros(shape, np.float32)
+    duals = [apply(u) for apply, _, _ in operators]
+    while True:
+        descent = 0
+        for n, (apply, adjoint, project) in enumerate(operators):
+            duals[n] = project(duals[n] + sigma * apply(ahead), sigma)
+            descent = descent - adjoint(duals[n])
+        before, u = u, prox(u + tau * descent, tau)
+        ahead = 2 * u - before
+        yield u

@@ -1,16 +1,21 @@
 """What the papers' scripts share: options, pictures, stopping rules and tables."""
 
 import argparse
+import contextlib
+import functools
 import itertools
 import math
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from skimage import color, data, io, transform, util
 
 import napari_ddm as ddm
+from napari_ddm.backends.threads import ThreadBackend
 
 
 @dataclass(frozen=True)
@@ -74,22 +79,41 @@ def until_still(
     return most, start
 
 
-def stop_early(subdomain, watched: np.ndarray, tolerance: float, every: int, counts: list) -> None:
-    """End a subdomain's local solves once a step changes `watched` by this share of its norm."""
-    advance = subdomain.advance
+@dataclass
+class Watch:
+    """What was seen of a run's tiles.
 
-    def checked(terms, boundary, steps):
-        for done in range(every, len(steps) + 1, every):
-            if every > 1:
-                advance(terms, boundary, steps[done - every : done - 1])
-            change = watched.copy()
-            advance(terms, boundary, steps[done - 1 : done])
-            change -= watched
-            if np.square(change).sum() <= tolerance**2 * np.square(watched).sum():
-                break
-        counts.append(done)
+    The virtual wall-clock time is Lee, Park and Park's: each subdomain has a processor, and
+    messages are free. So it is the sum, over the phases, of the slowest tile's processor time.
+    """
 
-    subdomain.advance = checked
+    virtual: float = 0.0
+    measured: float = 0.0
+    most_steps: int = 0  # of a local problem
+
+
+@contextlib.contextmanager
+def watched() -> Iterator[Watch]:
+    watch, run = Watch(), ThreadBackend.run
+
+    def timed_run(backend: ThreadBackend, tasks: dict) -> dict:
+        seconds, steps = [0.0], [watch.most_steps]
+
+        def timed(task, slot):
+            start = time.thread_time()
+            report = task(slot)
+            seconds.append(time.thread_time() - start)
+            steps.append(getattr(slot.state, "most_steps", 0))
+            return report
+
+        reports = run(backend, {key: functools.partial(timed, task) for key, task in tasks.items()})
+        watch.virtual, watch.most_steps = watch.virtual + max(seconds), max(steps)
+        return reports
+
+    with mock.patch.object(ThreadBackend, "run", timed_run):
+        start = time.perf_counter()
+        yield watch
+        watch.measured = time.perf_counter() - start
 
 
 def psnr(image: np.ndarray, clean: np.ndarray, peak: float = 1) -> str:

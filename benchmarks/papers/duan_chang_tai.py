@@ -1,34 +1,14 @@
 """Reruns Tables 2 to 6 and Figure 11 of Duan, Chang and Tai, with `interface-multipliers`."""
 
 import itertools
-from dataclasses import dataclass
 
 import numpy as np
-from ddm_kernels.rows import Step
 
 import napari_ddm as ddm
 from benchmarks.papers.common import Options, rounds, table, tile_for
-from napari_ddm.local_solvers.step_sizes import repeated
 from napari_ddm.methods import InterfaceMultipliers
 
 MOST_ROUNDS = 5000
-
-
-@dataclass(frozen=True)
-class AsInThePaper(InterfaceMultipliers):
-    """Its local steps κ = 1 and γ = 1/8, without relaxation."""
-
-    def _local_steps(self, energy, count):
-        return repeated(Step(tau=1 / 8 / energy.terms.weight, theta=1, sigma=1), count)
-
-
-class FromZero(AsInThePaper):
-    """Only for fixed means: updated ones could settle in another local minimum."""
-
-    def _subdomain(self, energy, tile, inputs):
-        subdomain = super()._subdomain(energy, tile, inputs)
-        subdomain.primal[...] = 0
-        return subdomain
 
 
 def count_until(updates, is_there) -> int | str:
@@ -42,7 +22,9 @@ def fixed_means(name: str, clean: np.ndarray, options: Options) -> None:
     allowed = (1e-2 if options.small else 5e-5) * np.linalg.norm(exact)
 
     def outer(stripes: int = 2, inner: int = 10, sigma: float = 1) -> int | str:
-        method = FromZero("stripes", 1 / (2 * sigma), inner)
+        method = InterfaceMultipliers(
+            "stripes", 0.5 / sigma, inner, as_published=True, from_zero=True
+        )
         updates = rounds(f, model, method, tile_for(f, (stripes, 1)))
         return count_until(updates, lambda update: np.linalg.norm(update.image - exact) <= allowed)
 
@@ -62,7 +44,11 @@ def updated_means(name: str, f: np.ndarray, options: Options) -> None:
     counts = options.few((2, 4, 6, 8, 10))
 
     def row(alpha: float) -> list:
-        model, method = ddm.ChanVese(1 / alpha), AsInThePaper("checkerboard", 0.5, 2)
+        # Not from zero: updated means could settle in another local minimum.
+        model, method = (
+            ddm.ChanVese(1 / alpha),
+            InterfaceMultipliers(tau=0.5, steps=2, as_published=True),
+        )
         goal = ddm.solve(f, model, tol=1e-5).energy * (1 + 1e-4)
         runs = (rounds(f, model, method, tile_for(f, (n, n)), np.float32) for n in counts)
         return [alpha, *(count_until(run, lambda update: update.energy <= goal) for run in runs)]

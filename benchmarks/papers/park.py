@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import matplotlib.pyplot as plt
 import numpy as np
-from ddm_kernels.rows import Step
 from scipy import ndimage
 from skimage import metrics, util
 
@@ -14,32 +13,6 @@ import napari_ddm as ddm
 from benchmarks.energies import total_variation
 from benchmarks.papers.common import Options, tile_for
 from napari_ddm.methods import AugmentedLagrangian
-
-
-@dataclass(frozen=True)
-class AsInThePaper(AugmentedLagrangian):
-    """The paper's η, step sizes and start from zero, in place of the package's own.
-
-    The paper divides our energy by the weight, which scales τ, η and the data term's dual.
-    """
-
-    first_step: float = 1.0  # σ₀ = τ₀
-
-    def _local_steps(self, energy, sizes, sums, count):
-        weight = energy.terms.weight
-        assert (energy.units.offset, energy.units.scale) == (0, 1), "the image must span 0 to 1"
-        tau, table = self.first_step, np.empty((count, len(Step._fields)))
-        for row in table:
-            theta = 1 / math.sqrt(1 + 2 * 0.125 * self.eta * tau)
-            sigma = self.first_step**2 / (tau * theta)
-            row[:] = Step(tau / weight, theta, sigma, blur_sigma=sigma * weight)
-            tau *= theta
-        return self.eta * weight, table
-
-    def _subdomain(self, energy, tile, inputs):
-        subdomain = super()._subdomain(energy, tile, inputs)
-        subdomain.solver.primal[...] = 0
-        return subdomain
 
 
 @dataclass
@@ -55,7 +28,7 @@ class Experiment:
     energy_of_f: float = 0.0
 
     def updates(self, count: int, eta: float, rounds: int = 500) -> Iterator[ddm.Result]:
-        method = AsInThePaper(eta, self.steps, self.norm_squared**-0.5)
+        method = AugmentedLagrangian(eta, self.steps, as_published=True)
         options = {"tile": tile_for(self.f, (count, count)), "max_iter": rounds * self.steps}
         return ddm.iterate(self.f, self.model, method=method, tol=0, **options)
 

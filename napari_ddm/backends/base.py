@@ -59,7 +59,10 @@ def added_up(reports: Iterable[Sequence[float] | None]) -> list[list[float]]:
 
     Adding up such pairs again gives the same total however the reports were grouped.
     """
-    columns = list(zip(*(each for each in reports if each is not None), strict=True))
+    given = [each for each in reports if each is not None]
+    if len(given) == 1:
+        return [list(given[0]), [0.0] * len(given[0])]
+    columns = list(zip(*given, strict=True))
     total = list(map(_exact_sum, columns))
     rest = [_exact_sum((*column, -own)) for column, own in zip(columns, total, strict=True)]
     return [total, rest] if columns else []

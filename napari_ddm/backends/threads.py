@@ -107,12 +107,12 @@ class ThreadBackend(Backend):
         queue = deque(answers)
 
         def work() -> None:
-            while not self._abandoned.is_set():
-                try:
-                    key = queue.popleft()
-                except IndexError:
-                    return
-                with fft.set_workers(max(self.workers // len(answers), 1)):
+            with fft.set_workers(max(self.workers // len(answers), 1)):
+                while not self._abandoned.is_set():
+                    try:
+                        key = queue.popleft()
+                    except IndexError:
+                        return
                     answers[key] = function(key)
 
         self._on_threads(work, min(self.workers, len(answers)), cancellable=cancellable)

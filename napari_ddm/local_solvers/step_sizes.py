@@ -4,6 +4,7 @@ A table has a `Step` in each row. Steps provably converge while
 τ · (σ · weight · ‖K‖² + σ_blur · ‖A‖²) ≤ 1.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -60,6 +61,19 @@ class StepSizes:
             tau *= theta
         return table
 
+    def equal_tau(self, energy: Energy) -> float:
+        """The τ that equals both dual steps, for the energy divided by its weight."""
+        return per_weight(energy) / math.hypot(self._norm, self._blur_norm)
+
+    def equal(self, energy: Energy, gamma: float, count: int) -> NDArray[np.float64]:
+        """Like `accelerated`, from `equal_tau`, and with one step for all duals."""
+        table = self.accelerated(self.equal_tau(energy), gamma, count)
+        steps = Step(*table.T)
+        common = 1 / (steps.tau * steps.theta * (self._norm**2 + self._blur_norm**2))
+        table[:, Step._fields.index("sigma")] = common * per_weight(energy)
+        table[:, Step._fields.index("blur_sigma")] = common
+        return table
+
     def decaying(self, convexity: float, taken: int, count: int) -> NDArray[np.float64]:
         """Steps with τ ∝ 1/n and little extrapolation, near Zhu and Chan's.
 
@@ -67,18 +81,25 @@ class StepSizes:
         times what Chambolle and Pock's proof allows, and saves a third to a half of the steps. The
         gap does not depend on how an iterate was found, so it is a bound all the same.
         """
-        table = repeated(Step(0, _THETA, 0), count)
-        tau = _DECAY / (np.arange(taken, taken + count) + _DELAY) / convexity
-        limit = (4 + 2 * tau * convexity) / (1 + 2 * _THETA)
-        sigma = _SAFETY * limit / np.maximum(tau * self.pull, 1 / _LARGEST_STEP) / self._norm
-        table[:, Step._fields.index("tau")], table[:, Step._fields.index("sigma")] = tau, sigma
-        return table
+        return _decaying(self.pull, self._norm, convexity, taken, count).copy()
 
     def relaxed(self, tau: float, count: int) -> NDArray[np.float64]:
         """Constant steps that overshoot, all but the last, which leaves the duals feasible."""
         table = self.accelerated(tau, 0, count)
         table[:-1, Step._fields.index("relaxation")] = _RELAXATION
         return table
+
+
+@functools.lru_cache(maxsize=64)  # a movie's frames ask for the same few
+def _decaying(
+    pull: float, norm: float, convexity: float, taken: int, count: int
+) -> NDArray[np.float64]:
+    table = repeated(Step(0, _THETA, 0), count)
+    tau = _DECAY / (np.arange(taken, taken + count) + _DELAY) / convexity
+    limit = (4 + 2 * tau * convexity) / (1 + 2 * _THETA)
+    sigma = _SAFETY * limit / np.maximum(tau * pull, 1 / _LARGEST_STEP) / norm
+    table[:, Step._fields.index("tau")], table[:, Step._fields.index("sigma")] = tau, sigma
+    return table
 
 
 class Schedule:

@@ -70,10 +70,22 @@ class TileState:
         return np.where(np.isneginf(self.data[self._seen_core]), self._blank, values)
 
 
+class LocalStop(NamedTuple):
+    """The end of a local problem: a step changes its state by at most this share of its norm."""
+
+    tol: float
+    every: int  # steps between two looks
+
+    @classmethod
+    def of(cls, tol: float | None, every: int) -> "LocalStop | None":
+        return None if tol is None else cls(tol, every)
+
+
 class FixedBoundaryState(TileState):
     """A tile of a method without overlap. Its one-pixel rim holds boundary conditions."""
 
     free: NDArray[Any]  # the table of the duals that local steps change
+    most_steps = 0  # that a local problem has taken
 
     def free_duals(
         self, along: tuple[int, ...], across: tuple[int, ...], *, inverted: bool = False
@@ -83,6 +95,30 @@ class FixedBoundaryState(TileState):
 
     def advance(self, terms: Terms, boundary: FixedBoundary, steps: NDArray[np.float64]) -> None:
         self.sweep.run(terms, boundary, steps, measure=False, free=self.free)
+
+    def advance_until_still(
+        self,
+        terms: Terms,
+        boundary: FixedBoundary,
+        steps: NDArray[np.float64],
+        watched: NDArray[Any],
+        rule: LocalStop | None,
+    ) -> None:
+        """Take all steps, or with a rule, stop once one hardly changes `watched`."""
+        taken = len(steps)
+        if rule is None:
+            self.advance(terms, boundary, steps)
+        else:
+            for start in range(0, len(steps), rule.every):
+                taken = min(start + rule.every, len(steps))
+                if taken - 1 > start:
+                    self.advance(terms, boundary, steps[start : taken - 1])
+                change = watched.copy()
+                self.advance(terms, boundary, steps[taken - 1 : taken])
+                change -= watched
+                if np.square(change).sum() <= rule.tol**2 * np.square(watched).sum():
+                    break
+        self.most_steps = max(self.most_steps, taken)
 
     def measure(self, terms: Terms) -> Sums:
         """The core's sums. The rim must hold its owners' values."""

@@ -9,7 +9,7 @@ is
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot
-from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.local_solvers.base import LocalSolver
 from napari_ddm.local_solvers.momentum import Momentum
 from napari_ddm.local_solvers.selection import solver_kind
@@ -52,6 +52,10 @@ class AugmentedLagrangian(Method):
         it follows the scale of the step sizes.
     steps : int, optional
         Accelerated primal-dual steps on each local problem.
+    as_published : bool, optional
+        Start from zero, and take the paper's local steps, which are for an image on 0 to 1 and are
+        slower. Any other image is scaled to that by a power of two, which is then the unit of
+        `eta`. `Deconvolution`, which the paper does not treat, keeps its own start and steps.
 
     Examples
     --------
@@ -71,17 +75,22 @@ class AugmentedLagrangian(Method):
 
     eta: float | None = None
     steps: int = 16
+    as_published: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.eta is not None:
             self._set("eta", real_number("eta", self.eta, positive=True))
         self._set("steps", positive_integer("steps", self.steps))
+        self._set("as_published", truth("as_published", self.as_published))
 
     def _field_count(self, structure: Structure) -> int:
         return solver_kind(structure).field_count(structure) + 3
 
     def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
         solver = solver_kind(energy.structure)(energy, tile, inputs, anchored=True)
+        if self.as_published and not energy.structure.scaled:
+            solver.primal[...] = 0
+            energy.constrain(solver.data, out=solver.primal)
         return _Subdomain(tile, solver, energy)
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> Coordinator:
@@ -92,13 +101,17 @@ class AugmentedLagrangian(Method):
         self, energy: Energy, sizes: StepSizes, sums: Sums, count: int
     ) -> tuple[float, NDArray[np.float64]]:
         """η in working units, and the steps for one local problem."""
+        if self.as_published:
+            tau = sizes.equal_tau(energy)
+            eta = self._eta(energy, tau, unit=1.0)
+            return eta, sizes.equal(energy, _ACCELERATION * eta, count)
         tau = _CONVEX_STEP / energy.convexity if energy.convexity else sizes.balanced(energy, sums)
-        eta = self._eta(energy, tau)
+        eta = self._eta(energy, tau, energy.span)
         return eta, sizes.accelerated(tau, _ACCELERATION * eta, count)
 
-    def _eta(self, energy: Energy, tau: float) -> float:
+    def _eta(self, energy: Energy, tau: float, unit: float) -> float:
         if self.eta is not None and energy.terms.weight:
-            return self.eta * energy.terms.weight / energy.span
+            return self.eta * energy.terms.weight / unit
         return _STIFFNESS / (tau * self.steps)
 
 
@@ -133,7 +146,7 @@ class _GuardedCoordinator(GuardedCoordinator):
         table = self._momentum.take(sums, steps, afresh=True)
         # The metric is the intensity for counts, and about 1 for squares.
         tau = _TYPICAL_METRIC * Step(*table[-1]).tau * energy.span ** (2 - energy.power)
-        eta = self._method._eta(energy, float(tau) or 1.0)
+        eta = self._method._eta(energy, float(tau) or 1.0, energy.span)
         yield from phase(self._tiles, _solve_locally, energy.terms, eta, table)
         return (yield from phase(self._tiles, _agree, energy.terms, eta))
 

@@ -7,17 +7,17 @@ With B the jumps between the copies u_s on shared faces, and λ their multiplier
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from ddm_kernels.rows import Terms
+from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot
-from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.local_solvers.primal_dual import PrimalDualSolver
-from napari_ddm.local_solvers.step_sizes import StepSizes, per_weight
+from napari_ddm.local_solvers.step_sizes import StepSizes, per_weight, repeated
 from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.methods._strips import Face, Interfaces
 from napari_ddm.methods.base import Method, Round, phase
@@ -46,6 +46,11 @@ class InterfaceMultipliers(Method):
         and the multipliers more slowly.
     steps : int, optional
         Primal-dual steps on each local problem.
+    as_published : bool, optional
+        Take the paper's local steps, κ = 1 and γ = 1/8 without relaxation, which are slower.
+    from_zero : bool, optional
+        Start from zero, as the paper does, rather than from a threshold. Means that are not given
+        may then settle elsewhere.
 
     Examples
     --------
@@ -67,12 +72,16 @@ class InterfaceMultipliers(Method):
     layout: Literal["checkerboard", "stripes"] = "checkerboard"
     tau: float = 1.0
     steps: int = 10
+    as_published: bool = field(default=False, kw_only=True)
+    from_zero: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if not isinstance(self.layout, str) or self.layout not in ("checkerboard", "stripes"):
             raise ValueError(f"layout must be 'checkerboard' or 'stripes', not {self.layout!r}.")
         self._set("tau", real_number("tau", self.tau, positive=True))
         self._set("steps", positive_integer("steps", self.steps))
+        for name in ("as_published", "from_zero"):
+            self._set(name, truth(name, getattr(self, name)))
 
     def _cut_axes(self, ndim: int) -> int:
         return 1 if self.layout == "stripes" else ndim
@@ -81,12 +90,18 @@ class InterfaceMultipliers(Method):
         return PrimalDualSolver.field_count(structure) + 1
 
     def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
-        return _Subdomain(energy, tile, inputs)
+        subdomain = _Subdomain(energy, tile, inputs)
+        if self.from_zero:
+            subdomain.primal[...] = 0
+        return subdomain
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
         return _Coordinator(self, tiles)
 
     def _local_steps(self, energy: Energy, count: int) -> NDArray[np.float64]:
+        if self.as_published:
+            norm = energy.structure.derivative.norm(energy.structure.geometry)
+            return repeated(Step(tau=per_weight(energy) / norm**2, theta=1, sigma=1), count)
         sizes = StepSizes(energy)
         return sizes.relaxed(sizes.balanced(energy, Sums()), count)
 

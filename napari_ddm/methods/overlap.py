@@ -149,7 +149,8 @@ class _Coordinator:
         if not self._sums and not energy.convexity:
             self._sums = yield from phase(self._tiles, _advance, energy.terms, NO_STEPS, True)
         table = self._schedule.take(energy, self._sums or Sums(), steps)
-        *first, last = np.split(table, range(self._exchange_steps, steps, self._exchange_steps))
+        every = self._exchange_steps
+        *first, last = (table[start : start + every] for start in range(0, steps, every))
         for part in first:
             yield from phase(self._tiles, _advance, energy.terms, part, False)
         self._sums = yield from phase(self._tiles, _advance, energy.terms, last, True)

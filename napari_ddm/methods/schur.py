@@ -8,7 +8,7 @@ With p the duals on the interface, and β the momentum of Beck and Teboulle's FI
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from ddm_kernels import layout
@@ -19,9 +19,9 @@ from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot
-from napari_ddm.checks import positive_integer, truth
+from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.local_solvers.step_sizes import StepSizes, per_weight, repeated
-from napari_ddm.local_solvers.tile_state import FixedBoundaryState, TileInputs
+from napari_ddm.local_solvers.tile_state import FixedBoundaryState, LocalStop, TileInputs
 from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
@@ -31,6 +31,7 @@ from napari_ddm.tiling.grid import Tile
 # The local steps: larger ones follow the interface sooner and settle later, and acceleration
 # shrinks them. benchmarks/methods.py shows the outcome.
 _FIRST_STEP, _LEAST_REACH, _ACCELERATION = 0.5, 0.7, 0.45
+_PUBLISHED = 0.01, 0.125  # τ₀ · weight, and γ
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,12 @@ class Schur(Method):
     restart : bool, optional
         Drop FISTA's momentum whenever the dual energy gets worse, so that the errors of inexact
         local solutions do not add up. The paper, and its proof, have no restart.
+    local_tol : float, optional
+        End a local problem before its `steps`, once a step changes its duals by at most this
+        share of their norm. Every tenth step is looked at. The paper has 1e-5.
+    as_published : bool, optional
+        Solve each local problem from zero, with the paper's step sizes. That needs hundreds of
+        `steps`.
 
     Examples
     --------
@@ -72,10 +79,15 @@ class Schur(Method):
 
     steps: int = 16
     restart: bool = True
+    local_tol: float | None = field(default=None, kw_only=True)
+    as_published: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         self._set("steps", positive_integer("steps", self.steps))
         self._set("restart", truth("restart", self.restart))
+        self._set("as_published", truth("as_published", self.as_published))
+        if self.local_tol is not None:
+            self._set("local_tol", real_number("local_tol", self.local_tol, positive=True))
 
     def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + structure.duals
@@ -87,6 +99,9 @@ class Schur(Method):
         return _Coordinator(self, energy, tiles)
 
     def _local_steps(self, energy: Energy, nth_round: int, count: int) -> NDArray[np.float64]:
+        if self.as_published:
+            first, acceleration = _PUBLISHED
+            return StepSizes(energy).accelerated(first * per_weight(energy), acceleration, count)
         # Later problems change less, and want a smaller τ; but u must follow within one round.
         tau = max(_FIRST_STEP / math.sqrt(nth_round), _LEAST_REACH / self.steps)
         return StepSizes(energy).accelerated(tau, _ACCELERATION, count)
@@ -116,7 +131,9 @@ class _Coordinator:
     def round(self, energy: Energy, steps: int) -> Round:
         self._rounds += 1
         table = self._method._local_steps(energy, self._rounds, steps)
-        yield from phase(self._tiles, _solve_locally, energy.terms, self._momentum, table)
+        yield from phase(
+            self._tiles, _solve_locally, self._method, energy.terms, self._momentum, table
+        )
         sums = yield from phase(self._tiles, _step_interface, energy.terms, self._step)
         earlier, self._bound = self._bound, sums.energy - sums.gap
         t = 1.0 if self._method.restart and self._bound < earlier else self._t
@@ -142,13 +159,16 @@ class _Subdomain(FixedBoundaryState):
 
 
 def _solve_locally(
-    terms: Terms, momentum: float, steps: NDArray[np.float64], slot: WorkerSlot
+    method: Schur, terms: Terms, momentum: float, steps: NDArray[np.float64], slot: WorkerSlot
 ) -> None:
     subdomain: _Subdomain = slot.state
     latest = subdomain.state.take(subdomain.indices)
+    if method.as_published:
+        subdomain.duals[...] = subdomain.primal[subdomain.core] = 0
     subdomain.state.put(subdomain.indices, latest + momentum * (latest - subdomain.previous))
     subdomain.previous = latest
-    subdomain.advance(terms, FixedBoundary(), steps)
+    rule = LocalStop.of(method.local_tol, every=10)
+    subdomain.advance_until_still(terms, FixedBoundary(), steps, subdomain.duals, rule)
     subdomain.strips.send(slot)
 
 

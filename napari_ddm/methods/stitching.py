@@ -9,7 +9,7 @@ Its image then moves ω of the way from where it was, and the blocks exchange th
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from ddm_kernels import layout
@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.local_solvers.step_sizes import per_weight, repeated
-from napari_ddm.local_solvers.tile_state import FixedBoundaryState, TileInputs
+from napari_ddm.local_solvers.tile_state import FixedBoundaryState, LocalStop, TileInputs
 from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
@@ -31,6 +31,9 @@ from napari_ddm.tiling.ordering import diagonals
 
 _STIFFNESS = 24  # α‖∇‖² · steps, as in the paper
 _PRODUCT = 0.48  # αδ‖∇‖², as in the paper; the proof needs less than 1
+# Wide flat areas settle only with a stiff penalty, which is stable only for few steps between
+# exchanges. Those steps are at most the image's range over the weight, times this.
+_STEPS_ALONE = 0.6
 # Softer blocks stop oscillating sooner, and then converge more slowly.
 _SOFTENING, _MOST_SOFTENINGS = 0.7, 12
 
@@ -51,12 +54,18 @@ class Stitching(Method):
     omega : float, optional
         The relaxation, between 0 and 2: a round moves a block's image this share of the way.
     steps : int, optional
-        PLAD steps on each block.
+        PLAD steps on each block in a round. If neither `alpha` nor `delta` is given and the
+        smoothing is strong, blocks also exchange their edges within a round.
     alpha, delta : float, optional
         PLAD's penalty and primal step, as in the paper: for twice our energy. Neither depends on
         the intensity scale. By default they are the paper's 0.3 and 0.2 for 10 steps in 2D, and
         follow `steps`. Stiff blocks can oscillate against each other, so outside the proven
         setting, a default `alpha` shrinks whenever the gap grows.
+    local_tol : float, optional
+        End a local problem before its `steps`, once a step changes its image by at most this
+        share of its norm. The paper has 1e-3.
+    as_published : bool, optional
+        Start PLAD's copy of the gradient from zero, rather than from the image's.
 
     Examples
     --------
@@ -80,6 +89,8 @@ class Stitching(Method):
     steps: int = 10
     alpha: float | None = None
     delta: float | None = None
+    local_tol: float | None = field(default=None, kw_only=True)
+    as_published: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         self._set("parallel", truth("parallel", self.parallel))
@@ -90,21 +101,33 @@ class Stitching(Method):
         for name in ("alpha", "delta"):
             if (value := getattr(self, name)) is not None:
                 self._set(name, real_number(name, value, positive=True))
+        self._set("as_published", truth("as_published", self.as_published))
+        if self.local_tol is not None:
+            self._set("local_tol", real_number("local_tol", self.local_tol, positive=True))
 
     def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + 2 * structure.duals + (self.omega != 1)
 
     def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
-        return _Subdomain(energy, tile, inputs)
+        subdomain = _Subdomain(energy, tile, inputs)
+        if self.as_published:
+            subdomain.add_to_flux(energy.terms, self._step(energy).sigma)
+        return subdomain
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
         return _Coordinator(self, energy, tiles)
+
+    def _steps_alone(self, energy: Energy) -> int:
+        """How many steps a block takes between two exchanges."""
+        if self.alpha or self.delta:
+            return self.steps
+        return min(max(int(_STEPS_ALONE * energy.span * per_weight(energy)), 1), self.steps)
 
     def _step(self, energy: Energy) -> Step:
         """PLAD is the primal-dual iteration that extrapolates the dual, with these sizes."""
         squared_norm = energy.structure.derivative.norm(energy.structure.geometry) ** 2
         stable = _PRODUCT / self.delta if self.delta else math.inf
-        alpha = self.alpha or min(_STIFFNESS / self.steps, stable) / squared_norm
+        alpha = self.alpha or min(_STIFFNESS / self._steps_alone(energy), stable) / squared_norm
         delta = self.delta or _PRODUCT / (alpha * squared_norm)
         return Step(tau=2 * delta, theta=0, sigma=alpha / 2 * per_weight(energy))
 
@@ -113,21 +136,28 @@ class _Coordinator:
     """The coordinator, which softens the penalty when the gap grows."""
 
     def __init__(self, method: Stitching, energy: Energy, tiles: list[Tile]) -> None:
-        self._tiles, self._omega, self._step = tiles, method.omega, method._step(energy)
+        self._tiles, self._method, self._step = tiles, method, method._step(energy)
         self._turns = [tiles] if method.parallel else diagonals(tiles)
         proven = (method.parallel, method.omega, method.steps) == (False, 1, 1)
         self._softenings_left = 0 if proven or method.alpha else _MOST_SOFTENINGS
         self._gaps = (math.inf, math.inf)
 
     def round(self, energy: Energy, steps: int) -> Round:
-        table, softening = repeated(self._step, steps), 1.0
-        for tiles in self._turns:
-            yield from phase(tiles, _solve_locally, energy.terms, table, self._omega)
+        method, terms, softening = self._method, energy.terms, 1.0
+        alone = method._steps_alone(energy)
+        for taken in range(0, steps, alone):
+            if taken:
+                yield from phase(self._tiles, _stitch, terms, self._step.sigma, softening)
+            table = repeated(self._step, min(alone, steps - taken))
+            for tiles in self._turns:
+                yield from phase(tiles, _solve_locally, method, terms, table)
         if self._softenings_left and self._gaps[1] > self._gaps[0]:
             softening, self._gaps = _SOFTENING, (math.inf, math.inf)
             self._step = self._step._replace(sigma=softening * self._step.sigma)
             self._softenings_left -= 1
-        sums = yield from phase(self._tiles, _stitch, energy.terms, self._step.sigma, softening)
+        sums = yield from phase(
+            self._tiles, _stitch_and_measure, terms, self._step.sigma, softening
+        )
         self._gaps = self._gaps[1], sums.gap
         return sums
 
@@ -151,13 +181,14 @@ class _Subdomain(FixedBoundaryState):
 
 
 def _solve_locally(
-    terms: Terms, steps: NDArray[np.float64], omega: float, slot: WorkerSlot
+    method: Stitching, terms: Terms, steps: NDArray[np.float64], slot: WorkerSlot
 ) -> None:
     subdomain: _Subdomain = slot.state
     subdomain.strips.receive(slot)
-    u = subdomain.solution()
+    u, omega = subdomain.solution(), method.omega
     start = None if omega == 1 else u.copy()
-    subdomain.advance(terms, FixedBoundary(flux=subdomain.first_extra), steps)
+    rule = LocalStop.of(method.local_tol, every=1)
+    subdomain.advance_until_still(terms, FixedBoundary(flux=subdomain.first_extra), steps, u, rule)
     subdomain.add_to_flux(terms, -Step(*steps[0].tolist()).sigma)
     if start is not None:
         start -= u
@@ -166,7 +197,7 @@ def _solve_locally(
     subdomain.strips.send(slot)
 
 
-def _stitch(terms: Terms, sigma: float, softening: float, slot: WorkerSlot) -> Sums:
+def _stitch(terms: Terms, sigma: float, softening: float, slot: WorkerSlot) -> None:
     """Bring the flux up to date, for a σ that has just been multiplied by `softening`."""
     subdomain: _Subdomain = slot.state
     subdomain.strips.receive(slot)
@@ -175,4 +206,9 @@ def _stitch(terms: Terms, sigma: float, softening: float, slot: WorkerSlot) -> S
         subdomain.flux *= softening
         subdomain.flux += subdomain.duals
     subdomain.add_to_flux(terms, sigma)
+
+
+def _stitch_and_measure(terms: Terms, sigma: float, softening: float, slot: WorkerSlot) -> Sums:
+    subdomain: _Subdomain = slot.state
+    _stitch(terms, sigma, softening, slot)
     return subdomain.measure(terms)

@@ -8,7 +8,7 @@ multipliers:
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from ddm_kernels import layout
@@ -18,9 +18,9 @@ from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot
-from napari_ddm.checks import positive_integer, real_number
+from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.local_solvers.step_sizes import per_weight, repeated
-from napari_ddm.local_solvers.tile_state import FixedBoundaryState, TileInputs
+from napari_ddm.local_solvers.tile_state import FixedBoundaryState, LocalStop, TileInputs
 from napari_ddm.methods._strips import Face, Interfaces
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
@@ -51,6 +51,12 @@ class Tearing(Method):
         `weight` is large beside the image's range.
     steps : int, optional
         Primal-dual steps on each local problem, which goes on from its last solution.
+    local_tol : float, optional
+        End a local problem before its `steps`, once a step changes its duals by at most this
+        share of their norm. Every tenth step is looked at. The paper has 1e-5.
+    as_published : bool, optional
+        Start the multipliers from zero, and solve each local problem from zero with the paper's
+        step sizes. That needs some hundred `steps`.
 
     Examples
     --------
@@ -72,17 +78,25 @@ class Tearing(Method):
 
     sigma: float | None = None
     steps: int = 16
+    local_tol: float | None = field(default=None, kw_only=True)
+    as_published: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.sigma is not None:
             self._set("sigma", real_number("sigma", self.sigma, positive=True))
         self._set("steps", positive_integer("steps", self.steps))
+        self._set("as_published", truth("as_published", self.as_published))
+        if self.local_tol is not None:
+            self._set("local_tol", real_number("local_tol", self.local_tol, positive=True))
 
     def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + 2 * structure.duals
 
     def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> "_Subdomain":
-        return _Subdomain(energy, tile, inputs)
+        subdomain = _Subdomain(energy, tile, inputs)
+        if self.as_published:
+            subdomain.primal[...] = 0
+        return subdomain
 
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> "_Coordinator":
         return _Coordinator(self, tiles)
@@ -109,9 +123,11 @@ class _Coordinator:
 
     def round(self, energy: Energy, steps: int) -> Round:
         terms, structure = energy.terms, energy.structure
-        step, pull = self._method._local_step(energy, structure.derivative.norm(structure.geometry))
-        yield from phase(self._tiles, _solve_locally, terms, pull, repeated(step, steps))
-        sigma = self._method._sigma(energy) * terms.weight
+        method, norm = self._method, structure.derivative.norm(structure.geometry)
+        # The paper takes L = 8 where √8 would do.
+        step, pull = method._local_step(energy, norm**2 if method.as_published else norm)
+        yield from phase(self._tiles, _solve_locally, method, terms, pull, repeated(step, steps))
+        sigma = method._sigma(energy) * terms.weight
         return (yield from phase(self._tiles, _tie, terms, sigma))
 
 
@@ -137,10 +153,16 @@ class _Subdomain(FixedBoundaryState):
         self.interfaces = Interfaces(tile, self.fields[layout.PRIMAL : self.first_extra], faces)
 
 
-def _solve_locally(terms: Terms, pull: float, steps: NDArray[np.float64], slot: WorkerSlot) -> None:
+def _solve_locally(
+    method: Tearing, terms: Terms, pull: float, steps: NDArray[np.float64], slot: WorkerSlot
+) -> None:
     subdomain: _Subdomain = slot.state
     np.positive(subdomain.duals, out=subdomain.fields[subdomain.first_extra :])
-    subdomain.advance(terms, FixedBoundary(anchor=subdomain.first_extra, pull=pull), steps)
+    if method.as_published:
+        subdomain.duals[...] = subdomain.primal[subdomain.core] = 0
+    boundary = FixedBoundary(anchor=subdomain.first_extra, pull=pull)
+    rule = LocalStop.of(method.local_tol, every=10)
+    subdomain.advance_until_still(terms, boundary, steps, subdomain.duals, rule)
     subdomain.interfaces.send(slot)
 
 

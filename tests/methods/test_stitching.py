@@ -73,3 +73,11 @@ def test_oscillating_blocks_are_softened_unless_alpha_is_given():
 def test_divergence_is_blamed_on_the_parameters():
     with pytest.raises(FloatingPointError, match="method's parameters"):
         ddm.solve(blocks((20, 20)), ddm.ROF(0.2), method=Stitching(alpha=50, delta=50), tile=7)
+
+
+@pytest.mark.parametrize("parallel", [True, False])
+def test_strong_smoothing_converges_at_the_defaults(parallel):
+    f, model = 500 + 1500 * blocks((64, 64)), ddm.ROF(2000)
+    result = ddm.solve(f, model, method=Stitching(parallel), tile=32, max_iter=3000, workers=1)
+    assert result.converged
+    assert result.energy == pytest.approx(ddm.solve(f, model, tol=1e-5).energy, rel=1e-3)

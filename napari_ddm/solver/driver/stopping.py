@@ -12,6 +12,7 @@ _FEWEST_ENERGIES = 3  # two could be equal by chance
 # After this many steps, a run is stalled if doubling them leaves this share of its gap. More of
 # either gives slow runs a chance, and hopeless ones more time.
 _PATIENCE, _LEAST_PROGRESS = 1024, 0.9
+_PATIENT_ROUNDS = 32  # at least, however many steps each has
 # At the usual tolerance, a picture has settled once so many steps change it by less than this share
 # of its contrast.
 _USUAL_TOL, _ROUND, _SETTLED, _EARLY_CHANGE = 1e-3, 16, 0.04, 1.0
@@ -25,7 +26,12 @@ class Stopping:
     """
 
     def __init__(
-        self, tol: float, max_iter: int | None, epsilon: float, rounding_level: float
+        self,
+        tol: float,
+        max_iter: int | None,
+        epsilon: float,
+        rounding_level: float,
+        round_steps: int = 1,
     ) -> None:
         self._tol, self._max_iter = tol, max_iter
         self._epsilon, self._rounding_level = epsilon, rounding_level
@@ -36,7 +42,7 @@ class Stopping:
         self.expected_steps: int | None = None  # in all, where the picture decides
         self._steps_to_go = math.inf
         self._best = self._best_at_milestone = math.inf
-        self._milestone = _PATIENCE // 2
+        self._milestone = max(_PATIENCE, _PATIENT_ROUNDS * round_steps) // 2
         self._second_half: deque[tuple[int, float]] = deque()
 
     @property

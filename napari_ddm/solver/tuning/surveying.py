@@ -109,7 +109,7 @@ def _summary(request: Request, number: int, where: ProblemSlice, tiles: list[_Fi
         index = ", ".join(":" if i is None else str(i) for i in where.index)
         raise ValueError(f"The mask covers all of image[{index}], which leaves nothing to go by.")
     assert where.channel is not None
-    low, high = np.nanmin([t.low for t in tiles]), np.nanmax([t.high for t in tiles])
+    low, high = np.fmin.reduce([t.low for t in tiles]), np.fmax.reduce([t.high for t in tiles])
     values = sorted_data(np.concatenate([tile.values for tile in tiles]))
     found = float(low), float(high), missing, values
     total = sum(tile.checksum for tile in tiles) % 2**64

@@ -1,0 +1,93 @@
+"""How much sooner this checkout solves than an earlier commit, in one paired run.
+
+Run `python -m benchmarks.against_commit COMMIT`, or add `--small` for a quick look. It prints
+the manual's table. With NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx2,+fma, both do without
+AVX-512.
+"""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import noisy_image, spread
+
+ROOT = Path(__file__).parents[1]
+# It is run beside either version's sources, so it imports nothing of the benchmarks.
+TIMER = """
+import sys, time
+import numpy as np
+import napari_ddm as ddm
+for line in sys.stdin:
+    name, axes, model, weight, workers = line.split()
+    f, model = np.load(f"{sys.argv[1]}/{name}.npy"), getattr(ddm, model)(float(weight) or None)
+    start = time.perf_counter()
+    ddm.solve(f, model, axes=axes, workers=int(workers))
+    print(time.perf_counter() - start, flush=True)
+"""
+
+
+def timer(sources: Path, images: Path) -> subprocess.Popen:
+    paths = os.pathsep.join(map(str, (sources, sources / "src_kernels")))
+    return subprocess.Popen(
+        [sys.executable, "-c", TIMER, images],
+        cwd=sources,
+        env={**os.environ, "PYTHONPATH": paths},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    )
+
+
+def seconds(process: subprocess.Popen, order: str) -> float:
+    print(order, file=process.stdin, flush=True)
+    return float(process.stdout.readline())
+
+
+def frames(plane: np.ndarray, edge: int) -> np.ndarray:
+    return plane.reshape(-1, edge, len(plane) // edge, edge).swapaxes(1, 2).reshape(-1, edge, edge)
+
+
+def main(commit: str, folder: Path, edge: int, repeats: int, chosen: slice) -> None:
+    subprocess.run(["git", "archive", "-o", folder / "old.tar", commit], cwd=ROOT, check=True)
+    subprocess.run(["tar", "xf", "old.tar"], cwd=folder, check=True)
+    plane, stack = noisy_image((edge, edge)), noisy_image((edge // 32, *[3 * edge // 32] * 2))
+    cases = [
+        (plane, "YX", "ROF", 0.1),
+        (stack, "ZYX", "ROF", 0.1),
+        (frames(plane, edge // 8), "TYX", "ROF", 0.1),
+        (frames(plane, edge // 32), "TYX", "ROF", 0.1),
+        (plane, "YX", "HessianL2", 0),
+        (stack, "ZYX", "HessianL2", 0.05),
+        (plane[: edge // 2, : edge // 2], "YX", "HessianL2", 0.5),
+    ]
+    print("| Model | Image | Times sooner, one core | All cores | Seconds, one and all |")
+    print("|---|---|---|---|---|")
+    with timer(folder, folder) as old, timer(ROOT, folder) as new:
+        for f, axes, model, weight in cases[chosen]:
+            np.save(folder / "f.npy", f)
+            gains, times = [], []
+            for workers in (1, os.cpu_count()):
+                order = f"f {axes} {model} {weight} {workers}"
+                pairs = [(seconds(old, order), seconds(new, order)) for _ in range(repeats + 1)][1:]
+                gains.append(spread([before / now for before, now in pairs]))
+                times.append(f"{statistics.median(now for _, now in pairs):.2g}")
+            image = f"{'×'.join(map(str, f.shape))}, {axes}"
+            row = f"`{model}({weight or ''})`", image, *gains, ", ".join(times)
+            print("|", " | ".join(row), "|", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit", nargs="?", default="8163a75", help="by default the first release")
+    parser.add_argument("--small", action="store_true")
+    parser.add_argument("--first", type=int, help="only so many of the cases")
+    given = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        sizes = (128, 1) if given.small else (2048, 5)
+        main(given.commit, Path(scratch), *sizes, slice(given.first))
