@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 SPACING = (0.2, 0.08, 0.08)
 PSF = ddm.psf.widefield(1.4, 0.52, 1.515, SPACING, planes=31)
 MODEL, TILES = ddm.Deconvolution(PSF), {"tile": (8, 80, 80), "spacing": SPACING}
-PLACES = {"memory": TILES, "disk": TILES | {"memory": "45MB", "workers": 1}}
+PLACES = {"memory": TILES, "disk": TILES | {"memory": "52MB", "workers": 1}}
 
 
 @pytest.fixture(autouse=True)
