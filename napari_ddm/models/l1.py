@@ -128,7 +128,8 @@ class _L1Energy(Energy):
                 replace_beyond(plane, *self.usual.widened)
 
     def objective(self, sums: Sums) -> Objective:
-        return super().objective(sums)._replace(reference=self._capped(sums))
+        gap = None if self.structure.blur else self._least_gap(sums)
+        return Objective(sums.energy, gap, self._capped(sums))
 
     @property
     def rounding_level(self) -> float:
@@ -145,6 +146,15 @@ class _L1Energy(Energy):
             # A blur hides how far pixels move; the steepness of the iterate tells it better.
             primal_scale = 0.55 * penalty / self.terms.weight + 0.1 * (energy - penalty)
         return primal_scale / self.structure.geometry.pixels
+
+    def _least_gap(self, sums: Sums) -> float:
+        """Of the dual and its shrunk copies. Each bounds the minimum from below.
+
+        Shrinking adds at most its share of the penalty to the regulariser's part of the gap. The
+        first release's checkpoints have no sums for the copies.
+        """
+        copies = zip(fidelities.SHRINKS, sums.statistics[1:], strict=False)
+        return sums.gap + min([0, *(gain + share * self._penalty(sums) for share, gain in copies)])
 
     def _penalty(self, sums: Sums) -> float:
         if self.structure.blur:

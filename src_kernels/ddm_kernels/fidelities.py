@@ -37,13 +37,17 @@ class _Defaults:
         """`sums`, joined by up to three more numbers to be summed over the image."""
         return sums
 
+    def dual_statistics(self, sums: Lanes, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
+        """The same for numbers that depend on the dual. They count among the three."""
+        return sums
+
 
 # Models written for the first release have other names for two methods.
 fidelity = term_with_defaults(_Defaults, {"descend": "prox", "slack": "gap_term"})
 
 
 class MisfitSums(NamedTuple):
-    """The statistics of `Quadratic` and `Absolute`: the energy's data term."""
+    """The first statistic of `Quadratic` and `Absolute`: the energy's data term."""
 
     misfit: float
 
@@ -86,6 +90,11 @@ def _best_move(bounds: Bounds, start: Lanes, u: Lanes, descent: Lanes) -> Lanes:
     return maximum(descent * up, descent * down)
 
 
+# A descent just beyond ±1 costs the gap that surplus times the whole box. A dual shrunk by a share
+# has none, and costs that share of the energy. These shares suit the usual tolerance, 10⁻³.
+SHRINKS = (7e-4, 4e-4)
+
+
 @fidelity
 class Absolute(NamedTuple):
     """The absolute misfit, |u − f|."""
@@ -108,6 +117,13 @@ class Absolute(NamedTuple):
 
     def statistics(self, sums: Lanes, u: Lanes, f: Lanes, free_cost: Lanes) -> Lanes:
         return join(sums, self.cost(u, f))
+
+    def dual_statistics(self, sums: Lanes, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
+        """What the gap's term gains if the dual is shrunk by each of `SHRINKS`."""
+        whole = self.gap_term(u, f, descent)
+        first = self.gap_term(u, f, descent - SHRINKS[0] * descent)
+        second = self.gap_term(u, f, descent - SHRINKS[1] * descent)
+        return join(sums, join(first - whole, second - whole))
 
 
 class ClassSums(NamedTuple):

@@ -156,5 +156,6 @@ def measure_row(terms: Terms, row: Row, columns: Columns, offset: float, sums: P
         gap = gap + fidelity.gap_term(here, data, descent)
         free_cost = fidelity.where_free(cost, data_length)
         parts = fidelity.statistics(join(cost, gap), here, data, free_cost)
+        parts = fidelity.dual_statistics(parts, here, data, descent)
         wide = widen(parts * load(columns.core, j))
         store_rows(sums, 0, LANES, load_rows(sums, 0, LANES, wide) + wide)
