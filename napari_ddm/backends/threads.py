@@ -2,9 +2,11 @@
 
 import itertools
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from functools import partial
 from typing import Any
 
 from scipy import fft
@@ -23,6 +25,9 @@ from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.machine import usable_cores, usable_memory
 
 _GRACE_SECONDS = 1  # for tasks to finish the files that they are writing
+# Short tasks, as for small frames, are mostly Python, and threads would only queue for its lock.
+# So where there are many for each thread, the first few are timed.
+_MANY, _TIMED, _SECONDS_FOR_A_THREAD = 64, 3, 7e-5
 
 
 class ThreadBackend(Backend):
@@ -106,16 +111,23 @@ class ThreadBackend(Backend):
         answers: dict[SlotKey, Any] = dict.fromkeys(keys)
         queue = deque(answers)
 
-        def work() -> None:
+        def work(timed: list[float] | None = None) -> None:
             with fft.set_workers(max(self.workers // len(answers), 1)):
-                while not self._abandoned.is_set():
+                while not self._abandoned.is_set() and (timed is None or len(timed) < _TIMED):
                     try:
-                        key = queue.popleft()
+                        key, start = queue.popleft(), time.perf_counter()
                     except IndexError:
                         return
                     answers[key] = function(key)
+                    if timed is not None:
+                        timed.append(time.perf_counter() - start)
 
-        self._on_threads(work, min(self.workers, len(answers)), cancellable=cancellable)
+        threads = min(self.workers, len(answers))
+        if threads > 1 and len(answers) >= _MANY * threads:
+            seconds: list[float] = []
+            self._on_threads(partial(work, seconds), 1, cancellable=cancellable)
+            threads = min(threads, max(int(min(seconds) / _SECONDS_FOR_A_THREAD), 1))
+        self._on_threads(work, threads, cancellable=cancellable)
         return answers
 
     def _on_threads(
