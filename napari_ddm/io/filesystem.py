@@ -5,6 +5,7 @@ import os
 import shutil
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 # Windows cannot rename or delete what is open, as it is for a moment in the viewer or a virus
@@ -14,6 +15,7 @@ _PAUSES = (0.01, 0.02, 0.05, 0.1, 0.3, 0.5, 1.0, 1.0, 2.0)
 # OUT.unfinished/scratch-…/result.ome.zarr/0/c/…, and then zarr's name for a chunk in the making.
 DEEPEST = 120
 _WINDOWS_LIMIT, _NO_LIMIT = 260, "\\\\?\\"
+_FLUSHED_AT_ONCE = 8
 
 UNSUPPORTED = {errno.EINVAL, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOLCK}
 
@@ -65,6 +67,12 @@ def flush(paths: Iterable[Path]) -> None:
             refused = path.is_dir() and error.errno in (errno.EACCES, errno.EPERM, errno.EBADF)
             if error.errno not in UNSUPPORTED and not refused:
                 raise
+
+
+def flush_together(paths: Iterable[Path]) -> None:
+    """Like `flush`, in any order. Each file mostly waits for the disk, so several wait at once."""
+    with ThreadPoolExecutor(_FLUSHED_AT_ONCE) as pool:
+        list(pool.map(flush, ([path] for path in paths)))
 
 
 def _patiently(action: Callable[[], object], pauses: Iterable[float] | None = None) -> None:

@@ -12,7 +12,15 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from napari_ddm.io.filesystem import DEEPEST, UNSUPPORTED, check_replaceable, flush, remove, replace
+from napari_ddm.io.filesystem import (
+    DEEPEST,
+    UNSUPPORTED,
+    check_replaceable,
+    flush,
+    flush_together,
+    remove,
+    replace,
+)
 
 _TEMPORARY = "napari-ddm-scratch-"
 _CHECKPOINT, _LOCK, _REPLACED = "checkpoint.json", "lock", "replaced"
@@ -94,7 +102,7 @@ class WorkFolder:
     def publish(self, draft: Path, *, overwrite: bool) -> None:
         """Move a whole result to its place, and remove everything else."""
         assert self._out
-        flush([*draft.rglob("*"), draft])
+        flush_together([*draft.rglob("*"), draft])
         if self._out.exists() and not overwrite:
             raise ValueError(
                 f"{str(self._out)!r} appeared during the run. Move it away, and repeat the run."

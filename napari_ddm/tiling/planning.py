@@ -15,6 +15,7 @@ _OVERLAPS_IN_AN_EDGE = 18
 _TILE_COST, _ROW_COST = 20_000, 32
 # Thinner cores would fit in less memory, and be nearly all overlap.
 _THINNEST_CORE, _LEAST_CORE_TO_OVERLAP = 8, 0.5
+_MOST_FITTING = 3  # grids that are compared, once tiles fit
 
 
 def regular_grid(shape: tuple[int, ...], edges: tuple[int, ...], overlap: Reach) -> Grid:
@@ -59,30 +60,36 @@ def plan_grid(
 def fitting_grid(
     shape: tuple[int, ...], overlap: Reach, fits: Callable[[tuple[int, ...]], bool], fewest: int
 ) -> Grid | None:
-    """A grid of at least `fewest` tiles, cut no more than it takes for each domain's shape to fit.
+    """A grid of at least `fewest` tiles, cut about as often as it takes for each domain to fit.
 
-    None if cores would have to be much thinner than their overlap.
+    A few more cuts are made where that many workers then finish sooner. None if cores would have
+    to be much thinner than their overlap.
     """
-    counts = [1] * len(shape)
+    counts, times = [1] * len(shape), dict[tuple[int, ...], int]()
     while True:
         cores = [math.ceil(n / count) for n, count in zip(shape, counts, strict=True)]
         rims = [
             (0, max(before, after), before + after)[min(count, 3) - 1]
             for before, after, count in zip(overlap.before, overlap.after, counts, strict=True)
         ]
-        fitting = fits(tuple(map(min, shape, map(sum, zip(cores, rims, strict=True)))))
+        domain = tuple(map(min, shape, map(sum, zip(cores, rims, strict=True))))
         # A cut costs its overlap, and one across rows shortens them too.
         costs = [*overlap.widths[:-1], overlap.widths[-1] + _ROW_COST / 4]
         gains = [
             core / cost * (core > _THINNEST_CORE) for core, cost in zip(cores, costs, strict=True)
         ]
         exhausted = max(gains) < _LEAST_CORE_TO_OVERLAP
-        if fitting and (exhausted or math.prod(counts) >= fewest):
-            return Grid(tuple(map(_even_cuts, shape, counts, [1] * len(shape))), overlap)
-        if exhausted:
-            return None
+        tiles = math.prod(counts)
+        if fits(domain) and (exhausted or tiles >= fewest):
+            times[tuple(counts)] = math.ceil(tiles / fewest) * math.prod(domain)
+        if exhausted or len(times) == _MOST_FITTING or (times and tiles % fewest == 0):
+            break
         axis = gains.index(max(gains))
         counts[axis] += counts[axis] // 64 + 1
+    if not times:
+        return None
+    best = min(times, key=times.__getitem__)
+    return Grid(tuple(map(_even_cuts, shape, best, [1] * len(shape))), overlap)
 
 
 def _candidates(shape: tuple[int, ...], most: int) -> list[tuple[int, ...]]:

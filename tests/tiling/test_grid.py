@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from napari_ddm.tiling.boxes import Box, Reach
-from napari_ddm.tiling.planning import plan_grid, regular_grid
+from napari_ddm.tiling.planning import fitting_grid, plan_grid, regular_grid
 
 
 def overlap_of(width, ndim):
@@ -54,3 +54,11 @@ def test_cuts_follow_chunks():
     grid = plan_grid((9000, 9000), overlap_of(17, 2), workers=2, chunks=(128, 128))
     assert grid.count > 1
     assert all(cut % 128 == 0 for cut in itertools.chain(*(cuts[:-1] for cuts in grid.cuts)))
+
+
+@pytest.mark.parametrize(("workers", "tiles"), [(1, 9), (2, 12), (8, 16)])
+def test_passes_are_cut_so_that_no_worker_is_left_with_an_extra_tile(workers, tiles):
+    def fits(domain):
+        return domain[0] * domain[1] <= 3200**2
+
+    assert fitting_grid((9000, 9000), Reach.all_round(2, 64), fits, workers).count == tiles
