@@ -2,7 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 XVFB = $(if $(filter Linux,$(shell uname)),xvfb-run -a -s "-screen 0 1600x1000x24")
-BENCHMARKS ?= compare segmentation counting deconvolution scaling against_commit hardware weights methods viewer cluster far_cluster large formats
+BENCHMARKS ?= compare segmentation counting deconvolution deconvolution_weights large_stack weights which_model \
+	scaling against_commit hardware methods viewer cluster far_cluster large formats
 TASKS := demo quick test lint docs pyside lowest manifest setup
 
 .PHONY: $(TASKS) benchmark screenshot
@@ -11,7 +12,7 @@ $(TASKS):
 	@$(PYTHON) scripts/tasks.py $@ $(ARGS)
 
 benchmark: setup
-	for name in $(BENCHMARKS); do $(XVFB) $(BIN)/python -m benchmarks.$$name $(ARGS) || exit; done
+	for name in $(BENCHMARKS); do $(XVFB) $(BIN)/python -m benchmarks.tables $$name $(ARGS) || exit; done
 
 screenshot: setup
 	$(XVFB) $(BIN)/python scripts/screenshot.py

@@ -1,8 +1,7 @@
 """How much sooner this checkout solves than an earlier commit, in one paired run.
 
-Run `python -m benchmarks.against_commit COMMIT`, or add `--small` for a quick look. It prints
-the manual's table. With NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES=+avx2,+fma, both do without
-AVX-512.
+Run `python -m benchmarks.against_commit COMMIT`, or add `--small` for a quick look. On a processor
+with AVX-512, the first cases are run again with both doing without it.
 """
 
 import argparse
@@ -11,13 +10,17 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from ddm_kernels.compilation import has_feature
 
-from benchmarks.common import noisy_image, spread
+from benchmarks.common import frames, noisy_image, spread
+from benchmarks.tables import print_table, size
 
 ROOT = Path(__file__).parents[1]
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma"}
 # It is run beside either version's sources, so it imports nothing of the benchmarks.
 TIMER = """
 import sys, time
@@ -32,12 +35,12 @@ for line in sys.stdin:
 """
 
 
-def timer(sources: Path, images: Path) -> subprocess.Popen:
+def timer(sources: Path, images: Path, settings: dict[str, str]) -> subprocess.Popen:
     paths = os.pathsep.join(map(str, (sources, sources / "src_kernels")))
     return subprocess.Popen(
         [sys.executable, "-c", TIMER, images],
         cwd=sources,
-        env={**os.environ, "PYTHONPATH": paths},
+        env={**os.environ, **settings, "PYTHONPATH": paths},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
@@ -49,14 +52,26 @@ def seconds(process: subprocess.Popen, order: str) -> float:
     return float(process.stdout.readline())
 
 
-def frames(plane: np.ndarray, edge: int) -> np.ndarray:
-    return plane.reshape(-1, edge, len(plane) // edge, edge).swapaxes(1, 2).reshape(-1, edge, edge)
+def race(cases: list[tuple], folder: Path, repeats: int, settings: dict) -> Iterator[list[str]]:
+    with timer(folder, folder, settings) as old, timer(ROOT, folder, settings) as new:
+        for f, axes, model, weight in cases:
+            np.save(folder / "f.npy", f)
+            gains, times = [], []
+            for workers in (1, os.cpu_count()):
+                order = f"f {axes} {model} {weight} {workers}"
+                pairs = [(seconds(old, order), seconds(new, order)) for _ in range(repeats + 1)][1:]
+                gains.append(spread([before / now for before, now in pairs]))
+                times.append(f"{statistics.median(now for _, now in pairs):.2g}")
+            name = f"`{model}({weight or ''})`" + " without AVX-512" * bool(settings)
+            yield [name, f"{size(f.shape)}, {axes}", *gains, ", ".join(times)]
 
 
 def main(commit: str, folder: Path, edge: int, repeats: int, chosen: slice) -> None:
     subprocess.run(["git", "archive", "-o", folder / "old.tar", commit], cwd=ROOT, check=True)
     subprocess.run(["tar", "xf", "old.tar"], cwd=folder, check=True)
     plane, stack = noisy_image((edge, edge)), noisy_image((edge // 32, *[3 * edge // 32] * 2))
+    quiet = noisy_image((edge // 2, edge // 2), 0.02)
+    holed = np.where(np.random.default_rng(1).random(quiet.shape) < 0.5, np.nan, quiet)
     cases = [
         (plane, "YX", "ROF", 0.1),
         (stack, "ZYX", "ROF", 0.1),
@@ -65,21 +80,15 @@ def main(commit: str, folder: Path, edge: int, repeats: int, chosen: slice) -> N
         (plane, "YX", "HessianL2", 0),
         (stack, "ZYX", "HessianL2", 0.05),
         (plane[: edge // 2, : edge // 2], "YX", "HessianL2", 0.5),
-    ]
-    print("| Model | Image | Times sooner, one core | All cores | Seconds, one and all |")
-    print("|---|---|---|---|---|")
-    with timer(folder, folder) as old, timer(ROOT, folder) as new:
-        for f, axes, model, weight in cases[chosen]:
-            np.save(folder / "f.npy", f)
-            gains, times = [], []
-            for workers in (1, os.cpu_count()):
-                order = f"f {axes} {model} {weight} {workers}"
-                pairs = [(seconds(old, order), seconds(new, order)) for _ in range(repeats + 1)][1:]
-                gains.append(spread([before / now for before, now in pairs]))
-                times.append(f"{statistics.median(now for _, now in pairs):.2g}")
-            image = f"{'×'.join(map(str, f.shape))}, {axes}"
-            row = f"`{model}({weight or ''})`", image, *gains, ", ".join(times)
-            print("|", " | ".join(row), "|", flush=True)
+        (quiet, "YX", "TVL1", 0),
+        (quiet, "YX", "HessianL1", 0),
+        (holed, "YX", "Inpainting", 0),
+    ][chosen]
+    rows = list(race(cases, folder, repeats, {}))
+    if len(cases) > 1 and has_feature("avx512f"):
+        rows[2:2] = race(cases[:2], folder, repeats, AVX2)
+    header = "Model", "Image", "Times sooner, one core", "All cores", "Seconds, one and all"
+    print_table("first release", header, rows)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ Run `python -m benchmarks.cluster`, or add `--small` for a quick look. It uses t
 """
 
 import argparse
-import functools
 import tempfile
 from pathlib import Path
 from unittest import mock
@@ -12,20 +11,19 @@ from unittest import mock
 import tifffile
 
 import napari_ddm as ddm
-from benchmarks.common import noisy_image, seconds, spread
+from benchmarks.common import CORES, noisy_image, seconds, spread
+from benchmarks.tables import print_table
 from napari_ddm.backends.cluster import parcels
 
 MODEL = ddm.ROF(0.1)
 
 
-def beside_threads(name: str, image: object, repeats: int, **options) -> None:
-    def on(backend: str) -> float:
-        return seconds(lambda: ddm.solve(image, MODEL, backend=backend, **options))
+def beside_threads(image: object, repeats: int, **options) -> list[str]:
+    def on(backend: str, workers: int | None) -> float:
+        return seconds(lambda: ddm.solve(image, MODEL, backend=backend, workers=workers, **options))
 
-    on("ray"), on("threads")
-    times = [(on("ray"), on("threads")) for _ in range(repeats)]
-    ratios = spread([ray / threads for ray, threads in times])
-    print(f"{name}: Ray takes {ratios} times as long as threads, {times[-1][1]:.2f} s", flush=True)
+    on("ray", None), on("threads", None)
+    return [spread([on("ray", n) / on("threads", n) for _ in range(repeats)]) for n in CORES]
 
 
 def traffic(image: object, **options) -> int:
@@ -48,13 +46,17 @@ def traffic(image: object, **options) -> int:
 def main(edge: int, repeats: int, folder: Path) -> None:
     image, path = noisy_image((edge, edge)), folder / "image.tif"
     files = {"out": folder / "result.ome.zarr", "overwrite": True}
-    compare = functools.partial(beside_threads, repeats=repeats)
-    compare("Array to array", image)
+    arrays, sizes = beside_threads(image, repeats), []
     for part in (image[: edge // 4, : edge // 4], image):
         tifffile.imwrite(path, part)
         sent = traffic(ddm.open_image(path), **files)
-        print(f"The client's traffic for {part.nbytes / 1e6:.0f} MB of pixels: {sent / 1e6:.2f} MB")
-    compare("File to file", ddm.open_image(path), **files)
+        sizes.append([f"{part.nbytes / 1e6:.0f}", f"{sent / 1e6:.2f}"])
+    rows = [
+        ["File to file", *beside_threads(ddm.open_image(path), repeats, **files)],
+        ["Array to array, with every pixel sent both ways", *arrays],
+    ]
+    print_table("ray", ["", "Ray's time, in that of threads, one core", "All cores"], rows)
+    print_table("traffic", ["MB of pixels", "MB that the client sends and gets"], sizes)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from skimage import data, transform
 
 from napari_ddm.gui.phantoms import cell_phantom
 
+CORES = 1, None  # as `workers`: one, and all
+
 
 def clean_image(shape: tuple[int, ...]) -> np.ndarray:
     """The camera picture in 2D and the cell phantom in 3D, on [0, 1]."""
@@ -22,6 +24,11 @@ def clean_image(shape: tuple[int, ...]) -> np.ndarray:
 
 def noisy_image(shape: tuple[int, ...], noise: float = 0.1) -> np.ndarray:
     return np.random.default_rng(0).normal(clean_image(shape), noise).astype(np.float32)
+
+
+def frames(plane: np.ndarray, edge: int) -> np.ndarray:
+    """The same pixels as a movie of small squares."""
+    return plane.reshape(-1, edge, len(plane) // edge, edge).swapaxes(1, 2).reshape(-1, edge, edge)
 
 
 def seconds(function: Callable[[], object]) -> float:
@@ -34,16 +41,13 @@ def spread(ratios: list[float]) -> str:
     return f"{statistics.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})"
 
 
-def race(ours: Callable[[], object], theirs: Callable[[], object], repeats: int = 3) -> str:
-    """Time both in turn, so that a slow spell of the machine hits both."""
-    ours()
-    times = [
-        (statistics.median(seconds(ours) for _ in range(5)), seconds(theirs))
-        for _ in range(repeats)
-    ]
-    ratios = spread([slow / fast for fast, slow in times])
-    fast, slow = map(statistics.median, zip(*times, strict=True))
-    return f"{ratios} times sooner; {fast:.3g} s against {slow:.3g} s"
+def race(ours: list[Callable[[], object]], theirs: Callable[[], object], repeats: int) -> list[str]:
+    """How many times sooner each of ours is. All take turns, so that a slow spell hits all."""
+    ratios = []
+    for _ in range(repeats):
+        own = [statistics.median(seconds(each) for _ in range(5)) for each in ours]
+        ratios.append(seconds(theirs) / np.array(own))
+    return [spread(column.tolist()) for column in np.transpose(ratios)]
 
 
 def peak_bytes_a_pixel(function: Callable[[np.ndarray], object], image: np.ndarray) -> float:

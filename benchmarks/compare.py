@@ -18,6 +18,7 @@ from skimage import util
 import napari_ddm as ddm
 from benchmarks import energies, peers
 from benchmarks.common import clean_image, noisy_image, peak_bytes_a_pixel, race
+from benchmarks.tables import print_table, size
 
 EXCESS = 1e-3
 
@@ -70,7 +71,7 @@ def contests(large: int, small: int) -> Iterator[Contest]:
         yield Contest(type(model).__name__, image, model, term, (tv, hessian)[order - 1], [rival])
 
 
-def ours(model: object, f: np.ndarray, cores: int = 1) -> ddm.Result:
+def ours(model: object, f: np.ndarray, cores: int | None = 1) -> ddm.Result:
     return ddm.solve(f, model, tol=EXCESS, workers=cores)
 
 
@@ -112,7 +113,7 @@ def best_setting(contest: Contest, peer: peers.Peer, most: int) -> object:
     return min(peer.settings, key=cost)
 
 
-def compare(contest: Contest, panel: plt.Axes, *, quick: bool) -> None:
+def compare(contest: Contest, panel: plt.Axes, *, quick: bool) -> Iterator[list[str]]:
     f, solve = contest.image, functools.partial(ours, contest.model)
     lowest = contest.energy(ddm.solve(f, contest.model, tol=EXCESS / 30).image)
 
@@ -120,12 +121,12 @@ def compare(contest: Contest, panel: plt.Axes, *, quick: bool) -> None:
         return contest.energy(u) / lowest - 1
 
     def memory(function: Callable) -> str:
-        return "" if quick else f"; {peak_bytes_a_pixel(function, f):.3g} bytes a pixel"
+        return "" if quick else f"{peak_bytes_a_pixel(function, f):.0f}"
 
-    title, result = f"{contest.name}, {'×'.join(map(str, f.shape))}", solve(f)
+    title, result = f"{contest.name}, {size(f.shape)}", solve(f)
     reached = excess(result.image)
     assert reached <= EXCESS
-    print(f"{title}: {result.iterations} steps, to an excess of {reached:.1e}{memory(solve)}")
+    print(f"{title}: {result.iterations} steps, to an excess of {reached:.1e}")
     counted = functools.partial(ddm.solve, model=contest.model, tol=0, workers=1)
     own = climb(lambda f, steps: counted(f, max_iter=steps).image, f, excess, 4096)
     panel.loglog(*own.T[1:], "o-", label="napari-ddm, 1 core")
@@ -138,10 +139,12 @@ def compare(contest: Contest, panel: plt.Axes, *, quick: bool) -> None:
         theirs = functools.partial(peer.solve, setting)
         steps = int(needed(rows := climb(theirs, f, excess, most))[0] + 1e-6)
         short = f", still at {rows[-1, 2]:.1e}" * bool(rows[-1, 2] > EXCESS)
-        rivals = functools.partial(solve, f, peer.cores), functools.partial(theirs, f, steps)
-        name, times = f"{peer.name}, {peer.cores} core(s)", race(*rivals, 1 if quick else 3)
-        peak = memory(functools.partial(theirs, steps=3))
-        print(f"  {name} ({setting}), {steps} steps{short}: {times}{peak}", flush=True)
+        name = f"{peer.name}, {peer.cores} core{'s' * (peer.cores > 1)}"
+        calls = [functools.partial(solve, f, cores) for cores in (1, None)]
+        times = race(calls, functools.partial(theirs, f, steps), 1 if quick else 3)
+        print(f"  {name} ({setting}), {steps} steps{short}: {times[0]} times sooner", flush=True)
+        peaks = f"{memory(solve)}, {memory(functools.partial(theirs, steps=3))}"
+        yield [title, name + short, *times, f"{result.iterations}, {steps}", peaks]
         panel.loglog(*rows.T[1:], ".-", label=name)
     panel.axhline(EXCESS, color="grey", linestyle="--", linewidth=0.8)
     panel.set(title=title, ylim=(EXCESS / 10, 10))
@@ -153,10 +156,10 @@ if __name__ == "__main__":
     parser.add_argument("--small", action="store_true")
     quick = parser.parse_args().small
     figure, panels = plt.subplots(3, 3, figsize=(11, 8), layout="constrained")
-    for contest, panel in zip(
-        contests(*((64, 24) if quick else (2048, 256))), panels.flat, strict=True
-    ):
-        compare(contest, panel, quick=quick)
+    cases = zip(contests(*((64, 24) if quick else (2048, 256))), panels.flat, strict=True)
+    rows = [row for contest, panel in cases for row in compare(contest, panel, quick=quick)]
+    header = ["Model", "Peer", "Times sooner, on one core", "On all cores"]
+    print_table("peers", [*header, "Steps, ours and theirs", "Bytes a pixel"], rows)
     figure.supxlabel("seconds")
     figure.supylabel("relative excess energy")
     figure.savefig("peers.png", dpi=85)

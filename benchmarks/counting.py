@@ -19,6 +19,7 @@ import napari_ddm as ddm
 from benchmarks.common import memory_status, seconds
 from benchmarks.segmentation import otsu_and_watershed
 from benchmarks.specimens import touching_nuclei
+from benchmarks.tables import print_table, size
 
 DIAMETER = 24
 
@@ -47,12 +48,14 @@ if __name__ == "__main__":
         "Objects, all cores": lambda f: ddm.solve(f, ddm.Objects()).table,
     }
     print(f"{len(image)}×{len(image)}, with {truth.max() * repeats**2} nuclei")
+    rows = []
     for name, way in ways.items():
-        count = len(way(image)["label"])
-        print(f"{name}: {min(seconds(partial(way, image)) for _ in range(2)):.3g} s, {count} found")
+        count, taken = len(way(image)["label"]), min(seconds(partial(way, image)) for _ in range(2))
+        rows.append([size(image.shape), name, f"{taken:.3g}", f"{count:,}"])
     with tempfile.TemporaryDirectory() as folder:
         tifffile.imwrite(source := Path(folder) / "nuclei.tif", np.tile(image, (4, 4)))
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             count, taken, peak = process.submit(_count, source, memory).result()
-    edge = 4 * len(image)
-    print(f"{edge}×{edge} with {memory}: {taken:.3g} s, {count} found, peak {peak:.2f} GB")
+    name = f"Objects, all cores, from file to file with {memory}; peak {peak:.2f} GB"
+    rows.append([size([4 * len(image)] * 2), name, f"{taken:.3g}", f"{count:,}"])
+    print_table("counting", ["Image", "Way", "Seconds", "Objects found"], rows)

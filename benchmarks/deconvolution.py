@@ -18,6 +18,7 @@ import napari_ddm as ddm
 from benchmarks import richardson_lucy
 from benchmarks.common import seconds
 from benchmarks.recorded_stacks import KINDS, OFFSET, Stack, blurred_view, fitted_psnr, recorded
+from benchmarks.tables import print_table, size
 
 SPACING, OPTICS = (0.2, 0.08, 0.08), (1.4, 0.52, 1.515)
 ABERRATION = {"sample_index": 1.45, "depth": 5.0}  # which no solver is told of
@@ -77,11 +78,14 @@ def time_ratios(stack: Stack, psf: np.ndarray, peer: Best) -> tuple[float, float
     return to_pass / reference, to_end / reference
 
 
-def compare(shape: tuple[int, ...], levels: list[int], aberration: dict, packages: bool) -> None:
+def compare(
+    shape: tuple[int, ...], levels: list[int], aberration: dict, packages: bool
+) -> list[list[str]]:
     planes = 2 * shape[0] + 21
     psf = ddm.psf.widefield(*OPTICS, SPACING, planes=planes)
     real, gains, ratios = ddm.psf.widefield(*OPTICS, SPACING, planes=planes, **aberration), [], []
-    print(f"{'×'.join(map(str, shape))}, {'aberrated' if aberration else 'with the true PSF'}")
+    print(f"{size(shape)}, {'aberrated' if aberration else 'with the true PSF'}")
+    rows = []
     for kind in KINDS:
         view = blurred_view(kind, shape, real)
         for photons in levels:
@@ -102,9 +106,12 @@ def compare(shape: tuple[int, ...], levels: list[int], aberration: dict, package
                 ratios.append(time_ratios(stack, psf, peer))
                 line += "; passes in {:.2f} and ends in {:.2f} of the time".format(*ratios[-1])
             print(line, flush=True)
+            row = [f"{kind.capitalize()}, {photons:,}", f"{fitted_psnr(*stack):.1f}"]
+            row += [f"{peer.psnr:.1f}, {peer.steps}", f"{score:.1f}, {result.iterations}"]
+            rows.append([*row, f"{gains[-1]:+.1f}", *(f"{t:.1f}" for t in np.ravel(ratios[-1:]))])
     print(f"  ours at its defaults: mean {np.mean(gains):+.2f} dB, worst {min(gains):+.2f}")
-    for name, each in zip(("passes", "ends"), zip(*ratios, strict=True), strict=False):
-        print(f"  it {name} in {statistics.median(each):.2f} of the time, at worst {max(each):.2f}")
+    medians = (f"{statistics.median(each):.1f}" for each in zip(*ratios, strict=True))
+    return [*rows, ["Mean gain, median time", "", "", "", f"{np.mean(gains):+.1f}", *medians]]
 
 
 if __name__ == "__main__":
@@ -117,5 +124,10 @@ if __name__ == "__main__":
     flags = parser.parse_args()
     if flags.small:
         flags.shape, flags.photons = (6, 24, 24), [300]
-    for each in [{}, ABERRATION][: 1 if flags.packages or flags.true_psf else 2]:
-        compare(tuple(flags.shape), flags.photons, each, flags.packages)
+    rows = compare(tuple(flags.shape), flags.photons, {}, flags.packages)
+    if not (flags.packages or flags.true_psf):
+        aberrated = compare(tuple(flags.shape), flags.photons, ABERRATION, False)
+        header = ["Specimen, photons", "Raw, dB", "Peer: dB, steps", "Ours: dB, steps", "Gain"]
+        header += ["Time to pass it", "Time to end", "Gain with aberration"]
+        rows = [[*row, other[-1]] for row, other in zip(rows, aberrated, strict=True)]
+        print_table("deconvolution", header, rows)

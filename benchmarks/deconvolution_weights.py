@@ -11,6 +11,7 @@ import numpy as np
 
 import napari_ddm as ddm
 from benchmarks.recorded_stacks import KINDS, Stack, blurred_view, fitted_psnr, recorded
+from benchmarks.tables import print_table
 
 OIL = 1.4, 0.52, 1.515
 # The function of a spacing that makes the PSF, and that spacing.
@@ -51,6 +52,7 @@ if __name__ == "__main__":
     parser.add_argument("--small", action="store_true")
     small = parser.parse_args().small
     warnings.simplefilter("ignore")
+    rows = []
     for name, (make, spacing) in OPTICS.items():
         if small and name != "one plane":
             continue
@@ -63,7 +65,5 @@ if __name__ == "__main__":
             ]
             print(f"  {kind}: " + ", ".join(f"{loss:.1f} (×{best:g})" for loss, best in found))
             losses += [loss for loss, _ in found]
-        print(
-            f"{name}: {np.mean(losses):.2f} dB short of the best, at worst {max(losses):.2f}",
-            flush=True,
-        )
+        rows.append([name[0].upper() + name[1:], f"{np.mean(losses):.1f}", f"{max(losses):.1f}"])
+    print_table("deconvolution's weight", ["Optics", "Mean dB short of the best", "Worst"], rows)

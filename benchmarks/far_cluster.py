@@ -19,6 +19,7 @@ import psutil
 import napari_ddm as ddm
 from benchmarks.common import noisy_image, spread
 from benchmarks.loopback_cluster import delayed, processes, running_cluster
+from benchmarks.tables import print_table
 from napari_ddm.backends.cluster.address import Address
 from napari_ddm.backends.cluster.environment import private_environment
 from napari_ddm.backends.monitor import RunMonitor
@@ -60,20 +61,22 @@ def slow_line(cluster: Any, actors: int, edge: int, seconds: float, repeats: int
             with delayed(cluster["client"], delay) as address:
                 times.append(timed(cluster, address, image, seconds, workers=actors).round)
         ratios.append(times[1] / times[0])
-    print(
-        f"{actors} actors, {DELAY * 1e3:.0f} ms each way: steps take {spread(ratios)} times as long"
-    )
+    header = "Actors", "Delay each way", "Time for a step, in that with no delay"
+    print_table("slow line", header, [[actors, f"{DELAY * 1e3:.0f} ms", spread(ratios)]])
 
 
 def directing(cluster: Any, actors: int, side: int, seconds: float) -> Timing:
     image = noisy_image((64 * side, 64 * side))
-    found = timed(cluster, cluster["client"], image, seconds, workers=actors, tile=64)
-    print(
-        f"{side**2} tiles on {actors} actors: the director works {found.directing * 1e3:.1f} ms "
-        f"for a round of {found.round * 1e3:.0f} ms; the first ends after {found.start:.0f} s",
-        flush=True,
+    return timed(cluster, cluster["client"], image, seconds, workers=actors, tile=64)
+
+
+def print_rounds(timings: dict[tuple[int, int], Timing]) -> None:
+    rows = (
+        [f"{side**2:,}", actors, f"{each.directing * 1e3:.1f}", f"{each.round * 1e3:,.0f}"]
+        for (actors, side), each in timings.items()
     )
-    return found
+    header = "Tiles", "Actors", "The director's processor time for a round, ms", "The whole round"
+    print_table("director", header, rows)
 
 
 def project(edge: int, few: Timing, many: Timing, actors: int) -> None:
@@ -85,15 +88,22 @@ def project(edge: int, few: Timing, many: Timing, actors: int) -> None:
     files = 2 * NODES * CORES + VOXELS * 4 * 8 / 7 / SHARD_BYTES
     # Starting an actor costs the director no more than a round of all costs for each.
     parts = {
-        "start-up": few.start + NODES * CORES * many.round / actors,
-        "steps": STEPS * step * share * held,
-        "exchanges": STEPS / EXCHANGE * (levels * many.directing + strips * CORES / NETWORK),
-        "reading and writing": VOXELS * (2 * held + 4 * (2 + 2 * 8 / 7)) / STORAGE,
-        "one checkpoint": VOXELS * 16 / STORAGE,
-        f"{files:.0f} files": files * FILE_SECONDS,
+        "Start-up, with the nodes up: as for 2 actors, and each actor's share of a round": (
+            few.start + NODES * CORES * many.round / actors
+        ),
+        f"{STEPS} steps, at the measured {step * 1e9:.1f} ns a voxel": STEPS * step * share * held,
+        f"{STEPS // EXCHANGE} exchanges: {levels} levels of the director's time, and the strips": (
+            STEPS / EXCHANGE * (levels * many.directing + strips * CORES / NETWORK)
+        ),
+        "Reading the input, and writing the result as state and as a pyramid": (
+            VOXELS * (2 * held + 4 * (2 + 2 * 8 / 7)) / STORAGE
+        ),
+        "One checkpoint, of 16 bytes a voxel": VOXELS * 16 / STORAGE,
+        f"{round(files, -3):,.0f} tile files and shards": files * FILE_SECONDS,
     }
-    listed = ", ".join(f"{name} {value:.0f} s" for name, value in parts.items())
-    print(f"Projection for 1 TB on {NODES} nodes, at {step * 1e9:.2f} ns a step: {listed}")
+    parts["In all"] = sum(parts.values())
+    rows = ([name, f"{value:,.0f}"] for name, value in parts.items())
+    print_table("projection", ["Projection for 1 TB", "Seconds"], rows)
 
 
 if __name__ == "__main__":
@@ -107,8 +117,8 @@ if __name__ == "__main__":
         with running_cluster(environment, cores=(0, most)) as cluster:
             cluster["token"] = environment["RAY_AUTH_TOKEN"]
             slow_line(cluster, *((2, 256, 0, 1) if small else (12, 2048, 15, 2)))
-            few, *_ = [
-                directing(cluster, 2, n, 0 if small else 6) for n in (4, 16, 64)[: 3 - 2 * small]
-            ]
-            many = few if small else directing(cluster, most, 16, 10)
+            cases = [(2, 4)] if small else [(2, 4), (2, 16), (2, 64), (most, 16)]
+            timings = {case: directing(cluster, *case, 0 if small else 8) for case in cases}
+    print_rounds(timings)
+    few, many = timings[cases[0]], timings[cases[-1]]
     project(32 if small else 340, few, many, most)

@@ -18,10 +18,11 @@ import psutil
 
 import napari_ddm as ddm
 from benchmarks.common import memory_status, seconds
+from benchmarks.tables import print_table
 from tests.io.instruments import WRITERS
 
 
-def measure(path: Path, small: Path, memory: str) -> str:
+def measure(path: Path, small: Path, memory: str) -> list[str]:
     """In a process of its own. `small` loads the libraries and the kernels first."""
     warnings.simplefilter("ignore")
     options = {"memory": memory, "tol": 0, "max_iter": 2}
@@ -31,7 +32,7 @@ def measure(path: Path, small: Path, memory: str) -> str:
     read = psutil.Process().io_counters().read_chars - before
     ddm.solve(ddm.open_image(path), ddm.ROF(9), out=path.with_name("out.zarr"), **options)
     peak = memory_status("VmHWM") - base
-    return f"opens in {opening:.3f} s, reading {read / 1e6:.2f} MB; a run adds {peak / 1e6:.0f} MB"
+    return [f"{opening:.3f}", f"{read / 1e6:.2f}", f"{peak / 1e6:.0f}"]
 
 
 def when_cut(path: Path) -> str:
@@ -42,10 +43,10 @@ def when_cut(path: Path) -> str:
     try:
         with warnings.catch_warnings(record=True) as said:
             ddm.open_image(path)
-        outcome = f"opens with {len(said)} warning(s)"
+        outcome = "Opens" + " with a warning" * bool(said)
     except ValueError as error:
-        outcome = "is refused" + " by name" * (path.name in str(error))
-    return f"cut in half, it {outcome} in {time.perf_counter() - start:.3f} s"
+        outcome = "Refused" + " by name" * (path.name in str(error))
+    return f"{outcome}, in {time.perf_counter() - start:.2f} s"
 
 
 if __name__ == "__main__":
@@ -57,10 +58,13 @@ if __name__ == "__main__":
     plane = np.random.default_rng(0).integers(100, 200, shape[2:], np.uint16)
     pixels = np.broadcast_to(plane, shape)
     print(f"{'×'.join(map(str, shape))} uint16, {pixels.nbytes / 1e6:.0f} MB, with memory={memory}")
+    rows = []
     for name in flags.names or (["a.nd2", "a.ims"] if flags.small else WRITERS):
         with tempfile.TemporaryDirectory() as big, tempfile.TemporaryDirectory() as little:
             path = WRITERS[name](Path(big, name), pixels)
             small = WRITERS[name](Path(little, name), pixels[:, :4, :32, :32])
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                 outcome = process.submit(measure, path, small, memory).result()
-            print(f"{name}: {outcome}; {when_cut(path)}", flush=True)
+            rows.append([name, *outcome, when_cut(path)])
+    header = "File", "Seconds to open", "MB read then", "MB that a run adds", "Cut in half"
+    print_table("kinds of file", header, rows)

@@ -18,6 +18,7 @@ from ddm_kernels.layout import aligned_zeros
 
 import napari_ddm as ddm
 from benchmarks.common import noisy_image, seconds
+from benchmarks.tables import print_table
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.work_folder import WorkFolder
 from napari_ddm.solver.driver.run import Run
@@ -77,7 +78,7 @@ def operations(terms: rows.Terms, frame, relaxation: float) -> int:
     )
 
 
-def kernel(model: object, f: np.ndarray, flops: float, cache: float) -> None:
+def kernel(model: object, f: np.ndarray, flops: float, cache: float) -> list[str]:
     request = make_request(f, model, workers=1, tol=0, max_iter=10**6)
     with contextlib.closing(request.backend(RunMonitor())) as backend:
         run = Run(request, backend, WorkFolder(None), blank_image(request))
@@ -89,12 +90,8 @@ def kernel(model: object, f: np.ndarray, flops: float, cache: float) -> None:
     # The image is read. The iterate, its extrapolation and the duals are read and written, and the
     # duals read once more.
     moved = 4 * (5 + 3 * energy.structure.duals)
-    print(
-        f"  {type(model).__name__}: {step * 1e9:.2f} ns; {count} operations, "
-        f"{count / step / flops:.0%} of the arithmetic; {moved} bytes, "
-        f"{moved / step / cache:.0%} of the level-2 cache's bandwidth",
-        flush=True,
-    )
+    shares = (f"{each / step:.0%}" for each in (count / flops, moved / cache))
+    return [f"{step * 1e9:.2f}", str(count), *shares]
 
 
 if __name__ == "__main__":
@@ -110,11 +107,11 @@ if __name__ == "__main__":
         "memory": 2**22 if small else 2**30,
     }
     rates = {name: bandwidth(size, 100 * times) for name, size in sizes.items()}
-    print(
-        f"{flops / 1e9:.0f} GFLOP/s;",
-        ", ".join(f"{k} {v / 1e9:.0f} GB/s" for k, v in rates.items()),
-    )
-    for shape in [(32, 32)] if small else [(2048, 2048), (64, 192, 192)]:
-        print(f"A pixel's step at {'×'.join(map(str, shape))}, with its share of the gap:")
-        for model in MODELS[: 1 if small else None]:
-            kernel(model, noisy_image(shape), flops, rates["level 2"])
+    speeds = [f"{each / 1e9:.0f}" for each in (flops, *rates.values())]
+    print_table("core", ["GFLOP/s", *(f"GB/s, {name}" for name in rates)], [speeds])
+    images, table = [*map(noisy_image, [(32, 32)] if small else [(2048, 2048), (64, 192, 192)])], []
+    for model in MODELS[: 1 if small else None]:
+        columns = zip(*(kernel(model, f, flops, rates["level 2"]) for f in images), strict=True)
+        table.append([f"`{type(model).__name__}`", *map(", ".join, columns)])
+    header = ["Model", "ns for a pixel's step, 2D and 3D", "Operations", "Share of the arithmetic"]
+    print_table("kernels", [*header, "Share of that cache's bandwidth"], table)

@@ -9,6 +9,7 @@ import math
 import multiprocessing
 import shutil
 import tempfile
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +19,7 @@ import tifffile
 
 import napari_ddm as ddm
 from benchmarks.common import clean_image, memory_status, seconds
+from benchmarks.tables import print_table, size
 
 WHITE, BLACK = 10_000, 5_000
 MODEL = ddm.ROF(0.1 * WHITE)
@@ -48,9 +50,13 @@ def _solve(source: Path, out: Path | None, memory: str | None) -> Outcome:
     image = ddm.open_image(source) if out else tifffile.imread(source)
     with tempfile.TemporaryDirectory() as folder:  # loads the code
         ddm.solve(np.ones((9,) * len(image.data.shape)), MODEL, out=Path(folder) / "warm.zarr")
-    results = []
-    taken = seconds(lambda: results.append(ddm.solve(image, MODEL, out=out, memory=memory)))
-    [result] = results
+    results, options = [], {"out": out, "memory": memory, "overwrite": True}
+    # A run in memory is warm: the best of three, as pages that are new to the process are slow.
+    taken = min(
+        seconds(lambda: results.append(ddm.solve(image, MODEL, **options)))
+        for _ in range(1 if memory else 3)
+    )
+    result = results[-1]
     assert result.converged
     if not out:
         np.save(source.with_suffix(".npy"), result.image)
@@ -64,37 +70,28 @@ def solve(source: Path, out: Path | None = None, memory: str | None = None) -> O
 
 def compare(
     folder: Path, large: tuple[int, ...], tenth: tuple[int, ...], budgets: list[str]
-) -> None:
+) -> Iterator[list[object]]:
     source, out = folder / "image.tif", folder / "result.ome.zarr"
     write_specimen(source, tenth)
-    # The better of two, as memory that a virtual machine has not touched yet is slow.
-    memory, small = min(solve(source), solve(source)), solve(source, out, budgets[1])
+    arrays, files, small = solve(source), solve(source, out), solve(source, out, budgets[1])
     difference = ddm.open_image(out).data - np.load(source.with_suffix(".npy"), mmap_mode="r")
     apart = math.sqrt((difference.astype(float) ** 2).mean().compute())
+    print(f"RMS difference {apart:.3g}, within bounds of {arrays.bound:.3g} + {small.bound:.3g}")
+    assert apart <= arrays.bound + small.bound
     shutil.rmtree(out)
     write_specimen(source, large)
     big = solve(source, out, budgets[0])
     shutil.rmtree(out)
 
-    reference = memory.seconds / math.prod(tenth)
-    print(f"{'×'.join(map(str, tenth))} in memory: {reference * 1e9:.3g} ns a pixel")
     for shape, budget, run in zip((large, tenth), budgets, (big, small), strict=True):
-        print(
-            f"{'×'.join(map(str, shape))} with {budget}: {run.seconds:.3g} s, "
-            f"{run.seconds / math.prod(shape) / reference:.2f} times that for a pixel; "
-            f"peak {run.peak:.2f} GB; {run.passes} pass(es)",
-            flush=True,
-        )
-    growth = math.prod(large) / math.prod(tenth)
-    print(f"  {growth:.3g} times the pixels take {big.seconds / small.seconds:.3g} times as long")
-    print(f"  RMS difference {apart:.3g}, within bounds of {memory.bound:.3g} + {small.bound:.3g}")
-    assert apart <= memory.bound + small.bound
+        same_pixels = run.seconds * math.prod(tenth) / math.prod(shape)
+        ratios = (f"{same_pixels / each.seconds:.1f}" for each in (arrays, files))
+        yield [size(shape), budget, run.passes, f"{run.seconds:.3g}", *ratios, f"{run.peak:.2f} GB"]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
-    parser.add_argument("--only", type=int, choices=(2, 3), help="Only this many dimensions.")
     flags = parser.parse_args()
     # The smaller image would fit in the larger one's budget, and so gets less.
     cases = [
@@ -104,6 +101,7 @@ if __name__ == "__main__":
     if flags.small:
         cases = [((949, 949), (300, 300), ["4MB", "1MB"])]
     with tempfile.TemporaryDirectory() as name:
-        for case in cases:
-            if flags.only in (None, len(case[0])):
-                compare(Path(name), *case)
+        rows = [row for case in cases for row in compare(Path(name), *case)]
+    header = ["Image", "`memory`", "Passes", "Seconds"]
+    header += ["Time a pixel, in that of arrays in memory", "In that of files in memory", "Peak"]
+    print_table("large images", header, rows)

@@ -5,7 +5,6 @@ folder, or add `--small` for a quick look.
 """
 
 import argparse
-import math
 import multiprocessing
 import tempfile
 import warnings
@@ -21,6 +20,7 @@ import napari_ddm as ddm
 from benchmarks.common import memory_status, seconds
 from benchmarks.deconvolution import OPTICS, SPACING
 from benchmarks.recorded_stacks import BEYOND, Stack, fitted_psnr, recorded, specimen
+from benchmarks.tables import print_table, size
 from napari_ddm.machine import usable_cores
 from napari_ddm.solver.request.options import make_request
 from napari_ddm.solver.resources.budget import make_plan
@@ -75,7 +75,7 @@ def _solve(source: Path, out: Path, options: dict) -> Outcome:
     return Outcome(taken, memory_status("VmHWM") / 1e9, results[0].iterations, cuts)
 
 
-def solve(folder: Path, period: Stack, edge: int, **options) -> Outcome:
+def solve(folder: Path, period: Stack, edge: int, **options) -> list[object]:
     source, out = folder / "stack.tif", folder / "result.ome.zarr"
     write_stack(source, period, edge)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
@@ -83,18 +83,18 @@ def solve(folder: Path, period: Stack, edge: int, **options) -> Outcome:
     some = slice(None, None, max(edge // 512, 1))  # planes; a large one's PSNR is not comparable
     result, truth = np.asarray(ddm.open_image(out).data[some]), repeated(period.truth[some], edge)
     nanoseconds = run.seconds / (len(period.image) * edge**2) * 1e9
-    print(
-        f"{len(period.image)}×{edge}×{edge} with {options}: {fitted_psnr(result, truth):.2f} dB, "
-        f"{run.steps} steps, {run.seconds:.3g} s, {nanoseconds:.0f} ns a voxel, "
-        f"peak {run.peak:.2f} GB"
-    )
+    seams = []
     for cut in run.cuts:
         # The specimen is the same a period away, where no tile ends.
         away = cut - PERIOD if cut > PERIOD else cut + PERIOD
         if away < edge:
             jumps = [np.diff(result[..., at - 1 : at + 1]).std() for at in (cut, away)]
-            print(f"  the step across the cut at x = {cut} is {np.divide(*jumps):.2f} of the usual")
-    return run
+            seams.append(np.divide(*jumps))
+    asked = ", ".join(f"`{name}={value!r}`" for name, value in options.items())
+    row = [size((len(period.image), edge, edge)), asked, run.steps, f"{run.seconds:.0f}"]
+    row += [f"{nanoseconds:,.0f}", f"{run.peak:.1f} GB", f"{fitted_psnr(result, truth):.2f} dB"]
+    print(*row, flush=True)
+    return [*row, f"{max(seams):.2f}" if seams else ""]
 
 
 if __name__ == "__main__":
@@ -106,9 +106,8 @@ if __name__ == "__main__":
     )
     period = one_period(planes)
     with tempfile.TemporaryDirectory() as name:
-        one = solve(Path(name), period, edges[0], tile=edges[0])
-        for options in () if small else ({"tile": edges[0] // 2}, {"memory": budgets[0]}):
-            solve(Path(name), period, edges[0], **options)
-        large = solve(Path(name), period, edges[1], memory=budgets[1])
-    ratio = large.seconds / one.seconds * math.pow(edges[0] / edges[1], 2)
-    print(f"The large stack takes {ratio:.2f} times as long for a voxel as one tile in memory.")
+        others = () if small else ({"tile": edges[0] // 2}, {"memory": budgets[0]})
+        rows = [solve(Path(name), period, edges[0], **n) for n in ({"tile": edges[0]}, *others)]
+        rows.append(solve(Path(name), period, edges[1], memory=budgets[1]))
+    header = "Stack", "Run", "Steps", "Seconds", "ns for a voxel", "Peak", "PSNR", "Worst seam"
+    print_table("large stack", header, rows)

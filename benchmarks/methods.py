@@ -11,7 +11,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import napari_ddm as ddm
-from benchmarks.common import noisy_image, peak_bytes_a_pixel
+from benchmarks.common import CORES, noisy_image, peak_bytes_a_pixel
+from benchmarks.tables import print_table
 from napari_ddm.methods import Schwarz, Stitching
 
 SMOOTH = ddm.ROF(0.1, beta=1e-6)
@@ -25,33 +26,29 @@ MODELS = {
 }
 
 
-def run(model, method, f: np.ndarray) -> ddm.Result:
-    return ddm.solve(f, model, method=method, tol=0, max_iter=80)
+def run(model, method, f: np.ndarray, workers: int | None = None) -> ddm.Result:
+    return ddm.solve(f, model, method=method, tol=0, max_iter=80, workers=workers)
 
 
-def step_seconds(model, method, f: np.ndarray) -> float:
+def step_seconds(model, method, f: np.ndarray, workers: int | None) -> float:
     """With its share of the exchanges and of the gap, but not of setting up."""
-    first, *_, last = run(model, method, f).history
+    first, *_, last = run(model, method, f, workers).history
     return (last.seconds - first.seconds) / (last.iterations - first.iterations)
 
 
-def costs(shape: tuple[int, ...], repeats: int, *, memory: bool) -> None:
-    f = noisy_image(shape)
-    print("×".join(map(str, shape)), "as multiples of overlap on the same model")
-    for method, model in MODELS.items():
-        ratios = sorted(
-            step_seconds(model, method, f) / step_seconds(model, "overlap", f)
+def costs(method: str, f: np.ndarray, repeats: int, *, memory: bool) -> list[str]:
+    """Its step on one core and on all, and its memory, as multiples of overlap's."""
+    model, found = MODELS[method], []
+    for workers in CORES:
+        ratios = (
+            step_seconds(model, method, f, workers) / step_seconds(model, "overlap", f, workers)
             for _ in range(repeats)
         )
-        spread = f"{ratios[0]:.1f} to {ratios[-1]:.1f}"
-        line = f"  {method}: step {statistics.median(ratios):.1f} ({spread})"
-        if memory:
-            its, usual = (
-                peak_bytes_a_pixel(functools.partial(run, model, each), f)
-                for each in (method, "overlap")
-            )
-            line += f", memory {its / usual:.2f}"
-        print(line, flush=True)
+        found.append(statistics.median(ratios))
+    if memory:
+        calls = (functools.partial(run, model, each) for each in (method, "overlap"))
+        found.append(np.divide(*(peak_bytes_a_pixel(call, f) for call in calls)))
+    return [f"{each:.1f}" for each in found]
 
 
 def plot(size: int, steps: int) -> None:
@@ -80,6 +77,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
     small = parser.parse_args().small
-    for shape in [(64, 64)] if small else [(2048, 2048), (64, 192, 192)]:
-        costs(shape, 1 if small else 5, memory=not small)
+    images, rows = [*map(noisy_image, [(64, 64)] if small else [(2048, 2048), (64, 192, 192)])], []
+    for name in MODELS:
+        found = (costs(name, f, 1 if small else 3, memory=not small) for f in images)
+        rows.append([f"`{name}`", *map(", ".join, zip(*found, strict=True))])
+    print_table(
+        "methods", ["Method", "Step on one core, 2D and 3D", "On all cores", "Memory"], rows
+    )
     plot(*((64, 200) if small else (2048, 2000)))

@@ -1,15 +1,20 @@
-"""How ROF's time depends on threads, size and weight.
+"""How ROF's time depends on threads, size, frames and weight.
 
 Run `python -m benchmarks.scaling`, or add `--small` for a quick look.
 """
 
 import argparse
 import functools
+import itertools
+import statistics
 from collections.abc import Callable
 from unittest import mock
 
+import numpy as np
+
 import napari_ddm as ddm
-from benchmarks.common import noisy_image, seconds, spread
+from benchmarks.common import CORES, frames, noisy_image, seconds, spread
+from benchmarks.tables import print_table, size
 
 
 def ratios(slow: Callable, fast: Callable, repeats: int, factor: float = 1) -> str:
@@ -22,25 +27,44 @@ def cold(solve: Callable) -> object:
         return solve()
 
 
-def main(edge: int, repeats: int) -> None:
-    def solver(shape: tuple[int, ...], weight: float = 0.1, **options) -> Callable:
-        return functools.partial(ddm.solve, noisy_image(shape), ddm.ROF(weight), **options)
+def solver(image: np.ndarray, weight: float = 0.1, **options) -> Callable:
+    return functools.partial(ddm.solve, image, ddm.ROF(weight), **options)
 
-    usual, stack = (2 * edge,) * 2, (edge // 16, *[3 * edge // 16] * 2)
-    for shape in (usual, (4 * edge,) * 2, stack):
-        gain = ratios(solver(shape, workers=1), solver(shape, workers=2), 3 * repeats)
-        print(f"{'×'.join(map(str, shape))}: two threads give {gain} times one", flush=True)
-    growth = ratios(solver((8 * edge,) * 2), solver((edge,) * 2), repeats, 1 / 64)
-    print(f"A pixel takes {growth} times as long at {8 * edge}² as at {edge}²")
-    for shape in (usual, stack):
-        for weight in (0.5, 1):
-            solve = solver(shape, weight)
-            print(
-                f"{'×'.join(map(str, shape))}, weight {weight}: {solve().iterations} steps from a "
-                f"coarse start, {cold(solve).iterations} from a cold one; "
-                f"{ratios(functools.partial(cold, solve), solve, repeats)} times sooner",
-                flush=True,
-            )
+
+def threads(shapes: list[tuple[int, ...]], repeats: int) -> None:
+    rows = []
+    for f in map(noisy_image, shapes):
+        calls = solver(f, workers=1), solver(f)
+        gain = ratios(*calls, repeats)
+        times = (statistics.median(seconds(call) for _ in range(5)) / f.size for call in calls)
+        rows.append([size(f.shape), *(f"{each * 1e9:.0f}" for each in times), gain])
+    print_table("threads", ["Image", "ns a pixel, one core", "All cores", "Times sooner"], rows)
+
+
+def small_frames(plane: np.ndarray, repeats: int) -> None:
+    rows = []
+    for movie in (frames(plane, len(plane) // count) for count in (8, 32)):
+        pairs = ((solver(movie, axes="TYX", workers=n), solver(plane, workers=n)) for n in CORES)
+        rows.append([size(movie.shape), *(ratios(*pair, repeats) for pair in pairs)])
+    print_table("frames", ["Movie", "Time, in that of one plane, one core", "All cores"], rows)
+
+
+def coarse_start(shapes: list[tuple[int, ...]], repeats: int) -> None:
+    rows = []
+    for shape, weight in itertools.product(shapes, (0.5, 1)):
+        calls = [solver(noisy_image(shape), weight, workers=n) for n in CORES]
+        gains = [ratios(functools.partial(cold, call), call, repeats) for call in calls]
+        steps = f"{calls[1]().iterations}, {cold(calls[1]).iterations}"
+        rows.append([size(shape), weight, steps, *gains])
+    header = ["Image", "Weight", "Steps from a coarse start, and a cold one"]
+    print_table("coarse start", [*header, "Times sooner, one core", "All cores"], rows)
+
+
+def main(edge: int, repeats: int) -> None:
+    planes, stack = [(n * edge,) * 2 for n in (1, 2, 4, 8)], (edge // 16, *[3 * edge // 16] * 2)
+    threads([*planes, stack, (2 * stack[0], edge // 3, edge // 3)], 2 * repeats)
+    small_frames(noisy_image(planes[1]), repeats)
+    coarse_start([planes[1], stack], repeats)
 
 
 if __name__ == "__main__":

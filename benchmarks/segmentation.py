@@ -14,6 +14,7 @@ from skimage import feature, filters, io, segmentation
 
 import napari_ddm as ddm
 from benchmarks.specimens import touching_nuclei
+from benchmarks.tables import print_table
 
 
 def scores(labels: np.ndarray, truth: np.ndarray) -> tuple[float, float]:
@@ -45,8 +46,10 @@ def true_size(truth: np.ndarray) -> float:
 
 
 WAYS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
-    "Objects": lambda image, _: ddm.solve(image, ddm.Objects()).labels,
-    "ChanVese, connected parts": lambda f, _: ndimage.label(ddm.solve(f, ddm.ChanVese()).labels)[0],
+    "`Objects()`": lambda image, _: ddm.solve(image, ddm.Objects()).labels,
+    "`ChanVese()`, in connected parts": lambda f, _: ndimage.label(
+        ddm.solve(f, ddm.ChanVese()).labels
+    )[0],
     "Otsu and watershed, told the size": otsu_and_watershed,
 }
 
@@ -55,7 +58,11 @@ def lit(image: np.ndarray) -> dict[str, np.ndarray]:
     """The haze rises to 0.7 of the brightest objects."""
     ramp = np.linspace(0, 1, image.shape[-1], dtype=np.float32)
     haze = 0.7 * np.quantile(image, 0.999) * ramp
-    return {"as it is": image, "shaded": image * (1 - 0.75 * ramp), "hazy": image + haze}
+    return {
+        "As recorded": image,
+        "Light falls to a quarter": image * (1 - 0.75 * ramp),
+        "Sloping haze": image + haze,
+    }
 
 
 def labelled(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -72,14 +79,13 @@ if __name__ == "__main__":
     edge, count = (128, 1) if flags.small else (512, 4)
     simulated = (touching_nuclei((edge, edge), seed=seed) for seed in range(count))
     cases = list(labelled(flags.labelled) if flags.labelled else simulated)
-    print(f"{len(cases)} image(s): the mean Dice, and the mean share of objects matched")
+    rows = []
     for name, way in WAYS.items():
         found = [
             [scores(way(each, true_size(truth)), truth) for each in lit(image).values()]
             for image, truth in cases
         ]
-        pairs = zip(lit(cases[0][0]), np.mean(found, axis=0), strict=True)
-        print(
-            f"{name}: "
-            + "; ".join(f"{k} {dice:.3f}, {matched:.3f}" for k, (dice, matched) in pairs)
-        )
+        means = np.mean(found, axis=0)
+        rows.append([name, *(f"{dice:.3f}; {matched:.3f}" for dice, matched in means)])
+    header = "Dice; objects matched", *lit(cases[0][0])
+    print_table("labelled nuclei" if flags.labelled else "simulated nuclei", header, rows)

@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import napari
 import numpy as np
@@ -19,6 +19,9 @@ from qtpy.QtTest import QTest
 
 import napari_ddm as ddm
 from benchmarks.common import noisy_image, seconds, spread
+from benchmarks.tables import print_table, size
+
+Row = tuple[str, str]
 
 
 def wait(condition: Callable[[], object], interval: int = 2) -> float:
@@ -41,7 +44,7 @@ def draw(viewer: napari.Viewer) -> None:
     viewer.window._qt_viewer.canvas.native.repaint()
 
 
-def first_result() -> None:
+def first_result() -> Iterator[Row]:
     """Each in a new process, which is timed whole."""
     opening = "import napari; napari.Viewer().close()"
     solving = "import numpy, napari_ddm as d; d.solve(numpy.random.rand(512, 512), d.ROF())"
@@ -53,13 +56,11 @@ def first_result() -> None:
 
         first, second = (run(solving, NUMBA_CACHE_DIR=cache) for _ in range(2))
         viewer = run(opening)
-    print(
-        f"A first ROF result takes {first / viewer:.2f} times as long as opening a viewer, "
-        f"{viewer:.1f} s; at the second launch, {second / viewer:.2f} times"
-    )
+    name = "A first ROF result with an empty compile cache, in the time to open a viewer"
+    yield name, f"{first / viewer:.1f}; at the next launch {second / viewer:.1f}"
 
 
-def preview(viewer: napari.Viewer, widget, edge: int) -> None:
+def preview(viewer: napari.Viewer, widget, edge: int) -> Iterator[Row]:
     source = viewer.add_image(noisy_image((4 * edge,) * 2), contrast_limits=(0, 1))
     QTest.qWait(300)
     width, height = (
@@ -72,7 +73,7 @@ def preview(viewer: napari.Viewer, widget, edge: int) -> None:
     [layer], shown, slider = widget.preview.layers, [], widget.form.fields.weight.slider
     layer.events.set_data.connect(lambda: shown.append(time.perf_counter()))
     view = source.data[tuple(map(slice, source.corner_pixels[0], source.corner_pixels[1] + 1))]
-    given, automatic, plain, drawing = [], [], [], []
+    given, plain, drawing = [], [], []
     for place in (1, 0) * 6:
         QTest.qWait(600)
         shown.clear()
@@ -83,22 +84,18 @@ def preview(viewer: napari.Viewer, widget, edge: int) -> None:
         model = ddm.ROF(float(widget.form.fields.weight.text.native.placeholderText()))
         plain.append(seconds(lambda model=model: ddm.solve(view, model)))
         given.append((shown[0] - start) / plain[-1])
-        automatic.append((shown[0] - start) / seconds(lambda: ddm.solve(view, ddm.ROF())))
         drawing.append(seconds(lambda: draw(viewer)))
-    print(
-        f"A preview of {'×'.join(map(str, layer.data.shape))} is in its layer after "
-        f"{spread(given)} plain solves of {statistics.median(plain):.3f} s; "
-        f"{spread(automatic)} if these choose their weight. "
-        f"Drawing any frame takes {statistics.median(drawing):.3f} s"
-    )
+    name = f"From the slider to a preview of {size(layer.data.shape)}, in plain solves of that view"
+    frame = statistics.median(drawing) / statistics.median(plain)
+    yield name, f"{spread(given)}; drawing any frame adds {frame:.1f}"
     widget.preview.box.value = False
     viewer.layers.clear()
 
 
-def streaming(viewer: napari.Viewer, image: np.ndarray, model: ddm.ROF, **options) -> None:
+def streaming(viewer: napari.Viewer, image: np.ndarray, model: ddm.ROF, **options) -> Iterator[Row]:
     source = viewer.add_image(image, contrast_limits=(0, 1))
     QTest.qWait(500)
-    stalls, added, updates = [], [], []
+    stalls, added = [], []
     for _ in range(3):
         refresh = seconds(lambda: (source.refresh(), draw(viewer)))
         start = time.perf_counter()
@@ -109,21 +106,17 @@ def streaming(viewer: napari.Viewer, image: np.ndarray, model: ddm.ROF, **option
         plain = time.perf_counter() - start
         del viewer.layers[1]
         QTest.qWait(500)
-        start, shown = time.perf_counter(), []
+        start = time.perf_counter()
         run = ddm.stream(source, model, **options)
-        run.layer.events.set_data.connect(shown.append)
         calling, during = time.perf_counter() - start, wait(lambda run=run: run._done, 20)
         stalls.append(max(calling, during, seconds(lambda: draw(viewer))) / refresh)
         added.append((time.perf_counter() - start) / plain)
-        updates.append(len(shown))
         del viewer.layers[1]
         QTest.qWait(500)
-    print(
-        f"{'×'.join(map(str, image.shape))}, {run.result.iterations} steps: streaming takes "
-        f"{spread(added)} times solving and then showing, of {plain:.2f} s, with {updates} "
-        f"updates. The longest stall is {spread(stalls)} plain refreshes of {refresh:.2f} s; "
-        f"adding such a layer by hand takes {adding / refresh:.1f}"
-    )
+    name = f"Streaming {run.result.iterations} steps at {size(image.shape)}"
+    yield f"{name}, against solving and then adding the layer", spread(added)
+    by_hand = f"adding such a layer by hand takes {adding / refresh:.1f}"
+    yield "Its longest stall, in plain refreshes of that layer", f"{spread(stalls)}; {by_hand}"
     viewer.layers.clear()
 
 
@@ -135,11 +128,11 @@ if __name__ == "__main__":
     viewer.window.resize(1500, 900)
     start = time.perf_counter()
     _, widget = viewer.window.add_plugin_dock_widget("napari-ddm", "Denoise (ROF)")
-    print(f"The widget opens in {time.perf_counter() - start:.2f} s")
+    rows = [("Opening a widget", f"{time.perf_counter() - start:.1f} s")]
     if edge > 64:
-        first_result()
-        preview(viewer, widget, edge)
+        rows += [*first_result(), *preview(viewer, widget, edge)]
     image = noisy_image((8 * edge,) * 2)
     for options in ({}, {"tol": 1e-5})[: 1 + (edge > 64)]:
-        streaming(viewer, image, ddm.ROF(0.1), **options)
+        rows += streaming(viewer, image, ddm.ROF(0.1), **options)
     viewer.close()
+    print_table("viewer", ["", "Time"], rows)

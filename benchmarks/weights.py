@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import itertools
 import statistics
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +19,10 @@ import napari_ddm as ddm
 from benchmarks import real_pairs, recordings
 from benchmarks.common import noisy_image, seconds
 from benchmarks.specimens import collection, psnr
+from benchmarks.tables import print_table
 
 MOST_STEPS = 600  # in the search, which would otherwise spend its time on far too large weights
+WITH_KINDS = "spots", "filaments", "nuclei", "cells 3D"  # these get each kind of noise too
 # By model: the noise levels, as a share of the peak or as photons there, and the dB allowed.
 PLANS = {
     "ROF": ((0.03, 0.1, 0.3), 0.5),
@@ -59,7 +62,7 @@ def shortfall(f: np.ndarray, truth: np.ndarray, model, options: dict) -> tuple[f
     return -loss(0), -loss(best), 2**best
 
 
-def judge(name: str, images: dict[str, np.ndarray], fields: dict) -> None:
+def judge(name: str, images: dict[str, np.ndarray], fields: dict) -> list[str]:
     (levels, allowed), random, losses = PLANS[name], np.random.default_rng(1), []
     print(f"{name}: dB short of the best (its PSNR; best ÷ chosen weight) at noise {levels}")
     for label, clean in images.items():
@@ -71,28 +74,27 @@ def judge(name: str, images: dict[str, np.ndarray], fields: dict) -> None:
             cells.append(f"{best - ours:5.2f} ({best:4.1f}; {ratio:5.2f})")
         print(f"  {label:14}", *cells, flush=True)
     within = sum(loss <= allowed for loss in losses)
-    print(
-        f"  {within} of {len(losses)} within {allowed} dB; "
-        f"median {statistics.median(losses):.2f}, worst {max(losses):.2f}"
-    )
+    spread = statistics.median(losses), max(losses)
+    return [f"{within} of {len(losses)}", *(f"{each:.2f} dB" for each in spread)]
 
 
-def judge_kinds(name: str, images: dict[str, np.ndarray]) -> None:
-    print(f"{name}: dB short of the best, for each kind of noise, on {', '.join(images)}")
-    for kind, record in recordings.KINDS.items():
-        pairs = (record(clean, np.random.default_rng(1)) for clean in images.values())
+def worst_losses(name: str, images: list[np.ndarray]) -> Iterator[str]:
+    """In dB, for each kind of noise."""
+    for record in recordings.KINDS.values():
+        pairs = (record(clean, np.random.default_rng(1)) for clean in images)
         scores = (shortfall(*pair, getattr(ddm, name)(), {}) for pair in pairs)
-        print(f"  {kind:16}", *(f"{best - ours:5.2f}" for ours, best, _ in scores), flush=True)
+        yield f"{max(best - ours for ours, best, _ in scores):.2f}"
 
 
 def judge_pairs(names: list[str], folder: Path) -> None:
     if not (found := list(real_pairs.pairs(folder))):
         raise SystemExit(f"{folder} has no files named NAME_noisy and NAME_ref, and no movie.")
     changes = {
-        "as recorded": np.asarray,
-        "rotated": recordings.rotated,
-        "enlarged": recordings.enlarged,
+        "As recorded": np.asarray,
+        "Rotated by 30°": recordings.rotated,
+        "Enlarged 1.5 times": recordings.enlarged,
     }
+    table = []
     for how, change in changes.items():
         print(
             f"PSNR {how}: raw, best blur, best NL-means; {', '.join(names)} (dB short of its best)"
@@ -110,8 +112,13 @@ def judge_pairs(names: list[str], folder: Path) -> None:
                 row += [ours, best - ours]
             rows.append(row)
             _print_row(label, row)
-        _print_row("mean", np.mean(rows, axis=0))
-        print("  most short:", *(f"{each:.2f}" for each in np.max(rows, axis=0)[4::2]))
+        means, worst = np.mean(rows, axis=0), np.max(rows, axis=0)
+        table.append([how, *(f"{score:.1f}" for score in means[:3])])
+        for at in range(3, len(means), 2):
+            table[-1] += [f"{means[at]:.1f}", f"{means[at + 1]:.2f}, {worst[at + 1]:.2f}"]
+    header = ["Mean PSNR in dB", "Raw", "Best Gaussian blur", "Best NL-means"]
+    header += [cell for name in names for cell in (f"`{name}()`", "Its loss: mean, worst")]
+    print_table("real pairs", header, table)
     for (label, f, truth), name in itertools.product(found, names):
         if len(f) > 1:
             model, steps = getattr(ddm, name)(), (None, "auto")
@@ -125,7 +132,7 @@ def _print_row(label: str, row) -> None:
     print(f"  {label:24}", *(f"{score:5.1f}" for score in row[:3]), *ours, flush=True)
 
 
-def cost(name: str, edge: int) -> None:
+def cost(name: str, edge: int) -> str:
     clean = noisy_image((edge, edge), noise=0)
     f, _, model, options = recorded(name, clean, PLANS[name][0][1], np.random.default_rng(1))
     filled = ddm.solve(f, model, max_iter=1, **options).model
@@ -134,7 +141,7 @@ def cost(name: str, edge: int) -> None:
         return seconds(lambda: ddm.solve(f, model, max_iter=steps, **options))
 
     choosing = statistics.median(timed(model, 1) - timed(filled, 1) for _ in range(3))
-    print(f"  at {edge}×{edge}, choosing takes {choosing / timed(filled, None):.2f} of solving")
+    return f"{choosing / timed(filled, None):.2f}"
 
 
 if __name__ == "__main__":
@@ -148,13 +155,15 @@ if __name__ == "__main__":
     if given.pairs:
         judge_pairs(given.models or ["HessianL2", "ROF"], given.pairs)
         raise SystemExit
+    specimens, shown = collection(48 if given.small else 512, given.seed), WITH_KINDS
+    if given.small:
+        specimens, shown = {"spots": specimens["spots"]}, ["spots"]
+    changes, rows, kinds = {"regularizer": given.regularizer} if given.regularizer else {}, [], []
     for each in given.models or PLANS:
-        edge = 48 if given.small else 512
-        specimens = collection(edge, given.seed)
-        changes = {"regularizer": given.regularizer} if given.regularizer else {}
-        judge(each, {"spots": specimens["spots"]} if given.small else specimens, changes)
+        choosing = "" if changes else cost(each, 64 if given.small else 4096)
+        rows.append([f"`{each}`", *judge(each, specimens, changes), choosing])
         if each in ("ROF", "HessianL2"):
-            shown = ("spots",) if given.small else ("spots", "filaments", "nuclei", "cells 3D")
-            judge_kinds(each, {label: specimens[label] for label in shown})
-        if not changes:
-            cost(each, 64 if given.small else 4096)
+            kinds.append([f"`{each}`", *worst_losses(each, [specimens[name] for name in shown])])
+    header = ["Model", "Cases within 0.5 dB", "Median loss", "Worst loss"]
+    print_table("weights", [*header, "Of the time for solving, choosing takes"], rows)
+    print_table("kinds of noise", ["Worst loss in dB", *recordings.KINDS], kinds)

@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from benchmarks import energies
+from benchmarks import energies, tables
 from tests import oracle
 from tests.helpers import ROOT, blocks
 
@@ -31,7 +32,7 @@ def run_benchmark(script, folder, *flags):
         ("compare", "PyProximal, 1 core"),
         ("segmentation", "Otsu and watershed"),
         ("counting", "peak"),
-        ("scaling", "from a coarse start"),
+        ("scaling", "Steps from a coarse start"),
         ("hardware", "of the arithmetic"),
         ("viewer", "plain refreshes"),
         pytest.param("cluster", "File to file", marks=pytest.mark.cluster),
@@ -39,7 +40,7 @@ def run_benchmark(script, folder, *flags):
         ("large", "within bounds"),
         ("formats", "a.ims"),
         ("deconvolution", "ours at its defaults"),
-        ("large_stack", "as long for a voxel"),
+        ("large_stack", "ns for a voxel"),
         ("deconvolution_weights", "short of the best"),
         ("weights", "choosing takes"),
         ("which_model", "Deconvolution"),
@@ -56,6 +57,20 @@ def test_benchmarks_run_in_their_small_mode(script, last_words, tmp_path):
     done = run_benchmark(script, tmp_path)
     assert done.returncode == 0, done.stderr
     assert last_words in done.stdout
+    pages = shutil.copytree(tables.DOCS, tmp_path / "docs", ignore=shutil.ignore_patterns("*.png"))
+    tables.paste(done.stdout, pages)  # each table has its place
+
+
+def test_a_printed_table_replaces_the_one_below_its_mark(tmp_path, capsys):
+    page, other = tmp_path / "page.md", "<!-- table: b -->\n\n| kept |\n|---|\n"
+    page.write_text(f"Before\n\n<!-- table: a -->\n\n| old |\n|---|\n| 1 |\n\nAfter\n\n{other}")
+    print("progress")
+    tables.print_table("a", ["x", "y"], [[2, r"\1"]])
+    tables.paste(capsys.readouterr().out, tmp_path)
+    new = "<!-- table: a -->\n\n| x | y |\n|---|---|\n| 2 | \\1 |\n"
+    assert page.read_text() == f"Before\n\n{new}\nAfter\n\n{other}"
+    with pytest.raises(LookupError, match="mark for: c"):
+        tables.paste("<!-- table: c -->\n\n| x |\n", tmp_path)
 
 
 @pytest.mark.slow
