@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from napari_ddm.backends.cluster.job_record import JobMonitor
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.cli.flags import auxiliary_files, for_another_process
-from napari_ddm.cli.messages import DONE, ERRORS, SHORT, Voice, worst
+from napari_ddm.cli.messages import DONE, SHORT, Voice, worst
 from napari_ddm.cli.recipe_command import run_recipe
+from napari_ddm.failures import ERRORS
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.output import is_whole

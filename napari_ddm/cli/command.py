@@ -12,7 +12,8 @@ from typing import Any
 from napari_ddm.cli import job_commands
 from napari_ddm.cli.batch import run_files
 from napari_ddm.cli.flags import parse
-from napari_ddm.cli.messages import ERRORS, Voice
+from napari_ddm.cli.messages import Voice
+from napari_ddm.failures import ERRORS
 
 
 class _Interrupted(KeyboardInterrupt):

@@ -3,8 +3,9 @@
 import sys
 from collections.abc import Callable, Iterable
 
+from napari_ddm.failures import cause_of
+
 DONE, FAILED, BAD_INPUT, SHORT = range(4)
-ERRORS = ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError
 
 _ASIDE = "napari-ddm: "
 
@@ -24,8 +25,7 @@ class Voice:
 
     def fail(self, title: str, error: BaseException) -> int:
         """Returns the exit code."""
-        cause = getattr(error, "strerror", None) or str(error) or repr(error)
-        self.say(f"error: {title}{': ' * bool(title)}{cause}")
+        self.say(f"error: {title}{': ' * bool(title)}{cause_of(error)}")
         is_usage = isinstance(error, ValueError | TypeError)
         return BAD_INPUT if is_usage and not isinstance(error, ConnectionError) else FAILED
 

@@ -36,7 +36,7 @@ class Sampling(NamedTuple):
         return max(min(self.pixels, self.most_share * slices * math.prod(shape)), one_patch)
 
 
-# Benchmarks/weights.py measures what it gains and costs.
+# benchmarks/weights.py measures what it gains and costs.
 FOR_TRIALS = Sampling(2**17, (48**2, 20**3))
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_ddm.gui.job import PaintingRun
+from napari_ddm.gui.painting_run import PaintingRun
 from napari_ddm.io.opened import VIEWING_EDGE, as_dask
 from napari_ddm.io.stored_image import Subsampled
 from napari_ddm.solver.request.options import Request

@@ -19,7 +19,6 @@ from napari_ddm.gui.controls.plot import ConvergencePlot
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.export_code import as_command, as_python, files_to_save
 from napari_ddm.gui.forecast_line import ForecastLine
-from napari_ddm.gui.job import PaintingRun
 from napari_ddm.gui.layers import unwrapped
 from napari_ddm.gui.overlays.base import Solved
 from napari_ddm.gui.overlays.live_preview import LivePreview
@@ -28,6 +27,7 @@ from napari_ddm.gui.overlays.removed import RemovedOverlay
 from napari_ddm.gui.overlays.subdomains import SubdomainOverlay
 from napari_ddm.gui.overlays.weight_sweep import WeightSweep
 from napari_ddm.gui.overlays.wipe import WipeOverlay
+from napari_ddm.gui.painting_run import PaintingRun
 from napari_ddm.gui.result_actions import ResultActions
 from napari_ddm.gui.runner import Runner
 from napari_ddm.gui.settings import Settings

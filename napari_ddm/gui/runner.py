@@ -15,8 +15,8 @@ from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.export_code import as_command, as_python, link_for
 from napari_ddm.gui.forecast_line import NEEDS_A_PATH
-from napari_ddm.gui.job import PaintingRun
 from napari_ddm.gui.layer_files import finest_data
+from napari_ddm.gui.painting_run import PaintingRun
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.streaming import Stream
 from napari_ddm.models.base import Model

@@ -16,6 +16,7 @@ from napari_ddm.gui.sources import Sources
 from napari_ddm.io.source import Source
 from napari_ddm.models.base import Model
 from napari_ddm.models.channels import collapsed
+from napari_ddm.operators.psf_arrays import stand_in_psf
 from napari_ddm.psf.specifications import Notify, PsfGrid
 from napari_ddm.psf.stated_optics import PsfSpecification, StatedPsf, optics_used, recorded
 from napari_ddm.rounding import significant
@@ -66,7 +67,7 @@ class Settings:
 
     def sketch(self) -> Model:
         """The region's model without its arrays, so that nothing is loaded or computed."""
-        return self._with({"psf": np.ones((1, 1))} if self.psf else {})
+        return self._with({"psf": stand_in_psf()} if self.psf else {})
 
     def model(self, notify: Notify = lambda _: None, *, masked: bool = True) -> Model:
         """The region's model. Making its arrays can take seconds."""

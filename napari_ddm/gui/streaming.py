@@ -13,9 +13,9 @@ from qtpy.QtCore import QTimer
 from napari_ddm.gui.background import Pace
 from napari_ddm.gui.canvases import ArrayCanvas, StoredCanvas
 from napari_ddm.gui.display import Display, Look
-from napari_ddm.gui.job import PaintingRun
 from napari_ddm.gui.layer_files import finest_data, notes_of, path_of
 from napari_ddm.gui.layers import guess_axes, micrometres_of, shape_of, unwrapped
+from napari_ddm.gui.painting_run import PaintingRun
 from napari_ddm.gui.replaced_files import let_go_of
 from napari_ddm.gui.sources import Sources
 from napari_ddm.gui.viewers import guard_removals, viewer_of, visible_box

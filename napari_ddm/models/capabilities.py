@@ -27,8 +27,7 @@ class WeightSearch(NamedTuple):
     """
 
     steps: int  # of a trial
-    ratio: float = 2.0  # between the first trials' weights
-    halvings: int = 2  # of that stride
+    halvings: int = 2  # of the stride between trials, which at first doubles the weight
 
 
 class PixelInputs(NamedTuple):

@@ -1,1 +1,1 @@
-"""The linear operators of the energies: derivatives and blur."""
+"""What the energies apply to an image: derivatives, blur, outlier filters and pilot weights."""

@@ -140,3 +140,8 @@ def _on_axes(psf: NDArray[np.float64], geometry: Geometry) -> NDArray[np.float64
             "planes only, give a psf of shape (1, height, width)."
         )
     return psf / float(psf.sum())
+
+
+def stand_in_psf() -> NDArray[np.float64]:
+    """For making a model, and so checking its other values, before its PSF is known."""
+    return np.ones((1, 1))

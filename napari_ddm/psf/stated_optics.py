@@ -11,6 +11,7 @@ import numpy as np
 from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.models.deconvolution import Deconvolution
+from napari_ddm.operators.psf_arrays import stand_in_psf
 from napari_ddm.psf.lens import Array
 from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf, Notify, OpticalPsf, PsfGrid
 from napari_ddm.solver.request.axes import Axes
@@ -81,7 +82,7 @@ def for_image(image: OpenedImage, **overrides: Any) -> list[Array]:
         if any(each and each > _LONGEST_WAVELENGTH for each in np.ravel(overrides.get(name, 0))):
             raise ValueError(f"{name} is in µm: green light is 0.52.")
     axes = Axes.parse(image.axes, image._shape)
-    grid = PsfGrid.of(axes.names, axes.shape, steps, Deconvolution(np.ones((1, 1))))
+    grid = PsfGrid.of(axes.names, axes.shape, steps, Deconvolution(stand_in_psf()))
 
     def notify(text: str) -> None:
         warnings.warn(text, stacklevel=3)

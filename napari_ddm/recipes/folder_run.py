@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.failures import ERRORS, cause_of
 from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.output_names import folded, in_folder, of_series
 from napari_ddm.io.readers.file_sets import expanded, images_in
@@ -25,7 +26,6 @@ _UNLIKE = (
     "The values of {!r} cannot be held for it: the two differ in their channels, or only one has a "
     "voxel size."
 )
-_ERRORS = ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError
 
 
 @dataclass
@@ -80,8 +80,8 @@ class FolderRun:
         name = located(source).name
         try:
             file = ImageFile(source)
-        except _ERRORS as error:
-            yield self._end(FileRow(name), "failed", _cause(error))
+        except ERRORS as error:
+            yield self._end(FileRow(name), "failed", cause_of(error))
             return
         for number, series in enumerate(file.names):
             row = FileRow(name + f" · {series}" * (len(file.names) > 1))
@@ -90,8 +90,8 @@ class FolderRun:
                 own = of_series(target, number, series) if number else target
                 row.chain = Chain(image, self._recipe.steps, own, self._overwrite)
                 row.warnings += map(file.sentence, filter(None, [*image._notices, image._guess]))
-            except _ERRORS as error:
-                self._end(row, "failed", _cause(error))
+            except ERRORS as error:
+                self._end(row, "failed", cause_of(error))
             yield row
 
     def _refuse_shared_names(self) -> None:
@@ -121,8 +121,8 @@ class FolderRun:
         self._monitor.check()
         try:
             action(row)
-        except _ERRORS as error:
-            self._end(row, "failed", _cause(error))
+        except ERRORS as error:
+            self._end(row, "failed", cause_of(error))
 
     def _skip_if_finished(self, row: FileRow) -> None:
         if _chain(row).links():
@@ -185,13 +185,9 @@ def _run_alone(chain: Chain, place: dict[str, Any]) -> str:
     """On a worker. Returns the error, if any."""
     try:
         chain.run(place, RunMonitor(), id)
-    except _ERRORS as error:
-        return _cause(error)
+    except ERRORS as error:
+        return cause_of(error)
     return ""
-
-
-def _cause(error: BaseException) -> str:
-    return getattr(error, "strerror", None) or str(error) or repr(error)
 
 
 def _joined_tables(chains: dict[str, Chain]) -> bytes:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_ddm.models.catalogue import MODELS
+from napari_ddm.operators.psf_arrays import stand_in_psf
 from napari_ddm.recipes.recipe import FORMATS, Recipe, RecipeStep, Setting, name_of, settings_of
 from napari_ddm.typed import numbers_in, path_in
 
@@ -126,7 +127,7 @@ def _check(step: RecipeStep) -> None:
         for k, v in step.values.items()
         if fields.get(k, "psf") in ("plain", "number", "numbers")
     }
-    step.kind(**plain, **({"psf": np.ones((1, 1))} if "psf" in fields else {}))
+    step.kind(**plain, **({"psf": stand_in_psf()} if "psf" in fields else {}))
 
 
 def _step_names() -> dict[str, str]:

@@ -13,6 +13,7 @@ from napari_ddm.io.opening import open_auxiliary
 from napari_ddm.io.remote import Location
 from napari_ddm.io.source import Source
 from napari_ddm.models.catalogue import MODELS
+from napari_ddm.operators.psf_arrays import stand_in_psf
 from napari_ddm.psf import stated_optics
 from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf, Notify, PsfGrid
 from napari_ddm.psf.stated_optics import FLAGS, optics_used, overrides_from
@@ -56,11 +57,11 @@ def request_for(
     from_optics: list[Channel] = []
     if "psf" in fields:
         spacing = flags.spacing or image._metadata.with_axes(axes.names).spacing
-        sketch = kind(**fields | {"psf": np.ones((1, 1))})
+        sketch = kind(**fields | {"psf": stand_in_psf()})
         grid = PsfGrid.of(axes.names, axes.shape, spacing, sketch)
         if _is_optical(flags):
             from_optics = _channels(flags, metadata, axes, region, grid, warn)
-        fields["psf"] = np.ones((1, 1)) if from_optics else _other_psf(flags, grid)
+        fields["psf"] = stand_in_psf() if from_optics else _other_psf(flags, grid)
     model, metadata = restricted(kind(**fields), axes, region), metadata.part(region.slices)
     if from_optics:
         _tell_optics(from_optics, tell)

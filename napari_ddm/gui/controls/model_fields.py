@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
 from magicgui.widgets import ComboBox, create_widget
 from napari.components import LayerList
 from napari.layers import Labels, Shapes
@@ -14,6 +13,7 @@ from napari_ddm.gui.controls.psf_choice import PsfControls
 from napari_ddm.gui.controls.weight import WeightControls
 from napari_ddm.gui.layer_files import is_a_result
 from napari_ddm.models.base import Description, Model, choices_of
+from napari_ddm.operators.psf_arrays import stand_in_psf
 
 _CHOICES = {
     "adaptive": "Bright on dark (adaptive)",
@@ -49,7 +49,7 @@ class ModelFields:
 
     def sketch(self) -> Model:
         """The model but for its arrays, so that nothing is loaded or computed."""
-        return self._model(**self.read(), **({"psf": np.ones((1, 1))} if self.psf else {}))
+        return self._model(**self.read(), **({"psf": stand_in_psf()} if self.psf else {}))
 
     def _add(
         self, field: dataclasses.Field[Any], description: Description, layers: LayerList

@@ -9,7 +9,7 @@ from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text, group
 from napari_ddm.gui.controls.error_marks import ErrorMarks
-from napari_ddm.gui.job import PaintingRun
+from napari_ddm.gui.painting_run import PaintingRun
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.resources.forecast import seconds_left, seconds_to
 from napari_ddm.solver.result import Result

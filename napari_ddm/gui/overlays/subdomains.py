@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from napari_ddm.gui.background import Pace
 from napari_ddm.gui.display import placed_like
-from napari_ddm.gui.job import PaintingRun
 from napari_ddm.gui.overlays.base import Overlay
+from napari_ddm.gui.painting_run import PaintingRun
 from napari_ddm.gui.sources import Sources
 from napari_ddm.gui.viewers import current_pixel, displayed_axes
 from napari_ddm.tiling.boxes import Box

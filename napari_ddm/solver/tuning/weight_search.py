@@ -23,17 +23,17 @@ def suited(search: WeightSearch, sample: Sample) -> WeightSearch:
 
 def best_weight(risk_of: Callable[[float], float], guess: float, search: WeightSearch) -> float:
     """The weight of the least risk."""
-    _, ratio, halvings = search
-    risk = functools.cache(lambda power: risk_of(guess * ratio**power))
+    halvings = search.halvings
+    risk = functools.cache(lambda power: risk_of(guess * 2.0**power))
     best, stride = 0.0, 1.0
     while True:
         before, here = risk(best - stride), risk(best)
         if before < here or (after := risk(best + stride)) < here:
             best += -stride if before < here else stride
             if abs(best) >= _FURTHEST:
-                return guess * math.pow(ratio, best)
+                return guess * math.pow(2, best)
         elif halvings:  # the risk is too lopsided for a parabola through distant points
             stride, halvings = stride / 2, halvings - 1
         else:
             vertex = (before - after) / (2 * (before - 2 * here + after) or 1)
-            return guess * math.pow(ratio, best + round(stride * vertex * _FINEST) / _FINEST)
+            return guess * math.pow(2, best + round(stride * vertex * _FINEST) / _FINEST)
