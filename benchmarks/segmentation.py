@@ -58,11 +58,7 @@ def lit(image: np.ndarray) -> dict[str, np.ndarray]:
     """The haze rises to 0.7 of the brightest objects."""
     ramp = np.linspace(0, 1, image.shape[-1], dtype=np.float32)
     haze = 0.7 * np.quantile(image, 0.999) * ramp
-    return {
-        "As recorded": image,
-        "Light falls to a quarter": image * (1 - 0.75 * ramp),
-        "Sloping haze": image + haze,
-    }
+    return {"as it is": image, "shaded": image * (1 - 0.75 * ramp), "hazy": image + haze}
 
 
 def labelled(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -87,5 +83,5 @@ if __name__ == "__main__":
         ]
         means = np.mean(found, axis=0)
         rows.append([name, *(f"{dice:.3f}; {matched:.3f}" for dice, matched in means)])
-    header = "Dice; objects matched", *lit(cases[0][0])
+    header = "Dice; objects matched", "As recorded", "Light falls to a quarter", "Sloping haze"
     print_table("labelled nuclei" if flags.labelled else "simulated nuclei", header, rows)
