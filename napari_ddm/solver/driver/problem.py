@@ -21,11 +21,10 @@ class Problem:
     def __init__(self, request: Request, energy: Energy, stepper: Stepper) -> None:
         self.energy, self._next_energy, self.stepper = energy, energy, stepper
         epsilon = float(np.finfo(request.dtype).eps)
-        limits, length = (
-            (request.tol, request.max_iter),
-            request.method._round_length(energy.structure),
+        round_steps = request.method._round_length(energy.structure).usual
+        self.stopping = Stopping(
+            request.tol, request.max_iter, epsilon, energy.rounding_level, round_steps
         )
-        self.stopping = Stopping(*limits, epsilon, energy.rounding_level, length.usual)
         self._keeps_momentum = request.method._keeps_momentum
         self.log: list[tuple[int, Sums]] = []
         self.far_notes: dict[str, float] | None = None  # of the copy that takes the rounds
