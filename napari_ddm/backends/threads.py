@@ -126,7 +126,8 @@ class ThreadBackend(Backend):
         if threads > 1 and len(answers) >= _MANY * threads:
             seconds: list[float] = []
             self._on_threads(partial(work, seconds), 1, cancellable=cancellable)
-            threads = min(threads, max(int(min(seconds) / _SECONDS_FOR_A_THREAD), 1))
+            shortest = min(seconds, default=0)  # an abandoned backend times nothing
+            threads = min(threads, max(int(shortest / _SECONDS_FOR_A_THREAD), 1))
         self._on_threads(work, threads, cancellable=cancellable)
         return answers
 
