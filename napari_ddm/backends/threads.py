@@ -4,7 +4,7 @@ import itertools
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from napari_ddm.backends.base import (
     abandonment,
     added_up,
 )
+from napari_ddm.backends.batches import batches, run_batch
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.machine import usable_cores, usable_memory
 
@@ -60,19 +61,34 @@ class ThreadBackend(Backend):
         self._map(lambda key: loaders[key]()(self._slots[key]), loaders)
 
     def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
-        reports = self._map(lambda key: tasks[key](self._slots[key]), tasks)
+        reports: dict[SlotKey, Any] = dict.fromkeys(tasks)
+        by_first = {keys[0]: keys for keys in batches(tasks, self.workers)}
+
+        def run_one(first: SlotKey) -> None:
+            keys = by_first[first]
+            answers = run_batch([tasks[key] for key in keys], [self._slots[key] for key in keys])
+            reports.update(zip(keys, answers, strict=True))
+
+        self._map(run_one, by_first)
         for key in tasks:
-            for name, strip in self._slots[key].take_outbox():
-                self._slots[SlotKey(key.problem, name)].inbox.append((key.tile, strip))
+            if (slot := self._slots[key]).outbox:
+                for name, strip in slot.take_outbox():
+                    self._slots[SlotKey(key.problem, name)].inbox.append((key.tile, strip))
         return reports
 
     def broadcast(self, orders: Mapping[int, Order]) -> dict[int, Any]:
-        keys = {
-            n: [key for key in self._keys[n] if order.tiles is None or key.tile in order.tiles]
-            for n, order in orders.items()
+        tasks = {
+            key: task
+            for number, (task, tiles) in orders.items()
+            for key in self._keys[number]
+            if tiles is None or key.tile in tiles
         }
-        reports = self.run({key: orders[n].obey for n in orders for key in keys[n]})
-        return {n: total[0] for n in orders if (total := added_up(map(reports.get, keys[n])))}
+        given: dict[int, list[Any]] = {}
+        for key, numbers in self.run(tasks).items():
+            if numbers is not None:
+                self._slots[key].report = numbers
+                given.setdefault(key.problem, []).append(numbers)
+        return {n: each[0] if len(each) == 1 else added_up(each)[0] for n, each in given.items()}
 
     def collect(
         self, tasks: Mapping[SlotKey, Task], consume: Callable[[SlotKey, Any], None], size: int
@@ -103,33 +119,31 @@ class ThreadBackend(Backend):
 
     def _map(
         self,
-        function: Callable[[SlotKey], Any],
-        keys: Iterable[SlotKey],
+        function: Callable[[SlotKey], object],
+        keys: Collection[SlotKey],
         *,
         cancellable: bool = True,
-    ) -> dict[SlotKey, Any]:
-        answers: dict[SlotKey, Any] = dict.fromkeys(keys)
-        queue = deque(answers)
+    ) -> None:
+        queue = deque(keys)
 
         def work(timed: list[float] | None = None) -> None:
-            with fft.set_workers(max(self.workers // len(answers), 1)):
+            with fft.set_workers(max(self.workers // len(keys), 1)):
                 while not self._abandoned.is_set() and (timed is None or len(timed) < _TIMED):
                     try:
                         key, start = queue.popleft(), time.perf_counter()
                     except IndexError:
                         return
-                    answers[key] = function(key)
+                    function(key)
                     if timed is not None:
                         timed.append(time.perf_counter() - start)
 
-        threads = min(self.workers, len(answers))
-        if threads > 1 and len(answers) >= _MANY * threads:
+        threads = min(self.workers, len(keys))
+        if threads > 1 and len(keys) >= _MANY * threads:
             seconds: list[float] = []
             self._on_threads(partial(work, seconds), 1, cancellable=cancellable)
             shortest = min(seconds, default=0)  # an abandoned backend times nothing
             threads = min(threads, max(int(shortest / _SECONDS_FOR_A_THREAD), 1))
         self._on_threads(work, threads, cancellable=cancellable)
-        return answers
 
     def _on_threads(
         self, work: Callable[[], None], count: int, *, cancellable: bool = True, grace: float = 0

@@ -11,12 +11,14 @@ where ρ is Condat's (2013) relaxation. A data term ‖Au − f‖₁ behind a b
 −τ · Aᵀq joins the first line, and q⁺ = clip(q + σ_blur · (Aū − f), −1, 1).
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from ddm_kernels import layout
 from ddm_kernels.filters import ascend_absolute
 from ddm_kernels.rows import Coupling, Step, Terms
+from ddm_kernels.sweep import Sweep
 from numpy.typing import NDArray
 from scipy import ndimage
 
@@ -71,6 +73,20 @@ class PrimalDualSolver(LocalSolver):
         misfit -= self.data[self.core]
         data_term = float(np.abs(misfit, out=misfit).sum(dtype=np.float64))
         return Sums.of(self.sweep.run(terms, coupling, NO_STEPS)).plus_energy(data_term)
+
+    @staticmethod
+    def advance_together(
+        solvers: Sequence["PrimalDualSolver"],
+        terms: Terms,
+        steps: NDArray[np.float64],
+        *,
+        measure: bool,
+    ) -> Sequence[Sequence[float]]:
+        """The numbers that `advance` gives for each. They must have no blur and no anchor."""
+        sweeps = [each.sweep for each in solvers]
+        if len(sweeps) > 1 and all(each.layout == sweeps[0].layout for each in sweeps):
+            return Sweep.run_together(sweeps, terms, steps, measure)
+        return [each.advance(terms, steps, measure=measure).numbers for each in solvers]
 
     def _skip_all_but(self, free: NDArray[np.bool_], energy: Energy) -> None:
         """Work only on the terms that touch a free pixel, and on the pixels that those read."""

@@ -79,9 +79,10 @@ class StepSizes:
 
         σ is just below where the iteration, linearised, stops damping a chequerboard. That is three
         times what Chambolle and Pock's proof allows, and saves a third to a half of the steps. The
-        gap does not depend on how an iterate was found, so it is a bound all the same.
+        gap does not depend on how an iterate was found, so it is a bound all the same. The table
+        is shared, and must not be changed.
         """
-        return _decaying(self.pull, self._norm, convexity, taken, count).copy()
+        return _decaying(self.pull, self._norm, convexity, taken, count)
 
     def relaxed(self, tau: float, count: int) -> NDArray[np.float64]:
         """Constant steps that overshoot, all but the last, which leaves the duals feasible."""

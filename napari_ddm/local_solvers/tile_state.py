@@ -27,6 +27,7 @@ class TileInputs(NamedTuple):
     image: Any  # NaN where a pixel is not data
     local_weight: Any = None
     guess: Guess | None = None  # for the missing pixels
+    block: layout.StateBlock | None = None  # that is to hold its state
 
 
 class TileState:
@@ -39,12 +40,15 @@ class TileState:
     def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs, extra: int = 0) -> None:
         shape, units, weighted = tile.domain.shape, energy.units, inputs.local_weight is not None
         self.first_extra = layout.DUAL + energy.structure.duals
-        self.state = layout.new_state(shape, self.first_extra + extra + weighted, units.dtype)
+        new_state = inputs.block.new_state if inputs.block else layout.new_state
+        self.state = new_state(shape, self.first_extra + extra + weighted, units.dtype)
         self.fields = fields = layout.fields_of(self.state, shape)[: self.first_extra + extra]
         self.data, self.primal = fields[layout.DATA], fields[layout.PRIMAL]
         self.duals = fields[layout.DUAL : self.first_extra]
-        self.core, self._blank = tile.core.within(tile.domain), energy.blank
-        self._seen_core = (tile.core & energy.structure.image).within(tile.domain)
+        self.core = self._seen_core = tile.core_index
+        if energy.structure.is_open:
+            self._seen_core = (tile.core & energy.structure.image).within(tile.domain)
+        self._blank = energy.blank
 
         whole = (slice(None),) * len(shape)
         pixels = energy.data_on(tile.domain, inputs.image[whole])

@@ -33,7 +33,12 @@ Round: TypeAlias = Generator[Phase | dict[Position, Task], Any, Sums]
 
 def phase(tiles: Sequence[Tile], task: Callable[..., Sums | None], *arguments: object) -> Round:
     """Call `task(*arguments, slot)` on these tiles, and add up any sums that they report."""
-    total = yield Phase(functools.partial(_numbers, task, *arguments), tiles)
+    return summed(Phase(functools.partial(_numbers, task, *arguments), tiles))
+
+
+def summed(one: Phase) -> Round:
+    """Run a phase whose task gives the numbers of its sums, or None."""
+    total = yield one
     return Sums() if total is None else Sums.of(total)
 
 

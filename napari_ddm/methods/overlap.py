@@ -4,6 +4,7 @@ A tile holds its essential domain (Park, 2020) for k steps. In turn, every tile 
 local solver, and copies its core's state into its neighbours' overlap.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,9 +14,11 @@ from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot
+from napari_ddm.backends.batches import BatchTask
 from napari_ddm.checks import positive_integer
 from napari_ddm.local_solvers.base import LocalSolver
 from napari_ddm.local_solvers.momentum import Momentum
+from napari_ddm.local_solvers.primal_dual import PrimalDualSolver
 from napari_ddm.local_solvers.selection import solver_kind
 from napari_ddm.local_solvers.step_sizes import NO_STEPS, Schedule
 from napari_ddm.local_solvers.tile_state import TileInputs
@@ -26,10 +29,12 @@ from napari_ddm.methods.base import (
     Coordinator,
     Method,
     OutOfCore,
+    Phase,
     Round,
     RoundLength,
     Subdomain,
     phase,
+    summed,
 )
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
@@ -136,6 +141,7 @@ class _Coordinator:
     def __init__(self, energy: Energy, tiles: list[Tile], exchange_steps: int) -> None:
         self._tiles, self._exchange_steps, self._schedule = tiles, exchange_steps, Schedule(energy)
         self._sums: Sums | None = None
+        self._pixels = tiles[0].domain.size
         self.notes: dict[str, float] = {}
 
     def resume(
@@ -147,14 +153,24 @@ class _Coordinator:
 
     def round(self, energy: Energy, steps: int) -> Round:
         if not self._sums and not energy.convexity:
-            self._sums = yield from phase(self._tiles, _advance, energy.terms, NO_STEPS, True)
-        table = self._schedule.take(energy, self._sums or Sums(), steps)
-        every = self._exchange_steps
-        *first, last = (table[start : start + every] for start in range(0, steps, every))
-        for part in first:
-            yield from phase(self._tiles, _advance, energy.terms, part, False)
-        self._sums = yield from phase(self._tiles, _advance, energy.terms, last, True)
+            self._sums = yield from self._advance(energy, NO_STEPS, True)
+        table, every = (
+            self._schedule.take(energy, self._sums or Sums(), steps),
+            self._exchange_steps,
+        )
+        while len(table) > every:
+            yield from self._advance(energy, table[:every], False)
+            table = table[every:]
+        self._sums = yield from self._advance(energy, table, True)
         return self._sums
+
+    def _advance(self, energy: Energy, steps: NDArray[np.float64], measure: bool) -> Round:
+        terms = energy.terms
+        if energy.structure.blur:
+            return phase(self._tiles, _advance, terms, steps, measure)
+        kind = terms, *map(type, terms), steps.tobytes(), measure  # tuples are equal across classes
+        task = BatchTask(_advance_together, (terms, steps, measure), kind, self._pixels)
+        return summed(Phase(task, self._tiles))
 
 
 class _GuardedCoordinator(GuardedCoordinator):
@@ -192,3 +208,18 @@ def _advance(terms: Terms, steps: NDArray[Any], measure: bool, slot: WorkerSlot)
     if len(steps):
         subdomain.strips.send(slot)
     return sums if measure else None
+
+
+def _advance_together(
+    arguments: Sequence[tuple[Terms, NDArray[Any], bool]], slots: Sequence[WorkerSlot]
+) -> Sequence[Sequence[float] | None]:
+    """`_advance` for primal-dual solvers without a blur, all with the same arguments."""
+    terms, steps, measure = arguments[0]
+    for slot in slots:
+        if slot.inbox:
+            slot.state.strips.receive(slot)
+    solvers = [slot.state.solver for slot in slots]
+    numbers = PrimalDualSolver.advance_together(solvers, terms, steps, measure=measure)
+    for slot in slots if len(steps) and slots[0].state.strips.sent else ():
+        slot.state.strips.send(slot)
+    return numbers if measure else [None] * len(slots)

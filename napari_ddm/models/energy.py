@@ -75,7 +75,7 @@ class Structure:
     def is_open(self) -> bool:
         return self.margin is not None
 
-    @property
+    @functools.cached_property
     def image(self) -> Box:
         return Box.of_shape(self.geometry.shape)
 
@@ -101,7 +101,7 @@ class Structure:
     def ndim(self) -> int:
         return len(self.geometry.shape)
 
-    @property
+    @functools.cached_property
     def duals(self) -> int:
         return self.derivative.components(self.ndim) + self.smoothed
 

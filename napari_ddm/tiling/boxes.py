@@ -1,5 +1,6 @@
 """Rectangles of pixels, and how far an operator reads around one."""
 
+import functools
 import itertools
 import math
 import operator
@@ -28,7 +29,7 @@ class Reach:
     def adjoint(self) -> "Reach":
         return Reach(self.after, self.before)
 
-    @property
+    @functools.cached_property
     def widths(self) -> tuple[int, ...]:
         return tuple(a + b for a, b in zip(self.before, self.after, strict=True))
 
@@ -60,15 +61,15 @@ class Box:
     def of_shape(cls, shape: tuple[int, ...]) -> Self:
         return cls((0,) * len(shape), tuple(shape))
 
-    @property
+    @functools.cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(max(b - a, 0) for a, b in zip(self.start, self.stop, strict=True))
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
+    @functools.cached_property
     def slices(self) -> tuple[slice, ...]:
         return tuple(map(slice, self.start, self.stop))
 

@@ -1,5 +1,6 @@
 """The shape and the voxel of the space in which one problem is solved."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -18,12 +19,12 @@ class Geometry:
     dropped: tuple[int, ...] = ()
     across: int = 0  # of three axes, the one that is neither Y nor X
 
-    @property
+    @functools.cached_property
     def slopes(self) -> tuple[float, ...]:
         """What a difference along each axis is multiplied by."""
         return tuple(1 / step for step in self.spacing)
 
-    @property
+    @functools.cached_property
     def pixels(self) -> int:
         return math.prod(self.shape)
 

@@ -1,5 +1,6 @@
 """An image cut into a grid of tiles, each with its overlap and its neighbours."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -16,6 +17,11 @@ class Place:
     position: tuple[int, ...]
     core: Box
     domain: Box
+
+    @functools.cached_property
+    def core_index(self) -> tuple[slice, ...]:
+        """That of the core, in an array that holds the domain."""
+        return self.core.within(self.domain)
 
     def around_core(self, reach: Reach) -> Box:
         """The core's essential domain."""

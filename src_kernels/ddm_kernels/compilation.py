@@ -30,6 +30,7 @@ _PACKAGE = Path(__file__).parent
 # The text of each file elsewhere that holds a kernel, as it was imported; None if it has no file.
 _outside: dict[str, bytes | None] = {}
 _methods: dict[str, dict[type, FunctionType]] = {}
+_dispatchers: list[object] = []  # which own the machine code
 
 
 def has_feature(name: str) -> bool:
@@ -95,26 +96,30 @@ def entry_point(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        kinds = _kind(arguments)
-        with lock:
-            if kinds not in variants:
-                variants[kinds] = _compile(function, kinds)
+        if (kinds := _kind(arguments)) not in variants:
+            with lock:
+                variants[kinds] = variants.get(kinds) or _compile(function, kinds, arguments)
         return variants[kinds](*arguments)
 
     return cast(Function, call)
 
 
 def _kind(argument: object) -> object:
-    """What decides how `argument` is compiled."""
+    """What decides how `argument` is compiled: no two of numba's types have the same kind."""
     if isinstance(argument, tuple):
         # Most members are numbers, and a small tile's step takes no longer than calls for them.
         return type(argument), *[k if (k := type(a)) in _NUMBERS else _kind(a) for a in argument]
     if isinstance(argument, np.ndarray):
-        return argument.dtype, argument.ndim, argument.flags.c_contiguous
+        flags = argument.flags
+        order = "C" if flags.c_contiguous else "F" if flags.f_contiguous else "A"
+        return argument.dtype, argument.ndim, order, flags.writeable
     return type(argument)
 
 
-def _compile(function: Callable[..., Any], kinds: object) -> Callable[..., Any]:
+def _compile(
+    function: Callable[..., Any], kinds: object, arguments: tuple[Any, ...]
+) -> Callable[..., Any]:
+    """The machine code for such arguments. It skips numba's own, slow look at their types."""
     # numba names cache files after the function. A name for each source, variant and processor
     # notices edits to callees, and keeps processes that compile at once out of each other's files.
     processor = cpu_target.target_context.codegen().magic_tuple()
@@ -128,7 +133,8 @@ def _compile(function: Callable[..., Any], kinds: object) -> Callable[..., Any]:
     with contextlib.suppress(RuntimeError):  # no folder is writable: compile in every process
         if None not in outside.values():
             compiled.enable_caching()
-    return cast(Callable[..., Any], compiled)
+    _dispatchers.append(compiled)
+    return cast(Callable[..., Any], compiled.compile(tuple(map(numba.typeof, arguments))))
 
 
 @functools.cache

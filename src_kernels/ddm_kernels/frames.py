@@ -1,5 +1,6 @@
 """A subdomain's state with its core, as kernels walk over it row by row."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,7 +8,7 @@ from numpy.typing import NDArray
 
 from ddm_kernels.compilation import kernel
 from ddm_kernels.lanes import LANES, Pointer, pointer_to, shifted
-from ddm_kernels.layout import Row, aligned_zeros
+from ddm_kernels.layout import Row, aligned_zeros, pitch_for
 
 # Along an axis, a pixel lies before the core, inside it, in its last layer before another
 # subdomain's core, or after it.
@@ -35,10 +36,15 @@ class Frame(NamedTuple):
 
 def frame_of(state: NDArray[Any], columns: int, core: tuple[slice, ...]) -> Frame:
     rows = core[1] if len(core) == 3 else slice(0, 1)
-    masks = aligned_zeros((3, state.shape[-1]), state.dtype)
-    masks[0, : columns - 1] = masks[1, core[-1]] = 1
     span = Span(core[0].start, core[0].stop, rows.start, rows.stop)
-    return Frame(state, span, masks, np.empty((0, 0, 2), np.int32), np.empty((0,) * 4, state.dtype))
+    return Frame(state, span, *_tables(columns, core[-1].start, core[-1].stop, state.dtype))
+
+
+@functools.lru_cache(maxsize=64)  # a movie's frames share them
+def _tables(columns: int, start: int, stop: int, dtype: np.dtype[Any]) -> tuple[NDArray[Any], ...]:
+    masks = aligned_zeros((3, pitch_for(columns)), dtype)
+    masks[0, : columns - 1] = masks[1, start:stop] = 1
+    return masks, np.empty((0, 0, 2), np.int32), np.empty((0,) * 4, dtype)
 
 
 class Columns(NamedTuple):
@@ -72,9 +78,15 @@ class RawFrame(NamedTuple):
 
 @kernel
 def raw_frame(frame: Frame) -> RawFrame:
+    return raw_frame_at(frame, 0)
+
+
+@kernel
+def raw_frame_at(frame: Frame, distance: int) -> RawFrame:
+    """That of a state which is laid out like the frame's, and lies so many elements from it."""
     planes, rows, fields, pitch = frame.state.shape
     return RawFrame(
-        pointer_to(frame.state),
+        shifted(pointer_to(frame.state), distance),
         planes,
         rows,
         fields * pitch,
@@ -85,6 +97,16 @@ def raw_frame(frame: Frame) -> RawFrame:
         frame.extents.size > 0,
         pointer_to(frame.free),
         frame.free.shape[2] * pitch,
+    )
+
+
+@kernel
+def as_2d(raw: RawFrame) -> RawFrame:
+    """The same, where planes have one row. The compiler can then leave out all about rows."""
+    state, planes, _, row_size, pitch, core, masks, extents, restricted, free, free_size = raw
+    core = Span(core.z0, core.z1, 0, 1)
+    return RawFrame(
+        state, planes, 1, row_size, pitch, core, masks, extents, restricted, free, free_size
     )
 
 

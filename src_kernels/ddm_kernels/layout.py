@@ -7,6 +7,7 @@ therefore read a column past either end, and need no scalar remainder.
 """
 
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,17 +53,40 @@ def pitch_for(columns: int) -> int:
     return (math.ceil(columns / LANES) + 1) * LANES
 
 
+def address_of(array: NDArray[Any]) -> int:
+    return int(array.ctypes.data)
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     """Zeros that start on a cache line, with a line of zeros before them that may be read."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 2 * _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT + _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
+    start = -address_of(memory) % _ALIGNMENT + _ALIGNMENT
+    return np.ndarray(shape, dtype, memory, start)
 
 
 def new_state(shape: tuple[int, ...], fields: int, dtype: DTypeLike) -> NDArray[Any]:
-    rows = shape[1] if len(shape) == 3 else 1
-    return aligned_zeros((shape[0], rows, fields, pitch_for(shape[-1])), dtype)
+    return aligned_zeros(_state_shape(shape, fields), dtype)
+
+
+class StateBlock:
+    """A maker of `count` small states at once. The system hands out large pages much sooner."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._unused = count, dict[Hashable, list[NDArray[Any]]]()
+
+    def new_state(self, shape: tuple[int, ...], fields: int, dtype: DTypeLike) -> NDArray[Any]:
+        if not self._unused.get(kind := (shape, fields, dtype)):
+            # A line of zeros lies before each, as it does before a state of its own.
+            whole, gap = _state_shape(shape, fields), _ALIGNMENT // np.dtype(dtype).itemsize
+            length = gap + math.ceil(math.prod(whole) / gap) * gap
+            block = aligned_zeros((self._count, length), dtype)[:, gap : gap + math.prod(whole)]
+            self._unused[kind] = [each.reshape(whole) for each in block[::-1]]
+        return self._unused[kind].pop()
+
+
+def _state_shape(shape: tuple[int, ...], fields: int) -> tuple[int, ...]:
+    return shape[0], shape[1] if len(shape) == 3 else 1, fields, pitch_for(shape[-1])
 
 
 def fields_of(state: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:

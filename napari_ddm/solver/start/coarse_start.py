@@ -38,10 +38,11 @@ def coarse_starts(
 ) -> dict[SlotKey, Task]:
     """Tasks that set each tile's start, if that pays. Slots must still hold their tiles' inputs."""
     request, geometry, units = store.request, survey.geometry, energy.units
+    if not _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS:
+        return {}
     factors, structure = _factors(geometry), request.structure
     suits = store.in_memory and request.method._resumable and not model._pixel_inputs().given
-    suits &= 2 in factors and not structure.starts_cold
-    if not (suits and _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS):
+    if not suits or 2 not in factors or structure.starts_cold:
         return {}
     spacing = tuple(np.multiply(geometry.spacing, factors).tolist())
     if not (coarse_model := model._coarsened(survey, units.scale, min(spacing))):
@@ -49,7 +50,7 @@ def coarse_starts(
     tiles = {SlotKey(survey.number, tile.position): tile for tile in store.tiles}
     axis = int(np.flatnonzero(np.equal(factors, 2))[-1])
     tasks = {k: functools.partial(_roughness, t, axis, geometry, units) for k, t in tiles.items()}
-    roughness = np.sort(np.concatenate([*store.backend.run(tasks).values()])).mean()
+    roughness = np.concatenate([*store.backend.run(tasks).values()]).mean(dtype=float)
     pull = energy.terms.weight * structure.derivative.norm(geometry)
     if not 0 < _STRONG[structure.derivative.order] * roughness < pull:
         return {}
@@ -98,7 +99,7 @@ def _working(pixels: NDArray[Any], units: Units) -> NDArray[Any]:
 
 def _roughness(
     tile: Tile, axis: int, geometry: Geometry, units: Units, slot: WorkerSlot
-) -> NDArray[np.float64]:
+) -> NDArray[Any]:
     """Differences along an axis, on the image's sparse lattice."""
     shift = tuple(int(n == axis) for n in range(len(geometry.shape)))
     box = tile.core & Box.of_shape(geometry.shape).moved(tuple(-n for n in shift))
@@ -106,7 +107,7 @@ def _roughness(
         _working(slot.state.image[each.within(tile.domain)][lattice(box, geometry.shape)], units)
         for each in (box, box.moved(shift))
     )
-    return np.asarray(np.abs(beside - here), float).ravel()
+    return np.ravel(np.abs(beside - here))
 
 
 def _means(

@@ -1,15 +1,17 @@
 """Tiles whose state stays with their workers."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
+from ddm_kernels.layout import StateBlock
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
+from napari_ddm.backends.batches import BatchTask
 from napari_ddm.io.tile_files import TileFile, TileFiles, write_tile_file
 from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.local_solvers.tile_state import TileInputs
@@ -39,7 +41,10 @@ class MemoryStore(TileStore):
     def begin(self, guesses: dict[SlotKey, Guess], saved: list[TileFiles]) -> list[Stepper]:
         method, slots, energies = self.request.method, self.slots.items(), self.energies
         tasks = {
-            k: partial(_begin, method, energies[k.problem], t, guesses.get(k)) for k, t in slots
+            k: BatchTask(
+                _begin, (method, energies[k.problem], t, guesses.get(k)), None, t.domain.size
+            )
+            for k, t in slots
         }
         self.backend.run(tasks)
         if saved:
@@ -147,8 +152,13 @@ def _load(inputs: Callable[[], TileInputs], slot: WorkerSlot) -> None:
     slot.state = inputs()
 
 
-def _begin(method: Method, energy: Energy, tile: Tile, guess: Any, slot: WorkerSlot) -> None:
-    slot.state = method._subdomain(energy, tile, slot.state._replace(guess=guess))
+def _begin(
+    arguments: Sequence[tuple[Method, Energy, Tile, Guess | None]], slots: Sequence[WorkerSlot]
+) -> list[None]:
+    block = StateBlock(len(slots)) if len(slots) > 1 else None
+    for (method, energy, tile, guess), slot in zip(arguments, slots, strict=True):
+        slot.state = method._subdomain(energy, tile, slot.state._replace(guess=guess, block=block))
+    return [None] * len(slots)
 
 
 def _report(slot: WorkerSlot) -> Any:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, Protocol
 
 from numpy.typing import NDArray
@@ -46,12 +46,18 @@ class TileStore(ABC):
         self.tiles, self.slices, self._storage = tiles, self.request.axes.solved_slices(), storage
         self.slots = {SlotKey(n, t.position): t for n in range(len(self.slices)) for t in tiles}
         # Tiles may reach beyond the image. These are their parts within it.
-        self.seen = {key: t.inside(self.request.structure.image) for key, t in self.slots.items()}
+        seen = {tile.position: tile.inside(self.request.structure.image) for tile in tiles}
+        self.seen = {key: seen[key.tile] for key in self.slots}
         self.largest = max((tile.surroundings or tile).domain.size for tile in tiles)
         self.energies: list[Energy] = []  # as they are at the start, which is set before `begin`
-        self._boxes = {key: self.slices[key.problem].box(t.core) for key, t in self.seen.items()}
-        self.backend.monitor.tile_gaps = dict.fromkeys(self._boxes.values(), 1.0)
+        if self.backend.monitor.wants_tile_gaps:
+            self.backend.monitor.tile_gaps = dict.fromkeys(self._boxes.values(), 1.0)
         self.backend.place(list(self.slots), headroom)
+
+    @cached_property
+    def _boxes(self) -> dict[SlotKey, Box]:
+        """The cores, with all the image's axes."""
+        return {key: self.slices[key.problem].box(tile.core) for key, tile in self.seen.items()}
 
     @property
     def cores(self) -> list[Box]:
@@ -79,8 +85,8 @@ class TileStore(ABC):
 
     def _note(self, key: SlotKey, sums: Sums) -> None:
         """Tell the monitor how far a tile has come."""
-        gap = self.energies[key.problem].local_gap(sums)
-        self.backend.monitor.tile_gaps[self._boxes[key]] = gap
+        if (monitor := self.backend.monitor).wants_tile_gaps:
+            monitor.tile_gaps[self._boxes[key]] = self.energies[key.problem].local_gap(sums)
 
     @abstractmethod
     def _loader(self, reader: TileReader, key: SlotKey) -> Task: ...

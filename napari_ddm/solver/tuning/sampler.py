@@ -113,7 +113,7 @@ def _some_of(patches: Patches, index: Any) -> Patches:
 
 def sorted_data(values: NDArray[Any]) -> NDArray[np.float64]:
     """The values that are not missing, in an order that does not depend on the tiling."""
-    return np.sort(values[~np.isnan(values)].astype(float))
+    return np.sort(values[~np.isnan(values)]).astype(float)
 
 
 def lattice(core: Box, shape: tuple[int, ...]) -> tuple[slice, ...]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import SlotKey, WorkerSlot
+from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
 from napari_ddm.estimation.not_data import piled_up_top, top_counts
 from napari_ddm.estimation.sample import Sample
 from napari_ddm.io.checksum import checksum
@@ -19,8 +19,11 @@ from napari_ddm.models.units import Units
 from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.state.tile_store import TileStore
-from napari_ddm.solver.tuning.sampler import Sampler, lattice, sorted_data
+from napari_ddm.solver.tuning.sampler import Patches, Sampler, lattice, sorted_data
 from napari_ddm.tiling.boxes import Box
+from napari_ddm.tiling.grid import Place
+
+_NO_VALUES = np.empty(0)
 
 
 class _Wanted(NamedTuple):
@@ -29,7 +32,7 @@ class _Wanted(NamedTuple):
     starts: NDArray[Any]  # of the patches that lie within the core
     shape: tuple[int, ...]  # of a patch
     parts: list[tuple[slice, ...]]  # of the patches that cross its border
-    scattered: tuple[slice, ...]
+    scattered: tuple[slice, ...] | None
     checksum: bool
     top_counts: bool
 
@@ -49,7 +52,7 @@ class _Findings(NamedTuple):
     missing: int  # NaN
     infinite: int
     patches: list[TileInputs]
-    values: NDArray[Any]
+    values: NDArray[Any] | None
     checksum: int
     bad_weights: int
     top_counts: dict[float, int]
@@ -58,23 +61,20 @@ class _Findings(NamedTuple):
 def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
     """A survey of each slice and a sample of each channel. The store's tiles must be loaded."""
     request, sampler = store.request, Sampler(store.request, store.slices)
-    shape, sampling = request.structure.geometry.shape, request.model._sampling()
-    tasks, targets = {}, dict[SlotKey, list[Any]]()
+    tasks, targets, unsampled = {}, dict[SlotKey, list[Any]](), dict[Any, Task]()
     for key, tile in store.seen.items():
-        own, core = sampler.patches[key.problem], tile.core
-        within, crossing = own.meeting(core)
-        boxes = {nth: own.box(nth) & core for nth in crossing}
-        targets[key] = [within, *((nth, *at.within(own.box(nth))) for nth, at in boxes.items())]
-        starts, parts = own.starts[within] - core.start, [at.within(core) for at in boxes.values()]
-        scattered = lattice(core, shape) if sampling else (slice(0),)
-        extras = bool(request.output), request.structure.is_open
-        wanted = _Wanted(starts, own.stack.shape[1:], parts, scattered, *extras)
-        tasks[key] = partial(_inspect, core, tile.domain, wanted)
+        if len((own := sampler.patches[key.problem]).starts):
+            wanted, targets[key] = _wanted(request, tile.core, own)
+            tasks[key] = partial(_inspect, tile, wanted)
+        else:  # most frames of a long movie hold no patch, and share one task
+            if key.tile not in unsampled:
+                unsampled[key.tile] = partial(_inspect, tile, _wanted(request, tile.core, own)[0])
+            tasks[key] = unsampled[key.tile]
     findings: dict[SlotKey, _Findings] = store.backend.run(tasks)
 
     _refuse_bad_pixels(list(findings.values()), request.structure.accepts_missing)
-    for key, found in findings.items():
-        for target, inputs in zip(targets[key], found.patches, strict=True):
+    for key, places in targets.items():
+        for target, inputs in zip(places, findings[key].patches, strict=True):
             sampler.patches[key.problem].fill(target, inputs)
     reports = [
         [findings[SlotKey(n, tile.position)] for tile in store.tiles]
@@ -89,6 +89,18 @@ def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
             top = piled_up_top([tile.top_counts for tile in tiles])
             surveys[n] = replace(whole, not_data=samples[whole.channel].not_data(whole.low, top))
     return surveys, samples
+
+
+def _wanted(request: Request, core: Box, patches: Patches) -> tuple[_Wanted, list[Any]]:
+    """What to ask of a tile, and where in the patches each part of its answer belongs."""
+    within, crossing = patches.meeting(core)
+    boxes = {nth: patches.box(nth) & core for nth in crossing}
+    targets = [within, *((nth, *at.within(patches.box(nth))) for nth, at in boxes.items())]
+    starts, parts = patches.starts[within] - core.start, [at.within(core) for at in boxes.values()]
+    shape = request.structure.geometry.shape
+    scattered = lattice(core, shape) if request.model._sampling() else None
+    extras = bool(request.output), request.structure.is_open
+    return _Wanted(starts, patches.stack.shape[1:], parts, scattered, *extras), targets
 
 
 def _refuse_bad_pixels(tiles: list[_Findings], accepts_missing: bool) -> None:
@@ -109,26 +121,28 @@ def _summary(request: Request, number: int, where: ProblemSlice, tiles: list[_Fi
         index = ", ".join(":" if i is None else str(i) for i in where.index)
         raise ValueError(f"The mask covers all of image[{index}], which leaves nothing to go by.")
     assert where.channel is not None
-    low, high = np.fmin.reduce([t.low for t in tiles]), np.fmax.reduce([t.high for t in tiles])
-    values = sorted_data(np.concatenate([tile.values for tile in tiles]))
-    found = float(low), float(high), missing, values
+    known = [tile for tile in tiles if not math.isnan(tile.low)]
+    low, high = min(tile.low for tile in known), max(tile.high for tile in known)
+    values = [tile.values for tile in tiles if tile.values is not None]
+    found = low, high, missing, sorted_data(np.concatenate(values)) if values else _NO_VALUES
     total = sum(tile.checksum for tile in tiles) % 2**64
     return Survey(number, where.channel, *found, geometry, request.dtype, checksum=total)
 
 
-def _inspect(core: Box, domain: Box, wanted: _Wanted, slot: WorkerSlot) -> _Findings:
+def _inspect(tile: Place, wanted: _Wanted, slot: WorkerSlot) -> _Findings:
     inputs: TileInputs = slot.state
-    pixels, missing, infinite, bad_weights = inputs.image[core.within(domain)], 0, 0, 0
+    pixels, missing, infinite, bad_weights = inputs.image[tile.core_index], 0, 0, 0
     low, high = float(pixels.min()), float(pixels.max())
     if not (math.isfinite(low) and math.isfinite(high)):
         missing, infinite = (int(np.count_nonzero(test(pixels))) for test in (np.isnan, np.isinf))
         low, high = (float(extreme.reduce(pixels, axis=None)) for extreme in (np.fmin, np.fmax))
-    cuts, total = [wanted.cut_from(pixels)], checksum(pixels, core.start) if wanted.checksum else 0
+    layers, start = [pixels], tile.core.start
+    total = checksum(pixels, start) if wanted.checksum else 0
     if inputs.local_weight is not None:
-        weights = inputs.local_weight[core.within(domain)]
+        layers.append(weights := inputs.local_weight[tile.core_index])
         bad_weights = int(np.count_nonzero(~(np.isfinite(weights) & (weights >= 0))))
-        cuts.append(wanted.cut_from(weights))
-        total += 3 * checksum(weights, core.start) if wanted.checksum else 0
-    patches, values = list(map(TileInputs, *cuts)), pixels[wanted.scattered].flatten()
+        total += 3 * checksum(weights, start) if wanted.checksum else 0
+    patches = list(map(TileInputs, *map(wanted.cut_from, layers)))
+    values = pixels[wanted.scattered].flatten() if wanted.scattered else None
     tops = top_counts(pixels) if wanted.top_counts else {}
     return _Findings(low, high, missing, infinite, patches, values, total, bad_weights, tops)

@@ -1,0 +1,183 @@
+"""The loops of a sweep: several primal-dual steps, and the gap after them, in one pass over memory.
+
+Each step trails the one before it by the operator's width, so a pixel takes all its steps while it
+is in cache. The extrapolated iterate is never stored whole: each step keeps its last planes in a
+ring. A 3D state is crossed in bands of rows, so that this holds for planes of any size, and a
+band's last rows are kept in a seam, for the next band.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddm_kernels.compilation import entry_point, kernel
+from ddm_kernels.fixed_boundary import FixedBoundary
+from ddm_kernels.frames import Frame, RawFrame, as_2d, columns_at, grown, raw_frame_at, row_at
+from ddm_kernels.lanes import LANES, Pointer, load, pointer_to, shifted, store
+from ddm_kernels.layout import Row
+from ddm_kernels.rows import Coupling, Step, Terms, measure_row
+
+
+class Pass(NamedTuple):
+    """The options of one pass over the state."""
+
+    later: int  # steps that will follow this pass before the overlap is refreshed
+    measure: bool
+
+
+class Batch(NamedTuple):
+    """The states that one call works on. All are laid out like the frame's."""
+
+    distances: NDArray[np.intp]  # in elements, from the frame's own
+    offsets: NDArray[np.float64]
+
+
+class Scratch(NamedTuple):
+    """The room for the extrapolated iterates of the steps in flight."""
+
+    band: int  # the rows that a step takes before the next step follows
+    ring: NDArray[Any]
+    seams: NDArray[Any]
+
+
+@entry_point
+def sweep_2d(
+    terms: Terms,
+    coupling: Coupling | FixedBoundary,
+    steps: NDArray[np.float64],
+    plan: Pass,
+    frame: Frame,
+    batch: Batch,
+    scratch: Scratch,
+    sums: NDArray[np.float64],
+) -> None:
+    for n in range(len(sums)):
+        raw, own = (
+            raw_frame_at(frame, batch.distances[n]),
+            shifted(pointer_to(sums), n * sums[0].size),
+        )
+        _wavefront_2d(terms, coupling, steps, plan, as_2d(raw), scratch, batch.offsets[n], own)
+
+
+@entry_point
+def sweep_3d(
+    terms: Terms,
+    coupling: Coupling | FixedBoundary,
+    steps: NDArray[np.float64],
+    plan: Pass,
+    frame: Frame,
+    batch: Batch,
+    scratch: Scratch,
+    sums: NDArray[np.float64],
+) -> None:
+    for n in range(len(sums)):
+        raw, own = (
+            raw_frame_at(frame, batch.distances[n]),
+            shifted(pointer_to(sums), n * sums[0].size),
+        )
+        _wavefront_3d(terms, coupling, steps, plan, raw, scratch, batch.offsets[n], own)
+
+
+@kernel
+def _wavefront_2d(
+    terms: Terms,
+    coupling: Coupling | FixedBoundary,
+    steps: NDArray[np.float64],
+    plan: Pass,
+    raw: RawFrame,
+    scratch: Scratch,
+    offset: float,
+    sums: Pointer,
+) -> None:
+    """In the 3D loop, finding a plane's only row would take as long as a hundred pixels."""
+    count, band, lag = len(steps), scratch.band, terms.operator.looks_back() + 1
+    pitch, core, last_slot = raw.pitch, raw.core, 2 * lag - 1
+    for front in range(0, raw.planes + count * lag, band):
+        for m in range(count):
+            # Pixels too far out to reach the core in the steps that remain are skipped.
+            span, start = grown(raw, (plan.later + count - m) * lag), front - m * lag
+            step = Step(steps[m, 0], steps[m, 1], steps[m, 2], steps[m, 3], 0.0)
+            slots = shifted(pointer_to(scratch.ring), m * 2 * lag * pitch)
+            for z in range(max(start, span.z0), min(start + band, span.z1 + 1)):
+                new, old = (z & last_slot) * pitch, ((z - 1) & last_slot) * pitch
+                older = ((z - 2) & last_slot) * pitch
+                if z < span.z1:
+                    row, columns = row_at(raw, z, 0), columns_at(raw, z, 0)
+                    coupling.primal_row(terms, row, columns, shifted(slots, new), step)
+                if z > span.z0:
+                    before = older - old if z - 1 > span.z0 else 0
+                    after = new - old if z < span.z1 else 0
+                    extrapolated = Row(shifted(slots, old), before, after, 0, 0, 0.0)
+                    behind, columns = row_at(raw, z - 1, 0).start, columns_at(raw, z - 1, 0)
+                    coupling.dual_row(terms, behind, columns, extrapolated, step)
+        if plan.measure:
+            start = front - count * lag
+            for z in range(max(start, core.z0), min(start + band, core.z1)):
+                measure_row(terms, row_at(raw, z, 0), columns_at(raw, z, 0), offset, sums)
+
+
+@kernel
+def _wavefront_3d(
+    terms: Terms,
+    coupling: Coupling | FixedBoundary,
+    steps: NDArray[np.float64],
+    plan: Pass,
+    raw: RawFrame,
+    scratch: Scratch,
+    offset: float,
+    sums: Pointer,
+) -> None:
+    count, lag, (band, ring, seams) = len(steps), terms.operator.looks_back() + 1, scratch
+    planes, rows, pitch, core = raw.planes, raw.rows, raw.pitch, raw.core
+    plane_size = ring.shape[2] * pitch
+    for band_start in range(0, rows + count * lag, band):
+        for front in range(planes + count * lag):
+            for m in range(count):
+                span = grown(raw, (plan.later + count - m) * lag)
+                z, start = front - m * lag, band_start - m * lag
+                first, stop = max(start, span.y0), min(start + band, span.y1 + 1)
+                if z < span.z0 or z > span.z1 or first >= stop:
+                    continue
+                step = Step(steps[m, 0], steps[m, 1], steps[m, 2], steps[m, 3], 0.0)
+                # The ring holds row y of plane z in slot z mod (lag + 1), at (y − first + lag).
+                slots = shifted(
+                    pointer_to(ring), m * (lag + 1) * plane_size + (lag - first) * pitch
+                )
+                new, old = z % (lag + 1) * plane_size, (z + lag) % (lag + 1) * plane_size
+                older = (z + lag - 1) % (lag + 1) * plane_size
+                seam = shifted(pointer_to(seams), (m * planes + z) * lag * pitch)
+                if z < span.z1 and first > span.y0:
+                    _copy(seam, shifted(slots, new + (first - lag) * pitch), lag * pitch)
+                for y in range(first, stop):
+                    if z < span.z1 and y < span.y1:
+                        target = shifted(slots, new + y * pitch)
+                        row, columns = row_at(raw, z, y), columns_at(raw, z, y)
+                        coupling.primal_row(terms, row, columns, target, step)
+                    if z > span.z0 and y > span.y0:
+                        extrapolated = Row(
+                            shifted(slots, old + (y - 1) * pitch),
+                            older - old if z - 1 > span.z0 else 0,
+                            new - old if z < span.z1 else 0,
+                            -pitch if y - 1 > span.y0 else 0,
+                            pitch if y < span.y1 else 0,
+                            0.0,
+                        )
+                        behind, columns = (
+                            row_at(raw, z - 1, y - 1).start,
+                            columns_at(raw, z - 1, y - 1),
+                        )
+                        coupling.dual_row(terms, behind, columns, extrapolated, step)
+                if z < span.z1 and stop <= span.y1:
+                    _copy(shifted(slots, new + (stop - lag) * pitch), seam, lag * pitch)
+            z, start = front - count * lag, band_start - count * lag
+            if plan.measure and core.z0 <= z < core.z1:
+                for y in range(max(start, core.y0), min(start + band, core.y1)):
+                    row, columns = row_at(raw, z, y), columns_at(raw, z, y)
+                    measure_row(terms, row, columns, offset, sums)
+
+
+@kernel
+def _copy(source: Pointer, target: Pointer, size: int) -> None:
+    for j in range(0, size, LANES):
+        store(target, j, load(source, j))
