@@ -58,14 +58,31 @@ class Coupling(NamedTuple):
     anchor: int = 0
     eta: float = 0.0
 
-    # The compiler leaves tests in a loop, where they cost a quarter of the time. So the usual
-    # cases get loops of their own, from calls with constants.
     def primal_row(
         self, terms: Terms, row: Row, columns: Columns, extrapolated: Pointer, step: Step
     ) -> None:
-        if self.push or self.anchor:
-            _primal_row(self, terms, row, columns, extrapolated, step)
-        elif step.relaxation == 1:
+        _primal_row(self, terms, row, columns, extrapolated, step)
+
+    def dual_row(
+        self, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
+    ) -> None:
+        _dual_row(self, terms, row, columns, extrapolated, step)
+
+
+@term
+class Uncoupled(NamedTuple):
+    """A `Coupling` with neither a push nor an anchor, which is the usual case.
+
+    The compiler leaves tests in a loop, where they cost a quarter of the time. So this case gets
+    loops of its own, from calls with constants.
+    """
+
+    unused: int = 0
+
+    def primal_row(
+        self, terms: Terms, row: Row, columns: Columns, extrapolated: Pointer, step: Step
+    ) -> None:
+        if step.relaxation == 1:
             _primal_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, _unrelaxed(step))
         else:
             _primal_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, step)
@@ -73,9 +90,7 @@ class Coupling(NamedTuple):
     def dual_row(
         self, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
     ) -> None:
-        if self.anchor:
-            _dual_row(self, terms, row, columns, extrapolated, step)
-        elif step.relaxation == 1:
+        if step.relaxation == 1:
             _dual_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, _unrelaxed(step))
         else:
             _dual_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, step)

@@ -11,8 +11,8 @@ from ddm_kernels.fixed_boundary import FixedBoundary
 from ddm_kernels.frames import Frame, frame_of
 from ddm_kernels.lanes import LANES
 from ddm_kernels.layout import address_of, aligned_zeros
-from ddm_kernels.rows import Coupling, Terms
-from ddm_kernels.wavefronts import Batch, Pass, Scratch, sweep_2d, sweep_3d
+from ddm_kernels.rows import Coupling, Terms, Uncoupled
+from ddm_kernels.wavefronts import Batch, Pass, RowOperations, Scratch, sweep_2d, sweep_3d
 from ddm_kernels.weighting import LocalWeight
 
 # More steps in flight read memory less often, and leave a band fewer rows of the cache.
@@ -68,7 +68,9 @@ class Sweep:
         step and one pixel more, or to the image's border. A fixed boundary needs its `free` duals.
         """
         frame = self.frame if free is None else self.frame._replace(free=free)
-        return self._run(frame, self._alone, terms, coupling, steps, measure, everywhere)[0]
+        is_plain = isinstance(coupling, Coupling) and not (coupling.push or coupling.anchor)
+        operations = Uncoupled() if is_plain else coupling
+        return self._run(frame, self._alone, terms, operations, steps, measure, everywhere)[0]
 
     @staticmethod
     def run_together(
@@ -81,7 +83,7 @@ class Sweep:
         distances = np.array([each._address - first._address for each in sweeps], np.intp)
         offsets = np.array([each._offset for each in sweeps], float)
         batch = Batch(distances // first.frame.state.itemsize, offsets)
-        return first._run(first.frame, batch, terms, Coupling(), steps, measure, False)
+        return first._run(first.frame, batch, terms, Uncoupled(), steps, measure, False)
 
     @functools.cached_property
     def _address(self) -> int:
@@ -96,7 +98,7 @@ class Sweep:
         frame: Frame,
         batch: Batch,
         terms: Terms,
-        coupling: Coupling | FixedBoundary,
+        coupling: RowOperations,
         steps: NDArray[np.float64],
         measure: bool,
         everywhere: bool,

@@ -6,7 +6,7 @@ ring. A 3D state is crossed in bands of rows, so that this holds for planes of a
 band's last rows are kept in a seam, for the next band.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,9 @@ from ddm_kernels.fixed_boundary import FixedBoundary
 from ddm_kernels.frames import Frame, RawFrame, as_2d, columns_at, grown, raw_frame_at, row_at
 from ddm_kernels.lanes import LANES, Pointer, load, pointer_to, shifted, store
 from ddm_kernels.layout import Row
-from ddm_kernels.rows import Coupling, Step, Terms, measure_row
+from ddm_kernels.rows import Coupling, Step, Terms, Uncoupled, measure_row
+
+RowOperations: TypeAlias = Coupling | Uncoupled | FixedBoundary
 
 
 class Pass(NamedTuple):
@@ -44,7 +46,7 @@ class Scratch(NamedTuple):
 @entry_point
 def sweep_2d(
     terms: Terms,
-    coupling: Coupling | FixedBoundary,
+    coupling: RowOperations,
     steps: NDArray[np.float64],
     plan: Pass,
     frame: Frame,
@@ -63,7 +65,7 @@ def sweep_2d(
 @entry_point
 def sweep_3d(
     terms: Terms,
-    coupling: Coupling | FixedBoundary,
+    coupling: RowOperations,
     steps: NDArray[np.float64],
     plan: Pass,
     frame: Frame,
@@ -82,7 +84,7 @@ def sweep_3d(
 @kernel
 def _wavefront_2d(
     terms: Terms,
-    coupling: Coupling | FixedBoundary,
+    coupling: RowOperations,
     steps: NDArray[np.float64],
     plan: Pass,
     raw: RawFrame,
@@ -120,7 +122,7 @@ def _wavefront_2d(
 @kernel
 def _wavefront_3d(
     terms: Terms,
-    coupling: Coupling | FixedBoundary,
+    coupling: RowOperations,
     steps: NDArray[np.float64],
     plan: Pass,
     raw: RawFrame,
@@ -149,24 +151,22 @@ def _wavefront_3d(
                 seam = shifted(pointer_to(seams), (m * planes + z) * lag * pitch)
                 if z < span.z1 and first > span.y0:
                     _copy(seam, shifted(slots, new + (first - lag) * pitch), lag * pitch)
-                for y in range(first, stop):
-                    if z < span.z1 and y < span.y1:
+                if z < span.z1:
+                    for y in range(first, min(stop, span.y1)):
                         target = shifted(slots, new + y * pitch)
                         row, columns = row_at(raw, z, y), columns_at(raw, z, y)
                         coupling.primal_row(terms, row, columns, target, step)
-                    if z > span.z0 and y > span.y0:
+                if z > span.z0:
+                    for y in range(max(first - 1, span.y0), stop - 1):
                         extrapolated = Row(
-                            shifted(slots, old + (y - 1) * pitch),
+                            shifted(slots, old + y * pitch),
                             older - old if z - 1 > span.z0 else 0,
                             new - old if z < span.z1 else 0,
-                            -pitch if y - 1 > span.y0 else 0,
-                            pitch if y < span.y1 else 0,
+                            -pitch if y > span.y0 else 0,
+                            pitch if y + 1 < span.y1 else 0,
                             0.0,
                         )
-                        behind, columns = (
-                            row_at(raw, z - 1, y - 1).start,
-                            columns_at(raw, z - 1, y - 1),
-                        )
+                        behind, columns = row_at(raw, z - 1, y).start, columns_at(raw, z - 1, y)
                         coupling.dual_row(terms, behind, columns, extrapolated, step)
                 if z < span.z1 and stop <= span.y1:
                     _copy(shifted(slots, new + (stop - lag) * pitch), seam, lag * pitch)
