@@ -68,8 +68,8 @@ def operations(terms: rows.Terms, frame, relaxation: float) -> int:
         one = Columns(
             own.pitch, own.row_size, own.plane_size, 0, LANES, own.inside, own.core, own.free
         )
-        rows.Coupling(0, 0, 0.0).primal_row(terms, row, one, row.start, step)
-        rows.Coupling(0, 0, 0.0).dual_row(terms, row.start, one, row, step)
+        rows.Uncoupled(0).primal_row(terms, row, one, row.start, step)
+        rows.Uncoupled(0).dual_row(terms, row.start, one, row, step)
 
     one_step.compile(kinds := tuple(map(numba.typeof, (terms, frame, 0.0, 0.0, 0.0))))
     body = one_step.inspect_llvm(kinds).split("\ndefine ")[1]

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass
+from typing import Any, cast
 
 from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
 
@@ -11,7 +12,8 @@ _LARGEST_TILE = 2**17
 _BATCHES_FOR_A_WORKER = 2
 
 
-class BatchTask(NamedTuple):
+@dataclass(slots=True)
+class BatchTask:
     """A task that a backend may run together with those of its `kind` on other problems.
 
     `run` is given each member's argument and slot, and returns their answers. How the tasks are

@@ -29,6 +29,7 @@ class TileFile(NamedTuple):
     box: Box
     steps: int = 0  # that the tile has taken
     sums: tuple[float, ...] = ()  # as the tile saw them after those steps, if it measured
+    inner_sums: tuple[float, ...] = ()  # their part that no neighbour changes; it is not stored
 
 
 def write_tile_file(

@@ -113,10 +113,7 @@ class Box:
 
     def layer(self, axis: int, index: int) -> "Box":
         """One pixel thick along `axis`, at `index`, and like this box along the others."""
-        return Box(
-            (*self.start[:axis], index, *self.start[axis + 1 :]),
-            (*self.stop[:axis], index + 1, *self.stop[axis + 1 :]),
-        )
+        return self._along(axis, index, index + 1)
 
     def within(self, outer: "Box") -> tuple[slice, ...]:
         """The index of this box in an array that holds `outer`."""
@@ -135,3 +132,18 @@ class Box:
         start = np.add(self.start, np.greater(self.start, image.start) * rim.before)
         stop = np.subtract(self.stop, np.less(self.stop, image.stop) * rim.after)
         return Box(tuple(start.tolist()), tuple(stop.tolist()))
+
+    def without(self, inner: "Box") -> list["Box"]:
+        """The rest of this box, as slabs that do not overlap. `inner` must lie within it."""
+        slabs, rest = [], self
+        for axis, (start, stop) in enumerate(zip(inner.start, inner.stop, strict=True)):
+            slabs += [rest._along(axis, rest.start[axis], start)]
+            slabs += [rest._along(axis, stop, rest.stop[axis])]
+            rest = rest._along(axis, start, stop)
+        return [slab for slab in slabs if slab]
+
+    def _along(self, axis: int, start: int, stop: int) -> "Box":
+        return Box(
+            (*self.start[:axis], start, *self.start[axis + 1 :]),
+            (*self.stop[:axis], stop, *self.stop[axis + 1 :]),
+        )

@@ -76,7 +76,7 @@ class StateBlock:
         self._count, self._unused = count, dict[Hashable, list[NDArray[Any]]]()
 
     def new_state(self, shape: tuple[int, ...], fields: int, dtype: DTypeLike) -> NDArray[Any]:
-        if not self._unused.get(kind := (shape, fields, dtype)):
+        if not self._unused.get(kind := (shape, fields, np.dtype(dtype))):
             # A line of zeros lies before each, as it does before a state of its own.
             whole, gap = _state_shape(shape, fields), _ALIGNMENT // np.dtype(dtype).itemsize
             length = gap + math.ceil(math.prod(whole) / gap) * gap

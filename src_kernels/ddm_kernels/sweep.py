@@ -33,6 +33,7 @@ class Sweep:
         self, state: NDArray[Any], columns: int, core: tuple[slice, ...], offset: float, local: bool
     ) -> None:
         self.frame, self._offset, self._local = frame_of(state, columns, core), offset, local
+        self._columns = columns
         self._kept: Scratch | None = None
         columns_of_core = core[-1].start, core[-1].stop
         self.layout: Hashable = (
@@ -43,6 +44,10 @@ class Sweep:
             *columns_of_core,
             local,
         )
+
+    def with_core(self, core: tuple[slice, ...]) -> "Sweep":
+        """An unrestricted sweep of the same state, which sums over these pixels."""
+        return Sweep(self.frame.state, self._columns, core, self._offset, self._local)
 
     def restrict_to(self, needed: NDArray[np.bool_]) -> None:
         """Skip the pixels of each row that lie before the first needed one, or after the last."""

@@ -1,4 +1,4 @@
-"""The thread backend's choice of how many threads take a phase."""
+"""The thread backend's choice of how many threads take a phase, and of which tasks go together."""
 
 import threading
 
@@ -6,6 +6,7 @@ import pytest
 
 from napari_ddm.backends import threads
 from napari_ddm.backends.base import SlotKey
+from napari_ddm.backends.batches import BatchTask
 from napari_ddm.backends.monitor import RunMonitor
 
 KEYS = [SlotKey(n, (0, 0)) for n in range(300)]
@@ -38,3 +39,20 @@ def test_short_tasks_get_one_thread_and_long_ones_all(
     answers = backend.run(tasks | dict.fromkeys(KEYS[-2:], wait_for_another))
     assert list(answers.values())[:-2] == list(range(298))
     assert len(met) == 2 * (expected - 1)
+
+
+def test_a_backend_whose_task_has_failed_runs_no_more(backend):
+    with pytest.raises(ZeroDivisionError):
+        backend.run({KEYS[0]: lambda slot: 1 / 0})
+    assert backend.run(dict.fromkeys(KEYS, lambda slot: 1)) == dict.fromkeys(KEYS)
+
+
+def test_tasks_of_one_kind_on_small_tiles_are_run_together(backend):
+    def run(arguments, slots):
+        return [(each, {other % 3 for other in arguments}, len(slots)) for each in arguments]
+
+    for pixels, sizes in [(4096, {75, 25}), (2**20, {1})]:
+        tasks = {key: BatchTask(run, key.problem, key.problem % 3, pixels) for key in KEYS}
+        answers = list(backend.run(tasks).values())
+        assert [each[:2] for each in answers] == [(n, {n % 3}) for n in range(300)]
+        assert {each[2] for each in answers} == sizes

@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import dask.array as da
@@ -7,6 +8,7 @@ import ome_types
 import pytest
 import tifffile
 import zarr
+from skimage.measure import block_reduce
 from skimage.transform import downscale_local_mean
 
 import napari_ddm as ddm
@@ -179,3 +181,15 @@ def test_a_large_output_is_sharded_with_the_same_pixels(axes, shape, files, tmp_
         np.testing.assert_array_equal(sharded[name], level)
         assert (sharded[name].chunks, level.shards) == (level.chunks, None)
     assert sum(each.is_file() for each in (tmp_path / "sharded.zarr/0/c").rglob("*")) <= 2 * files
+
+
+@pytest.mark.parametrize("shape", [(2051, 4099), (37, 515, 260)])
+def test_each_level_is_the_mean_of_the_one_before_across_blocks(shape, tmp_path):
+    image = np.random.default_rng(0).random(shape, np.float32)
+    ddm.save(tmp_path / "a.zarr", image)
+    levels = [level[...] for _, level in sorted(zarr.open_group(tmp_path / "a.zarr").arrays())]
+    np.testing.assert_array_equal(levels[0], image)
+    assert len(levels) > 2
+    for finer, coarser in itertools.pairwise(levels):
+        factors = tuple(1 + (a > b) for a, b in zip(finer.shape, coarser.shape, strict=True))
+        np.testing.assert_allclose(coarser, block_reduce(finer, factors, np.nanmean, np.nan), 1e-6)

@@ -5,6 +5,7 @@ from pathlib import Path
 import ddm_kernels
 import numpy as np
 import pytest
+from ddm_kernels.compilation import entry_point
 
 import napari_ddm as ddm
 from tests.helpers import ROOT, blocks, blocks_of, run_python
@@ -77,3 +78,14 @@ def test_a_checkpoint_moves_to_a_processor_with_other_lanes(tmp_path):
     environment = {**os.environ, "NUMBA_CPU_NAME": "generic"}
     assert run_python(script, cwd=tmp_path, env=environment).stdout.split() == ["8", "32", "True"]
     np.testing.assert_allclose(ddm.open_image(out).data, ddm.solve(f, model).image, atol=1e-5)
+
+
+@entry_point
+def weighted_sum(array):
+    return array[0, 1] + 10 * array[1, 0] + 100 * array[1, 1]
+
+
+def test_a_kernel_reads_an_array_rightly_whatever_layouts_came_before():
+    square = np.arange(16.0).reshape(4, 4)
+    for array in (square.T, square[::2, ::2], square, np.broadcast_to(square[1], (4, 4))):
+        assert weighted_sum(array) == weighted_sum.__wrapped__(array)

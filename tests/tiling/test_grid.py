@@ -62,3 +62,12 @@ def test_passes_are_cut_so_that_no_worker_is_left_with_an_extra_tile(workers, ti
         return domain[0] * domain[1] <= 3200**2
 
     assert fitting_grid((9000, 9000), Reach.all_round(2, 64), fits, workers).count == tiles
+
+
+@pytest.mark.parametrize("inner", [Box((1, 2, 3), (4, 6, 9)), Box((2, 3, 4), (3, 4, 9))])
+def test_a_box_without_another_leaves_each_other_pixel_once(inner):
+    outer, counts = Box((1, 2, 3), (4, 6, 9)), np.zeros((5, 7, 10), int)
+    for box in (inner, *outer.without(inner)):
+        counts[box.slices] += 1
+    assert (counts[outer.slices] == 1).all()
+    assert counts.sum() == outer.size

@@ -3,10 +3,11 @@
 import itertools
 import json
 import math
+import operator
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import zarr
@@ -19,6 +20,8 @@ from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.io.remote import Location, StoreError, Url, zarr_store
 from napari_ddm.io.value_range import value_range
 from napari_ddm.io.writers.shards import chunks_in_a_shard, shard_shape
+
+Block: TypeAlias = tuple[range, ...]  # of a level, along the file's axes
 
 # For planes and for stacks: larger chunks mean fewer files, and a viewer that reads more.
 _CHUNK_EDGES = {False: {"Y": 1024, "X": 1024}, True: {"Z": 16, "Y": 256, "X": 256}}
@@ -93,46 +96,73 @@ class Pyramid:
         store = zarr_store(self.path / str(number), writable=True)
         return zarr.open_array(store, mode="r+", zarr_format=3).with_config(settings)
 
-    def blocks(self, level: int) -> Iterator[tuple[range, ...]]:
-        """Shards; or else chunks, which on the finest level come a few together."""
-        shape, edges = self.output.level_shape(self.output.levels()[level]), self._shards(level)
-        if not level and edges == tuple(map(min, shape, self._chunks)):
+    def blocks(self, level: int) -> Iterator[Block]:
+        """Shards, or else chunks."""
+        shape = self.output.level_shape(self.output.levels()[level])
+        return _pieces(tuple(map(range, shape)), self._shards(level))
+
+    def first_blocks(self) -> Iterator[Block]:
+        """Those for `write_finest`: what lies beneath each block of the next level, if any."""
+        shape, edges = self.output.stored_shape, self._shards(0)
+        if len(self.output.stored_levels()) > 1:
+            edges = tuple(map(operator.mul, self._shards(1), self._ratios(1)))
+        elif edges == tuple(map(min, shape, self._chunks)):  # single chunks come a few together
             edges = tuple(np.multiply(edges, [1 + 3 * (n == "X") for n in self.output.axes]))
         return _pieces(tuple(map(range, shape)), edges)
 
-    def write_finest(self, block: tuple[range, ...], image: Pixels) -> int:
-        """Returns how many pixels were clipped to fit the type."""
-        pixels = self.output.as_stored(image.read(self.output.image_spans(block)), block)
-        clipped = 0
-        if self.output.is_labels and pixels.dtype.kind == "f":  # a relaxed field
-            pixels = (pixels > 0.5) != self.output.inverts
-        elif self.output.dtype.kind in "iu" and not np.can_cast(pixels.dtype, self.output.dtype):
-            limits = np.iinfo(self.output.dtype)
-            # float32 cannot hold the ends of 32-bit integers.
-            pixels = np.rint(pixels, dtype=np.result_type(pixels, self.output.dtype, np.float32))
-            clipped = pixels.size - int(((pixels >= limits.min) & (pixels <= limits.max)).sum())
-            np.clip(np.nan_to_num(pixels, copy=False), limits.min, limits.max, out=pixels)
-        self.level(0)[_slices(block)] = pixels.astype(self.output.dtype, copy=False)
-        return clipped
+    def write_finest(self, block: Block, image: Pixels) -> int:
+        """Write the first two levels, so that the largest is never read again.
 
-    def write_coarser(self, block: tuple[range, ...], level: int) -> int:
-        finer, coarser = self.output.levels()[level - 1 : level + 1]
-        ratios, source = (
-            [b // a for a, b in zip(finer, coarser, strict=True)],
-            self.level(level - 1),
-        )
-        whole = self.output.dtype.kind in "iu" and not self.output.is_labels
-        written = np.empty(tuple(map(len, block)), self.output.dtype)
-        for piece in _pieces(block, self._chunks):  # each reads several times its size
-            index = (slice(s.start * n, s.stop * n) for s, n in zip(piece, ratios, strict=True))
-            pixels = source[tuple(index)]
+        Returns how many pixels were clipped to fit the type.
+        """
+        finest, clipped = self.level(0), []
+
+        def written(piece: Block) -> NDArray[Any]:
+            pixels = self.output.as_stored(image.read(self.output.image_spans(piece)), piece)
+            pixels, count = _fitted(pixels, self.output)
+            finest[_slices(piece)] = pixels
+            clipped.append(count)
+            return pixels
+
+        if len(self.output.stored_levels()) == 1:
+            written(block)
+        else:
+            self._write_halved(1, block, self._shards(0), written)
+        return sum(clipped)
+
+    def write_coarser(self, block: Block, level: int) -> int:
+        """Write a block from the level before."""
+        source, ratios = self.level(level - 1), self._ratios(level)
+        spans = zip(block, ratios, source.shape, strict=True)
+        finer = tuple(range(span.start * n, min(span.stop * n, end)) for span, n, end in spans)
+        edges = tuple(map(operator.mul, self._chunks, ratios))
+        self._write_halved(level, finer, edges, lambda piece: source[_slices(piece)])
+        return 0
+
+    def _write_halved(
+        self,
+        level: int,
+        finer: Block,
+        edges: tuple[int, ...],
+        pixels_of: Callable[[Block], NDArray[Any]],
+    ) -> None:
+        """Write what lies above a block of the level before, which is taken piece by piece."""
+        ratios, output = self._ratios(level), self.output
+        block, whole = _above(finer, ratios), output.dtype.kind in "iu" and not output.is_labels
+        written = np.empty(tuple(map(len, block)), output.dtype)
+        for piece in _pieces(finer, edges):
+            pixels = pixels_of(piece)
             for axis in (axis for axis, ratio in enumerate(ratios) if ratio > 1):
-                pixels = _halved(pixels, axis, labels=self.output.is_labels)
-            pairs = zip(piece, block, strict=True)
+                pixels = _halved(pixels, axis, labels=output.is_labels)
+            pairs = zip(_above(piece, ratios), block, strict=True)
             place = (slice(own.start - span.start, own.stop - span.start) for own, span in pairs)
             written[tuple(place)] = np.rint(pixels) if whole else pixels
         self.level(level)[_slices(block)] = written
-        return 0
+
+    def _ratios(self, level: int) -> tuple[int, ...]:
+        """How many pixels of the level before make one of this, along each axis."""
+        finer, coarser = self.output.levels()[level - 1 : level + 1]
+        return tuple(map(operator.floordiv, coarser, finer))
 
     def _shards(self, level: int) -> tuple[int, ...]:
         """Those of a small output, or of a TIFF's draft, are single chunks."""
@@ -153,12 +183,32 @@ class Pyramid:
         return tuple(edges.get(name, lengths[name] if name == "S" else 1) for name in output.axes)
 
 
-def _pieces(block: tuple[range, ...], edges: tuple[int, ...]) -> Iterator[tuple[range, ...]]:
+def _pieces(block: Block, edges: tuple[int, ...]) -> Iterator[Block]:
     cuts = zip(block, edges, strict=True)
     return itertools.product(*([s[at : at + n] for at in range(0, len(s), n)] for s, n in cuts))
 
 
-def _slices(block: tuple[range, ...]) -> tuple[slice, ...]:
+def _above(block: Block, ratios: tuple[int, ...]) -> Block:
+    """The same place on the next level."""
+    spans = zip(block, ratios, strict=True)
+    return tuple(range(span.start // n, math.ceil(span.stop / n)) for span, n in spans)
+
+
+def _fitted(pixels: NDArray[Any], output: Output) -> tuple[NDArray[Any], int]:
+    """The pixels in the output's type, and how many were clipped to fit it."""
+    clipped = 0
+    if output.is_labels and pixels.dtype.kind == "f":  # a relaxed field
+        pixels = (pixels > 0.5) != output.inverts
+    elif output.dtype.kind in "iu" and not np.can_cast(pixels.dtype, output.dtype):
+        limits = np.iinfo(output.dtype)
+        # float32 cannot hold the ends of 32-bit integers.
+        pixels = np.rint(pixels, dtype=np.result_type(pixels, output.dtype, np.float32))
+        clipped = pixels.size - int(((pixels >= limits.min) & (pixels <= limits.max)).sum())
+        np.clip(np.nan_to_num(pixels, copy=False), limits.min, limits.max, out=pixels)
+    return pixels.astype(output.dtype, copy=False), clipped
+
+
+def _slices(block: Block) -> tuple[slice, ...]:
     return tuple(slice(span.start, span.stop) for span in block)
 
 

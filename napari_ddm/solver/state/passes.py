@@ -26,7 +26,15 @@ from napari_ddm.local_solvers.step_sizes import Schedule
 from napari_ddm.methods.base import Phases, Position, RoundLength
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.state.tile_task import Goal, Opening, StagedInputs, TileTask
+from napari_ddm.solver.state.tile_task import (
+    Goal,
+    Opening,
+    StagedInputs,
+    TileTask,
+    inner_core,
+    measure_rest,
+)
+from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Tile
 
 # In steps, and in times what the overlap covers. Longer passes move tiles less, and leave seams.
@@ -124,7 +132,7 @@ class Passes:
         self._take_in(files)
         near = {other.position for tile in tiles for other in (tile, *tile.neighbours)}
         earlier = self._sums.gap if self._is_measured_for(energy) else np.inf
-        yield from self._measure(energy, [tile for tile in self._tiles if tile.position in near])
+        yield from self._measure_seams(energy, [t for t in self._tiles if t.position in near])
         seen = self._tile_sums | {at: Sums.of(file.sums) for at, file in files.items()}
         if self._sums.gap > min(_SEAMS_DOMINATE * Sums.total(seen.values()).gap, earlier):
             self._length = max(self._length // 2, self._exact_steps)
@@ -184,9 +192,29 @@ class Passes:
         return files
 
     def _measure(self, energy: Energy, tiles: list[Tile]) -> Phases:
-        reach = energy.structure.measuring_reach
-        thin = (dataclasses.replace(tile, domain=tile.around_core(reach)) for tile in tiles)
-        self._add_up(energy, (yield {t.position: self._task(energy, t).measure for t in thin}))
+        self._add_up(
+            energy, (yield {t.position: self._measuring(energy, t, t.core).measure for t in tiles})
+        )
+
+    def _measure_seams(self, energy: Energy, tiles: list[Tile]) -> Phases:
+        """After an inexact pass, whose tiles have measured all else."""
+        inner_sums, tasks = (
+            {f.box: f.inner_sums for f in self.state.members},
+            dict[Position, Task](),
+        )
+        for tile in tiles:
+            if known := inner_sums.get(tile.core):
+                seams = tile.core.without(inner_core(tile, energy.structure))
+                rest = [self._measuring(energy, tile, seam) for seam in seams]
+                tasks[tile.position] = partial(measure_rest, Sums.of(known), rest)
+            else:
+                tasks[tile.position] = self._measuring(energy, tile, tile.core).measure
+        self._add_up(energy, (yield tasks))
+
+    def _measuring(self, energy: Energy, tile: Tile, part: Box) -> TileTask:
+        """A task that holds just enough to measure a part of a tile's core."""
+        domain = part.essential_domain(energy.structure.measuring_reach, tile.domain)
+        return self._task(energy, dataclasses.replace(tile, core=part, domain=domain))
 
     def _add_up(self, energy: Energy, sums: dict[Position, Sums]) -> None:
         self._tile_sums |= sums

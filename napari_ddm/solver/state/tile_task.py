@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from ddm_kernels.rows import Coupling
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot, check_abandoned
@@ -17,8 +18,9 @@ from napari_ddm.io.tile_files import (
 from napari_ddm.local_solvers.base import LocalSolver
 from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.local_solvers.selection import solver_kind
+from napari_ddm.local_solvers.step_sizes import NO_STEPS
 from napari_ddm.local_solvers.tile_state import TileInputs
-from napari_ddm.models.energy import Energy, Sums
+from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Box, Reach
 from napari_ddm.tiling.grid import Tile
 
@@ -60,6 +62,16 @@ class Opening(NamedTuple):
             solver.go_back()
         if self.pilot:
             solver.reweigh(self.pilot)
+
+
+def inner_core(tile: Tile, structure: Structure) -> Box:
+    """The part of a core whose sums read no other tile's pixels."""
+    return tile.core.inside_of(structure.measuring_reach, structure.image)
+
+
+def measure_rest(known: Sums, rest: list["TileTask"], slot: WorkerSlot) -> Sums:
+    """A core's sums, from those of a part of it and a task for each other part."""
+    return Sums.total([known, *(task.measure(slot) for task in rest)])
 
 
 @dataclass(frozen=True)
@@ -113,6 +125,10 @@ class TileTask:
                 break
             for part, values in zip(rim, held, strict=True):
                 part[...] = values
+        if inner := inner_core(self.tile, structure):
+            sweep = solver.sweep.with_core(inner.within(self.tile.domain))
+            inner_sums = sweep.run(self.energy.terms, Coupling(), NO_STEPS)
+            target = target._replace(inner_sums=tuple(inner_sums))
         return self._store(solver, target, taken, sums.numbers)
 
     def _load(self) -> LocalSolver:

@@ -1,8 +1,8 @@
 """The writing of a finished image, from its tile files to the file that `out` names."""
 
-import functools
 import warnings
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from napari_ddm.backends.base import WorkerSlot
@@ -64,7 +64,7 @@ def write_result(
     output: Output, storage: Storage, image: "Pixels", notes: dict[str, Any], table: Any
 ) -> None:
     def share(jobs: Iterable[Callable[[], int]], done: Callable[[int], None]) -> None:
-        tasks = ((None, functools.partial(_call, job)) for job in jobs)
+        tasks = ((None, partial(_call, job)) for job in jobs)
         storage.share(tasks, lambda _, clipped: done(clipped))
 
     backend, budget = storage.backend, storage.request.memory
@@ -93,23 +93,18 @@ def write_output(
         output.path if isinstance(output.path, Url) else draft, output, writers.memory
     )
     pyramid.create()
-    levels = [list(pyramid.blocks(level)) for level in range(len(output.stored_levels()))]
-    clipped: list[int] = []
+    first, clipped = list(pyramid.first_blocks()), list[int]()
+    coarser = {n: list(pyramid.blocks(n)) for n in range(2, len(output.stored_levels()))}
 
     def count(pixels: int) -> None:
         clipped.append(pixels)
-        monitor.report("Writing the result", len(clipped) / sum(map(len, levels)))
+        total = len(first) + sum(map(len, coarser.values()))
+        monitor.report("Writing the result", len(clipped) / total)
 
-    for level, blocks in enumerate(levels):
-        jobs = (
-            functools.partial(pyramid.write_coarser, block, level)
-            if level
-            else functools.partial(
-                pyramid.write_finest, block, image.near(output.image_spans(block))
-            )
-            for block in blocks
-        )
-        writers.share(jobs, count)
+    finest = (partial(pyramid.write_finest, b, image.near(output.image_spans(b))) for b in first)
+    writers.share(finest, count)
+    for level, blocks in coarser.items():
+        writers.share((partial(pyramid.write_coarser, block, level) for block in blocks), count)
     notes = notes | {"image": output.described(), "labels": output.is_labels}
     notes |= {"clipped": sum(clipped), "inverted": output.inverts}
     if output.is_tiff:

@@ -61,7 +61,8 @@ class _Findings(NamedTuple):
 def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
     """A survey of each slice and a sample of each channel. The store's tiles must be loaded."""
     request, sampler = store.request, Sampler(store.request, store.slices)
-    tasks, targets, unsampled = {}, dict[SlotKey, list[Any]](), dict[Any, Task]()
+    tasks, unsampled = dict[SlotKey, Task](), dict[Any, Task]()
+    targets: dict[SlotKey, list[Any]] = {}
     for key, tile in store.seen.items():
         if len((own := sampler.patches[key.problem]).starts):
             wanted, targets[key] = _wanted(request, tile.core, own)

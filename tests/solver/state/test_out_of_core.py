@@ -9,6 +9,7 @@ import napari_ddm as ddm
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.solver.driver.loop import rounds
 from napari_ddm.solver.request.options import make_request
+from napari_ddm.solver.state.passes import Passes
 from napari_ddm.solver.state.storage import blank_image
 from napari_ddm.tiling.boxes import Box
 from tests.examples import MODELS, example
@@ -68,6 +69,23 @@ def test_the_gap_is_true_of_the_assembled_image(shape, tmp_path):
     assert result.energy == pytest.approx(energy, rel=1e-5)
     assert 1 - best.energy / energy <= result.gap <= 1e-3
     assert rms(u - best.image) <= result.error_bound
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        *((name, (256, 300)) for name in ("TVL1", "Poisson", "ChanVese", "Inpainting hessian")),
+        ("HessianL2", (40, 64, 70)),
+    ],
+)
+@pytest.mark.slow
+def test_the_seams_and_the_rest_add_up_to_a_whole_measurement(name, shape, tmp_path, monkeypatch):
+    image, model = blocks(shape), example(name, shape)
+    options = {"memory": "1100kB" if len(shape) == 2 else "6MB", "workers": 1, "max_iter": 150}
+    parts, _ = watched(image, model, out=tmp_path / "a.zarr", **options)
+    monkeypatch.setattr(Passes, "_measure_seams", Passes._measure)
+    whole, _ = watched(image, model, out=tmp_path / "b.zarr", **options)
+    np.testing.assert_allclose(*([r[:3] for r in x.history] for x in (parts, whole)), rtol=1e-6)
 
 
 def test_automatic_values_do_not_depend_on_the_memory(tmp_path):
