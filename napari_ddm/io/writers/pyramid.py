@@ -103,12 +103,10 @@ class Pyramid:
 
     def first_blocks(self) -> Iterator[Block]:
         """Those for `write_finest`: what lies beneath each block of the next level, if any."""
-        shape, edges = self.output.stored_shape, self._shards(0)
+        edges = self._finest_piece
         if len(self.output.stored_levels()) > 1:
             edges = tuple(map(operator.mul, self._shards(1), self._ratios(1)))
-        elif edges == tuple(map(min, shape, self._chunks)):  # single chunks come a few together
-            edges = tuple(np.multiply(edges, [1 + 3 * (n == "X") for n in self.output.axes]))
-        return _pieces(tuple(map(range, shape)), edges)
+        return _pieces(tuple(map(range, self.output.stored_shape)), edges)
 
     def write_finest(self, block: Block, image: Pixels) -> int:
         """Write the first two levels, so that the largest is never read again.
@@ -127,7 +125,7 @@ class Pyramid:
         if len(self.output.stored_levels()) == 1:
             written(block)
         else:
-            self._write_halved(1, block, self._shards(0), written)
+            self._write_halved(1, block, self._finest_piece, written)
         return sum(clipped)
 
     def write_coarser(self, block: Block, level: int) -> int:
@@ -174,6 +172,14 @@ class Pyramid:
         space = [names.index(name) for name in "XYZ" if name in names]
         time = [names.index("T")] if len(output.axes.get("T", ())) == 1 else []  # not if folded
         return shard_shape(shape, tuple(map(min, shape, self._chunks)), [space, time], most)
+
+    @property
+    def _finest_piece(self) -> tuple[int, ...]:
+        """What is written at once: a shard, or else four chunks, which zarr takes side by side."""
+        edges, names = self._shards(0), self.output.axes
+        if edges != tuple(map(min, self.output.stored_shape, self._chunks)):
+            return edges
+        return tuple(edge * (1 + (name in "YX")) for edge, name in zip(edges, names, strict=True))
 
     @property
     def _chunks(self) -> tuple[int, ...]:
