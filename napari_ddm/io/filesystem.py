@@ -55,25 +55,27 @@ def remove(paths: Iterable[Path], *, patiently: bool = False) -> None:
 
 
 def flush(paths: Iterable[Path]) -> None:
-    """Get files, and folders' listings, onto the disk, where the file system can be asked to.
+    """Get files, and folders' listings, onto the disk, where the file system can be asked to."""
+    for path in paths:
+        try:
+            descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+        except OSError as error:
+            refused = path.is_dir() and error.errno in (errno.EACCES, errno.EPERM, errno.EBADF)
+            if error.errno not in UNSUPPORTED and not refused:
+                raise
 
-    Each mostly waits for the disk, so several wait at once.
+
+def flush_together(paths: Iterable[Path]) -> None:
+    """Like `flush`, in any order. Each file mostly waits for the disk, so several wait at once.
+
+    It is not for checkpoints: Python starts no threads while it exits.
     """
     with ThreadPoolExecutor(_FLUSHED_AT_ONCE) as pool:
-        list(pool.map(_flush, paths))
-
-
-def _flush(path: Path) -> None:
-    try:
-        descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
-    except OSError as error:
-        refused = path.is_dir() and error.errno in (errno.EACCES, errno.EPERM, errno.EBADF)
-        if error.errno not in UNSUPPORTED and not refused:
-            raise
+        list(pool.map(flush, ([path] for path in paths)))
 
 
 def _patiently(action: Callable[[], object], pauses: Iterable[float] | None = None) -> None:

@@ -17,6 +17,7 @@ from napari_ddm.io.filesystem import (
     UNSUPPORTED,
     check_replaceable,
     flush,
+    flush_together,
     remove,
     replace,
 )
@@ -101,7 +102,7 @@ class WorkFolder:
     def publish(self, draft: Path, *, overwrite: bool) -> None:
         """Move a whole result to its place, and remove everything else."""
         assert self._out
-        flush([*draft.rglob("*"), draft])
+        flush_together([*draft.rglob("*"), draft])
         if self._out.exists() and not overwrite:
             raise ValueError(
                 f"{str(self._out)!r} appeared during the run. Move it away, and repeat the run."

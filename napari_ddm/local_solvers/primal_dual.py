@@ -84,9 +84,15 @@ class PrimalDualSolver(LocalSolver):
     ) -> Sequence[Sequence[float]]:
         """The numbers that `advance` gives for each. They must have no blur and no anchor."""
         sweeps = [each.sweep for each in solvers]
+        # One that skips pixels, and has their energy to add, has a layout of its own.
         if len(sweeps) > 1 and all(each.layout == sweeps[0].layout for each in sweeps):
             return Sweep.run_together(sweeps, terms, steps, measure)
         return [each.advance(terms, steps, measure=measure).numbers for each in solvers]
+
+    def measure_part(self, terms: Terms, part: tuple[slice, ...]) -> Sums:
+        """The sums over these pixels in place of the core. There must be no blur."""
+        assert self._blur is None
+        return Sums.of(self.sweep.with_core(part).run(terms, Coupling(), NO_STEPS))
 
     def _skip_all_but(self, free: NDArray[np.bool_], energy: Energy) -> None:
         """Work only on the terms that touch a free pixel, and on the pixels that those read."""

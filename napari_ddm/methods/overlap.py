@@ -154,10 +154,8 @@ class _Coordinator:
     def round(self, energy: Energy, steps: int) -> Round:
         if not self._sums and not energy.convexity:
             self._sums = yield from self._advance(energy, NO_STEPS, True)
-        table, every = (
-            self._schedule.take(energy, self._sums or Sums(), steps),
-            self._exchange_steps,
-        )
+        table = self._schedule.take(energy, self._sums or Sums(), steps)
+        every = self._exchange_steps
         while len(table) > every:
             yield from self._advance(energy, table[:every], False)
             table = table[every:]
@@ -220,6 +218,7 @@ def _advance_together(
             slot.state.strips.receive(slot)
     solvers = [slot.state.solver for slot in slots]
     numbers = PrimalDualSolver.advance_together(solvers, terms, steps, measure=measure)
-    for slot in slots if len(steps) and slots[0].state.strips.sent else ():
-        slot.state.strips.send(slot)
+    if len(steps) and slots[0].state.strips.sent:
+        for slot in slots:
+            slot.state.strips.send(slot)
     return numbers if measure else [None] * len(slots)

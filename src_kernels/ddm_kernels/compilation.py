@@ -105,7 +105,10 @@ def entry_point(function: Function) -> Function:
 
 
 def _kind(argument: object) -> object:
-    """What decides how `argument` is compiled: no two of numba's types have the same kind."""
+    """What decides how `argument` is compiled.
+
+    Nothing else checks a call, so arguments of different numba types must differ in this.
+    """
     if isinstance(argument, tuple):
         # Most members are numbers, and a small tile's step takes no longer than calls for them.
         return type(argument), *[k if (k := type(a)) in _NUMBERS else _kind(a) for a in argument]

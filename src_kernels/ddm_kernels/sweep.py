@@ -55,7 +55,7 @@ class Sweep:
         first, stop = needed.argmax(axis=2), needed.shape[2] - needed[..., ::-1].argmax(axis=2)
         extents = np.stack([first // LANES * LANES, stop * needed.any(axis=2)], axis=2)
         self.frame = self.frame._replace(extents=extents.astype(np.int32))
-        self.layout = object()
+        self.layout = object()  # equal to no other
 
     def run(
         self,

@@ -55,10 +55,8 @@ def sweep_2d(
     sums: NDArray[np.float64],
 ) -> None:
     for n in range(len(sums)):
-        raw, own = (
-            raw_frame_at(frame, batch.distances[n]),
-            shifted(pointer_to(sums), n * sums[0].size),
-        )
+        raw = raw_frame_at(frame, batch.distances[n])
+        own = shifted(pointer_to(sums), n * sums[0].size)
         _wavefront_2d(terms, coupling, steps, plan, as_2d(raw), scratch, batch.offsets[n], own)
 
 
@@ -74,10 +72,8 @@ def sweep_3d(
     sums: NDArray[np.float64],
 ) -> None:
     for n in range(len(sums)):
-        raw, own = (
-            raw_frame_at(frame, batch.distances[n]),
-            shifted(pointer_to(sums), n * sums[0].size),
-        )
+        raw = raw_frame_at(frame, batch.distances[n])
+        own = shifted(pointer_to(sums), n * sums[0].size)
         _wavefront_3d(terms, coupling, steps, plan, raw, scratch, batch.offsets[n], own)
 
 
@@ -94,7 +90,8 @@ def _wavefront_2d(
 ) -> None:
     """In the 3D loop, finding a plane's only row would take as long as a hundred pixels."""
     count, band, lag = len(steps), scratch.band, terms.operator.looks_back() + 1
-    pitch, core, last_slot = raw.pitch, raw.core, 2 * lag - 1
+    pitch, core = raw.pitch, raw.core
+    last_slot = 2 * lag - 1  # a mask: a `Row` looks one plane back at most, so the lag is 1 or 2
     for front in range(0, raw.planes + count * lag, band):
         for m in range(count):
             # Pixels too far out to reach the core in the steps that remain are skipped.

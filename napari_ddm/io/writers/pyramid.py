@@ -108,14 +108,15 @@ class Pyramid:
             edges = tuple(map(operator.mul, self._shards(1), self._ratios(1)))
         return _pieces(tuple(map(range, self.output.stored_shape)), edges)
 
-    def write_finest(self, block: Block, image: Pixels) -> int:
+    def write_finest(self, block: Block, image: Pixels, check: Callable[[], None]) -> int:
         """Write the first two levels, so that the largest is never read again.
 
-        Returns how many pixels were clipped to fit the type.
+        `check` may cancel it between pieces. Returns how many pixels were clipped to fit the type.
         """
         finest, clipped = self.level(0), []
 
         def written(piece: Block) -> NDArray[Any]:
+            check()
             pixels = self.output.as_stored(image.read(self.output.image_spans(piece)), piece)
             pixels, count = _fitted(pixels, self.output)
             finest[_slices(piece)] = pixels

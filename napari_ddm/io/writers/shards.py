@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-_FEWEST_FILES = 1024  # so that many workers can write at once
+_FEWEST_FILES = 1024  # a writer takes up to eight at a time, and many writers should be busy
 _MOST_BYTES = 2**28
 
 

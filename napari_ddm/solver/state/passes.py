@@ -197,11 +197,12 @@ class Passes:
         )
 
     def _measure_seams(self, energy: Energy, tiles: list[Tile]) -> Phases:
-        """After an inexact pass, whose tiles have measured all else."""
-        inner_sums, tasks = (
-            {f.box: f.inner_sums for f in self.state.members},
-            dict[Position, Task](),
-        )
+        """After an inexact pass, whose tiles have measured all else.
+
+        A tile's older sums still hold, since a pass skips no tile once the terms have changed.
+        """
+        inner_sums = {file.box: file.inner_sums for file in self.state.members}
+        tasks: dict[Position, Task] = {}
         for tile in tiles:
             if known := inner_sums.get(tile.core):
                 seams = tile.core.without(inner_core(tile, energy.structure))

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from ddm_kernels.rows import Coupling
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot, check_abandoned
@@ -17,8 +16,8 @@ from napari_ddm.io.tile_files import (
 )
 from napari_ddm.local_solvers.base import LocalSolver
 from napari_ddm.local_solvers.guess import Guess
+from napari_ddm.local_solvers.primal_dual import PrimalDualSolver
 from napari_ddm.local_solvers.selection import solver_kind
-from napari_ddm.local_solvers.step_sizes import NO_STEPS
 from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Box, Reach
@@ -113,6 +112,7 @@ class TileTask:
         if found := find_tile_file(self.state.folder, target.name, target.box):
             return found
         solver, taken, structure = self._load(), 0, self.energy.structure
+        assert isinstance(solver, PrimalDualSolver)  # the others' passes are exact
         solver.everywhere = True
         spoiled = solver_kind(structure).step_reach(structure) * len(batches[0])
         rim = self._rim(solver.mutable_state, spoiled) if self.state.members else []
@@ -126,9 +126,8 @@ class TileTask:
             for part, values in zip(rim, held, strict=True):
                 part[...] = values
         if inner := inner_core(self.tile, structure):
-            sweep = solver.sweep.with_core(inner.within(self.tile.domain))
-            inner_sums = sweep.run(self.energy.terms, Coupling(), NO_STEPS)
-            target = target._replace(inner_sums=tuple(inner_sums))
+            known = solver.measure_part(self.energy.terms, inner.within(self.tile.domain))
+            target = target._replace(inner_sums=known.numbers)
         return self._store(solver, target, taken, sums.numbers)
 
     def _load(self) -> LocalSolver:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from napari_ddm.backends.base import WorkerSlot
+from napari_ddm.backends.base import WorkerSlot, check_abandoned
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.array_views import indexed
 from napari_ddm.io.image_notes import as_notes, heading
@@ -101,7 +101,10 @@ def write_output(
         total = len(first) + sum(map(len, coarser.values()))
         monitor.report("Writing the result", len(clipped) / total)
 
-    finest = (partial(pyramid.write_finest, b, image.near(output.image_spans(b))) for b in first)
+    finest = (
+        partial(pyramid.write_finest, block, image.near(output.image_spans(block)), check_abandoned)
+        for block in first
+    )
     writers.share(finest, count)
     for level, blocks in coarser.items():
         writers.share((partial(pyramid.write_coarser, block, level) for block in blocks), count)
