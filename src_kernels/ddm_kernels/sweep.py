@@ -12,7 +12,7 @@ from ddm_kernels.frames import Frame, frame_of
 from ddm_kernels.lanes import LANES
 from ddm_kernels.layout import address_of, aligned_zeros
 from ddm_kernels.rows import Coupling, Terms, Uncoupled
-from ddm_kernels.wavefronts import Batch, Pass, RowOperations, Scratch, sweep_2d, sweep_3d
+from ddm_kernels.wavefronts import Pass, Rings, RowOperations, States, sweep_2d, sweep_3d
 from ddm_kernels.weighting import LocalWeight
 
 # More steps in flight read memory less often, and leave a band fewer rows of the cache.
@@ -34,7 +34,7 @@ class Sweep:
     ) -> None:
         self.frame, self._offset, self._local = frame_of(state, columns, core), offset, local
         self._columns = columns
-        self._kept: Scratch | None = None
+        self._kept: Rings | None = None
         columns_of_core = core[-1].start, core[-1].stop
         self.layout: Hashable = (
             state.shape,
@@ -87,21 +87,21 @@ class Sweep:
             raise ValueError("These states are not laid out alike.")
         distances = np.array([each._address - first._address for each in sweeps], np.intp)
         offsets = np.array([each._offset for each in sweeps], float)
-        batch = Batch(distances // first.frame.state.itemsize, offsets)
-        return first._run(first.frame, batch, terms, Uncoupled(), steps, measure, False)
+        states = States(distances // first.frame.state.itemsize, offsets)
+        return first._run(first.frame, states, terms, Uncoupled(), steps, measure, False)
 
     @functools.cached_property
     def _address(self) -> int:
         return address_of(self.frame.state)
 
     @functools.cached_property
-    def _alone(self) -> Batch:
-        return Batch(np.zeros(1, np.intp), np.full(1, self._offset, float))
+    def _alone(self) -> States:
+        return States(np.zeros(1, np.intp), np.full(1, self._offset, float))
 
     def _run(
         self,
         frame: Frame,
-        batch: Batch,
+        states: States,
         terms: Terms,
         coupling: RowOperations,
         steps: NDArray[np.float64],
@@ -112,13 +112,13 @@ class Sweep:
         terms = terms._replace(weighting=LocalWeight(fields - 1)) if self._local else terms
         lag = terms.operator.looks_back() + 1
         depth = max(min(len(steps), self._most_in_flight(lag)), 1)
-        scratch, sweep = self._scratch(depth, lag), sweep_2d if rows == 1 else sweep_3d
-        sums = np.zeros((len(batch.offsets), _MOST_SUMS, LANES))
+        rings, sweep = self._rings(depth, lag), sweep_2d if rows == 1 else sweep_3d
+        sums = np.zeros((len(states.offsets), _MOST_SUMS, LANES))
         for done in range(0, max(len(steps), 1), depth):
             part = steps[done : done + depth]
             later = len(steps) - done - len(part)
             plan = Pass(max(planes, rows) if everywhere else later, measure and not later)
-            sweep(terms, coupling, part, plan, frame, batch, scratch, sums)
+            sweep(terms, coupling, part, plan, frame, states, rings, sums)
         return cast(list[list[float]], sums.sum(axis=2).tolist())
 
     def _rows_in_cache(self) -> int:
@@ -132,7 +132,7 @@ class Sweep:
         fitting = (n for n in _STEPS_IN_FLIGHT if n * lag <= self._rows_in_cache())
         return next(fitting, _STEPS_IN_FLIGHT[-1])
 
-    def _scratch(self, depth: int, lag: int) -> Scratch:
+    def _rings(self, depth: int, lag: int) -> Rings:
         """That for one step is small, and kept."""
         if depth == 1 and self._kept:
             return self._kept
@@ -140,12 +140,12 @@ class Sweep:
         dtype, skew = self.frame.state.dtype, depth * lag
         if rows == 1:
             ring = aligned_zeros((depth, 2 * lag, 1, pitch), dtype)
-            scratch = Scratch(_BAND_PIXELS_2D // pitch + 1, ring, ring[:0])
+            rings = Rings(_BAND_PIXELS_2D // pitch + 1, ring, ring[:0])
         else:
             band = min(max(self._rows_in_cache() // (skew + 1), skew + 1), rows + skew)
             ring = aligned_zeros((depth, lag + 1, min(band, rows) + lag, pitch), dtype)
             seams = aligned_zeros((depth, planes if band < rows + skew else 0, lag, pitch), dtype)
-            scratch = Scratch(band, ring, seams)
+            rings = Rings(band, ring, seams)
         if depth == 1:
-            self._kept = scratch
-        return scratch
+            self._kept = rings
+        return rings

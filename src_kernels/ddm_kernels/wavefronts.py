@@ -28,14 +28,14 @@ class Pass(NamedTuple):
     measure: bool
 
 
-class Batch(NamedTuple):
+class States(NamedTuple):
     """The states that one call works on. All are laid out like the frame's."""
 
     distances: NDArray[np.intp]  # in elements, from the frame's own
     offsets: NDArray[np.float64]
 
 
-class Scratch(NamedTuple):
+class Rings(NamedTuple):
     """The room for the extrapolated iterates of the steps in flight."""
 
     band: int  # the rows that a step takes before the next step follows
@@ -50,14 +50,14 @@ def sweep_2d(
     steps: NDArray[np.float64],
     plan: Pass,
     frame: Frame,
-    batch: Batch,
-    scratch: Scratch,
+    states: States,
+    rings: Rings,
     sums: NDArray[np.float64],
 ) -> None:
     for n in range(len(sums)):
-        raw = raw_frame_at(frame, batch.distances[n])
+        raw = raw_frame_at(frame, states.distances[n])
         own = shifted(pointer_to(sums), n * sums[0].size)
-        _wavefront_2d(terms, coupling, steps, plan, as_2d(raw), scratch, batch.offsets[n], own)
+        _wavefront_2d(terms, coupling, steps, plan, as_2d(raw), rings, states.offsets[n], own)
 
 
 @entry_point
@@ -67,14 +67,14 @@ def sweep_3d(
     steps: NDArray[np.float64],
     plan: Pass,
     frame: Frame,
-    batch: Batch,
-    scratch: Scratch,
+    states: States,
+    rings: Rings,
     sums: NDArray[np.float64],
 ) -> None:
     for n in range(len(sums)):
-        raw = raw_frame_at(frame, batch.distances[n])
+        raw = raw_frame_at(frame, states.distances[n])
         own = shifted(pointer_to(sums), n * sums[0].size)
-        _wavefront_3d(terms, coupling, steps, plan, raw, scratch, batch.offsets[n], own)
+        _wavefront_3d(terms, coupling, steps, plan, raw, rings, states.offsets[n], own)
 
 
 @kernel
@@ -84,12 +84,12 @@ def _wavefront_2d(
     steps: NDArray[np.float64],
     plan: Pass,
     raw: RawFrame,
-    scratch: Scratch,
+    rings: Rings,
     offset: float,
     sums: Pointer,
 ) -> None:
     """In the 3D loop, finding a plane's only row would take as long as a hundred pixels."""
-    count, band, lag = len(steps), scratch.band, terms.operator.looks_back() + 1
+    count, band, lag = len(steps), rings.band, terms.operator.looks_back() + 1
     pitch, core = raw.pitch, raw.core
     last_slot = 2 * lag - 1  # a mask: a `Row` looks one plane back at most, so the lag is 1 or 2
     for front in range(0, raw.planes + count * lag, band):
@@ -97,7 +97,7 @@ def _wavefront_2d(
             # Pixels too far out to reach the core in the steps that remain are skipped.
             span, start = grown(raw, (plan.later + count - m) * lag), front - m * lag
             step = Step(steps[m, 0], steps[m, 1], steps[m, 2], steps[m, 3], 0.0)
-            slots = shifted(pointer_to(scratch.ring), m * 2 * lag * pitch)
+            slots = shifted(pointer_to(rings.ring), m * 2 * lag * pitch)
             for z in range(max(start, span.z0), min(start + band, span.z1 + 1)):
                 new, old = (z & last_slot) * pitch, ((z - 1) & last_slot) * pitch
                 older = ((z - 2) & last_slot) * pitch
@@ -123,11 +123,11 @@ def _wavefront_3d(
     steps: NDArray[np.float64],
     plan: Pass,
     raw: RawFrame,
-    scratch: Scratch,
+    rings: Rings,
     offset: float,
     sums: Pointer,
 ) -> None:
-    count, lag, (band, ring, seams) = len(steps), terms.operator.looks_back() + 1, scratch
+    count, lag, (band, ring, seams) = len(steps), terms.operator.looks_back() + 1, rings
     planes, rows, pitch, core = raw.planes, raw.rows, raw.pitch, raw.core
     plane_size = ring.shape[2] * pitch
     for band_start in range(0, rows + count * lag, band):
