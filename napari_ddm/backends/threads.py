@@ -71,9 +71,8 @@ class ThreadBackend(Backend):
 
         self._map(run_one, by_first)
         for key in tasks:
-            if (slot := self._slots[key]).outbox:
-                for name, strip in slot.take_outbox():
-                    self._slots[SlotKey(key.problem, name)].inbox.append((key.tile, strip))
+            for name, strip in self._slots[key].take_outbox():
+                self._slots[SlotKey(key.problem, name)].inbox.append((key.tile, strip))
         return reports
 
     def broadcast(self, orders: Mapping[int, Order]) -> dict[int, Any]:
@@ -88,7 +87,7 @@ class ThreadBackend(Backend):
             if numbers is not None:
                 self._slots[key].report = numbers
                 given.setdefault(key.problem, []).append(numbers)
-        return {n: each[0] if len(each) == 1 else added_up(each)[0] for n, each in given.items()}
+        return {n: added_up(each)[0] for n, each in given.items()}
 
     def collect(
         self, tasks: Mapping[SlotKey, Task], consume: Callable[[SlotKey, Any], None], size: int

@@ -214,11 +214,10 @@ def _advance_together(
     """`_advance` for primal-dual solvers without a blur, all with the same arguments."""
     terms, steps, measure = arguments[0]
     for slot in slots:
-        if slot.inbox:
-            slot.state.strips.receive(slot)
+        slot.state.strips.receive(slot)
     solvers = [slot.state.solver for slot in slots]
     numbers = PrimalDualSolver.advance_together(solvers, terms, steps, measure=measure)
-    if len(steps) and slots[0].state.strips.sent:
+    if len(steps):
         for slot in slots:
             slot.state.strips.send(slot)
     return numbers if measure else [None] * len(slots)

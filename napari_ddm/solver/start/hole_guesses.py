@@ -73,7 +73,7 @@ def _blocks(box: Box, factors: tuple[int, ...]) -> Box:
 
 def _block_sums(tile: Tile, factors: tuple[int, ...], slot: WorkerSlot) -> NDArray[np.float64]:
     """The sum and the number of the core's known pixels, in each block that it meets."""
-    pixels = slot.state.image[tile.core.within(tile.domain)]
+    pixels = slot.state.image[tile.core_index]
     known, blocks = ~np.isnan(pixels), _blocks(tile.core, factors)
     sums = []
     for values in (np.where(known, pixels, 0), known):

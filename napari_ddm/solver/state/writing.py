@@ -95,10 +95,10 @@ def write_output(
     pyramid.create()
     first, clipped = list(pyramid.first_blocks()), list[int]()
     coarser = {n: list(pyramid.blocks(n)) for n in range(2, len(output.stored_levels()))}
+    total = len(first) + sum(map(len, coarser.values()))
 
     def count(pixels: int) -> None:
         clipped.append(pixels)
-        total = len(first) + sum(map(len, coarser.values()))
         monitor.report("Writing the result", len(clipped) / total)
 
     finest = (
