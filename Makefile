@@ -4,7 +4,7 @@ BIN := .venv/bin
 XVFB = $(if $(filter Linux,$(shell uname)),xvfb-run -a -s "-screen 0 1600x1000x24")
 BENCHMARKS ?= compare segmentation counting deconvolution deconvolution_weights large_stack weights which_model \
 	scaling against_commit hardware methods viewer cluster far_cluster large formats
-TASKS := demo quick test lint docs pyside lowest manifest setup
+TASKS := demo quick test exhaustive lint docs pyside lowest manifest setup
 
 .PHONY: $(TASKS) benchmark screenshot
 

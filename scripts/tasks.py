@@ -15,7 +15,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 MAIN = ROOT / ".venv"
-PYTEST = ("-m", "pytest", "-n", "2", "--dist", "loadfile")
+PYTEST = ("-m", "pytest", "-n", "2", "--dist", "worksteal", "--durations", "15")
+CAN_DIFFER = "(binding or versions) and not exhaustive and not cluster"
 
 
 def demo(arguments: Sequence[str]) -> None:
@@ -29,8 +30,25 @@ def quick(arguments: Sequence[str]) -> None:
 
 
 def test(arguments: Sequence[str]) -> None:
-    """Run every test."""
-    run(*screen(), main_environment("dev"), *PYTEST, *arguments)
+    """Test every model, method, backend, widget and format."""
+    run(*screen(), test_environment(), *PYTEST, "-m", "not exhaustive", *arguments)
+
+
+def exhaustive(arguments: Sequence[str]) -> None:
+    """Run every case of every test, the benchmarks' small modes, and more in the other settings."""
+    run(*screen(), test_environment(), *PYTEST, *arguments)
+    if not arguments:
+        pyside(["-m", "not cluster", "tests/gui"])
+        lowest(
+            [
+                "-m",
+                "not cluster",
+                "tests/io",
+                "tests/solver",
+                "tests/cli",
+                "tests/gui/test_every_widget.py",
+            ]
+        )
 
 
 def lint(_: Sequence[str]) -> None:
@@ -48,20 +66,19 @@ def docs(_: Sequence[str]) -> None:
 
 
 def pyside(arguments: Sequence[str]) -> None:
-    """Run the viewer's tests as napari's installer would: under PySide6, on the newest Python."""
+    """Test what can differ with napari's installer: under PySide6, on the newest Python."""
     python = side_environment("pyside", newest_python(), "napari[pyside6]")
-    run(*screen(), python, *PYTEST, "-m", "not cluster", *(arguments or ["tests/gui"]))
+    run(*screen(), python, *PYTEST, "-m", CAN_DIFFER, *arguments)
 
 
 def lowest(arguments: Sequence[str]) -> None:
-    """Test files, the solver and, under PyQt5, every widget, at the lowest declared versions."""
+    """Test what can differ at the lowest declared versions, and under PyQt5."""
     import tomllib
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     pins = [re.sub(r">=([^,]+).*", r"==\1", each) for each in project["dependencies"]]
     python = side_environment("lowest", sys.executable, "napari[pyqt5]", *pins)
-    tests = ["tests/io", "tests/solver", "tests/cli", "tests/gui/test_every_widget.py"]
-    run(*screen(), python, *PYTEST, "-m", "not cluster", *(arguments or tests))
+    run(*screen(), python, *PYTEST, "-m", CAN_DIFFER, *arguments)
 
 
 def manifest(_: Sequence[str]) -> None:
@@ -93,6 +110,13 @@ def main_environment(*extras: str) -> Path:
         for extra in extras:
             (MAIN / f"installed-{extra}.toml").write_bytes(declared)
     return python
+
+
+def test_environment() -> Path:
+    """The Python of .venv with all development tools, and on Debian ImageJ to open our TIFFs."""
+    if sys.platform == "linux":
+        run("bash", "scripts/system-packages.sh", "libij-java", "default-jdk-headless")
+    return main_environment("dev")
 
 
 def side_environment(name: str, base: str, *requirements: str) -> Path:
@@ -133,11 +157,11 @@ def run(*command: str | Path) -> None:
 if __name__ == "__main__":
     if sys.version_info < (3, 11):  # noqa: UP036 (this is what tells the user)
         sys.exit("Python 3.11 or later is needed. Name one, as in: make test PYTHON=python3.12")
-    every = demo, quick, test, lint, docs, pyside, lowest, manifest, setup
+    every = demo, quick, test, exhaustive, lint, docs, pyside, lowest, manifest, setup
     tasks = {task.__name__: task for task in every}
     parser = argparse.ArgumentParser(
         description=__doc__,
-        epilog="\n".join(f"{name:10}{task.__doc__}" for name, task in tasks.items()),
+        epilog="\n".join(f"{name:12}{task.__doc__}" for name, task in tasks.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("task", choices=tasks)

@@ -99,11 +99,15 @@ def told(image, model, **options):
     return result, monitor
 
 
-def real_image(name):
-    """A public image that is not ours to ship. The manual says where it is from."""
+def real_file(name):
+    """The path of a public image that is not ours to ship. The manual says where it is from."""
     if not (path := Path(os.environ.get("NAPARI_DDM_IMAGES", ""), name)).exists():
         pytest.skip(f"needs {name} in the folder that NAPARI_DDM_IMAGES names")
-    return open_image(path)
+    return path
+
+
+def real_image(name):
+    return open_image(real_file(name))
 
 
 def rms(difference):

@@ -52,7 +52,7 @@ def run_benchmark(script, folder, *flags):
         ("papers.xu_tai_wang", "Chambolle"),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_benchmarks_run_in_their_small_mode(script, last_words, tmp_path):
     done = run_benchmark(script, tmp_path)
     assert done.returncode == 0, done.stderr
@@ -73,7 +73,7 @@ def test_a_printed_table_replaces_the_one_below_its_mark(tmp_path, capsys):
         tables.paste("<!-- table: c -->\n\n| x |\n", tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_weights_benchmark_scores_the_users_pairs(tmp_path):
     truth = 100 * blocks((48, 50), noise=0)
     frames = np.random.default_rng(0).normal(truth, 10, (12, 48, 50))
@@ -86,7 +86,7 @@ def test_the_weights_benchmark_scores_the_users_pairs(tmp_path):
     assert ours > blur > raw
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_papers_script_takes_the_users_image(tmp_path):
     tifffile.imwrite(tmp_path / "mine.tif", (blocks((30, 41)) * 900 + 500).astype(np.uint16))
     done = run_benchmark("papers.lee_park_park", tmp_path, "--image", "mine.tif")
@@ -95,8 +95,8 @@ def test_a_papers_script_takes_the_users_image(tmp_path):
     assert (missing.returncode, "cannot use lost.tif" in missing.stderr) == (2, True)
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs the repository's history")
+@pytest.mark.exhaustive
 def test_a_commit_can_be_raced(tmp_path):
     done = run_benchmark("against_commit", tmp_path, "HEAD", "--first", "1")
     assert "| `ROF(0.1)` | 128×128, YX |" in done.stdout, done.stderr

@@ -54,6 +54,7 @@ def solve_and_kill(victim, image, **options):
 
 
 @pytest.mark.parametrize("place", PLACES)
+@pytest.mark.usually("on disk")
 def test_with_shared_storage_no_pixel_passes_through_the_client(
     cluster, image, place, tmp_path, monkeypatch
 ):
@@ -71,6 +72,7 @@ def test_with_shared_storage_no_pixel_passes_through_the_client(
 
 
 @pytest.mark.parametrize(("way", "place"), [("direct", "on disk"), ("client", "in memory")])
+@pytest.mark.usually("on disk")
 def test_a_killed_actor(cluster, image, way, place, tmp_path):
     options = {"out": tmp_path / "a.zarr", "backend": cluster[way], **PLACES[place]}
     result = solve_and_kill(lambda: processes(cluster, "ray::Subdomain")[-1], image, **options)
@@ -78,6 +80,7 @@ def test_a_killed_actor(cluster, image, way, place, tmp_path):
 
 
 @pytest.mark.parametrize(("way", "place"), [("direct", "in memory"), ("client", "on disk")])
+@pytest.mark.exhaustive
 def test_a_killed_node(ray_environment, image, way, place, tmp_path):
     with running_cluster(ray_environment) as own:
         options = {"out": tmp_path / "a.zarr", "backend": own[way], **PLACES[place]}
@@ -86,6 +89,7 @@ def test_a_killed_node(ray_environment, image, way, place, tmp_path):
     np.testing.assert_array_equal(tifffile.imread(tmp_path / "in.tif"), IMAGE)
 
 
+@pytest.mark.exhaustive
 def test_files_that_only_the_client_sees(ray_environment, image, tmp_path, monkeypatch):
     def refuse(path):
         raise AssertionError(f"a node could not unpickle a Windows client's {path!r}")
@@ -103,6 +107,7 @@ def test_files_that_only_the_client_sees(ray_environment, image, tmp_path, monke
     check(result, "in memory")
 
 
+@pytest.mark.exhaustive
 def test_the_command_runs_as_a_ray_job(ray_environment, image, tmp_path):
     programs, out = Path(sys.executable).parent, tmp_path / "a.ome.zarr"
     ours = [programs / "napari-ddm", "rof", tmp_path / "in.tif", out, "--weight", MODEL.weight]
@@ -116,6 +121,7 @@ def test_the_command_runs_as_a_ray_job(ray_environment, image, tmp_path):
 
 
 @pytest.mark.parametrize("place", ["in memory", "on disk"])
+@pytest.mark.usually("on disk")
 def test_objects_are_those_of_threads(cluster, place, tmp_path):
     tifffile.imwrite(tmp_path / "in.tif", touching_nuclei((300, 1100))[0])
     image = ddm.open_image(tmp_path / "in.tif")

@@ -39,6 +39,7 @@ def steps_of(job):
 
 
 @pytest.mark.parametrize("way", ["direct", "client"])
+@pytest.mark.usually("client")
 def test_a_job_outlives_its_killed_client_and_then_releases_everything(cluster, path, way):
     script = f"""
         import time, napari_ddm as ddm
@@ -57,6 +58,7 @@ def test_a_job_outlives_its_killed_client_and_then_releases_everything(cluster, 
     assert not any(job._client._ask("get", name, job.id) for name in ("sources", "work"))
 
 
+@pytest.mark.exhaustive
 def test_a_lost_director_resumes_from_the_checkpoint_and_a_job_is_cancelled(cluster, path):
     out = path.with_name("out.zarr")
     job = ddm.submit(path, MODEL, backend=cluster["client"], out=out, memory="500kB", **ENDLESS)
@@ -104,6 +106,7 @@ def test_a_jobs_objects_have_their_table(cluster, path):
         job.result().image  # noqa: B018
 
 
+@pytest.mark.exhaustive
 def test_the_examples(cluster, path):
     for function in (jobs.submit, jobs.attach):
         text = function.__doc__.replace("/data/a.nd2", str(path)).replace("/data", str(path.parent))
@@ -151,6 +154,7 @@ def test_a_batch_goes_to_the_workers_whole(cluster, path, capsys, monkeypatch):
     np.testing.assert_array_equal(ddm.open_image("all/1.ome.zarr").data, expected)
 
 
+@pytest.mark.exhaustive
 def test_a_cluster_without_workers_is_asked_for_some_and_more_are_taken_in(
     ray_environment, path, monkeypatch
 ):
@@ -186,6 +190,7 @@ def test_a_cluster_without_workers_is_asked_for_some_and_more_are_taken_in(
         assert update.energy == pytest.approx(expected.energy, 1e-9)
 
 
+@pytest.mark.exhaustive
 def test_from_afar_the_client_waits_for_stretches_of_rounds_and_a_lost_director_is_replaced(
     cluster,
 ):

@@ -27,6 +27,7 @@ WAYS = ["direct", "client"]
 
 @pytest.mark.usefixtures("token")
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.usually("client")
 def test_two_nodes_give_the_result_of_threads(cluster, way):
     result = ddm.solve(IMAGE, ddm.ROF(), tile=32, backend=cluster[way])
     np.testing.assert_array_equal(result.image, ddm.solve(IMAGE, ddm.ROF()).image)
@@ -34,6 +35,7 @@ def test_two_nodes_give_the_result_of_threads(cluster, way):
 
 @pytest.mark.usefixtures("token")
 @pytest.mark.parametrize("small", [2**21, 0], ids=["exact tiles", "far light"])
+@pytest.mark.exhaustive
 def test_two_nodes_deconvolve_with_an_open_border_as_threads_do(cluster, small, monkeypatch):
     monkeypatch.setattr(_far_light, "_SMALL", small)
     stack = np.random.default_rng(0).poisson(200 * blocks((5, 60, 150), 0)) + 100
@@ -44,6 +46,7 @@ def test_two_nodes_deconvolve_with_an_open_border_as_threads_do(cluster, small, 
 
 
 @pytest.mark.usefixtures("token")
+@pytest.mark.exhaustive
 def test_the_cluster_runs_our_code_rather_than_its_own(cluster, tmp_path):
     copy = tmp_path / "napari_ddm"
     shutil.copytree(Path(ddm.__file__).parent, copy, ignore=lambda *_: ["__pycache__"])
@@ -57,6 +60,7 @@ def test_the_cluster_runs_our_code_rather_than_its_own(cluster, tmp_path):
 
 
 @pytest.mark.usefixtures("token")
+@pytest.mark.exhaustive
 def test_a_killed_application_frees_the_cluster_and_leaves_it_up(cluster):
     script = f"""
         import numpy as np, napari_ddm as ddm
@@ -83,6 +87,7 @@ def test_a_wrong_token_is_named_and_never_shown(cluster, token, monkeypatch, way
     assert not image.reads
 
 
+@pytest.mark.exhaustive
 def test_two_clusters_on_one_host_are_joined_at_once(tmp_path, monkeypatch):
     """Their ray:// servers give both clients the same inner port, which mixes the tokens up."""
     monkeypatch.setenv("RAY_CLIENT_RECONNECT_GRACE_PERIOD", "1")  # or the refusal takes 30 s
@@ -119,6 +124,7 @@ def test_the_probe_works_under_the_rules_of_windows_sockets(cluster, monkeypatch
         ("ray._private.utils.compute_version_info = lambda: (ray.__version__, '3.99')", "3.99"),
     ],
 )
+@pytest.mark.exhaustive
 def test_another_version_is_named_with_ours(ray_environment, prelude, theirs):
     image = Lazy(IMAGE)
     with (

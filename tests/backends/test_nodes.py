@@ -62,6 +62,7 @@ def pretending(folder, package, version):
 
 @pytest.mark.cluster
 @pytest.mark.usefixtures("token")
+@pytest.mark.exhaustive
 def test_a_nodes_libraries_are_named_before_any_pixel_moves(ray_environment, tmp_path):
     pretending(tmp_path, "zarr", "2.18.0")
     environment = ray_environment | {"PYTHONPATH": f"{tmp_path}:{ray_environment['PYTHONPATH']}"}
@@ -80,6 +81,7 @@ def test_a_nodes_libraries_are_named_before_any_pixel_moves(ray_environment, tmp
 
 
 @pytest.mark.cluster
+@pytest.mark.exhaustive
 def test_a_tree_of_actors_directed_from_afar_gives_what_threads_do(ray_environment):
     """Over the user's own ray:// connection, with enough actors for a second level."""
     with running_cluster(ray_environment, cores=[4, 6]) as own:

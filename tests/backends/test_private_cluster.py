@@ -98,6 +98,7 @@ def test_errors_leave_the_cluster_usable():
 
 
 @pytest.mark.parametrize("victim", ["ray::SubdomainWorker", "cluster.ray_process"])
+@pytest.mark.usually("ray::SubdomainWorker")
 def test_a_killed_process_is_replaced_and_the_next_run_works(victim):
     options = {"tile": 50, "tol": 0, "max_iter": 80}
     updates = ddm.iterate(IMAGE, ddm.ROF(), backend="ray", **options)
@@ -111,6 +112,7 @@ def test_a_killed_process_is_replaced_and_the_next_run_works(victim):
 
 
 @pytest.mark.parametrize("ending", ["exit", "kill"])
+@pytest.mark.usually("kill")
 def test_nothing_outlives_the_application(ending):
     script = """
         import sys, numpy as np, napari_ddm as ddm
@@ -130,6 +132,7 @@ def test_nothing_outlives_the_application(ending):
     assert eventually(lambda: not any(map(is_alive, started)) and not folder.exists())
 
 
+@pytest.mark.exhaustive
 def test_the_users_own_connection_is_used_and_left_open(ray_environment):
     script = """
         import tempfile, numpy as np, psutil, ray, napari_ddm as ddm
@@ -148,6 +151,7 @@ def test_the_users_own_connection_is_used_and_left_open(ray_environment):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.each_value_once
 def test_every_model_and_method_gives_what_threads_do(name, method):
     model = example(name, IMAGE.shape, automatic=True)
     options = {"tile": 40, "method": method, "max_iter": 48}
@@ -162,6 +166,7 @@ def test_every_model_and_method_gives_what_threads_do(name, method):
     [*SPECIALISTS, ddm.methods.Stitching(False, 1.2), ddm.methods.Schwarz(6, coarse=True)],
     ids=str,
 )
+@pytest.mark.each_value_once
 def test_the_other_methods_give_what_threads_do(method, shape):
     model = SPECIALISTS[getattr(method, "name", method)]
     options = {"tile": shape[1] // 3 + 1, "method": method, "max_iter": 40, "workers": 3}

@@ -162,11 +162,13 @@ def test_whole_numbers_are_rounded_and_clipped_with_a_count(capsys):
         ),
     ],
 )
+@pytest.mark.versions
 def test_exit_codes(words, code, message, capsys):
     assert main([*words.split(), "--quiet"]) == code
     assert message in "".join(capsys.readouterr())
 
 
+@pytest.mark.versions
 def test_each_series_gets_its_output(capsys):
     every = pixels(3, 4, 2, 20, 24)
     instruments.write_nd2(Path("plate.nd2"), every)

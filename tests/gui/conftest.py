@@ -1,10 +1,12 @@
 import gc
 import time
 
+import napari
 import numpy as np
 import pytest
-from qtpy.QtCore import QSettings
-from qtpy.QtWidgets import QApplication
+from napari.qt import QtViewer
+from qtpy.QtCore import QEvent, QSettings
+from qtpy.QtWidgets import QApplication, QDockWidget
 
 from napari_ddm.gui import streaming, widgets
 from napari_ddm.solver.driver.run import Run
@@ -16,12 +18,37 @@ def settings(tmp_path):
     return tmp_path / "napari-ddm/napari-ddm.ini"
 
 
+@pytest.fixture(scope="package")
+def shared_viewer(qapp):
+    """One for all these tests, since opening and closing it takes longer than most of them."""
+    viewer = napari.Viewer(show_welcome_screen=False)
+    yield viewer
+    viewer.close()
+    del viewer
+    gc.collect()
+    QtViewer._instances.clear()  # or napari's own fixture would take it for a leak
+
+
 @pytest.fixture
-def viewer(make_napari_viewer, qtbot):
-    yield make_napari_viewer(show=True)
+def viewer(shared_viewer, qtbot):
+    """The shared viewer, which each test leaves as it found it."""
+    window = shared_viewer.window
+    size, own_docks = window._qt_window.size(), set(window._qt_window.findChildren(QDockWidget))
+    yield shared_viewer
     for run in list(streaming._running):
         run.cancel()
     qtbot.waitUntil(lambda: not streaming._running, timeout=60_000)
+    for dock in set(window._qt_window.findChildren(QDockWidget)) - own_docks:
+        widget = dock.widget()
+        window.remove_dock_widget(dock)
+        if widget is not None:
+            widget.deleteLater()
+    QApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
+    shared_viewer.layers.clear()
+    shared_viewer.dims.reset()
+    shared_viewer.dims.axis_labels = "-2", "-1"
+    window._qt_window.resize(size)
+    QApplication.clipboard().clear()
 
 
 @pytest.fixture
@@ -127,6 +154,8 @@ def pixels_under(layer, source):
 def garbage_collected_on_this_thread():
     """PySide6 can crash if a compiling thread collects the Qt objects that waiting leaves."""
     gc.disable()
+    gc.freeze()  # so that only what the test makes is looked at
     yield
     gc.collect()
+    gc.unfreeze()
     gc.enable()

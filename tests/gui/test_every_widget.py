@@ -99,6 +99,7 @@ def test_the_controls_start_at_the_models_defaults(dock, name):
     assert fresh.form.fields.read().items() <= defaults.items()
 
 
+@pytest.mark.binding
 def test_it_fits_a_narrow_dock_and_explains_every_control(viewer, widget, qtbot):
     for section in (widget.form.axes_section, widget.judging, *widget.form.later_sections):
         section.expand(animate=False)

@@ -31,6 +31,7 @@ def path(tmp_path):
 
 
 @pytest.mark.usefixtures("accept_dialogs")
+@pytest.mark.binding
 def test_from_a_file_to_a_saved_composite_with_nothing_typed(viewer, path, run, press):
     """The clicks: three in the menus, Run, Save, and the dialog's own Save."""
     sources = viewer.open(path, plugin="napari-ddm")
@@ -180,6 +181,7 @@ def test_saving_replaces_neither_the_input_nor_another_table(
     assert {each.name for each in path.parent.glob("*.csv")} == {"mine.csv", "a.csv"}
 
 
+@pytest.mark.binding
 def test_corrections_reach_the_files_with_the_same_fault_and_no_other(
     viewer, dock, run, press, wait, tmp_path
 ):

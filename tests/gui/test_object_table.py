@@ -10,6 +10,7 @@ pytestmark = pytest.mark.slow
 MOVIE = np.array([touching_nuclei((120, 140), seed=seed)[0] for seed in range(2)])
 
 
+@pytest.mark.binding
 def test_the_count_the_features_and_a_click_that_goes_to_the_object(viewer, dock, run, qtbot):
     viewer.add_image(MOVIE, scale=(1, 0.5, 0.5), units=("s", "µm", "µm"), axis_labels=tuple("tyx"))
     widget = dock("Objects")

@@ -22,6 +22,7 @@ def apart(layer, source, whole):
     return np.sqrt(np.mean((layer.data - whole[pixels_under(layer, source)]) ** 2))
 
 
+@pytest.mark.binding
 def test_the_preview_follows_the_slider_the_view_and_the_slice(viewer, widget, previewed):
     image = blocks((2, 40, 130, 130)) * [[[[1]]], [[[50]]]]
     source = viewer.add_image(image, scale=(1, 2, 1, 1))
@@ -158,6 +159,7 @@ def test_what_was_removed_follows_the_preview_and_the_run(viewer, widget, previe
     assert removed.data_to_world((3, 4)) == source.data_to_world((3, 4))
 
 
+@pytest.mark.binding
 def test_the_subdomains_are_outlined_and_change_colour(viewer, widget, press, wait, run):
     viewer.add_image(blocks((2, 200, 300)), axis_labels="tyx")
     widget.form.tile.value, widget.subdomains.box.value = "100", True
@@ -177,6 +179,7 @@ def test_the_subdomains_are_outlined_and_change_colour(viewer, widget, press, wa
     assert early[:, 1].max() < 0.5 < frames.edge_color[:, 1].min()  # purple, then yellow
 
 
+@pytest.mark.binding
 def test_a_sweep_is_a_stack_of_weights_on_its_source(viewer, widget, press, wait):
     source = viewer.add_image(IMAGE, **PLACE)
     field(widget, "weight").value = "0.08"

@@ -27,6 +27,7 @@ def test_tasks_come_first_and_released_titles_stay(viewer):
     assert viewer.window.add_plugin_dock_widget("napari-ddm", "Denoise")[1].model is ddm.HessianL2
 
 
+@pytest.mark.binding
 def test_the_wheel_changes_no_setting(viewer, dock):
     viewer.add_image(np.array([IMAGE] * 3))
     widget = dock("Deconvolution")
@@ -135,6 +136,7 @@ def test_a_pyramids_level_is_solved_where_it_lies(viewer, widget, run):
     assert (next(corners), *viewer.layers[-1].scale) == (pytest.approx(next(corners)), 0.2, 0.2)
 
 
+@pytest.mark.binding
 def test_typing_is_understood_and_remembered_and_an_error_marks_its_field(viewer, dock, run):
     viewer.add_image(IMAGE)
     form = (widget := dock("Deconvolution")).form
@@ -165,6 +167,7 @@ def test_typing_is_understood_and_remembered_and_an_error_marks_its_field(viewer
     assert (later.form.fields.psf.aperture.read(), field(later, "regularizer").value) == (1.2, "tv")
 
 
+@pytest.mark.binding
 def test_the_settings_of_version_2_load(viewer, dock, settings):
     settings.parent.mkdir()
     shutil.copy(ROOT / "tests/fixtures/settings-2/napari-ddm.ini", settings)

@@ -37,6 +37,7 @@ def hyperstack(tmp_path):
     return path
 
 
+@pytest.mark.binding
 def test_each_channel_of_each_series_is_a_coloured_layer(layers):
     assert [(each.name, each.colormap.name, each.visible) for each in layers] == [
         ("drug 0.5uM' · Well 0 · DAPI", "blue", True),
@@ -103,6 +104,7 @@ def test_only_what_opens_is_offered(tmp_path, viewer):
         np.testing.assert_array_equal(layer.data, EVERY[0, :, 0])
 
 
+@pytest.mark.binding
 def test_colours_and_labels(viewer, tmp_path):
     tifffile.imwrite(
         tmp_path / "a.tif",

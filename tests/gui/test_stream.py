@@ -21,6 +21,7 @@ IMAGE = blocks((80, 90)).astype(np.float32)
 ENDLESS = {"tol": 0, "max_iter": 10**9}
 
 
+@pytest.mark.binding
 def test_the_layer_ends_as_the_result_of_solve(viewer, finish):
     source = viewer.add_image(IMAGE.copy(), name="cells")
     run = ddm.stream(source, ddm.ROF(), tile=40)
@@ -167,6 +168,7 @@ def test_removing_a_layer_stops_the_run(viewer, wait, finish, removed):
     assert len(viewer.layers) == 1
 
 
+@pytest.mark.binding
 def test_a_removed_layer_is_freed_in_the_canvas_context(viewer, finish, qtbot):
     finish(ddm.stream(viewer.add_image(IMAGE), ddm.ROF(0.1)))
     qtbot.wait(50)
@@ -176,6 +178,7 @@ def test_a_removed_layer_is_freed_in_the_canvas_context(viewer, finish, qtbot):
     assert current == [viewer.window._qt_viewer.canvas.native.context()]
 
 
+@pytest.mark.binding
 def test_a_failure_is_announced_and_leaves_no_layer(viewer, finish):
     image = IMAGE.copy()
     image[3, 3] = np.nan
@@ -199,6 +202,7 @@ def test_bad_calls_raise_at_once(viewer):
     "ending",
     ["viewer.close(); wait(lambda: run.done)", "window.close(); wait(lambda: run.done)", ""],
 )
+@pytest.mark.usually("")
 def test_the_process_ends_cleanly_in_the_middle_of_a_run(ending, tmp_path):
     script = f"""
         import napari, numpy as np, napari_ddm as ddm

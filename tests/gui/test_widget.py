@@ -20,6 +20,7 @@ def start_long_run(viewer, widget, press, wait):
 
 
 @pytest.mark.parametrize("backend", ["threads", pytest.param("ray", marks=pytest.mark.cluster)])
+@pytest.mark.binding
 def test_run_at_the_defaults(viewer, widget, run, backend):
     source = viewer.add_image(IMAGE)
     widget.form.cluster.backend.value = backend
@@ -31,6 +32,7 @@ def test_run_at_the_defaults(viewer, widget, run, backend):
     assert (widget.status.bar.value, widget.form.layer.value) == (100, source)
 
 
+@pytest.mark.binding
 def test_every_control_reaches_the_solver(viewer, widget, run):
     image = blocks((2, 6, 30, 34))
     viewer.add_image(image, scale=(1, 3, 1, 1))
@@ -50,6 +52,7 @@ def test_every_control_reaches_the_solver(viewer, widget, run):
         np.testing.assert_array_equal(viewer.layers[-1].data, expected.image)
 
 
+@pytest.mark.binding
 def test_cancel_and_run_again(viewer, widget, press, wait, run):
     start_long_run(viewer, widget, press, wait)
     assert not widget.runner.run_button.enabled
@@ -62,6 +65,7 @@ def test_cancel_and_run_again(viewer, widget, press, wait, run):
     assert run(widget).startswith("Done")
 
 
+@pytest.mark.binding
 def test_closing_the_dock_stops_the_run(viewer, widget, press, wait, finish):
     start_long_run(viewer, widget, press, wait)
     viewer.window.remove_dock_widget(widget)
@@ -123,6 +127,7 @@ def test_selecting_a_layer_reads_nothing(viewer, widget):
 
 
 @pytest.mark.cluster
+@pytest.mark.exhaustive
 def test_a_cold_start_leaves_the_window_alive_and_says_what_it_does(tmp_path):
     script = """
         import sys, napari

@@ -11,6 +11,8 @@ from PIL import Image
 import napari_ddm as ddm
 from tests.io.opening import check, names_of, opened, pixels
 
+pytestmark = pytest.mark.versions
+
 STACK = pixels(12, 20, 24)
 
 

@@ -15,6 +15,8 @@ import napari_ddm as ddm
 from napari_ddm.io import filesystem
 from tests.helpers import blocks, rms
 
+pytestmark = pytest.mark.versions
+
 IMAGE, MODEL = blocks((256, 300)).astype(np.float32), ddm.ROF(0.1)
 ENDINGS = pytest.mark.parametrize("name", ["a.ome.zarr", "a.ome.tif"])
 

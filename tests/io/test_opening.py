@@ -2,7 +2,6 @@ import json
 import os
 import struct
 import zlib
-from pathlib import Path
 
 import imagecodecs
 import ngff_zarr
@@ -13,6 +12,9 @@ import zarr
 from PIL import Image
 
 import napari_ddm as ddm
+from tests.helpers import real_file
+
+pytestmark = pytest.mark.versions
 
 STACK = np.random.default_rng(0).integers(0, 4000, (5, 40, 48), np.uint16)
 COLOURS = np.random.default_rng(0).integers(0, 256, (40, 48, 3), np.uint8)
@@ -238,7 +240,6 @@ def test_a_damaged_zarr(tmp_path):
     refused(path, "not valid OME-Zarr")
 
 
-@pytest.mark.skipif("REAL_IMAGES" not in os.environ, reason="needs a folder of public images")
 @pytest.mark.parametrize(
     ("name", "axes", "shape", "spacing"),
     [
@@ -252,7 +253,7 @@ def test_a_damaged_zarr(tmp_path):
     ],
 )
 def test_files_from_microscopes(name, axes, shape, spacing):
-    path = Path(os.environ["REAL_IMAGES"]) / name
+    path = real_file(name)
     image = ddm.open_image(path)
     assert (image.axes, image.data.shape) == (axes, shape)
     assert image.spacing == (spacing and pytest.approx(spacing, rel=2e-3))

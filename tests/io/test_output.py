@@ -14,6 +14,8 @@ from skimage.transform import downscale_local_mean
 import napari_ddm as ddm
 from tests.helpers import blocks
 
+pytestmark = pytest.mark.versions
+
 IMAGE = blocks((90, 100)).astype(np.float32)
 ENDINGS = ["a.ome.zarr", "a.ome.tif"]
 

@@ -18,6 +18,8 @@ from tests.helpers import blocks
 from tests.io import instruments
 from tests.io.opening import check, names_of, opened, pixels
 
+pytestmark = pytest.mark.versions
+
 ENDINGS = ["a.tif", "a.ome.tif", "a.ome.zarr"]
 QUICK = {"tol": 0, "max_iter": 4}
 NASTY = "<a b='c'>&amp; \"$(x)\" é\\n]]>"

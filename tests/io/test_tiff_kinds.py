@@ -13,6 +13,8 @@ import napari_ddm as ddm
 from tests.io.instruments import write_mmstack
 from tests.io.opening import check, names_of, opened, pixels
 
+pytestmark = pytest.mark.versions
+
 STACK = pixels(6, 40, 48)
 PIXEL = (0.25, 0.25)
 OME = 'xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06"'

@@ -11,6 +11,8 @@ from napari_ddm.io.file_arrays import FileArray
 from tests.io import instruments
 from tests.io.opening import check, names_of, opened, pixels
 
+pytestmark = pytest.mark.versions
+
 STACK, VOXEL = pixels(2, 5, 40, 48), (0.4, 0.1, 0.1)
 
 

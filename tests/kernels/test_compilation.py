@@ -36,7 +36,7 @@ def test_kernels_are_cached_until_any_of_their_sources_changes(tmp_path):
     assert float(solve()[1]) > float(first[1])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_kernel_outside_the_package_is_compiled_anew_after_an_edit(tmp_path):
     source = "".join(blocks_of(ROOT / "docs/contributing/adding-a-model.md", "python"))
     (model := tmp_path / "capped.py").write_text(source, "utf-8")
@@ -53,7 +53,7 @@ def test_a_kernel_outside_the_package_is_compiled_anew_after_an_edit(tmp_path):
     assert float(edited[1]) > float(first[1])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_works_where_no_cache_can_be_written():
     only_this_locator = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
     environment = {**os.environ, **only_this_locator, "NUMBA_CACHE_DIR": f"{os.devnull}/cache"}

@@ -78,6 +78,7 @@ def test_the_adjoint_is_exact_up_to_every_border(derivative, oracle, shape):
 
 
 @pytest.mark.parametrize("size", [0, 1e-3, 1, 1e6, 1e30])
+@pytest.mark.versions
 def test_float32_duals_are_projected_to_within_rounding(size):
     shape = (9, 40)
     terms = Terms(

@@ -38,6 +38,7 @@ def oracle_for(shape, model, spacing):
     ("shape", "spacing", "tile"), [((13, 18), (0.5, 0.8), (6, 7)), ((5, 7, 9), (2, 0.6, 0.9), 4)]
 )
 @pytest.mark.slow
+@pytest.mark.each_value_once
 def test_reaches_the_minimum_and_the_gap_is_a_bound(model, method, shape, spacing, tile):
     options = {"spacing": spacing, "tile": tile, "tol": 1e-4, "method": method, "workers": 1}
     for update in ddm.iterate(blocks(shape, noise=0.2), model, **options):

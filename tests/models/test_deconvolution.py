@@ -59,6 +59,7 @@ def restored_beads(noise, background):
 @NOISES
 @pytest.mark.parametrize("background", [2, 20])
 @pytest.mark.slow
+@pytest.mark.each_value_once
 def test_beads_stay_where_they_are_and_keep_their_light(noise, background):
     truth, image, windows = restored_beads(noise, background)
     assert image.min() >= 0

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("shape", "spacing"), [((13, 18), (0.5, 1.2)), ((5, 7, 9), (2, 0.6, 0.9))])
 @pytest.mark.slow
+@pytest.mark.each_value_once
 def test_reaches_the_minimum_and_the_gap_is_a_bound_all_the_way(name, method, shape, spacing):
     f, model, oracle = blocks(shape, noise=0.2), None, None
     for update in ddm.iterate(
@@ -33,6 +34,7 @@ def test_reaches_the_minimum_and_the_gap_is_a_bound_all_the_way(name, method, sh
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("gain", "offset"), [(1000, 500), (1e-6, 0), (3, -40)])
 @pytest.mark.slow
+@pytest.mark.each_value_once
 def test_the_result_scales_along(name, method, gain, offset):
     f, model = blocks((30, 34)), example(name, (30, 34), automatic=True)
     options = {"tile": 16, "method": method, "tol": 0, "max_iter": 96}

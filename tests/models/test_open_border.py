@@ -64,6 +64,7 @@ def counts(shape, seed=0):
         ((4, 6, 7), {"weight": 0.02, "background": 105}),
     ],
 )
+@pytest.mark.each_value_once
 def test_a_given_weight_reaches_the_minimum(shape, fields, method):
     f, psf = counts(shape), lopsided_psf(len(shape))
     model = ddm.Deconvolution(psf, **fields, border="open", offset=100)

@@ -15,6 +15,7 @@ ISOLATED = ["unshare", "--map-root-user", "--net", "--pid", "--mount-proc", "--k
 @pytest.mark.cluster
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("name", ["object_stores", "three_hosts"])
+@pytest.mark.usually("object_stores")
 def test_isolated(name, tmp_path):
     tools = all(map(shutil.which, ("unshare", "nsenter", "ip")))
     if not tools or subprocess.run([*ISOLATED, "true"]).returncode:

@@ -32,6 +32,7 @@ def watched(image, model, **options):
 @pytest.mark.parametrize("shape", [(256, 300), (40, 64, 70)])
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.slow
+@pytest.mark.each_value_once
 def test_counted_steps_are_those_of_a_run_in_memory(name, shape, tmp_path, monkeypatch):
     monkeypatch.setattr(ddm.ROF, "_coarsened", lambda *_: None)  # as passes never do
     image, model = blocks(shape), example(name, shape)
