@@ -6,7 +6,6 @@ with AVX-512, the first cases are run again with both doing without it.
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -56,14 +55,13 @@ def race(cases: list[tuple], folder: Path, repeats: int, settings: dict) -> Iter
     with timer(folder, folder, settings) as old, timer(ROOT, folder, settings) as new:
         for f, axes, model, weight in cases:
             np.save(folder / "f.npy", f)
-            gains, times = [], []
+            gains = []
             for workers in (1, os.cpu_count()):
                 order = f"f {axes} {model} {weight} {workers}"
                 pairs = [(seconds(old, order), seconds(new, order)) for _ in range(repeats + 1)][1:]
                 gains.append(spread([before / now for before, now in pairs]))
-                times.append(f"{statistics.median(now for _, now in pairs):.2g}")
             name = f"`{model}({weight or ''})`" + " without AVX-512" * bool(settings)
-            yield [name, f"{size(f.shape)}, {axes}", *gains, ", ".join(times)]
+            yield [name, f"{size(f.shape)}, {axes}", *gains]
 
 
 def main(commit: str, folder: Path, edge: int, repeats: int, chosen: slice) -> None:
@@ -87,13 +85,13 @@ def main(commit: str, folder: Path, edge: int, repeats: int, chosen: slice) -> N
     rows = list(race(cases, folder, repeats, {}))
     if len(cases) > 1 and has_feature("avx512f"):
         rows[2:2] = race(cases[:2], folder, repeats, AVX2)
-    header = "Model", "Image", "Times sooner, one core", "All cores", "Seconds, one and all"
-    print_table("first release", header, rows)
+    header = "Model", "Image", "Times sooner, one core", "All cores"
+    print_table("against a commit", header, rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("commit", nargs="?", default="8163a75", help="by default the first release")
+    parser.add_argument("commit", nargs="?", default="8163a75", help="by default 8163a75")
     parser.add_argument("--small", action="store_true")
     parser.add_argument("--first", type=int, help="only so many of the cases")
     given = parser.parse_args()

@@ -13,7 +13,7 @@ import tifffile
 import napari_ddm as ddm
 from benchmarks.common import CORES, noisy_image, seconds, spread
 from benchmarks.tables import print_table
-from napari_ddm.backends.cluster import parcels
+from napari_ddm.backends.ray import parcels
 
 MODEL = ddm.ROF(0.1)
 

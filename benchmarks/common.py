@@ -37,8 +37,15 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def rounded(figure: float) -> str:
+    """To two digits, for no more of a time repeat."""
+    return f"{float(f'{figure:.2g}'):,g}" if figure >= 10 else f"{figure:#.2g}"
+
+
 def spread(ratios: list[float]) -> str:
-    return f"{statistics.median(ratios):.3g} ({min(ratios):.3g} to {max(ratios):.3g})"
+    """The median and the range."""
+    median, least, most = map(rounded, (statistics.median(ratios), min(ratios), max(ratios)))
+    return f"{median} ({least} to {most})"
 
 
 def race(ours: list[Callable[[], object]], theirs: Callable[[], object], repeats: int) -> list[str]:

@@ -36,10 +36,12 @@ class Contest(NamedTuple):
         return self.fidelity(u, f) + getattr(self.model, "weight", 1) * self.regulariser(u)
 
 
-def contests(large: int, small: int) -> Iterator[Contest]:
+def contests(large: int, small: int, ccpi: str | None) -> Iterator[Contest]:
     """PyProximal gets the small size, for it would take hours on the large one."""
     tv, hessian, general = energies.total_variation, energies.hessian_norm, peers.pyproximal
     rof, chambolle = ddm.ROF(0.1), [peers.scikit_image(0.1), peers.scikit_image_tiled(0.1)]
+    if ccpi:
+        chambolle += [peers.ccpi(0.1, ccpi, cores) for cores in (1, 2)]
     f, stack = (
         noisy_image((large, large)),
         (large // 32 + 8 * (large < 256), *[3 * large // 32] * 2),
@@ -154,9 +156,13 @@ def compare(contest: Contest, panel: plt.Axes, *, quick: bool) -> Iterator[list[
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
-    quick = parser.parse_args().small
+    parser.add_argument("--ccpi", metavar="LIBRARY", help="CCPi's PD_TV, built as a shared library")
+    flags = parser.parse_args()
+    quick = flags.small
     figure, panels = plt.subplots(3, 3, figsize=(11, 8), layout="constrained")
-    cases = zip(contests(*((64, 24) if quick else (2048, 256))), panels.flat, strict=True)
+    cases = zip(
+        contests(*((64, 24) if quick else (2048, 256)), flags.ccpi), panels.flat, strict=True
+    )
     rows = [row for contest, panel in cases for row in compare(contest, panel, quick=quick)]
     header = ["Model", "Peer", "Times sooner, on one core", "On all cores"]
     print_table("peers", [*header, "Steps, ours and theirs", "Bytes a pixel"], rows)

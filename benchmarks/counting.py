@@ -16,7 +16,7 @@ import tifffile
 from skimage import measure
 
 import napari_ddm as ddm
-from benchmarks.common import memory_status, seconds
+from benchmarks.common import memory_status, rounded, seconds
 from benchmarks.segmentation import otsu_and_watershed
 from benchmarks.specimens import touching_nuclei
 from benchmarks.tables import print_table, size
@@ -51,11 +51,11 @@ if __name__ == "__main__":
     rows = []
     for name, way in ways.items():
         count, taken = len(way(image)["label"]), min(seconds(partial(way, image)) for _ in range(2))
-        rows.append([size(image.shape), name, f"{taken:.3g}", f"{count:,}"])
+        rows.append([size(image.shape), name, rounded(taken), f"{count:,}"])
     with tempfile.TemporaryDirectory() as folder:
         tifffile.imwrite(source := Path(folder) / "nuclei.tif", np.tile(image, (4, 4)))
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             count, taken, peak = process.submit(_count, source, memory).result()
     name = f"Objects, all cores, from file to file with {memory}; peak {peak:.2f} GB"
-    rows.append([size([4 * len(image)] * 2), name, f"{taken:.3g}", f"{count:,}"])
+    rows.append([size([4 * len(image)] * 2), name, rounded(taken), f"{count:,}"])
     print_table("counting", ["Image", "Way", "Seconds", "Objects found"], rows)

@@ -17,13 +17,13 @@ import numpy as np
 import psutil
 
 import napari_ddm as ddm
-from benchmarks.common import noisy_image, spread
+from benchmarks.common import noisy_image, rounded, spread
 from benchmarks.loopback_cluster import delayed, processes, running_cluster
 from benchmarks.tables import print_table
-from napari_ddm.backends.cluster.address import Address
-from napari_ddm.backends.cluster.environment import private_environment
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.backends.ray.address import Address
+from napari_ddm.backends.ray.environment import private_environment
+from napari_ddm.solver.loop import rounds
 from napari_ddm.solver.request.options import make_request
 
 MODEL, DELAY, ACTOR_BYTES = ddm.ROF(0.1), 0.06, 300e6
@@ -72,7 +72,7 @@ def directing(cluster: Any, actors: int, side: int, seconds: float) -> Timing:
 
 def print_rounds(timings: dict[tuple[int, int], Timing]) -> None:
     rows = (
-        [f"{side**2:,}", actors, f"{each.directing * 1e3:.1f}", f"{each.round * 1e3:,.0f}"]
+        [f"{side**2:,}", actors, rounded(each.directing * 1e3), rounded(each.round * 1e3)]
         for (actors, side), each in timings.items()
     )
     header = "Tiles", "Actors", "The director's processor time for a round, ms", "The whole round"
@@ -102,7 +102,7 @@ def project(edge: int, few: Timing, many: Timing, actors: int) -> None:
         f"{round(files, -3):,.0f} tile files and shards": files * FILE_SECONDS,
     }
     parts["In all"] = sum(parts.values())
-    rows = ([name, f"{value:,.0f}"] for name, value in parts.items())
+    rows = ([name, rounded(value)] for name, value in parts.items())
     print_table("projection", ["Projection for 1 TB", "Seconds"], rows)
 
 

@@ -17,13 +17,13 @@ from ddm_kernels.lanes import LANES, join, load, load_rows, pointer_to, store_ro
 from ddm_kernels.layout import aligned_zeros
 
 import napari_ddm as ddm
-from benchmarks.common import noisy_image, seconds
+from benchmarks.common import noisy_image, rounded, seconds
 from benchmarks.tables import print_table
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.io.work_folder import WorkFolder
-from napari_ddm.solver.driver.run import Run
+from napari_ddm.io.work_folder.folder import WorkFolder
 from napari_ddm.solver.request.options import make_request
-from napari_ddm.solver.state.storage import blank_image
+from napari_ddm.solver.run import Run
+from napari_ddm.solver.stores.storage import blank_image
 
 MODELS = ddm.ROF(0.1), ddm.TVL1(1), ddm.ChanVese(0.1), ddm.HessianL2(0.1), ddm.HessianL1(1)
 MODELS += (ddm.Poisson(0.1, "hessian", -1),)
@@ -91,7 +91,7 @@ def kernel(model: object, f: np.ndarray, flops: float, cache: float) -> list[str
     # duals read once more.
     moved = 4 * (5 + 3 * energy.structure.duals)
     shares = (f"{each / step:.0%}" for each in (count / flops, moved / cache))
-    return [f"{step * 1e9:.2f}", str(count), *shares]
+    return [rounded(step * 1e9), str(count), *shares]
 
 
 if __name__ == "__main__":

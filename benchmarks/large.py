@@ -18,7 +18,7 @@ import numpy as np
 import tifffile
 
 import napari_ddm as ddm
-from benchmarks.common import clean_image, memory_status, seconds
+from benchmarks.common import clean_image, memory_status, rounded, seconds
 from benchmarks.tables import print_table, size
 
 WHITE, BLACK = 10_000, 5_000
@@ -86,7 +86,7 @@ def compare(
     for shape, budget, run in zip((large, tenth), budgets, (big, small), strict=True):
         same_pixels = run.seconds * math.prod(tenth) / math.prod(shape)
         ratios = (f"{same_pixels / each.seconds:.1f}" for each in (arrays, files))
-        yield [size(shape), budget, run.passes, f"{run.seconds:.3g}", *ratios, f"{run.peak:.2f} GB"]
+        yield [size(shape), budget, run.passes, rounded(run.seconds), *ratios, f"{run.peak:.2f} GB"]
 
 
 if __name__ == "__main__":

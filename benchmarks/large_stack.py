@@ -17,13 +17,13 @@ import tifffile
 from scipy import signal
 
 import napari_ddm as ddm
-from benchmarks.common import memory_status, seconds
+from benchmarks.common import memory_status, rounded, seconds
 from benchmarks.deconvolution import OPTICS, SPACING
 from benchmarks.recorded_stacks import BEYOND, Stack, fitted_psnr, recorded, specimen
 from benchmarks.tables import print_table, size
 from napari_ddm.machine import usable_cores
+from napari_ddm.solver.plan import make_plan
 from napari_ddm.solver.request.options import make_request
-from napari_ddm.solver.resources.budget import make_plan
 
 PERIOD, PHOTONS = 230, 300  # pixels after which the specimen repeats itself; no tile's edge
 
@@ -91,8 +91,8 @@ def solve(folder: Path, period: Stack, edge: int, **options) -> list[object]:
             jumps = [np.diff(result[..., at - 1 : at + 1]).std() for at in (cut, away)]
             seams.append(np.divide(*jumps))
     asked = ", ".join(f"`{name}={value!r}`" for name, value in options.items())
-    row = [size((len(period.image), edge, edge)), asked, run.steps, f"{run.seconds:.0f}"]
-    row += [f"{nanoseconds:,.0f}", f"{run.peak:.1f} GB", f"{fitted_psnr(result, truth):.2f} dB"]
+    row = [size((len(period.image), edge, edge)), asked, run.steps, rounded(run.seconds)]
+    row += [rounded(nanoseconds), f"{run.peak:.1f} GB", f"{fitted_psnr(result, truth):.1f} dB"]
     print(*row, flush=True)
     return [*row, f"{max(seams):.2f}" if seams else ""]
 

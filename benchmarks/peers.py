@@ -1,5 +1,6 @@
 """The other libraries, each as a function of an image and a number of steps. All are optional."""
 
+import ctypes
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -26,6 +27,11 @@ def scikit_image(weight: float) -> Peer:
 
 def scikit_image_tiled(weight: float) -> Peer:
     return Peer("scikit-image with dask", "dask", functools.partial(_tiled, weight), cores=2)
+
+
+def ccpi(weight: float, library: str, cores: int) -> Peer:
+    """CCPi's PD_TV in C with OpenMP, from a shared `library` that the user has built."""
+    return Peer("CCPi", "ctypes", functools.partial(_ccpi, weight, library, cores), cores=cores)
 
 
 def opencv(weight: float) -> Peer:
@@ -58,6 +64,19 @@ def _tiled(weight: float, _: None, f: np.ndarray, steps: int) -> np.ndarray:
     depth = tuple(8 * (count > 1) for count in tiles.numblocks)
     solve = functools.partial(_chambolle, weight, None, steps=steps)
     return tiles.map_overlap(solve, depth, boundary="none", meta=f).compute(num_workers=2)
+
+
+def _ccpi(
+    weight: float, library: str, cores: int, _: None, f: np.ndarray, steps: int
+) -> np.ndarray:
+    built, image = ctypes.CDLL(library), np.ascontiguousarray(f, np.float32)
+    result, progress = np.empty_like(image), np.zeros(2, np.float32)
+    built.omp_set_num_threads(cores)
+    pointers = (each.ctypes.data_as(ctypes.c_void_p) for each in (image, result, progress))
+    never_stop, lipschitz, isotropic, signed = ctypes.c_float(0), ctypes.c_float(4 * f.ndim), 0, 0
+    settings = ctypes.c_float(weight), steps, never_stop, lipschitz, isotropic, signed
+    built.PDTV_CPU_main(*pointers, *settings, *(*f.shape[::-1], 1)[:3])
+    return result
 
 
 def _opencv(weight: float, _: None, f: np.ndarray, steps: int) -> np.ndarray:

@@ -25,8 +25,7 @@ class _StopError(Exception):
 def accelerated(image: np.ndarray, psf: np.ndarray, watch: Watch) -> None:
     """Richardson-Lucy with Nesterov's momentum and Bertero and Boccacci's open borders.
 
-    This is the method of deconwolf, which has no package to install. The PSF must be symmetric,
-    which lets cosine transforms save the padding sideways.
+    The PSF must be symmetric, which lets cosine transforms save the padding sideways.
     """
     pads, view = [(n, n) for n in MARGINS], tuple(slice(n, -n) for n in MARGINS)
     mask, counts = np.pad(np.ones(image.shape, np.float32), pads), np.pad(image, pads)

@@ -40,6 +40,18 @@ def otsu_and_watershed(image: np.ndarray, size: float) -> np.ndarray:
     return labels * (np.bincount(labels.ravel()) > 0.1 * np.pi / 4 * size**2)[labels]
 
 
+def corrected(image: np.ndarray, size: float) -> np.ndarray:
+    """Less its background, by a top-hat four sizes wide; and over a flat field, from local maxima.
+
+    The flat field is at least a fifth of its own top, so that empty areas do not turn to objects.
+    """
+    image, width = np.float32(image), 2 * round(2 * size) + 1
+    level = image - ndimage.grey_opening(filters.gaussian(image, 1), width)
+    peaks = ndimage.maximum_filter(filters.gaussian(level, 1), width)
+    flat = ndimage.uniform_filter(peaks, width)
+    return level / np.maximum(flat, flat.max() / 5)
+
+
 def true_size(truth: np.ndarray) -> float:
     areas = np.bincount(truth.ravel())[1:]
     return float(np.sqrt(4 / np.pi * np.median(areas[areas > 0])))
@@ -51,6 +63,9 @@ WAYS: dict[str, Callable[[np.ndarray, float], np.ndarray]] = {
         ddm.solve(f, ddm.ChanVese()).labels
     )[0],
     "Otsu and watershed, told the size": otsu_and_watershed,
+    "The same, after a top-hat and a flat field": lambda f, size: otsu_and_watershed(
+        corrected(f, size), size
+    ),
 }
 
 
@@ -82,6 +97,6 @@ if __name__ == "__main__":
             for image, truth in cases
         ]
         means = np.mean(found, axis=0)
-        rows.append([name, *(f"{dice:.3f}; {matched:.3f}" for dice, matched in means)])
+        rows.append([name, *(f"{dice:.2f}; {matched:.2f}" for dice, matched in means)])
     header = "Dice; objects matched", "As recorded", "Light falls to a quarter", "Sloping haze"
     print_table("labelled nuclei" if flags.labelled else "simulated nuclei", header, rows)

@@ -1,14 +1,14 @@
 from . import methods as methods
 from . import psf as psf
+from .api import iterate as iterate
+from .api import save as save
+from .api import solve as solve
 from .gui.masks import mask_from as mask_from
 from .gui.streaming import stream as stream
-from .io.opening import open_image as open_image
-from .solver.api import iterate as iterate
-from .solver.api import solve as solve
-from .solver.jobs import attach as attach
-from .solver.jobs import submit as submit
+from .io.readers.opening import open_image as open_image
 from .solver.result import Result as Result
-from .solver.saving import save as save
+from .workflows.jobs import attach as attach
+from .workflows.jobs import submit as submit
 
 __version__: str
 

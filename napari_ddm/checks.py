@@ -1,9 +1,12 @@
-"""Checks of the numbers that users type, with messages that name the option."""
+"""Checks of the numbers that users give, and the errors that a run may end with."""
 
 import math
 import numbers
 
 import numpy as np
+
+# Any other is a fault of ours, and keeps its traceback.
+ERRORS = ValueError, TypeError, OSError, MemoryError, FloatingPointError, RuntimeError
 
 
 class Checked:
@@ -42,3 +45,12 @@ def truth(name: str, value: object) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def cause_of(error: BaseException) -> str:
+    return getattr(error, "strerror", None) or str(error) or repr(error)
+
+
+def is_bad_input(error: BaseException) -> bool:
+    """Whether an error blames what the user gave, and not a disk, a cluster or the memory."""
+    return isinstance(error, ValueError | TypeError) and not isinstance(error, ConnectionError)

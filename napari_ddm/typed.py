@@ -1,4 +1,4 @@
-"""Numbers and paths as people type them: "1,4", "520 nm", "oil", or a path in quotes."""
+"""Numbers and paths as people type and read them: "1,4", "520 nm", "oil", or a path in quotes."""
 
 import math
 import re
@@ -81,3 +81,8 @@ def voxel_size(steps: tuple[float, ...], space: str) -> tuple[float, ...]:
     if set("YX") <= set(space) and len(steps) == len(space) - 1:
         return tuple(steps[0] if name == "Z" else steps[-1] for name in space)
     return steps
+
+
+def significant(value: float, digits: int) -> float:
+    """The value to so many significant digits."""
+    return float(f"{value:.{digits}g}")

@@ -12,13 +12,13 @@ import numpy as np
 import psutil
 import pytest
 
+from napari_ddm.api import run_request
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.io.opening import open_image
-from napari_ddm.io.work_folder import WorkFolder
-from napari_ddm.solver.driver.loop import rounds
-from napari_ddm.solver.driver.run import Run
+from napari_ddm.io.readers.opening import open_image
+from napari_ddm.io.work_folder.folder import WorkFolder
 from napari_ddm.solver.request.options import make_request
-from napari_ddm.solver.state.storage import blank_image
+from napari_ddm.solver.run import Run
+from napari_ddm.solver.stores.storage import blank_image
 
 ROOT = Path(__file__).parents[1]
 
@@ -94,8 +94,8 @@ def opened_run(f, model, **options):
 def told(image, model, **options):
     """A run's result, and its monitor with all that it found and warned of."""
     monitor = RunMonitor()
-    monitor.on_notice = lambda _: None
-    *_, result = rounds(make_request(image, model, **options), monitor)
+    monitor.on_warning = lambda _: None
+    *_, result = run_request(make_request(image, model, **options), monitor)
     return result, monitor
 
 

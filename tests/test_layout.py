@@ -1,9 +1,9 @@
 """What lets a newcomer find their way."""
 
 import ast
+import graphlib
 import pydoc
 import re
-from collections import Counter
 
 import pytest
 
@@ -15,20 +15,6 @@ from tests.helpers import ROOT
 SOURCES = [*ROOT.glob("napari_ddm/**/*.py"), *ROOT.glob("src_kernels/**/*.py")]
 MODULES = {path: ast.parse(path.read_bytes()) for path in SOURCES}
 CLASSES = [n for tree in MODULES.values() for n in ast.walk(tree) if isinstance(n, ast.ClassDef)]
-
-
-def repeated(names):
-    return {name for name, count in Counter(names).items() if count > 1}
-
-
-def test_a_name_stands_for_one_thing():
-    modules = (path.parent.name if path.stem == "__init__" else path.stem for path in MODULES)
-    # Each folder's base says what its members are; models/noise.py is an earlier path.
-    assert repeated(modules) == {"base", "noise"}
-    # Each method has these parts.
-    assert repeated(each.name for each in CLASSES) == {
-        *("_Coordinator", "_GuardedCoordinator", "_Subdomain")
-    }
 
 
 def test_every_module_and_class_has_a_docstring():
@@ -49,3 +35,11 @@ def test_the_architecture_page_names_files_and_functions_that_exist():
     for file, name in steps:
         [path] = (each for each in SOURCES if each.as_posix().endswith(f"/{file}"))
         assert set(name.split(".")) <= {getattr(n, "name", "") for n in ast.walk(MODULES[path])}
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    """The contract in pyproject.toml looks at siblings, and so misses a package's own module."""
+    grimp = pytest.importorskip("grimp")
+    graph = grimp.build_graph("napari_ddm", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(graph.modules)

@@ -18,14 +18,30 @@ import tifffile
 import napari_ddm as ddm
 from napari_ddm.cli import main
 from napari_ddm.gui import widgets
-from napari_ddm.models.base import Model
-from napari_ddm.recipes.recipe_text import read_recipe
+from napari_ddm.models.operation import Operation
+from napari_ddm.workflows.recipe_text import read_recipe
 from tests.helpers import ROOT, blocks, blocks_of, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "CONTRIBUTING.md"]
 RELEASES = sorted((ROOT / "tests/fixtures").glob("release-*"))
-EVERY_PAGE = [*PAGES, *(page for each in RELEASES for page in sorted(each.glob("manual/*")))]
-EXAMPLES = [path for each in (ROOT, *RELEASES) for path in sorted(each.glob("examples/*.py"))]
+
+
+def distinct(paths, code_of):
+    """Without the released files whose code is that of an earlier one, which runs anyway."""
+    found = {}
+    for path in paths:
+        found.setdefault((path.name, code_of(path)), path)
+    return list(found.values())
+
+
+EVERY_PAGE = distinct(
+    [*PAGES, *(page for each in RELEASES for page in sorted(each.glob("manual/*")))],
+    lambda page: "".join(blocks_of(page, "sh" if page.stem == "command-line" else "python")),
+)
+EXAMPLES = distinct(
+    [path for each in (ROOT, *RELEASES) for path in sorted(each.glob("examples/*.py"))],
+    lambda path: path.read_bytes(),
+)
 
 
 def named(paths, stem):
@@ -130,8 +146,8 @@ def test_pickled_models_methods_and_results_load(release):
     for shown, value in pickle.loads((release / "values.pickle").read_bytes()):
         # Later releases may add fields at the end.
         assert repr(value).startswith(shown.partition(")")[0])
-        if isinstance(value, Model):
-            assert ddm.solve(np.eye(3) + 1, value, max_iter=2).iterations == 2
+        if isinstance(value, Operation):
+            assert ddm.solve(np.eye(9) + 1, value, tol=0, max_iter=2).iterations == 2
 
 
 PUBLIC = {

@@ -4,14 +4,17 @@ import functools
 import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias, cast
 
 from napari_ddm.backends.monitor import CancelledError, RunMonitor
 
 POLL_SECONDS = 0.05  # between looks for a cancel; less reacts sooner, and wakes more often
+_BATCH_PIXELS = 2**21  # some 30 ms a round, and enough for the system's large pages
+_LARGEST_TILE = 2**17
+_BATCHES_FOR_A_WORKER = 2
 
 
 class SlotKey(NamedTuple):
@@ -28,7 +31,7 @@ class WorkerSlot:
     state: Any
     inbox: list[tuple[Any, Any]] = field(default_factory=list)
     outbox: list[tuple[Any, Any]] = field(default_factory=list)
-    report: Any = None  # the last numbers that an `Order` gave here
+    report: Any = None  # the last numbers that an `BroadcastTask` gave here
 
     def take_inbox(self) -> list[tuple[Any, Any]]:
         strips, self.inbox = self.inbox, []
@@ -42,13 +45,13 @@ class WorkerSlot:
 Task: TypeAlias = Callable[[WorkerSlot], Any]  # must be picklable
 
 
-class Order(NamedTuple):
+class BroadcastTask(NamedTuple):
     """One task for many tiles of a problem. It returns numbers that add up, or None."""
 
     task: Task
     tiles: Collection[Any] | None = None  # their positions, unless it is for all
 
-    def obey(self, slot: WorkerSlot) -> Any:
+    def run(self, slot: WorkerSlot) -> Any:
         if (numbers := self.task(slot)) is not None:
             slot.report = numbers
         return numbers
@@ -142,7 +145,7 @@ class Backend(ABC):
         """Run each task on its slot, then move all outboxes to their addressees' inboxes."""
 
     @abstractmethod
-    def broadcast(self, orders: Mapping[int, Order]) -> dict[int, Any]:
+    def broadcast(self, orders: Mapping[int, BroadcastTask]) -> dict[int, Any]:
         """Like `run`, with an order for each problem. Gives the totals of those that have any."""
 
     @abstractmethod
@@ -164,3 +167,42 @@ class Backend(ABC):
     @abstractmethod
     def close(self) -> None:
         """Release all slots and workers."""
+
+
+@dataclass(slots=True)
+class BatchTask:
+    """A task that a backend may run together with those of its `kind` on other problems.
+
+    `run` is given each member's argument and slot, and returns their answers. How the tasks are
+    grouped must change none of them.
+    """
+
+    run: Callable[[Sequence[Any], Sequence[WorkerSlot]], Sequence[Any]]
+    argument: Any
+    kind: Hashable
+    pixels: int  # of its tile
+
+    def __call__(self, slot: WorkerSlot) -> Any:
+        return self.run([self.argument], [slot])[0]
+
+
+def batches(tasks: Mapping[SlotKey, Task], workers: int) -> list[list[SlotKey]]:
+    """The keys, in lists that can each be given to `run_batch`."""
+    found, by_kind = list[list[SlotKey]](), dict[Hashable, list[SlotKey]]()
+    for key, task in tasks.items():
+        if isinstance(task, BatchTask) and task.pixels <= _LARGEST_TILE:
+            by_kind.setdefault((task.run, task.kind, key.tile), []).append(key)
+        else:
+            found.append([key])
+    share = math.ceil(len(tasks) / workers / _BATCHES_FOR_A_WORKER)
+    for keys in by_kind.values():
+        size = min(_BATCH_PIXELS // cast(BatchTask, tasks[keys[0]]).pixels, share)
+        found += [keys[start : start + size] for start in range(0, len(keys), size)]
+    return found
+
+
+def run_batch(tasks: Sequence[Task], slots: Sequence[WorkerSlot]) -> Sequence[Any]:
+    if len(tasks) == 1:
+        return [tasks[0](slots[0])]
+    members = cast(Sequence[BatchTask], tasks)
+    return members[0].run([each.argument for each in members], slots)

@@ -1,9 +1,11 @@
 """The line between a run and whoever watches it."""
 
 import copy
+import inspect
 import threading
 import warnings
 from collections.abc import Callable
+from typing import Self
 
 from napari_ddm.tiling.boxes import Box
 
@@ -12,8 +14,20 @@ class CancelledError(Exception):
     """The run was abandoned at its owner's wish."""
 
 
+def warn_caller(warning: Warning | str) -> None:
+    """Issue a Python warning that points to the nearest line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("napari_ddm."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
+
+
 class RunMonitor:
-    """A view of what a run is doing, through which another thread can also stop it at once."""
+    """A view of what a run is doing, through which another thread can also stop it at once.
+
+    All that a run has to tell its user goes through here, so that the command, a job and a widget
+    show the same: `messages` on what was learnt of the image, and `warnings` about the result.
+    """
 
     def __init__(self) -> None:
         self.activity = "Starting"
@@ -24,42 +38,48 @@ class RunMonitor:
         self.wants_tile_gaps = False
         self.tile_gaps: dict[Box, float | None] = {}  # by each tile's place in the image
         self.patience = 900.0  # seconds, for a cluster's first worker
-        self.on_report: Callable[[], object] = lambda: None
-        self.notices: list[str] = []  # what the user should know about the result
-        self.findings: list[str] = []  # what was learnt of the image, in plain words
-        self.on_notice: Callable[[str], object] = warnings.warn
+        self.messages: list[str] = []
+        self.warnings: list[str] = []
+        self.on_activity: Callable[[], object] = lambda: None
+        self.on_warning: Callable[[Warning], object] = warn_caller
         self._cancelled = threading.Event()
 
-    def report(self, activity: str, fraction: float | None = None) -> None:
+    def set_activity(self, activity: str, fraction: float | None = None) -> None:
         self.activity, self.fraction = activity, fraction
-        self.on_report()
+        self.on_activity()
 
-    def notify(self, notice: str) -> None:
-        if notice not in self.notices:
-            self.notices.append(notice)
-            self.on_notice(notice)
+    def set_waiting(self, is_waiting: bool) -> None:
+        """Note whether the run is waiting for a cluster's first worker. A job shows that."""
 
-    def tell(self, text: str, *, is_warning: bool = False) -> None:
+    def report(self, text: str, *, is_warning: bool = False) -> None:
+        """Add a message for the user, unless it is there already."""
         if is_warning:
-            self.notify(text)
-        elif text not in self.findings:
-            self.findings.append(text)
+            self.warn(text)
+        elif text not in self.messages:
+            self.messages.append(text)
 
-    def quiet(self) -> "RunMonitor":
-        """One that is cancelled with this one, but whose reports go nowhere."""
+    def warn(self, text: str, category: type[Warning] = UserWarning) -> None:
+        """Add a warning and hand it to `on_warning`, unless it is there already."""
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.on_warning(category(text))
+
+    def child(self) -> Self:
+        """A monitor for a part of the run. It is cancelled with this one, and shows nothing."""
         other = copy.copy(self)
-        other.on_report, other.on_notice = lambda: None, lambda _: None
-        other.notices, other.findings, other.wants_fit = [], [], False
-        other.wants_tile_gaps = False
+        other.on_activity, other.on_warning = lambda: None, lambda _: None
+        other.warnings, other.messages = [], []
+        other.wants_fit = other.wants_tile_gaps = False
         return other
 
     def cancel(self) -> None:
         self._cancelled.set()
 
     def wait(self, seconds: float) -> None:
-        """Sleep, unless it is cancelled."""
+        """Sleep for so many seconds, or until the run is cancelled."""
         self._cancelled.wait(seconds)
 
     def check(self) -> None:
+        """Raise `CancelledError` if the run has been cancelled."""
         if self._cancelled.is_set():
             raise CancelledError

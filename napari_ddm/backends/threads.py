@@ -14,14 +14,15 @@ from scipy import fft
 from napari_ddm.backends.base import (
     POLL_SECONDS,
     Backend,
-    Order,
+    BroadcastTask,
     SlotKey,
     Task,
     WorkerSlot,
     abandonment,
     added_up,
+    batches,
+    run_batch,
 )
-from napari_ddm.backends.batches import batches, run_batch
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.machine import usable_cores, usable_memory
 
@@ -75,7 +76,7 @@ class ThreadBackend(Backend):
                 self._slots[SlotKey(key.problem, name)].inbox.append((key.tile, strip))
         return reports
 
-    def broadcast(self, orders: Mapping[int, Order]) -> dict[int, Any]:
+    def broadcast(self, orders: Mapping[int, BroadcastTask]) -> dict[int, Any]:
         tasks = {
             key: task
             for number, (task, tiles) in orders.items()

@@ -1,5 +1,6 @@
 """The command's entry: it picks what to do, and ends tidily on a signal."""
 
+import argparse
 import contextlib
 import io
 import os
@@ -9,11 +10,11 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.checks import ERRORS, cause_of
 from napari_ddm.cli import job_commands
-from napari_ddm.cli.batch import run_files
-from napari_ddm.cli.flags import parse
-from napari_ddm.cli.messages import Voice
-from napari_ddm.failures import ERRORS
+from napari_ddm.cli.flags import batch_of, parse, placement_of
+from napari_ddm.workflows.report import Console, Reporter, exit_code_for
 
 
 class _Interrupted(KeyboardInterrupt):
@@ -25,30 +26,39 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # A log's encoding may lack the letters of a file's name, as is usual on Windows.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    flags, voice = parse(sys.argv[1:] if arguments is None else arguments), Voice()
+    flags, console = parse(sys.argv[1:] if arguments is None else arguments), Console()
     flags.backend = _backend(flags.backend)
     action = job_commands.detach if flags.detach else job_commands.ACTIONS.get(flags.name)
     try:
         with _signals_raised(), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: voice.say(f"warning: {message}")
-            return action(flags, voice) if action else run_files(flags, voice, None)
+            warnings.showwarning = lambda message, *_, **__: console.warn(message)
+            return (action or _run_here)(flags, console)
     except ERRORS as error:
-        return voice.fail("", error)
+        console.report(f"error: {cause_of(error)}")
+        return exit_code_for(error)
     except _Interrupted as interruption:
-        voice.say(f"interrupted. {'Jobs go on' if action else 'Repeat the command to resume'}.")
+        console.report(
+            f"interrupted. {'Jobs go on' if action else 'Repeat the command to resume'}."
+        )
         return 128 + int(interruption.args[0])
 
 
+def _run_here(flags: argparse.Namespace, console: Console) -> int:
+    """Run a model or a recipe from this process, and return the exit code."""
+    reporter = Reporter(batch_of(flags), console, shows_progress=not flags.quiet)
+    return reporter.run(placement_of(flags), RunMonitor())
+
+
 def _backend(name: str) -> str:
-    """Under `ray job submit`, "ray" is the cluster that runs the job."""
+    """The backend for a flag. Under `ray job submit`, "ray" is the cluster that runs the job."""
     in_a_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
     return os.environ.get("RAY_ADDRESS", name) if name == "ray" and in_a_job else name
 
 
 @contextlib.contextmanager
 def _signals_raised() -> Iterator[None]:
-    """A scheduler's SIGTERM ends the run as tidily as Ctrl-C does."""
+    """Turn Ctrl-C and a scheduler's SIGTERM into `_Interrupted`, so that the run ends tidily."""
 
     def interrupt(number: int, _: Any) -> None:
         raise _Interrupted(number)

@@ -6,11 +6,15 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from napari_ddm.io.output import TYPES
+from napari_ddm.io.writers.output import TYPES
 from napari_ddm.methods.registry import METHODS
-from napari_ddm.models.base import Description, Model, choices_of
 from napari_ddm.models.catalogue import MODELS
-from napari_ddm.recipes.recipe import FORMATS, PSF_KINDS
+from napari_ddm.models.operation import Description, Operation, choices_of
+from napari_ddm.psf.optics import OPTICS, Spelling
+from napari_ddm.workflows.batch import Batch, command_batch, recipe_batch
+from napari_ddm.workflows.recipe import FORMATS, Recipe
+from napari_ddm.workflows.recipe_text import read_recipe
+from napari_ddm.workflows.step import OF_ONE_IMAGE, PSF_KINDS, Placement, Step, changed
 
 _OUTPUT_TYPES = (*TYPES, "same")
 _RUN = "Run a recipe on many files. Those that are finished are skipped"
@@ -51,26 +55,31 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     # ROF, HessianL2 and so on are understood too.
     spellings = {name.replace("-", ""): name for name in models}
     if name := spellings.get(re.sub("[-_]", "", "".join(arguments[:1]).lower()), ""):
-        return models[name].parse_intermixed_args(
-            arguments[1:], argparse.Namespace(name=name, prefix="--")
-        )
+        return models[name].parse_intermixed_args(arguments[1:], argparse.Namespace(name=name))
     return parser.parse_args(arguments)
 
 
-def auxiliary_files(flags: argparse.Namespace) -> dict[str, str]:
-    """Those of a recipe, masks and PSFs, by their flags."""
-    if flags.name == "run":
-        return {"recipe": flags.recipe}
-    names = {"beads", *MODELS[flags.name]._input_fields().values()}
-    names |= set() if getattr(flags, "psf", None) in PSF_KINDS else {"psf"}
-    return {name: value for name in names if (value := getattr(flags, name, None))}
+def step_of(flags: argparse.Namespace) -> Step:
+    """The step that a model's command asks for."""
+    kind, given = MODELS[flags.name], vars(flags)
+    own = {name: given[name] for name in OF_ONE_IMAGE if given.get(name) is not None}
+    return Step(kind, changed(kind, given) | own, Spelling.COMMAND)
 
 
-def for_another_process(flags: argparse.Namespace, rename: Callable[[str], str]) -> Any:
-    """A copy that shows no progress bar, and whose files' names have gone through `rename`."""
-    files = {k: rename(v) for k, v in (auxiliary_files(flags) | {"output": flags.output}).items()}
-    inputs = list(map(rename, flags.inputs))
-    return argparse.Namespace(**vars(flags) | files | {"inputs": inputs, "quiet": True})
+def batch_of(flags: argparse.Namespace) -> Batch:
+    """The batch that a model's command, or the command `run`, asks for."""
+    if flags.name != "run":
+        options = {name: vars(flags)[name] for name in ("overwrite", "series", "skip_existing")}
+        recipe = Recipe((step_of(flags),), format=flags.format)
+        return command_batch(recipe, flags.inputs, flags.output, **options)
+    recipe = read_recipe(flags.recipe)
+    holds = recipe.holds if flags.hold is None else flags.hold
+    recipe = dataclasses.replace(recipe, holds=holds, format=flags.format or recipe.format)
+    return recipe_batch(recipe, flags.inputs, flags.output, overwrite=flags.overwrite)
+
+
+def placement_of(flags: argparse.Namespace) -> Placement:
+    return Placement(flags.backend, flags.workers, flags.memory)
 
 
 def numbers(text: str) -> tuple[float, ...]:
@@ -115,7 +124,7 @@ def _region(text: str) -> tuple[slice, ...]:
     return tuple(slice(*(int(n) if n else None for n in part.groups())) for part in parts if part)
 
 
-def _add_flags(parser: argparse.ArgumentParser, model: type[Model]) -> None:
+def _add_flags(parser: argparse.ArgumentParser, model: type[Operation]) -> None:
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="An image's file, or a folder of its planes."
     )
@@ -191,8 +200,6 @@ def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
         return
     if description.kind == "mask":
         options |= {"metavar": "FILE", "help": "Not 0 where pixels are missing, as NaN are too."}
-    elif description.kind == "local_weight":
-        options["metavar"] = "FILE"
     elif description.kind == "numbers":
         options |= {"type": _one_or_more if description.per_channel else _means, "metavar": "N,..."}
     elif description.kind == "number":
@@ -213,12 +220,7 @@ def _add_psf(group: Any, words: str) -> None:
     either.add_argument("--psf", metavar="KIND", help=f"{words} One of: {kinds}. {stated}")
     either.add_argument("--beads", metavar="FILE", help="An image of beads, to distil a PSF from.")
     add = group.add_argument
-    add("--na", type=float, metavar="N", help="The objective's numerical aperture.")
-    add("--emission", type=numbers, metavar="NM,...", help="In nm, for all channels or for each.")
-    add("--medium", type=float, metavar="N", help="The immersion's refractive index: oil 1.515.")
-    add("--pinhole", type=float, metavar="N", help="Confocal, in Airy units. 1 if not stated.")
-    add("--excitation", type=numbers, metavar="NM,...", help="The laser's wavelength, likewise.")
-    add("--sheet", type=float, metavar="N", help="A light sheet's thickness (FWHM), in µm.")
-    add("--sample", type=float, metavar="N", help="The sample's refractive index, if another.")
-    add("--depth", type=float, metavar="N", help="With --sample: µm from the coverslip.")
+    for setting in OPTICS:
+        kind, metavar = (numbers, "NM,...") if setting.unit == "nm" else (float, "N")
+        add(f"--{setting.flag}", type=kind, metavar=metavar, help=setting.help)
     add("--fwhm", type=numbers, metavar="Z,Y,X", help="Gaussian: in µm, or pixels if uncalibrated.")

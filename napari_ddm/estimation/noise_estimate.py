@@ -8,10 +8,10 @@ and see only white noise rightly. So windows are asked where white noise lies ov
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from napari_ddm.estimation.blocks import Blocks, band
-from napari_ddm.estimation.quiet_blocks import QuietBlocks
+from napari_ddm.estimation.blocks import Blocks, QuietBlocks, band
 from napari_ddm.estimation.shot_noise import NoiseModel
 from napari_ddm.estimation.spectrum import WHITE, Spectrum, measured_spectrum
 
@@ -22,6 +22,10 @@ _STRUCTURED = 1.25  # power at middle frequencies, over that at the finest, wher
 _MISSED = 0.4  # windows that see less of the blocks' variance than this have missed photons
 _AS_GOOD = 1.08  # a coarser band, which JPEG spoils less, may show this much more noise
 _QUIETER = 1.1  # how much less noise the quiet blocks may have than the rest
+# Of the intensity, between groups of pixels. Most are background, so the bright ones are finer.
+_QUANTILES = 0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.87, 0.92, 0.96, 0.98, 1
+_FEWEST = 50  # pixels in a group
+_ONE_DEVIATION = 0.16, 0.84  # quantiles; outliers may be a tenth of the pixels on either side
 
 
 class NoiseEstimate(NamedTuple):
@@ -104,3 +108,30 @@ def _line(blocks: Blocks, by_band: list[NDArray[np.float64]], quiet: QuietBlocks
     line = lines[int(np.argmax(means <= _AS_GOOD * means.min()))]
     lowered = NoiseModel(line.level, share * line.base, share * line.gain)
     return lowered.in_units(blocks.zero, blocks.unit)
+
+
+def noise_around_medians(planes: NDArray[Any], excluded: NDArray[np.bool_]) -> NoiseModel:
+    """The spread of pixels around the median of their eight neighbours, by that median."""
+    if min(planes.shape[-2:]) < 3:
+        planes, excluded = (
+            np.pad(each, [(0, 0)] * (each.ndim - 2) + [(1, 1)] * 2, "reflect")
+            for each in (planes, excluded)
+        )
+    windows = sliding_window_view(planes, (3, 3), (-2, -1))[~excluded[..., 1:-1, 1:-1]]
+    windows = windows.reshape(-1, 9)
+    if not windows.size:
+        return NoiseModel(0.0, 0.0, 0.0)
+    levels = np.median(np.delete(windows, 4, axis=1), axis=1)
+    order = np.argsort(levels, kind="stable")
+    ends = np.multiply(_QUANTILES[1:-1], len(order)).astype(int)
+    groups = [each for each in np.split(order, ends) if len(each) >= _FEWEST] or [order]
+    middles = np.array([np.median(levels[each]) for each in groups])
+    residuals = windows[:, 4] - levels
+    spreads = np.array([np.ptp(np.quantile(residuals[g], _ONE_DEVIATION)) / 2 for g in groups])
+    zero, unit = float(middles.min()), float(spreads.max())
+    if not unit:
+        return NoiseModel(zero, 0.0, 0.0)
+    variances = (spreads / unit) ** 2
+    line = NoiseModel.through((middles - zero) / unit, variances)
+    # Structure in the bright groups tilts the line, but must not take it below the dimmest.
+    return NoiseModel(0.0, max(line.base, variances[:3].min()), line.gain).in_units(zero, unit)

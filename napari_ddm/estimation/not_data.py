@@ -13,7 +13,6 @@ _PHOTON_PIXELS = 25  # the most that a lone photon covers, once interpolated
 # of it, or if this share of it lies outside runs.
 _LONE_PHOTONS, _SCATTERED = 5e-4, 0.1
 _LEAST_MARGIN, _LEAST_DATA = 0.002, 0.25  # of an image that has a margin
-_FAR = 2  # times the range of an image's areas, beyond which a lone pixel is a defect
 
 
 BESIDE_A_FILL = 2  # pixels, into which interpolation has mixed it
@@ -151,17 +150,10 @@ def margin_value(planes: NDArray[Any]) -> float | None:
     return float(low) if is_margin else None
 
 
-def without_outliers(planes: NDArray[Any]) -> NDArray[Any]:
-    """A whole image with its margins like its background, and with no lone pixel extreme."""
+def without_margins(planes: NDArray[Any]) -> NDArray[Any]:
+    """A whole image with any margins filled like its background."""
     if (fill := margin_value(planes)) is not None:
         is_margin = widened(planes == fill, BESIDE_A_FILL)
         if (data := planes[~is_margin]).size:
             planes = np.where(is_margin, np.quantile(data, 0.25), planes)
-    # The brightest and the darkest that two by two pixels are.
-    ends = (slice(1, None), slice(-1))
-    corners = [planes[..., rows, columns] for rows in ends for columns in ends]
-    if not corners[0].size:
-        return planes
-    top, bottom = np.minimum.reduce(corners).max(), np.maximum.reduce(corners).min()
-    reach = _FAR * (top - bottom)
-    return np.clip(planes, bottom - reach, top + reach) if reach > 0 else planes
+    return planes

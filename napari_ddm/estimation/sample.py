@@ -58,7 +58,6 @@ class Sample:
     geometry: Geometry
     channel: int
     missing: NDArray[np.bool_]  # the patches' pixels that the energy leaves out
-    local_weight: NDArray[np.float64] | None = None  # on the patches
     margins: NDArray[np.bool_] | None = None  # the patches' pixels in or beside a fill
     candidates: Candidates | None = None
     fill: float | None = None  # the value of the margins, if it met any

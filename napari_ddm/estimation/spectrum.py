@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from napari_ddm.estimation.blocks import EDGE, RINGS, band, by_ring
-from napari_ddm.estimation.quiet_blocks import QuietBlocks
+from napari_ddm.estimation.blocks import EDGE, RINGS, QuietBlocks, band, by_ring
 
 _FINE = 11  # from this frequency on, the optics leave little structure
 _STEEPER = 1.3, 0.04  # noise's fall grows by this factor and then this much, in nepers a frequency

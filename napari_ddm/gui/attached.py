@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 
-from napari_ddm.backends.cluster.job_client import JobClient
-from napari_ddm.backends.cluster.job_record import JobRecord
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.backends.ray.job_client import JobClient
+from napari_ddm.backends.ray.job_record import JobRecord
 from napari_ddm.gui.display import replace_data
 from napari_ddm.gui.reader import LayerData, geometry, read
-from napari_ddm.io.image_notes import from_notes
-from napari_ddm.solver.jobs import Preview, is_written_by
+from napari_ddm.io.notes import from_notes
 from napari_ddm.solver.result import labels_of
+from napari_ddm.workflows.job_body import Preview, is_written_by
+from napari_ddm.workflows.report import SHORT
 
 News = tuple[JobRecord, Preview | None, LayerData]
 
@@ -53,7 +54,9 @@ class AttachedLayer:
             self._viewer.add_layer(Layer.create(*each))
         if record.status != "done":
             return " ".join([f"{record.progress.rstrip('.').capitalize()}.", *record.notices])
-        return "Done." if layers else f"Done. On the cluster, see {record.output}."
+        ending = "Written, but short of the tolerance." if record.exit_code == SHORT else "Done."
+        where = [] if layers else [f"On the cluster, see {record.output}."]
+        return " ".join([ending, *where, *record.notices])
 
     def _paint(self, record: JobRecord, preview: Preview) -> None:
         data = labels_of(preview.pixels) if preview.is_labels else np.array(preview.pixels)

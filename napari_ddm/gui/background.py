@@ -45,7 +45,7 @@ class BackgroundThread(RunMonitor):
         """`end` is called with this object, on the thread, however the work has ended."""
         super().__init__()
         self.error: Exception | None = None
-        self.on_notice = lambda _: None  # the viewer's side shows them
+        self.on_warning = lambda _: None  # the viewer's side shows them
         self.thread = threading.Thread(target=self._run, args=(work, end), name="ddm-background")
 
     def check(self) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 
 from napari_ddm.gui.sources import Sources
-from napari_ddm.models.base import Model
+from napari_ddm.models.operation import Operation
 from napari_ddm.solver.result import labels_of
 
 # More pixels steady the contrast, and hold the viewer up for longer.
@@ -22,7 +22,7 @@ _APPEARANCE = (
 
 
 @dataclass(frozen=True)
-class Look:
+class LabelDisplay:
     """The options for showing a segmentation."""
 
     invert: bool = False
@@ -73,8 +73,8 @@ class Display:
     def __init__(
         self,
         sources: Sources,
-        model: type[Model],
-        look: Look,
+        model: type[Operation],
+        look: LabelDisplay,
         suffix: str,
         levels: list[Any],
         start: tuple[int, ...],
@@ -115,8 +115,8 @@ class _SourceDisplay:
     def __init__(
         self,
         source: Image,
-        model: type[Model],
-        look: Look,
+        model: type[Operation],
+        look: LabelDisplay,
         name: str,
         levels: list[Any],
         place: dict[str, Any],

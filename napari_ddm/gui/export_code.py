@@ -21,29 +21,30 @@ from napari_ddm.gui.layer_files import (
 from napari_ddm.gui.layers import micrometres_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import command_line, users_shell
-from napari_ddm.io.output import storable
 from napari_ddm.io.readers.formats import without_ending
-from napari_ddm.io.remote import full_name
+from napari_ddm.io.remote.addresses import full_name
+from napari_ddm.io.writers.output import storable
 from napari_ddm.psf.specifications import MeasuredPsf
-from napari_ddm.recipes.recipe import changed, name_of
 from napari_ddm.solver.request.regions import problems_in
+from napari_ddm.workflows.step import changed, name_of
 
 _DEFAULTS = {"method": "overlap", "backend": "threads", "tol": 1e-3, "overwrite": False}
 
 
 def as_python(settings: Settings) -> str:
     fields = {
-        name: repr(value) for name, value in _changed(vars(settings.sketch()), settings).items()
+        name: repr(value)
+        for name, value in _changed(vars(settings.builder.sketch), settings).items()
     }
-    if settings.psf:
-        each = settings.psf.python(settings.psf_grid)
-        if len(each) > 1:
+    if psf := settings.builder.psf:
+        each = psf.python(settings.builder.psf_grid)
+        if len(each) == settings.axes.channels:
             each = [each[channel] for channel in problems_in(settings.axes, settings.region)[0]]
         fields["psf"] = f"[{', '.join(each)}]" if len(each) > 1 else each[0]
     if settings.mask is not None:
         mask = f"ddm.mask_from({_named(settings.mask)}, {_named(settings.source)})"
         own = _spans(settings)[bool(settings.sources.channels) :][: settings.source.ndim]
-        fields[settings.kind._input_fields()["mask"]] = mask + _index(own)
+        fields[str(settings.kind._field_of_kind("mask"))] = mask + _index(own)
     options = {name: repr(value) for name, value in _options(settings).items()}
     saving = []
     if stored := settings.stored_type:  # `out` has only the type of the arithmetic
@@ -156,9 +157,12 @@ def _file_axes(settings: Settings, part: FilePart | None) -> str:
 
 
 def _model_flags(settings: Settings) -> dict[str, Any]:
-    flags = _changed(settings.fields, settings) | (settings.psf.flags() if settings.psf else {})
+    """The flags for the model's fields, with a file's name for each layer that it reads."""
+    flags = _changed(settings.fields, settings)
+    for name, value in settings.psf_values.items():
+        flags[name] = value.path() if isinstance(value, MeasuredPsf) else value
     if settings.mask is not None:
-        flags[settings.kind._input_fields()["mask"]] = file_for(settings.mask)
+        flags[str(settings.kind._field_of_kind("mask"))] = file_for(settings.mask)
     return flags | {"invert": settings.look.invert or None}
 
 
@@ -178,7 +182,7 @@ def files_to_save(settings: Settings) -> list[str]:
     paths = [
         _source_file(settings),
         *([] if settings.mask is None else [file_for(settings.mask)]),
-        *([settings.psf.path()] if isinstance(settings.psf, MeasuredPsf) else []),
+        *(each.path() for each in settings.psf_values.values() if isinstance(each, MeasuredPsf)),
     ]
     return [path for path in paths if path.startswith("./")]
 

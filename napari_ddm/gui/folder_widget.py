@@ -10,24 +10,30 @@ from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize, QTimer
 from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem, QWidget
 
-from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui import remembered
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls.cluster_choice import ClusterControls
 from napari_ddm.gui.controls.containers import Text, group, row, stack
-from napari_ddm.gui.controls.path_edit import PathEdit
+from napari_ddm.gui.controls.edits import PathEdit
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.layers import unwrapped
-from napari_ddm.io.opening import open_auxiliary
-from napari_ddm.recipes.folder_run import SHEET, FileRow, FolderRun
-from napari_ddm.recipes.recipe import Recipe
-from napari_ddm.recipes.recipe_text import read_recipe
+from napari_ddm.io.readers.opening import open_auxiliary
+from napari_ddm.workflows.batch import recipe_batch
+from napari_ddm.workflows.folder_run import SHEET, FileRow, FolderRun
+from napari_ddm.workflows.recipe import Recipe
+from napari_ddm.workflows.recipe_text import read_recipe
+from napari_ddm.workflows.step import Placement
 
 TITLE = "Apply to folder"
 
 _POLL_MILLISECONDS = 150
 _AUTOMATIC = [("Anew for each file", False), ("Held from the first file", True)]
-_STATES = {"waiting": "Waiting", "done": "Done", "skipped": "Done before"}
+_STATES = {
+    "waiting": "Waiting",
+    "done": "Done",
+    "short": "Short of the tolerance",
+    "skipped": "Done before",
+}
 
 
 class FolderWidget(QWidget):
@@ -112,9 +118,9 @@ class FolderWidget(QWidget):
         try:
             recipe = self._read_recipe()
         except ValueError:  # Run explains, for the user may still be typing
-            self.steps.say("")
+            self.steps.show_text("")
         else:
-            self.steps.say(" → ".join(step.kind.title for step in recipe.steps))
+            self.steps.show_text(" → ".join(step.kind.title for step in recipe.steps))
             if recipe != self._shown:  # or the user's own choice would be undone
                 self.automatic.value, self._shown = recipe.holds, recipe
 
@@ -127,47 +133,44 @@ class FolderWidget(QWidget):
             if not (images := self.images.read()) or not Path(images).is_dir():
                 raise ValueError("Under Images, choose the folder that holds them.")
             results = self.results.read() or str(Path(images, "results"))
-            run = FolderRun(recipe, [images], results, overwrite=self.overwrite.value)
-            place = {"backend": self.cluster.read(), "workers": None, "memory": None}
+            batch = recipe_batch(recipe, [images], results, overwrite=self.overwrite.value)
+            run = FolderRun(batch, Placement(self.cluster.read()))
         except (ValueError, OSError) as error:
             self.status.show_error(error)
             return
         self.cluster.remember()
         remembered.remember({key: each.value for key, each in self._kept.items()})
-
-        def work(monitor: RunMonitor) -> None:
-            run.run(place, monitor)
-
         self.run = run
         self._set_busy(True)
-        self._background.submit(work, self._finish)
+        self._background.submit(run.run, self._finish)
 
     def _show_rows(self) -> None:
         rows = list(self.run.rows) if self.run else []
         self.table.show_rows(rows)
         if monitor := self._background.monitor:
             done = sum(1 if each.state == "failed" else each.share for each in rows)
-            self.status.say(f"{monitor.activity}…", int(100 * done / max(len(rows), 1)))
+            self.status.show_text(f"{monitor.activity}…", int(100 * done / max(len(rows), 1)))
 
     def _finish(self, _: None) -> None:
         assert self.run
         self._set_busy(False)
         rows = self.run.rows
-        failed, warned = (
-            [r for r in rows if r.state == "failed"],
-            sum(bool(r.warnings) for r in rows),
-        )
-        text = f"Done: {len(rows) - len(failed)} of {len(rows)}, in {self.run.folder}."
-        text += f"\n{len(failed)} failed. {failed[0].title}: {failed[0].detail}" if failed else ""
-        text += f"\n{warned} with warnings; point at a row to read them." * bool(warned)
-        self.status.say(text, 100)
+        failed = [each for each in rows if each.state == "failed"]
+        text = f"Done: {len(rows) - len(failed)} of {len(rows)}, in {self.run.batch.output}."
+        if failed:
+            text += f"\n{len(failed)} failed. {failed[0].title}: {failed[0].detail}"
+        if short := sum(each.state == "short" for each in rows):
+            text += f"\n{short} stopped short of the tolerance."
+        if warned := sum(bool(each.warnings) for each in rows):
+            text += f"\n{warned} with warnings; point at a row to read them."
+        self.status.show_text(text, 100)
         self.sheet_button.visible = bool(self.run.written)
 
     def _cancel(self) -> None:
         if self._background.monitor:
             self._background.cancel()
             self._set_busy(False)
-            self.status.say("Cancelled. Run goes on from here.")
+            self.status.show_text("Cancelled. Run goes on from here.")
 
     def _fail(self, error: Exception) -> None:
         self._set_busy(False)
@@ -186,7 +189,7 @@ class FolderWidget(QWidget):
     def _show_sheet(self) -> None:
         assert self.run
         try:
-            pixels = open_auxiliary(str(self.run.folder / SHEET)).data
+            pixels = open_auxiliary(str(self.run.batch.output / SHEET)).data
         except (ValueError, OSError) as error:
             self.status.show_error(error)
         else:

@@ -1,7 +1,9 @@
 """The file behind a layer, and what that file states."""
 
 import contextlib
+import math
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,14 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from napari.layers import Image, Labels, Layer
 
-from napari_ddm.io.array_views import indexed
-from napari_ddm.io.image_notes import as_notes, from_notes
+from napari_ddm.io.arrays.views import indexed
 from napari_ddm.io.metadata import Metadata
-from napari_ddm.io.opening import ImageFile
+from napari_ddm.io.notes import as_notes, from_notes
 from napari_ddm.io.readers import formats
+from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.io.readers.tiff_arrays import stacked_axes
-from napari_ddm.io.remote import is_address
+from napari_ddm.io.remote.addresses import Location, is_address
 from napari_ddm.io.source import Source
+from napari_ddm.io.writers.output import overlap
+from napari_ddm.machine import free_local_memory
+
+_MOST_BYTES = 2**30  # more would hold the viewer up for long
 
 
 class FilePart(NamedTuple):
@@ -117,3 +123,23 @@ def _from_its_file(layer: Image | Labels) -> dict[str, Any]:
             if formats.format_of(path) is formats.TIFF and (axes := stacked_axes(path, shape)):
                 return {"image": as_notes(Metadata.of(axes, own.steps, own.channels))}
     return {}
+
+
+def let_go_of(path: Location, layers: Iterable[Layer]) -> None:
+    """They take their pixels into memory, or they would come to show the new file's."""
+    if isinstance(path, Path) and not path.exists():
+        return
+    readers = [
+        layer
+        for layer in layers
+        if isinstance(layer, Image | Labels)
+        and any(overlap(path, each) for each in Source(finest_data(layer)).paths())
+    ]
+    size = sum(math.prod(d.shape) * d.dtype.itemsize for d in map(finest_data, readers))
+    if size > min(_MOST_BYTES, free_local_memory() / 2):
+        raise ValueError(
+            f"The layer {readers[0].name!r} reads {path.name!r}, and would change with it. Remove "
+            "the layer first, or choose another name under Save to."
+        )
+    for layer in readers:
+        layer.data = list(map(np.array, layer.data)) if layer.multiscale else np.array(layer.data)

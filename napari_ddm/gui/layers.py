@@ -66,18 +66,14 @@ def micrometres_of(layer: Image, axes: str) -> tuple[float, ...] | None:
     return metadata_of(layer, axes).spacing
 
 
-def metadata_of(
-    layer: Image | Labels, axes: str, spacing: Sequence[float] | None = None
-) -> Metadata:
-    """For a file that is to lie where the layer does. `spacing` overrules the layer's."""
+def metadata_of(layer: Image | Labels, axes: str) -> Metadata:
+    """The metadata of a file that is to lie where the layer does."""
     axes = axes.upper()
     known = stated(layer)
     known = known.with_axes(axes) if known else Metadata.of(axes)
     own = _steps(layer, axes)
     # Other readers leave a layer in pixels, whatever its file states.
     steps = own if any(own.values()) else known.steps
-    if spacing is not None:
-        steps |= dict(zip((name for name in axes if name in SPACE), spacing, strict=False))
     calibration = Metadata.of(
         axes, {"T": known.steps.get("T")} | {k: v for k, v in steps.items() if v}
     ).calibration

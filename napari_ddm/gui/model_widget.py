@@ -18,7 +18,6 @@ from napari_ddm.gui.controls.object_table import ObjectTable
 from napari_ddm.gui.controls.plot import ConvergencePlot
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.export_code import as_command, as_python, files_to_save
-from napari_ddm.gui.forecast_line import ForecastLine
 from napari_ddm.gui.layers import unwrapped
 from napari_ddm.gui.overlays.base import Solved
 from napari_ddm.gui.overlays.live_preview import LivePreview
@@ -29,18 +28,18 @@ from napari_ddm.gui.overlays.weight_sweep import WeightSweep
 from napari_ddm.gui.overlays.wipe import WipeOverlay
 from napari_ddm.gui.painting_run import PaintingRun
 from napari_ddm.gui.result_actions import ResultActions
-from napari_ddm.gui.runner import Runner
+from napari_ddm.gui.runner import ForecastLine, Runner
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import users_shell
-from napari_ddm.models.base import Model
-from napari_ddm.solver.fit import fit_of
+from napari_ddm.models.operation import Operation
+from napari_ddm.solver.preview import fit_of
 from napari_ddm.solver.result import Result
 
 
 class ModelWidget(QWidget):
     """The dock widget for `model`."""
 
-    model: ClassVar[type[Model]]
+    model: ClassVar[type[Operation]]
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
@@ -97,7 +96,7 @@ class ModelWidget(QWidget):
             *sections,
             *self.form.later_sections,
         ).addStretch()
-        self.advice.say(self.model._advice)
+        self.advice.show_text(self.model._advice)
         self.scrolling = QScrollArea()
         self.scrolling.setWidget(settings)
         self.scrolling.setWidgetResizable(True)
@@ -161,18 +160,18 @@ class ModelWidget(QWidget):
         missing = files_to_save(settings) if write is as_command else []
         todo = f" It reads {' and '.join(missing)}: save the layer there first."
         shell = f", for {users_shell()}" if write is as_command else ""
-        self.status.say(f"Copied{shell}." + todo * bool(missing))
+        self.status.show_text(f"Copied{shell}." + todo * bool(missing))
 
     def _show_psf(self, settings: Settings) -> None:
-        specification, psf_grid, notices = settings.psf, settings.psf_grid, list[str]()
-        assert specification
+        psf, grid, warnings = settings.builder.psf, settings.builder.psf_grid, list[str]()
+        assert psf
 
         def show(found: list[Any]) -> None:
             self._viewer.layers.extend(psf_layers(settings, found))
-            for notice in notices:
-                show_info(notice)
+            for warning in warnings:
+                show_info(warning)
 
-        self._actions.submit(lambda _: specification.make(psf_grid, notices.append), show)
+        self._actions.submit(lambda _: psf.make(grid, warnings.append), show)
 
     def _set_busy(self, busy: bool) -> None:
         if busy:

@@ -7,16 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from napari_ddm.axis_names import SPACE, word_for
-from napari_ddm.io.array_views import indexed
-from napari_ddm.io.image_notes import as_notes
+from napari_ddm.io.arrays.views import indexed, value_range
 from napari_ddm.io.metadata import Metadata
+from napari_ddm.io.notes import as_notes
 from napari_ddm.io.opened import VIEWING_EDGE, OpenedImage, as_dask
-from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.readers.file_sets import holds_images
 from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.io.readers.vocabulary import UNNAMED_COLOURS
-from napari_ddm.io.remote import is_address
-from napari_ddm.io.value_range import value_range
+from napari_ddm.io.remote.addresses import is_address
 
 LayerData = list[tuple[Any, dict[str, Any], str]]
 
@@ -54,7 +53,7 @@ def read(path: str | list[str]) -> LayerData:
         except ValueError as error:
             refusals.append(error)
             continue
-        notices += filter(None, [*image._notices, image._guess])
+        notices += filter(None, [*image._warnings, image._guess])
         name = without_ending(image._path.name) + f" · {series}" * (len(file.names) > 1)
         own = list(_layers(image, name, {"series": number}))
         for labels in image._label_paths:

@@ -15,11 +15,11 @@ from napari_ddm.gui.folder_widget import TITLE
 from napari_ddm.gui.layer_files import notes_of
 from napari_ddm.gui.sources import channels_of
 from napari_ddm.gui.writer import write_images
-from napari_ddm.io.opening import ImageFile
 from napari_ddm.io.readers.formats import without_ending
-from napari_ddm.recipes.methods_text import methods_text
-from napari_ddm.recipes.recipe import Recipe
-from napari_ddm.recipes.recipe_text import recipe_text
+from napari_ddm.io.readers.opening import ImageFile
+from napari_ddm.workflows.methods_text import methods_text
+from napari_ddm.workflows.recipe import Recipe
+from napari_ddm.workflows.recipe_text import recipe_text
 
 _IMAGES = "TIFF for Fiji (*.tif);;OME-TIFF (*.ome.tif);;OME-Zarr (*.ome.zarr)"
 
@@ -53,7 +53,7 @@ class ResultActions:
             try:
                 action(self._result())
             except (ValueError, OSError) as error:
-                self._status.say(f"Error: {error}".replace("out=", ""))
+                self._status.show_text(f"Error: {error}".replace("out=", ""))
 
         (button := PushButton(text=text, tooltip=tooltip)).changed.connect(act)
         return button
@@ -72,18 +72,18 @@ class ResultActions:
         if path := self._ask("Save the result", layer, f"-{models}.tif", _IMAGES):
             path += ".tif" * (without_ending(path) == path)
             write_images(path, [each.as_layer_data_tuple() for each in layers])
-            self._status.say(f"Saved as {Path(path).name}.", 100)
+            self._status.show_text(f"Saved as {Path(path).name}.", 100)
 
     def _describe(self, layer: Layer) -> None:
         if clipboard := QApplication.clipboard():
             clipboard.setText(methods_text(notes_of(layer)))
-        self._status.say("Copied, with the values that were used.")
+        self._status.show_text("Copied, with the values that were used.")
 
     def _save_recipe(self, layer: Layer) -> None:
         text = recipe_text(recipe := Recipe.of_chain(notes_of(layer)["chain"]))
         if path := self._ask("Save the recipe", layer, "-recipe.txt", "Recipe (*.txt)"):
             Path(path).write_text(text, "utf-8")
-            self._status.say(f"Saved {len(recipe.steps)} step(s) as {Path(path).name}.")
+            self._status.show_text(f"Saved {len(recipe.steps)} step(s) as {Path(path).name}.")
 
     def _apply(self, layer: Layer) -> None:
         recipe = Recipe.of_chain(notes_of(layer)["chain"])

@@ -1,4 +1,4 @@
-"""The way from a widget's settings, through their preparation, to a stream."""
+"""The way from a widget's settings to a stream, and the forecast of what that will take."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,21 +7,25 @@ from typing import Any
 
 import numpy as np
 from magicgui.widgets import PushButton
-from napari.utils.notifications import show_info
+from qtpy.QtCore import QTimer
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
+from napari_ddm.gui.controls import words
+from napari_ddm.gui.controls.containers import Text
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.export_code import as_command, as_python, link_for
-from napari_ddm.gui.forecast_line import NEEDS_A_PATH
 from napari_ddm.gui.layer_files import finest_data
 from napari_ddm.gui.painting_run import PaintingRun
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.streaming import Stream
-from napari_ddm.models.base import Model
+from napari_ddm.solver.forecast import forecast
+from napari_ddm.solver.plan import ResultTooLargeError, check_result_fits
 from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.resources.budget import ResultTooLargeError
+
+NEEDS_A_PATH = "The result is too large for memory. Choose a file under Save to."
+_QUIET_MILLISECONDS = 250  # after the last change, so that it never delays a preview
 
 
 class Runner:
@@ -47,7 +51,7 @@ class Runner:
         self.cancel_button.changed.connect(self._cancel)
 
     def stop(self) -> None:
-        """It touches no control, for they may be gone."""
+        """Cancel any preparation and run. It touches no control, for they may be gone."""
         self._background.cancel()
         if self.run:
             self.run.cancel()
@@ -56,7 +60,7 @@ class Runner:
         if self.run is None:
             self._set_busy(False)
         if isinstance(error, ResultTooLargeError):
-            self._status.say(NEEDS_A_PATH)
+            self._status.show_text(NEEDS_A_PATH)
             self._form.output.ask_for_path()
         else:
             self._status.show_error(error)
@@ -67,31 +71,18 @@ class Runner:
             settings = self._form.read()
             self._form.remember()
             self._set_busy(True)
-            self._status.say("Preparing; a first run compiles for some seconds…")
-            self._background.submit(partial(_made, settings), partial(self._stream, settings))
+            self._status.show_text("Preparing; a first run compiles for some seconds…")
+            self._background.submit(
+                partial(_request_for, settings), partial(self._stream, settings)
+            )
         except Exception as error:
             self.fail(error)
 
-    def _stream(self, settings: Settings, made: tuple[Model, list[str]]) -> None:
-        model, notices = made
-        for notice in notices:
-            show_info(notice)
+    def _stream(self, settings: Settings, request: Request) -> None:
         texts: dict[str, Any] = {"python": as_python(settings), "command": as_command(settings)}
+        request = replace(request, link=request.link | link_for(settings))
         follow = partial(self._follow, settings)
-        link = link_for(settings)
-
-        def adjust(request: Request) -> Request:
-            return settings.adjusted(replace(request, link=link))
-
-        self.run = Stream(
-            settings.sources,
-            model,
-            settings.options,
-            settings.region,
-            settings.look,
-            follow,
-            adjust,
-        )
+        self.run = Stream(settings.sources, request, settings.region, settings.look, follow)
         for layer in self.run._display.results:
             layer.metadata["napari_ddm"].update(texts)
 
@@ -107,7 +98,7 @@ class Runner:
     def _cancel(self) -> None:
         self.stop()
         if self.run is None:
-            self._status.say("Cancelled.")
+            self._status.show_text("Cancelled.")
             self._set_busy(False)
 
     def _set_busy(self, busy: bool) -> None:
@@ -117,17 +108,59 @@ class Runner:
         self.run_button.enabled, self.cancel_button.enabled = not busy, busy
 
 
-def _made(settings: Settings, _: RunMonitor) -> tuple[Model, list[str]]:
-    notices: list[str] = []
-    model = settings.model(notices.append)
-    if "mask" in model._input_fields() and not _has_holes(settings, model._pixel_inputs().mask):
+def _request_for(settings: Settings, _: RunMonitor) -> Request:
+    """The settings' request, made off the GUI thread."""
+    request = settings.request()
+    if settings.kind._field_of_kind("mask") and not _has_holes(settings, request.operation._mask):
         raise ValueError("Mask covers no pixel, so there is nothing to fill in. Paint one first.")
-    return model, notices
+    return request
 
 
 def _has_holes(settings: Settings, mask: Any) -> bool:
-    """An array that is not in memory is taken to have some."""
+    """Whether any pixel is masked or NaN. An array that is not in memory is taken to have some."""
     if mask is not None and (not isinstance(mask, np.ndarray) or mask.any()):
         return True
     floats = (d for d in map(finest_data, settings.sources.layers) if d.dtype.kind == "f")
     return any(not isinstance(each, np.ndarray) or np.isnan(each.min()) for each in floats)
+
+
+class ForecastLine:
+    """The line above Run, which is worked out anew when a control has changed."""
+
+    def __init__(self, form: Form) -> None:
+        self._form, self.text = form, Text()
+        self.text.tooltip = "A rough guess, which is better after a preview."
+        self.background = Background(self._show_trouble)
+        self._steps: int | None = None
+        self._timer = QTimer(self.text.native)
+        self._timer.setSingleShot(True)
+        self._timer.timeout.connect(self._update)
+        form.changed.connect(self.expect)
+        self.expect()
+
+    def expect(self, steps: int | None = None) -> None:
+        """`steps` are those that a preview of the present settings took."""
+        self._steps = steps
+        self._timer.start(_QUIET_MILLISECONDS)
+
+    def _update(self) -> None:
+        try:
+            self.background.submit(
+                partial(_guess, self._form.read(), self._steps), self.text.show_text
+            )
+        except (ValueError, TypeError) as error:
+            self.background.cancel()
+            self._show_trouble(error)
+
+    def _show_trouble(self, error: Exception) -> None:
+        """Run explains any other, for the user may still be typing."""
+        self.text.show_text(NEEDS_A_PATH if isinstance(error, ResultTooLargeError) else "")
+
+
+def _guess(settings: Settings, steps: int | None, _: RunMonitor) -> str:
+    check_result_fits(request := settings.request(masked=False))
+    seconds, memory, disk, on_disk = forecast(request, steps)
+    space = f"{words.size(memory)} of memory" + f", {words.size(disk)} of disk" * bool(disk)
+    where = "Run takes" if settings.options["backend"] == "threads" else "This computer would take"
+    slower = " It does not fit in memory, and works from the disk." * on_disk
+    return f"{where} about {words.duration(seconds)} and {space}.{slower}"

@@ -8,9 +8,9 @@ from scipy import signal
 from skimage import data
 
 from napari_ddm.gui.phantoms import CELL_SPACING, cell_phantom, filaments, nuclei, spots
-from napari_ddm.io.image_notes import as_notes
 from napari_ddm.io.metadata import Channel, Metadata, Optics
-from napari_ddm.psf.optics import widefield
+from napari_ddm.io.notes import as_notes
+from napari_ddm.psf.optical_models import widefield
 
 Layer: TypeAlias = tuple[NDArray[Any], dict[str, Any], str]
 LayerData: TypeAlias = list[Layer]

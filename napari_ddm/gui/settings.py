@@ -1,46 +1,48 @@
 """The settings of a widget, frozen so that another thread can work on them."""
 
 import functools
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels, Shapes
 
+from napari_ddm.api import make_previewer
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.gui.display import Look
+from napari_ddm.gui.display import LabelDisplay
 from napari_ddm.gui.layer_files import channel_name, finest_data
 from napari_ddm.gui.layers import edition
 from napari_ddm.gui.masks import mask_from
 from napari_ddm.gui.sources import Sources
 from napari_ddm.io.source import Source
-from napari_ddm.models.base import Model
 from napari_ddm.models.channels import collapsed
-from napari_ddm.operators.psf_arrays import stand_in_psf
-from napari_ddm.psf.specifications import Notify, PsfGrid
-from napari_ddm.psf.stated_optics import PsfSpecification, StatedPsf, optics_used, recorded
-from napari_ddm.rounding import significant
+from napari_ddm.models.operation import Operation
+from napari_ddm.psf.optics import Spelling
 from napari_ddm.solver.preview import Previewer
 from napari_ddm.solver.request.axes import Axes
-from napari_ddm.solver.request.options import Request, make_request
-from napari_ddm.solver.request.regions import cropped, problems_in, restricted
+from napari_ddm.solver.request.options import Companions, Request
+from napari_ddm.solver.request.regions import cropped
 from napari_ddm.tiling.boxes import Box
+from napari_ddm.typed import significant
+from napari_ddm.workflows.requests import RequestBuilder
+from napari_ddm.workflows.step import SOLVER_OPTIONS, Step
 
 _SHAPING = ("axes", "spacing", "tol", "max_iter", "time_step")  # those that a preview follows
+_AUTOMATIC = {"weight": None, "strength": 1}
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The values of a widget's controls at one moment."""
+    """The values of a widget's controls at one moment, from which its step is made."""
 
     sources: Sources
-    kind: type[Model]
+    kind: type[Operation]
     fields: dict[str, Any]  # the model's, but for its PSF and mask
     options: dict[str, Any]  # those of `solve`
     region: Box
-    psf: PsfSpecification | None = None
+    psf_values: dict[str, Any] = field(default_factory=dict)  # as a step has them
     mask: Labels | Shapes | None = None
-    look: Look = field(default_factory=Look)
+    look: LabelDisplay = field(default_factory=LabelDisplay)
     stored_type: str | None = None  # of the output, as the command names it
     siblings: tuple[Image, ...] = ()  # all channels of the image, whether they are solved or not
 
@@ -52,9 +54,10 @@ class Settings:
     def axes(self) -> Axes:
         return Axes.parse(self.options["axes"], self.sources.shape)
 
-    @property
-    def psf_grid(self) -> PsfGrid:
-        return PsfGrid.of(self.axes.names, self.axes.shape, self.options["spacing"], self.sketch())
+    @functools.cached_property
+    def builder(self) -> RequestBuilder:
+        """The builder of the request but for its mask, which is enough to describe the run."""
+        return self._builder_with({})
 
     @property
     def basis(self) -> object:
@@ -63,55 +66,26 @@ class Settings:
             edition(layer) for layer in (*self.sources.layers, self.mask) if layer is not None
         ]
         shaping = [self.options.get(name) for name in _SHAPING]
-        return layers, self.fields | {"weight": None, "strength": 1}, shaping, self.region, self.psf
+        return layers, self.fields | _AUTOMATIC, shaping, self.region, self.psf_values
 
-    def sketch(self) -> Model:
-        """The region's model without its arrays, so that nothing is loaded or computed."""
-        return self._with({"psf": stand_in_psf()} if self.psf else {})
-
-    def model(self, notify: Notify = lambda _: None, *, masked: bool = True) -> Model:
-        """The region's model. Making its arrays can take seconds."""
-        arrays: dict[str, Any] = {}
-        if self.psf:
-            found = self.psf.make(self.psf_grid, notify)
-            arrays["psf"] = found if len(found) > 1 else found[0]
-        if self.mask is not None and masked:
-            arrays[self.kind._input_fields()["mask"]] = mask_from(self.mask, self.source)
-        return self._with(arrays)
-
-    def request(self, model: Model) -> Request:
-        data = cropped(self.sources.data, self.region)
-        return self.adjusted(make_request(data, model, **self.options))
-
-    def adjusted(self, request: Request) -> Request:
-        """With the output's type, the optics of the PSF for its notes, and any other channels."""
-        if isinstance(self.psf, StatedPsf):
-            used = self.psf.as_optics()
-            if len(used) == self.axes.channels:
-                used = [used[number] for number in problems_in(self.axes, self.region)[0]]
-            request = request.describing(recorded(request.metadata, used, self.region.shape))
-            request = replace(request, link=request.link | optics_used(used))
-        others = (
-            (channel_name(each), Source(cropped(finest_data(each), self.region)))
-            for each in self.siblings
-            if each is not self.source and self.kind._result_kind.numbered
-        )
-        if companions := tuple(others):
-            before = self.siblings.index(self.source)
-            request = replace(request, companions=companions, channels_before=before)
-        return request.writing(dtype=request.stored_type(self.stored_type))
+    def request(self, *, masked: bool = True) -> Request:
+        """The request of a run. Making its PSF and its mask can take seconds."""
+        others = {name: value for name, value in self.options.items() if name not in SOLVER_OPTIONS}
+        builder = self._builder_with(self._mask_value()) if masked else self.builder
+        return builder.build(self._companions(), **others)
 
     def previewer(self, monitor: RunMonitor) -> Previewer:
-        model, data = self.model(), cropped(self.sources.data, self.region)
-        shaping = {name: self.options.get(name) for name in _SHAPING}
-        return Previewer(make_request(data, model._with_weight(None), **shaping), monitor)
+        automatic = {name: value for name, value in _AUTOMATIC.items() if name in self.fields}
+        usual = {"method": "overlap", "tile": None, "dtype": None}
+        builder = self._builder_with(self._mask_value() | automatic | usual)
+        return make_previewer(builder.build(), monitor)
 
-    def weighted(self, automatic: Model, times: float = 1) -> Model:
+    def weighted(self, automatic: Operation, times: float = 1) -> Operation:
         """The model with its automatic values, and these settings' weight or a multiple of that."""
         if automatic._weight is None:
             return automatic
-        if (weight := (own := self.sketch())._weight) is None:
-            weight = automatic._strengthened(own._strength)._weight or 0
+        if (weight := (own := self.builder.sketch)._weight) is None:
+            weight = automatic._strengthened(own)._weight or 0
         else:  # choosing the weight may have changed other fields
             chosen = {k: v for k, v in own._values().items() if k in self.fields and v is not None}
             automatic = automatic._replace(**chosen)
@@ -119,5 +93,27 @@ class Settings:
             weight = collapsed([significant(times * each, 3) for each in np.ravel(weight)])
         return automatic._with_weight(weight)
 
-    def _with(self, arrays: dict[str, Any]) -> Model:
-        return restricted(self.kind(**self.fields, **arrays), self.axes, self.region)
+    def _builder_with(self, changes: dict[str, Any]) -> RequestBuilder:
+        """A builder for the step that the controls describe, with these values changed."""
+        values = self.fields | self.psf_values
+        values |= {name: self.options[name] for name in SOLVER_OPTIONS if name in self.options}
+        values |= {"in_pixels": values["spacing"] is None, "region": self.region.slices}
+        values |= {"dtype": self.stored_type, "invert": self.look.invert}
+        step = Step(self.kind, values | changes, Spelling.WIDGET)
+        return RequestBuilder(step, self.sources.opened(self.options["axes"]))
+
+    def _mask_value(self) -> dict[str, Any]:
+        if self.mask is None or not (name := self.kind._field_of_kind("mask")):
+            return {}
+        return {name: mask_from(self.mask, self.source)}
+
+    def _companions(self) -> Companions | None:
+        """The image's other channel layers, if objects are to be measured in them."""
+        if not (self.kind._result_kind.numbered and self.siblings):
+            return None
+        others = tuple(
+            (channel_name(each), Source(cropped(finest_data(each), self.region)))
+            for each in self.siblings
+            if each is not self.source
+        )
+        return Companions(others, self.siblings.index(self.source))

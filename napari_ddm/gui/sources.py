@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels, Layer
 
-from napari_ddm.gui.layer_files import finest_data, stated
+from napari_ddm.gui.layer_files import finest_data, notes_of, stated
 from napari_ddm.gui.layers import metadata_of, shape_of
-from napari_ddm.io.array_views import Stacked
+from napari_ddm.io.arrays.views import Stacked
 from napari_ddm.io.metadata import Calibration, Channel, Metadata
-from napari_ddm.io.opened import as_dask
+from napari_ddm.io.opened import OpenedImage, as_dask
 from napari_ddm.io.source import Source
 from napari_ddm.tiling.boxes import Box
 
@@ -52,9 +52,14 @@ class Sources:
         """Those of each layer."""
         return axes[bool(self.channels) :]
 
-    def metadata(self, axes: str, spacing: Sequence[float] | None) -> Metadata:
-        described = [metadata_of(each, self.own_axes(axes), spacing) for each in self.layers]
+    def metadata(self, axes: str) -> Metadata:
+        described = [metadata_of(each, self.own_axes(axes)) for each in self.layers]
         return as_channels(self.channels, described) if self.channels else described[0]
+
+    def opened(self, axes: str) -> OpenedImage:
+        """The layers as an opened image with these axes, and with the chain that made them."""
+        notes = {"chain": notes_of(self.layer).get("chain", ())}
+        return OpenedImage(None, [self.data], self.metadata(axes), _notes=notes)
 
     def stated_channels(self) -> tuple[Channel, ...]:
         """At least one."""

@@ -11,30 +11,30 @@ from napari.utils.notifications import show_error, show_warning
 from qtpy.QtCore import QTimer
 
 from napari_ddm.gui.background import Pace
-from napari_ddm.gui.canvases import ArrayCanvas, StoredCanvas
-from napari_ddm.gui.display import Display, Look
-from napari_ddm.gui.layer_files import finest_data, notes_of, path_of
-from napari_ddm.gui.layers import guess_axes, micrometres_of, shape_of, unwrapped
-from napari_ddm.gui.painting_run import PaintingRun
-from napari_ddm.gui.replaced_files import let_go_of
+from napari_ddm.gui.display import Display, LabelDisplay
+from napari_ddm.gui.layer_files import finest_data, let_go_of, notes_of, path_of
+from napari_ddm.gui.layers import guess_axes, unwrapped
+from napari_ddm.gui.painting_run import ArrayCanvas, PaintingRun, StoredCanvas
 from napari_ddm.gui.sources import Sources
 from napari_ddm.gui.viewers import guard_removals, viewer_of, visible_box
-from napari_ddm.io.image_notes import as_notes
 from napari_ddm.io.metadata import Metadata
-from napari_ddm.io.remote import full_name, located
+from napari_ddm.io.notes import as_notes
+from napari_ddm.io.remote.addresses import full_name, located
 from napari_ddm.io.source import Source
-from napari_ddm.models.base import Model
+from napari_ddm.io.writers.output import Output
+from napari_ddm.models.operation import Operation
+from napari_ddm.solver.plan import check_result_fits
 from napari_ddm.solver.request.axes import Axes
-from napari_ddm.solver.request.options import Request, make_request
-from napari_ddm.solver.request.regions import cropped
-from napari_ddm.solver.resources.budget import check_result_fits
+from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
 from napari_ddm.tiling.boxes import Box
+from napari_ddm.workflows.requests import RequestBuilder
+from napari_ddm.workflows.step import Step
 
 _POLL_MILLISECONDS = 30
 
 
-def stream(layer: Image, model: Model, **options: Any) -> "Stream":
+def stream(layer: Image, model: Operation, **options: Any) -> "Stream":
     """Solve for a layer in the background, and show the result in a new layer as it improves.
 
     Parameters
@@ -61,7 +61,12 @@ def stream(layer: Image, model: Model, **options: Any) -> "Stream":
     """
     if not isinstance(layer := unwrapped(layer), Image):
         raise TypeError(f"layer must be a napari Image layer, not {type(layer).__name__}.")
-    return Stream(Sources(layer), model, options, Box.of_shape(shape_of(layer)), Look())
+    sources, axes = Sources(layer), options.get("axes") or guess_axes(layer)
+    step, rest = Step.from_python(model, options | {"axes": Axes.parse(axes, sources.shape).names})
+    if options.get("spacing", ()) is None:
+        step = dataclasses.replace(step, values=step.values | {"in_pixels": True})
+    builder = RequestBuilder(step, sources.opened(step.values["axes"]))
+    return Stream(sources, builder.build(**rest), builder.region, LabelDisplay())
 
 
 class Stream:
@@ -76,31 +81,32 @@ class Stream:
     def __init__(
         self,
         sources: Sources,
-        model: Model,
-        options: dict[str, Any],
+        request: Request,
         region: Box,
-        look: Look,
+        look: LabelDisplay,
         on_poll: Callable[[PaintingRun, bool], None] | None = None,
-        adjust: Callable[[Request], Request] = lambda request: request,
     ) -> None:
         self._sources, self._region, self._viewer = sources, region, viewer_of(sources.layer)
         guard_removals(self._viewer)
-        request = adjust(_request_for(sources, model, options, region)).writing(inverts=look.invert)
+        check_result_fits(request)
         if request.output:
+            _refuse_to_replace(sources, request.output)
             let_go_of(request.output.path, self._viewer.layers)
-        for notice in request.notices:
-            show_warning(notice)
+        for warning in (first_warnings := dict.fromkeys(request.warnings)):
+            show_warning(warning)
 
         self._canvas = StoredCanvas(request) if request.output else ArrayCanvas(request)
         if request.output:  # a file keeps only the labels
             look = dataclasses.replace(look, relaxed=False)
         name, levels, start = (
-            type(model).__name__,
+            type(request.operation).__name__,
             self._canvas.levels(),
             sources.lowered(region).start,
         )
         is_whole = region.shape == sources.shape
-        self._display = Display(sources, type(model), look, name, levels, start, replaces=is_whole)
+        self._display = Display(
+            sources, type(request.operation), look, name, levels, start, replaces=is_whole
+        )
         self._note_origins(request.metadata)
         self._display.replaced.update(self._earlier_results())
         for layer in self._display.layers:
@@ -108,7 +114,7 @@ class Stream:
         self.layer = self._display.results[sources.number]
         self._on_poll, self._pace = on_poll, Pace()
         self._shown: object = None
-        self._done, self._notices_shown = False, 0
+        self._done, self._warnings_shown = False, len(first_warnings)
         self._job = PaintingRun(request, self._canvas.image, self._view())
 
         self._viewer.layers.events.removed.connect(self._cancel_if_orphaned)
@@ -156,9 +162,9 @@ class Stream:
         if self._on_poll:
             self._on_poll(self._job, ended)
             return
-        for notice in self._job.notices[self._notices_shown :]:
-            self._notices_shown += 1
-            show_warning(notice)
+        for warning in self._job.warnings[self._warnings_shown :]:
+            self._warnings_shown += 1
+            show_warning(warning)
         if ended and self.error:
             show_error(f"napari-ddm: {self.error}")
 
@@ -223,18 +229,11 @@ class Stream:
         self._window = self._viewer = None
 
 
-def _request_for(sources: Sources, model: Model, options: dict[str, Any], region: Box) -> Request:
-    axes = options.get("axes") or guess_axes(sources.layer)
-    Axes.parse(axes, sources.shape)
-    spacing = micrometres_of(sources.layer, sources.own_axes(axes))
-    options = {"spacing": spacing, **options, "axes": axes}
-    request = make_request(cropped(sources.data, region), model, **options)
-    check_result_fits(request)
+def _refuse_to_replace(sources: Sources, output: Output) -> None:
+    """Refuse an output that is the file of a source which another reader has loaded."""
     for layer in sources.layers:
-        if request.output and (path := path_of(layer)) and not Source(finest_data(layer)).file:
-            request.output.check_path([located(full_name(path))])
-    request = dataclasses.replace(request, chain=tuple(notes_of(sources.layer).get("chain", ())))
-    return request.describing(sources.metadata(axes, options["spacing"]).part(region.slices))
+        if (path := path_of(layer)) and not Source(finest_data(layer)).file:
+            output.check_path([located(full_name(path))])
 
 
 _running: set[Stream] = set()  # keeps alive the runs whose handle was dropped

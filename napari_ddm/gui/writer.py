@@ -9,17 +9,16 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 from napari.utils.notifications import show_warning
 
-from napari_ddm.gui.layer_files import finest_data, notes_of
+from napari_ddm.gui.layer_files import finest_data, let_go_of, notes_of
 from napari_ddm.gui.layers import guess_axes, metadata_of
-from napari_ddm.gui.replaced_files import let_go_of
 from napari_ddm.gui.sources import as_channels, stacked
-from napari_ddm.io.image_notes import heading
 from napari_ddm.io.metadata import Channel, Metadata
-from napari_ddm.io.output import Output
+from napari_ddm.io.notes import heading
 from napari_ddm.io.readers.vocabulary import colour_from
-from napari_ddm.io.remote import located
+from napari_ddm.io.remote.addresses import located
 from napari_ddm.io.source import Source
-from napari_ddm.solver.saving import stored_type, write
+from napari_ddm.io.writers.output import Output
+from napari_ddm.solver.stores.writing import stored_type, write_source
 
 _OF_THIS_COMPUTER = ("python", "command", "source", "axes")  # among a layer's notes
 
@@ -55,7 +54,7 @@ def write_images(path: str, layer_data: list[tuple[Any, dict[str, Any], str]]) -
         )
     if viewer := napari.current_viewer():
         let_go_of(output.path, viewer.layers)
-    write(replace(output, has_table=bool(table)), source, about | heading(), table)
+    write_source(replace(output, has_table=bool(table)), source, about | heading(), table)
     return [str(Path(path))]
 
 

@@ -133,6 +133,15 @@ class Metadata:
         changed = replace(self.calibration, steps=tuple(step and float(step) for step in chosen))
         return replace(self, calibration=changed)
 
+    def with_spacing(self, steps: Mapping[int, float]) -> Self:
+        """As `with_steps`, but the origin stays the same number of pixels from 0."""
+        old, changed = self.calibration, self.with_steps(steps)
+        if old.origin is None:
+            return changed
+        factors = (steps[n] / (step or 1) if n in steps else 1 for n, step in enumerate(old.steps))
+        origin = tuple(float(at * factor) for at, factor in zip(old.origin, factors, strict=True))
+        return replace(changed, calibration=replace(changed.calibration, origin=origin))
+
     def transposed(self, order: Sequence[int]) -> Self:
         """With these axes, in this order."""
         steps, origin = self.calibration.steps, self.calibration.origin

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from napari_ddm.io.array_views import indexed
+from napari_ddm.io.arrays.views import indexed
 from napari_ddm.io.metadata import Channel, Index, Metadata, Optics
 
 SOLVING_EDGE, VIEWING_EDGE = 2048, 512  # of dask chunks. A viewer reads whole ones
@@ -45,7 +45,7 @@ class OpenedImage:
     _levels: list[Any] = field(repr=False)
     _metadata: Metadata
     _is_labels: bool = False
-    _notices: tuple[str, ...] = ()  # each goes on from the file's name: "has no ..."
+    _warnings: tuple[str, ...] = ()  # each goes on from the file's name: "has no ..."
     _guess: str | None = None  # a notice on axes that the file does not name
     _label_paths: tuple[Any, ...] = ()  # of the segmentations that are stored with it
     series_names: tuple[str, ...] = ()
@@ -82,8 +82,8 @@ class OpenedImage:
     def _described(self, **changes: Any) -> Self:
         return replace(self, _metadata=replace(self._metadata, **changes))
 
-    def _noting(self, *notices: str) -> Self:
-        return replace(self, _notices=(*self._notices, *notices))
+    def _with_warnings(self, *notices: str) -> Self:
+        return replace(self, _warnings=(*self._warnings, *notices))
 
     def _part(self, index: Index) -> Self:
         """Its levels all take the same index, so that must leave whole what they shrink."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.io.file_arrays import FileArray, ZarrArray
+from napari_ddm.io.arrays.files import FileArray, ZarrArray
 from napari_ddm.io.opened import OpenedImage
 
 

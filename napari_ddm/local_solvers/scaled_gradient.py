@@ -64,8 +64,6 @@ class ScaledSolver(LocalSolver):
         self.anchor, self.mutable_state = self.fields[-1], self.fields[layout.PRIMAL : metric]
         self._leading[...] = self._remembered[...] = self.primal
         self._weighting = LocalWeight(between + 1) if adapts else UniformWeight()
-        if inputs.local_weight is not None:
-            self._weighting = LocalWeight(self.state.shape[2] - 1)
         if adapts:
             self.mutable_state[-1] = 1
 

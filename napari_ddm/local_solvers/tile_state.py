@@ -1,6 +1,7 @@
 """One tile's arrays, laid out as the kernels need them."""
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,30 @@ from ddm_kernels.rows import Terms
 from ddm_kernels.sweep import Sweep
 from numpy.typing import NDArray
 
-from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.local_solvers.step_sizes import NO_STEPS
 from napari_ddm.models.energy import Energy, Sums
+from napari_ddm.operators.coarsening import interpolated
+from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Tile
 
 _SLAB_PIXELS = 2**16  # fits the cache; thinner slabs cost more calls
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A start for a tile's missing pixels: the piece of a coarser result that covers the tile."""
+
+    values: NDArray[np.float64]
+    box: Box
+    factors: tuple[int, ...]
+
+    def on(self, domain: Box) -> NDArray[np.float64]:
+        """The guess on a domain's pixels, interpolated between the centres of the blocks."""
+        values = self.values
+        for axis, factor in enumerate(self.factors):
+            pixels = np.arange(domain.start[axis], domain.stop[axis])
+            values = interpolated(values, axis, pixels, self.box.start[axis], factor)
+        return values
 
 
 class TileInputs(NamedTuple):
@@ -25,7 +44,6 @@ class TileInputs(NamedTuple):
     """
 
     image: Any  # NaN where a pixel is not data
-    local_weight: Any = None
     guess: Guess | None = None  # for the missing pixels
     block: layout.StateBlock | None = None  # that is to hold its state
 
@@ -34,15 +52,14 @@ class TileState:
     """A tile's state: the image, the iterate, the duals, and `extra` fields of zeros after them.
 
     `data`, `primal` and the stacks `duals` and `fields` are views with the shape of the domain.
-    Any local weight lies behind `fields`.
     """
 
     def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs, extra: int = 0) -> None:
-        shape, units, weighted = tile.domain.shape, energy.units, inputs.local_weight is not None
+        shape, units = tile.domain.shape, energy.units
         self.first_extra = layout.DUAL + energy.structure.duals
         new_state = inputs.block.new_state if inputs.block else layout.new_state
-        self.state = new_state(shape, self.first_extra + extra + weighted, units.dtype)
-        self.fields = fields = layout.fields_of(self.state, shape)[: self.first_extra + extra]
+        self.state = new_state(shape, self.first_extra + extra, units.dtype)
+        self.fields = fields = layout.fields_of(self.state, shape)
         self.data, self.primal = fields[layout.DATA], fields[layout.PRIMAL]
         self.duals = fields[layout.DUAL : self.first_extra]
         self.core = self._seen_core = tile.core_index
@@ -53,8 +70,6 @@ class TileState:
         whole = (slice(None),) * len(shape)
         pixels = energy.data_on(tile.domain, inputs.image[whole])
         guess = inputs.guess.on(tile.domain) if inputs.guess else None
-        if weighted:
-            layout.fields_of(self.state, shape)[-1] = inputs.local_weight[whole]
         # In slabs, since NumPy copies its input first when fields of one array meet.
         thickness = _SLAB_PIXELS // math.prod(shape[1:]) + 1
         for slab in (slice(at, at + thickness) for at in range(0, shape[0], thickness)):
@@ -64,7 +79,7 @@ class TileState:
             energy.start(self.data[slab], out=self.primal[slab])
         energy.mend(self.data, self.primal)
         offset = energy.result_units.offset / energy.result_units.scale
-        self.sweep = Sweep(self.state, shape[-1], self.core, offset, weighted)
+        self.sweep = Sweep(self.state, shape[-1], self.core, offset)
 
     def solution(self) -> NDArray[Any]:
         """The iterate on the core's part of the image, in working units."""

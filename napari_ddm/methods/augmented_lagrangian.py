@@ -23,8 +23,8 @@ from napari_ddm.local_solvers.momentum import Momentum
 from napari_ddm.local_solvers.selection import solver_kind
 from napari_ddm.local_solvers.step_sizes import StepSizes
 from napari_ddm.local_solvers.tile_state import TileInputs
-from napari_ddm.methods._safeguard import GuardedCoordinator
 from napari_ddm.methods.base import Coordinator, Method, Round, phase
+from napari_ddm.methods.overlap.safeguard import GuardedCoordinator
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.grid import Place, Tile
 
@@ -135,6 +135,8 @@ class _Coordinator:
 class _GuardedCoordinator(GuardedCoordinator):
     """The coordinator of scaled local steps."""
 
+    _restarts = True  # each round solves a new local problem
+
     def __init__(self, method: AugmentedLagrangian, energy: Energy, tiles: list[Tile]) -> None:
         super().__init__(tiles, Momentum(energy, _ALLOWANCE))
         self._method = method
@@ -142,8 +144,7 @@ class _GuardedCoordinator(GuardedCoordinator):
     def _measure(self, energy: Energy) -> Round:
         return phase(self._tiles, _measure, energy.terms)
 
-    def _attempt(self, energy: Energy, sums: Sums, steps: int) -> Round:
-        table = self._momentum.take(sums, steps, afresh=True)
+    def _attempt(self, energy: Energy, table: NDArray[np.float64]) -> Round:
         # The metric is the intensity for counts, and about 1 for squares.
         tau = _TYPICAL_METRIC * Step(*table[-1]).tau * energy.span ** (2 - energy.power)
         eta = self._method._eta(energy, float(tau) or 1.0, energy.span)

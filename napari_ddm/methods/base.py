@@ -5,14 +5,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Task
 from napari_ddm.checks import Checked
-from napari_ddm.local_solvers.tile_state import TileInputs
-from napari_ddm.models.base import Model
+from napari_ddm.io.work_folder.tile_files import StoredPixels, TileFiles
+from napari_ddm.local_solvers.tile_state import Guess, TileInputs
 from napari_ddm.models.energy import Energy, Structure, Sums
-from napari_ddm.tiling.boxes import Reach
+from napari_ddm.models.operation import Operation
+from napari_ddm.tiling.boxes import Box, Reach
 from napari_ddm.tiling.grid import Tile
 
 Position: TypeAlias = tuple[int, ...]
@@ -87,12 +89,62 @@ class RoundLength(NamedTuple):
     may_shorten: bool = False  # whether the last may be cut to the steps that are still expected
 
 
+class Stepper(Protocol):
+    """The taker of one problem's rounds, on the tiles of a store."""
+
+    @property
+    def notes(self) -> dict[str, float]:
+        """What a checkpoint keeps beside the tiles' state."""
+
+    def resume(
+        self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
+    ) -> None:
+        """Go on as after this many steps, which ended with these sums and notes."""
+
+    def round_length(self, energy: Energy) -> RoundLength: ...
+
+    def round(self, energy: Energy, steps: int) -> Phases:
+        """Take up to this many steps. Returns how many were taken, and the image's sums."""
+
+
+class DiskStepper(Stepper, Protocol):
+    """The `Stepper` of a problem whose tiles rest on disk. `state` is its current iterate."""
+
+    state: TileFiles
+
+    def result_tasks(self) -> dict[Position, Task]:
+        """Tasks that write the result to files of its own, if it is not simply the iterate."""
+
+
+class StagedImage(NamedTuple):
+    """The copy of one problem's pixels in the scratch folder."""
+
+    files: TileFiles
+    dtype: np.dtype[Any]
+
+    def on(self, domain: Box, guess: Guess | None = None) -> TileInputs:
+        """The inputs of a tile with this domain. No pixel is read yet."""
+        return TileInputs(StoredPixels(self.files.near(domain), domain, self.dtype), guess)
+
+
+class DiskProblem(NamedTuple):
+    """One problem on disk: its tiles, what they start from, and how exact it has to get."""
+
+    number: int
+    tiles: list[Tile]
+    image: StagedImage
+    guesses: dict[Position, Guess]
+    state: TileFiles  # empty, unless it resumes
+    exact_steps: int  # that the tiles' overlap covers
+    tol: float
+
+
 class OutOfCore(NamedTuple):
     """A method's offer to work on tiles that pass through memory one after another."""
 
     overlap: Callable[[int], Reach]  # that a tile needs, to take so many exact steps alone
     exact_steps: int | None  # if the user has chosen them
-    batch_steps: int  # that are best taken in one sweep over a tile
+    stepper: Callable[[Energy, DiskProblem], DiskStepper]
     round_steps: int  # of a round in memory
     far: Reach | None = None  # if tiles need surroundings, how far these reach beyond the overlap
 
@@ -105,7 +157,7 @@ class Method(Checked, ABC):
 
     name: ClassVar[str]
     steps: Any  # of a round, unless `_round_length` says otherwise
-    _serves: ClassVar[type] = Model
+    _serves: ClassVar[type] = Operation
     # Whether it has a `ResumableCoordinator` and `ResumableSubdomain`s, and so takes checkpoints
     # and a start from a coarser grid.
     _resumable: ClassVar[bool] = False
@@ -113,12 +165,12 @@ class Method(Checked, ABC):
     _follows_iterate: ClassVar[bool] = False  # it updates class means as it goes, as its paper does
 
     @classmethod
-    def _why_unsupported(cls, model: Model) -> str | None:
+    def _why_unsupported(cls, model: Operation) -> str | None:
         """Why this method cannot solve the model, if it cannot: words that follow its name."""
         if model._is_filter and cls.name != "overlap":
             return "gives a subdomain no view of its neighbours' pixels"
-        if cls._serves is not Model and model._pixel_inputs().given:
-            return "takes no mask or local weight"
+        if cls._serves is not Operation and model._mask is not None:
+            return "takes no mask"
         return None if isinstance(model, cls._serves) else f"is for {cls._serves.__name__} only"
 
     def _cut_axes(self, ndim: int) -> int:

@@ -3,7 +3,7 @@
 from napari_ddm import methods
 from napari_ddm.methods.base import Method
 from napari_ddm.methods.overlap import SHORTEST_ROUND
-from napari_ddm.models.base import Model
+from napari_ddm.models.operation import Operation
 
 METHODS: dict[str, type[Method]] = {
     method.name: method for method in map(vars(methods).__getitem__, methods.__all__)
@@ -11,11 +11,11 @@ METHODS: dict[str, type[Method]] = {
 FOR_ONE_TILE: Method = methods.Overlap(SHORTEST_ROUND)  # which has nothing to exchange
 
 
-def suitable_methods(model: Model) -> list[str]:
+def suitable_methods(model: Operation) -> list[str]:
     return [name for name, method in METHODS.items() if method._why_unsupported(model) is None]
 
 
-def choose_method(method: object, model: Model) -> Method:
+def choose_method(method: object, model: Operation) -> Method:
     remedy = f"Choose from: {', '.join(suitable_methods(model))}."
     if isinstance(method, str):
         if method not in METHODS:

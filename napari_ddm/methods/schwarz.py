@@ -23,12 +23,11 @@ from napari_ddm.local_solvers.tile_state import TileInputs, TileState
 from napari_ddm.methods._coarse_mesh import CoarseMesh, Share
 from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
-from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.models.operation import Operation
 from napari_ddm.models.rof import ROF
 from napari_ddm.tiling.boxes import Box, Reach
-from napari_ddm.tiling.grid import Place, Tile
-from napari_ddm.tiling.ordering import colours
+from napari_ddm.tiling.grid import Place, Tile, colours
 
 
 @dataclass(frozen=True)
@@ -82,7 +81,7 @@ class Schwarz(Method):
         self._set("steps", positive_integer("steps", self.steps))
 
     @classmethod
-    def _why_unsupported(cls, model: Model) -> str | None:
+    def _why_unsupported(cls, model: Operation) -> str | None:
         if isinstance(model, ROF) and not (model.beta and model.isotropic):
             return "needs a smooth energy, with beta > 0 and isotropic=True"
         return super()._why_unsupported(model)

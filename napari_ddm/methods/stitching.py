@@ -26,8 +26,7 @@ from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Method, Round, phase
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.rof import ROF
-from napari_ddm.tiling.grid import Tile
-from napari_ddm.tiling.ordering import diagonals
+from napari_ddm.tiling.grid import Tile, diagonals
 
 _STIFFNESS = 24  # α‖∇‖² · steps, as in the paper
 _PRODUCT = 0.48  # αδ‖∇‖², as in the paper; the proof needs less than 1

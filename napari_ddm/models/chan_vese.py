@@ -128,10 +128,10 @@ class ChanVese(WeightedModel):
         pairs = np.reshape(self.means or (), (-1, 2)).tolist()
         return [pairs[number % len(pairs)] for number in problems]
 
-    def _settled(self, mosaics: Iterable[Mosaic], solve: Solve) -> Self:
+    def _estimate_class_means(self, mosaics: Iterable[Mosaic], solve: Solve) -> Self:
         pairs = []
-        for pixels, inputs, channel in mosaics:
-            own = self._with_weight(value_of(self.weight, channel))._with_pixel_inputs(inputs)
+        for pixels, mask, channel in mosaics:
+            own = self._with_weight(value_of(self.weight, channel))._with_mask(mask)
             field, solved = solve(pixels, own)
             has_objects = are_two_classes(pixels, field > 0.5, coarse_noise(pixels))
             pairs.append(solved.means if has_objects else means_without_objects(pixels))

@@ -1,31 +1,26 @@
-"""Counted objects: Chan and Vese's segmentation with means that vary in space."""
+"""The parameters of `Objects`, and its energy. The package `objects` has its other stages."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from napari_ddm.estimation.sample import Sampling
-from napari_ddm.models.base import Model, described
-from napari_ddm.models.capabilities import ObjectSearch, ResultKind
+from napari_ddm.models.base import Model, Pipeline, described
+from napari_ddm.models.capabilities import ResultKind
 from napari_ddm.models.chan_vese import ChanVese, fixed_means_energy
-from napari_ddm.models.channels import PerChannel, checked, collapsed
+from napari_ddm.models.channels import PerChannel, checked
 from napari_ddm.models.energy import Energy, Structure
 from napari_ddm.models.regularisers import GRADIENT
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
-from napari_ddm.objects.local_means import UNIT, ZERO, ObjectScale
 from napari_ddm.tiling.geometry import Geometry
 
-# Shares of the typical diameter: the weight without noise, and the most that spares small objects.
-_LEAST_WEIGHT, _MOST_WEIGHT = 0.015, 0.125
-_DIM = 0.6  # of the typical contrast: the weight is for the noise in such an object
+# Relative contrast is kept in a byte, as ZERO + UNIT · (image − dark) ÷ (bright − dark).
+ZERO, UNIT = 79.5, 64
 
 
 @dataclass(frozen=True, repr=False)
-class Objects(Model):
+class Objects(Pipeline):
     """Counted and measured objects, such as nuclei, whatever the shading or haze.
 
     Minimises ``Σ [u (f − bright)² + (1 − u)(f − dark)²] ÷ (bright − dark)² + weight · Σ |∇u|`` over
@@ -88,38 +83,20 @@ class Objects(Model):
             if not np.all(self.size):
                 raise ValueError("size must be above 0.")
 
-    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
-        return Structure(geometry, GRADIENT, usual_steps=500, same_on_disk=True)  # with splitting
-
-    def _energy(self, structure: Structure, survey: Survey) -> Energy:
-        raise NotImplementedError("The model of its foreground has the energy.")
+    @property
+    def _model(self) -> Model:
+        return Foreground(means=(0, 1))
 
     def _why_frames_stay_apart(self, *, automatic: bool) -> str | None:
         return "finds the objects of each frame alone, and takes no time_step"
 
-    def _sampling(self) -> Sampling | None:
-        return Sampling()
-
-    def _object_search(self) -> ObjectSearch:
-        return ObjectSearch(self.size, -1 if self.dark else 1, self.split)
-
-    def _with_objects(
-        self, sizes: Sequence[float], scales: Sequence[ObjectScale]
-    ) -> tuple[Self, Model]:
-        weights = []
-        for scale in scales:
-            # As for `ChanVese`, with a contrast of 1.
-            norm = GRADIENT.norm(Geometry((), scale.spacing))
-            against_noise = 3.4 * math.sqrt(scale.noise.base) / (_DIM * scale.contrast) / norm
-            weight = math.hypot(_LEAST_WEIGHT * scale.size, against_noise)
-            weights.append(min(weight, _MOST_WEIGHT * scale.size))
-        sized = self._replace(size=collapsed(sizes)) if self.size is None else self
-        return sized, Foreground(collapsed(weights), (0, 1))
-
 
 @dataclass(frozen=True, repr=False)
 class Foreground(ChanVese):
-    """The energy of `Objects`, for the image's relative contrast."""
+    """The model that `Objects` solves: Chan and Vese's, on the image's relative contrast."""
+
+    def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
+        return Structure(geometry, GRADIENT, usual_steps=500, same_on_disk=True)  # with splitting
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
         units, weight = Units(ZERO, UNIT, survey.dtype), self._weight_of(survey)

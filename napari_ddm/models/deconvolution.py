@@ -17,12 +17,12 @@ from napari_ddm.models.base import (
     weight_field,
 )
 from napari_ddm.models.blurred_energy import Levels, blurred_energy, light_lost
-from napari_ddm.models.capabilities import Remark, ResultKind
+from napari_ddm.models.capabilities import Message, ResultKind
 from napari_ddm.models.channels import PerChannel
 from napari_ddm.models.deconvolution_weight import automatic_weight
 from napari_ddm.models.energy import Energy, Outcome, Structure
+from napari_ddm.models.messages import by_channel, on_noise, on_pixels_left_out
 from napari_ddm.models.regularisers import GRADIENT, HESSIAN
-from napari_ddm.models.remarks import by_channel, on_noise, on_pixels_left_out
 from napari_ddm.models.survey import Survey
 from napari_ddm.operators import psf_arrays as psfs
 from napari_ddm.operators.open_border import open_blurs
@@ -35,7 +35,7 @@ _DIMMED = (
     "lower the strength."
 )
 _MIRRORED = (
-    "With a weight and no border, the image is mirrored at its sides, as in the first release. "
+    "With a weight and no border, the image is mirrored at its sides, as in napari-ddm 0.1.0. "
     "border='open' lets light come from beyond them, and is better for a real specimen."
 )
 
@@ -147,9 +147,9 @@ class Deconvolution(WeightedModel):
         is_automatic = self.regularizer == "hessian" and self.weight is None
         return self.regularizer == "adaptive" or is_automatic
 
-    def _notices(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         mirrored = self.border is None and self.weight is not None
-        return psfs.notices(self.psf, clipped=True) + [_MIRRORED] * mirrored
+        return psfs.warnings(self.psf, clipped=True) + [_MIRRORED] * mirrored
 
     def _sampling(self) -> Sampling:
         return FOR_TRIALS
@@ -160,15 +160,15 @@ class Deconvolution(WeightedModel):
         offsets = channels.collapsed([sample.offset for sample in samples])
         return self._replace(offset=offsets)._filled_in(samples)
 
-    def _findings(self, samples: Sequence[Sample]) -> list[Remark]:
+    def _messages_on_samples(self, samples: Sequence[Sample]) -> list[Message]:
         return on_noise(samples)
 
-    def _verdict(self, outcomes: Sequence[Outcome], given: Self) -> list[Remark]:
-        remarks = on_pixels_left_out(outcomes)
+    def _messages_on_result(self, outcomes: Sequence[Outcome], given: Self) -> list[Message]:
+        messages = on_pixels_left_out(outcomes)
         for name, own in by_channel(outcomes) if self._is_open and self.noise == "poisson" else ():
             if (lost := float(np.mean([*map(light_lost, own)]))) > _MUCH_LIGHT:
-                remarks.append(Remark(f"{name}The result lacks about {lost:.0%} {_DIMMED}", True))
-        return remarks
+                messages.append(Message(f"{name}The result lacks about {lost:.0%} {_DIMMED}", True))
+        return messages
 
     def _with_weight(self, weight: Weight) -> Self:
         """What followed from an automatic weight stays."""
@@ -177,19 +177,6 @@ class Deconvolution(WeightedModel):
         regulariser = "adaptive" if self._adapts else self.regularizer
         border = self.border or "open"
         return self._replace(weight=weight, strength=1.0, regularizer=regulariser, border=border)
-
-    @property
-    def _first_released(self) -> Self | None:
-        was_possible = (self.border, self.offset, self.strength) == (None, None, 1)
-        if self.weight is None and was_possible and self.regularizer != "adaptive":
-            return self._replace(weight=1.0, border="mirror")
-        return None
-
-    def _weight_from(self, working: float, scale: float) -> float:
-        return working * (1 if self.noise == "poisson" else scale)
-
-    def _psf_planes(self, planes: int) -> int:
-        return 2 * planes + 15 if self._is_open and planes > 1 else planes  # and the margin's
 
     def _floors(self, channel: int) -> tuple[float, float]:
         _, floor, removed = self._levels(channel)
@@ -221,7 +208,7 @@ class Deconvolution(WeightedModel):
             usual_steps=96 if self._is_open else 400,
             margin=margin,
             pilots=tuple(Pilot(blur, geometry) for blur in blurs if self._adapts),
-            notices=notices,
+            warnings=notices,
         )
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:

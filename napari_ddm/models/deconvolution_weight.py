@@ -19,6 +19,13 @@ from napari_ddm.estimation.sample import Sample
 from napari_ddm.models.blurred_energy import Levels, usual_top
 from napari_ddm.models.energy import Structure
 from napari_ddm.operators.blur import Blur, half_widths
+from napari_ddm.operators.outliers import (
+    SHARPER,
+    Tolerance,
+    planes_of,
+    replace_defects,
+    sharpness_of,
+)
 
 _MULTIPLE = {2: 0.29, 3: 0.72}  # by dimension
 # The powers of the pull, the signal-to-noise ratio, the PSF's width and its norm.
@@ -31,6 +38,7 @@ _FOR_HAZE, _HAZE_ERROR = 0.19, 0.04
 # A specimen is thick or thin by its contrast in a band of frequencies, in π ÷ the PSF's FWHM.
 _THICK, _THIN, _FINE_BAND = 0.03, 0.055, (0.5, 1.2)
 _HOT = 3  # times what light could do
+_DEVIATIONS = 8  # of the noise, by which a hot pixel stands out: no noise reaches so far
 
 
 class _Spectrum(NamedTuple):
@@ -74,7 +82,7 @@ def _noise_at(sample: Sample, intensity: float) -> float:
 
 
 def _spectrum(sample: Sample, blur: Blur, floor: float) -> _Spectrum:
-    patches, shares = _without_hot_pixels(sample, blur, floor), sample.shares
+    patches, shares = _without_hot_pixels(sample, blur), sample.shares
     axes = tuple(range(1, patches.ndim))
     if sample.margins is not None and (whole := ~sample.margins.any(axis=axes)).any():
         patches, shares = patches[whole], shares[whole]
@@ -85,18 +93,17 @@ def _spectrum(sample: Sample, blur: Blur, floor: float) -> _Spectrum:
     return _Spectrum(power, (_noise_at(sample, floor + usual) / usual) ** 2)
 
 
-def _without_hot_pixels(sample: Sample, blur: Blur, floor: float) -> NDArray[np.float64]:
-    """A pixel that is sharper than the PSF allows would pass for fine detail."""
-    patches = sample.patches.copy()
-    planes, around = sample.geometry.as_planes(patches), np.ones((1,) * (patches.ndim - 2) + (3, 3))
-    around[..., 1, 1] = 0
-    psf = sample.geometry.as_planes(blur.psf[None])
-    psf = psf[:, [psf.max(axis=(0, 2, 3)).argmax()]] if psf.ndim == 4 else psf
-    beside = ndimage.maximum_filter(psf, footprint=around, mode="constant").flat[psf.argmax()]
-    if beside > 0:
-        neighbours = ndimage.maximum_filter(planes, footprint=around, mode="mirror")
-        most = np.maximum(neighbours - floor, sample.mean_noise) * _HOT * psf.max() / beside
-        np.copyto(planes, neighbours, where=planes - floor > most + _HOT * sample.mean_noise)
+def _without_hot_pixels(sample: Sample, blur: Blur) -> NDArray[np.float64]:
+    """The sample's patches, less pixels sharper than the PSF, which would pass for fine detail."""
+    patches, noise = sample.patches.copy(), sample.noise
+    focus = max(planes_of(sample.geometry, blur.psf), key=np.max)
+    if math.isfinite(sharpness := _HOT * max(sharpness_of(focus), SHARPER)):
+        tolerance = Tolerance(
+            _DEVIATIONS, math.sqrt(noise.base), noise.level, noise.gain, sharpness
+        )
+        for patch in patches:
+            for plane in planes_of(sample.geometry, patch):
+                replace_defects(plane, tolerance)
     return patches
 
 

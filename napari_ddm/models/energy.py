@@ -67,7 +67,7 @@ class Structure:
     # negative coordinates, or ones past the image's shape.
     margin: Reach | None = None
     pilots: tuple[Pilot, ...] = ()  # with local weights from a pilot, one for each of `blurs`
-    notices: tuple[str, ...] = ()  # what was done to make the model suit the image
+    warnings: tuple[str, ...] = ()  # of what was done to make the model suit the image
     same_on_disk: bool = False  # a run from the disk is to take the very steps of one in memory
     starts_cold: bool = False  # never from a coarser grid
 

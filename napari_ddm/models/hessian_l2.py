@@ -8,10 +8,9 @@ from ddm_kernels import fidelities, norms
 from ddm_kernels.rows import Terms
 
 from napari_ddm.estimation.sample import Sample
-from napari_ddm.models.base import Weight, strength_field, weight_field
+from napari_ddm.models.base import LeastSquaresModel, Weight, strength_field, weight_field
 from napari_ddm.models.capabilities import WeightSearch
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.least_squares import LeastSquaresModel
 from napari_ddm.models.regularisers import HESSIAN
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units

@@ -11,15 +11,15 @@ from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
 from napari_ddm.checks import real_number
-from napari_ddm.estimation.among_outliers import noise_around_medians
+from napari_ddm.estimation.noise_estimate import noise_around_medians
 from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
 from napari_ddm.models import channels
 from napari_ddm.models.base import Model, described
-from napari_ddm.models.capabilities import Remark
+from napari_ddm.models.capabilities import Message
 from napari_ddm.models.channels import PerChannel
 from napari_ddm.models.energy import Energy, Structure
+from napari_ddm.models.messages import of_channel
 from napari_ddm.models.regularisers import GRADIENT
-from napari_ddm.models.remarks import of_channel
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.operators.outliers import Tolerance, planes_of, replace_defects
@@ -96,8 +96,8 @@ class HotPixels(Model):
         wanted = {k: channels.collapsed(list(v)) for k, v in found if getattr(self, k) is None}
         return self._replace(**wanted) if wanted else self
 
-    def _findings(self, samples: Sequence[Sample]) -> list[Remark]:
-        remarks = []
+    def _messages_on_samples(self, samples: Sequence[Sample]) -> list[Message]:
+        messages = []
         for sample in samples:
             share = _share_replaced(sample, self._tolerance(sample.channel))
             text = of_channel(sample.channel, len(samples)) + (
@@ -107,8 +107,8 @@ class HotPixels(Model):
             )
             if share > _MANY:
                 text += " So many may be single photons. If they are, denoise the image instead."
-            remarks.append(Remark(text, is_warning=share > _MANY))
-        return remarks
+            messages.append(Message(text, is_warning=share > _MANY))
+        return messages
 
     def _tolerance(self, channel: int) -> Tolerance:
         values = (channels.value_of(getattr(self, name), channel) for name in _ESTIMATED)

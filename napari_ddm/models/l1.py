@@ -52,8 +52,8 @@ class _L1Model(WeightedModel):
         if self.psf is not None:
             self._set("psf", psfs.checked(self.psf))
 
-    def _notices(self) -> list[str]:
-        return [] if self.psf is None else psfs.notices(self.psf)
+    def _warnings(self) -> list[str]:
+        return [] if self.psf is None else psfs.warnings(self.psf)
 
     def _sampling(self) -> Sampling:
         return Sampling()
@@ -150,8 +150,8 @@ class _L1Energy(Energy):
     def _least_gap(self, sums: Sums) -> float:
         """Of the dual and its shrunk copies. Each bounds the minimum from below.
 
-        Shrinking adds at most its share of the penalty to the regulariser's part of the gap. The
-        first release's checkpoints have no sums for the copies.
+        Shrinking adds at most its share of the penalty to the regulariser's part of the gap. Some
+        checkpoints of 0.1.0 have no sums for the copies.
         """
         copies = zip(fidelities.SHRINKS, sums.statistics[1:], strict=False)
         return sums.gap + min([0, *(gain + share * self._penalty(sums) for share, gain in copies)])

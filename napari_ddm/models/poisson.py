@@ -21,11 +21,11 @@ from napari_ddm.models.base import (
     strength_field,
     weight_field,
 )
-from napari_ddm.models.capabilities import Remark, WeightSearch
+from napari_ddm.models.capabilities import Message, WeightSearch
 from napari_ddm.models.channels import PerChannel
 from napari_ddm.models.energy import Energy, Outcome, Structure, Sums
+from napari_ddm.models.messages import by_channel, on_noise
 from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName, minimiser_bounds
-from napari_ddm.models.remarks import by_channel, on_noise
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
 from napari_ddm.tiling.geometry import Geometry
@@ -90,18 +90,20 @@ class Poisson(WeightedModel):
     def _sampling(self) -> Sampling:
         return FOR_TRIALS
 
-    def _findings(self, samples: Sequence[Sample]) -> list[Remark]:
+    def _messages_on_samples(self, samples: Sequence[Sample]) -> list[Message]:
         return on_noise(samples)
 
-    def _verdict(self, outcomes: Sequence[Outcome], given: Self) -> list[Remark]:
-        remarks = []
+    def _messages_on_result(self, outcomes: Sequence[Outcome], given: Self) -> list[Message]:
+        messages = []
         for name, own in by_channel(outcomes):
             light = [np.multiply(o.sums.named(LightSums), o.energy.units.scale) for o in own]
             kept, seen = np.sum(light, axis=0)
             share = kept / seen if seen else 1.0
             text = f"{name}The result keeps {share:.0%} of the light above the offset."
-            remarks.append(Remark(text + _DIMMED, True) if share < _ENOUGH_LIGHT else Remark(text))
-        return remarks
+            messages.append(
+                Message(text + _DIMMED, True) if share < _ENOUGH_LIGHT else Message(text)
+            )
+        return messages
 
     def _weight_search(self) -> WeightSearch:
         return WeightSearch(steps=128)

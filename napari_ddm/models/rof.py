@@ -11,6 +11,7 @@ from ddm_kernels.rows import Terms
 from napari_ddm.checks import real_number
 from napari_ddm.estimation.sample import Sample
 from napari_ddm.models.base import (
+    LeastSquaresModel,
     Weight,
     described,
     isotropic_field,
@@ -19,7 +20,6 @@ from napari_ddm.models.base import (
 )
 from napari_ddm.models.capabilities import WeightSearch
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.least_squares import LeastSquaresModel
 from napari_ddm.models.regularisers import GRADIENT
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units

@@ -23,7 +23,7 @@ class Survey:
     geometry: Geometry
     dtype: np.dtype[Any]  # of the arithmetic and the result
     depth: float = 1.0  # about how many pixels a missing one is from a known one
-    checksum: int = 0  # of the pixels and any local weight, if the run keeps checkpoints
+    checksum: int = 0  # of the pixels, if the run keeps checkpoints
     not_data: NotData = NotData()  # looked for only if the border is open
 
     @property

@@ -1,1 +1,1 @@
-"""Finding objects within one piece of an image: local means, size, splitting and measuring."""
+"""The pipeline of `Objects`: normalise the image, solve for its foreground, split and measure."""

@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_ddm.estimation.shot_noise import NoiseModel
+from napari_ddm.models.counted_objects import UNIT, ZERO
+from napari_ddm.operators.outliers import replace_beyond
 from napari_ddm.tiling.boxes import Box, Reach
 
 Field: TypeAlias = NDArray[np.float32]
 Reader: TypeAlias = Callable[[Box], NDArray[Any]]
 
-# Relative contrast is kept in a byte, as ZERO + UNIT · (image − dark) ÷ (bright − dark).
-ZERO, UNIT = 79.5, 64
 
 # Lengths are in typical diameters. These numbers were chosen on labelled nuclei, where scores
 # change little within a third of any of them.
@@ -34,6 +34,7 @@ _TRUNCATE = 2.5  # standard deviations
 _OF_PEAK, _OF_TYPICAL, _SIGNIFICANT = 0.4, 0.18, 6
 _PHOTONS = 8  # more than that in a cell, as few photons come in bunches by chance
 _RIM = 0.8  # objects fade towards their rim, so its level is this share of their inside's
+_LARGEST_DEFECT = 16  # pixels
 _SLAB_PIXELS = 2**20  # that are converted at once
 
 
@@ -126,9 +127,15 @@ def binned(read: Reader, cells: Box, image: Box, scale: ObjectScale) -> tuple[Fi
     """The cells' means, with bright objects; and which cells have data."""
     corners = (tuple(np.multiply(end, scale.cell).tolist()) for end in (cells.start, cells.stop))
     whole, sums, counts = Box(*corners) & image, [], []
+    halo = (0, 2, 2)[-len(scale.cell) :]  # which the test for hot pixels reads
     for slab in _slabs(whole, scale.cell[0]):
-        pixels = read(slab)
-        values = _without_defects(np.multiply(pixels, scale.sign, dtype=np.float32), scale.top)
+        around = slab.grown(Reach(halo, halo)) & whole
+        pixels = read(around)
+        values = np.multiply(pixels, scale.sign, dtype=np.float32, order="C")
+        if values.max() > scale.top:  # a hot pixel would pass for the peak of whatever is near it
+            for plane in values.reshape(-1, *values.shape[-2:]):
+                replace_beyond(plane, -math.inf, scale.top, _LARGEST_DEFECT)
+        pixels, values = pixels[slab.within(around)], values[slab.within(around)]
         is_data = (
             np.broadcast_to(np.True_, slab.shape) if scale.fill is None else pixels != scale.fill
         )
@@ -178,15 +185,6 @@ def _average(
 ) -> Field:
     """Over nearby cells of a kind. Far from any, it tends to 0."""
     return np.asarray(scale.blurred(field * where, name) / (scale.blurred(where, name) + prior))
-
-
-def _without_defects(values: Field, top: float) -> Field:
-    """Hot pixels would pass for the peak of whatever lies near them."""
-    if values.max() > top:
-        padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(2, 2)], constant_values=top)
-        beside = np.minimum(padded[..., :-4], padded[..., 4:])
-        np.minimum(values, np.maximum(beside, top), out=values)
-    return values
 
 
 def _cells_of(box: Box, scale: ObjectScale) -> Box:

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from skimage import measure, segmentation
 
-from napari_ddm.objects.local_means import UNIT, ZERO, ObjectScale
+from napari_ddm.models.counted_objects import UNIT, ZERO
+from napari_ddm.objects.local_means import ObjectScale
 
 Labels: TypeAlias = NDArray[np.int32]
 

@@ -12,8 +12,9 @@ from skimage import filters
 
 from napari_ddm.estimation.not_data import margin_value
 from napari_ddm.estimation.shot_noise import NoiseModel
+from napari_ddm.models.counted_objects import UNIT, ZERO
 from napari_ddm.objects import splitting
-from napari_ddm.objects.local_means import UNIT, ZERO, ObjectScale, heights, relative_contrast
+from napari_ddm.objects.local_means import ObjectScale, heights, relative_contrast
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.geometry import Geometry
 

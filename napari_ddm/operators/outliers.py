@@ -1,5 +1,6 @@
-"""Filters that replace single outlying pixels of a plane, in place, by a median around them."""
+"""The finder of hot and dead pixels. It replaces them, in place, by a median around them."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,7 +13,7 @@ from napari_ddm.tiling.geometry import Geometry
 _SLAB_PIXELS = 2**16  # bounds the memory for windows; thinner slabs cost more calls
 # A spot's centre stands above its neighbours about as far as they stand above theirs. A defect must
 # stand this many times as far above them. More spares narrower spots, and more defects on spots.
-_SHARPER = 1.5
+SHARPER = 1.5
 _DISTANCES = np.abs(np.indices((5, 5)) - 2).max(axis=0)
 
 _Judge: TypeAlias = Callable[[NDArray[Any]], tuple[NDArray[np.bool_], NDArray[Any]]]
@@ -22,12 +23,14 @@ class Tolerance(NamedTuple):
     """How far noise may take a pixel from its neighbours: `deviations` standard deviations.
 
     The variance is `noise`² up to the `background`, and grows by `gain` for each grey level above.
+    A defect must also stand `sharpness` times as far above its neighbours as they do above theirs.
     """
 
     deviations: float
     noise: float
     background: float
     gain: float
+    sharpness: float = SHARPER
 
     def at(self, level: Any, *, upwards: bool) -> Any:
         variance = self.noise**2 + self.gain * np.maximum(level - self.background, 0)
@@ -66,7 +69,7 @@ def replace_defects(plane: NDArray[Any], tolerance: Tolerance) -> None:
             line = np.minimum(own, own[:, ::-1]).max(axis=1)
             nearest = sign * np.maximum(np.sort(own, axis=1)[:, -3], line)
             excess = sign * (windows[:, 2, 2] - nearest)
-            structure = _SHARPER * np.maximum(sign * (level - further), 0)
+            structure = tolerance.sharpness * np.maximum(sign * (level - further), 0)
             is_defect |= (
                 excess > tolerance.at(np.minimum(level, nearest), upwards=sign > 0) + structure
             )
@@ -78,22 +81,40 @@ def replace_defects(plane: NDArray[Any], tolerance: Tolerance) -> None:
     _replace(plane, suspects, judge)
 
 
-def replace_beyond(plane: NDArray[Any], low: float, high: float) -> None:
-    """Replace the pixels outside a range that are too few together to fill 3×3."""
+def replace_beyond(plane: NDArray[Any], low: float, high: float, most: int = 8) -> None:
+    """Replace the pixels outside a range, where at `most` so many of the 5×5 around them are.
+
+    It needs no estimate of the noise, and so finds only defects that are far from everything else.
+    """
 
     def is_beyond(values: NDArray[Any]) -> NDArray[np.bool_]:
         return np.asarray((values < low) | (values > high))
 
     def judge(windows: NDArray[Any]) -> tuple[NDArray[np.bool_], NDArray[Any]]:
-        return is_beyond(windows).sum(axis=(1, 2)) < 9, np.median(windows, axis=(1, 2))
+        medians = np.median(windows, axis=(1, 2)).clip(low, high)
+        return is_beyond(windows).sum(axis=(1, 2)) <= most, medians
 
     _replace(plane, lambda windows: is_beyond(windows[..., 2, 2]), judge)
+
+
+def sharpness_of(psf: NDArray[Any]) -> float:
+    """How many times as far a PSF's peak stands above its neighbours as they do above theirs.
+
+    `psf` is the plane that holds the peak. It is infinite if the PSF is a single pixel.
+    """
+    y, x = np.unravel_index(psf.argmax(), psf.shape)
+    window = np.pad(psf, 2)[y : y + 5, x : x + 5]
+    near, further = (float(np.median(window[n == _DISTANCES])) for n in (1, 2))
+    return (float(psf.max()) - near) / (near - further) if near > further else math.inf
 
 
 def _replace(
     plane: NDArray[Any], suspects: Callable[[NDArray[Any]], NDArray[np.bool_]], judge: _Judge
 ) -> None:
-    """Both functions get windows of 5×5 pixels, as they were before any was replaced."""
+    """Replace the pixels that `suspects` picks out quickly, and `judge` then confirms.
+
+    Both get windows of 5×5 pixels, as they were before any was replaced.
+    """
     height, changes = _SLAB_PIXELS // plane.shape[1] + 1, []
     rows = np.pad(np.arange(len(plane)), 2, "reflect")
     for top in range(0, len(plane), height):

@@ -1,12 +1,13 @@
 """Point-spread functions as users give them: their checks, and the blurs made from them."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_ddm.checks import real_number
 from napari_ddm.machine import free_local_memory
 from napari_ddm.operators.blur import Blur
 from napari_ddm.tiling.geometry import Geometry
@@ -17,6 +18,7 @@ _OFF_CENTRE_PIXELS = 1.5  # less would warn of sound PSFs of an even size
 _BYTES_FOR_A_VOXEL = 64  # while it is made and prepared for a run
 _NEGLIGIBLE, _MUCH_LIGHT = 1e-3, 0.15  # of the sum
 _SMALLEST_BEAD_IMAGE = 7  # pixels; the sides of a smaller one are still the spot
+Number = TypeVar("Number", int, float)
 
 
 def checked(psf: Any) -> PSFs:
@@ -60,7 +62,7 @@ def checked_one(psf: Any, name: str = "psf") -> NDArray[np.float64]:
     return values
 
 
-def notices(psfs: PSFs, *, clipped: bool = False) -> list[str]:
+def warnings(psfs: PSFs, *, clipped: bool = False) -> list[str]:
     found = []
     for psf in _listed(psfs):
         # A long tail on one side moves the centre of mass, but not the objects.
@@ -145,3 +147,17 @@ def _on_axes(psf: NDArray[np.float64], geometry: Geometry) -> NDArray[np.float64
 def stand_in_psf() -> NDArray[np.float64]:
     """For making a model, and so checking its other values, before its PSF is known."""
     return np.ones((1, 1))
+
+
+def for_each_axis(
+    name: str, values: Any, check: Callable[[str, Any], Number], ndim: int | None = None
+) -> tuple[Number, ...]:
+    if not isinstance(values, list | tuple | np.ndarray) or np.ndim(values) != 1:
+        raise TypeError(f"{name} must list a number for each axis, (z,) y and x, not {values!r}.")
+    if len(values) not in ((ndim,) if ndim else (2, 3)):
+        raise ValueError(f"{name} has {len(values)} values, but needs {ndim or '2 or 3'}.")
+    return tuple(check(name, value) for value in values)
+
+
+def checked_spacing(name: str, spacing: Any, ndim: int | None = None) -> tuple[float, ...]:
+    return for_each_axis(name, spacing, lambda *item: real_number(*item, positive=True), ndim)

@@ -5,7 +5,7 @@ voxel size: what a model's `psf` wants. Lengths are in µm, and axes in the orde
 """
 
 from napari_ddm.psf.beads import measured
-from napari_ddm.psf.optics import confocal, gaussian, widefield
+from napari_ddm.psf.optical_models import confocal, gaussian, widefield
 from napari_ddm.psf.stated_optics import for_image
 
 __all__ = ["confocal", "for_image", "gaussian", "measured", "widefield"]

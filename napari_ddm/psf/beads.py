@@ -10,9 +10,8 @@ import numpy as np
 from scipy import interpolate, ndimage
 
 from napari_ddm.estimation.noise import noise_level
-from napari_ddm.io.opening import open_image
-from napari_ddm.operators.psf_arrays import check_fits, checked_one
-from napari_ddm.psf.axis_checks import checked_spacing
+from napari_ddm.io.readers.opening import open_image
+from napari_ddm.operators.psf_arrays import check_fits, checked_one, checked_spacing
 from napari_ddm.psf.lens import Array
 
 _KEPT = 0.99  # of the light, along each axis
@@ -51,15 +50,15 @@ def measured(
     >>> round(ddm.psf.measured(image).sum())
     1
     """
-    psf, notice = distilled(beads, spacing, bead_spacing)
-    warnings.warn(notice, stacklevel=2)
+    psf, warning = distilled(beads, spacing, bead_spacing)
+    warnings.warn(warning, stacklevel=2)
     return psf
 
 
 def distilled(
     beads: Any, spacing: Sequence[float] | None, bead_spacing: Sequence[float] | None
 ) -> tuple[Array, str]:
-    """As `measured`, but returning the notice."""
+    """As `measured`, but returning the warning."""
     if isinstance(beads, str | PathLike):
         opened = open_image(beads)
         beads, bead_spacing = opened.data, opened.spacing if bead_spacing is None else bead_spacing

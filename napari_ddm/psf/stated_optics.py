@@ -1,39 +1,27 @@
-"""PSFs from the optics that an image's file states."""
+"""PSFs from the optics that an image's file states, as the user completes or corrects them."""
 
 import itertools
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from napari_ddm.axis_names import SPACE
+from napari_ddm.backends.monitor import warn_caller
 from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
-from napari_ddm.models.deconvolution import Deconvolution
-from napari_ddm.operators.psf_arrays import stand_in_psf
+from napari_ddm.psf import optical_models
 from napari_ddm.psf.lens import Array
-from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf, Notify, OpticalPsf, PsfGrid
+from napari_ddm.psf.optics import MICROSCOPES, OPTICS, Spelling, missing
+from napari_ddm.psf.specifications import PsfGrid, Warn
 from napari_ddm.solver.request.axes import Axes
 
-_ALWAYS = ("microscope", "numerical_aperture", "wavelength", "refractive_index")
-_MORE_NEEDED = {
-    "widefield": (),
-    "confocal": (),
-    "two-photon": ("excitation",),
-    "light-sheet": ("sheet",),
-}
 _LONGEST_WAVELENGTH = 3.0  # µm
-_NAMES = [each.name for each in fields(Optics) if each.name != "pinhole_diameter"]
-# The command's flag for each of the optics.
-FLAGS = {
-    "microscope": "psf",
-    "numerical_aperture": "na",
-    "wavelength": "emission",
-    "refractive_index": "medium",
-    "sample_index": "sample",
-    **{name: name for name in ("excitation", "pinhole", "sheet", "depth")},
-}
+_PINHOLE_ASSUMED = (
+    "The file does not state the pinhole in Airy units, so 1 is assumed. If that is wrong, give "
+    "the pinhole."
+)
 
 
 def for_image(image: OpenedImage, **overrides: Any) -> list[Array]:
@@ -74,84 +62,114 @@ def for_image(image: OpenedImage, **overrides: Any) -> list[Array]:
             f"image must come from open_image, not be a {type(image).__name__}. For an array, use "
             "psf.widefield or psf.confocal."
         )
-    spacing = overrides.pop("spacing", None)
-    if odd := sorted(overrides.keys() - set(_NAMES)):
-        raise TypeError(f"{odd[0]} is none of the optics, which are {', '.join(_NAMES)}, spacing.")
+    spacing, names = overrides.pop("spacing", None), ["microscope", *(s.name for s in OPTICS)]
+    if odd := sorted(overrides.keys() - set(names)):
+        raise TypeError(f"{odd[0]} is none of the optics, which are {', '.join(names)}, spacing.")
     steps = image.spacing if spacing is None else tuple(spacing)
     for name in ("wavelength", "excitation"):
         if any(each and each > _LONGEST_WAVELENGTH for each in np.ravel(overrides.get(name, 0))):
             raise ValueError(f"{name} is in µm: green light is 0.52.")
     axes = Axes.parse(image.axes, image._shape)
-    grid = PsfGrid.of(axes.names, axes.shape, steps, Deconvolution(stand_in_psf()))
-
-    def notify(text: str) -> None:
-        warnings.warn(text, stacklevel=3)
-
-    channels = overridden(solved_channels(image._metadata, axes), overrides, str)
-    return made(completed(channels, grid, str, notify), grid, notify)
+    grid = PsfGrid.of(axes.names, axes.shape, steps, is_open=True)
+    channels = overridden(solved_channels(image._metadata, axes), overrides, Spelling.PYTHON)
+    return validate_optics(channels, grid, Spelling.PYTHON).make(grid, warn_caller)
 
 
 @dataclass(frozen=True)
 class StatedPsf:
-    """The PSFs of channels from their own optics, as the `given` flags complete or correct them."""
+    """The PSFs of some channels, whose optics are complete. See `validate_optics`."""
 
-    stated: tuple[Channel, ...]
-    given: dict[str, Any]
+    channels: tuple[Channel, ...]
+    warnings: tuple[str, ...] = ()  # of what was assumed or overruled
 
-    def as_optics(self) -> list[Optics]:
-        """For all channels, or for each."""
-        return [each.optics for each in self._channels()]
+    def make(self, grid: PsfGrid, warn: Warn) -> list[Array]:
+        found, warnings = [], list(self.warnings)
+        for channel in self.channels:
+            if _is_transmitted(channel):
+                name = channel.name or "A channel"
+                warnings.append(f"{name} is transmitted light, so it is only denoised.")
+                found.append(np.ones((1,) * len(grid.space)))
+                continue
+            function, arguments, options = _call_for(channel.optics, grid)
+            with optical_models.warnings_to(warnings.append):
+                psf = function(*arguments, **options)
+            found.append((psf.sum(1) if grid.is_section else psf).transpose(_order(grid)))
+        for warning in dict.fromkeys(warnings):
+            warn(warning)
+        return found
 
-    def make(self, psf_grid: PsfGrid, notify: Notify) -> list[Array]:
-        return made(self._channels(), psf_grid, notify)
-
-    def python(self, psf_grid: PsfGrid) -> list[str]:
-        unblurred = f"np.ones({(1,) * len(psf_grid.space)})"
+    def python(self, grid: PsfGrid) -> list[str]:
+        unblurred = f"np.ones({(1,) * len(grid.space)})"
         return [
-            unblurred if _is_transmitted(c) else OpticalPsf.of(c.optics).python(psf_grid)[0]
-            for c in self._channels()
+            unblurred if _is_transmitted(c) else _code_for(c.optics, grid) for c in self.channels
         ]
 
-    def flags(self) -> dict[str, Any]:
-        return self.given
 
-    def _channels(self) -> list[Channel]:
-        given = overrides_from(self.given)
-        # A layer with a channel axis may state nothing, not even how many channels it has.
-        count = max(np.size(given[name]) for name in ("wavelength", "excitation"))
-        stated = self.stated * count if len(self.stated) == 1 else self.stated
-        return overridden(stated, given, lambda name: FLAGS[name].capitalize())
+def _call_for(
+    optics: Optics, grid: PsfGrid
+) -> tuple[Callable[..., Array], tuple[Any, ...], dict[str, Any]]:
+    """The function that computes one channel's PSF, with its arguments and its keywords."""
+    assert grid.spacing
+    if (optics.sample_index is None) != (optics.depth is None):
+        raise ValueError("Give both the sample's refractive index and the depth, or neither.")
+    steps = tuple(grid.spacing[grid.space.index(name)] for name in SPACE if name in grid.space)
+    if grid.is_section:
+        steps += steps[-1:]
+    calls: dict[str | None, tuple[Callable[..., Array], dict[str, Any]]] = {
+        "widefield": (optical_models.widefield, {"planes": grid.planes}),
+        "light-sheet": (optical_models.widefield, {"sheet": optics.sheet}),
+        "confocal": (optical_models.confocal, {"pinhole": optics.pinhole}),
+        "two-photon": (optical_models.confocal, {"pinhole": None, "photons": 2}),
+    }
+    function, options = calls[optics.microscope]
+    if optics.sample_index is not None:
+        options |= {"sample_index": optics.sample_index, "depth": optics.depth}
+    emission = _checked_wavelength("Emission", optics.wavelength or 0)
+    if optics.excitation and function is optical_models.confocal:
+        options["excitation"] = _checked_wavelength("Excitation", optics.excitation)
+    return function, (optics.numerical_aperture, emission, optics.refractive_index, steps), options
 
 
-def overrides_from(flags: Mapping[str, Any]) -> dict[str, Any]:
-    """The flags have wavelengths in nm."""
-    given = {name: flags.get(flag) for name, flag in FLAGS.items()}
-    lengths = {name: value for name in ("wavelength", "excitation") if (value := given[name])}
-    return given | {name: np.divide(value, 1000).tolist() for name, value in lengths.items()}
+def _checked_wavelength(name: str, micrometres: float) -> float:
+    """A wavelength in µm, rounded so that a file's and a typed one give the very same PSF."""
+    if not 100 <= (nanometres := round(1000 * micrometres, 6)) <= 3000:
+        raise ValueError(f"{name} is {nanometres:g}, but is in nm: green light is 520.")
+    return nanometres / 1000
 
 
-def optics_used(optics: Iterable[Optics]) -> dict[str, Any]:
-    """For a link of a result's chain."""
-    known = [each.known() for each in optics]
-    return {"optics": known} if known else {}
+def _order(grid: PsfGrid) -> list[int]:
+    """The transposition that turns (z,) y, x into the image's order of axes."""
+    return [[name for name in SPACE if name in grid.space].index(name) for name in grid.space]
+
+
+def _code_for(optics: Optics, grid: PsfGrid) -> str:
+    """The Python expression that gives one channel's PSF."""
+    function, arguments, options = _call_for(optics, grid)
+    words = [*map(repr, arguments), *(f"{name}={value}" for name, value in options.items())]
+    code = f"ddm.psf.{function.__name__}({', '.join(words)})"
+    if grid.is_section:
+        code += ".sum(1)"
+    if (order := _order(grid)) != sorted(order):
+        code += f".transpose({order})"
+    return code
 
 
 def solved_channels(metadata: Metadata, axes: Axes) -> list[Channel]:
-    """As a model counts them: each colour of a channel is one."""
+    """An image's channels as a model counts them: each colour of a channel is one."""
     stated = metadata.channels or (Channel(),)
     return [channel for channel in stated for _ in range(axes.channels // len(stated))]
 
 
 def overridden(
-    channels: Sequence[Channel], overrides: Mapping[str, Any], spelled: Callable[[str], str]
+    channels: Sequence[Channel], overrides: Mapping[str, Any], spelling: Spelling
 ) -> list[Channel]:
-    """`spelled` gives the user's name for one of the optics."""
+    """The channels with these optics in place of their own, each given for all or for each."""
     found = list(channels)
     for name, given in overrides.items():
         values = list(given) if np.ndim(given) else [given]
         if len(values) not in (1, len(found)):
             raise ValueError(
-                f"{spelled(name)} has {len(values)} values, but the image has {len(found)} "
+                f"{spelling.of(name)} has {len(values)} values, but the image has {len(found)} "
                 "channel(s). Give one for all, or one for each channel."
             )
         for number, channel in enumerate(found):
@@ -161,29 +179,20 @@ def overridden(
     return found
 
 
-def missing(optics: Optics) -> list[str]:
-    if optics.microscope == "transmitted":
-        return []
-    needed = (*_ALWAYS, *_MORE_NEEDED.get(optics.microscope or "", ()))
-    return [name for name in needed if getattr(optics, name) is None]
-
-
-def completed(
-    channels: Sequence[Channel], grid: PsfGrid, spelled: Callable[[str], str], notify: Notify
-) -> list[Channel]:
-    """With a pinhole where a confocal has none. All else that is needed must be there."""
+def validate_optics(channels: Sequence[Channel], grid: PsfGrid, spelling: Spelling) -> StatedPsf:
+    """Refuse optics that lack anything, naming all of it. Only a confocal's pinhole is assumed."""
     if all(map(_is_transmitted, channels)):
         raise ValueError(
             "The image is of transmitted light, which no PSF from the optics describes. If it is "
-            f"fluorescence, give {spelled('microscope')}."
+            f"fluorescence, give {spelling.of('microscope')}."
         )
     lacking: dict[str, list[str]] = {"spacing": []} if grid.spacing is None else {}
     found = []
     for number, channel in enumerate(channels):
         optics, title = channel.optics, channel.name or str(number)
-        if optics.microscope not in (None, "transmitted", *_MORE_NEEDED):
+        if optics.microscope not in (None, "transmitted", *MICROSCOPES):
             raise ValueError(
-                f"{spelled('microscope')} must be {', '.join(_MORE_NEEDED)} or transmitted, not "
+                f"{spelling.of('microscope')} must be {', '.join(MICROSCOPES)} or transmitted, not "
                 f"{optics.microscope!r}."
             )
         for name in missing(optics):
@@ -193,36 +202,17 @@ def completed(
         found.append(replace(channel, optics=optics))
     if lacking:
         words = [
-            spelled(name) + f" (of channel {', '.join(own)})" * (0 < len(own) < len(channels))
+            f"{spelling.of(name)} (of channel {', '.join(own)})"
+            if 0 < len(own) < len(channels)
+            else spelling.of(name)
             for name, own in lacking.items()
         ]
         raise ValueError(f"The PSF needs {' and '.join(words)}, which the file does not state.")
-    if found != list(channels):
-        notify(
-            "The file does not state the pinhole in Airy units, so 1 is assumed. If that is wrong, "
-            f"give {spelled('pinhole')}."
-        )
-    return found
+    return StatedPsf(tuple(found), () if found == list(channels) else (_PINHOLE_ASSUMED,))
 
 
-def made(channels: Sequence[Channel], grid: PsfGrid, notify: Notify) -> list[Array]:
-    """From complete optics."""
-    found, notices = [], list[str]()
-    for channel in channels:
-        if _is_transmitted(channel):
-            notices.append(
-                f"{channel.name or 'A channel'} is transmitted light, so it is only denoised."
-            )
-            found.append(np.ones((1,) * len(grid.space)))
-        else:
-            found += OpticalPsf.of(channel.optics).make(grid, notices.append)
-    for notice in dict.fromkeys(notices):
-        notify(notice)
-    return found
-
-
-def recorded(metadata: Metadata, used: Sequence[Optics], shape: Sequence[int]) -> Metadata:
-    """With the optics that a run uses, which are for all channels or for each."""
+def with_optics(metadata: Metadata, used: Sequence[Optics], shape: Sequence[int]) -> Metadata:
+    """An image's metadata with the optics that a run uses, for all channels or for each."""
     count = dict(zip(metadata.axes or "", shape, strict=False)).get("C", 1)
     if len(set(used)) > 1 and len(used) != count:  # the colours of one channel differ
         return metadata
@@ -232,27 +222,5 @@ def recorded(metadata: Metadata, used: Sequence[Optics], shape: Sequence[int]) -
     return replace(metadata, channels=tuple(changed))
 
 
-def in_words(optics: Optics) -> str:
-    formats = {
-        "microscope": "{}",
-        "numerical_aperture": "NA {:.3g}",
-        "refractive_index": "medium {:.4g}",
-        "wavelength": "emission {:.0f} nm",
-        "excitation": "excitation {:.0f} nm",
-        "pinhole": "pinhole {:.2g} AU",
-        "sheet": "sheet {:g} µm",
-        "sample_index": "sample {:g}",
-        "depth": "depth {:g} µm",
-    }
-    known: dict[str, Any] = optics.known()
-    if optics.microscope in ("widefield", "light-sheet", "transmitted"):  # these play no part
-        known = {k: value for k, value in known.items() if k not in ("excitation", "pinhole")}
-    known |= {name: 1000 * known[name] for name in known.keys() & {"wavelength", "excitation"}}
-    return ", ".join(text.format(known[name]) for name, text in formats.items() if name in known)
-
-
 def _is_transmitted(channel: Channel) -> bool:
     return channel.optics.microscope == "transmitted"
-
-
-PsfSpecification: TypeAlias = GaussianPsf | StatedPsf | MeasuredPsf

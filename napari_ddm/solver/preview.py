@@ -1,10 +1,9 @@
-"""Previews: what a run would give on a part of the image, from that part and a margin."""
+"""Previews, which solve a part of the image as a run would; and a result blurred again."""
 
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,18 +11,17 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.io.source import Source
 from napari_ddm.models.base import Model
-from napari_ddm.models.capabilities import PixelInputs
-from napari_ddm.solver.counting.normalising import planned
-from napari_ddm.solver.driver.loop import rounds
-from napari_ddm.solver.driver.run import auxiliary_runs
-from napari_ddm.solver.fit import fit_of
-from napari_ddm.solver.request.options import ObjectPlan, Request, make_request
+from napari_ddm.models.operation import Operation
+from napari_ddm.operators.blur import Blur
+from napari_ddm.operators.convolution import Convolution
+from napari_ddm.solver.loop import Canvas, rounds
+from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.request.regions import problems_in, restricted
 from napari_ddm.solver.result import Result
+from napari_ddm.solver.run import auxiliary_runs
 from napari_ddm.solver.tuning.automatic import automatic_model
-from napari_ddm.solver.tuning.following import settled
+from napari_ddm.solver.tuning.class_means import estimate_class_means
 from napari_ddm.solver.tuning.time_step import with_time_step
 from napari_ddm.tiling.boxes import Box, Reach
 
@@ -38,19 +36,22 @@ _MOST_FILLED_PIXELS = 2**24
 class Previewer:
     """A solver of patches, which keeps the whole image's automatic values.
 
-    `request` is for all of it, with any weight automatic.
+    `request` is for all of it, with any weight automatic. `automatic` is its model with the values
+    filled in, and `monitor` has the messages from finding them.
     """
 
-    def __init__(self, request: Request, monitor: RunMonitor) -> None:
-        request = with_time_step(auxiliary_runs(request, monitor), monitor)
-        self.request = request = planned(request, monitor)
-        self.automatic = request.model
-        if not request.objects:
-            self.automatic = automatic_model(auxiliary_runs(request, monitor), monitor)
-        self.findings, self.notices = monitor.findings, monitor.notices
-        self._followed: tuple[object, Model] = (None, self.automatic)
+    def __init__(self, request: Request, automatic: Operation, monitor: RunMonitor) -> None:
+        self.request, self.automatic = request, automatic
+        self.messages, self.warnings = monitor.messages, monitor.warnings
+        self._class_means: tuple[object, Model] = (None, request.model)
 
-    def patch(self, model: Model, view: Box) -> Box:
+    @classmethod
+    def of_model(cls, request: Request, monitor: RunMonitor) -> "Previewer":
+        """Find the time step and the model's automatic values, from a sample of the image."""
+        request = with_time_step(auxiliary_runs(request, monitor), monitor)
+        return cls(request, automatic_model(auxiliary_runs(request, monitor), monitor), monitor)
+
+    def patch(self, model: Operation, view: Box) -> Box:
         """The view, or its middle if it is too large to be solved quickly."""
         most, margins = _MOST_PIXELS[bool(self.request.structure.blur)], self._margins(model)
         while max(view.shape) > _LEAST_EDGE and self._around(view, margins).size > most:
@@ -58,42 +59,47 @@ class Previewer:
         return view
 
     def solve(
-        self, model: Model, patch: Box, monitor: RunMonitor
+        self, model: Operation, patch: Box, monitor: RunMonitor
     ) -> Iterator[tuple[Result, tuple[slice, ...]]]:
         """Each round's result, and where the patch lies in it. The last is whole."""
         domain = self._with_whole_holes(patch, self._margins(model))
-        own = restricted(model, self.request.axes, domain)
-        if model._follows_iterate:
-            own = self._settled(model, domain, monitor)
-        request = self._request_for(self.request.source.read(domain.slices), own)
-        if plan := self.request.objects:
-            channels, _ = problems_in(self.request.axes, domain)
-            relative = Source(plan.relative.read(domain.slices))
-            foreground = restricted(plan.foreground, self.request.axes, domain)
-            own_plan = ObjectPlan(relative, foreground, tuple(plan.scales[n] for n in channels))
-            request = replace(request, objects=own_plan)
-        with contextlib.closing(
-            rounds(request, monitor, np.zeros(domain.shape, request.dtype))
-        ) as r:
-            yield from zip(r, itertools.repeat(patch.within(domain)))
+        canvas = np.zeros(domain.shape, self.request.dtype)
+        with contextlib.closing(self._rounds(model, domain, monitor, canvas)) as results:
+            yield from zip(results, itertools.repeat(patch.within(domain)))
 
     def fit(self, result: Result, inner: tuple[slice, ...], part: Box) -> NDArray[Any]:
         """`fit_of` the last result of `solve`, on a part of its patch."""
-        request = self._request_for(result.image, result.model._with_pixel_inputs(PixelInputs()))
+        request = self._request_for(result.image, result.model._with_mask(None))
         return fit_of(request, result, part.moved(tuple(each.start for each in inner)))
 
-    def _margins(self, model: Model) -> Reach:
+    def _rounds(
+        self, model: Operation, domain: Box, monitor: RunMonitor, canvas: Canvas
+    ) -> Generator[Result, None, None]:
+        """Solve a domain of the image as if it were the whole."""
+        own = restricted(model, self.request.axes, domain)
+        if isinstance(model, Model) and model._follows_iterate:
+            own = self._with_class_means(model, domain, monitor)
+        request = self._request_for(self.request.source.read(domain.slices), own)
+        return rounds(request, monitor, canvas)
+
+    def _reach(self) -> tuple[int, ...]:
+        """Along each spatial axis, how far the blur or an object carries one pixel's influence."""
+        structure = self.request.structure
+        blurred = structure.blur.margins if structure.blur else (0,) * structure.ndim
+        if not structure.margin:
+            return blurred
+        # An open border stands in for the light from further aside.
+        sides = enumerate(zip(blurred, structure.margin.before, strict=True))
+        across = structure.geometry.across if structure.ndim == 3 else None
+        return tuple(reach if axis == across else near for axis, (reach, near) in sides)
+
+    def _margins(self, model: Operation) -> Reach:
         structure, (own, usual) = self.request.structure, (model._weight, self.automatic._weight)
         growth = np.clip(math.sqrt(np.max(own or 0) / (np.max(usual or 0) or 1)), 1, _MOST_GROWTH)
-        blurred = structure.blur.margins if structure.blur else (0,) * structure.ndim
-        if structure.margin:  # an open border stands in for the light from further aside
-            sides = enumerate(zip(blurred, structure.margin.before, strict=True))
-            across = structure.geometry.across if structure.ndim == 3 else None
-            blurred = tuple(reach if axis == across else near for axis, (reach, near) in sides)
-        if plan := self.request.objects:  # so that objects are seen whole
-            blurred = tuple(map(math.ceil, np.max([each.pixels(1) for each in plan.scales], 0)))
         margins = [0] * len(self.request.axes.shape)
-        spaces = zip(self.request.axes.space, structure.geometry.spacing, blurred, strict=True)
+        spaces = zip(
+            self.request.axes.space, structure.geometry.spacing, self._reach(), strict=True
+        )
         for axis, step, blur in spaces:
             margins[axis] = max(round(_MARGINS[structure.ndim] * growth / step), _LEAST_MARGIN)
             margins[axis] += blur
@@ -103,7 +109,7 @@ class Previewer:
         return patch.essential_domain(margins, Box.of_shape(self.request.axes.shape))
 
     def _with_whole_holes(self, patch: Box, margins: Reach) -> Box:
-        """A hole is filled from all its sides, so the margin begins beyond those in the patch."""
+        """A patch with its margin, which begins beyond its holes: those fill from all sides."""
         holes, domain = patch, self._around(patch, margins)
         while self.request.structure.fills_holes and domain.size < _MOST_FILLED_PIXELS:
             missing, mask = np.isnan(self.request.source.read(domain.slices)), self.request.mask
@@ -116,17 +122,51 @@ class Previewer:
                 break
         return domain
 
-    def _settled(self, model: Model, domain: Box, monitor: RunMonitor) -> Model:
-        """For the domain, with the class means that the run will have in these slices."""
+    def _with_class_means(self, model: Model, domain: Box, monitor: RunMonitor) -> Model:
+        """The model for a domain, with the class means that the run will have in its slices."""
         axes = self.request.axes
         slices = [each for each in axes.slices_in(domain) if each.channel is not None]
-        if self._followed[0] != (key := (model._with_pixel_inputs(PixelInputs()), slices)):
-            found = settled(model, slices, auxiliary_runs(self.request, monitor), monitor)
-            self._followed = key, found
-        own = self._followed[1]._of_part(problems_in(axes, domain)[0], list(range(len(slices))))
-        return own._with_pixel_inputs(restricted(model, axes, domain)._pixel_inputs())
+        if self._class_means[0] != (key := (model._with_mask(None), slices)):
+            found = estimate_class_means(
+                model, slices, auxiliary_runs(self.request, monitor), monitor
+            )
+            self._class_means = key, found
+        own = self._class_means[1]._of_part(problems_in(axes, domain)[0], list(range(len(slices))))
+        return own._with_mask(restricted(model, axes, domain)._mask)
 
-    def _request_for(self, pixels: NDArray[Any], model: Model) -> Request:
+    def _request_for(self, pixels: NDArray[Any], model: Operation) -> Request:
         whole = self.request
         options = {"axes": whole.axes.names, "spacing": whole.spacing, "time_step": whole.time_step}
         return make_request(pixels, model, tol=whole.tol, max_iter=whole.max_iter, **options)
+
+
+def fit_of(request: Request, result: Result, part: Box) -> NDArray[Any]:
+    """A part of a result, blurred again: what is left of the image is then noise.
+
+    Without a blur, it is the result itself.
+    """
+    if result._fit is None and request.structure.blur and isinstance(result.model, Model):
+        return _blurred_again(request, result.model, result.image, part)
+    return np.asarray((result.image if result._fit is None else result._fit)[part.slices])
+
+
+def _blurred_again(request: Request, model: Model, result: Any, part: Box) -> NDArray[Any]:
+    """Blur a part of a result by its PSF, with mirrors at the result's sides.
+
+    With an open border that is only near the run's own fit, which has the light from beyond them.
+    """
+    fit, axes = np.array(result[part.slices], request.dtype), request.axes
+    space = Box(*(tuple(ends[axis] for axis in axes.space) for ends in (part.start, part.stop)))
+    whole = Box.of_shape(tuple(result.shape[axis] for axis in axes.space))
+    for each in axes.solved_slices():
+        if each.meets(part) and (own := request.structure.of_channel(each.channel or 0).blur):
+            blur, box = (
+                Blur(own.psf / own.psf.sum(), request.dtype),
+                space.essential_domain(own.reach, whole),
+            )
+            in_result, in_image = model._floors(each.channel or 0)
+            light = np.asarray(result[each.at(box)]) - in_result
+            blurred = Convolution(blur, box.shape).apply(light)[space.within(box)]
+            target = fit[each.box(space).within(part)]
+            target[...] = (own.gain * blurred + in_image).reshape(target.shape)
+    return fit

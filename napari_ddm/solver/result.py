@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.models.base import Model
+from napari_ddm.models.operation import Operation
 
 
 class Record(NamedTuple):
@@ -72,7 +72,7 @@ class Result:
         self,
         fetch: Callable[[], NDArray[Any]],
         records: list[Record],
-        model: Model,
+        model: Operation,
         error_bound: float | None,
         converged: bool,
     ) -> None:

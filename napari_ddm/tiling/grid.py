@@ -1,8 +1,9 @@
-"""An image cut into a grid of tiles, each with its overlap and its neighbours."""
+"""An image cut into a grid of tiles with their overlaps, and orders in which tiles take turns."""
 
 import functools
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -121,3 +122,30 @@ class Grid:
     def _meeting(self, axis: int) -> list[list[int]]:
         domains = self._domains(axis)
         return [[i for i, (c, d) in enumerate(domains) if c < b and a < d] for a, b in domains]
+
+
+def colours(tiles: list[Tile], written: Callable[[Place], Box]) -> list[list[Tile]]:
+    """Groups in which no tile writes into another's domain: 2 for each cut axis, multiplied.
+
+    Tiles that are thin beside their overlap need more.
+    """
+    chosen: dict[tuple[int, ...], int] = {}
+    groups: dict[int, list[Tile]] = defaultdict(list)
+    for tile in tiles:
+        taken = {
+            chosen.get(other.position)
+            for other in tile.neighbours
+            if written(tile) & other.domain or written(other) & tile.domain
+        }
+        chosen[tile.position] = colour = next(n for n in itertools.count() if n not in taken)
+        groups[colour].append(tile)
+    return list(groups.values())
+
+
+def diagonals(tiles: list[Tile]) -> list[list[Tile]]:
+    """Groups in which every tile comes after those that touch its far faces."""
+
+    def distance(tile: Tile) -> int:
+        return -sum(tile.position)
+
+    return [list(group) for _, group in itertools.groupby(sorted(tiles, key=distance), distance)]

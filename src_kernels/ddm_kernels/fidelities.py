@@ -42,7 +42,7 @@ class _Defaults:
         return sums
 
 
-# Models written for the first release have other names for two methods.
+# Models written for version 0.1.0 have other names for two methods.
 fidelity = term_with_defaults(_Defaults, {"descend": "prox", "slack": "gap_term"})
 
 

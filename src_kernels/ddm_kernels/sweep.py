@@ -13,7 +13,6 @@ from ddm_kernels.lanes import LANES
 from ddm_kernels.layout import address_of, aligned_zeros
 from ddm_kernels.rows import Coupling, Terms, Uncoupled
 from ddm_kernels.wavefronts import Pass, Rings, RowOperations, States, sweep_2d, sweep_3d
-from ddm_kernels.weighting import LocalWeight
 
 # More steps in flight read memory less often, and leave a band fewer rows of the cache.
 _STEPS_IN_FLIGHT, _CACHE_BYTES = (16, 8, 4), 2**20
@@ -25,14 +24,13 @@ class Sweep:
     """The wavefront that takes steps, and sums, on one subdomain's state.
 
     `offset` is what will be added to the iterate in the end: sums allow for the digits that costs.
-    With `local`, the state's last field is a local weight. Sweeps with an equal `layout` can
-    `run_together`.
+    Sweeps with an equal `layout` can `run_together`.
     """
 
     def __init__(
-        self, state: NDArray[Any], columns: int, core: tuple[slice, ...], offset: float, local: bool
+        self, state: NDArray[Any], columns: int, core: tuple[slice, ...], offset: float
     ) -> None:
-        self.frame, self._offset, self._local = frame_of(state, columns, core), offset, local
+        self.frame, self._offset = frame_of(state, columns, core), offset
         self._columns = columns
         self._kept: Rings | None = None
         columns_of_core = core[-1].start, core[-1].stop
@@ -42,12 +40,11 @@ class Sweep:
             columns,
             *self.frame.core,
             *columns_of_core,
-            local,
         )
 
     def with_core(self, core: tuple[slice, ...]) -> "Sweep":
         """An unrestricted sweep of the same state, which sums over these pixels."""
-        return Sweep(self.frame.state, self._columns, core, self._offset, self._local)
+        return Sweep(self.frame.state, self._columns, core, self._offset)
 
     def restrict_to(self, needed: NDArray[np.bool_]) -> None:
         """Skip the pixels of each row that lie before the first needed one, or after the last."""
@@ -108,8 +105,7 @@ class Sweep:
         measure: bool,
         everywhere: bool,
     ) -> list[list[float]]:
-        planes, rows, fields, _ = frame.state.shape
-        terms = terms._replace(weighting=LocalWeight(fields - 1)) if self._local else terms
+        planes, rows, _, _ = frame.state.shape
         lag = terms.operator.looks_back() + 1
         depth = max(min(len(steps), self._most_in_flight(lag)), 1)
         rings, sweep = self._rings(depth, lag), sweep_2d if rows == 1 else sweep_3d

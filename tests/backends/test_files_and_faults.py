@@ -10,10 +10,10 @@ import tifffile
 import napari_ddm as ddm
 from benchmarks.loopback_cluster import processes, running_cluster
 from benchmarks.specimens import touching_nuclei
-from napari_ddm.backends.cluster import parcels
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.backends.ray import parcels
 from napari_ddm.io.readers.tiff_arrays import TiffArray
-from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.solver.loop import rounds
 from napari_ddm.solver.request.options import make_request
 from tests.helpers import blocks, with_own_disk
 
@@ -45,7 +45,7 @@ def solve_and_kill(victim, image, **options):
         if not killed:
             killed.append(victim().kill())
 
-    monitor.on_report = lambda: monitor.activity.startswith("Pass") and kill()
+    monitor.on_activity = lambda: monitor.activity.startswith("Pass") and kill()
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         for result in rounds(make_request(image, MODEL, **options), monitor):
             assert killed or not result.converged

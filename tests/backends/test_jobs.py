@@ -10,11 +10,12 @@ import napari_ddm as ddm
 from benchmarks.loopback_cluster import free_port, processes, running_cluster
 from benchmarks.specimens import touching_nuclei
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.backends.ray.job_board import JobBoard
 from napari_ddm.cli import main
-from napari_ddm.solver import jobs
-from napari_ddm.solver.driver import run
-from napari_ddm.solver.driver.loop import rounds
+from napari_ddm.solver import run
+from napari_ddm.solver.loop import rounds
 from napari_ddm.solver.request.options import make_request
+from napari_ddm.workflows import jobs
 from tests.helpers import blocks, eventually, python_command, run_python, told
 
 pytestmark = [pytest.mark.cluster, pytest.mark.usefixtures("token")]
@@ -55,7 +56,7 @@ def test_a_job_outlives_its_killed_client_and_then_releases_everything(cluster, 
     np.testing.assert_array_equal(result.image, expected.image)
     assert (job.status, result.iterations, result.model) == ("done", expected.iterations, MODEL)
     assert is_released(cluster)
-    assert not any(job._client._ask("get", name, job.id) for name in ("sources", "work"))
+    assert not any(job._client._ask(JobBoard.get, name, job.id) for name in ("sources", "work"))
 
 
 @pytest.mark.exhaustive

@@ -14,9 +14,9 @@ import pytest
 
 import napari_ddm as ddm
 from benchmarks.loopback_cluster import free_port, running_cluster
-from napari_ddm.backends.cluster.address import Address
-from napari_ddm.backends.cluster.environment import private_environment
-from napari_ddm.methods import _far_light
+from napari_ddm.backends.ray.address import Address
+from napari_ddm.backends.ray.environment import private_environment
+from napari_ddm.methods.overlap import far_light
 from tests.helpers import Lazy, blocks, eventually, is_alive, python_command, run_python
 
 pytestmark = pytest.mark.cluster
@@ -37,7 +37,7 @@ def test_two_nodes_give_the_result_of_threads(cluster, way):
 @pytest.mark.parametrize("small", [2**21, 0], ids=["exact tiles", "far light"])
 @pytest.mark.exhaustive
 def test_two_nodes_deconvolve_with_an_open_border_as_threads_do(cluster, small, monkeypatch):
-    monkeypatch.setattr(_far_light, "_SMALL", small)
+    monkeypatch.setattr(far_light, "_SMALL", small)
     stack = np.random.default_rng(0).poisson(200 * blocks((5, 60, 150), 0)) + 100
     model = ddm.Deconvolution(ddm.psf.widefield(1.4, 0.52, 1.515, (0.2, 0.08, 0.08), planes=11))
     options = {"tile": (5, 60, 40), "max_iter": 32}

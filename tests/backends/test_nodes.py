@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import napari_ddm as ddm
 from benchmarks.loopback_cluster import running_cluster
 from napari_ddm.backends.base import SlotKey
-from napari_ddm.backends.cluster import libraries
-from napari_ddm.backends.cluster.placement import owners_of
+from napari_ddm.backends.ray import libraries
+from napari_ddm.backends.ray.backend import owners_of
 from tests.examples import SPECIALISTS
 from tests.helpers import ROOT, Lazy, blocks, run_python
 
@@ -26,8 +26,8 @@ def test_tiles_and_their_director_need_no_other_library():
     script = f"""
         import sys
         sys.modules |= dict.fromkeys({set(libraries.LIBRARIES) - set(libraries.FOR_TILES)})
-        import napari_ddm.solver.state.on_disk, napari_ddm.solver.state.in_memory
-        import napari_ddm.solver.driver.stepping, napari_ddm.solver.tuning.surveying
+        import napari_ddm.solver.stores.disk, napari_ddm.solver.stores.memory
+        import napari_ddm.solver.problems, napari_ddm.solver.tuning.survey
         import napari_ddm.solver.start.coarse_start, napari_ddm.models.catalogue
         print("loaded")
     """

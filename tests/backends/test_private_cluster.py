@@ -97,7 +97,7 @@ def test_errors_leave_the_cluster_usable():
     assert ddm.solve(IMAGE, ddm.ROF(), backend="ray").converged
 
 
-@pytest.mark.parametrize("victim", ["ray::SubdomainWorker", "cluster.ray_process"])
+@pytest.mark.parametrize("victim", ["ray::SubdomainWorker", "ray.ray_process"])
 @pytest.mark.usually("ray::SubdomainWorker")
 def test_a_killed_process_is_replaced_and_the_next_run_works(victim):
     options = {"tile": 50, "tol": 0, "max_iter": 80}

@@ -5,8 +5,7 @@ import threading
 import pytest
 
 from napari_ddm.backends import threads
-from napari_ddm.backends.base import SlotKey
-from napari_ddm.backends.batches import BatchTask
+from napari_ddm.backends.base import BatchTask, SlotKey
 from napari_ddm.backends.monitor import RunMonitor
 
 KEYS = [SlotKey(n, (0, 0)) for n in range(300)]

@@ -9,7 +9,7 @@ from qtpy.QtCore import QEvent, QSettings
 from qtpy.QtWidgets import QApplication, QDockWidget
 
 from napari_ddm.gui import streaming, widgets
-from napari_ddm.solver.driver.run import Run
+from napari_ddm.solver.run import Run
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ import pytest
 
 import napari_ddm as ddm
 from benchmarks.loopback_cluster import free_port, running_cluster
-from napari_ddm.backends.cluster.job_record import JobRecord
+from napari_ddm.backends.ray.job_record import JobRecord
 from tests.helpers import ROOT, blocks
 
 

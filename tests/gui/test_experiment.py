@@ -13,9 +13,9 @@ from napari_ddm.cli import main
 from napari_ddm.gui.folder_widget import FolderWidget
 from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
-from napari_ddm.recipes.recipe_text import read_recipe
+from napari_ddm.workflows.recipe_text import read_recipe
 from tests.helpers import eventually, python_command
-from tests.recipes.experiment import CHANNELS, check_results, write_file
+from tests.workflows.experiment import CHANNELS, check_results, write_file
 
 pytestmark = pytest.mark.slow
 
@@ -56,8 +56,11 @@ def test_the_copies_of_a_composite_pin_nothing_of_its_file(
     channels = [CHANNELS[0], Channel("DIC", None, Optics("transmitted")), CHANNELS[1]]
     viewer.open(write_file(tmp_path / "a.tif", 0, channels=channels), plugin="napari-ddm")
     widget = dock("Deconvolution")
-    assert widget.form.fields.psf.wavelength.value == "461 525"
-    widget.form.step_limit.value, widget.form.fields.psf.wavelength.value = "16", "450 nm; 0,6 µm"
+    assert widget.form.fields.psf.optics["emission"].value == "461 525"
+    widget.form.step_limit.value, widget.form.fields.psf.optics["emission"].value = (
+        "16",
+        "450 nm; 0,6 µm",
+    )
     assert run(widget).startswith("Stopped")
     results, notes = np.array([each.data for each in viewer.layers[3:]]), viewer.layers[-1].metadata
     words = shlex.split(notes["napari_ddm"]["command"])[1:]
@@ -137,7 +140,7 @@ def test_twenty_files_with_one_broken_and_a_kill_halfway(viewer, dock, path, run
     press(folder.run_button)
     wait(lambda: folder.run_button.enabled)
     states = [row.state for row in folder.run.rows]
-    assert (states[:5], states[-5:]) == (["skipped"] * 3 + ["failed", "skipped"], ["done"] * 5)
+    assert (states[:5], states[-5:]) == (["skipped"] * 3 + ["failed", "skipped"], ["short"] * 5)
     assert folder.status.text.value.startswith("Done: 19 of 20")
     assert folder.table.item(3, 1).text().startswith("Failed: Cannot open")
     count = sum(check_results(each, results) for each in files)
@@ -198,7 +201,7 @@ def test_corrections_reach_the_files_with_the_same_fault_and_no_other(
     )
     run(widget)
     press(widget.results.methods_button)
-    assert QApplication.clipboard().text().startswith("Images were denoised")
+    assert "frames smoothed together" in QApplication.clipboard().text()
     press(widget.results.folder_button)
     [panel] = viewer.window._qt_window.findChildren(FolderWidget)
     press(panel.run_button)

@@ -141,12 +141,16 @@ def test_typing_is_understood_and_remembered_and_an_error_marks_its_field(viewer
     viewer.add_image(IMAGE)
     form = (widget := dock("Deconvolution")).form
     psf = form.fields.psf
-    psf.aperture.value, psf.wavelength.value, psf.index.value = "1,2", "520 nm", "water"
+    psf.optics["na"].value, psf.optics["emission"].value, psf.optics["medium"].value = (
+        "1,2",
+        "520 nm",
+        "water",
+    )
     psf.voxel.value, form.output.memory.value, form.step_limit.value = "0.1 um", "2,5 GB", "16"
     field(widget, "regularizer").value = "tv"
     for control, wrong, words in [
         (field(widget, "weight"), "-1", "Error: Weight must"),
-        (psf.aperture, "", "Error: Fill in NA"),
+        (psf.optics["na"], "", "Error: Fill in NA"),
         (form.output.memory, "2,500 GB", "Error: Memory has"),
         (form.output.path.line_edit, "a.png", "Error: Save to must end in"),
     ]:
@@ -164,7 +168,10 @@ def test_typing_is_understood_and_remembered_and_an_error_marks_its_field(viewer
     viewer.add_image(IMAGE)
     later = dock("Deconvolution")
     assert later.form.fields.psf.stated.value == "From last time: NA, Emission, Medium."
-    assert (later.form.fields.psf.aperture.read(), field(later, "regularizer").value) == (1.2, "tv")
+    assert (later.form.fields.psf.optics["na"].read(), field(later, "regularizer").value) == (
+        1.2,
+        "tv",
+    )
 
 
 @pytest.mark.binding
@@ -174,7 +181,7 @@ def test_the_settings_of_version_2_load(viewer, dock, settings):
     viewer.add_image(IMAGE, scale=(0.1, 0.1))
     read = dock("Deconvolution").form.read()
     optics = {"psf": "confocal", "na": 1.2, "emission": (520,), "medium": 1.33, "pinhole": 1}
-    assert (read.psf.given, read.fields["regularizer"], read.options["memory"]) == (
+    assert (read.psf_values, read.fields["regularizer"], read.options["memory"]) == (
         optics,
         "tv",
         "4GB",

@@ -22,8 +22,9 @@ def fill(widget, kind, **values):
     controls = widget.form.fields.psf
     controls.kind.value = kind
     for name, value in values.items():
-        assert not getattr(controls, name).native.isHidden()
-        getattr(controls, name).value = value
+        control = controls.optics.get(name) or getattr(controls, name)
+        assert not control.native.isHidden()
+        control.value = value
     return controls
 
 
@@ -31,7 +32,7 @@ def test_a_layer_as_it_is(viewer, dock, run):
     source, widget = viewer.add_image(IMAGE, scale=(0.1, 0.1)), dock("TVL1")
     psf = viewer.add_image(lopsided_psf(2), rgb=False)
     controls = fill(widget, kinds.LAYER, layer=psf)
-    assert controls.aperture.native.isHidden()
+    assert controls.optics["na"].native.isHidden()
     assert "no bound" in run(widget)
     expected = ddm.solve(IMAGE, ddm.TVL1(psf=psf.data)).image
     np.testing.assert_array_equal(viewer.layers[-1].data, expected)
@@ -47,7 +48,7 @@ def test_optics_for_each_channel_in_the_layers_units(viewer, dock, run, press, w
     image, labels = np.stack([IMAGE, IMAGE[::-1]]), ("c", "y", "x")
     viewer.add_image(image, scale=(1, 90, 90), units=("pixel", "nm", "nm"), axis_labels=labels)
     widget = dock("Deconvolution")
-    controls = fill(widget, kinds.CONFOCAL, aperture="1.2", wavelength="450 600", pinhole="0.8")
+    controls = fill(widget, kinds.CONFOCAL, na="1.2", emission="450 600", pinhole="0.8")
     psfs = [ddm.psf.confocal(1.2, w, 1.515, (0.09, 0.09), pinhole=0.8) for w in (0.45, 0.6)]
     expected = ddm.solve(image, ddm.Deconvolution(psfs), axes="CYX")
     assert f"Weight {float(f'{expected.model.weight[0]:.3g}'):g}, " in run(widget)
@@ -64,10 +65,10 @@ def test_what_the_optics_lack_is_named(viewer, dock, run):
     widget = dock("Deconvolution")
     for values, words in [
         ({}, "Fill in NA"),
-        ({"aperture": "1.4", "wavelength": "0.52"}, "no voxel size"),
+        ({"na": "1.4", "emission": "0.52"}, "no voxel size"),
         ({"voxel": "0.2 0.1 0.1"}, "Voxel needs 2 numbers"),
         ({"voxel": "0.1 0.1"}, "is in nm"),
-        ({"wavelength": "520", "index": "1"}, "must be below refractive_index"),
+        ({"emission": "520", "medium": "1"}, "must be below refractive_index"),
     ]:
         fill(widget, kinds.WIDEFIELD, **values)
         assert words in run(widget)
@@ -134,7 +135,7 @@ def test_each_microscope_can_be_repeated_and_has_a_step_limit(
     tifffile.imwrite(tmp_path / "stack.tif", stack)
     viewer.add_image(stack, name="stack", scale=spacing, units=("µm",) * 3, axis_labels="zyx")
     widget = dock("Deconvolution")
-    fill(widget, kind, aperture="1.1", wavelength="520", **values)
+    fill(widget, kind, na="1.1", emission="520", **values)
     widget.form.step_limit.value = "20"
     assert run(widget).startswith("Stopped after 20 steps: the step limit.")
     layer, model = (

@@ -129,7 +129,12 @@ def test_a_channel_is_deconvolved_with_nothing_typed(
     widget = dock("Deconvolution")
     psf, source, widget.form.all_channels.value = widget.form.fields.psf, layers[-1], False
     widget.form.layer.value, widget.form.step_limit.value, source.visible = source, "8", True
-    shown = psf.kind.value, psf.aperture.value, psf.wavelength.value, psf.index.value
+    shown = (
+        psf.kind.value,
+        psf.optics["na"].value,
+        psf.optics["emission"].value,
+        psf.optics["medium"].value,
+    )
     assert shown == (kinds.CONFOCAL, "1.4", "510", "1.515")
     assert psf.stated.value == "Filled in from the file, except Pinhole."
     run(widget)
@@ -147,7 +152,7 @@ def test_a_channel_is_deconvolved_with_nothing_typed(
     assert (names_of(written), written._metadata.stage["X"]) == (["GFP"], 500)
 
     widget.form.layer.value = viewer.add_image(EVERY[0, :, 0])
-    assert (psf.aperture.value, psf.wavelength.value, psf.stated.value) == ("", "", "")
+    assert (psf.optics["na"].value, psf.optics["emission"].value, psf.stated.value) == ("", "", "")
 
 
 def test_only_what_the_file_lacks_is_asked_for(viewer, dock, run, tmp_path):
@@ -156,7 +161,7 @@ def test_only_what_the_file_lacks_is_asked_for(viewer, dock, run, tmp_path):
     assert "except Medium and Pinhole" in widget.form.fields.psf.stated.value
     assert "Fill in Medium" in run(widget)
     widget.form.layer.value = viewer.add_image(EVERY[0, 0, 0])
-    assert widget.form.fields.psf.index.value == "1.515"
+    assert widget.form.fields.psf.optics["medium"].value == "1.515"
 
 
 def test_the_outputs_type(viewer, layers, widget, run, tmp_path):

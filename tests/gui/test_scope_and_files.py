@@ -10,7 +10,7 @@ import napari_ddm as ddm
 from napari_ddm.cli import main
 from napari_ddm.gui.controls import psf_choice as kinds
 from napari_ddm.gui.controls.scope import DRAWN
-from napari_ddm.solver.state.storage import Storage
+from napari_ddm.solver.stores.storage import Storage
 from tests.gui.conftest import field, pixels_under
 from tests.helpers import Lazy, blocks
 
@@ -43,7 +43,11 @@ def test_a_part_is_solved_in_place_and_can_be_repeated(
     viewer.dims.point = (4, 1, 0, 0)
     viewer.add_shapes([[(1.9, 2.9), (5.1, 99)]], units=("µm", "µm"))
     psf, widget.form.scope.choice.value = widget.form.fields.psf, scope
-    psf.kind.value, psf.aperture.value, psf.wavelength.value = kinds.CONFOCAL, "0.8", "450 600"
+    psf.kind.value, psf.optics["na"].value, psf.optics["emission"].value = (
+        kinds.CONFOCAL,
+        "0.8",
+        "450 600",
+    )
     field(widget, "weight").value, widget.form.tolerance.value = "0.01 0.02", "0.05"
     assert run(widget).startswith("Done")
     layer, part = viewer.layers[-1], MOVIE[index]

@@ -12,7 +12,7 @@ import pytest
 import tifffile
 
 import napari_ddm as ddm
-from napari_ddm.io import filesystem
+from napari_ddm.io.work_folder import filesystem
 from tests.helpers import blocks, rms
 
 pytestmark = pytest.mark.versions

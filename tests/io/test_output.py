@@ -176,7 +176,7 @@ def test_an_unfinished_output_says_so_and_has_one_writer(tmp_path):
 def test_a_large_output_is_sharded_with_the_same_pixels(axes, shape, files, tmp_path, monkeypatch):
     image, options = blocks(shape).astype(np.float32), {"axes": axes, "tol": 0, "max_iter": 1}
     ddm.solve(image, ddm.ROF(0.1), out=tmp_path / "plain.zarr", **options)
-    monkeypatch.setattr("napari_ddm.io.writers.shards._FEWEST_FILES", 2 if "Z" in axes else 4)
+    monkeypatch.setattr("napari_ddm.io.writers.pyramid._FEWEST_FILES", 2 if "Z" in axes else 4)
     ddm.solve(image, ddm.ROF(0.1), out=tmp_path / "sharded.zarr", **options)
     plain, sharded = (zarr.open_group(tmp_path / f"{name}.zarr") for name in ("plain", "sharded"))
     for name, level in plain.arrays():

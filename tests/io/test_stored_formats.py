@@ -12,6 +12,7 @@ import napari_ddm as ddm
 from tests.helpers import ROOT
 
 MODEL, OPTIONS = ddm.ROF(300), {"spacing": (0.5, 0.25), "tol": 1e-5}
+RELEASE = ROOT / "tests/fixtures/release-dc2e9a3"
 
 
 @pytest.fixture(params=sorted((ROOT / "tests/fixtures").glob("version-*")), ids=lambda p: p.name)
@@ -88,12 +89,32 @@ def test_a_deconvolution_with_an_automatic_weight_keeps_its_energy(folder, noise
     options = {"out": out, "tol": 0, "max_iter": 80}
     shutil.copytree(folder / f"{out.name}.unfinished", f"{out}.unfinished")
     updates = ddm.iterate(image, model, **options)
-    with pytest.warns(UserWarning, match="from the first release"), contextlib.closing(updates):
+    with pytest.warns(UserWarning, match="from napari-ddm 0.1.0"), contextlib.closing(updates):
         assert next(updates).iterations == 48
-    with pytest.warns(UserWarning, match="from the first release"):
+    with pytest.warns(UserWarning, match="from napari-ddm 0.1.0"):
         result = ddm.solve(image, model, **options)
     assert (result.model.border, len(result.history)) == ("mirror", 5)
     np.testing.assert_allclose(result.image, np.load(folder / f"{noise}.npy"), 1e-3)
 
     shutil.copytree(folder / f"{out.name}.unfinished", f"{out}.unfinished")
     assert ddm.solve(image + 1, model, overwrite=True, **options).model.border == "open"
+
+
+def test_the_objects_of_a_movie_resume_though_other_frames_are_sampled_now(tmp_path):
+    """`objects.npy` has the labels that release gave without a stop."""
+    shutil.copytree(RELEASE / "objects.ome.zarr.unfinished", tmp_path / "a.ome.zarr.unfinished")
+    movie, options = np.load(RELEASE / "movie.npy"), {"axes": "TYX", "tol": 0, "max_iter": 160}
+    updates = ddm.iterate(movie, ddm.Objects(), out=tmp_path / "a.ome.zarr", **options)
+    with pytest.warns(UserWarning, match="other automatic values"):
+        first, *_, last = updates
+    assert first.iterations == 32
+    assert np.mean((np.asarray(last.labels) > 0) != (np.load(RELEASE / "objects.npy") > 0)) < 0.02
+
+
+def test_a_checkpoint_that_lists_a_shared_psf_for_each_channel_resumes(tmp_path):
+    shutil.copytree(RELEASE / "channels.ome.zarr.unfinished", tmp_path / "a.ome.zarr.unfinished")
+    model = ddm.Deconvolution(np.outer([1, 2, 1], [1, 2, 1]), 0.01, border="open")
+    image, options = np.load(RELEASE / "movie.npy")[:2], {"axes": "CYX", "tol": 0, "max_iter": 64}
+    first, *_, last = ddm.iterate(image, model, out=tmp_path / "a.ome.zarr", **options)
+    assert first.iterations == 32
+    np.testing.assert_allclose(last.image, ddm.solve(image, model, **options).image, 1e-3)

@@ -7,7 +7,7 @@ import openreadout
 import pytest
 
 import napari_ddm as ddm
-from napari_ddm.io.file_arrays import FileArray
+from napari_ddm.io.arrays.files import FileArray
 from tests.io import instruments
 from tests.io.opening import check, names_of, opened, pixels
 

@@ -22,7 +22,7 @@ def prepared(derivative, shape, fidelity, weight):
     """A state's fields, and a function that takes steps on it."""
     terms = Terms(fidelity, derivative.kernel(geometry_of(shape)), norms.Euclidean(), weight)
     state = layout.new_state(shape, layout.DUAL + derivative.components(len(shape)), np.float64)
-    steps_on = sweep.Sweep(state, shape[-1], tuple(slice(0, n) for n in shape), 0.0, False)
+    steps_on = sweep.Sweep(state, shape[-1], tuple(slice(0, n) for n in shape), 0.0)
 
     def run(steps):
         return steps_on.run(
@@ -88,7 +88,7 @@ def test_float32_duals_are_projected_to_within_rounding(size):
     duals = layout.fields_of(state, shape)[layout.DUAL :]
     duals[...] = np.random.default_rng(0).normal(0, size, duals.shape)
     before = duals.astype(float)
-    steps_on = sweep.Sweep(state, shape[-1], (slice(0, 9), slice(0, 40)), 0.0, False)
+    steps_on = sweep.Sweep(state, shape[-1], (slice(0, 9), slice(0, 40)), 0.0)
     steps_on.run(terms, Coupling(), np.array([(0.0, 0, 0, 1, 0)]), measure=False)
     # Where the square overflows, 0 is at least feasible.
     expected = before / np.maximum(np.hypot(*before), 1) * (size < 1e19)

@@ -9,9 +9,9 @@ import pytest
 import napari_ddm as ddm
 from benchmarks.recorded_stacks import blurred_view, fitted_psnr, recorded
 from napari_ddm.local_solvers import momentum
-from napari_ddm.methods import _far_light
+from napari_ddm.methods.overlap import far_light
+from napari_ddm.solver.plan import make_plan
 from napari_ddm.solver.request.options import make_request
-from napari_ddm.solver.resources.budget import make_plan
 from tests.helpers import Lazy, rms, told
 
 pytestmark = pytest.mark.slow
@@ -24,7 +24,7 @@ PLACES = {"memory": TILES, "disk": TILES | {"memory": "52MB", "workers": 1}}
 
 @pytest.fixture(autouse=True)
 def even_on_small_images(monkeypatch):
-    monkeypatch.setattr(_far_light, "_SMALL", 0)
+    monkeypatch.setattr(far_light, "_SMALL", 0)
 
 
 @functools.cache
@@ -41,7 +41,7 @@ def in_one_tile():
 def test_tiles_give_what_one_tile_does_and_leave_no_seam(place):
     (image, truth), whole = stack(), in_one_tile().image
     result, monitor = told(image, MODEL, **PLACES[place])
-    assert any("from the disk" in each for each in monitor.notices) == (place == "disk")
+    assert any("from the disk" in each for each in monitor.warnings) == (place == "disk")
     assert fitted_psnr(result.image, truth) == pytest.approx(fitted_psnr(whole, truth), abs=0.2)
     steps = np.diff(result.image - whole)
     assert rms(steps[..., 79]) < 0.2 * rms(np.diff(whole)[..., 79])

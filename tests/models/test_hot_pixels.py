@@ -76,7 +76,7 @@ def test_each_plane_is_mended_alone(axes):
 
 def test_it_says_how_many_it_replaces():
     f, _, defects = recorded(300, 0.005)
-    [text] = told(f, ddm.HotPixels())[1].findings
+    [text] = told(f, ddm.HotPixels())[1].messages
     assert float(text.split()[1].rstrip("%")) == pytest.approx(100 * defects.mean(), rel=0.15)
 
 

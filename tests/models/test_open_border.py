@@ -15,7 +15,7 @@ from benchmarks import richardson_lucy
 from benchmarks.deconvolution import SPACING, best_of
 from benchmarks.recorded_stacks import GAIN, OFFSET, blurred_view, fitted_psnr, recorded
 from napari_ddm.gui import phantoms
-from napari_ddm.methods import _far_light
+from napari_ddm.methods.overlap import far_light
 from tests import oracle
 from tests.examples import METHODS, lopsided_psf
 from tests.helpers import blocks, real_image, rms, told
@@ -77,7 +77,7 @@ def test_a_given_weight_reaches_the_minimum(shape, fields, method):
 @pytest.mark.slow
 @pytest.mark.parametrize("tile", [200, 40])
 def test_a_psf_wider_than_the_margin_and_the_tiles_overlap(tile, monkeypatch):
-    monkeypatch.setattr(_far_light, "_SMALL", 0)
+    monkeypatch.setattr(far_light, "_SMALL", 0)
     f, psf = counts((3, 128)), np.exp(-np.abs(np.arange(-32, 33)) / 8)[None]
     psf[0, 32] = 5
     model = ddm.Deconvolution(psf, 0.02, border="open", offset=100)
@@ -101,7 +101,7 @@ def test_saturated_pixels_are_not_fitted():
     f = np.minimum(counts((24, 24)), 310)
     model = ddm.Deconvolution(lopsided_psf(2), 0.02, border="open", offset=100)
     result, monitor = told(f, model, tile=13, tol=1e-5)
-    assert "Pixels at 310 were taken as saturated" in monitor.notices[0]
+    assert "Pixels at 310 were taken as saturated" in monitor.warnings[0]
     assert result.energy == pytest.approx(lowest(f, model, (1, 2), f < 310)[0], rel=1e-3)
 
 
@@ -120,7 +120,7 @@ def test_a_saturated_spot_gets_its_light_back():
     "image", [blocks((40, 40), 0), np.pad(GAUSSIAN, 20), counts((40, 40)), counts((40, 40)) // 40]
 )
 def test_flat_areas_and_a_top_of_few_values_are_data(image):
-    assert not told(image, ddm.Deconvolution(GAUSSIAN), max_iter=16)[1].notices
+    assert not told(image, ddm.Deconvolution(GAUSSIAN), max_iter=16)[1].warnings
 
 
 @pytest.mark.parametrize("options", [{}, {"tile": 50}, {"memory": "1300kB", "workers": 1}])
@@ -130,8 +130,8 @@ def test_a_margin_of_zeros_is_left_out_and_left_black(options):
     margin = np.subtract(*np.indices(f.shape)) > 90
     margin[:, -1] = True
     result, monitor = told(np.where(margin, 0, f), ddm.Deconvolution(GAUSSIAN), **options)
-    assert any("Flat areas at 0 were taken as margins" in each for each in monitor.notices)
-    assert any("from the disk" in each for each in monitor.notices) == ("memory" in options)
+    assert any("Flat areas at 0 were taken as margins" in each for each in monitor.warnings)
+    assert any("from the disk" in each for each in monitor.warnings) == ("memory" in options)
     np.testing.assert_allclose(result.image[margin], 0, atol=1e-3)
     beside = ndimage.binary_dilation(margin, iterations=5) & ~margin
     assert rms((result.image - 100 - truth)[beside]) < 0.05 * np.ptp(truth)
@@ -231,7 +231,7 @@ def test_light_that_is_lost_is_warned_of():
     truth[8::16, 8::16] = 300
     f = np.random.default_rng(0).poisson(ndimage.convolve(truth, GAUSSIAN))
     result, monitor = told(f, ddm.Deconvolution(GAUSSIAN, 0.05, border="open", offset=0))
-    [lost] = re.findall(r"lacks about (\d+)% of the light", " ".join(monitor.notices))
+    [lost] = re.findall(r"lacks about (\d+)% of the light", " ".join(monitor.warnings))
     assert int(lost) == pytest.approx(100 * (1 - result.image.sum() / f.sum()), abs=3)
 
 

@@ -67,6 +67,6 @@ def test_bad_fields_are_named(fields, words):
 def test_it_reports_the_light_that_it_keeps(peak, warns):
     f = np.random.default_rng(0).poisson(peak * (spots((160, 160), 40, 1.3) + 0.02))
     result, said = told(f, ddm.Poisson(offset=0))
-    [text] = (each for each in (said.notices if warns else said.findings) if "keeps" in each)
+    [text] = (each for each in (said.warnings if warns else said.messages) if "keeps" in each)
     assert f"keeps {result.image.sum() / f.sum():.0%} of the light" in text
     assert ("HessianL2" in text) == warns

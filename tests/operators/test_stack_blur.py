@@ -6,8 +6,8 @@ from scipy import fft, signal
 
 import napari_ddm as ddm
 from napari_ddm.operators.blur import Blur, Depth, half_widths
-from napari_ddm.operators.continuation import continued, is_widefield
 from napari_ddm.operators.convolution import Convolution
+from napari_ddm.operators.open_border import continued, is_widefield
 from napari_ddm.tiling.boxes import Box
 
 OPTICS = 1.4, 0.52, 1.515, (0.2, 0.08, 0.08)

@@ -7,6 +7,8 @@ from scipy import ndimage, signal, special
 
 import napari_ddm as ddm
 from napari_ddm import psf
+from napari_ddm.io.metadata import Optics
+from napari_ddm.psf.optics import OPTICS
 
 OIL = (1.4, 0.52, 1.515)
 
@@ -234,6 +236,11 @@ def test_coarse_voxels_are_named_with_nyquists_step(spacing, words):
 def test_a_bead_on_the_cameras_offset_is_no_psf(ndim):
     clean = psf.widefield(*OIL, (0.2, 0.08, 0.08)[-ndim:], shape=(9, 25, 25)[-ndim:])
     bead = np.random.default_rng(0).poisson(3000 * clean / clean.max()) + 100
-    assert "even level of 10" in ddm.Deconvolution(bead)._notices()[0]
+    assert "even level of 10" in ddm.Deconvolution(bead)._warnings()[0]
     for sound in clean, np.ones((9,) * ndim), psf.gaussian((3,) * ndim)[*[slice(8, -8)] * ndim]:
-        assert not ddm.Deconvolution(sound)._notices()
+        assert not ddm.Deconvolution(sound)._warnings()
+
+
+def test_the_table_of_optics_has_a_row_for_all_that_a_file_can_state():
+    others = {"microscope", "pinhole_diameter"}  # a kind, and a length that no PSF takes
+    assert {each.name for each in OPTICS} == set(vars(Optics())) - others

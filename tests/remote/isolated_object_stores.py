@@ -20,11 +20,11 @@ from werkzeug.serving import make_server
 import napari_ddm as ddm
 from benchmarks.loopback_cluster import free_port, running_cluster
 from benchmarks.specimens import touching_nuclei
-from napari_ddm.backends.cluster.environment import private_environment
+from napari_ddm.backends.ray.environment import private_environment
 from napari_ddm.cli import main
-from napari_ddm.io import remote_store
-from napari_ddm.io.remote import Url
-from napari_ddm.io.writers import pyramid, shards
+from napari_ddm.io.remote import store as remote_store
+from napari_ddm.io.remote.addresses import Url
+from napari_ddm.io.writers import pyramid
 from tests.helpers import blocks
 from tests.remote.isolation import check_no_way_out
 
@@ -232,7 +232,7 @@ def test_mistaken_addresses_are_named(server):
 
 
 def test_the_command_counts_objects_into_shards_and_a_table(server, monkeypatch):
-    monkeypatch.setattr(shards, "_FEWEST_FILES", 1)
+    monkeypatch.setattr(pyramid, "_FEWEST_FILES", 1)
     ddm.save("s3://lab/nuclei.ome.zarr", image := touching_nuclei((200, 260))[0])
     assert main(["objects", "s3://lab/nuclei.ome.zarr", "s3://lab/counted", "--quiet"]) == 0
     expected = ddm.solve(image, ddm.Objects()).labels

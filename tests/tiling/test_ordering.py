@@ -3,7 +3,7 @@ import itertools
 import pytest
 
 from napari_ddm.tiling.boxes import Reach
-from napari_ddm.tiling.ordering import colours, diagonals
+from napari_ddm.tiling.grid import colours, diagonals
 from napari_ddm.tiling.planning import regular_grid
 
 

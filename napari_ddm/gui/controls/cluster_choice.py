@@ -1,24 +1,81 @@
-"""The controls for where a run takes place. A cluster's token is never saved or shown."""
+"""The controls that choose a cluster, and that list its jobs."""
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from magicgui.widgets import ComboBox, LineEdit, Password, PushButton
 
-from napari_ddm.backends.choice import choose_backend
-from napari_ddm.backends.cluster.address import Address
-from napari_ddm.backends.cluster.backend import RayBackend
-from napari_ddm.backends.cluster.job_client import JobClient
-from napari_ddm.backends.cluster.job_record import JobRecord
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.backends.ray.address import Address
+from napari_ddm.backends.ray.backend import RayBackend
+from napari_ddm.backends.ray.job_client import JobClient
+from napari_ddm.backends.ray.job_record import JobRecord
 from napari_ddm.gui import remembered
+from napari_ddm.gui.attached import AttachedLayer, News, news_of
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
-from napari_ddm.gui.controls.containers import Section, Text, group
-from napari_ddm.gui.controls.job_choice import JobChoice
+from napari_ddm.gui.controls.containers import Section, Text, group, row
+from napari_ddm.solver.request.options import choose_backend
 
 _PLACES = {"This computer": "threads", "Ray on this computer": "ray", "A Ray cluster": "address"}
+
+
+class JobChoice:
+    """It is hidden until it is given jobs."""
+
+    def __init__(self, viewer: Any, read_backend: Callable[[], object]) -> None:
+        self._viewer, self._read_backend = viewer, read_backend
+        self._running: list[JobRecord] = []
+        self.jobs = ComboBox(
+            label="Job",
+            choices=lambda _: [(f"{each.id}: {each.title}", each.id) for each in self._running],
+            tooltip="The jobs that are running on the cluster. Connect lists them anew.",
+        )
+        self.attach_button = PushButton(text="Attach", tooltip="Watch the job in a new layer.")
+        self.cancel_button = PushButton(text="Cancel job", tooltip="Stop it on the cluster.")
+        self.report = Text()
+        self.controls = group(self.jobs, row(self.attach_button, self.cancel_button), visible=False)
+        self.watching, self._acting = Background(self._show_trouble), Background(self._show_trouble)
+        self.attach_button.changed.connect(self._attach)
+        self.cancel_button.changed.connect(self._cancel)
+
+    def show_jobs(self, records: list[JobRecord]) -> None:
+        self._running = [each for each in records if not each.has_ended]
+        self.jobs.reset_choices()
+        self.controls.visible = bool(self._running)
+
+    def stop(self) -> None:
+        """The jobs go on."""
+        self.watching.cancel()
+        self._acting.cancel()
+
+    def _attach(self) -> None:
+        self.report.show_text("Attaching…")
+        news = partial(news_of, self._read_backend(), self.jobs.value)
+        self.watching.follow(news, partial(self._show, AttachedLayer(self._viewer)))
+
+    def _show(self, attached: AttachedLayer, news: News) -> None:
+        if attached.was_removed:
+            self.watching.cancel()
+            self.report.show_text("No longer attached. The job goes on.")
+        else:
+            self.report.show_text(attached.show(news))
+
+    def _cancel(self) -> None:
+        backend, job = self._read_backend(), self.jobs.value
+
+        def cancel(monitor: RunMonitor) -> str:
+            with contextlib.closing(JobClient(backend, monitor)) as client:
+                client.cancel(job)
+            return f"The job {job} is being cancelled."
+
+        self._acting.submit(cancel, self.report.show_text)
+
+    def _show_trouble(self, error: Exception) -> None:
+        self.report.show_text(f"Error: {error}")
 
 
 class ClusterControls:
@@ -71,7 +128,7 @@ class ClusterControls:
         self.connect_button.visible = self.backend.value != "threads"
         self.section.rename(f"Run on: {self.backend.current_choice}")
         self.background.cancel()
-        self.report.say("")
+        self.report.show_text("")
         self.jobs.show_jobs([])
 
     def _connect(self) -> None:
@@ -92,12 +149,12 @@ class ClusterControls:
                 return text, client.records()
 
         def show(found: tuple[str, list[JobRecord]]) -> None:
-            self.report.say(found[0])
+            self.report.show_text(found[0])
             self.jobs.show_jobs(found[1])
 
         self.remember()
-        self.report.say("Connecting…")
+        self.report.show_text("Connecting…")
         self.background.submit(measure, show)
 
     def _show_trouble(self, error: Exception) -> None:
-        self.report.say(f"Error: {error}")
+        self.report.show_text(f"Error: {error}")

@@ -99,6 +99,6 @@ class Text(Label):
         policy.setHeightForWidth(True)
         label.setSizePolicy(policy)
 
-    def say(self, text: str) -> None:
+    def show_text(self, text: str) -> None:
         self.value = text
         set_visible(self, bool(text))

@@ -13,20 +13,23 @@ from napari_ddm.gui import remembered
 from napari_ddm.gui.controls.axis_roles import AxisRoles
 from napari_ddm.gui.controls.cluster_choice import ClusterControls
 from napari_ddm.gui.controls.containers import Section, group, set_visible
+from napari_ddm.gui.controls.edits import NumberEdit
 from napari_ddm.gui.controls.error_marks import ErrorMarks
-from napari_ddm.gui.controls.layer_choice import LayerChoice, SelectionFollower
-from napari_ddm.gui.controls.level_choice import LevelChoice, coarser_layers
-from napari_ddm.gui.controls.method_choice import MethodChoice
-from napari_ddm.gui.controls.model_fields import ModelFields
-from napari_ddm.gui.controls.number_edit import NumberEdit
+from napari_ddm.gui.controls.layer_choice import (
+    LayerChoice,
+    LevelChoice,
+    SelectionFollower,
+    coarser_layers,
+)
+from napari_ddm.gui.controls.model_fields import MethodChoice, ModelFields
 from napari_ddm.gui.controls.output_choice import OutputControls
 from napari_ddm.gui.controls.scope import ScopeControls
-from napari_ddm.gui.display import Look
+from napari_ddm.gui.display import LabelDisplay
 from napari_ddm.gui.layer_files import is_a_psf
 from napari_ddm.gui.layers import micrometres_of, shape_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.sources import Sources, channels_of
-from napari_ddm.models.base import Model
+from napari_ddm.models.operation import Operation
 from napari_ddm.solver.request.axes import Axes
 
 _TIME_STEPS: list[tuple[str, float | str | None]] = [
@@ -43,7 +46,7 @@ class Form(QObject):
 
     changed = Signal()
 
-    def __init__(self, viewer: Any, model: type[Model]) -> None:
+    def __init__(self, viewer: Any, model: type[Operation]) -> None:
         super().__init__()
         self._layers = viewer.layers
         self._model, self.fields = model, ModelFields(model, viewer.layers)
@@ -145,9 +148,9 @@ class Form(QObject):
             self.fields.read(),
             options | self.output.read(),
             sources.lifted(self.scope.read(source, axes)),
-            self.fields.psf.read(sources, axes) if self.fields.psf else None,
+            self.fields.psf.read(sources, axes) if self.fields.psf else {},
             self.fields.mask.layer if self.fields.mask else None,
-            Look(self.invert.value, self.relaxed.value),
+            LabelDisplay(self.invert.value, self.relaxed.value),
             self.output.stored_type(),
             channels_of(source, self._layers),
         )

@@ -1,18 +1,20 @@
-"""Controls for a model's fields, made from the model's own description."""
+"""Controls for a model's fields, made from its description, and for the methods that suit it."""
 
 import dataclasses
+from contextlib import suppress
 from typing import Any
 
 from magicgui.widgets import ComboBox, create_widget
 from napari.components import LayerList
 from napari.layers import Labels, Shapes
 
+from napari_ddm.gui.controls.edits import NumberEdit
 from napari_ddm.gui.controls.layer_choice import LayerChoice
-from napari_ddm.gui.controls.number_edit import NumberEdit
 from napari_ddm.gui.controls.psf_choice import PsfControls
 from napari_ddm.gui.controls.weight import WeightControls
 from napari_ddm.gui.layer_files import is_a_result
-from napari_ddm.models.base import Description, Model, choices_of
+from napari_ddm.methods.registry import suitable_methods
+from napari_ddm.models.operation import Description, Operation, choices_of
 from napari_ddm.operators.psf_arrays import stand_in_psf
 
 _CHOICES = {
@@ -25,7 +27,7 @@ _CHOICES = {
 class ModelFields:
     """A control for each of a model's fields."""
 
-    def __init__(self, model: type[Model], layers: LayerList) -> None:
+    def __init__(self, model: type[Operation], layers: LayerList) -> None:
         self._model = model
         self.controls: dict[str, Any] = {}  # of the fields that hold no array
         self.basic: list[Any] = []
@@ -47,7 +49,7 @@ class ModelFields:
             values["strength"] = self.weight.factor
         return values
 
-    def sketch(self) -> Model:
+    def sketch(self) -> Operation:
         """The model but for its arrays, so that nothing is loaded or computed."""
         return self._model(**self.read(), **({"psf": stand_in_psf()} if self.psf else {}))
 
@@ -65,8 +67,6 @@ class ModelFields:
         if description.kind == "psf":
             self.psf = PsfControls(layers, description.help, optional=default is None)
             return self.psf.widgets
-        if description.kind == "local_weight":  # it has no control
-            return []
         control: Any
         if description.kind == "mask":
             control = LayerChoice(layers, (Labels, Shapes), nothing="NaN pixels only", **naming)
@@ -88,3 +88,23 @@ class ModelFields:
             )
         control.tooltip = description.help
         return [control]
+
+
+class MethodChoice(ComboBox):
+    """A drop-down list of methods."""
+
+    def __init__(self, fields: ModelFields) -> None:
+        self._fields, self._suitable = fields, suitable_methods(fields.sketch())
+        super().__init__(
+            choices=self._names,
+            label="Method",
+            tooltip="How the tiles come to agree. All near the same minimum, and overlap does so "
+            "soonest; the others are for comparison. ROF offers schwarz once Beta is above 0.",
+        )
+        for control in (*fields.basic, *fields.advanced):
+            control.changed.connect(self.reset_choices)
+
+    def _names(self, _: Any) -> list[str]:
+        with suppress(ValueError, TypeError):  # a number is half typed: keep the list
+            self._suitable = suitable_methods(self._fields.sketch())
+        return self._suitable

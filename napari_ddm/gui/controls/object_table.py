@@ -103,7 +103,7 @@ def _places(table: dict[str, NDArray[Any]], request: Request) -> NDArray[Any]:
     axes = request.axes
     places = np.zeros((len(table["label"]), len(axes.shape)))
     for channel in range(axes.channels):
-        own = table["channel"] == channel + request.channels_before
+        own = table["channel"] == channel + request.companions.before
         frames = [each.index for each in axes.solved_slices() if each.channel == channel]
         places[own] = np.nan_to_num(np.array(frames, float))[table["frame"][own]]
     steps = dict(zip(axes.named_space, request.spacing or (), strict=False))

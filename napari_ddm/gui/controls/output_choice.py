@@ -6,7 +6,7 @@ from typing import Any
 from magicgui.widgets import CheckBox, ComboBox, LineEdit
 
 from napari_ddm.gui.controls.containers import Section, group
-from napari_ddm.gui.controls.path_edit import PathEdit
+from napari_ddm.gui.controls.edits import PathEdit
 from napari_ddm.typed import numbers_in
 
 _TYPES: list[tuple[str, str | None]] = [

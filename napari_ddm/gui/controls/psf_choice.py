@@ -11,16 +11,15 @@ from napari.layers import Image
 from napari_ddm.axis_names import SPACE
 from napari_ddm.gui import remembered
 from napari_ddm.gui.controls.containers import Text, set_visible
+from napari_ddm.gui.controls.edits import NumberEdit, PathEdit
 from napari_ddm.gui.controls.layer_choice import LayerChoice
-from napari_ddm.gui.controls.number_edit import NumberEdit
-from napari_ddm.gui.controls.path_edit import PathEdit
 from napari_ddm.gui.export_code import data_expression, file_for
 from napari_ddm.gui.layer_files import finest_data
 from napari_ddm.gui.layers import edition, micrometres_of, shape_of
 from napari_ddm.gui.sources import Sources
 from napari_ddm.io.metadata import Optics
-from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf
-from napari_ddm.psf.stated_optics import FLAGS, PsfSpecification, StatedPsf, missing
+from napari_ddm.psf.optics import OPTICS, OpticalSetting, Spelling, missing
+from napari_ddm.psf.specifications import MeasuredPsf
 from napari_ddm.typed import Unit, voxel_size
 
 NONE, LAYER, GAUSSIAN = "None", "A layer, as it is", "Gaussian"
@@ -29,16 +28,7 @@ WIDEFIELD, CONFOCAL = "Widefield optics", "Confocal optics"
 TWO_PHOTON, LIGHT_SHEET = "Two-photon optics", "Light-sheet optics"
 _OPTICS = WIDEFIELD, CONFOCAL, TWO_PHOTON, LIGHT_SHEET
 _KINDS = {kind.split()[0].lower(): kind for kind in _OPTICS}
-_LABELS = {
-    "microscope": "the kind of PSF",
-    "numerical_aperture": "NA",
-    "wavelength": "Emission",
-    "refractive_index": "Medium",
-    "excitation": "Excitation",
-    "pinhole": "Pinhole",
-    "sheet": "Sheet",
-}
-_IN_NM = "emission", "excitation"
+_USUAL = {"medium": 1.515, "pinhole": 1}  # what a control starts with
 _LARGEST_LAYER = 2**25  # pixels: more is surely the wrong layer
 
 
@@ -63,53 +53,7 @@ class PsfControls:
             "pixels if there is none.",
             "µm or px",
         )
-        self.aperture = NumberEdit(None, "such as 1.4", label="NA", tooltip="On the objective.")
-        self.wavelength = _numbers(
-            "Emission",
-            "nm, such as 520",
-            "The wavelength of the light, in nm. Several numbers give one to each channel.",
-            "nm",
-        )
-        self.index = NumberEdit(
-            1.515,
-            "air 1, oil 1.515",
-            unit="index",
-            label="Medium",
-            tooltip="The immersion's refractive index: air 1, water 1.33, oil 1.515.",
-        )
-        self.pinhole = NumberEdit(
-            1, unit="AU", label="Pinhole", tooltip="Its diameter in Airy units."
-        )
-        self.excitation = _numbers(
-            "Excitation",
-            "nm, such as 488",
-            "The laser's wavelength, in nm. Several numbers give one to each channel. A confocal's "
-            "may be left empty, for 0.93 of the emission.",
-            "nm",
-        )
-        self.sheet = NumberEdit(
-            None,
-            "µm, such as 2",
-            unit="µm",
-            label="Sheet",
-            tooltip="The sheet's thickness (FWHM), in µm.",
-        )
-        self.sample = NumberEdit(
-            None,
-            "as the medium",
-            unit="index",
-            label="Sample",
-            tooltip="The sample's refractive index, if it is not the immersion's: living cells "
-            "1.35, glycerol 1.47.",
-        )
-        self.depth = NumberEdit(
-            None,
-            "µm",
-            unit="µm",
-            label="Depth",
-            tooltip="The specimen's distance from the coverslip, in µm. The first plane is taken "
-            "to be the nearest.",
-        )
+        self.optics = {each.flag: _control_for(each) for each in OPTICS}
         self.voxel = _numbers(
             "Voxel",
             "µm; from the layer",
@@ -118,40 +62,38 @@ class PsfControls:
             "µm",
         )
         self.show_button = PushButton(text="Show the PSF", tooltip="Add it as a layer.")
-        optics = [self.aperture, self.wavelength, self.index, self.sample, self.depth, self.voxel]
         self._needs: dict[str, list[Any]] = {
             LAYER: [self.layer],
             BEADS: [self.layer, self.voxel],
             FILE: [self.file, self.voxel],
             GAUSSIAN: [self.widths, self.voxel],
-            WIDEFIELD: optics,
-            CONFOCAL: [*optics, self.excitation, self.pinhole],
-            TWO_PHOTON: [*optics, self.excitation],
-            LIGHT_SHEET: [*optics, self.sheet],
         }
-        self._details: list[Any] = [self.layer, self.file, self.widths, *optics[:2]]
-        self._details += [self.excitation, self.pinhole, self.sheet, *optics[2:]]
+        for microscope, kind in _KINDS.items():
+            used = (self.optics[each.flag] for each in OPTICS if microscope in each.used_by)
+            self._needs[kind] = [*used, self.voxel]
+        self._details = [self.layer, self.file, self.widths, *self.optics.values(), self.voxel]
         self.stated = Text()
         self._shown: object = None
         self._stated_kind: str | None = None
         self._optional, self._own_kind = optional, WIDEFIELD  # the user's, for other files
-        # By the command's flags.
-        self.optics = {"na": self.aperture, "emission": self.wavelength, "medium": self.index}
-        self.optics |= {"excitation": self.excitation, "pinhole": self.pinhole, "sheet": self.sheet}
-        self.optics |= {"sample": self.sample, "depth": self.depth}
         for flag, control in self.optics.items():
             control.remembered = remembered.recalled(f"optics/{flag}")
             control.value = control.remembered or control.value
         remembered.restore({} if optional else {"optics/psf": self.kind})
         self.widgets = [self.kind, self.stated, *self._details, self.show_button]
         self.kind.changed.connect(self._show_needed)
-        self.sample.changed.connect(self._show_needed)
+        self.optics["sample"].changed.connect(self._show_needed)
         self._show_needed()
 
     def _show_needed(self) -> None:
-        needed, is_matched = self._needs.get(self.kind.value, []), not self.sample.value.strip()
+        needed, is_matched = (
+            self._needs.get(self.kind.value, []),
+            not self.optics["sample"].value.strip(),
+        )
         for control in self._details:
-            set_visible(control, control in needed and not (control is self.depth and is_matched))
+            set_visible(
+                control, control in needed and not (control is self.optics["depth"] and is_matched)
+            )
         set_visible(self.show_button, self.kind.value != NONE)
         set_visible(self.stated, bool(self.stated.value) and self.kind.value in _OPTICS)
 
@@ -167,15 +109,14 @@ class PsfControls:
         self._stated_kind = _KINDS[every[0].microscope or ""] if is_stated else None
         if self.kind.value in _OPTICS:
             self.kind.value = self._stated_kind or self._own_kind
-        for name, flag in FLAGS.items():
-            if (control := self.optics.get(flag)) is None:
-                continue
-            values, factor = [getattr(each, name) for each in every], 1000 if flag in _IN_NM else 1
+        for setting in OPTICS:
+            control, factor = self.optics[setting.flag], 1000 if setting.unit == "nm" else 1
+            values = [getattr(each, setting.name) for each in every]
             if values and all(values):
                 shown = values if factor > 1 and len(set(values)) > 1 else values[:1]
                 control.offer([factor * each for each in shown])
             else:  # the usual immersion would pass for the file's
-                control.offer([] if control is self.index and states_optics else None)
+                control.offer([] if control is self.optics["medium"] and states_optics else None)
         own = (c for c in self._needs.get(self.kind.value, []) if c in self.optics.values())
         kept = [c.label for c in own if c.value == c.remembered != "" and not c.is_the_files]
         earlier = f" From last time: {', '.join(kept)}." * bool(kept)
@@ -203,34 +144,37 @@ class PsfControls:
             raise ValueError(f"Voxel needs {len(space)} numbers, for {' '.join(space).lower()}.")
         return steps
 
-    def read(self, sources: Sources, axes: str) -> PsfSpecification | None:
-        kind, source = self.kind.value, sources.layer
+    def read(self, sources: Sources, axes: str) -> dict[str, Any]:
+        """The PSF's settings as a step has them, by their flags."""
+        kind = self.kind.value
         if kind in (LAYER, BEADS):
-            return self._from_layer(source, sum(name in SPACE for name in axes))
+            measured = self._from_layer(sources.layer, sum(name in SPACE for name in axes))
+            return {"beads" if kind == BEADS else "psf": measured}
         if kind == FILE:
             if not (path := self.file.read()):
                 raise ValueError("Under File, choose the file of beads.")
-            return MeasuredPsf.from_file(path, is_beads=True)
+            return {"beads": MeasuredPsf.from_file(path, is_beads=True)}
         if kind == GAUSSIAN:
-            return GaussianPsf(_required(self.widths))
-        if kind == NONE:
-            return None
-        return StatedPsf(sources.stated_channels(), self._typed_optics(sources))
+            return {"psf": "gaussian", "fwhm": _required(self.widths)}
+        return {} if kind == NONE else self._typed_optics(sources)
 
     def _needed_optics(self) -> dict[str, NumberEdit]:
         return {flag: c for flag, c in self.optics.items() if c in self._needs[self.kind.value]}
 
     def _typed_optics(self, sources: Sources) -> dict[str, Any]:
         """Only what the file does not say, so that a copy of these suits other files too."""
-        kind, given = self.kind.value, dict[str, Any]()
-        if kind != self._stated_kind or self._optional:
-            given["psf"] = kind.split()[0].lower()
-        optional = {"sample", *["depth"] * (not _listed(self.sample))}
-        optional |= set() if kind == TWO_PHOTON else {"excitation"}
-        for flag, control in self._needed_optics().items():
-            values = _listed(control) if flag in optional else _required(control)
-            if values and not control.is_the_files and (flag != "depth" or _listed(self.sample)):
-                given[flag] = _for_each(values, sources) if flag in _IN_NM else values[0]
+        microscope, given = self.kind.value.split()[0].lower(), dict[str, Any]()
+        if self.kind.value != self._stated_kind or self._optional:
+            given["psf"] = microscope
+        has_sample = bool(_listed(self.optics["sample"]))
+        for setting in OPTICS:
+            flag, control = setting.flag, self.optics[setting.flag]
+            if microscope not in setting.used_by or (flag == "depth" and not has_sample):
+                continue
+            is_needed = microscope in setting.needed_by or flag in ("depth", "pinhole")
+            values = _required(control) if is_needed else _listed(control)
+            if values and not control.is_the_files:
+                given[flag] = _for_each(values, sources) if setting.unit == "nm" else values[0]
         return given
 
     def _from_layer(self, source: Image, ndim: int) -> MeasuredPsf:
@@ -270,8 +214,19 @@ def _source_of(every: list[Optics]) -> str:
         )
     lacking = [name for each in every for name in missing(each)]
     lacking += ["pinhole" for each in every if each.microscope == "confocal" and not each.pinhole]
-    words = " and ".join(_LABELS[name] for name in dict.fromkeys(lacking))
+    words = " and ".join(Spelling.WIDGET.of(name) for name in dict.fromkeys(lacking))
     return f"Filled in from the file, except {words}." if words else "Filled in from the file."
+
+
+def _control_for(setting: OpticalSetting) -> NumberEdit:
+    return NumberEdit(
+        _USUAL.get(setting.flag),
+        setting.hint,
+        several=setting.unit == "nm",
+        unit=setting.unit,
+        label=setting.label,
+        tooltip=setting.help,
+    )
 
 
 def _numbers(label: str, hint: str, tooltip: str, unit: Unit) -> NumberEdit:

@@ -10,8 +10,8 @@ from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text, group
 from napari_ddm.gui.controls.error_marks import ErrorMarks
 from napari_ddm.gui.painting_run import PaintingRun
+from napari_ddm.solver.forecast import seconds_left, seconds_to
 from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.resources.forecast import seconds_left, seconds_to
 from napari_ddm.solver.result import Result
 
 
@@ -27,24 +27,24 @@ class Status:
         self._stage = (math.inf, 0.0)  # the fraction and the time at which it was first seen
         self._fraction = math.inf
 
-    def say(self, text: str, percent: int = 0) -> None:
+    def show_text(self, text: str, percent: int = 0) -> None:
         """The bar is never animated: without a graphics card, that takes a core from the run."""
         if self._shows_error and self._marks:
             self._marks.clear()
         self.bar.value, self._shows_error = percent, False
-        self.text.say(text)
+        self.text.show_text(text)
 
     def show_error(self, error: Exception) -> None:
-        self.say("")
+        self.show_text("")
         text = self._marks.explain(error) if self._marks else str(error)
         is_plain = isinstance(error, ValueError | TypeError | OSError)
-        self.say(f"Error: {text}" if is_plain else f"Error: {type(error).__name__}: {text}")
+        self.show_text(f"Error: {text}" if is_plain else f"Error: {type(error).__name__}: {text}")
         self._shows_error = True
 
     def clear_error(self) -> None:
         """A control has changed, which may have mended it."""
         if self._shows_error:
-            self.say("")
+            self.show_text("")
 
     def show_job(self, job: PaintingRun, ended: bool) -> None:
         if job.error:
@@ -54,19 +54,21 @@ class Status:
         details = (
             f"\n{words.accuracy(result)} {words.chosen_values(result.model)}" if result else ""
         )
-        details += words.remarks(job.findings, job.notices)
+        details += words.messages(job.messages, job.warnings)
         if ended:
-            self.say(_ending(job, result) + details, _percent(result, job.request))
+            self.show_text(_ending(job, result) + details, _percent(result, job.request))
         elif fraction is not None:
             left = result and _seconds_left(result, job.request)
             in_all = f" In all, about {words.duration(left)} left." if left else ""
-            self.say(self._within_a_stage(job, fraction) + in_all + details, int(100 * fraction))
+            self.show_text(
+                self._within_a_stage(job, fraction) + in_all + details, int(100 * fraction)
+            )
         elif result:
             left = _seconds_left(result, job.request)
             end = "." if left is None else f", about {words.duration(left)} left."
-            self.say(f"Step {result.iterations}{end}{details}", _percent(result, job.request))
+            self.show_text(f"Step {result.iterations}{end}{details}", _percent(result, job.request))
         else:
-            self.say(f"{job.activity}…")
+            self.show_text(f"{job.activity}…")
 
     def _within_a_stage(self, monitor: RunMonitor, fraction: float) -> str:
         if fraction < self._fraction:

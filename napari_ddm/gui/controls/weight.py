@@ -5,10 +5,10 @@ import math
 import numpy as np
 from magicgui.widgets import Slider
 
-from napari_ddm.gui.controls.number_edit import NumberEdit
+from napari_ddm.gui.controls.edits import NumberEdit
 from napari_ddm.gui.controls.words import numbers
 from napari_ddm.models.base import Weight
-from napari_ddm.rounding import significant
+from napari_ddm.typed import significant
 
 _STEPS_TO_DOUBLE, _MOST_DOUBLINGS = 8, 5
 _END = _STEPS_TO_DOUBLE * _MOST_DOUBLINGS

@@ -5,11 +5,11 @@ from decimal import ROUND_CEILING, Context
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_ddm.models.base import Model
-from napari_ddm.rounding import significant
+from napari_ddm.models.operation import Operation
 from napari_ddm.solver.result import Result
+from napari_ddm.typed import significant
 
-_MOST_NUMBERS, _MOST_REMARKS = 8, 4
+_MOST_NUMBERS, _MOST_MESSAGES = 8, 4
 
 
 def numbers(value: ArrayLike) -> str:
@@ -31,7 +31,7 @@ def size(count: int) -> str:
     return f"{significant(max(count / length, 1), 2):g} {unit}"
 
 
-def chosen_values(model: Model) -> str:
+def chosen_values(model: Operation) -> str:
     values = {name: getattr(model, name, None) for name in ("weight", "offset", "means", "size")}
     return " ".join(
         f"{name.capitalize()} {numbers(value).replace(' ', ', ')}."
@@ -60,10 +60,10 @@ def accuracy(result: Result) -> str:
     return f"Within {_rounded_up(result.error_bound)} grey levels (RMS) of the exact result {gap}."
 
 
-def remarks(findings: list[str], warnings: list[str]) -> str:
+def messages(plain: list[str], warnings: list[str]) -> str:
     """Each on a new line. Of many, as for many channels, warnings are kept first."""
-    shown = [*findings[: max(_MOST_REMARKS - len(warnings), 0)], *warnings[:_MOST_REMARKS]]
-    more = len(findings) + len(warnings) - len(shown)
+    shown = [*plain[: max(_MOST_MESSAGES - len(warnings), 0)], *warnings[:_MOST_MESSAGES]]
+    more = len(plain) + len(warnings) - len(shown)
     return "".join(f"\n{line}" for line in shown) + f"\nAnd {more} more." * bool(more)
 
 

@@ -17,7 +17,7 @@ from napari_ddm.gui.layers import edition
 from napari_ddm.gui.overlays.base import Overlay, Solved
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.viewers import visible_box
-from napari_ddm.models.base import Model
+from napari_ddm.models.operation import Operation
 from napari_ddm.solver.preview import Previewer
 from napari_ddm.solver.result import Result
 from napari_ddm.tiling.boxes import Box
@@ -54,7 +54,7 @@ class LivePreview(Overlay):
         self._on_shown, self.background = on_shown, Background(status.show_error)
         self._seen: object = None
         self._kind: object = None
-        self._remarks = ""
+        self._messages = ""
         form.changed.connect(self._refresh)
 
     @property
@@ -67,7 +67,7 @@ class LivePreview(Overlay):
 
     def _restart(self) -> None:
         if self.layers or self.busy:
-            self._status.say("")
+            self._status.show_text("")
         self._seen = self._kind = None
         self.background.cancel()
         self._automatic.drop("preview")
@@ -76,7 +76,7 @@ class LivePreview(Overlay):
         if self._scene() != self._seen:
             self._refresh()
         elif (monitor := self._monitor) and self._pace.due:
-            self._status.say(f"Preview: {monitor.activity[0].lower()}{monitor.activity[1:]}…")
+            self._status.show_text(f"Preview: {monitor.activity[0].lower()}{monitor.activity[1:]}…")
 
     def _scene(self) -> object:
         """What a preview depends on beside the controls. It is cheap to work out."""
@@ -104,7 +104,7 @@ class LivePreview(Overlay):
         patch = previewer.patch(model, view)
         work = partial(_images, previewer, model, patch)
         self.background.follow(work, partial(self._show, settings, patch, patch != view))
-        self._remarks = words.remarks(previewer.findings, previewer.notices)
+        self._messages = words.messages(previewer.messages, previewer.warnings)
 
     def _show(
         self, settings: Settings, patch: Box, marked: bool, solved: tuple[Result, Any, Any]
@@ -133,12 +133,12 @@ class LivePreview(Overlay):
             "" if result._table is None else f" {words.objects(len(np.unique(image[image > 0])))}."
         )
         line = f"Preview of {what}{step}.{count} {words.chosen_values(result.model)}".strip()
-        self._status.say(line + self._remarks)
+        self._status.show_text(line + self._messages)
         self._on_shown(Solved.of(sources, box, fit) if fit else None, result)
 
 
 def _images(
-    previewer: Previewer, model: Model, patch: Box, monitor: RunMonitor
+    previewer: Previewer, model: Operation, patch: Box, monitor: RunMonitor
 ) -> Iterator[tuple[Result, Any, Any]]:
     """Each with its image, and the last also with its fit."""
     pace, monitor.wants_fit = Pace(_FIRST_PAUSE), True

@@ -16,11 +16,11 @@ from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.layer_choice import unlisted
 from napari_ddm.gui.controls.status import Status
-from napari_ddm.gui.display import Display, Look
+from napari_ddm.gui.display import Display, LabelDisplay
 from napari_ddm.gui.overlays.live_preview import view_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.viewers import current_pixel, guard_removals
-from napari_ddm.models.base import Model
+from napari_ddm.models.operation import Operation
 from napari_ddm.solver.preview import Previewer
 from napari_ddm.tiling.boxes import Box
 
@@ -53,7 +53,7 @@ class WeightSweep:
     def _start(self) -> None:
         try:
             settings = self._form.read()
-            self._status.say("Comparing weights; a first run compiles for some seconds…")
+            self._status.show_text("Comparing weights; a first run compiles for some seconds…")
             view = view_of(self._viewer, settings)
             self._automatic.get(settings, "sweep", partial(self._solve, settings, view))
         except (ValueError, TypeError) as error:
@@ -65,16 +65,16 @@ class WeightSweep:
 
         def take(image: Any) -> None:
             images.append(image)
-            self._status.say("Comparing weights…", 100 * len(images) // len(models))
+            self._status.show_text("Comparing weights…", 100 * len(images) // len(models))
             if len(images) == len(models) and settings.source in self._viewer.layers:
                 self._show(settings, patch.moved(settings.region.start), models, np.stack(images))
 
         self.background.follow(partial(_images, previewer, models, patch), take)
 
-    def _show(self, settings: Settings, box: Box, models: list[Model], stack: Any) -> None:
+    def _show(self, settings: Settings, box: Box, models: list[Operation], stack: Any) -> None:
         sources, look, camera = (
             settings.sources,
-            Look(settings.look.invert),
+            LabelDisplay(settings.look.invert),
             self._viewer.scene.camera,
         )
         stack = stack.swapaxes(0, 1) if sources.channels else stack
@@ -94,11 +94,13 @@ class WeightSweep:
     def _say_weight(self) -> None:
         if self.layer is not None and self.layer in self._viewer.layers and self.layer.visible:
             weight = words.numbers(self._weights[current_pixel(self._viewer, self.layer)[0]])
-            self._status.say(f"The stack shows weight {weight}. Its slider is below the image.")
+            self._status.show_text(
+                f"The stack shows weight {weight}. Its slider is below the image."
+            )
 
 
 def _images(
-    previewer: Previewer, models: list[Model], patch: Box, monitor: RunMonitor
+    previewer: Previewer, models: list[Operation], patch: Box, monitor: RunMonitor
 ) -> Iterator[Any]:
     for model in models:
         result, inner = deque(previewer.solve(model, patch, monitor), maxlen=1).pop()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.io.array_views import Reshaped
+from napari_ddm.io.arrays.views import Reshaped
 from napari_ddm.io.metadata import Index
 from napari_ddm.io.opened import OpenedImage, Series
 
@@ -31,7 +31,7 @@ def refused(name: str | None, error: Exception) -> Series:
     return Series(name, load)
 
 
-def guess_notice(named: Sequence[str | None], axes: str, shape: Sequence[int]) -> str | None:
+def guess_warning(named: Sequence[str | None], axes: str, shape: Sequence[int]) -> str | None:
     """For the axes whose role in `axes` was not `named` by the file."""
     guessed = [
         f"{length} along {_ROLES.get(letter, 'separate images')}"
@@ -97,7 +97,7 @@ def trimmed(image: OpenedImage, present: NDArray[np.bool_]) -> OpenedImage:
     return (
         image._part(box)
         ._described(calibration=calibration)
-        ._noting(f"lacks {present.size - len(places)} of its {present.size} planes. {fate}")
+        ._with_warnings(f"lacks {present.size - len(places)} of its {present.size} planes. {fate}")
     )
 
 
@@ -117,7 +117,7 @@ def with_times(image: OpenedImage, seconds: Sequence[float]) -> OpenedImage:
         return image
     usual = float(f"{np.median(intervals):.6g}")
     if np.abs(intervals - usual).max() > _UNEVEN * usual:
-        image = image._noting(
+        image = image._with_warnings(
             f"has frames from {intervals.min():.3g} to {intervals.max():.3g} s apart. Their "
             f"median, {usual:.3g} s, is kept as the time step"
         )

@@ -9,11 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from napari_ddm.io.filesystem import absolute
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers import formats
-from napari_ddm.io.remote import ZARR_FILES, Url, is_address, located
-from napari_ddm.io.work_folder import unfinished_path
+from napari_ddm.io.remote import ZARR_FILES
+from napari_ddm.io.remote.addresses import Url, is_address, located
+from napari_ddm.io.work_folder.filesystem import absolute
+from napari_ddm.io.work_folder.folder import unfinished_path
 
 
 def series_at(names: Sequence[Any]) -> list[Series]:
@@ -34,7 +35,11 @@ def series_at(names: Sequence[Any]) -> list[Series]:
     if others := sorted(each.name for each in _candidates(path) if each not in inside):
         notice = f"also holds {len(others)} file(s) of another kind, such as {others[0]!r}"
         is_set = inside[0].suffix.lower() == ".ome"
-        return found if is_set else [s._replace(load=partial(_noting, s, notice)) for s in found]
+        return (
+            found
+            if is_set
+            else [s._replace(load=partial(_with_warnings, s, notice)) for s in found]
+        )
     return found
 
 
@@ -52,8 +57,8 @@ def _series_at_address(names: Sequence[Any]) -> list[Series]:
     return read_zarr(url)
 
 
-def _noting(series: Series, notice: str) -> OpenedImage:
-    return series.load()._noting(notice)
+def _with_warnings(series: Series, notice: str) -> OpenedImage:
+    return series.load()._with_warnings(notice)
 
 
 def holds_images(path: Path) -> bool:

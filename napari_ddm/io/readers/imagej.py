@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage
-from napari_ddm.io.physical_units import in_base_units
 from napari_ddm.io.readers.arranging import in_order, squeezed
 from napari_ddm.io.readers.vendor_tags import resolution_steps
-from napari_ddm.io.readers.vocabulary import channel_from, listed, number
+from napari_ddm.io.readers.vocabulary import channel_from, in_base_units, listed, number
 
 NOTES_KEY = "napari_ddm = "  # ImageJ's info is lines of keys and values
 _COUNTS = {"T": "frames", "Z": "slices", "C": "channels"}
@@ -70,7 +69,9 @@ def described(
             f"depth (Z){_of_step(steps.get('Z'))}; if that is wrong, give the axes",
         )
     elif is_stack and steps.get("Z"):
-        image = image._noting(f"states no z step. Its planes are taken to be{_of_step(steps['Z'])}")
+        image = image._with_warnings(
+            f"states no z step. Its planes are taken to be{_of_step(steps['Z'])}"
+        )
     stage = {
         letter: -start * step
         for letter in "ZYX"

@@ -13,12 +13,11 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.io.array_views import PlaneArray, PlaneReader
+from napari_ddm.io.arrays.views import PlaneArray, PlaneReader
 from napari_ddm.io.metadata import Channel, Index, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
-from napari_ddm.io.physical_units import in_base_units
 from napari_ddm.io.readers.arranging import by_position, optional, squeezed, with_times
-from napari_ddm.io.readers.vocabulary import channel_from, number, optics_from
+from napari_ddm.io.readers.vocabulary import channel_from, in_base_units, number, optics_from
 
 _LZ4 = 32004  # HDF5's number for that filter
 
@@ -72,7 +71,9 @@ def read_imaris(path: Path) -> list[Series]:
         image = OpenedImage(path, levels, Metadata.of("TCZYX"))
         with optional("metadata", notices):
             image = _described(image, file["DataSetInfo"])
-    return by_position(image._noting(*notices), "", present, finish=lambda each, _: squeezed(each))
+    return by_position(
+        image._with_warnings(*notices), "", present, finish=lambda each, _: squeezed(each)
+    )
 
 
 def _group_name(level: int, time: int, channel: int) -> str:

@@ -10,8 +10,8 @@ import liffile
 import numpy as np
 
 from napari_ddm.axis_names import POSITION, completed
-from napari_ddm.io.array_views import indexed
-from napari_ddm.io.file_arrays import RawArray
+from napari_ddm.io.arrays.files import RawArray
+from napari_ddm.io.arrays.views import indexed
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import by_position, in_order, optional, refused
@@ -56,7 +56,7 @@ def _positions_in(path: Path, image: Any) -> list[Series]:
         stage = {k: _micrometres(s.get(f"StagePos{k}")) for k in "YX" for s in settings}
         metadata = Metadata.of(axes, steps, _channels(image), stage, image.path)
     tiles = [] if POSITION not in axes or not image.tilescan else image.tilescan.tiles
-    opened = OpenedImage(path, [array], metadata)._noting(*notices)
+    opened = OpenedImage(path, [array], metadata)._with_warnings(*notices)
     return by_position(opened, POSITION, present, finish=partial(_at_its_tile, tiles))
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import tifffile
 
 from napari_ddm.axis_names import POSITION, completed, letter_for
-from napari_ddm.io.array_views import RawPlanes
+from napari_ddm.io.arrays.views import RawPlanes
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import by_position, optional, squeezed, with_times
@@ -79,7 +79,9 @@ class _Acquisition:
         axes = self.axes + page.axes
         image = OpenedImage(path, [array], Metadata.of(axes, channels=self._channels()))
         present = table[..., 0] >= 0
-        return by_position(image._noting(*notices), POSITION, present, self._name, self._described)
+        return by_position(
+            image._with_warnings(*notices), POSITION, present, self._name, self._described
+        )
 
     def _name(self, position: int) -> str | None:
         names = self.names.get(POSITION, ())
@@ -96,7 +98,7 @@ class _Acquisition:
         notices: list[str] = []
         with optional("metadata", notices):
             image = self._with_tags(image, position)
-        return squeezed(image._noting(*notices))
+        return squeezed(image._with_warnings(*notices))
 
     def _with_tags(self, image: OpenedImage, position: int) -> OpenedImage:
         at = self.axes.find(POSITION)

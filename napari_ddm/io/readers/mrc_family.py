@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_ddm.axis_names import POSITION
-from napari_ddm.io.file_arrays import RawArray
+from napari_ddm.io.arrays.files import RawArray
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import alone, by_position, optional, squeezed, with_times
@@ -72,7 +72,7 @@ def read_dv(path: Path) -> list[Series]:
             frames = [tags.frame(n * stride) for n in range(shape[axes.index("T")])]
     if header.img_type == _POSITIONS:
         image = image._described(axes=axes.replace("T", POSITION))
-    image = with_times(image, [frame.timeStampSeconds for frame in frames])._noting(*notices)
+    image = with_times(image, [frame.timeStampSeconds for frame in frames])._with_warnings(*notices)
 
     def placed(part: OpenedImage, position: int) -> OpenedImage:
         at = frames[position : position + 1]

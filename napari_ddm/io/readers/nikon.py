@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.axis_names import POSITION, completed
-from napari_ddm.io.array_views import PlaneArray, PlaneReader, indexed
+from napari_ddm.io.arrays.views import PlaneArray, PlaneReader, indexed
 from napari_ddm.io.metadata import Channel, Index, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import by_position, in_order, optional, with_times
@@ -67,7 +67,7 @@ def read_nd2(path: Path) -> list[Series]:
         present &= np.isin(np.arange(present.size), list(offsets)).reshape(present.shape)
     array = indexed(array, np.s_[..., 2::-1]) if is_bgr else array
     axes = completed([_LETTERS.get(letter, "Q") for letter in loops | sizes])
-    image = OpenedImage(path, [array], Metadata.of(axes, steps, channels))._noting(*notices)
+    image = OpenedImage(path, [array], Metadata.of(axes, steps, channels))._with_warnings(*notices)
     numbers = np.where(present, np.arange(present.size).reshape(present.shape), -1)
     finish = partial(_with_frame_tags, numbers, axes)
     return by_position(
@@ -120,4 +120,4 @@ def _with_frame_tags(
             stage = dict(zip("XYZ", tags[0].position.stagePositionUm, strict=True))
             image = replace(image, _metadata=replace(image._metadata, stage=stage))
             image = with_times(image, [each.time.relativeTimeMs / 1000 for each in tags])
-    return image._noting(*notices)
+    return image._with_warnings(*notices)

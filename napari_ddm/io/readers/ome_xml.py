@@ -9,9 +9,14 @@ from xml.etree.ElementTree import Element
 
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage
-from napari_ddm.io.physical_units import in_base_units
 from napari_ddm.io.readers.arranging import with_times
-from napari_ddm.io.readers.vocabulary import band_centre, channel_from, number, optics_from
+from napari_ddm.io.readers.vocabulary import (
+    band_centre,
+    channel_from,
+    in_base_units,
+    number,
+    optics_from,
+)
 
 _NOTHING = Element("nothing")
 

@@ -12,16 +12,16 @@ import numpy as np
 import zarr
 
 from napari_ddm.axis_names import POSITION, SPACE, completed, letter_for
-from napari_ddm.io.file_arrays import ZarrArray
-from napari_ddm.io.image_notes import is_unfinished, with_notes
+from napari_ddm.io.arrays.files import ZarrArray
 from napari_ddm.io.metadata import Calibration, Channel, Metadata
+from napari_ddm.io.notes import with_notes
 from napari_ddm.io.opened import OpenedImage, Series
-from napari_ddm.io.physical_units import in_base_units
-from napari_ddm.io.readers.arranging import alone, by_position, guess_notice, optional
+from napari_ddm.io.readers.arranging import alone, by_position, guess_warning, optional
 from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.plain import nameless
-from napari_ddm.io.readers.vocabulary import channel_from
-from napari_ddm.io.remote import ZARR_FILES, Location, zarr_store
+from napari_ddm.io.readers.vocabulary import channel_from, in_base_units
+from napari_ddm.io.remote import ZARR_FILES, is_unfinished
+from napari_ddm.io.remote.addresses import Location, zarr_store
 
 _LISTED = 5
 
@@ -80,7 +80,7 @@ def _converted(path: Location, group: Any) -> list[Series]:
             described = OmeImage.all_in(xml.read_text("utf-8"))
 
     def load(number: int) -> OpenedImage:
-        image = _image_in(path / str(number))._noting(*notices)
+        image = _image_in(path / str(number))._with_warnings(*notices)
         if len(described) != count:
             return image
         stated = described[number].metadata(image.axes or "")
@@ -116,7 +116,7 @@ def _with_axes(path: Location, levels: list[Any], letters: list[str | None]) -> 
     if sum(letter in tuple(SPACE) for letter in letters) < 2:  # a plane has to be somewhere
         letters = [*letters[:-2], *(None if each == "Q" else each for each in letters[-2:])]
     axes = completed(letters)
-    guess = guess_notice(letters, axes, levels[0].shape)
+    guess = guess_warning(letters, axes, levels[0].shape)
     return OpenedImage(path, levels, Metadata.of(axes), _guess=guess)
 
 
@@ -145,7 +145,7 @@ def _multiscale(path: Location, group: Any, described: dict[str, Any]) -> Opened
     )
     labels = _ome(group["labels"]).get("labels", ()) if "labels" in group else ()
     return replace(
-        image._noting(*notices),
+        image._with_warnings(*notices),
         _is_labels=is_labels and levels[0].dtype.kind in "iu",
         _label_paths=tuple(path / "labels" / str(name) for name in labels),
     )

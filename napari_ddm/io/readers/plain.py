@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.axis_names import default_axes
-from napari_ddm.io.file_arrays import FileArray, RawArray
+from napari_ddm.io.arrays.files import FileArray, RawArray
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage, Series
-from napari_ddm.io.readers.arranging import alone, guess_notice
+from napari_ddm.io.readers.arranging import alone, guess_warning
 from napari_ddm.machine import free_local_memory
 
 
@@ -20,7 +20,7 @@ def nameless(path: Any, array: Any) -> OpenedImage:
     if array.ndim < 2 or (array.ndim > 2 and array.shape[-1] in (3, 4)):
         return OpenedImage(path, [array], Metadata.unknown(array.ndim))
     axes = default_axes(array.ndim)
-    guess = guess_notice([None] * array.ndim, axes, array.shape)
+    guess = guess_warning([None] * array.ndim, axes, array.shape)
     return OpenedImage(path, [array], Metadata.of(axes), _guess=guess)
 
 
@@ -40,7 +40,9 @@ def read_npy(path: Path) -> list[Series]:
 def read_picture(path: Path) -> list[Series]:
     """These formats cannot be read in pieces, so they are decoded here."""
     pixels, notices = _decoded(path)
-    return alone(OpenedImage(path, [pixels], Metadata.of("YXS"[: pixels.ndim]))._noting(*notices))
+    return alone(
+        OpenedImage(path, [pixels], Metadata.of("YXS"[: pixels.ndim]))._with_warnings(*notices)
+    )
 
 
 @dataclass(frozen=True, eq=False)

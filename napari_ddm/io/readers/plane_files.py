@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_ddm.axis_names import POSITION, other_letter, word_for
-from napari_ddm.io.array_views import Stacked
+from napari_ddm.io.arrays.views import Stacked
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import trimmed
@@ -152,14 +152,14 @@ def _stacked(
     guess = f"is {len(images)} files, {basis} are taken to give {roles}, as {axes}"
     guess += "; if that is wrong, give the axes"
     image = OpenedImage(folder, [array], metadata, first._is_labels, _guess=guess)
-    notices = dict.fromkeys(notice for each in images for notice in each._notices)
+    notices = dict.fromkeys(notice for each in images for notice in each._warnings)
     if len({each._metadata.calibration.steps for each in images}) > 1:
         notices[f"has files of different voxel sizes. That of {first._path.name!r} is used"] = None
     for letter in set(letters) & set("TZ"):
         notices |= dict.fromkeys(_gaps(along[letter]))
     present = np.zeros(lengths, bool)
     present[tuple(np.transpose(list(by_place)))] = True
-    return trimmed(image._noting(*notices), present)
+    return trimmed(image._with_warnings(*notices), present)
 
 
 def _in_order(keys: list[Any]) -> list[Any]:

@@ -65,7 +65,7 @@ def described(
         image._path, [array], Metadata.of("".join(lengths) + "YX", steps, named, stage)
     )
     if tiff.filehandle.size - data_end(tiff.pages[-1]) > page.nbytes:
-        image = image._noting("has a last frame that cannot be found, and is left out")
+        image = image._with_warnings("has a last frame that cannot be found, and is left out")
     index = tuple(slice(slices) if letter == "Z" else slice(None) for letter in lengths)
     return image._part(index), present[index]
 

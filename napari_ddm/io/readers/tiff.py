@@ -15,11 +15,11 @@ import tifffile
 from numpy.typing import NDArray
 
 from napari_ddm.axis_names import completed
-from napari_ddm.io.image_notes import with_notes
 from napari_ddm.io.metadata import Metadata
+from napari_ddm.io.notes import with_notes
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers import imagej, micromanager, ome_xml, scanimage, vendor_tags
-from napari_ddm.io.readers.arranging import by_position, guess_notice, optional, refused
+from napari_ddm.io.readers.arranging import by_position, guess_warning, optional, refused
 from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.tiff_arrays import (
     TiffRecipe,
@@ -218,7 +218,7 @@ def _positions_in(
         member or recipe.companion or recipe.path,
         levels,
         Metadata.of(axes, name=series.name if series.kind == "shaped" else None),
-        _guess=guess_notice(named, axes, series.shape),
+        _guess=guess_warning(named, axes, series.shape),
     )
     present = _present(series)
     stages: list[dict[str, float]] = []
@@ -231,7 +231,7 @@ def _positions_in(
             image, present = scanimage.described(image, tiff, present)
         else:
             image, stages = vendor_tags.described(image, tiff, series)
-    image = with_intensities(image._noting(*own), tiff, series)
+    image = with_intensities(image._with_warnings(*own), tiff, series)
     notes = ome.notes if ome else imagej.notes(tiff)
 
     def placed(part: OpenedImage, position: int) -> OpenedImage:

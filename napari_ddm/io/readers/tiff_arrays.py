@@ -15,8 +15,8 @@ import tifffile
 from numpy.typing import NDArray
 
 from napari_ddm.axis_names import completed
-from napari_ddm.io.array_views import RawPlanes
-from napari_ddm.io.file_arrays import FileArray, RawArray
+from napari_ddm.io.arrays.files import FileArray, RawArray
+from napari_ddm.io.arrays.views import RawPlanes
 
 
 class TiffRecipe(NamedTuple):

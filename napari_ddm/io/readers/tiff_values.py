@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from tifffile import PHOTOMETRIC
 
 from napari_ddm.axis_names import other_letter
-from napari_ddm.io.array_views import Recoded
+from napari_ddm.io.arrays.views import Recoded
 from napari_ddm.io.metadata import Calibration
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.readers.vocabulary import colour_from, number
@@ -34,9 +34,11 @@ def with_intensities(image: OpenedImage, tiff: Any, series: Any) -> OpenedImage:
     if page.bitspersample == 1 and series.kind == "shaped":  # as tifffile writes any mask
         return image
     if tags or (stored := _every_value(image)) is None:
-        return image._noting("shows 0 as white. Its stored values are used, so 0 will be black")
+        return image._with_warnings(
+            "shows 0 as white. Its stored values are used, so 0 will be black"
+        )
     top = 2**page.bitspersample - 1
-    return _recoded(image, top - stored[: top + 1])._noting(
+    return _recoded(image, top - stored[: top + 1])._with_warnings(
         "stores white as 0, so its values are inverted"
     )
 
@@ -60,7 +62,9 @@ def _with_palette(image: OpenedImage, page: Any, *, measures: bool) -> OpenedIma
     jumps = np.diff(table.astype(int), axis=0)
     is_ramp = (jumps >= 0).all() and jumps.max() <= _LARGEST_JUMP
     if measures and np.mean(np.abs(jumps).max(axis=1) > _LARGEST_JUMP) > 0.1:
-        return image._noting("has a palette of unordered colours. The stored numbers are read")
+        return image._with_warnings(
+            "has a palette of unordered colours. The stored numbers are read"
+        )
     if is_ramp or measures or page.bitspersample > 8:
         [channel] = image.channels
         colour = channel.color or (colour_from(table[-1].tolist()) if is_ramp else None)
@@ -68,10 +72,10 @@ def _with_palette(image: OpenedImage, page: Any, *, measures: bool) -> OpenedIma
     if page.photometric != PHOTOMETRIC.PALETTE:
         return image
     if (table == table[:, :1]).all():
-        return _recoded(image, table[:, 0])._noting("has a palette, whose greys are read")
+        return _recoded(image, table[:, 0])._with_warnings("has a palette, whose greys are read")
     steps = (*image._metadata.calibration.steps, None)
     coloured = image._described(axes=f"{image.axes}S", calibration=Calibration(steps))
-    return _recoded(coloured, table)._noting("has a palette, whose colours are read as RGB")
+    return _recoded(coloured, table)._with_warnings("has a palette, whose colours are read as RGB")
 
 
 def _calibrated(image: OpenedImage, tags: dict[str, Any]) -> OpenedImage:
@@ -79,12 +83,12 @@ def _calibrated(image: OpenedImage, tags: dict[str, Any]) -> OpenedImage:
     if terms == [0, 1] or image._levels[0].dtype.kind in "if":
         return image
     if not terms or (stored := _every_value(image)) is None:
-        return image._noting("has an ImageJ calibration curve, which is not applied")
+        return image._with_warnings("has an ImageJ calibration curve, which is not applied")
     values = np.polynomial.polynomial.polyval(stored.astype(float), terms)
     if terms == [-32768, 1]:  # its way to store signed numbers
         return _recoded(image, values.astype(np.int16))
     unit = f", in {tags['vunit']!r}" if "vunit" in tags else ""
-    return _recoded(image, values.astype(np.float32))._noting(
+    return _recoded(image, values.astype(np.float32))._with_warnings(
         f"has an ImageJ calibration, so the calibrated values are read{unit}"
     )
 

@@ -28,6 +28,23 @@ _NAMED_COLOURS = {
 }
 # For channels whose file names no colour.
 UNNAMED_COLOURS = "#00FF00", "#FF00FF", "#00FFFF", "#FFFF00", "#FF0000", "#0000FF"
+_MICROMETRES = {
+    1e-6: "pm picometer",
+    1e-4: "å angstrom",
+    1e-3: "nm nanometer nanometre",
+    1.0: "um µm \N{GREEK SMALL LETTER MU}m \\u00b5m \\u03bcm micron micrometer micrometre",
+    1e3: "mm millimeter millimetre",
+    1e4: "cm centimeter centimetre",
+    25400.0: "in inch inche",
+    1e6: "m meter metre",
+}
+_SECONDS = {
+    1e-6: "us µs microsecond",
+    1e-3: "ms msec millisecond",
+    1.0: "s sec second",
+    60.0: "min minute",
+    3600.0: "h hr hour",
+}
 
 
 def number(value: Any) -> float | None:
@@ -99,3 +116,13 @@ def channel_from(name: object = None, colour: Any = None, optics: Optics | None 
 def listed(value: Any) -> list[Any]:
     """Parsers of XML give one child as itself, and several as a list."""
     return value if isinstance(value, list) else [] if value is None else [value]
+
+
+def in_base_units(value: Any, unit: object, axis: str) -> float | None:
+    """Seconds along T, and otherwise µm. None if the unit is unknown or the value no number."""
+    name = str(unit).strip().lower()
+    for factor, spellings in (_SECONDS if axis == "T" else _MICROMETRES).items():
+        known = {name, name.removesuffix("s") if len(name) > 3 else name} & {*spellings.split()}
+        if known and isinstance(value, int | float) and math.isfinite(value):
+            return float(f"{value * factor:.10g}")
+    return None

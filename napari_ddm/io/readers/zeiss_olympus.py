@@ -13,7 +13,7 @@ import numpy as np
 import openreadout
 from numpy.typing import NDArray
 
-from napari_ddm.io.array_views import PlaneArray, PlaneReader, picks_of
+from napari_ddm.io.arrays.views import PlaneArray, PlaneReader, picks_of
 from napari_ddm.io.metadata import Index, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import optional, squeezed, with_times
@@ -68,7 +68,7 @@ def read_czi(path: Path) -> list[Series]:
     notices *= "Airyscan" in _at(stated, "Processing")
 
     def load(opened: Callable[[], OpenedImage], tags: Tags) -> OpenedImage:
-        image = opened()._noting(*notices)
+        image = opened()._with_warnings(*notices)
         for scene in scenes:
             if scene.get("@Index") == _at(tags, "extra", "scene").get("index", 0):
                 place: Tags = next(iter(listed(_at(scene, "Positions").get("Position"))), {})
@@ -137,7 +137,7 @@ def _image(
     if absent := _at(tags, "extra").get("absent_channels"):
         notices.append(f"lacks the channels {absent}, which read as 0")
     metadata = Metadata.of("TCZYX" + "S" * len(samples), steps, channels)
-    image = OpenedImage(path, arrays, metadata)._noting(*dict.fromkeys(notices))
+    image = OpenedImage(path, arrays, metadata)._with_warnings(*dict.fromkeys(notices))
     if not steps["T"]:
         image = with_times(image, _at(tags, "extra").get("time_stamps_s", ())[: outer[0]])
     return squeezed(image)

@@ -11,8 +11,8 @@ import tifffile
 from numpy.typing import NDArray
 
 from napari_ddm.io.metadata import Channel
-from napari_ddm.io.output import Output
 from napari_ddm.io.readers.imagej import NOTES_KEY
+from napari_ddm.io.writers.output import Output
 from napari_ddm.io.writers.pyramid import Pyramid
 
 _BAND_BYTES = 2**26  # that are held at once

@@ -14,7 +14,7 @@ import tifffile
 from numpy.typing import NDArray
 
 from napari_ddm.io.metadata import Channel
-from napari_ddm.io.output import Output
+from napari_ddm.io.writers.output import Output
 from napari_ddm.io.writers.pyramid import Pyramid
 
 _TILE_EDGE = 512  # larger tiles are written faster, and make a viewer read more

@@ -5,7 +5,7 @@ import json
 import math
 import operator
 import secrets
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -14,18 +14,20 @@ import zarr
 from numpy.typing import NDArray
 from zarr.codecs import BloscCodec
 
+from napari_ddm.io.arrays.views import value_range
 from napari_ddm.io.metadata import Channel
-from napari_ddm.io.output import Output
 from napari_ddm.io.readers.formats import without_ending
-from napari_ddm.io.remote import Location, StoreError, Url, zarr_store
-from napari_ddm.io.value_range import value_range
-from napari_ddm.io.writers.shards import chunks_in_a_shard, shard_shape
+from napari_ddm.io.remote import StoreError
+from napari_ddm.io.remote.addresses import Location, Url, zarr_store
+from napari_ddm.io.writers.output import Output
 
 Block: TypeAlias = tuple[range, ...]  # of a level, along the file's axes
 
 # For planes and for stacks: larger chunks mean fewer files, and a viewer that reads more.
 _CHUNK_EDGES = {False: {"Y": 1024, "X": 1024}, True: {"Z": 16, "Y": 256, "X": 256}}
 _KINDS = {"T": ("time", "second"), "C": ("channel", None)}
+_FEWEST_FILES = 1024  # a writer takes up to eight at a time, and many writers should be busy
+_MOST_BYTES = 2**28
 
 
 class Pixels(Protocol):
@@ -232,8 +234,7 @@ def _halved(pixels: NDArray[Any], axis: int, *, labels: bool) -> NDArray[Any]:
 
 
 def _ome_metadata(output: Output) -> dict[str, Any]:
-    from yaozarrs import v05
-
+    """The `ome` attribute of the output's zarr group, in OME-Zarr 0.5."""
     steps = list(output.steps.values())
     starts = dict(
         zip(output.metadata.axes or "", output.metadata.calibration.origin or (), strict=False)
@@ -245,7 +246,9 @@ def _ome_metadata(output: Output) -> dict[str, Any]:
     axes = []
     for name, step in zip(output.axes, steps, strict=True):
         kind, unit = _KINDS.get(name, ("space", "micrometer"))
-        axes.append({"name": name.lower(), "type": kind, "unit": unit if step else None})
+        axes.append({"name": name.lower(), "type": kind})
+        if step and unit:
+            axes[-1]["unit"] = unit
     # Without a calibration the scale is in pixels of the finest level.
     scale, datasets = np.array([step or 1.0 for step in steps]), []
     for level, factors in enumerate(map(np.array, output.levels())):
@@ -261,12 +264,29 @@ def _ome_metadata(output: Output) -> dict[str, Any]:
         "datasets": datasets,
         "type": "nearest" if output.is_labels else "mean",
     }
-    image = v05.Image.model_validate({"multiscales": [multiscale]})
     labels: dict[str, Any] = {"image-label": {}} if output.is_labels else {}
-    return {**image.model_dump(mode="json", exclude_none=True), **labels}
+    return {"version": "0.5", "multiscales": [multiscale], **labels}
 
 
 def _omero_channel(channel: Channel, limits: tuple[float, float]) -> dict[str, Any]:
     window = dict(zip(("min", "max", "start", "end"), limits * 2, strict=True))
     label = {"label": channel.name} if channel.name else {}
     return {**label, "color": (channel.color or "#FFFFFF")[1:], "window": window, "active": True}
+
+
+def shard_shape(
+    shape: Sequence[int], chunks: Sequence[int], axes: Sequence[Sequence[int]], most_chunks: int
+) -> tuple[int, ...]:
+    """Chunks doubled along the first group of `axes` in turn, and then along the next group."""
+    shard = list(chunks)
+    for group in axes:
+        while short := [axis for axis in group if shard[axis] < shape[axis]]:
+            if 2 * math.prod(shard) > most_chunks * math.prod(chunks):
+                return tuple(shard)
+            shard[min(short, key=lambda axis: shard[axis] / chunks[axis])] *= 2
+    return tuple(shard)
+
+
+def chunks_in_a_shard(chunks: int, chunk_bytes: int, memory: int) -> int:
+    """For an array of so many chunks. A writer, with this `memory`, holds some shards' worth."""
+    return max(min(chunks // _FEWEST_FILES, min(memory // 8, _MOST_BYTES) // chunk_bytes), 1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.io.remote import Location
+from napari_ddm.io.remote.addresses import Location
 
 _ROWS_AT_ONCE = 2**16
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from napari_ddm.axis_names import default_axes
 from napari_ddm.machine import usable_cores
 from napari_ddm.models.base import Model
+from napari_ddm.models.operation import Operation
 from napari_ddm.solver.request.options import Request, make_request
 
 
@@ -17,7 +18,7 @@ class AuxiliaryResult(NamedTuple):
     image: NDArray[Any]
     depth: float  # of its holes, as in `Survey`
     duals: NDArray[Any] | None  # of a run with a tolerance
-    model: Model
+    model: Operation
 
 
 class AuxiliaryRuns(NamedTuple):

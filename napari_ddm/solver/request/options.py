@@ -1,6 +1,7 @@
 """A call's options, checked before any work starts."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -10,20 +11,21 @@ import numpy as np
 
 from napari_ddm.axis_names import SPACE
 from napari_ddm.backends.base import Backend
-from napari_ddm.backends.choice import choose_backend
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.backends.ray.address import cluster_address
+from napari_ddm.backends.ray.backend import RayBackend
+from napari_ddm.backends.threads import ThreadBackend
 from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.io.metadata import Metadata
-from napari_ddm.io.output import Output, storable
 from napari_ddm.io.source import Source
+from napari_ddm.io.writers.output import Output, storable
 from napari_ddm.local_solvers.selection import solver_kind
 from napari_ddm.methods.base import Method
 from napari_ddm.methods.registry import choose_method
-from napari_ddm.models.base import Model
+from napari_ddm.models.base import Model, Pipeline
 from napari_ddm.models.energy import Structure
-from napari_ddm.objects.local_means import ObjectScale
-from napari_ddm.solver.request.axes import Axes, ProblemSlice
-from napari_ddm.solver.request.input_arrays import InputArray
+from napari_ddm.models.operation import Operation
+from napari_ddm.solver.request.axes import Axes, InputArray, ProblemSlice
 from napari_ddm.tiling.geometry import Geometry
 
 _LONGEST_TIME_STEP = 1e4  # beyond it, or below its inverse, float32 loses one axis's differences
@@ -31,12 +33,11 @@ _LONGEST_TIME_STEP = 1e4  # beyond it, or below its inverse, float32 loses one a
 TimeStep: TypeAlias = float | Literal["auto"] | None
 
 
-class ObjectPlan(NamedTuple):
-    """What is solved in place of an image whose objects are wanted."""
+class Companions(NamedTuple):
+    """Further channels of the image's shape, in which objects are only measured."""
 
-    relative: Source  # its contrast against the local means
-    foreground: Model
-    scales: tuple[ObjectScale, ...]  # of each channel
+    channels: tuple[tuple[str | None, Source], ...] = ()  # each with its name
+    before: int = 0  # how many of them precede the image's own
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,9 @@ class Request:
     """A call to `solve`, checked. Its fields are the options of the same names."""
 
     source: Source
-    model: Model
+    operation: Operation  # what was asked for
+    model: Model  # whose energy is minimised: the operation itself, unless that is a pipeline
     mask: InputArray | None
-    local_weight: InputArray | None
     axes: Axes
     structure: Structure
     tile: tuple[int, ...] | None
@@ -62,24 +63,12 @@ class Request:
     metadata: Metadata  # that goes into the result
     output: Output | None
     time_step: TimeStep = None
-    inherited: Model | None = None  # the model that a checkpoint began, in place of `model`
     follows_iterate: bool = False  # values such as class means are not settled ahead
-    objects: ObjectPlan | None = None  # once it is made
-    # Further channels of the same shape, by name, in which objects are only measured.
-    companions: tuple[tuple[str | None, Source], ...] = ()
-    channels_before: int = 0  # how many of those precede the image's own
+    companions: Companions = Companions()
+    earlier_warnings: tuple[str, ...] = ()  # from making its PSF, mask and metadata
     # For the notes: the links of the runs that made the image, and what was given for this one.
     chain: tuple[dict[str, Any], ...] = ()
     link: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def solved(self) -> "Request":
-        """The one whose energy is minimised."""
-        if self.objects is None:
-            return self
-        return replace(
-            self, source=self.objects.relative, model=self.objects.foreground, objects=None
-        )
 
     @property
     def is_small(self) -> bool:
@@ -87,20 +76,30 @@ class Request:
         return math.prod(self.axes.shape) <= 2**20
 
     @property
-    def notices(self) -> list[str]:
-        """What the user should know before the run."""
-        written = self.output.notices if self.output else []
-        return [*self.model._notices(), *self.structure.notices, *written]
+    def warnings(self) -> list[str]:
+        """The warnings that are known before any pixel is read."""
+        written = self.output.warnings if self.output else []
+        return [
+            *self.earlier_warnings,
+            *self.operation._warnings(),
+            *self.structure.warnings,
+            *written,
+        ]
 
     @property
     def pixel_type(self) -> np.dtype[Any]:
-        """That of the pixels as tiles hold them, with NaN where they are masked."""
+        """The type in which tiles hold the pixels: a float if masked ones are to be NaN."""
         own = self.source.dtype.newbyteorder("=")
         return np.result_type(own, np.float32) if self.mask else own
 
     @property
     def sources(self) -> list[Source]:
-        return [self.source, *(each.source for each in (self.mask, self.local_weight) if each)]
+        return [self.source, self.mask.source] if self.mask else [self.source]
+
+    @property
+    def field_count(self) -> int:
+        """How many numbers a subdomain keeps for each pixel."""
+        return self.method._field_count(self.structure)
 
     @property
     def mutable_fields(self) -> int:
@@ -108,7 +107,7 @@ class Request:
         return solver_kind(self.structure).mutable_fields(self.structure)
 
     def writing(self, **changes: Any) -> "Request":
-        """With these changes to its output, if it has one."""
+        """A copy with these changes to its output, if it has one."""
         return replace(self, output=self.output and replace(self.output, **changes))
 
     def stored_type(self, choice: str | None) -> np.dtype[Any]:
@@ -118,11 +117,11 @@ class Request:
         return np.dtype(choice or (self.output.dtype if self.output else self.dtype))
 
     def describing(self, metadata: Metadata) -> "Request":
-        """With this for its result, whatever spacing it is solved with."""
+        """A copy whose result gets this metadata, whatever spacing it is solved with."""
         return replace(self.writing(metadata=metadata), metadata=metadata)
 
     def with_frames_apart(self, step: float | None) -> "Request":
-        """With this time step in place of "auto"."""
+        """A copy with this time step in place of "auto"."""
         axes = replace(self.axes, joins_frames=step is not None)
         old, time = self.structure.geometry, self.structure.geometry.across
         if step is None:
@@ -134,7 +133,7 @@ class Request:
         return replace(self, axes=axes, structure=structure, tile=tile, time_step=step)
 
     def copied_slices(self) -> list[ProblemSlice]:
-        """Those of alpha, which goes into the result as it is."""
+        """The slices of an alpha channel, which go into the result as they are."""
         return [
             s
             for s in self.axes.slices()
@@ -161,26 +160,24 @@ def make_request(
     progress: object = False,
     time_step: object = None,
 ) -> Request:
-    source = Source(image)
-    if not isinstance(model, Model):
-        hint = f"Call it: {model.__name__}()" if isinstance(model, type) else "Try ROF()"
-        raise TypeError(f"model must be a model, not {model!r}. {hint}.")
+    """Check the options of `solve`."""
+    source, operation = Source(image), checked_operation(model)
+    model = operation._model if isinstance(operation, Pipeline) else operation
     opened = source.opened
     roles = Axes.parse(opened.axes if opened and axes is None else axes, source.shape)
     metadata = opened._metadata.with_axes(roles.names) if opened else Metadata.of(roles.names)
     if spacing is None:
         spacing = metadata.spacing
-    if (between_frames := _time_step(time_step, roles, model)) is not None:
+    if (between_frames := _time_step(time_step, roles, operation)) is not None:
         roles = replace(roles, joins_frames=True)
     geometry = _geometry(spacing, roles, between_frames)
     if spacing is not None:
         metadata = metadata.with_steps(_along_space("spacing", spacing, roles))
-    inputs = model._pixel_inputs()._asdict().items()
-    mask, local_weight = (InputArray.of(given, name, roles) for name, given in inputs)
-    model._check_counts(roles.channels, roles.problems)
+    mask = InputArray.of(operation._mask, "mask", roles)
+    operation._check_counts(roles.channels, roles.problems)
     precision, output = _float_type(dtype), None
     if out is not None:
-        is_labels, has_table = model._result_kind.labels, model._result_kind.numbered
+        is_labels, has_table = operation._result_kind.labels, operation._result_kind.numbered
         image_kind = (
             roles.shape,
             np.dtype(np.uint8) if is_labels else precision,
@@ -194,13 +191,13 @@ def make_request(
         raise ValueError("tol=0 would never stop. Give max_iter too.")
     request = Request(
         source,
+        operation,
         model,
         mask,
-        local_weight,
         roles,
         model._structure(geometry, precision),
         _tile_edges(tile, roles),
-        choose_method(method, model),
+        choose_method(method, operation),
         choose_backend(backend),
         None if workers is None else positive_integer("workers", workers),
         tolerance,
@@ -220,12 +217,20 @@ def make_request(
     return request
 
 
+def checked_operation(model: object) -> Model | Pipeline:
+    """What a user passed as `model`, if it is one."""
+    if not isinstance(model, Model | Pipeline):
+        hint = f"Call it: {model.__name__}()" if isinstance(model, type) else "Try ROF()"
+        raise TypeError(f"model must be a model, not {model!r}. {hint}.")
+    return model
+
+
 def _given(request: Request) -> dict[str, Any]:
-    """What a recipe would need to repeat it."""
+    """The settings that a recipe would need to repeat a request."""
     own = {"time_step": request.time_step, "max_iter": request.max_iter, "tol": request.tol}
     options = (own | {"method": request.method.name}).items()
     usual = ("tol", 1e-3), ("method", "overlap"), ("time_step", None), ("max_iter", None)
-    return request.model._changes() | dict(each for each in options if each not in usual)
+    return request.operation._changes() | dict(each for each in options if each not in usual)
 
 
 def _along_space(name: str, values: Any, axes: Axes) -> dict[int, Any]:
@@ -245,8 +250,8 @@ def _without(values: tuple[Any, ...], nth: int) -> tuple[Any, ...]:
     return values[:nth] + values[nth + 1 :]
 
 
-def _time_step(given: object, axes: Axes, model: Model) -> TimeStep:
-    """None too for a single frame, so that one call suits movies and stills."""
+def _time_step(given: object, axes: Axes, model: Operation) -> TimeStep:
+    """The checked `time_step`. A single frame gets None, so one call suits movies and stills."""
     if given is None:
         return None
     if isinstance(given, str) and given != "auto":
@@ -316,3 +321,10 @@ def bytes_in(memory: object) -> int:
         if memory.strip()[:1] in tuple("0123456789."):  # a unit alone would count as one of it
             return bytes_in(parse_bytes(memory))
     raise ValueError(f"memory must be a number of bytes or a size like '4GB', not {memory!r}.")
+
+
+def choose_backend(backend: object) -> Callable[[RunMonitor], Backend]:
+    """Check the option without contacting anything."""
+    if backend == "threads":
+        return ThreadBackend
+    return functools.partial(RayBackend, address=cluster_address(backend))

@@ -1,25 +1,30 @@
 """Regions: boxes of an image that are solved as if they were the whole."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from napari_ddm.io.arrays.files import FileArray
+from napari_ddm.io.arrays.views import indexed
 from napari_ddm.io.opened import OpenedImage, as_dask
-from napari_ddm.models.base import Model
-from napari_ddm.models.capabilities import PixelInputs
-from napari_ddm.solver.request.axes import Axes
-from napari_ddm.solver.request.input_arrays import InputArray
+from napari_ddm.models.operation import Operation
+from napari_ddm.solver.request.axes import Axes, InputArray
 from napari_ddm.tiling.boxes import Box
+
+AnyOperation = TypeVar("AnyOperation", bound=Operation)
 
 
 def cropped(image: Any, region: Box) -> Any:
-    """Nothing is read. Of a region with more axes than the image, the first count."""
+    """A lazy crop of an image. Of a region with more axes than the image, the first count."""
     if isinstance(image, OpenedImage):
-        return dataclasses.replace(image, _levels=image._levels[:1])._part(region.slices)
+        finest, metadata = cropped(image._levels[0], region), image._metadata.part(region.slices)
+        return dataclasses.replace(image, _levels=[finest], _metadata=metadata)
     ndim = len(image.shape)
     if region.shape[:ndim] == tuple(image.shape):
         return image
+    if isinstance(image, FileArray):
+        return indexed(image, region.slices[:ndim])
     lazily_sliced = isinstance(image, np.ndarray) or hasattr(image, "dask")
     return (image if lazily_sliced else as_dask(image))[region.slices[:ndim]]
 
@@ -34,13 +39,12 @@ def problems_in(axes: Axes, region: Box) -> tuple[list[int], list[int]]:
     return sorted({*met.values()}), list(met)
 
 
-def restricted(model: Model, axes: Axes, region: Box) -> Model:
-    """The model for a region: with its part of each per-pixel input, and its channels' values."""
+def restricted(model: AnyOperation, axes: Axes, region: Box) -> AnyOperation:
+    """The model for a region: with its part of any mask, and its channels' values."""
     model._check_counts(axes.channels, axes.problems)
     if region.shape == axes.shape:
         return model
-    inputs = model._pixel_inputs()._asdict()
-    for name, given in inputs.items():
-        if array := InputArray.of(given, name, axes):
-            inputs[name] = cropped(given, Box(array.index(region.start), array.index(region.stop)))
-    return model._with_pixel_inputs(PixelInputs(**inputs))._of_part(*problems_in(axes, region))
+    if mask := InputArray.of(model._mask, "mask", axes):
+        part = Box(mask.index(region.start), mask.index(region.stop))
+        model = model._with_mask(cropped(model._mask, part))
+    return model._of_part(*problems_in(axes, region))

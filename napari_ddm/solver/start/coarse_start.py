@@ -16,9 +16,10 @@ from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
+from napari_ddm.operators.coarsening import block_sums, coarsening_factors, interpolated
 from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
-from napari_ddm.solver.state.tile_store import TileStore
-from napari_ddm.solver.tuning.sampler import lattice
+from napari_ddm.solver.stores.base import TileStore
+from napari_ddm.solver.tuning.sampling import lattice
 from napari_ddm.tiling.boxes import Box, Reach
 from napari_ddm.tiling.geometry import Geometry
 from napari_ddm.tiling.grid import Tile
@@ -40,8 +41,8 @@ def coarse_starts(
     request, geometry, units = store.request, survey.geometry, energy.units
     if not _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS:
         return {}
-    factors, structure = _factors(geometry), request.structure
-    suits = store.in_memory and request.method._resumable and not model._pixel_inputs().given
+    factors, structure = coarsening_factors(geometry, _LEAST_LENGTH), request.structure
+    suits = store.in_memory and request.method._resumable and model._mask is None
     if not suits or 2 not in factors or structure.starts_cold:
         return {}
     spacing = tuple(np.multiply(geometry.spacing, factors).tolist())
@@ -80,14 +81,8 @@ def coarse_starts(
     return starts
 
 
-def _factors(geometry: Geometry) -> tuple[int, ...]:
-    """The most finely sampled axes are halved."""
-    axes, finest = zip(geometry.shape, geometry.spacing, strict=True), min(geometry.spacing)
-    return tuple(2 if n >= _LEAST_LENGTH and step < 2 * finest else 1 for n, step in axes)
-
-
 def _blocks(box: Box, factors: tuple[int, ...]) -> Box:
-    """Those whose first pixel lies in the box."""
+    """The blocks whose first pixel lies in a box, so that each belongs to one core."""
     ends = (box.start, box.stop)
     return Box(*(tuple(-(-n // k) for n, k in zip(each, factors, strict=True)) for each in ends))
 
@@ -114,10 +109,7 @@ def _means(
     tile: Tile, blocks: Box, factors: tuple[int, ...], units: Units, slot: WorkerSlot
 ) -> NDArray[Any]:
     box = Box(*(tuple(np.multiply(each, factors)) for each in (blocks.start, blocks.stop)))
-    values = _working(slot.state.image[box.within(tile.domain)], units)
-    for axis in np.flatnonzero(np.equal(factors, 2)):
-        before = (slice(None),) * axis
-        values = values[*before, ::2] + values[*before, 1::2]
+    values = block_sums(_working(slot.state.image[box.within(tile.domain)], units), box, factors)
     values /= np.prod(factors)
     return values
 
@@ -138,7 +130,10 @@ def _start(
         for axis in np.flatnonzero(np.equal(factors, 2))[::-1].tolist():
             pixels = np.arange(domain.start[axis], domain.stop[axis])
             shift = (axis == forward) - (axis == backward)
-            field = _refined(field, axis, pixels, box.start[axis], shift, is_smooth=is_smooth)
+            if shift or is_smooth:
+                field = interpolated(field, axis, pixels, box.start[axis], 2, shift)
+            else:
+                field = field.take(pixels // 2 - box.start[axis], axis, mode="clip")
         rest = zip(domain.within(box), factors, strict=True)
         out[...] = field[*(part if factor == 1 else slice(None) for part, factor in rest)]
         # Where a border makes a difference 0, the kernels rely on its dual being 0.
@@ -147,21 +142,3 @@ def _start(
                 np.moveaxis(out, axis, 0)[-1] = 0
             if axis == backward and domain.start[axis] == 0:
                 np.moveaxis(out, axis, 0)[0] = 0
-
-
-def _refined(
-    field: NDArray[Any], axis: int, pixels: NDArray[Any], first: int, shift: int, *, is_smooth: bool
-) -> NDArray[Any]:
-    """A field on these finer pixels. It lies `shift` half pixels beyond the pixels' centres."""
-    if not (shift or is_smooth):
-        return np.asarray(field.take(pixels // 2 - first, axis, mode="clip"))
-    position = (pixels + shift / 2 - 0.5) / 2 - shift / 2
-    below = np.floor(position).astype(int)
-    share = (position - below).astype(field.dtype).reshape(-1, *[1] * (field.ndim - axis - 1))
-    lower, upper = (field.take(below + n - first, axis, mode="clip") for n in (0, 1))
-    if shift > 0:
-        lower[(slice(None),) * axis + (below < 0,)] = 0
-    lower *= 1 - share
-    upper *= share
-    lower += upper
-    return np.asarray(lower)

@@ -6,20 +6,18 @@ image and the step count is fixed, so the guess does not depend on the tiling.
 """
 
 import functools
-import math
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import SlotKey, WorkerSlot
-from napari_ddm.local_solvers.guess import Guess
+from napari_ddm.local_solvers.tile_state import Guess
 from napari_ddm.models.base import Model
-from napari_ddm.models.capabilities import PixelInputs
 from napari_ddm.models.survey import Survey
+from napari_ddm.operators.coarsening import block_sums, blocks_meeting, coarsening_factors
 from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
-from napari_ddm.solver.state.tile_store import TileStore
+from napari_ddm.solver.stores.base import TileStore
 from napari_ddm.tiling.boxes import Box, Reach
-from napari_ddm.tiling.geometry import Geometry
 from napari_ddm.tiling.grid import Tile
 
 _MOST_COARSE_PIXELS = 2**22  # the coarse problem is solved in this process
@@ -31,56 +29,32 @@ def hole_guesses(
 ) -> tuple[dict[SlotKey, Guess], float]:
     """A guess for each tile, and the depth of the holes. The store's tiles must be loaded."""
     geometry, depth = survey.geometry, 1.0
-    factors = _factors(geometry)
-    whole = _blocks(Box.of_shape(geometry.shape), factors)
+    factors = coarsening_factors(geometry, most_pixels=_MOST_COARSE_PIXELS)
+    whole = blocks_meeting(Box.of_shape(geometry.shape), factors)
     totals = np.zeros((2, *whole.shape))
     keyed = {SlotKey(survey.number, tile.position): tile for tile in store.tiles}
     tasks = {key: functools.partial(_block_sums, tile, factors) for key, tile in keyed.items()}
     for key, sums in store.backend.run(tasks).items():
-        totals[:, *_blocks(keyed[key].core, factors).slices] += sums
+        totals[:, *blocks_meeting(keyed[key].core, factors).slices] += sums
     known = totals[1] > 0
     coarse = np.divide(totals[0], totals[1], out=np.full(whole.shape, np.nan), where=known)
     if not known.all():
         steps = tuple(step * factor for step, factor in zip(geometry.spacing, factors, strict=True))
-        own = model._with_pixel_inputs(PixelInputs())._of_part([survey.channel], [survey.number])
+        own = model._with_mask(None)._of_part([survey.channel], [survey.number])
         coarse, coarse_depth, *_ = auxiliary.solve(coarse, own, spacing=steps, max_iter=_STEPS)
         deep_share = min((~known).mean() * geometry.pixels / survey.missing, 1)
         depth += float(deep_share * max(factors) * coarse_depth)
 
     around, guesses = Reach.all_round(len(factors), 1), {}
     for key, tile in keyed.items():
-        box = _blocks(tile.domain, factors).essential_domain(around, whole)
+        box = blocks_meeting(tile.domain, factors).essential_domain(around, whole)
         guesses[key] = Guess(coarse[box.slices].astype(float), box, factors)
     return guesses, depth
-
-
-def _factors(geometry: Geometry) -> tuple[int, ...]:
-    """Halve the most finely sampled axes, and go on until the coarse image is small enough."""
-    factors, lengths = np.ones(len(geometry.shape), int), np.array(geometry.shape)
-    while True:
-        steps = np.where(factors < lengths, factors * np.array(geometry.spacing), np.inf)
-        factors[steps < 2 * steps.min()] *= 2
-        if math.prod(-(-lengths // factors)) <= _MOST_COARSE_PIXELS:
-            return tuple(factors.tolist())
-
-
-def _blocks(box: Box, factors: tuple[int, ...]) -> Box:
-    return Box(
-        tuple(start // factor for start, factor in zip(box.start, factors, strict=True)),
-        tuple(-(-stop // factor) for stop, factor in zip(box.stop, factors, strict=True)),
-    )
 
 
 def _block_sums(tile: Tile, factors: tuple[int, ...], slot: WorkerSlot) -> NDArray[np.float64]:
     """The sum and the number of the core's known pixels, in each block that it meets."""
     pixels = slot.state.image[tile.core_index]
-    known, blocks = ~np.isnan(pixels), _blocks(tile.core, factors)
-    sums = []
-    for values in (np.where(known, pixels, 0), known):
-        for axis, factor in reversed(list(enumerate(factors))):
-            starts = (
-                np.arange(blocks.start[axis], blocks.stop[axis]) * factor - tile.core.start[axis]
-            )
-            values = np.add.reduceat(values, starts.clip(0), axis, dtype=float)
-        sums.append(values)
-    return np.stack(sums)
+    known = ~np.isnan(pixels)
+    both = np.where(known, pixels, 0), known
+    return np.stack([block_sums(each.astype(float), tile.core, factors) for each in both])

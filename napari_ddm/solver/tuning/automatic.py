@@ -1,22 +1,21 @@
 """A model's automatic values: chosen from its samples, in a run or ahead of one."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.estimation.sample import Sample
-from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.models.base import Model
 from napari_ddm.models.channels import collapsed, value_of
 from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
 from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.state.reading import TileReader
-from napari_ddm.solver.tuning.following import robust_samples
-from napari_ddm.solver.tuning.sampler import Sampler, lattice, sorted_data
-from napari_ddm.solver.tuning.trials import Trials
-from napari_ddm.solver.tuning.weight_search import best_weight, suited
+from napari_ddm.solver.stores.storage import TileReader
+from napari_ddm.solver.tuning.class_means import robust_samples
+from napari_ddm.solver.tuning.sampling import Sampler, lattice, sorted_data
+from napari_ddm.solver.tuning.weight_search import Trials, best_weight, suited
 from napari_ddm.tiling.boxes import Box
 
 # Reading the lattice touches every chunk. Above this size the patches' values stand in for it,
@@ -30,17 +29,17 @@ def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonit
     if given._follows_iterate and given._weight is None:
         samples = robust_samples(auxiliary.parent, samples)
     model, search = given._filled_in(samples), given._weight_search()
-    for text, is_warning in model._findings(samples) if model is not given else ():
-        monitor.tell(text, is_warning=is_warning)
+    for text, is_warning in model._messages_on_samples(samples) if model is not given else ():
+        monitor.report(text, is_warning=is_warning)
     if given._weight is None and search is not None:
-        monitor.report("Choosing the weight; a first run compiles for some seconds")
+        monitor.set_activity("Choosing the weight; a first run compiles for some seconds")
         weights = [value_of(model._weight, sample.channel) for sample in samples]
         for sample, guess in zip(samples, weights, strict=True):
             own = suited(search, sample)
             if guess and (trials := Trials(model, own.steps, sample, auxiliary)).noisy:
                 weights[sample.channel] = best_weight(trials.risk, guess, own)
         model = model._with_weight(collapsed(weights))
-    return model._strengthened(given._strength)
+    return model._strengthened(given)
 
 
 def automatic_model(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
@@ -50,25 +49,25 @@ def automatic_model(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
 
 def read_samples(request: Request, monitor: RunMonitor) -> list[Sample]:
     """The samples that a run's survey would find."""
-    monitor.report("Reading a sample of the image")
+    monitor.set_activity("Reading a sample of the image")
     slices, shape = request.axes.solved_slices(), request.axes.spatial_shape
     sampler, reader = Sampler(request, slices), TileReader(request)
 
-    def read(index: tuple[int | slice, ...]) -> TileInputs:
+    def read(index: tuple[int | slice, ...]) -> NDArray[Any]:
         monitor.check()
-        inputs = reader.inputs(index)()
-        allowed = np.isnan(inputs.image) & request.structure.accepts_missing
-        if not (np.isfinite(inputs.image) | allowed).all():
+        pixels = reader.pixels(index)()
+        allowed = np.isnan(pixels) & request.structure.accepts_missing
+        if not (np.isfinite(pixels) | allowed).all():
             raise ValueError("image has pixels that are NaN or infinite. Fill them by inpainting.")
-        return inputs
+        return pixels
 
     for where, patches in zip(slices, sampler.patches, strict=True):
         for number in range(len(patches.starts)):
-            patches.fill(number, read(where.at(patches.box(number))))
+            patches.stack[number] = read(where.at(patches.box(number)))
 
     def values_of(number: int) -> NDArray[np.float64]:
         if math.prod(shape) > _MOST_SCANNED_PIXELS:
             return sorted_data(sampler.patches[number].stack.ravel()[::61])
-        return sorted_data(read(slices[number].indexed(lattice(Box.of_shape(shape), shape))).image)
+        return sorted_data(read(slices[number].indexed(lattice(Box.of_shape(shape), shape))))
 
     return sampler.samples(values_of)

@@ -16,36 +16,50 @@ from napari_ddm.estimation.sample import Sampling
 _MOST_CANDIDATE_PIXELS = 2**21  # more would find rarer objects, and take longer to read
 
 
+def pick_patches(
+    shape: tuple[int, ...],
+    edges: tuple[int, ...],
+    slices: int = 1,
+    *,
+    most: float = math.inf,
+    most_along_an_axis: float = math.inf,
+    in_pairs: bool = False,
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Patches on an even grid over each slice: their slices' numbers, and their first pixels.
+
+    They come in the grid's order. If it has more than `most`, a seeded draw chooses among them;
+    `in_pairs`, it takes each place from two neighbouring slices.
+    """
+    counts = [
+        int(min(-(-n // edge), most_along_an_axis)) for n, edge in zip(shape, edges, strict=True)
+    ]
+    in_a_slice = math.prod(counts)
+    wanted = int(min(slices * in_a_slice, most))
+    together = 2 if in_pairs and slices > 1 and 1 < wanted < slices * in_a_slice else 1
+    available = slices // together * in_a_slice
+    random = np.random.default_rng(0)
+    chosen = random.choice(available, min(wanted // together, available), replace=False)
+    groups, places = np.divmod(chosen, in_a_slice)
+    drawn = [(together * groups + nth) * in_a_slice + places for nth in range(together)]
+    owners, *positions = np.unravel_index(np.sort(drawn, axis=None), (slices, *counts))
+    gaps = np.maximum(np.add(counts, -1), 1)
+    return owners, np.transpose(positions) * np.subtract(shape, edges) // gaps
+
+
 def candidates(
     shape: tuple[int, ...], slices: int, sampling: Sampling
 ) -> tuple[NDArray[Any], NDArray[Any], tuple[int, ...]]:
-    """Patches spread evenly over the image: their slices in order, first pixels, and one shape."""
+    """The patches that a channel's sample is drawn from: as `pick_patches`, and their shape."""
     edges, room = list(shape), float(sampling.patch_pixels[len(shape) - 2])
-    for done, axis in enumerate(np.argsort(shape, kind="stable")):
-        if math.prod(shape) > sampling.budget(shape, slices):
+    if math.prod(shape) > sampling.budget(shape, slices):
+        for done, axis in enumerate(np.argsort(shape, kind="stable")):
             edge = room ** (1 / (len(shape) - done))
-            edges[axis] = (
-                shape[axis]
-                if shape[axis] < 1.5 * edge
-                else fft.next_fast_len(round(edge), real=True)
-            )
+            if shape[axis] >= 1.5 * edge:
+                edges[axis] = fft.next_fast_len(round(edge), real=True)
             room /= edges[axis]
-    counts = [-(-length // edge) for length, edge in zip(shape, edges, strict=True)]
-    available = slices * math.prod(counts)
-    wanted = min(available, _MOST_CANDIDATE_PIXELS // math.prod(edges))
-    # Neighbouring frames give the same places, so that their difference can show the noise.
-    together = 2 if slices > 1 and 1 < wanted < available else 1
-    grid = slices // together, *counts
-    chosen = np.random.default_rng(0).choice(
-        math.prod(grid), min(wanted // together, math.prod(grid)), replace=False
-    )
-    groups, places = np.divmod(chosen, math.prod(counts))
-    drawn = [(together * groups + nth) * math.prod(counts) + places for nth in range(together)]
-    owners, *positions = np.unravel_index(np.sort(drawn, axis=None), (slices, *counts))
-    starts = (
-        np.transpose(positions) * np.subtract(shape, edges) // np.maximum(np.add(counts, -1), 1)
-    )
-    return owners, starts, tuple(edges)
+    most = _MOST_CANDIDATE_PIXELS // math.prod(edges)
+    # The difference between neighbouring frames shows the noise.
+    return *pick_patches(shape, tuple(edges), slices, most=most, in_pairs=True), tuple(edges)
 
 
 def successive(owners: NDArray[Any], starts: NDArray[Any]) -> NDArray[np.intp]:

@@ -12,8 +12,7 @@ from napari_ddm.models.channels import value_of
 from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.tuning.automatic import read_samples
-from napari_ddm.solver.tuning.trials import Trials
-from napari_ddm.solver.tuning.weight_search import best_weight
+from napari_ddm.solver.tuning.weight_search import Trials, best_weight
 
 _STEPS = 1e3, 4.0, 2.0, 1.0, 0.5  # in pixels; at the first, frames are as good as separate
 # Of the noise's variance, by which the risk must fall. Less would follow the estimate's scatter.
@@ -27,7 +26,7 @@ def with_time_step(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Request:
         return request
     given = request.model
     samples = read_samples(dataclasses.replace(request, model=given._with_weight(None)), monitor)
-    monitor.report("Choosing the time step; a first run compiles for some seconds")
+    monitor.set_activity("Choosing the time step; a first run compiles for some seconds")
     model = given._filled_in(samples)
     channels = [_Channel(model, given._weight is None, each, auxiliary) for each in samples]
     apart = lowest = np.array([each.risk(_STEPS[0]) for each in channels])
@@ -39,7 +38,7 @@ def with_time_step(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Request:
         # One step serves all channels, so it must not smear any that moves.
         if risks.mean() < lowest.mean() - _LEAST_GAIN and (risks < apart + _LEAST_GAIN).all():
             chosen, lowest = step, risks
-    monitor.tell(
+    monitor.report(
         f"Frames are smoothed together, with a time step of {chosen:g}."
         if chosen
         else "Frames are kept separate: smoothing along time would not lower the error."

@@ -62,7 +62,7 @@ def test_auto_smooths_only_as_far_as_it_helps(speed, least_gain):
 def test_one_moving_channel_keeps_the_frames_separate():
     f = np.stack([filmed(0)[0], filmed(7)[0]])
     result, said = told(f, ddm.ROF(), axes="CTYX", time_step="auto", tile=(2, 50, 50))
-    assert said.findings[0].startswith("Frames are kept separate")
+    assert said.messages[0].startswith("Frames are kept separate")
     np.testing.assert_array_equal(result.image, ddm.solve(f, ddm.ROF(), axes="CTYX").image)
 
 

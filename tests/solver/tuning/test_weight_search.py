@@ -57,7 +57,7 @@ def test_a_texture_is_not_smoothed_away_without_a_warning(name, noise):
     truth = getattr(data, name)().astype(float)
     f = np.random.default_rng(0).normal(truth, noise)
     result, said = told(f, ddm.HessianL2())
-    assert psnr(result.image, truth) > psnr(f, truth) - 0.5 or "doubtful" in said.notices[0]
+    assert psnr(result.image, truth) > psnr(f, truth) - 0.5 or "doubtful" in said.warnings[0]
 
 
 @pytest.mark.parametrize("width", [0.8, 1.3])
@@ -68,7 +68,7 @@ def test_a_dense_field_of_bright_dots_is_not_taken_for_noise(width, shading):
     truth = (50 + 1000 * dots / dots.max()) * np.linspace(1 - shading, 1, 256)
     result, said = told(f := random.poisson(truth), ddm.HessianL2())
     assert psnr(result.image, truth) > psnr(f, truth)
-    assert "doubtful" in said.notices[0]
+    assert "doubtful" in said.warnings[0]
 
 
 def test_deconvolution():

@@ -1,0 +1,94 @@
+"""A cluster's address, and a quick check that Ray answers there."""
+
+import importlib.util
+import ipaddress
+import os
+import re
+import socket
+from dataclasses import dataclass, field
+from typing import Self
+from urllib.parse import urlsplit
+
+_CLIENT_PORT = 10001
+_PROBE_SECONDS = 3
+_HTTP2_GREETING = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0"
+_HTTP2_SETTINGS = b"\x04"
+
+
+class ClusterError(ConnectionError, ValueError):
+    """The cluster cannot be used. It is also a ValueError, as a bad address is bad input."""
+
+
+@dataclass(frozen=True)
+class Address:
+    """The place where a Ray cluster answers, and the token for it."""
+
+    host: str
+    port: int
+    client: bool  # ray://, which works from outside the cluster
+    token: str = field(default="", repr=False)  # in place of the one in the environment
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        text = text.strip()
+        try:
+            parts = urlsplit(text if "://" in text else f"//{text}")
+            client = parts.scheme == "ray"
+            port = parts.port or (_CLIENT_PORT if client else None)
+            extras = parts.path.strip("/") or parts.query or parts.username
+            if parts.hostname and port and parts.scheme in ("", "ray") and not extras:
+                return cls(parts.hostname, port, client)
+        except ValueError:
+            pass
+        raise ValueError(
+            "backend must be 'threads', 'ray', or a cluster's address such as "
+            f"'ray://head:10001' or 'head:6379', not {re.sub(r'[^/]*@|[?].*', '…', text)!r}."
+        )
+
+    def __str__(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'ray://' if self.client else ''}{host}:{self.port}"
+
+    @property
+    def is_loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    def probe(self) -> None:
+        """Fail within seconds where Ray itself would retry for minutes."""
+        try:
+            with socket.create_connection((self.host, self.port), _PROBE_SECONDS) as connection:
+                if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):
+                    return
+                connection.sendall(_HTTP2_GREETING)
+                with connection.makefile("rb") as reply:  # Windows refuses MSG_WAITALL here
+                    answer = reply.read(4)
+        except (OSError, UnicodeError) as error:
+            raise ClusterError(
+                f"No Ray cluster answers at {self} ({error}). "
+                "Check the address, and that the cluster is running."
+            ) from None
+        if answer[3:] != _HTTP2_SETTINGS:
+            raise ClusterError(
+                f"What listens at {self} is not a Ray cluster. Ray's usual ports are 10001 for "
+                "ray://, and 6379 otherwise; 8265 is its dashboard."
+            )
+
+
+def cluster_address(backend: object) -> Address | None:
+    """The address in a `backend` option that names a cluster, or None for "ray"."""
+    if not isinstance(backend, str | Address):
+        raise TypeError(
+            f"backend must be 'threads', 'ray' or a cluster's address, not {backend!r}."
+        )
+    address = backend if isinstance(backend, Address) else None
+    if isinstance(backend, str) and backend != "ray":
+        address = Address.parse(backend)
+    if importlib.util.find_spec("ray") is None:
+        raise ValueError(
+            f"backend={str(backend)!r} needs Ray, which is not installed. "
+            "Run: pip install 'ray[default,client]'"
+        )
+    return address

@@ -1,0 +1,232 @@
+"""The Ray backend: which actor keeps which slot, and what is sent to it."""
+
+import itertools
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from napari_ddm.backends.base import Backend, BroadcastTask, SlotKey, Task, WorkerLostError
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.backends.ray.address import Address, ClusterError
+from napari_ddm.backends.ray.connection import CONNECT_SECONDS, reach
+from napari_ddm.backends.ray.libraries import NodeReport, shortfall
+from napari_ddm.backends.ray.parcels import Parcel, pack, unpack
+from napari_ddm.backends.ray.pool import Pool
+from napari_ddm.backends.ray.service import LocalService, Service
+from napari_ddm.backends.ray.worker import SlotHost
+
+Argument = TypeVar("Argument")
+
+_BYTES_IN_TRANSIT = 2**26  # bounds what this process holds, however many actors there are
+_WAITING = "Waiting for the cluster to free a core or add a node"
+_MOST_UNEVEN = 1.34  # times the work of the busiest actor, that whole problems may cost
+
+
+class RayBackend(Backend):
+    """The backend whose workers are Ray actors."""
+
+    def __init__(self, monitor: RunMonitor, address: Address | None) -> None:
+        super().__init__(monitor)
+        self._address = address
+        self._service: Service[Pool] | None = None
+        self._owners: dict[SlotKey, int] = {}
+        self._spans: dict[int, range] = {}  # of the actors that hold each problem
+        self._nodes: list[NodeReport] = []
+        self._lost: set[int] = set()
+
+    def connect(self, workers: int | None, useful: int = 1) -> int:
+        self._join()
+        deadline = time.monotonic() + self.monitor.patience
+        while not (count := self._pool.ask(Pool.capacity, workers, useful)):
+            self.monitor.check()
+            self.monitor.set_waiting(True)
+            self.monitor.set_activity(_WAITING)
+            self.monitor.warn(f"{_WAITING}, for up to {self.monitor.patience / 60:g} minutes.")
+            if time.monotonic() > deadline:
+                raise ClusterError("None of the Ray cluster's cores is free, and no node has come.")
+        self.monitor.set_waiting(False)
+        self.workers = count
+        return self.workers
+
+    def resources(self) -> tuple[int, int, int]:
+        """Nodes, cores and bytes of memory. If a core is free, a worker is tried on it first."""
+        self._join()
+        if self._pool.ask(Pool.free_cores):
+            self.place([SlotKey(0, ())])
+        return self._pool.ask(Pool.resources)
+
+    def memory(self, budget: int | None) -> int:
+        return self._pool.ask(Pool.memory, self.workers, budget)
+
+    def place(self, keys: Sequence[SlotKey], headroom: float = 1) -> None:
+        self.monitor.set_activity("Starting Ray workers")
+        self._nodes = self._pool.ask(Pool.start, min(self.workers, len(keys)))
+        self.take_over(self._pool, owners_of(keys, [each["id"] for each in self._nodes], headroom))
+        self._call(SlotHost.begin, {range(len(self._nodes)): self._owners})
+
+    def take_over(self, pool: Service[Pool], owners: dict[SlotKey, int]) -> None:
+        """Direct slots that are placed already."""
+        self._service, self._owners = pool, owners
+        for problem, own in itertools.groupby(owners, lambda key: key.problem):
+            actors = [owners[key] for key in own]
+            self._spans[problem] = range(actors[0], actors[-1] + 1)
+
+    def invite(self) -> None:
+        if len(self._nodes) == self.workers:  # or there are too few tiles for more
+            self._pool.ask(Pool.invite)
+
+    def has_grown(self) -> bool:
+        return self._pool.ask(Pool.has_grown)
+
+    def lacking(self, modules: Iterable[str]) -> str | None:
+        return shortfall(self._nodes, modules)
+
+    def holds_everywhere(self, probe: Callable[[], bool]) -> bool:
+        return all(self._call(SlotHost.check, {range(len(self._nodes)): probe})[0])
+
+    def beside_workers(self, helper: Callable[..., Any]) -> Callable[..., Any]:
+        self._pool.ask(Pool.set_driver, pack(partial(_driver_on, helper, self._owners)))
+        return lambda *arguments: unpack(self._pool.ask(Pool.run_rounds, pack(arguments)))
+
+    def deliver(self, loaders: Mapping[SlotKey, Callable[[], Task]], size: int) -> None:
+        for keys in self._batches(loaders, size):
+            self.run({key: loaders[key]() for key in keys})
+
+    def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
+        reports = dict(self._run(tasks, cancellable=True))
+        return {key: reports[key] for key in tasks}
+
+    def broadcast(self, orders: Mapping[int, BroadcastTask]) -> dict[int, Any]:
+        shares: dict[range, dict[int, BroadcastTask]] = defaultdict(dict)
+        for problem, order in orders.items():
+            shares[self._spans[problem]][problem] = order
+        return {n: total[0] for n, total in self._call(SlotHost.broadcast, shares)[1].items()}
+
+    def collect(
+        self, tasks: Mapping[SlotKey, Task], consume: Callable[[SlotKey, Any], None], size: int
+    ) -> None:
+        for keys in self._batches(tasks, size):
+            for key, answer in self._run({key: tasks[key] for key in keys}, cancellable=False):
+                consume(key, answer)
+
+    def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
+        running: dict[int, tuple[int, tuple[Any, Task]]] = {}
+        orphans: list[tuple[Any, Task]] = []
+        numbers = itertools.count()
+        while True:
+            commands, loads = {}, Counter(actor for actor, _ in running.values())
+            # From afar each actor has its next task at hand, so that it need not wait for us.
+            for depth, actor in itertools.product(range(1 + self.is_far), range(len(self._nodes))):
+                is_free = loads[actor] == depth and actor not in self._lost
+                if is_free and (job := orphans.pop() if orphans else next(jobs, None)):
+                    running[number := next(numbers)], loads[actor] = (actor, job), depth + 1
+                    commands[number] = _alone(actor), pack((SlotHost.run_alone, job[1]))
+            if not running:
+                return
+            for number, answer in self._pool.ask(Pool.call_until_any, commands).items():
+                actor, job = running.pop(number)
+                if answer is not None:
+                    consume(job[0], _opened(answer)[0])
+                    continue
+                self._lost.add(actor)
+                orphans.append(job)
+                if len(self._lost) == len(self._nodes):
+                    raise WorkerLostError("Every Ray worker was lost.")
+
+    def close(self) -> None:
+        pool, self._service = self._service, None
+        if pool:
+            pool.close()
+
+    @property
+    def _pool(self) -> Service[Pool]:
+        assert self._service
+        return self._service
+
+    def _join(self) -> None:
+        self.monitor.set_activity(f"Joining {self._address}" if self._address else "Starting Ray")
+        self._service = reach(Pool, self.monitor, self._address)
+        self.is_far = self._pool.ask(Pool.is_far, limit=CONNECT_SECONDS)
+
+    def _run(
+        self, tasks: Mapping[SlotKey, Task], *, cancellable: bool
+    ) -> Iterator[tuple[SlotKey, Any]]:
+        for reports in self._call(SlotHost.run, self._by_actor(tasks), cancellable)[0]:
+            yield from reports.items()
+
+    def _call(
+        self,
+        method: Callable[[SlotHost, Argument], Any],
+        arguments: Mapping[range, Argument],
+        cancellable: bool = True,
+    ) -> tuple[list[Any], dict[int, Any]]:
+        commands = [(actors, pack((method, argument))) for actors, argument in arguments.items()]
+        answers, totals = self._pool.ask(Pool.call, commands, cancellable, cancellable=cancellable)
+        return list(map(_opened, answers.values())), totals
+
+    def _by_actor(self, values: Mapping[SlotKey, Any]) -> dict[range, dict[SlotKey, Any]]:
+        shares: dict[range, dict[SlotKey, Any]] = defaultdict(dict)
+        for key, value in values.items():
+            shares[_alone(self._owners[key])][key] = value
+        return shares
+
+    def _batches(self, keys: Iterable[SlotKey], size: int) -> Iterator[list[SlotKey]]:
+        """A few keys at a time, spread over the actors."""
+        shares = self._by_actor(dict.fromkeys(keys)).values()
+        turns = [key for turn in itertools.zip_longest(*shares) for key in turn if key is not None]
+        count = max(_BYTES_IN_TRANSIT // size, 1) if size else len(turns)
+        return (turns[start : start + count] for start in range(0, len(turns), count))
+
+
+def _driver_on(
+    helper: Callable[..., Any], owners: dict[SlotKey, int], pool: Pool
+) -> Callable[..., Any]:
+    """On the head: `helper`, bound to a backend that directs the pool's slots from there."""
+    backend = RayBackend(RunMonitor(), None)
+    backend.take_over(LocalService(pool), owners)
+    return partial(helper, backend)
+
+
+def _alone(actor: int) -> range:
+    return range(actor, actor + 1)
+
+
+def _opened(answer: Parcel) -> Any:
+    if isinstance(value := unpack(answer), OSError):
+        raise value
+    return value
+
+
+def owners_of(keys: Sequence[SlotKey], nodes: Sequence[str], headroom: float) -> dict[SlotKey, int]:
+    """Each problem stays on one actor, or else on one node, if that leaves the shares nearly even.
+
+    `nodes` names each actor's, and those of one node follow each other. `headroom` is how many
+    times an even share fits into an actor's memory.
+    """
+    actors = range(len(nodes))
+    by_node = [list(own) for _, own in itertools.groupby(actors, nodes.__getitem__)]
+    even = _spread(keys, actors)
+    for groups in ([[actor] for actor in actors], by_node):
+        owners = _whole(keys, groups)
+        if _most(owners) <= min(_MOST_UNEVEN, headroom) * _most(even):
+            return owners
+    return even
+
+
+def _whole(keys: Sequence[SlotKey], groups: list[list[int]]) -> dict[SlotKey, int]:
+    problems = [list(own) for _, own in itertools.groupby(keys, lambda key: key.problem)]
+    actors, owners = groups[-1][-1] + 1, dict[SlotKey, int]()
+    for group in groups:
+        start, stop = (round(n * len(problems) / actors) for n in (group[0], group[-1] + 1))
+        owners |= _spread([key for own in problems[start:stop] for key in own], group)
+    return owners
+
+
+def _spread(keys: Sequence[SlotKey], actors: Sequence[int]) -> dict[SlotKey, int]:
+    return {key: actors[n * len(actors) // len(keys)] for n, key in enumerate(keys)}
+
+
+def _most(owners: dict[SlotKey, int]) -> int:
+    return max(Counter(owners.values()).values())

@@ -1,0 +1,89 @@
+"""Text fields for numbers of any size, and for paths."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from magicgui.types import FileDialogMode
+from magicgui.widgets import FileEdit, LineEdit
+
+from napari_ddm.io.remote.addresses import full_name
+from napari_ddm.typed import Unit, numbers_in, path_in
+
+_MODES = {
+    "file": FileDialogMode.EXISTING_FILE,
+    "new file": FileDialogMode.OPTIONAL_FILE,
+    "folder": FileDialogMode.EXISTING_DIRECTORY,
+}
+
+
+class NumberEdit(LineEdit):
+    """A text field for numbers, since no spin box suits both 0.00001 and 40000."""
+
+    def __init__(
+        self,
+        default: float | None,
+        hint: str = "automatic",
+        *,
+        several: bool = False,
+        unit: Unit = "",
+        **options: Any,
+    ) -> None:
+        super().__init__(value="" if default is None else f"{default:g}", **options)
+        self._default, self._several, self._unit, self._hint = default, several, unit, hint
+        self._offered: str | None = None
+        self.remembered = ""  # what it falls back on, where a file states nothing
+        self.native.setPlaceholderText(self.value or hint)
+
+    @property
+    def is_the_files(self) -> bool:
+        """Whether it shows just what it was offered."""
+        return bool(self._offered) and self.value == self._offered
+
+    def offer(self, values: Sequence[float] | None) -> None:
+        """Show what a file states, and with no values ask for one. None takes the offer back."""
+        text = None if values is None else " ".join(f"{each:g}" for each in values)
+        usual = "" if self._default is None or text == "" else f"{self._default:g}"
+        if text is not None:
+            self.value = text or self.remembered
+        elif self.value == self._offered:
+            self.value = self.remembered or usual
+        self._offered = text
+        self.native.setPlaceholderText(usual or self._hint)
+
+    def read(self) -> float | tuple[float, ...] | None:
+        """What was typed, or the default if nothing was."""
+        try:
+            numbers = numbers_in(self.value, self._unit, several=self._several)
+        except ValueError as error:
+            raise ValueError(f"{self.label} {error}") from None
+        default = None if self._offered == "" else self._default
+        return numbers if len(numbers) > 1 else next(iter(numbers), default)
+
+
+class PathEdit(FileEdit):
+    """It starts empty, and takes a path in quotes too."""
+
+    def __init__(
+        self,
+        mode: Literal["file", "new file", "folder"],
+        label: str,
+        tooltip: str,
+        patterns: str | None = None,
+    ) -> None:
+        super().__init__(mode=_MODES[mode], label=label, tooltip=tooltip, filter=patterns)
+        self.choose_btn.text, self.text = "…", ""
+
+    @property
+    def text(self) -> str:
+        return str(self.line_edit.value)
+
+    @text.setter
+    def text(self, text: str) -> None:
+        self.line_edit.value = text
+
+    def hint(self, text: str) -> None:
+        self.line_edit.native.setPlaceholderText(text)
+
+    def read(self) -> str:
+        """Empty if it is."""
+        return full_name(path) if (path := path_in(self.text)) else ""

@@ -1,0 +1,1 @@
+"""Lazy arrays: those in files, and views that pick from them or stack them."""

@@ -1,0 +1,226 @@
+"""Arrays that pick from, stack or recode the arrays in files, and are as lazy as those."""
+
+import contextlib
+import itertools
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.io.arrays.files import FileArray, MappedFile
+from napari_ddm.io.metadata import Index
+from napari_ddm.tiling.boxes import Box
+
+Picks: TypeAlias = list[int | range]
+# From a plane's place and a window in it, the pixels; None if the plane is missing.
+PlaneReader: TypeAlias = Callable[[tuple[int, ...], Index], NDArray[Any] | None]
+# More of either would open a file more slowly.
+_MOST_PLANES, _WIDEST = 12, 1024
+
+
+def picks_of(index: Any, shape: tuple[int, ...]) -> Picks:
+    """What an index of numbers, slices and an ellipsis takes from each axis."""
+    entries = list(index) if isinstance(index, tuple) else [index]
+    at = next((n for n, each in enumerate(entries) if each is ...), len(entries))
+    entries[at : at + 1] = [slice(None)] * (len(shape) - len(entries) + (at < len(entries)))
+    if len(entries) != len(shape):
+        raise IndexError(f"The index has too many entries for the shape {shape}.")
+    return [range(length)[each] for length, each in zip(shape, entries, strict=True)]
+
+
+def _as_index(picks: Picks) -> Index:
+    return tuple(
+        each
+        if isinstance(each, int)
+        else slice(each.start, None if each.stop < 0 else each.stop, each.step)
+        for each in picks
+    )
+
+
+def _shape_of(picks: Picks) -> tuple[int, ...]:
+    return tuple(len(each) for each in picks if isinstance(each, range))
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneArray(FileArray):
+    """An array that is read plane by plane. Missing planes are 0."""
+
+    outer: int  # how many axes say which plane
+
+    def _read(self, index: Any) -> NDArray[Any]:
+        picks = picks_of(index, self.shape)
+        pixels, window = np.zeros(_shape_of(picks), self.dtype), picks[self.outer :]
+        if not pixels.size:
+            return pixels
+        places = ([each] if isinstance(each, int) else each for each in picks[: self.outer])
+        planes = pixels.reshape(-1, *_shape_of(window))
+        with self._reader() as read:
+            for number, place in enumerate(itertools.product(*places)):
+                if (plane := read(place, _as_index(window))) is not None:
+                    planes[number] = plane
+        return pixels
+
+    @abstractmethod
+    def _reader(self) -> AbstractContextManager[PlaneReader]:
+        """Files are open only while it lasts, so that Windows can replace them."""
+
+
+@dataclass(frozen=True, eq=False)
+class RawPlanes(PlaneArray):
+    """Uncompressed planes that lie anywhere in one or several files."""
+
+    paths: tuple[Path, ...]
+    places: NDArray[np.int64]  # for each plane, its file's number and its offset; -1 if missing
+
+    @property
+    def files(self) -> list[Path]:
+        return list(self.paths)
+
+    @contextlib.contextmanager
+    def _reader(self) -> Iterator[PlaneReader]:
+        def read(place: tuple[int, ...], window: Index) -> NDArray[Any] | None:
+            number, offset = self.places[place].tolist()
+            if number < 0:
+                return None
+            file = MappedFile(self.paths[number])
+            return file.read(file.array(offset, self.dtype, self.shape[self.outer :])[window])
+
+        yield read
+
+
+@dataclass(frozen=True, eq=False)
+class Stacked(PlaneArray):
+    """Arrays of one shape, as the planes of another."""
+
+    parts: dict[tuple[int, ...], FileArray]
+
+    @classmethod
+    def of(cls, parts: dict[tuple[int, ...], FileArray], lengths: tuple[int, ...]) -> Self:
+        first, outer = next(iter(parts.values())), len(lengths)
+        shape, chunks = (*lengths, *first.shape), (1,) * outer + first.chunks
+        return cls(first.path, shape, first.dtype, chunks, outer, parts)
+
+    @property
+    def files(self) -> list[Path]:
+        return list(dict.fromkeys(file for part in self.parts.values() for file in part.files))
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return tuple({module for part in self.parts.values() for module in part.modules})
+
+    @contextlib.contextmanager
+    def _reader(self) -> Iterator[PlaneReader]:
+        yield lambda place, window: self.parts[place][window] if place in self.parts else None
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayView(FileArray):
+    """An array whose pixels come from another."""
+
+    inner: FileArray
+
+    @property
+    def files(self) -> list[Path]:
+        return self.inner.files
+
+    @property
+    def modules(self) -> tuple[str, ...]:
+        return self.inner.modules
+
+    @property
+    def chunk_bytes(self) -> int:
+        return self.inner.chunk_bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Reshaped(ArrayView, PlaneArray):
+    """The planes of an array, in their order, along other axes. Those beyond its end are 0."""
+
+    @classmethod
+    def of(cls, inner: FileArray, lengths: tuple[int, ...], plane_ndim: int) -> Self:
+        shape = (*lengths, *inner.shape[-plane_ndim:])
+        chunks = (1,) * len(lengths) + inner.chunks[-plane_ndim:]
+        return cls(inner.path, shape, inner.dtype, chunks, len(lengths), inner)
+
+    @contextlib.contextmanager
+    def _reader(self) -> Iterator[PlaneReader]:
+        stored = self.inner.shape[: self.inner.ndim - self.ndim + self.outer]
+
+        def read(place: tuple[int, ...], window: Index) -> NDArray[Any] | None:
+            number = np.ravel_multi_index(place, self.shape[: self.outer]) if place else 0
+            if number >= math.prod(stored):
+                return None
+            return self.inner[*map(int, np.unravel_index(number, stored)), *window]
+
+        yield read
+
+
+@dataclass(frozen=True, eq=False)
+class Indexed(ArrayView):
+    """A part of an array, whose axes may be in another order."""
+
+    picks: Picks
+    order: tuple[int, ...]  # as in `numpy.transpose`, of the axes that the picks keep
+
+    def _read(self, index: Any) -> NDArray[Any]:
+        own = picks_of(index, self.shape)
+        wanted = iter(_as_index([own[axis] for axis in np.argsort(self.order)]))
+        picks = [each if isinstance(each, int) else each[next(wanted)] for each in self.picks]
+        kept = [axis for axis, each in zip(self.order, own, strict=True) if isinstance(each, range)]
+        pixels = np.asarray(self.inner[_as_index(picks)])
+        return pixels.transpose(np.argsort(np.argsort(kept)).tolist())
+
+
+def indexed(array: Any, index: Any, order: tuple[int, ...] | None = None) -> Any:
+    """``array[index].transpose(order)``, without reading a file."""
+    picks = picks_of(index, tuple(array.shape))
+    shape = _shape_of(picks)
+    unturned = tuple(range(len(shape)))
+    order = order or unturned
+    if picks == list(map(range, array.shape)) and order == unturned:
+        return array
+    if not isinstance(array, FileArray):
+        return array[index].transpose(order)
+    chunks = [n for n, each in zip(array.chunks, picks, strict=True) if isinstance(each, range)]
+    turned = (tuple(values[axis] for axis in order) for values in (shape, chunks))
+    shape, pieces = turned
+    return Indexed(array.path, shape, array.dtype, pieces, array, picks, order)
+
+
+@dataclass(frozen=True, eq=False)
+class Recoded(ArrayView):
+    """Whole numbers that stand for a table's values. A table of rows adds a last axis."""
+
+    table: NDArray[Any]
+
+    @classmethod
+    def of(cls, inner: FileArray, table: NDArray[Any]) -> Self:
+        added = table.shape[1:]
+        return cls(inner.path, inner.shape + added, table.dtype, inner.chunks + added, inner, table)
+
+    def _read(self, index: Any) -> NDArray[Any]:
+        entries = _as_index(picks_of(index, self.shape))
+        column = self.table[:, *entries[self.inner.ndim :]]
+        return np.asarray(column.take(self.inner[entries[: self.inner.ndim]], 0, mode="clip"))
+
+
+def value_range(level: Any, fixed: Mapping[int, int] | None = None) -> tuple[float, float] | None:
+    """From the middles of a few planes, at the `fixed` places along some axes. None if flat."""
+    fixed = fixed or {}
+    counts = [1 if n in fixed else min(k, _MOST_PLANES) for n, k in enumerate(level.shape[:-2])]
+    while math.prod(counts) > _MOST_PLANES:
+        counts[counts.index(max(counts))] -= 1
+    places = [
+        [fixed.get(axis, (2 * nth + 1) * level.shape[axis] // (2 * count)) for nth in range(count)]
+        for axis, count in enumerate(counts)
+    ]
+    middle = Box.of_shape(level.shape[-2:]).middle(_WIDEST).slices
+    some = np.array([level[*at, *middle] for at in itertools.product(*places)], np.float32)
+    some = some[np.isfinite(some)]
+    return (float(some.min()), float(some.max())) if some.size and np.ptp(some) else None

@@ -1,0 +1,98 @@
+"""The part of an output's notes that describes the image, which no format has room for in full."""
+
+import contextlib
+from dataclasses import replace
+from typing import Any
+
+from napari_ddm import __version__
+from napari_ddm.io.arrays.views import Reshaped, indexed
+from napari_ddm.io.metadata import Calibration, Channel, Metadata, Optics
+from napari_ddm.io.opened import OpenedImage
+
+NOTES_VERSION = 2  # version 1 had no "image"
+
+
+def heading() -> dict[str, Any]:
+    return {"version": NOTES_VERSION, "software": f"napari-ddm {__version__}"}
+
+
+def as_notes(metadata: Metadata) -> dict[str, Any]:
+    """In the types of JSON."""
+    steps, origin = metadata.calibration.steps, metadata.calibration.origin
+    return {
+        "name": metadata.name,
+        "axes": metadata.axes,
+        "steps": list(steps),
+        "origin": list(origin or [0.0] * len(steps)),
+        "stage": dict(metadata.stage),
+        "channels": [
+            {"name": each.name, "color": each.color, "optics": each.optics.known()}
+            for each in metadata.channels
+        ],
+    }
+
+
+def from_notes(notes: dict[str, Any]) -> Metadata:
+    channels = tuple(
+        Channel(each["name"], each["color"], Optics(**each["optics"])) for each in notes["channels"]
+    )
+    calibration = Calibration(tuple(notes["steps"]), tuple(notes["origin"]))
+    return Metadata(notes["axes"], calibration, channels, dict(notes["stage"]), notes["name"])
+
+
+def with_notes(image: OpenedImage, notes: Any) -> OpenedImage:
+    """An output as it was before its format had its say, if the notes still describe it."""
+    if not isinstance(notes, dict):
+        return image
+    image = replace(image, _notes=notes)
+    if notes.get("finished") is False:
+        image = image._with_warnings("is the unfinished output of a run")
+    is_labels = notes.get("labels", notes.get("model") == "ChanVese")  # the latter in version 1
+    if is_labels and image._levels[0].dtype.kind in "iu":
+        image = replace(image, _is_labels=True)
+    with contextlib.suppress(KeyError, TypeError):
+        described = notes["image"]
+        # Fiji keeps the notes of an image that it crops, calibrates or rearranges.
+        if [n for n in image._shape if n > 1] == [n for n in described["stored"] if n > 1]:
+            noted = from_notes(described)
+            return _restored(_unfolded(image, noted, described["shape"]), noted)
+    return image
+
+
+def _unfolded(image: OpenedImage, noted: Metadata, shape: list[int]) -> OpenedImage:
+    """Colours, and other axes that were stored as time or channels, are themselves again."""
+    axes, levels = noted.axes or "", []
+    if set(axes) <= set("TCZYX" + (image.axes or "")):
+        return image
+    plane_ndim = len(axes) - axes.index("Y")
+    order = tuple(sorted(range(len(axes)), key=lambda axis: axes[axis] == "S"))
+    for level in image._levels:
+        depth = dict(zip(image.axes or "", level.shape, strict=True)).get("Z", 1)
+        outer = zip(axes[:-plane_ndim], shape, strict=False)
+        lengths = tuple(depth if name == "Z" else n for name, n in outer)
+        levels.append(indexed(Reshaped.of(level, lengths, plane_ndim), ..., order))
+    steps = image._metadata.steps | {"T": noted.steps.get("T")}
+    metadata = Metadata.of("".join(axes[axis] for axis in order), steps, noted.channels)
+    return replace(image, _levels=levels, _metadata=metadata)
+
+
+def _restored(image: OpenedImage, noted: Metadata) -> OpenedImage:
+    starts = dict(zip(noted.axes or "", noted.calibration.origin or (), strict=False))
+    origin = tuple(starts.get(letter, 0.0) for letter in image.axes or "")
+    pairs = zip(image.channels, noted.channels, strict=False)
+    renamed = any(
+        _letters_of(own.name) != _letters_of(then.name)
+        or (own.color and then.color and own.color != then.color and "S" not in (noted.axes or ""))
+        for own, then in pairs
+    )
+    return image._described(
+        calibration=replace(image._metadata.calibration, origin=origin),
+        channels=image._metadata.channels if renamed else noted.channels,
+        stage=noted.stage,
+        name=noted.name,
+    )
+
+
+def _letters_of(name: str | None) -> str:
+    """All that every format keeps of a name."""
+    return "".join(filter(str.isalnum, name or ""))

@@ -1,0 +1,16 @@
+"""Files on other computers: addresses on the web and in S3, and folders that workers share."""
+
+from typing import Any
+
+REMOTE_MODULES = "zarr", "obstore", "botocore"
+ZARR_FILES = ("zarr.json", ".zattrs", ".zarray", ".zgroup")
+
+
+class StoreError(OSError):
+    """A server failed or refused. Its own words are left out, as they may quote credentials."""
+
+
+def is_unfinished(attributes: dict[str, Any]) -> bool:
+    """Whether these are the attributes of a zarr group that is still being written."""
+    notes = attributes.get("napari_ddm")
+    return isinstance(notes, dict) and notes.get("finished") is False and "ome" not in attributes

@@ -1,0 +1,201 @@
+"""The folder that holds a run's files until its output is whole."""
+
+import contextlib
+import errno
+import json
+import re
+import secrets
+import shutil
+import tempfile
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from napari_ddm.io.work_folder.filesystem import (
+    DEEPEST,
+    UNSUPPORTED,
+    check_replaceable,
+    flush,
+    flush_together,
+    remove,
+    replace,
+)
+
+_TEMPORARY = "napari-ddm-scratch-"
+_CHECKPOINT, _LOCK, _REPLACED = "checkpoint.json", "lock", "replaced"
+_SUBFOLDER = re.compile(r"(state|scratch)-[0-9a-f]{16}")
+
+
+def unfinished_path(out: Path) -> Path:
+    return out.with_name(f"{out.name}.unfinished")
+
+
+class WorkFolder:
+    """A run's folder: beside `out`, or else temporary. Nothing is made until `open`.
+
+    Subfolders have random names, so that a worker left over from another run writes into none.
+    `state` lasts as long as the checkpoint, and `scratch` as long as this object is open.
+    """
+
+    def __init__(self, out: Path | None, warn: Callable[[str], object] = warnings.warn) -> None:
+        self._out, self._warn = out, warn
+        self._lock: Any = None
+        self.path = unfinished_path(out) if out else Path(tempfile.gettempdir())
+
+    def open(self) -> None:
+        """Take the folder, and find out now whatever would keep the output from being written."""
+        if self._lock:
+            return
+        if self._out is None:
+            _remove_abandoned(self.path)
+            self.path = Path(tempfile.mkdtemp(prefix=_TEMPORARY))
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            if foreign := [each.name for each in self.path.iterdir() if not _is_ours(each.name)]:
+                raise ValueError(
+                    f"{str(self.path)!r} is needed for the run's files, but holds {foreign[0]!r}. "
+                    "Move it away."
+                )
+            self._lock = self._locked()
+        except OSError as error:
+            raise ValueError(f"Cannot write in {str(self.path.parent)!r}: {error}") from None
+        if self._out and (self.path / _REPLACED).exists() and not self._out.exists():
+            replace(self.path / _REPLACED, self._out)  # a run was killed between two renames
+        remove([*self.path.glob("scratch-*"), self.path / _REPLACED])
+        self.scratch, self.state = self._new_subfolder("scratch"), self._new_subfolder("state")
+        if self._out:
+            self._check_path_length(self._out)
+            with self._refusal_explained():
+                check_replaceable(self._out)
+
+    def room(self) -> int:
+        """Bytes that are free, or that this run's files take already."""
+        own = self.path.glob("state-*/*")
+        return shutil.disk_usage(self.path).free + sum(each.stat().st_size for each in own)
+
+    def read_checkpoint(self) -> Any:
+        """None if there is none, or if it holds no work."""
+        if not any(self.path.glob("state-*/*")) or not (self.path / _CHECKPOINT).exists():
+            return None
+        return json.loads((self.path / _CHECKPOINT).read_bytes())
+
+    def adopt(self, state: str) -> None:
+        """Go on in the subfolder that a checkpoint names."""
+        if not (_SUBFOLDER.fullmatch(state) and (self.path / state).is_dir()):
+            raise OSError(f"its folder {state!r} is missing")
+        self.state = self.path / state
+
+    def write_checkpoint(self, checkpoint: dict[str, Any], files: Iterable[str]) -> None:
+        """The files that it names reach the disk first, and then it replaces the last at once."""
+        draft = self.scratch / _CHECKPOINT
+        draft.write_text(json.dumps({**checkpoint, "folder": self.state.name}), "ascii")
+        if self._out:
+            flush([*(self.state / name for name in files), self.state, draft])
+        replace(draft, self.path / _CHECKPOINT)
+        flush([self.path])
+        remove(each for each in self.path.glob("state-*") if each != self.state)
+
+    def keep_only(self, names: set[str]) -> None:
+        remove(each for each in self.state.iterdir() if each.name not in names)
+
+    def publish(self, draft: Path, *, overwrite: bool) -> None:
+        """Move a whole result to its place, and remove everything else."""
+        assert self._out
+        flush_together([*draft.rglob("*"), draft])
+        if self._out.exists() and not overwrite:
+            raise ValueError(
+                f"{str(self._out)!r} appeared during the run. Move it away, and repeat the run."
+            )
+        try:
+            with self._refusal_explained():
+                if self._out.is_dir():
+                    replace(self._out, self.path / _REPLACED)
+                replace(draft, self._out)
+        except BaseException:
+            if not self._out.exists() and (self.path / _REPLACED).exists():
+                replace(self.path / _REPLACED, self._out)
+            raise
+        flush([self._out.parent])
+        self.discard_work()
+
+    def discard_work(self) -> None:
+        remove([self.path / _CHECKPOINT, self.path / _REPLACED, self.state], patiently=True)
+
+    def publish_beside(self, draft: Path, path: Path) -> None:
+        """A small file that goes with the result, and comes before it."""
+        flush([draft])
+        with self._refusal_explained(path):
+            replace(draft, path)
+
+    def close(self) -> None:
+        lock, self._lock = self._lock, None
+        if lock is None:
+            return
+        resumable = (self.path / _CHECKPOINT).exists() and any(self.path.glob("state-*/*"))
+        keep = self._out and (resumable or (self.path / _REPLACED).exists())
+        remove([self.scratch] if keep else self.path.iterdir())
+        lock.release()
+        if not keep:
+            remove([self.path], patiently=True)
+
+    def _locked(self) -> Any:
+        from filelock import FileLock, Timeout
+
+        lock = FileLock(self.path / _LOCK, thread_local=False)
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise ValueError(f"Another run is writing {str(self._out)!r} just now.") from None
+        except (OSError, NotImplementedError) as error:
+            if isinstance(error, OSError) and error.errno not in UNSUPPORTED:
+                raise
+            if self._out:
+                self._warn(
+                    f"Files cannot be locked in {str(self.path.parent)!r}. Make sure that no other "
+                    f"run writes {self._out.name!r} at the same time."
+                )
+        return lock
+
+    def _check_path_length(self, out: Path) -> None:
+        longest = self.scratch / ("x" * (len(str(out)) + DEEPEST - len(str(self.scratch)) - 1))
+        try:
+            longest.write_bytes(b"")
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENAMETOOLONG, errno.EINVAL):
+                raise
+            raise ValueError(
+                f"The path {str(out)!r} is too long for this system, as the run's files need "
+                f"{DEEPEST} characters more. Choose a shorter one."
+            ) from None
+
+    @contextlib.contextmanager
+    def _refusal_explained(self, path: Path | None = None) -> Iterator[None]:
+        try:
+            yield
+        except PermissionError as error:
+            raise PermissionError(
+                error.errno,
+                f"{str(path or self._out)!r} cannot be replaced. If another program has it open, "
+                "close it there, and repeat the run.",
+            ) from error
+
+    def _new_subfolder(self, kind: str) -> Path:
+        (folder := self.path / f"{kind}-{secrets.token_hex(8)}").mkdir()
+        return folder
+
+
+def _is_ours(name: str) -> bool:
+    hidden = name.startswith(".")  # as file managers and file servers leave
+    return hidden or name in (_CHECKPOINT, _LOCK, _REPLACED) or bool(_SUBFOLDER.fullmatch(name))
+
+
+def _remove_abandoned(parent: Path) -> None:
+    """A killed process leaves its temporary folder behind, but not its lock on it."""
+    from filelock import FileLock
+
+    for folder in parent.glob(f"{_TEMPORARY}*"):
+        with contextlib.suppress(OSError, NotImplementedError):
+            if any(folder.glob("scratch-*")):  # or its run may be about to lock it
+                with FileLock(folder / _LOCK, timeout=0):
+                    shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,93 @@
+"""The objects of one block, and how they go on in its neighbours.
+
+Blocks depend on the image's shape and the objects' size alone, never on the run's tiles.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from napari_ddm.backends.base import WorkerSlot
+from napari_ddm.io.work_folder.tile_files import TileFile, TileFiles, write_tile_file
+from napari_ddm.objects import splitting
+from napari_ddm.objects.local_means import ObjectScale
+from napari_ddm.objects.measuring import ObjectSums
+from napari_ddm.tiling.boxes import Box, Reach
+
+Pixels: TypeAlias = Callable[[], NDArray[Any]]
+
+_HALO = 1.25  # typical diameters: enough to see an object whole
+_EDGES, _LEAST_HALOS = {2: 1024, 3: 256}, 3  # a block's edge: in the finest pixels, and in halos
+
+
+def blocks_of(image: Box, scale: ObjectScale) -> list[tuple[Box, Box]]:
+    """The core and the domain of each."""
+    halo = tuple(math.ceil(length) + 1 for length in scale.pixels(_HALO))
+    usual = (math.ceil(_EDGES[len(halo)] / step) for step in scale.spacing)
+    edges = tuple(max(edge, _LEAST_HALOS * n) for edge, n in zip(usual, halo, strict=True))
+    return [(core, core.essential_domain(Reach(halo, halo), image)) for core in image.pieces(edges)]
+
+
+class BlockObjects(NamedTuple):
+    """The parts of objects that lie in a block's core, numbered from 1."""
+
+    sums: ObjectSums
+    # By the axis, and 0 or 1 for its start or end: the labels that go on across that side, else 0.
+    sides: dict[tuple[int, int], NDArray[Any]]
+    labels: NDArray[Any] | None  # None if they went to a file
+
+
+@dataclass(frozen=True)
+class BlockTask:
+    """The labelling of one block."""
+
+    core: Box
+    domain: Box
+    image: Box
+    scale: ObjectScale
+    field: Pixels  # on the domain
+    relative: Pixels | None  # on the domain, if objects are split
+    channels: list[Pixels]  # on the core
+    file: Path | None
+
+    def __call__(self, slot: WorkerSlot) -> BlockObjects:
+        typical = splitting.typical_pixels(self.scale, self.image.shape)
+        mask = splitting.filled(self.field() > 0.5, typical)
+        labels: NDArray[Any]
+        if self.relative and mask.any():
+            labels = splitting.separated(mask, self.relative(), self.scale, typical)
+        else:
+            labels = ndimage.label(mask)[0]
+        inner = labels[self.core.within(self.domain)]
+        is_met = np.bincount(inner.ravel(), minlength=labels.max() + 1) > 0
+        is_met[0] = False
+        labels = (np.cumsum(is_met) * is_met).astype(np.uint32)[labels]
+        inner = np.ascontiguousarray(labels[self.core.within(self.domain)])
+        sums = ObjectSums.of(inner, self.core, self.image, (read() for read in self.channels))
+        if self.file:
+            write_tile_file(self.file.parent, TileFile(self.file.name, self.core), inner[None])
+        return BlockObjects(sums, self._sides(labels), None if self.file else inner)
+
+    def _sides(self, labels: NDArray[Any]) -> dict[tuple[int, int], NDArray[Any]]:
+        sides = {}
+        for axis, (start, stop) in enumerate(zip(self.core.start, self.core.stop, strict=True)):
+            for end, layers in enumerate([(start, start - 1), (stop - 1, stop)]):
+                if 0 <= layers[1] < self.image.stop[axis]:
+                    own, beyond = (
+                        labels[self.core.layer(axis, n).within(self.domain)] for n in layers
+                    )
+                    sides[axis, end] = np.where(own == beyond, own, 0).ravel()
+        return sides
+
+
+def renumbered(folder: Path, file: TileFile, numbers: NDArray[Any], slot: WorkerSlot) -> TileFile:
+    """A new file, so that doing this twice does no harm."""
+    labels = np.empty((1, *file.box.shape), np.uint32)
+    TileFiles(folder, (file,)).read(file.box, labels)
+    return write_tile_file(folder, TileFile(f"{file.name}-numbered", file.box), numbers[labels])

@@ -1,1 +1,0 @@
-"""Recipes: chains of models, as text, and run on many files."""

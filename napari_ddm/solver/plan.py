@@ -1,0 +1,217 @@
+"""The memory budget: a run's tiles, where its state lives, and whether there is room for it."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from ddm_kernels.layout import pitch_for
+
+from napari_ddm.io.work_folder.folder import WorkFolder
+from napari_ddm.local_solvers.selection import solver_kind
+from napari_ddm.machine import usable_memory
+from napari_ddm.methods.base import OutOfCore
+from napari_ddm.solver.request.options import Request
+from napari_ddm.tiling.boxes import Reach
+from napari_ddm.tiling.grid import Grid
+from napari_ddm.tiling.planning import fitting_grid, plan_grid, regular_grid
+
+_BYTES_FOR_A_TILE = 10_000  # its Python objects
+_SERIAL = 0.15  # the share of a step with a wide PSF that idle threads do not help with
+_FAR_LIGHT = 1.15  # times the work of a round, where tiles have surroundings
+_WORTH_THE_MEMORY = 1.25  # the speed that more tiles must gain, with such a PSF
+# For passes, by dimension: the overlap in pixels on each side, and a tile that takes a few seconds.
+_PASS_OVERLAP, _PASS_PIXELS = {2: 64, 3: 16}, {2: 2**24, 3: 3 * 2**24}
+_MOST_HELD = 1.5  # domains over cores, beyond which a narrower overlap is better
+_USABLE = 0.85  # of the memory; the rest is for buffers
+_GUESS_BYTES = 32  # for a pixel, while a start is interpolated
+_MOST_TILES = 10**6  # beyond it, their own bookkeeping fills the memory
+
+
+class Plan(NamedTuple):
+    """A run's tiles, and whether their state lives in memory or on disk."""
+
+    grid: Grid
+    exact_steps: int | None = None  # with the state on disk, the steps that the overlap covers
+    headroom: float = 1  # in memory, how many times the state would fit
+
+
+def make_plan(request: Request, workers: int, memory: int, shares_transforms: bool) -> Plan:
+    """`memory` is what the workers can use between them."""
+    room, needed = memory - _result_bytes(request), _state_bytes(request, request.field_count)
+    what, remedy = "This run", "Solve a crop, or use a cluster"
+    if needed <= room:
+        grid = choose_grid(request, workers, shares_transforms=shares_transforms)
+        if (needed := _bytes_in_memory(request, grid)) <= room:
+            return Plan(grid, None, room / needed)
+    if not (offer := request.method._out_of_core(request.structure)):
+        remedy = "Only the default method, overlap, can keep its state on disk"
+    elif plan := _plan_passes(request, offer, workers, room):
+        return plan
+    elif request.tile:
+        remedy = "Let the tiles be planned, or allow more memory"
+    elif blur := request.structure.blur:
+        what = f"This run, with a psf of {'×'.join(map(str, blur.psf.shape))},"
+        remedy = "Crop the psf or use fewer workers, for not even its tiles fit"
+    else:
+        remedy = "Not even its tiles fit: " + ("allow more" if request.output else "give out=")
+    raise ValueError(_shortage(what, needed + _result_bytes(request), memory, request, remedy))
+
+
+def choose_grid(request: Request, workers: int, *, shares_transforms: bool = False) -> Grid:
+    axes, method, shape = request.axes, request.method, request.axes.spatial_shape
+    overlap, cut = method._overlap(request.structure), method._cut_axes(len(shape))
+    placed = partial(_placed, request, far=method._far(request.structure))
+    if request.tile:
+        return placed(regular_grid(shape, request.tile[:cut] + shape[cut:], overlap))
+    chunks = tuple(request.source.chunks[axis] for axis in axes.space)
+    shares = workers * method._turns(len(shape))
+    grid = placed(plan_grid(shape, overlap, shares, axes.problems, chunks, cut))
+    # A wide PSF's overlap can cost more than sharing out the transforms of fewer tiles.
+    transformed = any(blur.is_by_transform for blur in request.structure.blurs)
+    work = _held(grid) * (_FAR_LIGHT if grid.far else 1)
+    wasteful = workers / work < _WORTH_THE_MEMORY / (_SERIAL + (1 - _SERIAL) / workers)
+    if shares_transforms and transformed and wasteful:
+        return placed(plan_grid(shape, overlap, 1, axes.problems, chunks, cut))
+    return grid
+
+
+def _placed(request: Request, grid: Grid, far: Reach | None) -> Grid:
+    """A grid on the image, drawn out over any margin. In memory, one tile needs no surroundings."""
+    return replace(grid.covering(request.structure.extent), far=far if grid.count > 1 else None)
+
+
+class ResultTooLargeError(ValueError):
+    """The result does not fit in memory, and has to go to a file."""
+
+
+def check_result_fits(request: Request) -> None:
+    if (needed := _result_bytes(request)) > _USABLE * (room := usable_memory(request.memory)):
+        remedy = "Give it a path to be written to (out=)"
+        raise ResultTooLargeError(
+            _shortage("The result", round(needed / _USABLE), room, request, remedy)
+        )
+
+
+def check_disk(request: Request, plan: Plan, folder: WorkFolder) -> bool:
+    """Refuse a run that would fill the disk. Returns whether there is room for checkpoints."""
+    needed, room = disk_needed(request, plan), folder.room()
+    if needed > room:
+        remedy = "write elsewhere" if request.output else "set TMPDIR to a larger disk"
+        raise ValueError(
+            f"This run needs up to {needed / 1e9:.3g} GB of disk space in "
+            f"{str(folder.path.parent)!r}, more than the {room / 1e9:.3g} GB that is free. "
+            f"Free some, or {remedy}."
+        )
+    return bool(plan.exact_steps) or needed + 2 * _stored_bytes(request) <= room
+
+
+def disk_needed(request: Request, plan: Plan) -> int:
+    output = request.output.bytes_needed if request.output else 0
+    if not plan.exact_steps:
+        return output + 2 * _state_bytes(request, 1)
+    # A pass reads one copy of the state and writes the next. A PSF's round keeps its start too.
+    copies = 3 if request.structure.blur and not plan.grid.far else 2
+    pixels = math.prod(request.axes.shape) * request.pixel_type.itemsize
+    pixels += _state_bytes(request, 2) if plan.grid.far else 0  # blurred, and as it is shown
+    return output + pixels + copies * _stored_bytes(request)
+
+
+def memory_needed(request: Request, plan: Plan, workers: int) -> int:
+    task = _bytes_in_a_task(request, tuple(map(max, plan.grid.domain_lengths())), plan.grid.far)
+    state = workers * task if plan.exact_steps else _bytes_in_memory(request, plan.grid)
+    return state + _result_bytes(request)
+
+
+def _stored_bytes(request: Request) -> int:
+    return _state_bytes(request, request.mutable_fields)
+
+
+def _plan_passes(request: Request, offer: OutOfCore, workers: int, room: int) -> Plan | None:
+    """The widest overlap that leaves tiles mostly core, or failing that the narrowest."""
+    structure, shape = request.structure, request.axes.spatial_shape
+    reach = max(solver_kind(structure).step_reach(structure).before)
+    exact_steps = offer.exact_steps or max(_PASS_OVERLAP[structure.ndim] // reach, 1)
+    if structure.same_on_disk:  # no pass is longer than a round
+        exact_steps = min(exact_steps, offer.round_steps)
+
+    def fits(domain: tuple[int, ...]) -> bool:
+        return workers * _bytes_in_a_task(request, domain, offer.far) <= _USABLE * room
+
+    def is_handy(domain: tuple[int, ...]) -> bool:
+        largest = max(_PASS_PIXELS[structure.ndim], math.prod(8 * n for n in overlap.widths))
+        margins = structure.margin.widths if structure.margin else (0,) * len(shape)
+        # Only a tile that spans an axis has both of its margins.
+        sides = zip(domain, shape, margins, strict=True)
+        domain = tuple(n + (margin if n == whole else margin // 2) for n, whole, margin in sides)
+        return fits(domain) and math.prod(domain) <= largest
+
+    while True:
+        overlap = offer.overlap(exact_steps)
+        if request.tile:
+            grid: Grid | None = regular_grid(shape, request.tile, overlap)
+        else:
+            grid = fitting_grid(shape, overlap, is_handy, -(-workers // request.axes.problems))
+        grid = grid and replace(grid.covering(structure.extent), far=offer.far)
+        last = exact_steps == 1 or offer.exact_steps is not None
+        usable = grid and fits(tuple(map(max, grid.domain_lengths())))
+        if grid and usable and (last or _held(grid) <= _MOST_HELD):
+            return Plan(grid, exact_steps) if grid.count <= _MOST_TILES else None
+        if last:
+            return None
+        exact_steps //= 2
+
+
+def _held(grid: Grid) -> float:
+    return math.prod(map(sum, grid.domain_lengths())) / grid.box.size
+
+
+def _bytes_in_memory(request: Request, grid: Grid) -> int:
+    *rows, columns = grid.domain_lengths()
+    held = math.prod(map(sum, rows)) * sum(map(pitch_for, columns))
+    strips = math.prod(map(sum, [*rows, columns])) - grid.box.size
+    state = (held + strips) * request.field_count * request.dtype.itemsize
+    if wide := grid.surroundings:  # its two fields, their strips, and the far light
+        around = math.prod(map(sum, wide.domain_lengths()))
+        state += (3 * around - grid.box.size + 2 * held) * request.dtype.itemsize
+    each = _transform_bytes(request, tuple(map(max, grid.domain_lengths()))) + _BYTES_FOR_A_TILE
+    return (state + each * grid.count) * request.axes.problems
+
+
+def _bytes_in_a_task(request: Request, domain: tuple[int, ...], far: Reach | None) -> int:
+    fields = request.field_count + (3 if far else 1)  # for the far light, or a copy of the rim
+    state = math.prod(domain[:-1]) * pitch_for(domain[-1]) * fields * request.dtype.itemsize
+    beside = request.pixel_type.itemsize + _GUESS_BYTES * request.structure.fills_holes
+    decoded = request.source.file.chunk_bytes if request.source.file else 0
+    transforms = _transform_bytes(request, domain)
+    if far:
+        wide = tuple(
+            np.minimum(np.add(domain, far.widths), request.structure.extent.shape).tolist()
+        )
+        around = 2 * (math.prod(wide) + math.prod(domain)) * request.dtype.itemsize
+        state, transforms = max(state + transforms, around + _transform_bytes(request, wide)), 0
+    return max(state + transforms, decoded) + math.prod(domain) * beside + _BYTES_FOR_A_TILE
+
+
+def _transform_bytes(request: Request, domain: tuple[int, ...]) -> int:
+    return max((blur.bytes_for(domain) for blur in request.structure.blurs), default=0)
+
+
+def _state_bytes(request: Request, fields: int) -> int:
+    structure = request.structure
+    copies = math.prod(request.axes.shape) // structure.geometry.pixels
+    return copies * structure.extent.size * fields * request.dtype.itemsize
+
+
+def _result_bytes(request: Request) -> int:
+    each = request.dtype.itemsize + 4 * (request.structure.same_on_disk)  # and objects' labels
+    return 0 if request.output else math.prod(request.axes.shape) * each
+
+
+def _shortage(what: str, needed: int, room: int, request: Request, remedy: str) -> str:
+    limit = "that memory= allows" if room == request.memory else "that is free"
+    return (
+        f"{what} needs {needed / 1e9:.3g} GB of memory, more than the {room / 1e9:.3g} GB "
+        f"{limit}. {remedy}."
+    )

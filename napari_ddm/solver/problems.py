@@ -1,0 +1,155 @@
+"""A run's problems, and taking their rounds: here, or beside far workers for seconds at a time."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_ddm.backends.base import Backend, BroadcastTask, SlotKey, Task
+from napari_ddm.methods.base import Phase, Phases, Stepper
+from napari_ddm.models.energy import Energy, Sums
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.stopping import Stopping
+from napari_ddm.solver.stores.checkpoints import SavedProblem
+
+# A stretch of rounds lasts this many times as long as asking for it, but only so many seconds.
+_WORK_TO_TRAVEL, _LONGEST_STRETCH = 30, 10.0
+
+
+class Problem:
+    """A problem's progress. It stops on its own gap, whatever the others do.
+
+    `energy` is the one that `stopping` last judged. `log` lists each round's steps and sums.
+    """
+
+    def __init__(self, request: Request, energy: Energy, stepper: Stepper) -> None:
+        self.energy, self._next_energy, self.stepper = energy, energy, stepper
+        epsilon = float(np.finfo(request.dtype).eps)
+        round_steps = request.method._round_length(energy.structure).usual
+        self.stopping = Stopping(
+            request.tol, request.max_iter, epsilon, energy.rounding_level, round_steps
+        )
+        self._keeps_momentum = request.method._keeps_momentum
+        self.log: list[tuple[int, Sums]] = []
+        self.far_notes: dict[str, float] | None = None  # of the copy that takes the rounds
+
+    @property
+    def notes(self) -> dict[str, float]:
+        """What a checkpoint keeps of its stepper."""
+        return self.stepper.notes if self.far_notes is None else self.far_notes
+
+    @property
+    def energy_in_image_units(self) -> float:
+        return math.prod([self.energy.units.scale] * self.energy.power) * self.stopping.energy
+
+    @property
+    def error_bound(self) -> float | None:
+        """Strong convexity turns the gap into a distance: convexity · ‖u − u*‖² ≤ 2 · gap."""
+        energy, pixels = self.energy, self.energy.structure.geometry.pixels
+        if not energy.convexity:
+            return None
+        squared = 2 * self.stopping.absolute_gap / energy.convexity / pixels
+        return energy.units.scale * math.sqrt(squared)
+
+    def round(self) -> Phases:
+        steps = self.stopping.next_round(*self.stepper.round_length(self._next_energy))
+        self.record(*(yield from self.stepper.round(self._next_energy, steps)))
+
+    def resume(self, saved: SavedProblem, *, is_stale: bool = False) -> None:
+        """Everything here follows from the rounds' sums, so they are gone through again.
+
+        If they are stale, they were those of another weight, and prove nothing.
+        """
+        for steps, sums in saved.log:
+            self.record(steps, sums)
+        if is_stale:
+            self.stopping.reopen()
+        if saved.log:
+            known = None if is_stale else sums
+            self.stepper.resume(self.energy, self.stopping.steps, known, saved.notes)
+
+    def record(self, steps: int, sums: Sums) -> None:
+        self.energy = self._next_energy
+        objective = self.energy.objective(sums)
+        if objective.change and not self._keeps_momentum:  # a round then goes ever less far
+            objective = objective._replace(change=objective.change * math.sqrt(len(self.log) + 1))
+        self.stopping.record(steps, objective)
+        self._next_energy = self.energy.refitted(sums)
+        self.log.append((steps, sums))
+
+
+def take_round(
+    problems: list[Problem],
+    tiles: int,
+    backend: Backend,
+    run: Callable[[Mapping[SlotKey, Task]], dict[SlotKey, Any]],
+) -> list[int]:
+    """One of every unfinished problem, whose numbers it gives. Their phases go out together."""
+    rounds = {n: each.round() for n, each in enumerate(problems) if not each.stopping.finished}
+    phases = {number: next(each) for number, each in rounds.items()}
+    while phases:
+        orders, tasks = {}, dict[SlotKey, Task]()
+        for n, own in phases.items():
+            if not isinstance(own, Phase):
+                tasks |= {SlotKey(n, at): task for at, task in own.items()}
+                continue
+            some = None if len(own.tiles) == tiles else {tile.position for tile in own.tiles}
+            orders[n] = BroadcastTask(own.task, some)
+        totals = backend.broadcast(orders) if orders else {}
+        reports = run(tasks) if tasks else {}
+        for n, own in list(phases.items()):
+            is_order = isinstance(own, Phase)
+            answer = totals.get(n) if is_order else {at: reports[SlotKey(n, at)] for at in own}
+            try:
+                phases[n] = rounds[n].send(answer)
+            except StopIteration:
+                del phases[n]
+    return list(rounds)
+
+
+class TakenRound(NamedTuple):
+    """A round that was taken far away."""
+
+    outcomes: dict[int, tuple[int, Sums]]  # each problem's steps and sums
+    seconds: float  # since its stretch began
+
+
+class FarRounds:
+    """Rounds that a copy of the problems takes inside the cluster. Ours only follow."""
+
+    def __init__(self, problems: list[Problem], tiles: int, backend: Backend) -> None:
+        self._problems, self._seconds = problems, 0.0
+        self._take = backend.beside_workers(_Stretches(problems, tiles))
+        self._is_single = backend.monitor.wants_every_round
+
+    def take(self, record: Callable[[float], None]) -> None:
+        """`record` is called after each round, with the time at which it ended."""
+        start = time.perf_counter()
+        taken, notes = self._take(self._seconds)
+        end = time.perf_counter()
+        for outcomes, seconds in taken:
+            for number, outcome in outcomes.items():
+                self._problems[number].record(*outcome)
+            record(end - taken[-1].seconds + seconds)
+        for problem, own in zip(self._problems, notes, strict=True):
+            problem.far_notes = own
+        travel = 0 if self._is_single else end - start - taken[-1].seconds
+        self._seconds = min(_WORK_TO_TRAVEL * travel, _LONGEST_STRETCH)
+
+
+class _Stretches:
+    """The part of `FarRounds` that travels."""
+
+    def __init__(self, problems: list[Problem], tiles: int) -> None:
+        self._problems, self._tiles = problems, tiles
+
+    def __call__(self, backend: Backend, seconds: float) -> tuple[list[TakenRound], list[Any]]:
+        problems, start, taken = self._problems, time.perf_counter(), list[TakenRound]()
+        while not taken or taken[-1].seconds < seconds:
+            if not (numbers := take_round(problems, self._tiles, backend, backend.run)):
+                break
+            outcomes = {number: problems[number].log[-1] for number in numbers}
+            taken.append(TakenRound(outcomes, time.perf_counter() - start))
+        return taken, [each.notes for each in problems]

@@ -1,0 +1,219 @@
+"""A run: its problems on a backend, from their set-up through each round to the stored result."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import Backend
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.io.work_folder.folder import WorkFolder
+from napari_ddm.io.work_folder.stored_image import StoredImage
+from napari_ddm.models.capabilities import Message
+from napari_ddm.models.energy import Outcome
+from napari_ddm.solver.plan import check_disk, make_plan
+from napari_ddm.solver.problems import FarRounds, Problem, take_round
+from napari_ddm.solver.released_checkpoints import OpenCheckpoints
+from napari_ddm.solver.request.auxiliary import AuxiliaryResult, AuxiliaryRuns
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.result import Record, Result
+from napari_ddm.solver.start.preparation import Preparation
+from napari_ddm.solver.stores.base import TileStore
+from napari_ddm.solver.stores.checkpoints import Checkpoints, Saved, SavedProblem
+from napari_ddm.solver.stores.disk import DiskStore
+from napari_ddm.solver.stores.memory import MemoryStore
+from napari_ddm.solver.stores.storage import Storage, blank_image
+
+# From memory, checkpoints are at least this far apart, and take at most a tenth of the time.
+_CHECKPOINT_SECONDS, _PAUSE_TO_COST = 30.0, 9
+_MOST_FITTED_PIXELS = 2**26
+_PIXELS_FOR_A_CORE, _MOST_CORES = 2**24, 4096  # that a cluster is asked to grow to
+_ON_DISK = (
+    "The run does not fit in memory, so it works from the disk. That is slower, and within the "
+    "tolerance its result depends on the memory and the tiles."
+)
+_CHOSEN_ANEW = (
+    "The unfinished work may have had other automatic values. The run goes on from it with those "
+    "chosen now, and so may take more steps."
+)
+
+
+class Run:
+    """The problems of one request, on one backend.
+
+    It resumes from any checkpoint in `folder`, and keeps `image` up to date with its files.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        backend: Backend,
+        folder: WorkFolder,
+        image: StoredImage,
+        checkpoints: OpenCheckpoints | None = None,
+    ) -> None:
+        self._request, self._start, monitor = request, time.perf_counter(), backend.monitor
+        self.storage = Storage(request, backend, folder, image)
+        self._checkpoints: Checkpoints | None = None
+        self._open_checkpoints = checkpoints or partial(Checkpoints, request)
+        self._store = store = self._planned_store(backend, folder)
+        if request.output:
+            _ = self.storage.shared  # so that a node's libraries are checked before any pixel moves
+        monitor.set_activity("Reading the image")
+        store.load()
+        prepared = Preparation(store, auxiliary_runs(request, monitor))
+        self._model, self.depth = prepared.model, prepared.surveys[0].depth
+        store.energies, self._surveys = prepared.energies, prepared.surveys
+
+        saved = self._checkpoints and self._checkpoints.load(
+            self._surveys, store.energies, self._model
+        )
+        if self._checkpoints and not saved:
+            self._checkpoints.save(Saved([], []))
+        resumed, self.records, is_stale = saved or Saved([], [])
+        self._saved = [problem.state for problem in resumed]
+        starts = {} if resumed else prepared.starts()
+        steppers = store.begin(prepared.guesses, self._saved)
+        if starts:
+            backend.run(starts)
+        self.problems = list(map(partial(Problem, request), prepared.energies, steppers))
+        image.parts = {}
+        if resumed:
+            for problem, progress in zip(self.problems, resumed, strict=True):
+                problem.resume(progress, is_stale=is_stale)
+            if is_stale:
+                monitor.warn(_CHOSEN_ANEW)
+            store.show(self._saved)
+            self._start -= self.records[-1].seconds
+        if request.output:
+            self.storage.copy_alpha(store.cores)
+        self._saved_rounds, self._between_rounds = len(self.records), True
+        self._next_checkpoint = time.perf_counter() + _CHECKPOINT_SECONDS
+        is_far = backend.is_far and store.in_memory  # a pass sends its long tasks ahead instead
+        self._far = FarRounds(self.problems, len(store.tiles), backend) if is_far else None
+        self.is_outgrown = False  # it has just been saved, and could go on with more workers
+        if self._checkpoints and self._may_save:
+            backend.invite()
+
+    @property
+    def finished(self) -> bool:
+        return all(problem.stopping.finished for problem in self.problems)
+
+    @property
+    def steps(self) -> list[int]:
+        """The steps that each problem has taken."""
+        return [problem.stopping.steps for problem in self.problems]
+
+    def result(self, fetch: Callable[[], Any]) -> Result:
+        bounds = [bound for each in self.problems if (bound := each.error_bound) is not None]
+        model = self._model._as_solved([problem.energy for problem in self.problems])
+        converged = all(problem.stopping.converged for problem in self.problems)
+        result = Result(fetch, self.records, model, max(bounds, default=None), converged)
+        result._expected_steps = max(p.stopping.expected_steps or 0 for p in self.problems) or None
+        return result
+
+    def fit(self) -> NDArray[Any] | None:
+        """The iterate blurred again, for `Result._fit`; None if it is large, or on disk."""
+        small = math.prod(self._request.axes.shape) <= _MOST_FITTED_PIXELS
+        return self._store.fit() if small and self._request.structure.is_open else None
+
+    def closing_messages(self) -> list[Message]:
+        """What the model has to say of the finished result."""
+        pairs = zip(self._surveys, self.problems, strict=True)
+        outcomes = [Outcome(survey, each.energy, each.log[-1][1]) for survey, each in pairs]
+        return self._model._messages_on_result(outcomes, self._request.model)
+
+    def take_round(self) -> None:
+        """Take one round of every unfinished problem; on a far cluster, a stretch of them."""
+        if self.finished:
+            return
+        store, self._between_rounds = self._store, False
+        if self._far:
+            self._far.take(self._record)
+        else:
+            take_round(self.problems, len(store.tiles), store.backend, store.run)
+            self._record(time.perf_counter())
+        self._between_rounds = True
+        if store.backend.monitor.wants_tile_gaps:
+            store.note_gaps()
+        due = not store.in_memory or time.perf_counter() >= self._next_checkpoint
+        if due and not self.finished:  # the last round goes to the output instead
+            self.save()
+            self.is_outgrown = self._saved_rounds == len(self.records) and store.backend.has_grown()
+
+    def save(self) -> None:
+        """Write a checkpoint, if this run keeps them and there is something new."""
+        is_new = self._between_rounds and len(self.records) > self._saved_rounds
+        if not (self._checkpoints and self._may_save and is_new):
+            return
+        start, states = time.perf_counter(), self._store.stored(self.steps, whole=True)
+        pairs = zip(self.problems, states, strict=True)
+        problems = [SavedProblem(each.log, each.notes, state) for each, state in pairs]
+        self._checkpoints.save(Saved(problems, self.records))
+        self._saved, self._saved_rounds = states, len(self.records)
+        self._store.show(states)
+        self.storage.tidy(states)
+        now = time.perf_counter()
+        self._next_checkpoint = now + max(_CHECKPOINT_SECONDS, _PAUSE_TO_COST * (now - start))
+
+    def assemble(self, image: NDArray[Any] | None = None) -> NDArray[Any]:
+        """The current iterate, written into `image` if that is given."""
+        if image is None:
+            image = np.zeros(self._request.axes.shape, self._request.dtype)
+        self._store.assemble(image)
+        for alpha in self._request.copied_slices():
+            for core in self._store.cores:
+                image[alpha.at(core)] = self._request.source.read(alpha.at(core))
+        return image
+
+    def store_image(self) -> None:
+        """Bring the stored image up to the current iterate."""
+        self._store.show(self._store.stored(self.steps, whole=False))
+        self.storage.tidy(self._saved)
+
+    def _planned_store(self, backend: Backend, folder: WorkFolder) -> TileStore:
+        request, useful = self._request, math.prod(self._request.axes.shape) // _PIXELS_FOR_A_CORE
+        workers = backend.connect(request.workers, min(max(useful, 1), _MOST_CORES))
+        plan = make_plan(
+            request, workers, backend.memory(request.memory), backend.shares_transforms
+        )
+        self._may_save = request.method._resumable
+        if plan.exact_steps or request.output:
+            folder.open()
+            self._checkpoints = self._open_checkpoints(folder)
+            if not check_disk(request, plan, folder) and self._may_save:
+                self._may_save = False
+                backend.monitor.warn("The disk has no room for checkpoints, so none are saved.")
+        if not plan.exact_steps:
+            return MemoryStore(self.storage, plan.grid.tiles(), plan.headroom)
+        store = DiskStore(self.storage, plan.grid.tiles(), plan.exact_steps)
+        backend.monitor.warn(_ON_DISK)
+        return store
+
+    def _record(self, now: float) -> None:
+        energy = sum(problem.energy_in_image_units for problem in self.problems)
+        gaps = [gap for problem in self.problems if (gap := problem.stopping.gap) is not None]
+        gap = max(gaps, default=None)
+        self.records.append(Record(max(self.steps), energy, gap, now - self._start))
+
+
+def auxiliary_runs(parent: Request, monitor: RunMonitor) -> AuxiliaryRuns:
+    """The small runs that serve a request. They report nothing, and are cancelled with it."""
+    return AuxiliaryRuns(parent, partial(_solve_auxiliary, monitor.child()))
+
+
+def _solve_auxiliary(monitor: RunMonitor, request: Request) -> AuxiliaryResult:
+    with (
+        contextlib.closing(request.backend(monitor)) as backend,
+        contextlib.closing(WorkFolder(None)) as folder,
+    ):
+        run = Run(request, backend, folder, blank_image(request))
+        while not run.finished:
+            run.take_round()
+        duals = run._store.duals() if request.tol and not request.follows_iterate else None
+        return AuxiliaryResult(run.assemble(), run.depth, duals, run.result(run.assemble).model)

@@ -1,0 +1,1 @@
+"""Where a run keeps its tiles, in memory or on disk; its checkpoints; its written result."""

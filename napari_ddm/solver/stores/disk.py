@@ -1,0 +1,127 @@
+"""Tiles whose state rests on disk, where any worker can take it up."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
+from napari_ddm.io.work_folder.tile_files import TileFile, TileFiles, write_tile_file
+from napari_ddm.local_solvers.tile_state import Guess
+from napari_ddm.methods.base import DiskProblem, DiskStepper, Position, StagedImage, Stepper
+from napari_ddm.models.energy import Sums
+from napari_ddm.solver.stores.base import TileStore
+from napari_ddm.solver.stores.storage import Storage, TileReader
+from napari_ddm.tiling.boxes import Box
+from napari_ddm.tiling.grid import Place, Tile
+
+
+class DiskStore(TileStore):
+    """The tile store of a run that does not fit in memory. The method's steppers direct it.
+
+    The inputs are first copied to the scratch folder, for they may be slow to read, or far away.
+    """
+
+    in_memory = False
+
+    def __init__(self, storage: Storage, tiles: list[Tile], exact_steps: int) -> None:
+        super().__init__(storage, tiles)
+        self._exact_steps, self._passes_made = exact_steps, 0
+        self._passes: list[DiskStepper] = []
+        if not storage.shared:
+            raise ValueError(
+                "The workers have too little memory for this image, and so need a folder that they "
+                f"all share with this computer, which {str(storage.folder.path.parent)!r} is not. "
+                "Give out= a path on shared storage, and install zarr on the nodes."
+            )
+
+    def _loader(self, reader: TileReader, key: SlotKey) -> Task:
+        tile = self.seen[key]
+        read = reader.pixels(self.slices[key.problem].at(tile.core))
+        return partial(_stage, read, self._staged(key.problem, [tile]), tile)
+
+    def _staged(self, problem: int, tiles: list[Place]) -> StagedImage:
+        names = ("-".join(map(str, ("pixels", problem, *tile.position))) for tile in tiles)
+        members = tuple(map(TileFile, names, (tile.core for tile in tiles)))
+        return StagedImage(
+            TileFiles(self._storage.folder.scratch, members), self.request.pixel_type
+        )
+
+    def begin(self, guesses: dict[SlotKey, Guess], saved: list[TileFiles]) -> list[Stepper]:
+        offer = self.request.method._out_of_core(self.request.structure)
+        assert offer
+        for number, energy in enumerate(self.energies):
+            own = {key.tile: guess for key, guess in guesses.items() if key.problem == number}
+            state = saved[number] if saved else TileFiles(self._storage.folder.state)
+            staged = self._staged(number, [self.seen[SlotKey(0, t.position)] for t in self.tiles])
+            problem = DiskProblem(
+                number, self.tiles, staged, own, state, self._exact_steps, self.request.tol
+            )
+            self._passes.append(offer.stepper(energy, problem))
+        return list(self._passes)
+
+    def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
+        answers: dict[SlotKey, Any] = {}
+
+        def take_in(key: SlotKey, answer: TileFile | Sums) -> None:
+            answers[key], activity = answer, "Checking the assembled image"
+            if isinstance(answer, TileFile):
+                units = self.energies[key.problem].result_units
+                self._storage.show_file(self.slices[key.problem], units, answer)
+                activity = f"Pass {self._passes_made + 1} over the tiles"
+            if numbers := answer.sums if isinstance(answer, TileFile) else answer.numbers:
+                self._note(key, Sums.of(numbers))
+            done = len(answers)
+            self.backend.monitor.set_activity(
+                f"{activity}: {done} of {len(tasks)}", done / len(tasks)
+            )
+
+        self.backend.share(self._visible_first(tasks), take_in)
+        self._passes_made += any(isinstance(answer, TileFile) for answer in answers.values())
+        return answers
+
+    def assemble(self, image: NDArray[Any]) -> None:
+        states = self.stored([], whole=False)
+        for key, tile in self.seen.items():
+            values = image[self.slices[key.problem].at(tile.core)]
+            states[key.problem].read(tile.core, values[None])
+            self.energies[key.problem].result_units.restore(values, out=values)
+
+    def duals(self) -> NDArray[Any]:
+        structure, shape = self.request.structure, self.request.axes.spatial_shape
+        stack = np.empty((1 + structure.duals, *shape), self.request.dtype)
+        self._passes[0].state.read(Box.of_shape(shape), stack)
+        return stack[1:]
+
+    def stored(self, steps: list[int], *, whole: bool) -> list[TileFiles]:
+        states = [passes.state for passes in self._passes]
+        for number, passes in enumerate(() if whole else self._passes):
+            if jobs := passes.result_tasks():
+                files: dict[Position, TileFile] = {}
+                self.backend.share(iter(jobs.items()), files.__setitem__)
+                states[number] = TileFiles(passes.state.folder, tuple(files.values()))
+        return states
+
+    def _visible_first(self, tasks: Mapping[SlotKey, Task]) -> Iterator[tuple[SlotKey, Task]]:
+        waiting, focus = list(tasks)[::-1], None
+        while waiting:
+            if (latest := self.backend.monitor.focus) and latest != focus:
+                focus = latest
+                waiting.sort(key=partial(self._remoteness, focus), reverse=True)
+            key = waiting.pop()
+            yield key, tasks[key]
+
+    def _remoteness(self, focus: Box, key: SlotKey) -> tuple[bool, float]:
+        """Whether a tile is out of view, and how far it is from the view's centre."""
+        box = self._boxes[key]
+        offsets = np.add(box.start, box.stop) - focus.start - focus.stop
+        return not box & focus, float(np.linalg.norm(offsets))
+
+
+def _stage(read: Callable[[], Any], staged: StagedImage, tile: Place, slot: WorkerSlot) -> None:
+    """Copy a tile's core to the scratch folder, from which its slot then reads lazily."""
+    slot.state, [file] = staged.on(tile.domain), staged.files.members
+    pixels = read().astype(staged.dtype, copy=False)
+    write_tile_file(staged.files.folder, file, pixels[None], tile.side_overlap)

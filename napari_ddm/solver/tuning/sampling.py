@@ -1,0 +1,114 @@
+"""The sample of each channel, put together from patches and scattered values."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.estimation.not_data import BESIDE_A_FILL, fill_value, filled, widened
+from napari_ddm.estimation.sample import Candidates, Sample
+from napari_ddm.solver.request.axes import ProblemSlice
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.tuning.patches import candidates, kept, successive
+from napari_ddm.tiling.boxes import Box
+
+# More values, or more times, steady the mean and Otsu's threshold, and take longer to read.
+_LATTICE_PIXELS, _MOST_TIMES = 2**15, 16
+_MOST_MARGIN = 0.25  # of a patch that is worth a trial
+
+
+class Patches(NamedTuple):
+    """A slice's patches: their first pixels, and the stack that is to be filled with them."""
+
+    starts: NDArray[Any]
+    stack: NDArray[Any]
+
+    def box(self, number: int) -> Box:
+        return Box.of_shape(self.stack.shape[1:]).moved(tuple(self.starts[number].tolist()))
+
+    def meeting(self, box: Box) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """The numbers of those that lie within a box, and of those that cross its border."""
+        starts, stops = self.starts, self.starts + self.stack.shape[1:]
+        met = ((starts < box.stop) & (stops > box.start)).all(axis=1)
+        within = ((starts >= box.start) & (stops <= box.stop)).all(axis=1)
+        return np.flatnonzero(within), np.flatnonzero(met & ~within)
+
+
+class Sampler:
+    """The patches that a model wants of each slice. Once they are filled, they make its samples."""
+
+    def __init__(self, request: Request, slices: list[ProblemSlice]) -> None:
+        self._sampling, self._geometry = request.model._sampling(), request.structure.geometry
+        self._by_channel: list[list[int]] = [[] for _ in range(request.axes.channels)]
+        for number, each in enumerate(slices):
+            self._by_channel[each.channel or 0].append(number)
+        ndim = len(self._geometry.shape)
+        self.patches = [Patches(np.empty((0, ndim), int), np.empty((0, *[1] * ndim)))] * len(slices)
+        self._of_channels: list[Patches] = []
+        self._successive: list[NDArray[np.intp]] = []
+        if self._sampling is None:
+            return
+        exact = np.float32 if np.can_cast(request.source.dtype, np.float32) else np.float64
+        for numbers in self._by_channel:
+            owners, starts, shape = candidates(self._geometry.shape, len(numbers), self._sampling)
+            stack = np.empty((len(starts), *shape), exact)
+            self._of_channels.append(Patches(starts, stack))
+            self._successive.append(successive(owners, starts))
+            ends = np.searchsorted(owners, range(len(numbers) + 1))
+            for number, own in zip(numbers, map(slice, ends, ends[1:]), strict=False):
+                self.patches[number] = Patches(starts[own], stack[own])
+
+    def samples(self, values_of: Callable[[int], NDArray[np.float64]]) -> list[Sample]:
+        """`values_of` gives a slice's sorted values on the lattice."""
+        samples = []
+        for channel in range(len(self._of_channels)):
+            numbers = self._by_channel[channel]
+            values = np.concatenate([*map(values_of, numbers[:: len(numbers) // _MOST_TIMES + 1])])
+            samples.append(self._sample(channel, values))
+        return samples
+
+    def _sample(self, channel: int, values: NDArray[np.float64]) -> Sample:
+        assert self._sampling
+        patches = self._of_channels[channel]
+        planes, missing = self._geometry.as_planes(patches.stack), np.isnan(patches.stack)
+        fill = fill_value(planes)
+        margins = np.zeros(missing.shape, bool)
+        if fill is not None:
+            self._geometry.as_planes(margins)[...] = widened(filled(planes, fill), BESIDE_A_FILL)
+        if missing.any():
+            patches.stack[missing] = 0 if missing.all() else np.nanmin(patches.stack)
+        budget = self._sampling.budget(self._geometry.shape, len(self._by_channel[channel]))
+        empty = margins.reshape(len(margins), -1).mean(axis=1)
+        usable = np.flatnonzero(empty <= max(np.quantile(empty, 0.1), _MOST_MARGIN))
+        some, shares = kept(patches.stack[usable] if fill is not None else patches.stack, budget)
+        chosen = usable[some]
+        sample = Sample(
+            patches.stack[chosen].astype(float),
+            shares,
+            values,
+            self._geometry,
+            channel,
+            missing[chosen],
+            margins[chosen],
+            Candidates(patches.stack, missing | margins, self._successive[channel]),
+            fill,
+            tuple(self._by_channel[channel]),
+        )
+        return sample.upright() if self._sampling.sign_free else sample
+
+
+def sorted_data(values: NDArray[Any]) -> NDArray[np.float64]:
+    """The values that are not missing, in an order that does not depend on the tiling."""
+    return np.sort(values[~np.isnan(values)]).astype(float)
+
+
+def lattice(core: Box, shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """Within a core, the pixels of a sparse lattice over the whole image."""
+    stride = 1  # odd, so as not to fall in step with a camera's even and odd rows
+    while math.prod(-(-length // stride) for length in shape) > _LATTICE_PIXELS:
+        stride += 2
+    first = (min(stride, length) // 2 for length in shape)
+    starts = zip(first, core.start, strict=True)
+    return tuple(slice((i - start) % stride, None, stride) for i, start in starts)

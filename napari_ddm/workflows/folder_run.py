@@ -1,0 +1,277 @@
+"""The one run over many files: every series of every input, whatever becomes of each."""
+
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+from napari_ddm.api import final_result
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.checks import ERRORS, cause_of, is_bad_input
+from napari_ddm.io.opened import OpenedImage
+from napari_ddm.io.readers.opening import ImageFile
+from napari_ddm.io.remote.addresses import Location, full_name, located
+from napari_ddm.io.writers.output import is_whole
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.result import Result
+from napari_ddm.workflows.batch import Batch, InputFile, folded, of_series
+from napari_ddm.workflows.chain import Chain, ChainOutcome
+from napari_ddm.workflows.recipe import corrected, held_steps
+from napari_ddm.workflows.spreading import BatchItem, spread
+from napari_ddm.workflows.step import Placement
+from napari_ddm.workflows.summary import joined_tables, sheet
+
+TABLE, SHEET = "all-objects.csv", "before-and-after.png"
+_UNLIKE = (
+    "The values of {!r} cannot be held for it: the two differ in their channels, or only one has a "
+    "voxel size."
+)
+
+
+@dataclass
+class FileRow:
+    """What has become of one image. "short" is written, but stopped before the tolerance."""
+
+    title: str
+    target: Location
+    state: Literal["waiting", "running", "done", "short", "skipped", "failed"] = "waiting"
+    detail: str = ""  # its step, its summary, or its error
+    share: float = 0  # of its steps that are done
+    messages: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    error: Exception | None = None
+    chain: Chain | None = None  # None if its file does not open
+
+
+class RunListener:
+    """Whoever reports on a folder run. This one reports nothing."""
+
+    def on_opened(self, rows: list[FileRow]) -> None:
+        """Every input has been opened, and none has been solved."""
+
+    def has_written(self, target: Location) -> bool:
+        """Whether an earlier try of this very run wrote an output."""
+        return False
+
+    def solve(self, row: FileRow, request: Request, monitor: RunMonitor) -> Result:
+        """Run one step of a row, and show whatever is to be shown meanwhile."""
+        return final_result(request, monitor)
+
+    def on_end(self, row: FileRow) -> None:
+        """A row has come to its last state."""
+
+
+class FolderRun:
+    """A batch being run. One failure does not stop the rest, and finished files are skipped.
+
+    Its `rows` can be watched from another thread. The monitor gets the warnings of them all.
+    """
+
+    def __init__(self, batch: Batch, placement: Placement) -> None:
+        self.batch, self._placement = batch, placement
+        self.rows: list[FileRow] = []
+        self.written: list[Location] = []  # the table and the sheet
+
+    def run(self, monitor: RunMonitor, listener: RunListener | None = None) -> None:
+        self._monitor, self._listener = monitor, listener or RunListener()
+        for source, target in self.batch.files:
+            monitor.check()
+            self._open(source, target)
+        self._refuse_shared_names()
+        self._listener.on_opened(self.rows)
+        if self.batch.recipe.holds:
+            self._hold()
+        for row in self._waiting():
+            self._attempt(row, self._skip_if_finished)
+        rows = self._waiting()
+        items, take_in = list(map(_item, rows)), partial(self._take_in, rows)
+        for number in spread(items, self._placement, monitor, take_in):
+            self._attempt(rows[number], self._run_here)
+        if self.batch.is_recipe:
+            self._sum_up()
+
+    def _open(self, source: InputFile, target: Location) -> None:
+        """Add a row for each series of an input."""
+        if isinstance(source, OpenedImage):
+            self.rows.append(row := FileRow(str(source._path), target))
+            row.chain = self._chain_for(source, target)
+            return
+        name = located(source).name if self.batch.is_recipe else source
+        try:
+            file = ImageFile(source)
+            numbers = self._series_numbers(file)
+        except ERRORS as error:
+            self.rows.append(row := FileRow(name, target))
+            self._skip_if_finished(row)  # an input need not outlast its result
+            if row.state == "waiting":
+                self._fail(row, error)
+            return
+        for number in numbers:
+            series = file.names[number]
+            is_named = number == numbers[0] and target == self.batch.output
+            own = target if is_named or not number else of_series(target, number, series)
+            title = (
+                f"{name} · {series}"
+                if self.batch.is_recipe
+                else f"{name}, series {number} ({series!r})"
+            )
+            self.rows.append(row := FileRow(title if file.names[1:] else name, own))
+            self._attempt(row, partial(self._open_series, file, number))
+
+    def _series_numbers(self, file: ImageFile) -> list[int]:
+        if (series := self.batch.series) is None:
+            return list(range(len(file.names)))
+        return [file.number_of(int(series) if series.isdecimal() else series)]
+
+    def _open_series(self, file: ImageFile, number: int, row: FileRow) -> None:
+        self._skip_if_finished(row)
+        if row.state == "waiting":
+            image = corrected(file.open(number), self.batch.recipe)
+            row.chain = self._chain_for(image, row.target)
+            guess = None if "axes" in self.batch.recipe.steps[0].values else image._guess
+            row.warnings += map(file.sentence, filter(None, [*image._warnings, guess]))
+
+    def _chain_for(self, image: OpenedImage, target: Location) -> Chain:
+        batch = self.batch
+        return Chain(image, batch.recipe.steps, target, batch.overwrite, batch.is_recipe)
+
+    def _refuse_shared_names(self) -> None:
+        """Fail each row whose output has the name of an input, or of another row's output."""
+        inputs = (source for source, _ in self.batch.files if isinstance(source, str))
+        taken = set(map(folded, inputs)) if len(self.rows) > 1 else set()
+        first_series = {target for _, target in self.batch.files}
+        for row in sorted(self.rows, key=lambda row: row.target not in first_series):
+            own = set(map(folded, row.chain.outputs if row.chain else [row.target]))
+            if taken & own and row.state == "waiting":
+                name = str(row.target)
+                self._fail(
+                    row, ValueError(f"Its output, {name!r}, has the name of another file's.")
+                )
+            taken |= own
+
+    def _hold(self) -> None:
+        """Give all rows the automatic values of a finished one, or of the first to succeed."""
+        for action in (self._skip_if_finished, self._run_here):
+            for row in self._waiting():
+                self._attempt(row, action)
+                if row.state not in ("waiting", "failed"):
+                    steps = held_steps(self.batch.recipe.steps, _chain(row).links() or [])
+                    for other in self._waiting():
+                        other.chain = replace(_chain(other), steps=steps)
+                        if _kind_of(other) != _kind_of(row):
+                            self._fail(other, ValueError(_UNLIKE.format(row.title)))
+                    return
+
+    def _waiting(self) -> list[FileRow]:
+        return [row for row in self.rows if row.state == "waiting"]
+
+    def _attempt(self, row: FileRow, action: Callable[[FileRow], None]) -> None:
+        self._monitor.check()
+        try:
+            action(row)
+        except ERRORS as error:
+            self._fail(row, error)
+
+    def _skip_if_finished(self, row: FileRow) -> None:
+        if row.chain and self.batch.is_recipe:
+            is_finished = bool(row.chain.links())
+        else:
+            exists = self.batch.skip_existing and is_whole(row.target)
+            is_finished = exists or (
+                not self.batch.is_recipe and self._listener.has_written(row.target)
+            )
+        if is_finished:
+            self._end(row, "skipped")
+
+    def _run_here(self, row: FileRow) -> None:
+        steps, monitor = _chain(row).steps, self._monitor.child()
+        monitor.messages, monitor.warnings = row.messages, row.warnings
+        monitor.on_warning = lambda _: self._pass_on_warnings(row)
+        self._pass_on_warnings(row)
+
+        def solve(number: int, request: Request) -> Result:
+            row.state, row.share = "running", number / len(steps)
+            row.detail = f"{number + 1} of {len(steps)}: {steps[number].kind.title}"
+            self._monitor.set_activity(f"{row.title}, step {row.detail}")
+            return self._listener.solve(row, request, monitor)
+
+        self._finish(row, _chain(row).run(self._placement, monitor, solve))
+
+    def _take_in(self, rows: list[FileRow], number: int, answer: "_WorkerAnswer") -> None:
+        """End a row that a worker has run by itself."""
+        row = rows[number]
+        row.messages += answer.messages
+        row.warnings += answer.warnings
+        if isinstance(answer.outcome, Exception):
+            self._fail(row, answer.outcome)
+        else:
+            self._finish(row, answer.outcome)
+
+    def _pass_on_warnings(self, row: FileRow) -> None:
+        is_alone = len(self.batch.files) == len(self.rows) == 1
+        for warning in row.warnings:
+            self._monitor.warn(warning if is_alone else f"{row.title}: {warning}")
+
+    def _finish(self, row: FileRow, outcome: ChainOutcome) -> None:
+        self._end(row, "short" if outcome.is_short else "done", outcome.summary)
+
+    def _fail(self, row: FileRow, error: Exception) -> None:
+        traceback.clear_frames(error.__traceback__)  # or the row would keep the run's arrays
+        row.error = error
+        self._end(row, "failed", cause_of(error))
+
+    def _end(self, row: FileRow, state: Any, detail: str = "") -> None:
+        row.state, row.detail, row.share = state, detail, state != "failed"
+        self._pass_on_warnings(row)
+        self._listener.on_end(row)
+
+    def _sum_up(self) -> None:
+        finished = {row.title: _chain(row) for row in self.rows if row.state != "failed"}
+        if not finished:
+            return
+        self._monitor.set_activity("Making the table and the sheet")
+        if self.batch.recipe.steps[-1].kind._result_kind.numbered:
+            self._write(TABLE, joined_tables(finished))
+        self._write(SHEET, sheet(finished, self._monitor.check))
+
+    def _write(self, name: str, content: bytes) -> None:
+        (self.batch.output / name).write_bytes(content)
+        self.written.append(self.batch.output / name)
+
+
+def _chain(row: FileRow) -> Chain:
+    assert row.chain
+    return row.chain
+
+
+def _kind_of(row: FileRow) -> tuple[int, bool]:
+    """What two images must share if one is to take the other's automatic values."""
+    image = _chain(row).image
+    return len(image.channels), image.spacing is None
+
+
+class _WorkerAnswer(NamedTuple):
+    """How a chain ended on a worker, with its messages and warnings."""
+
+    outcome: ChainOutcome | Exception
+    messages: list[str]
+    warnings: list[str]
+
+
+def _item(row: FileRow) -> BatchItem:
+    """A row as a worker can run it, with names that hold in any working folder."""
+    steps = tuple(step.with_files(full_name) for step in _chain(row).steps)
+    chain = replace(_chain(row), steps=steps, target=located(full_name(str(row.target))))
+    files = tuple(path for step in steps for path in step.files.values())
+    return BatchItem(chain.image, chain.target, partial(_run_on_a_worker, chain), files)
+
+
+def _run_on_a_worker(chain: Chain, placement: Placement) -> _WorkerAnswer:
+    monitor = RunMonitor().child()
+    outcome: ChainOutcome | Exception
+    try:
+        outcome = chain.run(placement, monitor, lambda _, request: final_result(request, monitor))
+    except ERRORS as error:  # as a plain error, since the client may lack the library of this one
+        outcome = (ValueError if is_bad_input(error) else RuntimeError)(cause_of(error))
+    return _WorkerAnswer(outcome, monitor.messages, monitor.warnings)

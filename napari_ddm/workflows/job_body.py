@@ -1,0 +1,171 @@
+"""The one body of every job: a batch that runs on the cluster's head, with previews for clients."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from napari_ddm.api import run_request
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.backends.ray.job_record import JobMonitor
+from napari_ddm.io.notes import as_notes
+from napari_ddm.io.readers.opening import ImageFile
+from napari_ddm.io.remote.addresses import Location, located
+from napari_ddm.io.remote.sharing import Probe
+from napari_ddm.io.work_folder.stored_image import StoredImage, Subsampled
+from napari_ddm.io.writers.output import Output
+from napari_ddm.io.writers.table import read_table
+from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.result import Result
+from napari_ddm.solver.stores.storage import blank_image
+from napari_ddm.solver.stores.writing import written_levels
+from napari_ddm.workflows.batch import Batch
+from napari_ddm.workflows.folder_run import FileRow
+from napari_ddm.workflows.report import Console, Reporter
+from napari_ddm.workflows.step import Placement
+
+_PREVIEW_PIXELS, _LEAST_PREVIEW_EDGE = 2**21, 512
+_PAUSE_TO_COST = 12  # between previews
+
+
+@dataclass(frozen=True)
+class JobBody:
+    """The work of a job, whether `submit` or the command started it."""
+
+    make_batch: Callable[[], Batch]  # called on the head, as the client may see none of the files
+    placement: Placement
+    probes: Sequence[tuple[str, Probe]] = ()  # by file: whether the head sees what the client does
+
+    def __call__(self, monitor: JobMonitor) -> "JobOutcome | None":
+        """Returns the result, if there is just one. The first file's error fails the job."""
+        for name, probe in () if monitor.record.is_checked else self.probes:
+            if not probe():
+                raise ValueError(
+                    f"The cluster's head cannot reach {name!r} as this computer does. Use shared "
+                    "storage, or give the image by its path on the cluster."
+                )
+        reporter = _JobReporter(self.make_batch(), monitor)
+        monitor.record.exit_code = reporter.run(self.placement._replace(backend="ray"), monitor)
+        for row in reporter.rows:
+            if row.error:
+                raise row.error
+        return reporter.outcome if len(reporter.rows) == 1 else None
+
+
+class _JobReporter(Reporter):
+    """A reporter that writes to a job's record, and makes previews while a client watches."""
+
+    def __init__(self, batch: Batch, monitor: JobMonitor) -> None:
+        super().__init__(batch, Console(monitor.record.lines.append))
+        self._job, self._record = monitor, monitor.record
+        self.rows: list[FileRow] = []
+        self.outcome: JobOutcome | None = None  # of the latest step
+
+    def on_opened(self, rows: list[FileRow]) -> None:
+        self.rows = rows
+        self._record.is_checked |= len(rows) > 1  # a single image waits for its request
+
+    def has_written(self, target: Location) -> bool:
+        return self._record.starts > 1 and is_written_by(target, self._record.id)
+
+    def solve(self, row: FileRow, request: Request, monitor: RunMonitor) -> Result:
+        self._report_messages(row)
+        assert request.output
+        output, job, canvas, next_preview = request.output, self._job, blank_image(request), 0.0
+        self._record.is_checked, self._record.output = True, str(output.path)
+        job.preview = _Previews(request, canvas)
+        request = replace(request, link=request.link | {"job": self._record.id})
+        with contextlib.closing(run_request(request, monitor, canvas)) as results:
+            for result in results:
+                job.note_round(result.iterations, result.gap)
+                is_last = bool(result._notes and result._notes["finished"])
+                if job.is_watched and (start := time.monotonic()) > next_preview and not is_last:
+                    result._fetch_now()
+                    next_preview = start + max(_PAUSE_TO_COST * (time.monotonic() - start), 1)
+        job.preview = lambda: None
+        self.outcome = JobOutcome.of(result, output)
+        return result
+
+
+class Preview(NamedTuple):
+    """A job's image so far, at every so many pixels."""
+
+    pixels: NDArray[Any]
+    strides: tuple[int, ...]
+    image: dict[str, Any]  # its metadata, as in the notes
+    is_labels: bool
+
+
+class _Previews:
+    """A maker of previews, whenever the stored image has changed."""
+
+    def __init__(self, request: Request, canvas: StoredImage) -> None:
+        self._request, self._canvas, self._shown, self._next = request, canvas, 0, 0.0
+
+    def __call__(self) -> Preview | None:
+        if self._shown == self._canvas.changes or (start := time.monotonic()) < self._next:
+            return None
+        self._shown, request = self._canvas.changes, self._request
+        strides = _preview_strides(request.axes.names, request.axes.shape)
+        pixels = Subsampled(self._canvas, strides)[()]
+        self._next = start + _PAUSE_TO_COST * (time.monotonic() - start)
+        return Preview(
+            pixels, strides, as_notes(request.metadata), request.model._result_kind.labels
+        )
+
+
+def _preview_strides(names: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """A preview's step along each axis. Planes shrink to a screen first, and then are left out."""
+    strides = np.ones(len(shape), int)
+    in_plane, is_channel = np.isin(list(names), list("YX")), np.isin(list(names), list("CS"))
+    while math.prod(lengths := np.ceil(shape / strides)) > _PREVIEW_PIXELS:
+        others = lengths * ~(in_plane | is_channel)
+        if lengths[in_plane].max(initial=0) > _LEAST_PREVIEW_EDGE or others.max() <= 1:
+            strides[in_plane if in_plane.any() else ...] *= 2
+        else:
+            strides[others.argmax()] *= 2
+    return tuple(strides.tolist())
+
+
+class JobOutcome(NamedTuple):
+    """A job's outcome: its result without the pixels, and the output that has them."""
+
+    result: Result
+    output: Output  # its path is text here, which any system can unpickle
+
+    @classmethod
+    def of(cls, result: Result, output: Output) -> "JobOutcome":
+        bare = Result.__new__(Result)  # copying it would fetch its image
+        vars(bare).update(vars(result), _fetch=None, _image=None, _labels=None, _table=None)
+        return cls(bare, replace(output, path=str(output.path)))  # type: ignore[arg-type]
+
+    def restored(self, job: str) -> Result:
+        """The result on the client, which reads its pixels and its table from the output."""
+        result, output = self.result, replace(self.output, path=located(str(self.output.path)))
+        result._fetch = partial(_read, output, job)
+        if result.model._result_kind.numbered:
+            with contextlib.suppress(OSError, ValueError):  # this computer may not see them
+                result._labels, result._table = result.image, read_table(output.table_path)
+        return result
+
+
+def is_written_by(path: str | Location, job: str) -> bool:
+    """Whether the file at a path, as this computer sees it, is the output of this job."""
+    with contextlib.suppress(ValueError, OSError, LookupError):
+        return bool(path) and ImageFile(path).open()._notes["chain"][-1]["job"] == job
+    return False
+
+
+def _read(output: Output, job: str) -> Any:
+    if not is_written_by(output.path, job):
+        raise FileNotFoundError(
+            f"The job wrote {str(output.path)!r} on the cluster. This computer does not see that "
+            "file, or it has been replaced."
+        )
+    return written_levels(output)[0]

@@ -1,0 +1,99 @@
+"""A recipe: a chain of steps, with its corrections of the axes and the voxel size of files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from napari_ddm.axis_names import SPACE
+from napari_ddm.io.opened import OpenedImage
+from napari_ddm.models.catalogue import MODELS
+from napari_ddm.typed import voxel_size
+from napari_ddm.workflows.step import Step, changed, settings_of
+
+FORMATS = "tif", "ome.tif", "ome.zarr"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A chain of steps, and how a folder is to go through it."""
+
+    steps: tuple[Step, ...]
+    holds: bool = False  # whether the first file's automatic values serve all
+    format: str = "tif"
+    axes: str | None = None  # for files that do not state theirs
+    voxel: tuple[float, ...] | None = None  # likewise
+    wrong_axes: str | None = None  # what files state that those are to replace too
+    wrong_voxel: tuple[float, ...] | None = None
+
+    @classmethod
+    def of_chain(cls, chain: Sequence[dict[str, Any]]) -> Self:
+        """The recipe that repeats a result, from the chain in its notes."""
+        kinds, steps = {each.__name__: each for each in MODELS.values()}, list[Step]()
+        for link in chain:
+            if (kind := kinds.get(link["model"])) is None:
+                raise ValueError(f"The result was made by {link['model']}, which is not ours.")
+            given = {k: tuple(v) if isinstance(v, list) else v for k, v in link["given"].items()}
+            if arrays := [name for name, value in given.items() if "<array" in str(value)]:
+                raise ValueError(
+                    f"A recipe can name only files, and the {arrays[0]} of {kind.title!r} is in "
+                    "none. Save that layer, open it again, and run once more."
+                )
+            if part := link.get("only_on"):
+                raise ValueError(
+                    f"{kind.title} was run on {part}, which a recipe cannot repeat. Run it on the "
+                    "whole image, or on one channel."
+                )
+            steps.append(Step(kind, changed(kind, given)))
+        if not steps:
+            raise ValueError("Select a layer that one of the models has made.")
+        corrections: dict[str, Any] = {}
+        for name in ("axes", "voxel"):
+            link = next((each for each in chain if name in each), {})
+            corrections |= {key: link.get(key) for key in (name, f"wrong_{name}")}
+        plain = {k: tuple(v) if isinstance(v, list) else v for k, v in corrections.items()}
+        return cls(tuple(steps), **plain)  # type: ignore[arg-type]
+
+
+def corrected(image: OpenedImage, recipe: Recipe) -> OpenedImage:
+    """The image with the recipe's axes and voxel size, where its file has none or wrong ones."""
+    metadata = image._metadata
+    if recipe.axes and recipe.axes != image.axes:
+        is_open = image._guess or image.axes in (None, recipe.wrong_axes)
+        if is_open and len(recipe.axes) == len(image._shape):
+            metadata, image = metadata.with_axes(recipe.axes), replace(image, _guess=None)
+        else:
+            image = image._with_warnings(f"keeps its own axes, {image.axes}, not the recipe's")
+    if recipe.voxel:
+        space = {axis: name for axis, name in enumerate(metadata.axes or "") if name in SPACE}
+        steps, own = voxel_size(recipe.voxel, "".join(space.values())), metadata.spacing
+        if own and not _is_near(own, recipe.wrong_voxel):
+            if not _is_near(own, steps):
+                image = image._with_warnings(f"keeps its own voxel size, {own}, not the recipe's")
+        elif len(steps) != len(space):
+            raise ValueError(f"The recipe's voxel does not suit the axes {metadata.axes}.")
+        else:
+            stated = (
+                {} if own else {n: step for n in space if (step := metadata.calibration.steps[n])}
+            )
+            metadata = metadata.with_steps(dict(zip(space, steps, strict=True)) | stated)
+    return replace(image, _metadata=metadata)
+
+
+def _is_near(one: tuple[float, ...], other: tuple[float, ...] | None) -> bool:
+    return other is not None and len(one) == len(other) and np.allclose(one, other, 1e-4, 0)
+
+
+def held_steps(steps: tuple[Step, ...], links: list[dict[str, Any]]) -> tuple[Step, ...]:
+    """The steps with the automatic values that another image's chain of `links` records."""
+    held = []
+    for step, link in zip(steps, links, strict=True):
+        plain = {k for k, each in settings_of(step.kind).items() if each.kind != "file"}
+        used = {k: _as_tuples(v) for k, v in link["used"].items() if k in plain and v is not None}
+        held.append(replace(step, values=step.values | used))
+    return tuple(held)
+
+
+def _as_tuples(value: Any) -> Any:
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value

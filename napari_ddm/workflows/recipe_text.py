@@ -1,0 +1,179 @@
+"""Recipes as text that people edit. Reading one runs nothing. The manual gives the format."""
+
+import codecs
+import difflib
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_ddm.models.catalogue import MODELS
+from napari_ddm.operators.psf_arrays import stand_in_psf
+from napari_ddm.typed import numbers_in, path_in
+from napari_ddm.workflows.recipe import FORMATS, Recipe
+from napari_ddm.workflows.step import Setting, Step, name_of, settings_of
+
+_VERSION, _LARGEST = 1, 2**20
+_EACH, _FIRST = "each file", "first file"
+_HEADING = {
+    "version": Setting("whole"),
+    "automatic": Setting("word", words=(_EACH, _FIRST)),
+    "format": Setting("word", words=FORMATS),
+    "axes": Setting("text"),
+    "voxel": Setting("tuple", "µm"),
+    "wrong_axes": Setting("text"),
+    "wrong_voxel": Setting("tuple", "µm"),
+}
+_TRUTHS = dict.fromkeys(("yes", "true", "on", "1"), True)
+_TRUTHS |= dict.fromkeys(("no", "false", "off", "0"), False)
+_PREFACE = """\
+# A recipe for napari-ddm. Its steps run from top to bottom.
+# What a step leaves out is chosen from the image, or read from its file.
+"""
+
+
+def recipe_text(recipe: Recipe) -> str:
+    heading = {"version": _VERSION, "automatic": _FIRST if recipe.holds else _EACH}
+    heading |= {name: getattr(recipe, name) for name in _HEADING if name not in heading}
+    sections = [f"\n[{name_of(step.kind)}]\n{_lines(step.values)}" for step in recipe.steps]
+    return _PREFACE + _lines(heading) + "".join(sections)
+
+
+def _lines(values: dict[str, Any]) -> str:
+    given = ((key.replace("_", "-"), value) for key, value in values.items() if value is not None)
+    return "".join(f"{key} = {_written(value)}\n" for key, value in given)
+
+
+def _written(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, str):
+        return " ".join(repr(each).removesuffix(".0") for each in np.ravel(value).tolist())
+    if len(f"{value}.".splitlines()) > 1:
+        raise ValueError(f"A recipe has no room for the line break in {value!r}.")
+    return value if re.fullmatch(r"[\w./-]+( [\w./-]+)*", value) else f'"{value}"'
+
+
+def read_recipe(path: str | Path) -> Recipe:
+    """An error names the line. Files that the recipe names are taken from its own folder."""
+    path = Path(path).expanduser().absolute()
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST)
+    except OSError as error:
+        raise ValueError(f"Cannot open the recipe {str(path)!r}: {error.strerror}.") from None
+    heading: dict[str, Any] = {}
+    steps: list[Step] = []
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", _decoded(content)), 1):
+        try:
+            _take_line(line.strip(" \t\xa0\ufeff\u200b\x1a"), heading, steps, path.parent)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"Line {number} of {path.name!r}: {error}") from None
+    if not steps:
+        raise ValueError(f"The recipe {path.name!r} has no step, such as [deconvolution].")
+    heading.pop("version", None)
+    heading |= {name: heading[name].upper() for name in heading.keys() & {"axes", "wrong_axes"}}
+    return Recipe(tuple(steps), heading.pop("automatic", None) == _FIRST, **heading)
+
+
+def _decoded(content: bytes) -> str:
+    """A byte that is no UTF-8 does no harm in a comment, and is refused elsewhere."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return content.decode("utf-32", "replace")
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", "replace")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-le" if content[0] else "utf-16-be", "replace")
+    # Windows' and the Mac's old code pages all have µ there.
+    return content.decode("utf-8", "surrogateescape").replace("\udcb5m", "µm")
+
+
+def _take_line(line: str, heading: dict[str, Any], steps: list[Step], folder: Path) -> None:
+    if not line or line.startswith(("#", ";")):
+        return
+    if title := re.fullmatch(r"\[([^]]*)\]\s*(#.*)?", line):
+        if steps and steps[-1].kind._result_kind.labels:
+            raise ValueError("no step can follow a segmentation.")
+        steps.append(Step(MODELS[_known(title[1], _step_names(), "step")]))
+        return
+    if not (pair := re.fullmatch(r"""([^=:]+)[=:]\s*(".*"|'.*'|“.*”|.*?)(\s+#.*|#\s.*)?""", line)):
+        raise ValueError(f"{line[:40]!r} is neither a [step] nor a setting such as strength = 1.5.")
+    settings, values = (
+        (settings_of(steps[-1].kind), steps[-1].values) if steps else (_HEADING, heading)
+    )
+    where = f"setting of [{name_of(steps[-1].kind)}]" if steps else "setting before the first step"
+    key = _known(pair[1], {name: name for name in settings}, where)
+    if key in values:
+        raise ValueError(f"{pair[1].strip()} is given twice.")
+    try:
+        if (value := _value(path_in(pair[2]), settings[key], folder)) is not None:
+            values[key] = value
+    except ValueError as error:
+        raise ValueError(f"{pair[1].strip()} {error}") from None
+    if key == "version" and value != _VERSION:
+        raise ValueError(f"it is of version {value}, and this napari-ddm reads version {_VERSION}.")
+    if steps:
+        _check(steps[-1])
+
+
+def _check(step: Step) -> None:
+    """So that a value which the model refuses is blamed on its own line."""
+    fields = {
+        each.name: each.metadata["description"].kind for each in step.kind._described_fields()
+    }
+    plain = {
+        k: v
+        for k, v in step.values.items()
+        if fields.get(k, "psf") in ("plain", "number", "numbers")
+    }
+    step.kind(**plain, **({"psf": stand_in_psf()} if "psf" in fields else {}))
+
+
+def _step_names() -> dict[str, str]:
+    titles = {kind.title: name for name, kind in MODELS.items()}
+    return {**titles, "denoise": "hessian-l2", "fill in": "inpainting"} | {n: n for n in MODELS}
+
+
+def _known(word: str, names: dict[str, str], what: str) -> str:
+    """The meaning of the name that differs from it only in case, spaces and dashes."""
+    by_letters = {_letters(name): meaning for name, meaning in names.items()}
+    if found := by_letters.get(_letters(word)):
+        return found
+    near = [by_letters[each] for each in difflib.get_close_matches(_letters(word), by_letters, 1)]
+    listed = ", ".join(near or dict.fromkeys(names.values())).replace("_", "-")
+    hint = f"Did you mean {listed}?" if near else f"There are: {listed}."
+    raise ValueError(f"{word.strip()[:40]!r} is no {what}. {hint}")
+
+
+def _letters(word: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", word)).casefold()
+
+
+def _value(text: str, setting: Setting, folder: Path) -> Any:
+    if re.search("[\udc80-\udcff\ufffd]", text):
+        raise ValueError("has letters of an unknown code page. Save the recipe as UTF-8.")
+    words = {_letters(word): word for word in setting.words}
+    if word := words.get(_letters(text)):
+        return word
+    is_automatic = _letters(text) in ("auto", "automatic") and setting.kind.startswith("number")
+    if not text or is_automatic:
+        return None
+    if setting.kind == "text":
+        return text
+    if setting.kind == "file":
+        if not (path := folder / Path(text).expanduser()).exists():
+            others = f", and none of {', '.join(setting.words)}" * bool(words)
+            raise ValueError(f"is {text!r}, which is no file{others}.")
+        return str(path)
+    if setting.kind == "truth" and text.lower() in _TRUTHS:
+        return _TRUTHS[text.lower()]
+    if setting.kind in ("word", "truth"):
+        raise ValueError(f"must be {' or '.join(setting.words or ('yes', 'no'))}, not {text!r}.")
+    values = numbers_in(text, setting.unit, several=setting.kind in ("numbers", "tuple"))
+    if setting.kind == "whole" and not (values[0].is_integer() and values[0] > 0):
+        raise ValueError(f"must be a whole number above 0, not {text!r}.")
+    if setting.kind == "tuple" or len(values) > 1:
+        return values
+    return int(values[0]) if setting.kind == "whole" else values[0]

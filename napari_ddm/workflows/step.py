@@ -1,0 +1,127 @@
+"""A step: one operation and its settings, as the command, a recipe or a widget gives them."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
+
+from napari_ddm.methods.registry import METHODS
+from napari_ddm.models.catalogue import MODELS
+from napari_ddm.models.operation import Operation, choices_of, summarised
+from napari_ddm.psf.optics import MICROSCOPES, OPTICS, Spelling
+from napari_ddm.solver.request.options import checked_operation
+from napari_ddm.typed import Unit
+
+PSF_KINDS = (*MICROSCOPES, "gaussian")
+
+
+class Setting(NamedTuple):
+    """The values that a key of a recipe takes. Its name is that of the command's flag."""
+
+    kind: str  # number, numbers, tuple, whole, truth, word, file or text
+    unit: Unit = ""
+    words: Sequence[str] = ()  # which it takes too
+    default: Any = None
+
+
+_OF_EVERY_STEP = {
+    "channel": Setting("text"),
+    "time_step": Setting("number", words=("auto",)),
+    "tol": Setting("number", default=1e-3),
+    "max_iter": Setting("whole"),
+    "tile": Setting("whole", "px"),
+    "method": Setting("word", words=tuple(METHODS), default="overlap"),
+    "in_pixels": Setting("truth", default=False),
+}
+_OF_A_PSF = {
+    "psf": Setting("file", words=PSF_KINDS),
+    "beads": Setting("file"),
+    **{s.flag: Setting("tuple" if s.unit == "nm" else "number", s.unit) for s in OPTICS},
+    "fwhm": Setting("tuple", "µm or px"),
+}
+# Settings that suit one image only, and so are in no recipe. `dtype` is the output's type, and
+# `precision` that of the arithmetic.
+OF_ONE_IMAGE = "axes", "spacing", "region", "dtype", "precision"
+# Those that go to `solve` as they are.
+SOLVER_OPTIONS = "axes", "spacing", "tile", "method", "tol", "max_iter", "time_step"
+
+
+def settings_of(kind: type[Operation]) -> dict[str, Setting]:
+    """The settings that a recipe may give to a step of this kind."""
+    found: dict[str, Setting] = {}
+    for each in kind._described_fields():
+        described = each.metadata["description"]
+        own = {"mask": "file", "plain": "number"}.get(described.kind)
+        own = "truth" if each.type is bool else "word" if choices_of(each) else own
+        setting = Setting(own or described.kind, described.unit, choices_of(each), each.default)
+        found |= _OF_A_PSF if described.kind == "psf" else {each.name: setting}
+    can_invert = kind._result_kind.labels and not kind._result_kind.numbered
+    return (
+        found | _OF_EVERY_STEP | ({"invert": Setting("truth", default=False)} if can_invert else {})
+    )
+
+
+def name_of(kind: type[Operation]) -> str:
+    """A model's name in the command and in recipes."""
+    [name] = (name for name, each in MODELS.items() if each is kind)
+    return name
+
+
+def changed(kind: type[Operation], values: dict[str, Any]) -> dict[str, Any]:
+    """Those of a step's settings that are not at their defaults."""
+    pairs = ((name, values.get(name), each) for name, each in settings_of(kind).items())
+    return {name: value for name, value, each in pairs if value not in (None, each.default)}
+
+
+class Placement(NamedTuple):
+    """Where a step runs. It changes no result, and its fields are options of `solve`."""
+
+    backend: Any = "threads"
+    workers: int | None = None
+    memory: int | str | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """An operation, and what was given for it. All else is automatic, or comes from each image.
+
+    `values` has any of `settings_of(kind)` and `OF_ONE_IMAGE`. A widget may give an array in place
+    of a mask's file, and a `MeasuredPsf` in place of a PSF's.
+    """
+
+    kind: type[Operation]
+    values: dict[str, Any] = field(default_factory=dict)
+    spelling: Spelling = Spelling.RECIPE
+    ready: Operation | None = None  # from Python, in place of its fields among the values
+
+    @classmethod
+    def from_python(cls, model: object, options: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+        """The step of a call such as `solve(image, model, **options)`, and the other options."""
+        operation, rest = checked_operation(model), dict(options)
+        values = {name: rest.pop(name) for name in SOLVER_OPTIONS if name in rest}
+        if "dtype" in rest:
+            values["precision"] = rest.pop("dtype")
+        return cls(type(operation), values, Spelling.PYTHON, operation), rest
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The values that a result's notes record, so that a recipe can repeat it."""
+        return {k: summarised(v) for k, v in self.values.items() if k not in OF_ONE_IMAGE}
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The files of a mask, a PSF or beads that it names, by their settings."""
+        settings = settings_of(self.kind).items()
+        named = ((k, self.values.get(k), each.words) for k, each in settings if each.kind == "file")
+        return {
+            k: value for k, value, words in named if isinstance(value, str) and value not in words
+        }
+
+    def with_files(self, rename: Callable[[str], str]) -> Self:
+        """A copy whose files' names have gone through `rename`, as for another computer."""
+        return replace(self, values=self.values | {k: rename(v) for k, v in self.files.items()})
+
+    def has_made(self, link: dict[str, Any]) -> bool:
+        """Whether a link of a result's chain is this step's."""
+        own = json.loads(json.dumps([self.kind.__name__, self.given]))
+        return bool(own == [link.get("model"), link.get("given")])
