@@ -1,4 +1,4 @@
-"""Small squares of an image with their mean and power, and those in which only noise is seen."""
+"""Small squares of an image: their means and spectra, and the quiet ones that hold only noise."""
 
 import math
 from dataclasses import dataclass
@@ -41,12 +41,12 @@ class Blocks:
         excluded: NDArray[np.bool_],
         pairs: NDArray[np.intp] | None = None,
     ) -> Self:
-        """From a stack of planes, or from the differences of `pairs` of them, given by number.
+        """Cut blocks from a stack of planes, or from the differences of numbered `pairs` of them.
 
         A difference is scaled to have the noise of one plane, and has the mean of both.
         """
         numbers = np.arange(len(planes))[:, None] if pairs is None else pairs
-        starts = _starts(len(numbers), planes.shape[1:])
+        starts = _block_origins(len(numbers), planes.shape[1:])
         pixels = np.empty((0, numbers.shape[1], EDGE, EDGE))
         if len(starts):
             where = numbers[starts[:, 0]], starts[:, 1:2], starts[:, 2:]
@@ -73,7 +73,7 @@ class Blocks:
 
 
 def band(lowest: float, beyond: float = np.inf) -> NDArray[np.bool_]:
-    """The frequencies in a ring."""
+    """A mask of the frequencies whose radius is at least `lowest` and less than `beyond`."""
     return np.asarray((lowest <= RADIUS) & (beyond > RADIUS))
 
 
@@ -82,7 +82,7 @@ def by_ring(power: NDArray[Any]) -> NDArray[np.float64]:
     return np.bincount(RINGS.ravel(), power.ravel()) / np.bincount(RINGS.ravel())
 
 
-def _starts(planes: int, shape: tuple[int, ...]) -> NDArray[np.intp]:
+def _block_origins(planes: int, shape: tuple[int, ...]) -> NDArray[np.intp]:
     """The plane, row and column of each block."""
     if not planes or min(shape) < EDGE:
         return np.empty((0, 3), np.intp)
@@ -95,11 +95,14 @@ def _starts(planes: int, shape: tuple[int, ...]) -> NDArray[np.intp]:
 
 
 class QuietBlocks(NamedTuple):
-    """The quiet blocks. Spectra are in units of the variance that is usual at a block's mean."""
+    """The blocks with the least structure, and statistics of their noise.
+
+    Spectra are in units of the variance that is usual at a block's mean.
+    """
 
     numbers: NDArray[np.intp]
     power: NDArray[np.float64]  # their mean spectrum
-    of_all: NDArray[np.float64]  # that of all the blocks
+    of_all: NDArray[np.float64]  # the mean spectrum of all the blocks
     as_seen: NDArray[np.float64]  # the same in the image's units, where bright blocks count more
     unevenness: float  # their spread, over that of Gaussian noise
     grows: bool  # whether the finest noise grows with the intensity
@@ -139,5 +142,5 @@ class QuietBlocks(NamedTuple):
         return cls(numbers, *spectra, unevenness, grows, contrast)
 
     def structure_in(self, frequencies: NDArray[np.bool_]) -> float:
-        """How many times as much power all the blocks have there."""
+        """The power of all blocks at these frequencies, over that of the quiet ones."""
         return float(self.of_all[frequencies].mean() / self.power[frequencies].mean())

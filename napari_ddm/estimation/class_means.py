@@ -21,18 +21,16 @@ def otsu_means(values: NDArray[np.float64]) -> tuple[float, float]:
 
 
 def are_two_classes(pixels: NDArray[Any], is_bright: NDArray[np.bool_], noise: float) -> bool:
-    """Whether they differ by more than patches of that width do in noise alone."""
+    """Whether the bright and dark pixels differ more than patches of their width do in noise."""
     if not 0 < (count := int(is_bright.sum())) < is_bright.size:
         return False
-    contrast = pixels.mean(where=is_bright, dtype=float) - pixels.mean(
-        where=~is_bright, dtype=float
-    )
+    bright, dark = (pixels.mean(where=mask, dtype=float) for mask in (is_bright, ~is_bright))
     border = sum(np.count_nonzero(np.diff(is_bright, axis=axis)) for axis in range(pixels.ndim))
     width = 2 * pixels.ndim * min(count, is_bright.size - count) / border
-    return bool(contrast * width ** (pixels.ndim / 2) > _BEYOND_CHANCE * noise)
+    return bool((bright - dark) * width ** (pixels.ndim / 2) > _BEYOND_CHANCE * noise)
 
 
 def means_without_objects(pixels: NDArray[Any]) -> tuple[float, float]:
-    """Those with which all of these pixels are in the dark class."""
+    """Dark and bright class means that put all of these pixels in the dark class."""
     dark = float(pixels.mean(dtype=float))
     return dark, dark + (3 * (float(pixels.max()) - dark) or max(abs(dark), 1))

@@ -17,9 +17,8 @@ _CLIP = 2.0  # standard deviations; less ignores more edges, and more of the noi
 def clipped_variance(clip: float) -> float:
     """The mean of min(x², clip²) for a standard normal x."""
     within = math.erf(clip / math.sqrt(2))
-    return (
-        within - clip * math.sqrt(2 / math.pi) * math.exp(-(clip**2) / 2) + clip**2 * (1 - within)
-    )
+    unclipped = within - clip * math.sqrt(2 / math.pi) * math.exp(-(clip**2) / 2)
+    return unclipped + clip**2 * (1 - within)
 
 
 def noise_level(patches: NDArray[np.float64]) -> float:
@@ -40,18 +39,21 @@ def noise_level(patches: NDArray[np.float64]) -> float:
 
 
 def coarse_noise(pixels: NDArray[Any]) -> float:
-    """That of white noise which is as strong in two by two pixels, as correlated noise may be."""
+    """The standard deviation of white noise as strong as the image's, in 1×1 or 2×2 pixels.
+
+    Correlated noise may be stronger in the latter.
+    """
     middle = pixels[Box.of_shape(pixels.shape).middle(_EDGES[pixels.ndim]).slices].astype(float)
-    fine, coarse = noise_level(middle[None]), middle
+    fine = noise_level(middle[None])
     if min(middle.shape[-2:]) < _FEWEST_PIXELS:
         return fine
-    coarse = coarse[..., :-1:2, :] + coarse[..., 1::2, :]
+    coarse = middle[..., :-1:2, :] + middle[..., 1::2, :]
     coarse = coarse[..., :-1:2] + coarse[..., 1::2]
     return max(fine, noise_level(coarse[None]) / 2)
 
 
 def noise_level_among_outliers(patches: NDArray[np.float64]) -> float:
-    """A rougher estimate, which holds up when a fifth of the pixels are outliers."""
+    """A rough standard deviation of the noise that holds up when a fifth of pixels are outliers."""
     residuals = np.abs(_residuals(patches, axes_used=1))
     if not residuals.size:
         return 0.0

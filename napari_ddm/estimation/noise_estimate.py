@@ -1,4 +1,4 @@
-"""All that is estimated of a channel's noise: its variance by intensity, and its spectrum.
+"""Estimates of a channel's noise: its variance by intensity, also among outliers, and its spectrum.
 
 There are two witnesses to the variance. Blocks see all of the noise, lone photons too, but also any
 structure in them. Windows of 3×3 pixels can keep clear of structure, but take lone photons for it,
@@ -29,7 +29,7 @@ _ONE_DEVIATION = 0.16, 0.84  # quantiles; outliers may be a tenth of the pixels 
 
 
 class NoiseEstimate(NamedTuple):
-    """A channel's noise."""
+    """A channel's noise: its variance by intensity, and its spectrum."""
 
     model: NoiseModel
     spectrum: Spectrum = WHITE
@@ -42,13 +42,13 @@ def estimate_noise(
     successive: NDArray[np.intp],
     windows: tuple[NDArray[Any], NDArray[Any], NDArray[Any]],
 ) -> NoiseEstimate:
-    """From patches with Y and X last, and the pairs among them from neighbouring frames."""
+    """Estimate the noise of patches with Y and X last. `successive` pairs neighbouring frames."""
     planes, excluded = (each.reshape(-1, *each.shape[-2:]) for each in (patches, excluded))
     blocks = Blocks.cut_from(planes, excluded)
     if len(blocks) < _FEWEST_BLOCKS:
         return NoiseEstimate(NoiseModel.fitted_to(*windows))
     # What neighbouring frames or planes share is structure, and drops out of their difference.
-    changes = Blocks.cut_from(planes, excluded, _neighbours(len(patches), len(planes), successive))
+    changes = Blocks.cut_from(planes, excluded, _plane_pairs(len(patches), len(planes), successive))
     has_changes = len(changes) >= max(_FEWEST_BLOCKS, len(blocks) / 4)
     quiet = QuietBlocks.among(changes if has_changes else blocks)
     spectrum = measured_spectrum(quiet, changes=has_changes)
@@ -56,16 +56,14 @@ def estimate_noise(
         return NoiseEstimate(NoiseModel.fitted_to(*windows), is_doubtful=True)
     own = QuietBlocks.among(blocks) if has_changes else quiet
     if spectrum is WHITE:
-        line = _line(blocks, [blocks.power_in(band(11))], own)
+        line = _fit_line(blocks, [blocks.power_in(band(11))], own)
         if not _has_fine_structure(blocks):
             return NoiseEstimate(line)
         # Planes may have been interpolated, which would hide some of their noise. Frames are not.
         if has_changes and len(successive) and not _has_fine_structure(changes):
-            return NoiseEstimate(_line(changes, [changes.power_in(band(11))], quiet))
-        other, level = (
-            NoiseModel.fitted_to(*windows),
-            blocks.zero + blocks.unit * blocks.means.mean(),
-        )
+            return NoiseEstimate(_fit_line(changes, [changes.power_in(band(11))], quiet))
+        other = NoiseModel.fitted_to(*windows)
+        level = blocks.zero + blocks.unit * blocks.means.mean()
         misses_photons = other.variance(level) < _MISSED * line.variance(level)
         return NoiseEstimate(line if misses_photons else other)
     shares = [spectrum.power[each].mean() for each in _BANDS]
@@ -73,16 +71,15 @@ def estimate_noise(
     variances = [
         blocks.power_in(each) / share for each, share in pairs if share >= min(_ALIVE, max(shares))
     ]
-    return NoiseEstimate(_line(blocks, variances, own), spectrum, spectrum.is_doubtful)
+    return NoiseEstimate(_fit_line(blocks, variances, own), spectrum, spectrum.is_doubtful)
 
 
 def _has_fine_structure(blocks: Blocks) -> bool:
-    return bool(
-        blocks.power_in(band(8, 12)).mean() > _STRUCTURED * blocks.power_in(band(14)).mean()
-    )
+    middle, finest = blocks.power_in(band(8, 12)).mean(), blocks.power_in(band(14)).mean()
+    return bool(middle > _STRUCTURED * finest)
 
 
-def _neighbours(patches: int, planes: int, successive: NDArray[np.intp]) -> NDArray[np.intp]:
+def _plane_pairs(patches: int, planes: int, successive: NDArray[np.intp]) -> NDArray[np.intp]:
     """The numbers of pairs of planes: from neighbouring frames, or else from within a stack."""
     numbers = np.arange(planes).reshape(patches, -1)
     if len(successive):
@@ -90,8 +87,8 @@ def _neighbours(patches: int, planes: int, successive: NDArray[np.intp]) -> NDAr
     return numbers[:, : numbers.shape[1] // 2 * 2].reshape(-1, 2)
 
 
-def _line(blocks: Blocks, by_band: list[NDArray[np.float64]], quiet: QuietBlocks) -> NoiseModel:
-    """The line through the variances that the blocks show in one band, of several from coarse on.
+def _fit_line(blocks: Blocks, by_band: list[NDArray[np.float64]], quiet: QuietBlocks) -> NoiseModel:
+    """Fit a noise model to the blocks' variances in the best of several bands, coarsest first.
 
     Structure only adds power, so the band that shows the least is the most nearly right. The line
     is lowered if the quiet blocks lie well below it in every band.

@@ -13,8 +13,6 @@ _PHOTON_PIXELS = 25  # the most that a lone photon covers, once interpolated
 # of it, or if this share of it lies outside runs.
 _LONE_PHOTONS, _SCATTERED = 5e-4, 0.1
 _LEAST_MARGIN, _LEAST_DATA = 0.002, 0.25  # of an image that has a margin
-
-
 BESIDE_A_FILL = 2  # pixels, into which interpolation has mixed it
 _LEAST_RUN = 3  # of a value that is known to be a fill
 FILL_REACH = _LEAST_RUN - 1 + BESIDE_A_FILL  # how far `NotData.marked` looks around a pixel
@@ -45,8 +43,10 @@ def top_counts(pixels: NDArray[Any]) -> dict[float, int]:
 
 
 def piled_up_top(parts: list[dict[float, int]]) -> tuple[float, int] | None:
-    """From the `top_counts` of an image's parts: the largest value and its count, if that is much
-    more common than the next."""
+    """An image's largest value and its count, if it is much more common than the next value.
+
+    `parts` are the `top_counts` of the image's parts.
+    """
     values = sorted({value for part in parts for value in part})[-2:]
     counts = [sum(part.get(value, 0) for part in parts) for value in values]
     return (values[1], counts[1]) if len(values) == 2 and counts[1] > 3 * counts[0] + 2 else None
@@ -81,7 +81,7 @@ def fill_value(patches: NDArray[Any]) -> float | None:
         return None
     if equal.all() or in_runs[~equal].mean() > 0.5:  # a drawing, with no noise to measure
         return None
-    islands, cut_off = _islands(~equal)
+    islands, cut_off = _label_components(~equal)
     lone = np.count_nonzero(~cut_off & (np.bincount(islands.ravel()) <= _PHOTON_PIXELS))
     return None if lone > _LONE_PHOTONS * np.count_nonzero(equal) else value
 
@@ -89,14 +89,14 @@ def fill_value(patches: NDArray[Any]) -> float | None:
 def filled(patches: NDArray[Any], value: float) -> NDArray[np.bool_]:
     """The areas of a value that hold a run of it, or may go on beyond their patch."""
     equal = patches == value
-    islands, is_fill = _islands(equal)
+    islands, is_fill = _label_components(equal)
     unsure = np.flatnonzero((equal & ~is_fill[islands]).reshape(len(equal), -1).any(axis=1))
     is_fill[islands[unsure][_in_runs(patches[unsure])]] = True
     is_fill[0] = False
     return np.asarray(is_fill[islands])
 
 
-def _islands(mask: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
+def _label_components(mask: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
     """A mask's numbered parts in each plane, and for each number whether a border cuts it."""
     in_plane = np.zeros((3,) * mask.ndim, bool)
     in_plane[(1,) * (mask.ndim - 2)] = True
@@ -122,7 +122,7 @@ def _in_runs(patches: NDArray[Any], run: int = _RUN) -> NDArray[np.bool_]:
 
 
 def widened(mask: NDArray[np.bool_], pixels: int) -> NDArray[np.bool_]:
-    """A mask that has grown by so many pixels along y and x. Shifts are faster than a filter."""
+    """A mask dilated by `pixels` along y and x. Shifts are faster than a filter."""
     mask = mask.copy()
     for view in mask, mask.swapaxes(-1, -2):
         for _ in range(pixels):

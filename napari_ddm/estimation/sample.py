@@ -61,10 +61,10 @@ class Sample:
     margins: NDArray[np.bool_] | None = None  # the patches' pixels in or beside a fill
     candidates: Candidates | None = None
     fill: float | None = None  # the value of the margins, if it met any
-    problems: tuple[int, ...] = (0,)  # the numbers of the channel's
+    problems: tuple[int, ...] = (0,)  # the numbers of the channel's problems
 
     def upright(self) -> "Sample":
-        """Negated if the noise falls as the values rise, as in an inverted image."""
+        """The sample, negated if its noise falls as the values rise, as in an inverted image."""
         means, residuals, _ = windows(self.patches, self._no_data)
         sizes = np.abs(residuals)
         if not means.size or np.sum(np.sign(means - means.mean()) * (sizes - sizes.mean())) >= 0:
@@ -89,13 +89,10 @@ class Sample:
 
     @cached_property
     def estimate(self) -> NoiseEstimate:
-        candidates = self.candidates or Candidates(
-            self.patches, self._no_data, np.empty((0, 2), np.intp)
-        )
+        no_pairs = np.empty((0, 2), np.intp)
+        candidates = self.candidates or Candidates(self.patches, self._no_data, no_pairs)
         excluded = candidates.no_data | saturated(candidates.patches)
-        patches, excluded = (
-            self.geometry.as_planes(each) for each in (candidates.patches, excluded)
-        )
+        patches, excluded = map(self.geometry.as_planes, (candidates.patches, excluded))
         return estimate_noise(patches, excluded, candidates.successive, self._windows)
 
     @property
@@ -125,7 +122,7 @@ class Sample:
 
     @property
     def usual_noise(self) -> float:
-        """The same for the median intensity, which is most often the background's."""
+        """Like `typical_noise`, but at the median intensity, most often the background's."""
         means = self._windows[0]
         level = max(float(np.median(means)) if means.size else -math.inf, self.noise.level)
         return math.sqrt(self.noise.variance(level) * self.estimate.spectrum.coarse_excess)
@@ -138,7 +135,7 @@ class Sample:
         return math.sqrt(self.noise.variance(max(level, self.noise.level)))
 
     def not_data(self, low: float, piled_up: tuple[float, int] | None) -> NotData:
-        """For an image with this lowest value, and this `piled_up_top`.
+        """The saturation and fill values of an image with this lowest value and `piled_up_top`.
 
         Without noise, a flat area is no sign of anything.
         """
@@ -159,7 +156,7 @@ class Sample:
         return 0 < _BEYOND_NOISE * noise < self.darkest - value
 
     def _ends_abruptly(self, fill: float) -> bool:
-        """Light that fades into an even darkness has no margin there."""
+        """Whether the data ends abruptly at the fill. Light that fades to darkness is no margin."""
         if self.fill is None or self.candidates is None:
             return False
         heights, is_near = np.abs(self.candidates.patches - fill), self.candidates.no_data

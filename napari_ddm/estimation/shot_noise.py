@@ -32,7 +32,7 @@ class NoiseModel:
 
     @property
     def zero_level(self) -> float:
-        """Where the variance would be 0. Read noise lowers this below the camera's offset."""
+        """The intensity where the variance is 0. Read noise puts it below the camera's offset."""
         return self.level - self.base / self.gain if self.gain else -math.inf
 
     def floored_variance(self, intensities: NDArray[Any]) -> NDArray[np.float64]:
@@ -41,7 +41,7 @@ class NoiseModel:
         return np.asarray(np.maximum(variances, 1e-3 * variances.mean() + 1e-30))
 
     def in_units(self, zero: float, unit: float) -> Self:
-        """The line for `zero + unit · intensity`."""
+        """The same noise model for intensities rescaled to `zero + unit · intensity`."""
         return type(self)(zero + unit * self.level, self.base * unit * unit, self.gain * unit)
 
     @classmethod
@@ -66,11 +66,8 @@ class NoiseModel:
             return cls(float(means.min()) if means.size else 0.0, 0.0, 0.0)
         every = len(means) // _MOST_WINDOWS + 1
         level, unit = float(means.min()), float(np.abs(residuals).max())
-        x, squares, others = (
-            (means[::every] - level) / unit,
-            (residuals[::every] / unit) ** 2,
-            (others[::every] / unit) ** 2,
-        )
+        x = (means[::every] - level) / unit
+        squares, others = ((each[::every] / unit) ** 2 for each in (residuals, others))
         base, gain = float(squares.mean()), 0.0
         for _ in range(_ROUNDS):
             expected = np.maximum(base + gain * x, 1e-12)
@@ -81,7 +78,7 @@ class NoiseModel:
 
 
 def _rising_line(x: NDArray[Any], y: NDArray[Any], weights: NDArray[Any]) -> tuple[float, float]:
-    """The height at 0 and the slope of a fit that does not fall, and is positive from 0 on."""
+    """The intercept and slope of a weighted line fit that never falls and is positive from 0 on."""
     middle, mean = (float(np.average(each, weights=weights)) for each in (x, y))
     spread = float(np.average((x - middle) ** 2, weights=weights))
     slope = float(np.average((x - middle) * y, weights=weights)) / (spread + 1e-6 * mean)
@@ -92,9 +89,10 @@ def _rising_line(x: NDArray[Any], y: NDArray[Any], weights: NDArray[Any]) -> tup
 def windows(
     patches: NDArray[np.float64], saturated: NDArray[np.bool_]
 ) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """For windows of 3×3 pixels: the mean, the second difference along both axes, and the RMS of
-    their other components. Under white noise the three are uncorrelated, and the last two have its
-    size. Windows that are flat, or touch saturation, are left out.
+    """The mean, second difference along both axes, and RMS of the rest, of windows of 3×3 pixels.
+
+    Under white noise the three are uncorrelated, and the last two have its size. Windows that are
+    flat, or touch saturation, are left out.
     """
     axes = sorted(range(1, patches.ndim), key=lambda axis: patches.shape[axis])[-2:]
     sizes = [min(3, patches.shape[axis]) for axis in axes]

@@ -47,12 +47,12 @@ class Spectrum:
 
     @property
     def coarse_over_fine(self) -> float:
-        """The same, over the power that second differences along x see."""
+        """The power at low frequencies, over the power that second differences along x see."""
         return self.coarse_excess / float(self.power[:, EDGE // 2 :].mean())
 
     @property
     def correlations(self) -> tuple[float, float]:
-        """Those of neighbouring pixels, along y and along x."""
+        """The noise's correlation between neighbouring pixels, along y and along x."""
         cosines = np.cos(np.pi * (np.arange(EDGE) + 0.5) / EDGE)
         y, x = (float(np.mean(self.power.mean(axis) * cosines)) for axis in (1, 0))
         return y, x
@@ -72,13 +72,13 @@ WHITE = Spectrum(np.ones((EDGE, EDGE)))
 
 
 def measured_spectrum(quiet: QuietBlocks, *, changes: bool) -> Spectrum | None:
-    """`WHITE` itself for white noise. None if what is finest in the image may well be texture.
+    """The noise's spectrum: `WHITE` itself if white, None if the finest detail may be texture.
 
     `changes` says that the blocks are differences between neighbouring frames or planes.
     """
     seen, roll_off = quiet.power, _start_of_roll_off(quiet.power)
     lowest = roll_off or _FINE
-    fit = _separable(seen, band(lowest, lowest + 7) if roll_off else band(lowest))
+    fit = _separable_fit(seen, band(lowest, lowest + 7) if roll_off else band(lowest))
     rings, fitted = by_ring(seen), by_ring(fit)
     continued = np.minimum(fitted, rings)
     if roll_off:
@@ -94,7 +94,7 @@ def measured_spectrum(quiet: QuietBlocks, *, changes: bool) -> Spectrum | None:
         return WHITE
     if not _is_noise(power, quiet, changes):
         return None
-    is_doubtful = not _explains(power, quiet) and _has_two_axes(power)
+    is_doubtful = not _explains_middle_band(power, quiet) and _is_correlated_along_both_axes(power)
     # JPEG drops the fine noise of quiet blocks and keeps that of the rest. Structure would show
     # less and less towards fine frequencies, so an excess that grows again is noise.
     excess = by_ring(quiet.as_seen) / rings
@@ -115,9 +115,9 @@ def _is_noise(power: NDArray[np.float64], quiet: QuietBlocks, changes: bool) -> 
     has_floor = rings[13:16].mean() < _FALLING * rings[18:].mean()
     if quiet.unevenness > (_UNEVEN if has_floor else _UNEVEN**2):
         return False
-    explained = _explains(power, quiet)
+    explained = _explains_middle_band(power, quiet)
     alike = abs(quiet.structure_in(band(_FINE)) - 1) < _UNLIKE
-    if not _has_two_axes(power):  # as from a scanner
+    if not _is_correlated_along_both_axes(power):  # as from a scanner
         return bool(explained or alike)
     # A dense field of dots has the spectrum of enlarged noise, but nothing coarser beside it.
     excess = by_ring(quiet.as_seen) / rings
@@ -128,11 +128,11 @@ def _is_noise(power: NDArray[np.float64], quiet: QuietBlocks, changes: bool) -> 
     return bool(explained and alike and (quiet.grows or changes))
 
 
-def _explains(power: NDArray[np.float64], quiet: QuietBlocks) -> bool:
+def _explains_middle_band(power: NDArray[np.float64], quiet: QuietBlocks) -> bool:
     return bool(quiet.power[band(4, 8)].mean() < _UNEXPLAINED * power[band(4, 8)].mean())
 
 
-def _has_two_axes(power: NDArray[np.float64]) -> bool:
+def _is_correlated_along_both_axes(power: NDArray[np.float64]) -> bool:
     return all(each[:4].mean() > _ONE_AXIS * each[-4:].mean() for each in (power, power.T))
 
 
@@ -145,7 +145,7 @@ def _start_of_roll_off(power: NDArray[np.float64]) -> int | None:
     return lowest if falls[lowest:].max() > factor * max(falls[lowest], 0) + more else None
 
 
-def _separable(power: NDArray[np.float64], within: NDArray[np.bool_]) -> NDArray[np.float64]:
+def _separable_fit(power: NDArray[np.float64], within: NDArray[np.bool_]) -> NDArray[np.float64]:
     """The product of a spectrum along y and one along x that fits best within a band."""
     y, x = np.nonzero(within)
     design = np.hstack([np.eye(EDGE)[y], np.eye(EDGE)[x]])

@@ -24,7 +24,7 @@ class Optics:
     pinhole : float
         Its diameter in Airy units.
     pinhole_diameter : float
-        That of the hole itself. It gives no Airy units without the scan head's magnification.
+        The hole's own diameter. It gives no Airy units without the scan head's magnification.
     """
 
     microscope: str | None = None
@@ -66,7 +66,7 @@ class Calibration:
         return tuple(steps) if len(steps) == len(axes) else None
 
     def from_pixel(self, start: tuple[int, ...]) -> "Calibration":
-        """That of a crop which begins there."""
+        """The calibration of a crop that begins at the pixel `start`."""
         shifts = np.multiply(start, [step or 1.0 for step in self.steps])
         return Calibration(self.steps, tuple((shifts + (self.origin or 0)).tolist()))
 
@@ -91,7 +91,7 @@ class Metadata:
         stage: Mapping[str, float | None] | None = None,
         name: str | None = None,
     ) -> Self:
-        """`steps` and `stage` are by the axes' letters."""
+        """Build metadata from a file's values. `steps` and `stage` are keyed by axis letter."""
         found = ((steps or {}).get(letter) if letter in SPACE + "T" else None for letter in axes)
         usable = tuple(
             float(f"{step:.10g}") if step and 0 < step < np.inf else None for step in found
@@ -114,7 +114,7 @@ class Metadata:
         return self.calibration.along(space) or None
 
     def with_axes(self, names: str) -> Self:
-        """With other roles for the axes. A step or a channel's name goes with its axis's role."""
+        """A copy with other roles for the axes. Steps and channel names go with the roles."""
         if self.axes is None or names == self.axes:
             return replace(self, axes=names)
         pairs = zip(self.axes, names, strict=True)
@@ -128,13 +128,13 @@ class Metadata:
         return replace(self, axes=names, calibration=calibration, channels=channels)
 
     def with_steps(self, steps: Mapping[int, float | None]) -> Self:
-        """With these in place of its own, by the axes' numbers."""
+        """A copy with the steps of some axes replaced. `steps` is keyed by axis number."""
         chosen = (steps.get(axis, step) for axis, step in enumerate(self.calibration.steps))
         changed = replace(self.calibration, steps=tuple(step and float(step) for step in chosen))
         return replace(self, calibration=changed)
 
     def with_spacing(self, steps: Mapping[int, float]) -> Self:
-        """As `with_steps`, but the origin stays the same number of pixels from 0."""
+        """A copy with new steps, by axis number, and the origin as many pixels from 0 as before."""
         old, changed = self.calibration, self.with_steps(steps)
         if old.origin is None:
             return changed
@@ -143,7 +143,7 @@ class Metadata:
         return replace(changed, calibration=replace(changed.calibration, origin=origin))
 
     def transposed(self, order: Sequence[int]) -> Self:
-        """With these axes, in this order."""
+        """A copy that has only the axes numbered in `order`, in that order."""
         steps, origin = self.calibration.steps, self.calibration.origin
         calibration = Calibration(
             tuple(steps[axis] for axis in order), origin and tuple(origin[axis] for axis in order)
@@ -152,7 +152,7 @@ class Metadata:
         return replace(self, axes=axes, calibration=calibration)
 
     def part(self, index: Index) -> Self:
-        """That of ``image[index]``, which has an entry for each axis and skips no pixels."""
+        """The metadata of ``image[index]``; `index` has an entry per axis and skips no pixels."""
         starts = tuple((at.start or 0) if isinstance(at, slice) else at for at in index)
         kept = [axis for axis, at in enumerate(index) if isinstance(at, slice)]
         channels = self.channels

@@ -1,4 +1,4 @@
-"""The part of an output's notes that describes the image, which no format has room for in full."""
+"""An output's notes: writing the metadata that no format holds in full, and reading it back."""
 
 import contextlib
 from dataclasses import replace
@@ -17,7 +17,7 @@ def heading() -> dict[str, Any]:
 
 
 def as_notes(metadata: Metadata) -> dict[str, Any]:
-    """In the types of JSON."""
+    """An image's metadata as a dictionary of JSON types."""
     steps, origin = metadata.calibration.steps, metadata.calibration.origin
     return {
         "name": metadata.name,
@@ -41,7 +41,7 @@ def from_notes(notes: dict[str, Any]) -> Metadata:
 
 
 def with_notes(image: OpenedImage, notes: Any) -> OpenedImage:
-    """An output as it was before its format had its say, if the notes still describe it."""
+    """Restore what an output's format lost of the image, if its notes still describe it."""
     if not isinstance(notes, dict):
         return image
     image = replace(image, _notes=notes)
@@ -55,12 +55,12 @@ def with_notes(image: OpenedImage, notes: Any) -> OpenedImage:
         # Fiji keeps the notes of an image that it crops, calibrates or rearranges.
         if [n for n in image._shape if n > 1] == [n for n in described["stored"] if n > 1]:
             noted = from_notes(described)
-            return _restored(_unfolded(image, noted, described["shape"]), noted)
+            return _restore_metadata(_unfold_axes(image, noted, described["shape"]), noted)
     return image
 
 
-def _unfolded(image: OpenedImage, noted: Metadata, shape: list[int]) -> OpenedImage:
-    """Colours, and other axes that were stored as time or channels, are themselves again."""
+def _unfold_axes(image: OpenedImage, noted: Metadata, shape: list[int]) -> OpenedImage:
+    """Restore the colours and other axes that the format stored along time or channels."""
     axes, levels = noted.axes or "", []
     if set(axes) <= set("TCZYX" + (image.axes or "")):
         return image
@@ -76,12 +76,12 @@ def _unfolded(image: OpenedImage, noted: Metadata, shape: list[int]) -> OpenedIm
     return replace(image, _levels=levels, _metadata=metadata)
 
 
-def _restored(image: OpenedImage, noted: Metadata) -> OpenedImage:
+def _restore_metadata(image: OpenedImage, noted: Metadata) -> OpenedImage:
     starts = dict(zip(noted.axes or "", noted.calibration.origin or (), strict=False))
     origin = tuple(starts.get(letter, 0.0) for letter in image.axes or "")
     pairs = zip(image.channels, noted.channels, strict=False)
     renamed = any(
-        _letters_of(own.name) != _letters_of(then.name)
+        _alphanumerics(own.name) != _alphanumerics(then.name)
         or (own.color and then.color and own.color != then.color and "S" not in (noted.axes or ""))
         for own, then in pairs
     )
@@ -93,6 +93,6 @@ def _restored(image: OpenedImage, noted: Metadata) -> OpenedImage:
     )
 
 
-def _letters_of(name: str | None) -> str:
-    """All that every format keeps of a name."""
+def _alphanumerics(name: str | None) -> str:
+    """The letters and digits of a name, which is all of it that every format keeps."""
     return "".join(filter(str.isalnum, name or ""))

@@ -46,7 +46,7 @@ class OpenedImage:
     _metadata: Metadata
     _is_labels: bool = False
     _warnings: tuple[str, ...] = ()  # each goes on from the file's name: "has no ..."
-    _guess: str | None = None  # a notice on axes that the file does not name
+    _guess: str | None = None  # a warning about axes that the file does not name
     _label_paths: tuple[Any, ...] = ()  # of the segmentations that are stored with it
     series_names: tuple[str, ...] = ()
     _notes: dict[str, Any] = field(default_factory=dict)  # of the run that wrote it
@@ -82,11 +82,11 @@ class OpenedImage:
     def _described(self, **changes: Any) -> Self:
         return replace(self, _metadata=replace(self._metadata, **changes))
 
-    def _with_warnings(self, *notices: str) -> Self:
-        return replace(self, _warnings=(*self._warnings, *notices))
+    def _with_warnings(self, *warnings: str) -> Self:
+        return replace(self, _warnings=(*self._warnings, *warnings))
 
     def _part(self, index: Index) -> Self:
-        """Its levels all take the same index, so that must leave whole what they shrink."""
+        """The image cropped to `index`. All levels take it, so it must not cut axes they shrink."""
         index = (*index, *[slice(None)] * (len(self._shape) - len(index)))
         levels = [indexed(level, index) for level in self._levels]
         return replace(self, _levels=levels, _metadata=self._metadata.part(index))
@@ -99,7 +99,7 @@ class OpenedImage:
 
 
 def as_dask(array: Any, edge: int = SOLVING_EDGE) -> Any:
-    """In chunks that are whole multiples of the array's own, and not too many."""
+    """Wrap an array in dask, with a limited number of chunks that are multiples of its own."""
     import dask.array as da
 
     shape = np.array(array.shape)

@@ -31,7 +31,7 @@ class Source:
             raise ValueError(
                 f"{name} has masked pixels, which would be read as data. Fill them first."
             )
-        self._image = _as_file(image) or image
+        self.array: Any = _as_file(image) or image
         self.shape = tuple(int(length) for length in image.shape)
         self.dtype = np.dtype(getattr(image.dtype, "numpy_dtype", image.dtype))
         if self.dtype.kind == "c":
@@ -42,31 +42,27 @@ class Source:
             raise ValueError(f"{name} is empty: its shape is {self.shape}.")
 
     @property
-    def array(self) -> Any:
-        return self._image
-
-    @property
     def file(self) -> FileArray | None:
         """The image, if another process could read it by its path."""
-        return self._image if isinstance(self._image, FileArray) else None
+        return self.array if isinstance(self.array, FileArray) else None
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        """The shape of the pieces it is stored in; ones if any piece is as cheap as another."""
-        chunks = getattr(self._image, "chunksize", None) or getattr(self._image, "chunks", None)
+        """The shape of the array's stored pieces; ones if any piece is as cheap as another."""
+        chunks = getattr(self.array, "chunksize", None) or getattr(self.array, "chunks", None)
         if isinstance(chunks, tuple) and all(isinstance(length, int) for length in chunks):
             return chunks
         return (1,) * len(self.shape)
 
     def paths(self) -> list[Path]:
-        """The files that its pixels come from, as far as can be told."""
+        """The files that the array's pixels come from, as far as can be told."""
         path = self.opened and self.opened._path
         named = [path] if isinstance(path, Path) and path.is_file() else []
-        return [*named, *_paths_behind(self._image)]
+        return [*named, *_paths_behind(self.array)]
 
     def read(self, index: tuple[int | slice, ...]) -> NDArray[Any]:
         """The pixels at `index`, read-only, for they may be a view of the user's array."""
-        pixels = np.asarray(self._image[index]).view()
+        pixels = np.asarray(self.array[index]).view()
         pixels.flags.writeable = False
         return pixels
 

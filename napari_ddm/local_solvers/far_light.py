@@ -38,7 +38,7 @@ class Surroundings:
         energy.units.load(energy.data_on(self.box, pixels), out=self._data)
 
     def blur(self) -> float:
-        """Replace the iterate in `values` by its blur, on the core. Returns the data term there."""
+        """Replace the iterate in `values` by its blur on the core; return the core's data term."""
         core, blur = self._tile.core, self._energy.structure.blur
         assert blur
         box = core.essential_domain(blur.reach, self.box)
@@ -48,7 +48,7 @@ class Surroundings:
         return scaled.total_misfit(data_term, self._frame(core), values)
 
     def exact_blur(self) -> ExactBlur:
-        """From `values` that hold the blurred iterate everywhere. They are used up."""
+        """Compute the `ExactBlur` from `values`, which hold the blurred iterate and are used up."""
         domain, blur = self._tile.domain.within(self.box), self._energy.structure.blur
         assert blur
         blurred, values = self.values[domain].copy(), layout.as_rows(self.values)

@@ -26,7 +26,7 @@ class Momentum:
     """The table of scaled steps, which get shorter when a round is refused.
 
     `allowance` is how many times the best energy a round may end with. More takes fewer rounds
-    back, and notices an oscillation later.
+    back, and detects an oscillation later.
     """
 
     def __init__(self, energy: Energy, allowance: float = _USUAL_ALLOWANCE) -> None:
@@ -43,7 +43,7 @@ class Momentum:
         return bool(self._energy.structure.pilots) and self.rounds == 1
 
     def take(self, sums: Sums, count: int, *, afresh: bool = False) -> NDArray[np.float64]:
-        """The next steps from an iterate with these sums."""
+        """The table of the next `count` steps from an iterate with these sums."""
         first, primal_scale = 0 if afresh else self._taken, self._energy.primal_scale(sums)
         self._taken, table = first + count, []
         # The lead's steps stop growing where the regulariser alone could take a pixel all the way.
@@ -57,7 +57,7 @@ class Momentum:
 
     @property
     def notes(self) -> dict[str, float]:
-        """What a checkpoint keeps."""
+        """The state of the momentum and step length that a checkpoint keeps."""
         notes = {"momentum_steps": self._taken, "step_length": self._length, "best": self._best}
         return notes | {"rounds": self.rounds}
 

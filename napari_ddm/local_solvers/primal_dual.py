@@ -55,7 +55,7 @@ class PrimalDualSolver(LocalSolver):
 
     @staticmethod
     def step_reach(structure: Structure) -> Reach:
-        """A step applies the operators after their adjoints."""
+        """How far one step reads around a pixel: it applies the operators after their adjoints."""
         return structure.reach + structure.reach.adjoint
 
     def advance(
@@ -82,7 +82,7 @@ class PrimalDualSolver(LocalSolver):
         *,
         measure: bool,
     ) -> Sequence[Sequence[float]]:
-        """The numbers that `advance` gives for each. They must have no blur and no anchor."""
+        """Advance several solvers, and return the sums of each. None may have a blur or anchor."""
         sweeps = [each.sweep for each in solvers]
         # One that skips pixels, and has their energy to add, has a layout of its own.
         if len(sweeps) > 1 and all(each.layout == sweeps[0].layout for each in sweeps):
@@ -90,7 +90,7 @@ class PrimalDualSolver(LocalSolver):
         return [each.advance(terms, steps, measure=measure).numbers for each in solvers]
 
     def measure_part(self, terms: Terms, part: tuple[slice, ...]) -> Sums:
-        """The sums over these pixels in place of the core. There must be no blur."""
+        """The sums over the pixels `part` instead of the core. There must be no blur."""
         assert self._blur is None
         return Sums.of(self.sweep.with_core(part).run(terms, Coupling(), NO_STEPS))
 

@@ -57,10 +57,8 @@ class ScaledSolver(LocalSolver):
         self._indices = scaled.Fields(
             lead, between, metric, ahead, 0 if all_ones else given, given + 1 if anchored else 0
         )
-        self._leading, self._remembered = (
-            self.fields[lead : between + 1],
-            self.fields[self._earlier],
-        )
+        self._leading = self.fields[lead : between + 1]
+        self._remembered = self.fields[self._earlier]
         self.anchor, self.mutable_state = self.fields[-1], self.fields[layout.PRIMAL : metric]
         self._leading[...] = self._remembered[...] = self.primal
         self._weighting = LocalWeight(between + 1) if adapts else UniformWeight()
@@ -147,7 +145,7 @@ class ScaledSolver(LocalSolver):
 
     @functools.cached_property
     def _blur(self) -> Convolution:
-        """Made when it is first needed, with the field that depends on it."""
+        """The blur on the tile's domain, made on first use with the field that depends on it."""
         assert self._energy.structure.blur
         blur = Convolution(self._energy.structure.blur, self._domain.shape, self._domain.start)
         if given := self._indices.given_field:
@@ -156,7 +154,7 @@ class ScaledSolver(LocalSolver):
         return blur
 
     def _spread(self, blurred: NDArray[Any]) -> NDArray[Any]:
-        """Aᵀ of what the data term makes of the blurred iterate."""
+        """Apply the blur's adjoint Aᵀ to the data term's comparison of `blurred` with the image."""
         self._compare(blurred, self._indices.ahead, is_given=False)
         return self._blur.adjoint(self.fields[self._indices.ahead])
 
@@ -165,7 +163,7 @@ class ScaledSolver(LocalSolver):
         in_parts(partial(scaled.compare, *arguments), len(blurred), blurred.size)
 
     def _bands(self) -> NDArray[np.intp]:
-        """The parts of a step: at least one for each thread, across the rows if there are any."""
+        """The bands that a step is cut into: at least one per thread, across any rows."""
         (planes, rows), threads = self.state.shape[:2], fft.get_workers()
         for_cache = -(-self.state[0].nbytes // _BAND_BYTES)
         length = rows if rows > 1 else planes

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.operators.convolution import norm
 
-# For strongly convex energies, τ = decay ÷ (n + delay). Larger steps flatten noise sooner, and
-# settle later; more extrapolation asks for a smaller σ. Step counts vary by a few per cent nearby.
-_DECAY, _DELAY, _THETA, _SAFETY = 3.5, 2.5, 0.12, 0.96
+# For strongly convex energies. Step counts vary by a few per cent near these four values.
+_DECAY = 3.5  # τ = decay ÷ (n + delay). Larger steps flatten noise sooner, and settle later
+_DELAY = 2.5  # more shortens the first steps
+_THETA = 0.12  # more extrapolation asks for a smaller σ
+_SAFETY = 0.96  # σ's share of the limit at which a chequerboard is no longer damped
 _RELAXATION = 1.75  # converges below 2, and oscillates near it
 _LARGEST_STEP = 1e10  # any smaller step is valid too, and a weight of 0 needs a finite one
 
@@ -66,7 +68,7 @@ class StepSizes:
         return per_weight(energy) / math.hypot(self._norm, self._blur_norm)
 
     def equal(self, energy: Energy, gamma: float, count: int) -> NDArray[np.float64]:
-        """Like `accelerated`, from `equal_tau`, and with one step for all duals."""
+        """Accelerated steps that start from `equal_tau`, with one step size for all duals."""
         table = self.accelerated(self.equal_tau(energy), gamma, count)
         steps = Step(*table.T)
         common = 1 / (steps.tau * steps.theta * (self._norm**2 + self._blur_norm**2))

@@ -1,4 +1,4 @@
-"""One tile's arrays, laid out as the kernels need them."""
+"""One tile's arrays as the kernels need them: their inputs, and steps with a fixed boundary."""
 
 import math
 from dataclasses import dataclass
@@ -90,7 +90,7 @@ class TileState:
 
 
 class LocalStop(NamedTuple):
-    """The end of a local problem: a step changes its state by at most this share of its norm."""
+    """A local problem's stopping rule: a step changes its state by at most `tol` of its norm."""
 
     tol: float
     every: int  # steps between two looks

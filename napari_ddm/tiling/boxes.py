@@ -84,10 +84,9 @@ class Box:
         return Box(tuple(map(min, self.start, other.start)), tuple(map(max, self.stop, other.stop)))
 
     def part(self, slices: tuple[slice, ...]) -> "Box":
-        """The box at this index of an array that holds this one. It undoes `within`."""
-        spans = [
-            range(*ends)[each] for *ends, each in zip(self.start, self.stop, slices, strict=True)
-        ]
+        """The box at `slices` of an array that holds this box. It undoes `within`."""
+        axes = zip(self.start, self.stop, slices, strict=True)
+        spans = [range(start, stop)[index] for start, stop, index in axes]
         return Box(tuple(span.start for span in spans), tuple(span.stop for span in spans))
 
     def moved(self, offset: tuple[int, ...]) -> "Box":
@@ -95,16 +94,16 @@ class Box:
         return Box(*ends)
 
     def seen_from(self, outer: "Box") -> "Box":
-        """With pixels counted from the first of `outer`."""
+        """This box in coordinates that start at the first pixel of `outer`."""
         return self.moved(tuple(-n for n in outer.start))
 
     def middle(self, edge: int) -> "Box":
-        """No longer than `edge` along any axis."""
+        """The middle of this box, no longer than `edge` along any axis."""
         spare = [max(length - edge, 0) // 2 for length in self.shape]
         return self.part(tuple(slice(before, before + edge) for before in spare))
 
     def pieces(self, edges: tuple[int, ...]) -> list["Box"]:
-        """As few as are no longer than these edges, all about as large, in C order."""
+        """Cut the box into the fewest near-equal pieces no longer than `edges`, in C order."""
         cuts = []
         for start, length, edge in zip(self.start, self.shape, edges, strict=True):
             count = -(-length // edge)
@@ -112,7 +111,7 @@ class Box:
         return [Box(*zip(*ends, strict=True)) for ends in itertools.product(*cuts)]
 
     def layer(self, axis: int, index: int) -> "Box":
-        """One pixel thick along `axis`, at `index`, and like this box along the others."""
+        """The box one pixel thick at `index` along `axis`, and like this box along the others."""
         return self._along(axis, index, index + 1)
 
     def within(self, outer: "Box") -> tuple[slice, ...]:
@@ -128,7 +127,7 @@ class Box:
         return self.grown(reach) & image
 
     def inside_of(self, rim: Reach, image: "Box") -> "Box":
-        """Without a rim of this width, along the sides that are not those of `image`."""
+        """This box without a `rim` along those of its sides that are not sides of `image`."""
         start = np.add(self.start, np.greater(self.start, image.start) * rim.before)
         stop = np.subtract(self.stop, np.less(self.stop, image.stop) * rim.after)
         return Box(tuple(start.tolist()), tuple(stop.tolist()))

@@ -21,7 +21,7 @@ class Geometry:
 
     @functools.cached_property
     def slopes(self) -> tuple[float, ...]:
-        """What a difference along each axis is multiplied by."""
+        """The factor on a difference along each axis: the reciprocal of its spacing."""
         return tuple(1 / step for step in self.spacing)
 
     @functools.cached_property
@@ -29,10 +29,10 @@ class Geometry:
         return math.prod(self.shape)
 
     def stretched(self, step: float) -> Self:
-        """With this step from one plane to the next."""
+        """A copy of the geometry with `step` as the spacing from one plane to the next."""
         spacing = (step if axis == self.across else own for axis, own in enumerate(self.spacing))
         return replace(self, spacing=tuple(spacing))
 
     def as_planes(self, array: NDArray[Any]) -> NDArray[Any]:
-        """A view that has Y and X last, of an array whose last axes are these."""
+        """A view with Y and X last, of an array whose last axes are this geometry's."""
         return array if len(self.shape) == 2 else np.moveaxis(array, self.across - 3, -3)

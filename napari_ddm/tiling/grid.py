@@ -21,23 +21,23 @@ class Place:
 
     @functools.cached_property
     def core_index(self) -> tuple[slice, ...]:
-        """That of the core, in an array that holds the domain."""
+        """The index of the core in an array that holds the domain."""
         return self.core.within(self.domain)
 
     def around_core(self, reach: Reach) -> Box:
-        """The core's essential domain."""
+        """The part of the domain that an operator of this reach reads to be known on the core."""
         return self.core.essential_domain(reach, self.domain)
 
     @property
     def side_overlap(self) -> int:
-        """Along the last axis."""
+        """The wider of the tile's two overlaps along the last axis, in pixels."""
         core, domain = self.core, self.domain
         return max(core.start[-1] - domain.start[-1], domain.stop[-1] - core.stop[-1])
 
 
 @dataclass(frozen=True)
 class Tile(Place):
-    """A place, with the others whose domains meet its own.
+    """A place in the grid, with the neighbours whose domains meet its own.
 
     Its `surroundings` are the same tile with a wider domain, if it has to look that far at times.
     """
@@ -46,7 +46,7 @@ class Tile(Place):
     surroundings: "Tile | None" = None
 
     def inside(self, image: Box) -> Place:
-        """The pixels of an image that it answers for, and those that it reads."""
+        """The tile clipped to an image: the pixels that it answers for, and those that it reads."""
         return Place(self.position, self.core & image, (self.surroundings or self).domain & image)
 
     def alone(self) -> "Tile":
@@ -55,7 +55,7 @@ class Tile(Place):
         )
 
     def views(self, array: Any, shared: Callable[[Place], Box]) -> dict[tuple[int, ...], Any]:
-        """By neighbour, the part of an array on this domain that it shares, if it shares any."""
+        """For each neighbour that shares any pixels, a view of them in an array on this domain."""
         boxes = ((other.position, shared(other)) for other in self.neighbours)
         return {position: array[..., *box.within(self.domain)] for position, box in boxes if box}
 
@@ -87,7 +87,7 @@ class Grid:
         return Grid(self.cuts, self.overlap + self.far) if self.far else None
 
     def covering(self, box: Box) -> "Grid":
-        """With the outer tiles drawn out to the sides of a larger box."""
+        """A copy of the grid with its outer tiles drawn out to the sides of a larger box."""
         ends = zip(box.start, self.cuts, box.stop, strict=True)
         return replace(self, cuts=tuple((start, *cuts[1:-1], stop) for start, cuts, stop in ends))
 
@@ -106,7 +106,7 @@ class Grid:
             stop = tuple(cuts[i + 1] for cuts, i in zip(self.cuts, position, strict=True))
             core = Box(start, stop)
             places[position] = Place(position, core, core.essential_domain(self.overlap, image))
-        meeting = [self._meeting(axis) for axis in range(len(self.cuts))]
+        meeting = [self._overlapping_domains(axis) for axis in range(len(self.cuts))]
         tiles, wider = [], self.surroundings.tiles() if self.surroundings else [None] * len(places)
         for (position, place), around in zip(places.items(), wider, strict=True):
             near = itertools.product(*(rows[i] for rows, i in zip(meeting, position, strict=True)))
@@ -119,13 +119,13 @@ class Grid:
         ends = itertools.pairwise(cuts)
         return [(max(a - before, cuts[0]), min(b + after, cuts[-1])) for a, b in ends]
 
-    def _meeting(self, axis: int) -> list[list[int]]:
+    def _overlapping_domains(self, axis: int) -> list[list[int]]:
         domains = self._domains(axis)
         return [[i for i, (c, d) in enumerate(domains) if c < b and a < d] for a, b in domains]
 
 
 def colours(tiles: list[Tile], written: Callable[[Place], Box]) -> list[list[Tile]]:
-    """Groups in which no tile writes into another's domain: 2 for each cut axis, multiplied.
+    """Group tiles so that none writes into another's domain: 2 groups per cut axis, multiplied.
 
     Tiles that are thin beside their overlap need more.
     """
@@ -143,7 +143,7 @@ def colours(tiles: list[Tile], written: Callable[[Place], Box]) -> list[list[Til
 
 
 def diagonals(tiles: list[Tile]) -> list[list[Tile]]:
-    """Groups in which every tile comes after those that touch its far faces."""
+    """Group tiles in an order in which each comes after those that touch its far faces."""
 
     def distance(tile: Tile) -> int:
         return -sum(tile.position)

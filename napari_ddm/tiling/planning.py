@@ -19,10 +19,9 @@ _MOST_FITTING = 3  # grids that are compared, once tiles fit
 
 
 def regular_grid(shape: tuple[int, ...], edges: tuple[int, ...], overlap: Reach) -> Grid:
-    """Cores with the given edges; the last along an axis takes what is left."""
-    return Grid(
-        tuple((*range(0, n, edge), n) for n, edge in zip(shape, edges, strict=True)), overlap
-    )
+    """A grid of cores with the given edges; the last along an axis takes what is left."""
+    cuts = tuple((*range(0, n, edge), n) for n, edge in zip(shape, edges, strict=True))
+    return Grid(cuts, overlap)
 
 
 def plan_grid(
@@ -52,7 +51,7 @@ def plan_grid(
         return math.prod(cores) > largest, work + _TILE_COST * tiles
 
     most_pieces = tuple(n if axis < cut_axes else 1 for axis, n in enumerate(shape))
-    counts = min(_candidates(most_pieces, 2 * max(fewest, workers)), key=round_time)
+    counts = min(_candidate_counts(most_pieces, 2 * max(fewest, workers)), key=round_time)
     chunks = chunks or (1,) * len(shape)
     return Grid(tuple(map(_even_cuts, shape, counts, chunks)), overlap)
 
@@ -92,8 +91,8 @@ def fitting_grid(
     return Grid(tuple(map(_even_cuts, shape, best, [1] * len(shape))), overlap)
 
 
-def _candidates(shape: tuple[int, ...], most: int) -> list[tuple[int, ...]]:
-    """Counts along each axis that make at most `most` tiles; large counts are thinned out."""
+def _candidate_counts(shape: tuple[int, ...], most: int) -> list[tuple[int, ...]]:
+    """Tile counts by axis that make at most `most` tiles in all; large counts are thinned out."""
     sizes = sorted({*range(1, 33), *(round(32 * 1.1**n) for n in range(100))})
     found: list[tuple[int, ...]] = [()]
     for length in shape:

@@ -56,7 +56,7 @@ def term(cls: Class) -> Class:
 
 
 def term_with_defaults(defaults: type, aliases: Mapping[str, str] = {}) -> Callable[[Class], Class]:
-    """Like `term`, with fallback methods, which a NamedTuple cannot inherit, and other names."""
+    """A `term` decorator that adds `aliases` and default methods: a NamedTuple cannot inherit."""
 
     def register(cls: Class) -> Class:
         for name, method in (vars(defaults) | vars(cls)).items():
@@ -105,7 +105,7 @@ def entry_point(function: Function) -> Function:
 
 
 def _kind(argument: object) -> object:
-    """What decides how `argument` is compiled.
+    """A hashable key for the type of `argument`, which decides how a call with it is compiled.
 
     Nothing else checks a call, so arguments of different numba types must differ in this.
     """
@@ -122,9 +122,9 @@ def _kind(argument: object) -> object:
 def _compile(
     function: Callable[..., Any], kinds: object, arguments: tuple[Any, ...]
 ) -> Callable[..., Any]:
-    """The machine code for such arguments. It skips numba's own, slow look at their types."""
+    """Compile `function` for such arguments. The result skips numba's own, slow look at types."""
     # numba names cache files after the function. A name for each source, variant and processor
-    # notices edits to callees, and keeps processes that compile at once out of each other's files.
+    # detects edits to callees, and keeps processes that compile at once out of each other's files.
     processor = cpu_target.target_context.codegen().magic_tuple()
     # A term from outside this package may call kernels from any file outside it.
     outside = _outside if any(f"'{module}." in repr(kinds) for module in _outside) else {}

@@ -32,7 +32,7 @@ class Gradient2D(NamedTuple):
         return x * self.along_columns + z * self.along_planes
 
     def diagonal(self, a: Row, inside: Pointer, j: int) -> Lanes:
-        """That of Kᵀ diag(a) K."""
+        """The diagonal of Kᵀ diag(a) K, where K is this gradient."""
         x = a.at(j) * load(inside, j) + a.at(j - 1)
         z = _on_both_sides(a, j, a.plane_before, a.plane_after)
         return x * self.along_columns**2 + z * self.along_planes**2
@@ -130,13 +130,13 @@ class Hessian3D(NamedTuple):
 
 @kernel
 def _forward(u: Row, j: int, distance: int) -> Lanes:
-    """The neighbour less the pixel: 0 at a border."""
+    """The forward difference: the neighbour less the pixel, and 0 at a border."""
     return u.at(j + distance) - u.at(j)
 
 
 @kernel
 def _backward(p: Row, j: int, distance: int) -> Lanes:
-    """The pixel less its neighbour, which counts as 0 beyond a border."""
+    """The backward difference: the pixel less its neighbour, which counts as 0 beyond a border."""
     return p.at(j) - exists(distance) * p.at(j + distance)
 
 
@@ -166,7 +166,7 @@ def _mixed_adjoint(p: Row, j: int, after: int, before: int) -> Lanes:
 def _with_columns(
     u: Row, inside: Pointer, j: int, before: int, after: int, slope: float, x: float
 ) -> Lanes:
-    """The components aa, ax and xa, for the axis a whose neighbours lie `before` and `after`."""
+    """The Hessian's aa, ax and xa, for the axis a whose neighbours lie `before` and `after`."""
     aa = (_forward(u, j, after) + _forward(u, j, before)) * (slope * slope * exists(before))
     ax = _mixed(u, j, before, 1) * load(inside, j)
     xa = _mixed(u, j, -1, after) * load(inside, j - 1)

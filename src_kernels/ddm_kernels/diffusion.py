@@ -40,7 +40,10 @@ class Scratch(NamedTuple):
 
 @entry_point
 def diffuse(terms: Terms, frame: Frame, scratch: Scratch, steps: int) -> None:
-    """Fix the diffusivity, then take steps. With none, the flux is left as a dual for the gap."""
+    """Fix the diffusivity, then take steps of conjugate gradients.
+
+    With no steps, the flux is left as a dual for the gap.
+    """
     raw, sums = raw_frame(frame), np.zeros(LANES)
     for z in range(raw.planes):
         for y in range(raw.rows):

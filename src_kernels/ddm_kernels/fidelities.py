@@ -38,7 +38,7 @@ class _Defaults:
         return sums
 
     def dual_statistics(self, sums: Lanes, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
-        """The same for numbers that depend on the dual. They count among the three."""
+        """`sums`, joined by statistics that depend on the dual. With `statistics`, at most 3."""
         return sums
 
 
@@ -160,7 +160,7 @@ class TwoClasses(NamedTuple):
         return join(join(sums, u), join(u * f, f))
 
     def gain(self, f: Lanes) -> Lanes:
-        """(f − dark)² − (f − bright)²."""
+        """How much better f fits the bright class than the dark: (f − dark)² − (f − bright)²."""
         return 2 * (self.bright - self.dark) * (f - (self.bright + self.dark) / 2)
 
 

@@ -124,13 +124,13 @@ class FreeDuals:
         self._free ^= inverted
 
     def table(self, state: NDArray[Any]) -> NDArray[Any]:
-        """As `Frame.free`."""
+        """The mask of free duals by zone, laid out as `Frame.free` for this state."""
         table = aligned_zeros((*self._free.shape[:-1], state.shape[-1]), state.dtype)
         table[..., : self._free.shape[-1]] = self._free
         return table
 
     def indices(self, state: NDArray[Any]) -> NDArray[np.intp]:
-        """Where they lie in the flattened state."""
+        """The indices of the free duals in the flattened state."""
         components, columns = self._free.shape[2:]
         rows = self._zones[1] if len(self._zones) == 3 else [0]
         chosen = np.zeros(state.shape, bool)

@@ -83,7 +83,7 @@ def raw_frame(frame: Frame) -> RawFrame:
 
 @kernel
 def raw_frame_at(frame: Frame, distance: int) -> RawFrame:
-    """That of a state which is laid out like the frame's, and lies so many elements from it."""
+    """The `RawFrame` of a state laid out like the frame's, `distance` elements away from it."""
     planes, rows, fields, pitch = frame.state.shape
     return RawFrame(
         shifted(pointer_to(frame.state), distance),
@@ -102,7 +102,7 @@ def raw_frame_at(frame: Frame, distance: int) -> RawFrame:
 
 @kernel
 def as_2d(raw: RawFrame) -> RawFrame:
-    """The same, where planes have one row. The compiler can then leave out all about rows."""
+    """A raw frame with a constant one row per plane, so the compiler can drop all about rows."""
     state, planes, _, row_size, pitch, core, masks, extents, restricted, free, free_size = raw
     core = Span(core.z0, core.z1, 0, 1)
     return RawFrame(

@@ -45,7 +45,7 @@ class LanesType(types.Type):  # type: ignore[misc]
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
-    """The layout of that type in LLVM."""
+    """The layout of `LanesType` in LLVM: an array of vectors."""
 
     def __init__(self, manager: Any, kind: LanesType) -> None:
         super().__init__(manager, kind, ir.ArrayType(kind.vector, kind.count))
@@ -121,7 +121,7 @@ def _smaller(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _power_of_two(builder: Any, vector: Any) -> tuple[Any, Any]:
-    """For positive x = m · 2ⁿ with √½ ≤ m < √2: n and m."""
+    """Split a positive x = m · 2ⁿ, with √½ ≤ m < √2, into its exponent n and mantissa m."""
     single = vector.type.element == ir.FloatType()
     whole = ir.VectorType(ir.IntType(32 if single else 64), LANES)
     bits, digits = builder.bitcast(vector, whole), whole([23 if single else 52] * LANES)
@@ -216,7 +216,7 @@ def pointer_to(_: Any, array: Any) -> Any:
 
 @intrinsic
 def shifted(_: Any, pointer: Any, elements: Any) -> Any:
-    """The address so many elements further on."""
+    """The address `elements` elements beyond `pointer`."""
     return pointer(pointer, types.intp), lambda _, builder, __, at: builder.gep(at[0], [at[1]])
 
 
@@ -242,28 +242,28 @@ def _write(
 
 @intrinsic
 def load(_: Any, row: Any, column: Any) -> Any:
-    """The pixels of `row` from `column` on."""
+    """Load `LANES` pixels of `row` from `column` on."""
     kind = LanesType(row.dtype)
     return kind(row, types.intp), lambda _, builder, __, at: _read(builder, kind, *at[:2], *at[1:])
 
 
 @intrinsic
 def load_rows(_: Any, row: Any, column: Any, pitch: Any, like: Any) -> Any:
-    """As many components as `like` has, from rows that lie `pitch` apart."""
+    """Load as many components as `like` has, from rows that lie `pitch` apart."""
     signature = like(row, types.intp, types.intp, like)
     return signature, lambda _, builder, __, at: _read(builder, like, *at[:3])
 
 
 @intrinsic
 def store(_: Any, row: Any, column: Any, value: Any) -> Any:
-    """The inverse of `load`."""
+    """Store `LANES` pixels in `row` from `column` on."""
     signature = types.void(row, types.intp, LanesType(row.dtype))
     return signature, lambda _, builder, __, at: _write(builder, value, *at[:2], *at[1:])
 
 
 @intrinsic
 def store_rows(_: Any, row: Any, column: Any, pitch: Any, value: Any) -> Any:
-    """The inverse of `load_rows`."""
+    """Store the components of `value` in rows that lie `pitch` apart."""
     signature = types.void(row, types.intp, types.intp, value)
     return signature, lambda _, builder, __, at: _write(builder, value, *at)
 

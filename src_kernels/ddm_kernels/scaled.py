@@ -84,7 +84,7 @@ class BlurredSquares(NamedTuple):
 
 @kernel
 def _if_seen(f: Lanes, value: Lanes) -> Lanes:
-    """`value`, or 0 where f is NaN or −∞."""
+    """`value` where the image f is data, and 0 where f is NaN or −∞."""
     return where_greater(f, -np.inf, value, 0)
 
 

@@ -63,7 +63,7 @@ class Sweep:
         everywhere: bool = True,
         free: NDArray[Any] | None = None,
     ) -> list[float]:
-        """Take a step for each row, a `Step`. Returns the core's sums.
+        """Take a step for each row of `steps`, a `Step`, and return the core's sums.
 
         Unless `everywhere`, only the core is meaningful afterwards. It is exactly what the whole
         image would give if the state extends, beyond the core, by the operator's width for each
@@ -78,7 +78,7 @@ class Sweep:
     def run_together(
         sweeps: Sequence["Sweep"], terms: Terms, steps: NDArray[np.float64], measure: bool
     ) -> list[list[float]]:
-        """`run` for several of one layout, in one call: for a small state, calling is the cost."""
+        """Run several sweeps of one layout in one call: for a small state, calling is the cost."""
         first = sweeps[0]
         if any(each.layout != first.layout for each in sweeps[1:]):
             raise ValueError("These states are not laid out alike.")
@@ -118,7 +118,7 @@ class Sweep:
         return cast(list[list[float]], sums.sum(axis=2).tolist())
 
     def _rows_in_cache(self) -> int:
-        """With their share of the ring."""
+        """How many rows of the state fit in the cache, with their share of the ring."""
         *_, fields, pitch = self.frame.state.shape
         return int(_CACHE_BYTES // ((fields + 2) * pitch * self.frame.state.itemsize))
 
@@ -129,7 +129,7 @@ class Sweep:
         return next(fitting, _STEPS_IN_FLIGHT[-1])
 
     def _rings(self, depth: int, lag: int) -> Rings:
-        """That for one step is small, and kept."""
+        """Allocate the rings for `depth` steps in flight. For one step they are small, and kept."""
         if depth == 1 and self._kept:
             return self._kept
         planes, rows, _, pitch = self.frame.state.shape

@@ -88,7 +88,10 @@ def _wavefront_2d(
     offset: float,
     sums: Pointer,
 ) -> None:
-    """In the 3D loop, finding a plane's only row would take as long as a hundred pixels."""
+    """One pass of steps and sums over a 2D state.
+
+    In the 3D loop, finding a plane's only row would take as long as a hundred pixels.
+    """
     count, band, lag = len(steps), rings.band, terms.operator.looks_back() + 1
     pitch, core = raw.pitch, raw.core
     last_slot = 2 * lag - 1  # a mask: a `Row` looks one plane back at most, so the lag is 1 or 2

@@ -1,4 +1,7 @@
-"""Arrays in files. They are small to pickle, so a worker that sees the file can read it itself."""
+"""Lazy arrays in raw files and zarr stores, and the memory map through which raw ones are read.
+
+The arrays are small to pickle, so a worker that sees the file can read it itself.
+"""
 
 import functools
 import itertools
@@ -30,7 +33,7 @@ class FileArray(ABC):
 
     @property
     def modules(self) -> tuple[str, ...]:
-        """Those that reading needs."""
+        """The names of the modules that reading this array imports."""
         return ()
 
     @property
@@ -39,7 +42,7 @@ class FileArray(ABC):
 
     @property
     def files(self) -> list[Any]:
-        """All that its pixels come from."""
+        """All the files that the array's pixels come from."""
         return [self.path]
 
     @property
@@ -47,7 +50,7 @@ class FileArray(ABC):
         return math.prod(self.chunks) * self.dtype.itemsize
 
     def probes(self) -> list[Probe]:
-        """Of whether another computer can read it too."""
+        """A test for each of the array's files of whether another computer can read it too."""
         return [f.is_readable if isinstance(f, Url) else Stamp.of(f).holds for f in self.files]
 
     def __getitem__(self, index: Any) -> NDArray[Any]:
@@ -137,13 +140,13 @@ class MappedFile:
         return np.ndarray(shape, dtype, self.bytes, offset)
 
     def read(self, view: NDArray[Any]) -> NDArray[Any]:
-        """A copy of part of an `array`."""
+        """Copy a view of the mapped file, as `array` gives, into a new array."""
         pixels = np.empty(np.shape(view), view.dtype)
         self.copy(np.asarray(view), pixels)
         return pixels
 
     def copy(self, view: NDArray[Any], out: NDArray[Any]) -> None:
-        """Copy part of an `array` slab by slab: pages that stay mapped count as memory in use."""
+        """Copy a view of the mapped file in slabs: pages that stay mapped count as used memory."""
         spans = [abs(stride) * (n - 1) for stride, n in zip(view.strides, view.shape, strict=True)]
         if max(spans, default=0) > _SLAB_BYTES:
             axis = spans.index(max(spans))

@@ -1,4 +1,4 @@
-"""Arrays that pick from, stack or recode the arrays in files, and are as lazy as those."""
+"""Lazy arrays that gather planes, or pick from, stack or recode others; and their value range."""
 
 import contextlib
 import itertools
@@ -68,7 +68,7 @@ class PlaneArray(FileArray):
 
     @abstractmethod
     def _reader(self) -> AbstractContextManager[PlaneReader]:
-        """Files are open only while it lasts, so that Windows can replace them."""
+        """Yield a plane reader. Files are open only meanwhile, so Windows can replace them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,8 +188,7 @@ def indexed(array: Any, index: Any, order: tuple[int, ...] | None = None) -> Any
     if not isinstance(array, FileArray):
         return array[index].transpose(order)
     chunks = [n for n, each in zip(array.chunks, picks, strict=True) if isinstance(each, range)]
-    turned = (tuple(values[axis] for axis in order) for values in (shape, chunks))
-    shape, pieces = turned
+    shape, pieces = (tuple(values[axis] for axis in order) for values in (shape, chunks))
     return Indexed(array.path, shape, array.dtype, pieces, array, picks, order)
 
 
@@ -211,7 +210,10 @@ class Recoded(ArrayView):
 
 
 def value_range(level: Any, fixed: Mapping[int, int] | None = None) -> tuple[float, float] | None:
-    """From the middles of a few planes, at the `fixed` places along some axes. None if flat."""
+    """The lowest and highest value in the middles of a few planes, or None if they are flat.
+
+    `fixed` gives the index to use along some axes.
+    """
     fixed = fixed or {}
     counts = [1 if n in fixed else min(k, _MOST_PLANES) for n, k in enumerate(level.shape[:-2])]
     while math.prod(counts) > _MOST_PLANES:

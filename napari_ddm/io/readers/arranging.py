@@ -23,7 +23,7 @@ def alone(image: OpenedImage) -> list[Series]:
 
 
 def refused(name: str | None, error: Exception) -> Series:
-    """A series that is damaged, or no image. That is no reason to refuse the others."""
+    """A series that raises `error` when loaded, so that a bad one does not spoil the others."""
 
     def load() -> OpenedImage:
         raise error
@@ -32,7 +32,7 @@ def refused(name: str | None, error: Exception) -> Series:
 
 
 def guess_warning(named: Sequence[str | None], axes: str, shape: Sequence[int]) -> str | None:
-    """For the axes whose role in `axes` was not `named` by the file."""
+    """A warning about the axes whose role was guessed, or None if the file `named` them all."""
     guessed = [
         f"{length} along {_ROLES.get(letter, 'separate images')}"
         for name, letter, length in zip(named, axes, shape, strict=True)
@@ -47,7 +47,7 @@ def guess_warning(named: Sequence[str | None], axes: str, shape: Sequence[int]) 
 
 
 def squeezed(image: OpenedImage) -> OpenedImage:
-    """Without its axes of length 1, but for two of space."""
+    """The image without its axes of length 1, though two spatial axes always stay."""
     lengths = image._lengths
     space = [name for name in "XYZ" if name in lengths]
     kept = sorted(space, key=lambda name: lengths[name] == 1)[:2]
@@ -86,32 +86,29 @@ def by_position(
 
 
 def trimmed(image: OpenedImage, present: NDArray[np.bool_]) -> OpenedImage:
-    """Without the frames or slices at its ends that have no plane."""
+    """The image without the frames or slices at its ends that have no plane, with a warning."""
     if present.all():
         return image
     places = np.argwhere(present)
     box = tuple(map(slice, places.min(0).tolist(), (places.max(0) + 1).tolist()))
     gaps = present[box].size - len(places)
     fate = f"{gaps} of them lie among the others, and read as 0" if gaps else "They are left out"
-    calibration = image._metadata.calibration
-    return (
-        image._part(box)
-        ._described(calibration=calibration)
-        ._with_warnings(f"lacks {present.size - len(places)} of its {present.size} planes. {fate}")
-    )
+    warning = f"lacks {present.size - len(places)} of its {present.size} planes. {fate}"
+    cropped = image._part(box)._described(calibration=image._metadata.calibration)
+    return cropped._with_warnings(warning)
 
 
 def in_order(
     pages: Any, lengths: tuple[int, ...], plane_ndim: int
 ) -> tuple[Any, NDArray[np.bool_]]:
-    """A run of planes, which may end early, along axes of these lengths; and which are present."""
+    """Reshape a run of planes, which may end early, to `lengths`; with a mask of those present."""
     count = math.prod(pages.shape[:-plane_ndim])
     present = (np.arange(math.prod(lengths)) < count).reshape(lengths)
     return Reshaped.of(pages, lengths, plane_ndim), present
 
 
 def with_times(image: OpenedImage, seconds: Sequence[float]) -> OpenedImage:
-    """With the time step that the frames' stamps give, if they give one."""
+    """The image with the time step that its frames' time stamps give, if they give one."""
     intervals = np.diff(np.asarray(seconds, float))
     if "T" not in image._lengths or not intervals.size or not (intervals > 0).all():
         return image
@@ -126,9 +123,9 @@ def with_times(image: OpenedImage, seconds: Sequence[float]) -> OpenedImage:
 
 
 @contextlib.contextmanager
-def optional(what: str, notices: list[str]) -> Iterator[None]:
-    """For metadata, whose damage is no reason to refuse the pixels."""
+def optional(what: str, warnings: list[str]) -> Iterator[None]:
+    """Turn an error in reading metadata into a warning: it is no reason to refuse the pixels."""
     try:
         yield
     except Exception as error:  # parsers raise anything
-        notices.append(f"has {what} that cannot be read ({error or type(error).__name__})")
+        warnings.append(f"has {what} that cannot be read ({error or type(error).__name__})")

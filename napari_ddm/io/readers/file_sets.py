@@ -22,7 +22,8 @@ def series_at(names: Sequence[Any]) -> list[Series]:
         return _series_at_address(names)
     paths = [absolute(each) for name in names for each in expanded(os.fspath(name))]
     if len(paths) > 1:
-        return _series_of(_common_folder(paths), paths)
+        common_folder = Path(os.path.commonpath([path.parent for path in paths]))
+        return _series_of(common_folder, paths)
     [path] = paths
     if not path.exists() and unfinished_path(path).exists():
         raise ValueError("the run that writes it is unfinished. Repeat that run to resume it")
@@ -32,15 +33,12 @@ def series_at(names: Sequence[Any]) -> list[Series]:
     if not (inside := image_files(path)):
         raise ValueError("it is a folder, but no zarr array or group, and it holds no image file")
     found = _series_of(path, inside)
-    if others := sorted(each.name for each in _candidates(path) if each not in inside):
-        notice = f"also holds {len(others)} file(s) of another kind, such as {others[0]!r}"
-        is_set = inside[0].suffix.lower() == ".ome"
-        return (
-            found
-            if is_set
-            else [s._replace(load=partial(_with_warnings, s, notice)) for s in found]
-        )
-    return found
+    others = sorted(each.name for each in _files_with_image_endings(path) if each not in inside)
+    is_set = inside[0].suffix.lower() == ".ome"
+    if is_set or not others:
+        return found
+    warning = f"also holds {len(others)} file(s) of another kind, such as {others[0]!r}"
+    return [each._replace(load=partial(_with_warnings, each, warning)) for each in found]
 
 
 def _series_at_address(names: Sequence[Any]) -> list[Series]:
@@ -57,12 +55,12 @@ def _series_at_address(names: Sequence[Any]) -> list[Series]:
     return read_zarr(url)
 
 
-def _with_warnings(series: Series, notice: str) -> OpenedImage:
-    return series.load()._with_warnings(notice)
+def _with_warnings(series: Series, warning: str) -> OpenedImage:
+    return series.load()._with_warnings(warning)
 
 
 def holds_images(path: Path) -> bool:
-    """By a quick look. A damaged file counts, so that opening it can name the damage."""
+    """Whether a path looks like images. A damaged file counts, so opening can name the damage."""
     with contextlib.suppress(ValueError, OSError):
         if (kind := formats.format_of(path)) and path.is_dir():
             return bool(formats.read(path, kind))
@@ -95,9 +93,12 @@ def images_in(name: str) -> list[str]:
 
 
 def image_files(folder: Path, *, every_kind: bool = False) -> list[Path]:
-    """Of several kinds, those of the commonest. PNG and JPEG beside others are mostly previews."""
+    """A folder's image files of the commonest kind, or of `every_kind`.
+
+    PNG and JPEG beside other kinds are mostly previews.
+    """
     kinds: dict[str, list[Path]] = {}
-    for path in _candidates(folder):
+    for path in _files_with_image_endings(folder):
         kinds.setdefault(path.suffix.lower().replace("tiff", "tif"), []).append(path)
 
     if every_kind:
@@ -111,16 +112,12 @@ def image_files(folder: Path, *, every_kind: bool = False) -> list[Path]:
     return kinds[max(kinds, key=rank)] if kinds else []
 
 
-def _candidates(folder: Path) -> Iterator[Path]:
+def _files_with_image_endings(folder: Path) -> Iterator[Path]:
     for path in folder.iterdir():
         name = path.name.lower()
         is_aside = name.startswith(".") or "_thumb" in name
         if name.endswith(formats.ENDINGS) and not is_aside and path.is_file():
             yield path
-
-
-def _common_folder(paths: list[Path]) -> Path:
-    return Path(os.path.commonpath([path.parent for path in paths]))
 
 
 def _series_of(folder: Path, paths: list[Path]) -> list[Series]:
@@ -137,7 +134,7 @@ def _series_of(folder: Path, paths: list[Path]) -> list[Series]:
         with _named_on_failure(path):
             kind = formats.format_of(path)
             own = formats.read(path, kind, **{"whole_set": True} if kind is formats.TIFF else {})
-            image = _slim(own[0].load()) if len(own) == 1 else None
+            image = _make_lazy(own[0].load()) if len(own) == 1 else None
         if image:
             own = [own[0]._replace(load=partial(_itself, image))]
             files = set(image._levels[0].files)
@@ -165,8 +162,8 @@ def _files_of(series: Series) -> list[Path]:
         return []
 
 
-def _slim(image: OpenedImage) -> OpenedImage:
-    """Without the decoded pixels of a PNG or JPEG, of which there may be thousands."""
+def _make_lazy(image: OpenedImage) -> OpenedImage:
+    """Make a decoded PNG or JPEG lazy, to free its pixels: there may be thousands of them."""
     from napari_ddm.io.readers.plain import PictureArray
 
     if hasattr(pixels := image._levels[0], "files"):

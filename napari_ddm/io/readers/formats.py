@@ -58,7 +58,7 @@ def without_ending(name: str) -> str:
 
 
 def format_of(path: Path) -> Format | None:
-    """None for an ordinary folder too."""
+    """The format of a file or folder; None if it is unknown, or the folder is an ordinary one."""
     if path.is_dir():
         if any((path / name).exists() for name in ZARR_FILES):
             return _ZARR
@@ -101,7 +101,10 @@ def read(path: Path, kind: Format | None, **options: bool) -> list[Series]:
 
 
 def cause_of(error: Exception) -> str:
-    """Readers refuse with a plain ValueError. Whatever else a parser raises means damage."""
+    """Why a file cannot be opened, as text for a message.
+
+    Readers refuse with a plain ValueError. Whatever else a parser raises means damage.
+    """
     if said := getattr(error, "strerror", None):
         return str(said)
     cause = str(error).rstrip(".")

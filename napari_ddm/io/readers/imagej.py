@@ -28,7 +28,7 @@ def notes(tiff: Any) -> Any:
 
 
 def is_short(tiff: Any) -> bool:
-    """Whether it declares more planes than it holds."""
+    """Whether an ImageJ TIFF declares more planes than it holds."""
     first, declared = tiff.pages.first, math.prod(_lengths(tiff).values())
     if first.is_final and first.dataoffsets[0] + declared * first.nbytes <= tiff.filehandle.size:
         follows = tiff.pages[1].offset if tiff.pages.is_multipage else math.inf
@@ -66,28 +66,27 @@ def described(
         image = replace(
             image,
             _guess=f"is a plain ImageJ stack. Its {image._lengths['Z']} planes are taken to be "
-            f"depth (Z){_of_step(steps.get('Z'))}; if that is wrong, give the axes",
+            f"depth (Z){_spacing_phrase(steps.get('Z'))}; if that is wrong, give the axes",
         )
     elif is_stack and steps.get("Z"):
         image = image._with_warnings(
-            f"states no z step. Its planes are taken to be{_of_step(steps['Z'])}"
+            f"states no z step. Its planes are taken to be{_spacing_phrase(steps['Z'])}"
         )
     stage = {
         letter: -start * step
         for letter in "ZYX"
         if (start := number(tags.get(f"{letter.lower()}origin"))) and (step := steps.get(letter))
     }
-    return replace(
-        image, _metadata=Metadata.of(axes, steps, _channels(image, tiff), stage)
-    ), present
+    metadata = Metadata.of(axes, steps, _channels(image, tiff), stage)
+    return replace(image, _metadata=metadata), present
 
 
-def _of_step(step: float | None) -> str:
+def _spacing_phrase(step: float | None) -> str:
     return f" {step:g} µm apart, as ImageJ shows" if step else ""
 
 
 def _channels(image: OpenedImage, tiff: Any) -> list[Channel]:
-    """A label is a channel's name if all its planes have it."""
+    """The channels' names and colours. A label is a channel's name if all its planes have it."""
     count, tags = len(image.channels), tiff.imagej_metadata
     labels, tables = listed(tags.get("Labels")), listed(tags.get("LUTs"))
     if len(labels) == 1 and not notes(tiff):  # a lone plane's label is mostly a file's name

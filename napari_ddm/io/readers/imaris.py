@@ -24,7 +24,7 @@ _LZ4 = 32004  # HDF5's number for that filter
 
 @dataclass(frozen=True, eq=False)
 class ImarisArray(PlaneArray):
-    """A level, as TCZYX. Each time and channel is a volume that is padded to whole chunks."""
+    """A level of an Imaris file, as TCZYX. Each time and channel is padded to whole chunks."""
 
     level: int
     linked: tuple[Path, ...]
@@ -32,7 +32,7 @@ class ImarisArray(PlaneArray):
 
     @property
     def modules(self) -> tuple[str, ...]:
-        return ("h5py", "hdf5plugin")[: 1 + self.needs_plugin]
+        return ("h5py", "hdf5plugin") if self.needs_plugin else ("h5py",)
 
     @property
     def files(self) -> list[Path]:
@@ -51,7 +51,7 @@ class ImarisArray(PlaneArray):
 
 
 def read_imaris(path: Path) -> list[Series]:
-    notices: list[str] = []
+    warnings: list[str] = []
     with h5py.File(path, "r", locking=False) as file:
         if _group_name(0, 0, 0) not in file:
             raise ValueError("it holds no Imaris image, or the files that it links to are missing")
@@ -69,11 +69,10 @@ def read_imaris(path: Path) -> list[Series]:
                 break
             levels.append(_level(path, group, outer, level, tuple(sorted(linked))))
         image = OpenedImage(path, levels, Metadata.of("TCZYX"))
-        with optional("metadata", notices):
+        with optional("metadata", warnings):
             image = _described(image, file["DataSetInfo"])
-    return by_position(
-        image._with_warnings(*notices), "", present, finish=lambda each, _: squeezed(each)
-    )
+    image = image._with_warnings(*warnings)
+    return by_position(image, "", present, finish=lambda each, _: squeezed(each))
 
 
 def _group_name(level: int, time: int, channel: int) -> str:
@@ -94,7 +93,7 @@ def _level(
 
 
 def _tags(group: Any) -> dict[str, str]:
-    """Imaris stores text as arrays of single letters."""
+    """An HDF5 group's attributes as strings. Imaris stores text as arrays of single letters."""
     attributes = {} if group is None else group.attrs
     raw = {key: np.asarray(value) for key, value in attributes.items()}
     return {

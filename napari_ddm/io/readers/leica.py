@@ -43,10 +43,10 @@ def _positions_in(path: Path, image: Any) -> list[Series]:
         raise ValueError(f"its series {image.path!r} holds photon arrival times, not an image")
     if len(sizes := dict(image.sizes)) < 2:
         raise ValueError(f"its series {image.path!r} is no image")
-    axes, notices = completed([_LETTERS.get(label, "Q") for label in sizes]), list[str]()
+    axes, warnings = completed([_LETTERS.get(label, "Q") for label in sizes]), list[str]()
     array, present = _pixels(path, image)
     metadata = Metadata.of(axes, name=image.path)
-    with optional("metadata", notices):
+    with optional("metadata", warnings):
         steps = {
             letter: abs(float(along[1] - along[0])) * (1 if letter == "T" else 1e6)
             for letter, along in image.coords.items()
@@ -56,20 +56,16 @@ def _positions_in(path: Path, image: Any) -> list[Series]:
         stage = {k: _micrometres(s.get(f"StagePos{k}")) for k in "YX" for s in settings}
         metadata = Metadata.of(axes, steps, _channels(image), stage, image.path)
     tiles = [] if POSITION not in axes or not image.tilescan else image.tilescan.tiles
-    opened = OpenedImage(path, [array], metadata)._with_warnings(*notices)
-    return by_position(opened, POSITION, present, finish=partial(_at_its_tile, tiles))
+    opened = OpenedImage(path, [array], metadata)._with_warnings(*warnings)
+    return by_position(opened, POSITION, present, finish=partial(_with_tile_position, tiles))
 
 
 def _pixels(path: Path, image: Any) -> tuple[Any, Any]:
     block, shape, dtype = image.memory_block, list(image.shape), np.dtype(image.dtype)
     plane_ndim = 3 if "S" in image.sizes else 2
-    width, strides = (
-        shape[1 - plane_ndim],
-        sorted(
-            int(each.get("BytesInc"))
-            for each in image.xml_element.iterfind("Data/Image/ImageDescription/Dimensions/*")
-        ),
-    )
+    width = shape[1 - plane_ndim]
+    dimensions = image.xml_element.iterfind("Data/Image/ImageDescription/Dimensions/*")
+    strides = sorted(int(each.get("BytesInc")) for each in dimensions)
     if image.dims[-plane_ndim] != "C":  # rows may be padded
         shape[1 - plane_ndim] = max(strides[1] // strides[0], width)
     plane = tuple(shape[-plane_ndim:])
@@ -93,12 +89,11 @@ def _micrometres(metres: Any) -> float | None:
     return None if (value := number(metres)) is None else 1e6 * value
 
 
-def _at_its_tile(tiles: Any, image: OpenedImage, position: int) -> OpenedImage:
+def _with_tile_position(tiles: Any, image: OpenedImage, position: int) -> OpenedImage:
     if position >= len(tiles):
         return image
-    return image._described(
-        stage={k: 1e6 * float(tiles[position][f"pos_{k.lower()}"]) for k in "YX"}
-    )
+    stage = {k: 1e6 * float(tiles[position][f"pos_{k.lower()}"]) for k in "YX"}
+    return image._described(stage=stage)
 
 
 def _descriptions(image: Any) -> list[Element]:
@@ -106,7 +101,7 @@ def _descriptions(image: Any) -> list[Element]:
 
 
 def _settings(element: Element) -> list[Element]:
-    """The image's own, and then those of each pass of a sequential scan."""
+    """A LIF image's hardware settings, followed by those of each pass of a sequential scan."""
     hardware = element.find("Data/Image/Attachment[@Name='HardwareSetting']")
     if hardware is None:
         return []
@@ -120,7 +115,7 @@ def _channels(image: Any) -> list[Channel]:
     described, settings = _descriptions(image), _settings(image.xml_element)
     main = settings[0] if settings else Element("nothing")
     is_confocal = "Confocal" in main.tag
-    lights = [light for scan in settings[1:] or settings for light in _lights(scan, main)]
+    lights = [light for scan in settings[1:] or settings for light in _channel_settings(scan, main)]
     if len(lights) != len(described):
         lights = [{}] * len(described)
     channels = []
@@ -139,18 +134,13 @@ def _channels(image: Any) -> list[Channel]:
     return channels
 
 
-def _lights(scan: Element, main: Element) -> list[dict[str, Any]]:
-    """What each of a scan's channels detects."""
-    found: list[dict[str, Any]] = [
-        {
-            "name": each.get("UserDefName") or each.get("FluoCubeName"),
-            "mode": "widefield"
-            if "FLUO" in each.get("ContrastingMethodName", "")
-            else "transmitted",
-            "emission": each.get("EmissionWavelength"),
-        }
-        for each in scan.iter("WideFieldChannelInfo")
-    ]
+def _channel_settings(scan: Element, main: Element) -> list[dict[str, Any]]:
+    """For each channel of a scan, its name, mode, wavelengths and pinhole, where known."""
+    found: list[dict[str, Any]] = []
+    for info in scan.iter("WideFieldChannelInfo"):
+        name = info.get("UserDefName") or info.get("FluoCubeName")
+        mode = "widefield" if "FLUO" in info.get("ContrastingMethodName", "") else "transmitted"
+        found.append({"name": name, "mode": mode, "emission": info.get("EmissionWavelength")})
     bands = {
         band.get("Channel"): band for each in (main, scan) for band in each.findall("Spectro/*")
     }
@@ -164,12 +154,8 @@ def _lights(scan: Element, main: Element) -> list[dict[str, Any]]:
         # Leica counts Airy units at one wavelength for all channels.
         airy = number(scan.get("PinholeAiry", main.get("PinholeAiry"))) or 0.0
         reference = number(main.get("EmissionWavelengthForPinholeAiryCalculation")) or emission
-        found.append(
-            {
-                "name": band.get("DyeName", "").rpartition("/")[2],
-                "emission": emission,
-                "excitation": max((each for each in lasers if each < emission), default=None),
-                "pinhole": emission and airy * reference / emission,
-            }
-        )
+        name = band.get("DyeName", "").rpartition("/")[2]
+        laser = max((each for each in lasers if each < emission), default=None)
+        pinhole = emission and airy * reference / emission
+        found.append({"name": name, "emission": emission, "excitation": laser, "pinhole": pinhole})
     return found

@@ -64,7 +64,7 @@ class _Acquisition:
     colours: list[Any]
     ome: list[OmeImage]
 
-    def series(self, path: Path, page: Any, *notices: str) -> list[Series]:
+    def series(self, path: Path, page: Any, *warnings: str) -> list[Series]:
         if np.prod(self.lengths, dtype=float) > _MOST_PLANES:
             raise ValueError(f"its index is damaged: it spans {self.lengths} planes")
         sizes = {each: each.stat().st_size for each in {p.path for p in self.planes.values()}}
@@ -78,10 +78,9 @@ class _Acquisition:
         array = RawPlanes(path, shape, dtype, (1,) * len(shape), len(self.axes), (*files,), table)
         axes = self.axes + page.axes
         image = OpenedImage(path, [array], Metadata.of(axes, channels=self._channels()))
+        image = image._with_warnings(*warnings)
         present = table[..., 0] >= 0
-        return by_position(
-            image._with_warnings(*notices), POSITION, present, self._name, self._described
-        )
+        return by_position(image, POSITION, present, self._name, self._described)
 
     def _name(self, position: int) -> str | None:
         names = self.names.get(POSITION, ())
@@ -95,10 +94,10 @@ class _Acquisition:
         return [channel_from(*each) for each in zip(*padded, strict=True)]
 
     def _described(self, image: OpenedImage, position: int) -> OpenedImage:
-        notices: list[str] = []
-        with optional("metadata", notices):
+        warnings: list[str] = []
+        with optional("metadata", warnings):
             image = self._with_tags(image, position)
-        return squeezed(image._with_warnings(*notices))
+        return squeezed(image._with_warnings(*warnings))
 
     def _with_tags(self, image: OpenedImage, position: int) -> OpenedImage:
         at = self.axes.find(POSITION)
@@ -108,7 +107,7 @@ class _Acquisition:
             self.ome[position].metadata(axes) if position < len(self.ome) else Metadata.of(axes)
         )
         size = number(tags.get("PixelSizeUm")) or number(summary.get("PixelSize_um"))
-        depths = self._along("Z", own, 2, "ZPositionUm", "ZPosition_um_Intended")
+        depths = self._tag_values_along("Z", own, 2, "ZPositionUm", "ZPosition_um_Intended")
         steps = {
             "Y": size,
             "X": size,
@@ -126,14 +125,14 @@ class _Acquisition:
             channels = [replace(own, optics=theirs.optics) for own, theirs in pairs]
         metadata = Metadata.of(axes, steps, channels, stage, image._metadata.name)
         # The interval that was asked for is only a lower limit.
-        stamps = self._along("T", own, _MOST_STAMPS, "ElapsedTime-ms")
+        stamps = self._tag_values_along("T", own, _MOST_STAMPS, "ElapsedTime-ms")
         timed = with_times(replace(image, _metadata=metadata), np.divide(stamps, 1000).tolist())
         planned, taken = steps["T"], timed._metadata.steps.get("T")
         is_as_planned = planned and taken and abs(taken / planned - 1) < 0.05
         return replace(timed, _metadata=metadata) if is_as_planned else timed
 
-    def _along(self, letter: str, own: list[Any], most: int, *keys: str) -> list[float]:
-        """A tag's values, from the first of these planes on along one axis."""
+    def _tag_values_along(self, letter: str, own: list[Any], most: int, *keys: str) -> list[float]:
+        """A tag's values in up to `most` planes along one axis, from the first of `own` on."""
         if (axis := self.axes.find(letter)) < 0:
             return []
         first, values = own[0], []
@@ -149,12 +148,12 @@ class _Acquisition:
 
 
 def read_stack(path: Path, tiff: Any, whole_set: bool) -> list[Series] | None:
-    """The positions that have planes in this file, or in its set. None if they have no places."""
+    """A series for each position in a stack file, or in its set. None if planes have no places."""
     if tiff.is_ndtiff and (index := ndtiff_index(path.parent)):
         return read_ndtiff(index)
     page, summary = tiff.pages.first, (tiff.micromanager_metadata or {}).get("Summary", {})
-    own = dict(_indexed(path, tiff))
-    if not page.is_final or not (own := own or _tagged(path, tiff)):
+    own = dict(_planes_from_index(path, tiff))
+    if not page.is_final or not (own := own or _planes_from_tags(path, tiff)):
         return None
     planes, positions = dict(own), {place[3] for place in own}
     elsewhere = set(positions)
@@ -162,7 +161,7 @@ def read_stack(path: Path, tiff: Any, whole_set: bool) -> list[Series] | None:
         # A damaged neighbour only leaves its planes missing.
         with contextlib.suppress(Exception), tifffile.TiffFile(other) as file:
             if (file.micromanager_metadata or {}).get("Summary") == summary:
-                for place, plane in _indexed(other, file):
+                for place, plane in _planes_from_index(other, file):
                     elsewhere.add(place[3])
                     if whole_set or place[3] in positions:
                         planes.setdefault(place, plane)
@@ -186,9 +185,10 @@ def read_stack(path: Path, tiff: Any, whole_set: bool) -> list[Series] | None:
         summary.get("ChColors") or [],
         ome,
     )
-    absent = planned[3] - len(elsewhere)
-    notice = f"is from {planned[3]} positions, of which {absent} are in no file beside it"
-    return acquisition.series(path, page, *[notice] * (absent > 0))
+    if (absent := planned[3] - len(elsewhere)) <= 0:
+        return acquisition.series(path, page)
+    warning = f"is from {planned[3]} positions, of which {absent} are in no file beside it"
+    return acquisition.series(path, page, warning)
 
 
 def _siblings(path: Path) -> list[Path]:
@@ -197,7 +197,7 @@ def _siblings(path: Path) -> list[Path]:
     return sorted(each for each in found if each != path)
 
 
-def _indexed(path: Path, tiff: Any) -> Iterator[tuple[tuple[int, ...], _Plane]]:
+def _planes_from_index(path: Path, tiff: Any) -> Iterator[tuple[tuple[int, ...], _Plane]]:
     first, settings = tiff.pages.first, tiff.micromanager_metadata or {}
     rows = settings["IndexMap"].tolist() if "IndexMap" in settings else []
     if first.offset in (row[4] for row in rows):  # or another program has rewritten the file
@@ -206,8 +206,8 @@ def _indexed(path: Path, tiff: Any) -> Iterator[tuple[tuple[int, ...], _Plane]]:
             yield tuple(place), _Plane(path, offset, ifd)
 
 
-def _tagged(path: Path, tiff: Any) -> _Planes:
-    """From each plane's own tags, for a file whose index was never written."""
+def _planes_from_tags(path: Path, tiff: Any) -> _Planes:
+    """A stack file's planes, placed by their own tags, for a file whose index was never written."""
     planes = {}
     for page in (each.aspage() for each in tiff.pages):
         tags = page.tags.valueof(_TAGS_CODE)
@@ -224,8 +224,8 @@ def _tagged(path: Path, tiff: Any) -> _Planes:
 def read_ndtiff(path: Path) -> list[Series]:
     index = (ndtiff_index(path) if path.is_dir() else path) or path
     folder, rows = index.parent, []
-    notices: list[str] = []
-    with complaints(), optional("an end of its index", notices):
+    warnings: list[str] = []
+    with complaints(), optional("an end of its index", warnings):
         for row in tifffile.read_ndtiff_index(index):
             rows.append(row)  # those before a damaged one count
     files = {name: folder / Path(name).name for name in {row[1] for row in rows}}
@@ -243,7 +243,8 @@ def read_ndtiff(path: Path) -> list[Series]:
         along = {"position": [each if len(tiles) > 1 else each[0] for each in joined], **along}
     axes = completed([letter_for(key) or "Q" for key in along] + ["Y", "X"])[:-2]
     names = {
-        letter: _ordered(each, letter) for letter, each in zip(axes, along.values(), strict=True)
+        letter: _axis_values(each, letter)
+        for letter, each in zip(axes, along.values(), strict=True)
     }
     numbers = [{name: n for n, name in enumerate(names[letter])} for letter in axes]
     planes = {
@@ -256,15 +257,15 @@ def read_ndtiff(path: Path) -> list[Series]:
     if not planes:
         raise ValueError("none of the files that its index names is beside it")
     lengths = tuple(len(names[letter]) for letter in axes)
-    labels = {k: [_label(each, k) for each in names[k]] for k in ("C", POSITION) if k in names}
+    labels = {k: [_label(each) for each in names[k]] for k in ("C", POSITION) if k in names}
     with complaints(), tifffile.TiffFile(next(iter(planes.values())).path) as tiff:
         summary = (tiff.micromanager_metadata or {}).get("Summary", {})
         colours = _display_colours(path if path.is_dir() else folder, labels.get("C", []))
         acquisition = _Acquisition(axes, planes, lengths, summary, labels, colours, [])
-        return acquisition.series(path, tiff.pages.first, *notices)
+        return acquisition.series(path, tiff.pages.first, *warnings)
 
 
-def _ordered(values: list[Any], letter: str) -> list[Any]:
+def _axis_values(values: list[Any], letter: str) -> list[Any]:
     from natsort import natsorted
 
     if all(isinstance(each, int) for each in values) and letter in "TZ":
@@ -273,7 +274,7 @@ def _ordered(values: list[Any], letter: str) -> list[Any]:
     return found if letter == "C" and isinstance(found[0], str) else natsorted(found)
 
 
-def _label(value: Any, letter: str) -> str | None:
+def _label(value: Any) -> str | None:
     if isinstance(value, tuple):
         return "Tile " + ", ".join(map(str, value))
     return value if isinstance(value, str) else None

@@ -37,8 +37,8 @@ def read_mrc(path: Path) -> list[Series]:
             f"calls itself a stack of {shape[0]} images, not a volume, so they are taken to be "
             "separate, as TYX; if that is wrong, give the axes"
         )
-    steps = {letter: _single(sizes[letter.lower()]) * _ANGSTROM for letter in "ZYX"}
-    array = _raw(path, shape, dtype, _HEADER_BYTES + int(header.nsymbt))
+    steps = {letter: _from_float32(sizes[letter.lower()]) * _ANGSTROM for letter in "ZYX"}
+    array = _raw_array(path, shape, dtype, _HEADER_BYTES + int(header.nsymbt))
     return alone(OpenedImage(path, [array], Metadata.of(axes, steps), _guess=guess))
 
 
@@ -48,10 +48,14 @@ def read_dv(path: Path) -> list[Series]:
     try:
         with DVFile(path) as file:
             header, tags, axes, shape = file.hdr, file.ext_hdr, file.axes, file.shape
-            array = _raw(path, shape, file.dtype, _HEADER_BYTES + header.ext_hdr_len)
+            array = _raw_array(path, shape, file.dtype, _HEADER_BYTES + header.ext_hdr_len)
     except ValueError as error:
         raise OSError(str(error)) from error
-    steps = {"Z": _single(header.dz), "Y": _single(header.dy), "X": _single(header.dx)}
+    steps = {
+        "Z": _from_float32(header.dz),
+        "Y": _from_float32(header.dy),
+        "X": _from_float32(header.dx),
+    }
     lens: Any = lenses.D.get(header.lens_num, {})
     channels = []
     for n in range(shape[axes.index("C")]):
@@ -64,25 +68,26 @@ def read_dv(path: Path) -> list[Series]:
         )
         channels.append(channel_from(f"{wave} nm" if wave > 0 else None, None, optics))
     axes = axes.replace("Z", "A") if header.img_type in _TILTS else axes
-    image, notices = OpenedImage(path, [array], Metadata.of(axes, steps, channels)), list[str]()
+    image, messages = OpenedImage(path, [array], Metadata.of(axes, steps, channels)), list[str]()
     frames = []
     if tags and header.n_floats >= 14:
-        with optional("an extended header", notices):
+        with optional("an extended header", messages):
             stride = math.prod(shape[axes.index("T") + 1 : -2])
             frames = [tags.frame(n * stride) for n in range(shape[axes.index("T")])]
     if header.img_type == _POSITIONS:
         image = image._described(axes=axes.replace("T", POSITION))
-    image = with_times(image, [frame.timeStampSeconds for frame in frames])._with_warnings(*notices)
+    seconds = [frame.timeStampSeconds for frame in frames]
+    image = with_times(image, seconds)._with_warnings(*messages)
 
     def placed(part: OpenedImage, position: int) -> OpenedImage:
         at = frames[position : position + 1]
-        stage = {k: _single(getattr(frame, f"stage{k}Coord")) for k in "ZYX" for frame in at}
+        stage = {k: _from_float32(getattr(frame, f"stage{k}Coord")) for k in "ZYX" for frame in at}
         return squeezed(part._described(stage=stage))
 
     return by_position(image, POSITION, finish=placed)
 
 
-def _raw(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], offset: int) -> RawArray:
+def _raw_array(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], offset: int) -> RawArray:
     if (needed := offset + math.prod(shape) * dtype.itemsize) > (size := path.stat().st_size):
         raise ValueError(
             f"it is truncated, or its size is misstated: it declares {needed:,} bytes, "
@@ -91,6 +96,6 @@ def _raw(path: Path, shape: tuple[int, ...], dtype: np.dtype[Any], offset: int) 
     return RawArray(path, shape, dtype, (1,) * len(shape), offset)
 
 
-def _single(value: Any) -> float:
-    """Without the digits that a 32-bit number gains in 64 bits."""
+def _from_float32(value: Any) -> float:
+    """A 32-bit number as a float, without the spurious digits that it gains in 64 bits."""
     return float(f"{float(value):.7g}")

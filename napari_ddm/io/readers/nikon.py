@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,7 +42,7 @@ class Nd2Frames(PlaneArray):
 
 
 def read_nd2(path: Path) -> list[Series]:
-    notices: list[str] = []
+    warnings: list[str] = []
     try:
         with nd2.ND2File(path) as file:
             sizes, stored, dtype = dict(file.sizes), file.attributes, file.dtype
@@ -51,7 +51,7 @@ def read_nd2(path: Path) -> list[Series]:
             # nd2 gives zeros for a frame that was dropped, and has no public way to tell.
             offsets = getattr(file._rdr, "_frame_offsets", None)
             steps, channels, names = dict[str, Any](), list[Channel](), list[str | None]()
-            with optional("metadata", notices):
+            with optional("metadata", warnings):
                 steps, channels, names = _steps(file), _channels(file), _position_names(file)
     except ValueError as error:
         raise OSError(str(error)) from error
@@ -59,7 +59,9 @@ def read_nd2(path: Path) -> list[Series]:
     loops = {letter: n for letter, n in sizes.items() if letter not in "CYXS"}
     if (count := stored.sequenceCount) > (planned := math.prod(loops.values())):
         loops = {"unnamed": -(-count // planned), **loops}
-        notices.append(f"has {count} frames, but names the axes of {planned}. The rest are along Q")
+        warnings.append(
+            f"has {count} frames, but names the axes of {planned}. The rest are along Q"
+        )
     chunks = (1,) * len(frame) if is_mapped else frame
     frames = Nd2Frames(path, (count, *frame), dtype, (1, *chunks), 1)
     array, present = in_order(frames, (*loops.values(),), len(frame))
@@ -67,7 +69,7 @@ def read_nd2(path: Path) -> list[Series]:
         present &= np.isin(np.arange(present.size), list(offsets)).reshape(present.shape)
     array = indexed(array, np.s_[..., 2::-1]) if is_bgr else array
     axes = completed([_LETTERS.get(letter, "Q") for letter in loops | sizes])
-    image = OpenedImage(path, [array], Metadata.of(axes, steps, channels))._with_warnings(*notices)
+    image = OpenedImage(path, [array], Metadata.of(axes, steps, channels))._with_warnings(*warnings)
     numbers = np.where(present, np.arange(present.size).reshape(present.shape), -1)
     finish = partial(_with_frame_tags, numbers, axes)
     return by_position(
@@ -90,11 +92,10 @@ def _channels(file: Any) -> list[Channel]:
     channels = []
     for each in file.metadata.channels:
         lens, flags = each.microscope, each.microscope.modalityFlags
-        plain = {"fluorescence", "camera"} <= set(flags) and not {"TIRF", "SIM", "iSIM"} & set(
-            flags
-        )
+        is_special = {"TIRF", "SIM", "iSIM"} & set(flags)
+        is_widefield = {"fluorescence", "camera"} <= set(flags) and not is_special
         optics = optics_from(
-            " ".join([*flags, "widefield" * plain]),
+            " ".join([*flags, "widefield" if is_widefield else ""]),
             lens.objectiveNumericalAperture,
             index=lens.immersionRefractiveIndex,
             immersion=lens.objectiveName,
@@ -109,15 +110,15 @@ def _channels(file: Any) -> list[Channel]:
 def _with_frame_tags(
     numbers: NDArray[Any], axes: str, image: OpenedImage, position: int
 ) -> OpenedImage:
-    """With the stage's place and the time step. `numbers` are the frames', and -1 if missing."""
+    """Add the stage position and time step. `numbers` holds frame numbers, -1 where missing."""
     own: dict[str, Any] = {POSITION: position, "T": slice(_MOST_STAMPS)}
     firsts = np.ravel(numbers[tuple(own.get(letter, 0) for letter in axes[: numbers.ndim])])
-    notices: list[str] = []
-    with optional("frame metadata", notices), nd2.ND2File(image._path) as file:
+    warnings: list[str] = []
+    with optional("frame metadata", warnings), nd2.ND2File(image._path) as file:
         if not file.is_legacy:
             frames: list[Any] = [file.frame_metadata(int(n)) for n in firsts[firsts >= 0]]
             tags = [frame.channels[0] for frame in frames]
             stage = dict(zip("XYZ", tags[0].position.stagePositionUm, strict=True))
-            image = replace(image, _metadata=replace(image._metadata, stage=stage))
+            image = image._described(stage=stage)
             image = with_times(image, [each.time.relativeTimeMs / 1000 for each in tags])
-    return image._with_warnings(*notices)
+    return image._with_warnings(*warnings)

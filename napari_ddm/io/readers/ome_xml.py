@@ -34,7 +34,7 @@ class OmeImage(NamedTuple):
 
     @property
     def name(self) -> str | None:
-        """None for the names that writers make up."""
+        """The image's name, or None for the names that writers make up."""
         name = self.element.get("Name", "")
         return None if re.fullmatch(r"(Image:?\d*)?", name) else name
 
@@ -61,7 +61,7 @@ class OmeImage(NamedTuple):
         return Metadata.of(axes, steps, channels, stage, self.name)
 
     def timed(self, image: OpenedImage) -> OpenedImage:
-        """With the time step of the planes' stamps, unless it has one."""
+        """The image with the time step of its planes' time stamps, unless it has one already."""
         stamps: dict[float, float] = {}
         for plane in self.element.iterfind("{*}Pixels/{*}Plane"):
             if (seconds := _quantity(plane, "DeltaT", "s")) is not None:
@@ -105,7 +105,7 @@ class OmeImage(NamedTuple):
 
 
 def metadata_file_name(xml: str) -> str | None:
-    """That of the file which describes this one, if it does not describe itself."""
+    """The name of the file that holds an OME-TIFF's metadata, or None if it holds its own."""
     name = _child(ElementTree.fromstring(xml), "BinaryOnly").get("MetadataFile")
     return name and PurePath(name).name
 
@@ -123,6 +123,6 @@ def _child(parent: Element, tag: str) -> Element:
 
 
 def _quantity(element: Element, name: str, usual_unit: str = "µm") -> float | None:
-    """In µm or seconds."""
+    """An XML attribute's value, converted from its unit to µm or seconds."""
     unit = element.get(f"{name}Unit", usual_unit)
     return in_base_units(number(element.get(name)), unit, "T" if usual_unit == "s" else "X")

@@ -30,7 +30,7 @@ def read_zarr(path: Location) -> list[Series]:
     node: Any = zarr.open(zarr_store(path, patient=False), mode="r")
     if isinstance(node, zarr.Array):
         return _plain(path, node)
-    ome = _ome(node)
+    ome = _ome_attributes(node)
     if is_unfinished(dict(node.attrs)):
         raise ValueError("the run that writes it is unfinished. Repeat that run to resume it")
     if "multiscales" in ome:
@@ -55,7 +55,7 @@ def read_zarr(path: Location) -> list[Series]:
     raise ValueError(f"it is a group, not an image. Open an image inside it; it holds {inside}")
 
 
-def _ome(group: Any) -> dict[str, Any]:
+def _ome_attributes(group: Any) -> dict[str, Any]:
     return dict(group.attrs.get("ome", group.attrs))
 
 
@@ -64,23 +64,23 @@ def _image_in(path: Location) -> OpenedImage:
 
 
 def _fields(path: Location, well: Any, name: str) -> list[Series]:
-    named = [str(each["path"]) for each in _ome(well).get("well", {}).get("images", ())]
+    named = [str(each["path"]) for each in _ome_attributes(well).get("well", {}).get("images", ())]
     fields = named or sorted(well.group_keys(), key=lambda key: (len(key), key))
     inside = (f"{name}/{field}".lstrip("/") for field in fields)
     return [Series(each, partial(_image_in, path / each)) for each in inside]
 
 
 def _converted(path: Location, group: Any) -> list[Series]:
-    """The output of bioformats2raw, which keeps the optics as OME-XML."""
+    """The series in an output of bioformats2raw, which keeps the optics as OME-XML."""
     count = next(n for n in range(10**6) if str(n) not in group)
     described: list[OmeImage] = []
-    notices: list[str] = []
+    warnings: list[str] = []
     if (xml := path / "OME/METADATA.ome.xml").exists():
-        with optional("OME-XML", notices):
+        with optional("OME-XML", warnings):
             described = OmeImage.all_in(xml.read_text("utf-8"))
 
     def load(number: int) -> OpenedImage:
-        image = _image_in(path / str(number))._with_warnings(*notices)
+        image = _image_in(path / str(number))._with_warnings(*warnings)
         if len(described) != count:
             return image
         stated = described[number].metadata(image.axes or "")
@@ -102,7 +102,7 @@ def _plain(path: Location, array: Any) -> list[Series]:
 
 
 def _letter(axis: dict[str, Any]) -> str | None:
-    """None if the axis could be space, but does not say which."""
+    """The letter of an OME-Zarr axis; None if it could be space, but does not say which."""
     kind, named = axis.get("type"), letter_for(axis.get("name"))
     if kind == "space":
         return named if named in tuple(SPACE) else None
@@ -121,7 +121,7 @@ def _with_axes(path: Location, levels: list[Any], letters: list[str | None]) -> 
 
 
 def _multiscale(path: Location, group: Any, described: dict[str, Any]) -> OpenedImage:
-    ome = _ome(group)
+    ome = _ome_attributes(group)
     is_early = "ome" not in group.attrs and described.get("version") in (None, "0.1", "0.2")
     stated = described.get("axes") or ("tczyx" if is_early else None)
     if not stated or not described.get("datasets"):
@@ -137,15 +137,15 @@ def _multiscale(path: Location, group: Any, described: dict[str, Any]) -> Opened
         raise ValueError(f"it names {len(axes)} axes, but has {levels[0].ndim}")
     image = _with_axes(path, levels, list(map(_letter, axes)))
     image = image._described(calibration=_calibration(described, axes, image.axes or ""))
-    notices = [f"lacks its coarser level {name!r}" for name in missing]
-    with optional("channels", notices):
+    warnings = [f"lacks its coarser level {name!r}" for name in missing]
+    with optional("channels", warnings):
         image = image._described(channels=_channels(ome))
     is_labels = "image-label" in ome or any(
         path.parent.name == "labels" and (path.parent / n).exists() for n in ZARR_FILES
     )
-    labels = _ome(group["labels"]).get("labels", ()) if "labels" in group else ()
+    labels = _ome_attributes(group["labels"]).get("labels", ()) if "labels" in group else ()
     return replace(
-        image._with_warnings(*notices),
+        image._with_warnings(*warnings),
         _is_labels=is_labels and levels[0].dtype.kind in "iu",
         _label_paths=tuple(path / "labels" / str(name) for name in labels),
     )

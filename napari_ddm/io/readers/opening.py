@@ -54,11 +54,11 @@ def open_image(path: Name | Sequence[Name], series: int | str = 0) -> OpenedImag
     """
     file = ImageFile(path)
     image = file.open(series)
-    notices = [*image._warnings, *filter(None, [image._guess])]
+    messages = [*image._warnings, *filter(None, [image._guess])]
     if series == 0 and len(file.names) > 1:
-        notices.append(f"holds {len(file.names)} images, of which the first is read. See series=")
-    for notice in notices:
-        warnings.warn(file.sentence(notice), stacklevel=2)
+        messages.append(f"holds {len(file.names)} images, of which the first is read. See series=")
+    for message in messages:
+        warnings.warn(file.sentence(message), stacklevel=2)
     return image
 
 
@@ -81,7 +81,8 @@ class ImageFile:
         if not paths:
             raise ValueError("path is an empty list.")
         paths = [located(each) if is_address(each) else each for each in paths]  # which may refuse
-        self._name = repr(str(paths[0])) + f" (with {len(paths) - 1} more)" * (len(paths) > 1)
+        more = f" (with {len(paths) - 1} more)" if len(paths) > 1 else ""
+        self._name = repr(str(paths[0])) + more
         with self._refusal_explained():
             self._series: list[Series] = series_at(paths)
             if not self._series:
@@ -89,13 +90,12 @@ class ImageFile:
         self.names = tuple(each.name or f"Series {n}" for n, each in enumerate(self._series))
 
     def open(self, series: int | str = 0) -> OpenedImage:
-        if isinstance(series, bool) or not (
-            isinstance(series, str) or hasattr(series, "__index__")
-        ):
+        is_number = hasattr(series, "__index__") and not isinstance(series, bool)
+        if not (is_number or isinstance(series, str)):
             raise TypeError(f"series must be a whole number or a name, not {series!r}.")
         with self._refusal_explained():
             chosen = self._series[self.number_of(series)]
-            image = _checked(chosen.load())
+            image = _validate_image(chosen.load())
         named = image._described(name=image._metadata.name or chosen.name)
         return replace(named, series_names=self.names)
 
@@ -105,12 +105,12 @@ class ImageFile:
             raise ValueError(f"its series {found} are all named {series!r}. Give the number")
         if not found:
             listed = ", ".join(f"{n}: {name!r}" for n, name in enumerate(self.names[:8]))
-            more = f", up to {len(self.names) - 1}" * (len(self.names) > 8)
+            more = f", up to {len(self.names) - 1}" if len(self.names) > 8 else ""
             raise ValueError(f"it has no series {series!r}. It has {listed}{more}")
         return found[0]
 
-    def sentence(self, notice: str) -> str:
-        return f"{self._name} {notice}."
+    def sentence(self, message: str) -> str:
+        return f"{self._name} {message}."
 
     @contextlib.contextmanager
     def _refusal_explained(self) -> Iterator[None]:
@@ -125,7 +125,7 @@ class _MissingFileError(FileNotFoundError, ValueError):
     """A missing file. It is also a ValueError, as a wrong path is bad input."""
 
 
-def _checked(image: OpenedImage) -> OpenedImage:
+def _validate_image(image: OpenedImage) -> OpenedImage:
     finest = image._levels[0]
     size = "×".join(map(str, finest.shape))
     if finest.dtype.kind not in "biuf":

@@ -38,11 +38,10 @@ def read_npy(path: Path) -> list[Series]:
 
 
 def read_picture(path: Path) -> list[Series]:
-    """These formats cannot be read in pieces, so they are decoded here."""
-    pixels, notices = _decoded(path)
-    return alone(
-        OpenedImage(path, [pixels], Metadata.of("YXS"[: pixels.ndim]))._with_warnings(*notices)
-    )
+    """Read a PNG or JPEG. Neither can be read in pieces, so it is decoded at once."""
+    pixels, messages = _decoded(path)
+    image = OpenedImage(path, [pixels], Metadata.of("YXS"[: pixels.ndim]))
+    return alone(image._with_warnings(*messages))
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,7 +36,7 @@ _SAME_FIELD = 0.25  # of a field's width, that the stage may drift by
 
 
 def assembled(folder: Path, images: list[OpenedImage]) -> list[Series]:
-    """`images` are in natural order."""
+    """Stack images of one file each, given in natural order, into a series for each position."""
     keys, is_guessed = _keys(folder, images)
     positions: dict[Any, list[int]] = {}
     for number, position in enumerate(keys.pop(POSITION, [None] * len(images))):
@@ -44,7 +44,7 @@ def assembled(folder: Path, images: list[OpenedImage]) -> list[Series]:
     found = []
     for position, numbers in positions.items():
         own = {letter: [values[n] for n in numbers] for letter, values in keys.items()}
-        load = partial(_stacked, folder, [images[n] for n in numbers], own, is_guessed)
+        load = partial(_stack_files, folder, [images[n] for n in numbers], own, is_guessed)
         found.append(Series(position and " ".join(position), load))
     return found
 
@@ -97,11 +97,9 @@ def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]]
     has_words = len({re.sub(f"-?{_NUMBER}", "", rest) for (rest,) in rests}) > 1
     if POSITION not in taken and _lie_apart(images):
         return {POSITION: rests, **keys}, False
-    choices = "C" * (
-        len({each.channels[0].name for each in images}) > 1
-        or bool(set(keys) - {POSITION} and has_words)
-    )
-    letter = next((each for each in choices + "ZT" if each not in taken), other_letter(taken))
+    names_differ = len({each.channels[0].name for each in images}) > 1
+    choices = "CZT" if names_differ or (set(keys) - {POSITION} and has_words) else "ZT"
+    letter = next((each for each in choices if each not in taken), other_letter(taken))
     return {**keys, letter: rests}, True
 
 
@@ -111,13 +109,13 @@ def _lie_apart(images: list[OpenedImage]) -> bool:
     return bool(np.ptp(places, axis=0).max() > _SAME_FIELD * width)
 
 
-def _stacked(
+def _stack_files(
     folder: Path, images: list[OpenedImage], keys: dict[str, list[Any]], is_guessed: bool
 ) -> OpenedImage:
     _check_alike(images)
     first = images[0]
     letters = sorted(keys, key="TCZ".find)
-    along = {k: _in_order(keys[k]) for k in letters}
+    along = {k: _sort_naturally(keys[k]) for k in letters}
     numbers = {k: {key: n for n, key in enumerate(along[k])} for k in letters}
     by_place = {
         tuple(numbers[k][keys[k][n]] for k in letters): each for n, each in enumerate(images)
@@ -152,26 +150,25 @@ def _stacked(
     guess = f"is {len(images)} files, {basis} are taken to give {roles}, as {axes}"
     guess += "; if that is wrong, give the axes"
     image = OpenedImage(folder, [array], metadata, first._is_labels, _guess=guess)
-    notices = dict.fromkeys(notice for each in images for notice in each._warnings)
+    warnings = dict.fromkeys(warning for each in images for warning in each._warnings)
     if len({each._metadata.calibration.steps for each in images}) > 1:
-        notices[f"has files of different voxel sizes. That of {first._path.name!r} is used"] = None
+        warnings[f"has files of different voxel sizes. That of {first._path.name!r} is used"] = None
     for letter in set(letters) & set("TZ"):
-        notices |= dict.fromkeys(_gaps(along[letter]))
+        warnings |= dict.fromkeys(_gaps(along[letter]))
     present = np.zeros(lengths, bool)
     present[tuple(np.transpose(list(by_place)))] = True
-    return trimmed(image._with_warnings(*notices), present)
+    return trimmed(image._with_warnings(*warnings), present)
 
 
-def _in_order(keys: list[Any]) -> list[Any]:
-    """Natural order, with fractions. A hyphen is a minus only if some numbers have none."""
+def _sort_naturally(keys: list[Any]) -> list[Any]:
+    """Sort keys in natural order, with fractions. A hyphen is a minus only if some lack one."""
     texts = {key: " ".join(key).casefold() for key in keys}
     plain, signed = ({re.sub(s + _NUMBER, "", t) for t in texts.values()} for s in ("", "-?"))
-    number = f"({'-?' * (len(plain) > len(signed))}{_NUMBER})"
+    number = f"(-?{_NUMBER})" if len(plain) > len(signed) else f"({_NUMBER})"
 
     def parts(key: Any) -> list[Any]:
-        return [
-            float(each) if n % 2 else each for n, each in enumerate(re.split(number, texts[key]))
-        ]
+        pieces = re.split(number, texts[key])
+        return [float(each) if n % 2 else each for n, each in enumerate(pieces)]
 
     return sorted(texts, key=parts)
 

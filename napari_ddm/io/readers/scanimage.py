@@ -38,9 +38,8 @@ def described(
         averaged = stated("logAverageFactor", "numAvgFramesSave") or 1
         if settings.get("averaging"):  # version 3 then saves one frame for each slice
             averaged = stated("numberOfFrames") or 1
-        repeats = max(
-            int((stated("framesPerSlice", "acqNumFrames", "numberOfFrames") or 1) // averaged), 1
-        )
+        per_slice = stated("framesPerSlice", "acqNumFrames", "numberOfFrames") or 1
+        repeats = max(int(per_slice // averaged), 1)
     volumes = -(-frames // ((slices + flyback) * repeats))
     lengths = {"T": volumes, "Z": slices + flyback, "Q": repeats, "C": channels}
     if volumes == 1:
@@ -55,15 +54,11 @@ def described(
         "T": averaged / rate if rate and (is_fast or slices == 1 or volumes == 1) else None,
     }
     names = listed(settings.get("channelName"))
-    named = (
-        [channel_from(names[int(n) - 1]) for n in saved]
-        if len(names) >= max(saved, default=0)
-        else []
-    )
+    has_names = len(names) >= max(saved, default=0)
+    named = [channel_from(names[int(n) - 1]) for n in saved] if has_names else []
     stage = dict(zip("XYZ", np.ravel(settings.get("samplePosition", ())).tolist(), strict=False))
-    image = OpenedImage(
-        image._path, [array], Metadata.of("".join(lengths) + "YX", steps, named, stage)
-    )
+    metadata = Metadata.of("".join(lengths) + "YX", steps, named, stage)
+    image = OpenedImage(image._path, [array], metadata)
     if tiff.filehandle.size - data_end(tiff.pages[-1]) > page.nbytes:
         image = image._with_warnings("has a last frame that cannot be found, and is left out")
     index = tuple(slice(slices) if letter == "Z" else slice(None) for letter in lengths)
@@ -71,7 +66,10 @@ def described(
 
 
 def _settings(tiff: Any) -> dict[str, Any]:
-    """By their last name, and by their last two. Versions differ mostly in what comes before."""
+    """ScanImage's settings, keyed by the last part of their dotted name and by the last two.
+
+    Versions differ mostly in what comes before.
+    """
     page = tiff.pages.first
     found = None
     with contextlib.suppress(ValueError, TypeError):  # only BigTIFF has this block

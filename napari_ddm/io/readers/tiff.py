@@ -41,69 +41,63 @@ _SLACK = 256  # bytes that a whole file may have beyond its last page
 
 
 def read_tiff(path: Path, *, whole_set: bool = False) -> list[Series]:
-    """Of a set of files, only the series that this file has a part in, unless `whole_set`."""
-    notices: list[str] = []
+    """A TIFF's series. Of a set of files, only those this file is part of, unless `whole_set`."""
+    warnings: list[str] = []
     with complaints(), tifffile.TiffFile(path) as tiff:
         if not tiff.pages:
             raise ValueError("it is truncated, or holds no image")
         if tiff.is_micromanager and (found := micromanager.read_stack(path, tiff, whole_set)):
             return found
         recipe = TiffRecipe(path)
-        with optional("OME metadata", notices):
-            recipe = _with_its_metadata(path, tiff)
-    return _read(recipe, None if whole_set else path, notices)
+        with optional("OME metadata", warnings):
+            recipe = _recipe_with_metadata(path, tiff)
+    return _read(recipe, None if whole_set else path, warnings)
 
 
 def read_companion(path: Path) -> list[Series]:
-    return _read(_from_companion(path), None, [])
+    names = [n for each in OmeImage.all_in(path.read_text("utf-8-sig")) for n in each.file_names]
+    if not (found := [name for name in names if (path.parent / name).is_file()]):
+        raise ValueError("none of the files that it describes is beside it")
+    return _read(TiffRecipe(path.parent / found[0], path), None, [])
 
 
-def _with_its_metadata(path: Path, tiff: Any) -> TiffRecipe:
+def _recipe_with_metadata(path: Path, tiff: Any) -> TiffRecipe:
     if not tiff.is_ome or not (name := ome_xml.metadata_file_name(tiff.ome_metadata)):
         return TiffRecipe(path)
     if not (other := path.with_name(name)).is_file():
         raise ValueError(f"its file {name!r} is missing")
-    return (
-        TiffRecipe(other)
-        if name.lower().endswith(("tif", "tiff", "btf"))
-        else TiffRecipe(path, other)
-    )
+    is_tiff = name.lower().endswith(("tif", "tiff", "btf"))
+    return TiffRecipe(other) if is_tiff else TiffRecipe(path, other)
 
 
-def _from_companion(path: Path) -> TiffRecipe:
-    names = [n for each in OmeImage.all_in(path.read_text("utf-8-sig")) for n in each.file_names]
-    if not (found := [name for name in names if (path.parent / name).is_file()]):
-        raise ValueError("none of the files that it describes is beside it")
-    return TiffRecipe(path.parent / found[0], path)
-
-
-def _read(recipe: TiffRecipe, member: Path | None, notices: list[str]) -> list[Series]:
-    """Of a set of files, only the series that `member` has a part in."""
+def _read(recipe: TiffRecipe, member: Path | None, warnings: list[str]) -> list[Series]:
+    """The series of the TIFF that `recipe` opens; of a set, only those that `member` is part of."""
     # For ScanImage, tifffile works out where the pages are, and can miss the last. That is needed
     # only beyond 2 GB, where old versions wrote wrong offsets.
     is_small = recipe.path.stat().st_size < 2**31
-    recipe = recipe._replace(ignored=("mmstack", "ndtiff", "scanimage")[: 2 + is_small])
+    ignored = ("mmstack", "ndtiff", "scanimage") if is_small else ("mmstack", "ndtiff")
+    recipe = recipe._replace(ignored=ignored)
     plain = TiffRecipe(recipe.path, None, recipe.ignored + _DESCRIBED)
     for attempt in (recipe, plain, plain._replace(ignored=(*plain.ignored, "uniform"))):
-        with complaints() as said, attempt.open() as tiff:
-            if _is_as_described(tiff, notices):
+        with complaints() as logged, attempt.open() as tiff:
+            if _is_as_described(tiff, warnings):
                 # Once the pages are grouped, ImageJ's tags may still say what they are.
                 tiff.is_imagej = tiff.pages.first.is_imagej
-                _check_complete(tiff, said, notices, is_short=attempt is not recipe)
-                return _series_in(attempt, tiff, member, notices)
-    raise ValueError(f"it {notices[-1]}")
+                _check_complete(tiff, logged, warnings, is_short=attempt is not recipe)
+                return _series_in(attempt, tiff, member, warnings)
+    raise ValueError(f"it {warnings[-1]}")
 
 
-def _is_as_described(tiff: Any, notices: list[str]) -> bool:
-    """Whether its description should be followed. If not, its pages are taken in their order."""
+def _is_as_described(tiff: Any, warnings: list[str]) -> bool:
+    """Whether a TIFF's description should be followed. If not, its pages are taken in order."""
     try:
         every = tiff.series
     except Exception as error:  # parsers raise anything
-        notices.append(f"has a description that its pages do not fit ({error})")
+        warnings.append(f"has a description that its pages do not fit ({error})")
         return False
     first = every[0]
-    if tiff.is_ome and first.kind != "ome" and not notices:
-        notices.append("has OME metadata that its pages do not fit, which is left out")
+    if tiff.is_ome and first.kind != "ome" and not warnings:
+        warnings.append("has OME metadata that its pages do not fit, which is left out")
     if tiff.is_imagej and first.kind != "ome":
         return not imagej.is_short(tiff)
     if first.kind == "uniform":  # tifffile has compared only a few pages
@@ -113,13 +107,10 @@ def _is_as_described(tiff: Any, notices: list[str]) -> bool:
         return True
     shape = tiff.shaped_metadata[0]["shape"]
     declared = math.prod(shape) // first.keyframe.size
-    held = (
-        len(list(filter(None, first)))
-        if first.dataoffset is None
-        else first.size // first.keyframe.size
-    )
+    is_contiguous = first.dataoffset is not None
+    held = first.size // first.keyframe.size if is_contiguous else len(list(filter(None, first)))
     if held < declared:
-        notices.append(
+        warnings.append(
             f"does not hold the {declared} planes that it declares in the way it declares"
         )
         return False
@@ -129,28 +120,30 @@ def _is_as_described(tiff: Any, notices: list[str]) -> bool:
     return not is_appended
 
 
-def _check_complete(tiff: Any, said: list[str], notices: list[str], *, is_short: bool) -> None:
-    """Refuse a file that was cut, and tell of pages that are out of reach."""
+def _check_complete(tiff: Any, logged: list[str], warnings: list[str], *, is_short: bool) -> None:
+    """Refuse a truncated TIFF, and warn of pages that are out of reach."""
     every, count = list(tiff.series), len(tiff.pages)
-    log = " ".join(each for each in said if "TiffTag" not in each)
+    log = " ".join(each for each in logged if "TiffTag" not in each)
     if re.search(_BEYOND_THE_END, log) or (is_short and not re.search(_GARBLED, log)):
         _check_not_cut(tiff)
-    if any("TiffTag" in each for each in said):
-        notices.append("has a damaged tag, so some of its metadata is missing")
+    if any("TiffTag" in each for each in logged):
+        warnings.append("has a damaged tag, so some of its metadata is missing")
     if re.search(f"{_BEYOND_THE_END}|{_GARBLED}", log):
-        notices.append(f"cannot be followed beyond its page {count}, so planes may be missing")
+        warnings.append(f"cannot be followed beyond its page {count}, so planes may be missing")
     first = [page.index for page in every[0].pages] if every[0].kind == "generic" else [0]
     if len(every) > 1 and first[-1] - first[0] >= len(first):
-        notices.append("has pages of several kinds among each other. Each kind is a series")
+        warnings.append("has pages of several kinds among each other. Each kind is a series")
     used = sum(level.size // level.keyframe.size for each in every for level in each.levels)
     if every[0].kind in ("ome", "imagej") and used < count and not tiff.is_micromanager:
         described = tiff.is_ome and len(OmeImage.all_in(tiff.ome_metadata))
         if described <= len(every):
-            notices.append(f"has {count - used} more page(s) than it describes, which are left out")
+            warnings.append(
+                f"has {count - used} more page(s) than it describes, which are left out"
+            )
 
 
 def _check_not_cut(tiff: Any) -> None:
-    """A file that was cut ends within its last plane, or has part of one beyond that."""
+    """Refuse a TIFF that was cut: it ends within its last plane, or has part of one beyond that."""
     if tiff.is_micromanager:  # it ends in blocks of its own
         return
     last = tiff.pages[-1].aspage()
@@ -165,11 +158,11 @@ def _check_not_cut(tiff: Any) -> None:
 
 
 def _series_in(
-    recipe: TiffRecipe, tiff: Any, member: Path | None, notices: list[str]
+    recipe: TiffRecipe, tiff: Any, member: Path | None, warnings: list[str]
 ) -> list[Series]:
     every, found = list(tiff.series), list[Series]()
     if every[0].kind == "ome" and (absent := len(OmeImage.all_in(tiff.ome_metadata)) - len(every)):
-        notices = [*notices, f"describes {absent} more image(s), whose planes are missing"]
+        warnings = [*warnings, f"describes {absent} more image(s), whose planes are missing"]
     described = _ome_images(recipe, tiff) if every[0].kind == "ome" else [None] * len(every)
     for number, (series, ome) in enumerate(zip(every, described, strict=True)):
         if number and _is_side_picture(series):
@@ -178,11 +171,11 @@ def _series_in(
         if member and files and not any(map(member.samefile, files)):
             continue
         try:
-            found += _positions_in(recipe, tiff, number, ome, member, notices)
+            found += _positions_in(recipe, tiff, number, ome, member, warnings)
         except Exception as error:  # parsers raise anything
             found.append(refused(ome.name if ome else None, error))
     # A file that only describes a set stands for all of it.
-    return found or (_series_in(recipe, tiff, None, notices) if member else [])
+    return found or (_series_in(recipe, tiff, None, warnings) if member else [])
 
 
 def _is_side_picture(series: Any) -> bool:
@@ -191,7 +184,7 @@ def _is_side_picture(series: Any) -> bool:
 
 
 def _ome_images(recipe: TiffRecipe, tiff: Any) -> list[OmeImage | None]:
-    """For each series, its own. tifffile leaves out those whose files are missing."""
+    """The OME Image element of each series. tifffile leaves out series whose files are missing."""
     xml = tiff.ome_metadata
     if len(images := OmeImage.all_in(xml)) == len(tiff.series):
         return [*images]
@@ -205,9 +198,9 @@ def _positions_in(
     number: int,
     ome: OmeImage | None,
     member: Path | None,
-    notices: list[str],
+    warnings: list[str],
 ) -> list[Series]:
-    series, own = tiff.series[number], list(notices)
+    series, own = tiff.series[number], list(warnings)
     levels = [array_of(recipe, level, number, n) for n, level in enumerate(series.levels)]
     letters = series.axes.replace("P", "R") if series.kind == "lsm" else series.axes.upper()
     if series.kind == "scanimage":  # its axes ignore averaging, flyback and volumes
@@ -220,7 +213,7 @@ def _positions_in(
         Metadata.of(axes, name=series.name if series.kind == "shaped" else None),
         _guess=guess_warning(named, axes, series.shape),
     )
-    present = _present(series)
+    present = _present_planes(series)
     stages: list[dict[str, float]] = []
     with optional("metadata", own):
         if ome:
@@ -241,10 +234,10 @@ def _positions_in(
     return by_position(image, _POSITIONS, present, finish=placed)
 
 
-def _present(series: Any) -> NDArray[np.bool_] | None:
-    if series.dataoffset is not None or all(
-        found := [page is not None for page in pages_of(series)]
-    ):
+def _present_planes(series: Any) -> NDArray[np.bool_] | None:
+    if series.dataoffset is not None:
+        return None
+    if all(found := [page is not None for page in pages_of(series)]):
         return None
     shape = series.shape
     outer = next(n for n in range(len(shape) + 1) if math.prod(shape[:n]) == len(found))

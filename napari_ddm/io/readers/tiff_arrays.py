@@ -97,7 +97,7 @@ class _TiffReader:
 
 
 def array_of(recipe: TiffRecipe, series: Any, number: int, level: int) -> FileArray:
-    """The cheapest kind that can read it. `series` is that level of the series of that number."""
+    """The cheapest kind of array that can read `series`, which is this level of series `number`."""
     first, shape = series.keyframe, tuple(series.shape)
     dtype = np.dtype(series.dtype).newbyteorder(first.parent.byteorder)
     if (offset := series.dataoffset) is not None and first.is_final and not series.is_multifile:
@@ -127,7 +127,7 @@ def array_of(recipe: TiffRecipe, series: Any, number: int, level: int) -> FileAr
 
 
 def stacked_axes(path: Path, shape: tuple[int, ...]) -> str | None:
-    """Those of the array that tifffile reads, with all its positions, if it has that shape."""
+    """The axes of the array that tifffile reads, with all its positions, if it has this shape."""
     with complaints(), tifffile.TiffFile(path) as tiff:
         series = tiff.series[0]
     named = [None if letter in "IQ" else letter for letter in series.axes.upper()]
@@ -135,7 +135,7 @@ def stacked_axes(path: Path, shape: tuple[int, ...]) -> str | None:
 
 
 def pages_of(series: Any) -> list[Any]:
-    """None for each that is missing. An LSM that was stopped just ends."""
+    """A series's pages, with None for each that is missing. An LSM that was stopped just ends."""
     pages: list[Any] = list(series)
     missing = series.size // series.keyframe.size - len(pages) if series.kind == "lsm" else 0
     return [*pages, *[None] * missing]
@@ -161,24 +161,22 @@ def _is_raw(page: Any, first: Any) -> bool:
     own = page.keyframe
     alike = own.is_final and page.parent.byteorder == first.parent.byteorder
     alike = alike and (own.shape, own.dtype) == (first.shape, first.dtype)
-    return bool(
-        alike and page.dataoffsets[0] and data_end(page) - page.dataoffsets[0] == own.nbytes
-    )
+    return bool(alike and (start := page.dataoffsets[0]) and data_end(page) - start == own.nbytes)
 
 
 @contextlib.contextmanager
 def complaints() -> Iterator[list[str]]:
-    """What tifffile logs on this thread, in place of its log. Readers say it in their own words."""
-    said, thread = list[str](), threading.get_ident()
+    """Capture what tifffile logs on this thread, so that readers can say it in their own words."""
+    logged, thread = list[str](), threading.get_ident()
 
     def note(record: logging.LogRecord) -> bool:
         if record.thread == thread:
-            said.append(record.getMessage().partition("> ")[2])
+            logged.append(record.getMessage().partition("> ")[2])
         return record.thread != thread
 
     logger = logging.getLogger("tifffile")
     logger.addFilter(note)
     try:
-        yield said
+        yield logged
     finally:
         logger.removeFilter(note)

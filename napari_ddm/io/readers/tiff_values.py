@@ -28,23 +28,24 @@ def with_intensities(image: OpenedImage, tiff: Any, series: Any) -> OpenedImage:
     if page.colormap is not None and len(image.channels) == 1:
         image = _with_palette(image, page, measures=measures)
     if "cf" in tags:
-        return _calibrated(image, tags)
+        return _apply_calibration(image, tags)
     if page.photometric != PHOTOMETRIC.MINISWHITE:
         return image
     if page.bitspersample == 1 and series.kind == "shaped":  # as tifffile writes any mask
         return image
     if tags or (stored := _every_value(image)) is None:
-        return image._with_warnings(
-            "shows 0 as white. Its stored values are used, so 0 will be black"
-        )
+        warning = "shows 0 as white. Its stored values are used, so 0 will be black"
+        return image._with_warnings(warning)
     top = 2**page.bitspersample - 1
-    return _recoded(image, top - stored[: top + 1])._with_warnings(
-        "stores white as 0, so its values are inverted"
-    )
+    inverted = _with_lookup(image, top - stored[: top + 1])
+    return inverted._with_warnings("stores white as 0, so its values are inverted")
 
 
 def _with_samples_named(image: OpenedImage, page: Any, series: Any) -> OpenedImage:
-    """Only red, green, blue and a declared alpha are S, whose fourth sample is not solved."""
+    """Keep a TIFF's samples as the axis S if they are colours, or else make them channels.
+
+    Only red, green, blue and a declared alpha are S, whose fourth sample is not solved.
+    """
     axes, count = image.axes or "", image._lengths["S"]
     is_colour = page.photometric in (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR)
     # tifffile calls any four planes or channels that a script gives it RGBA.
@@ -62,9 +63,8 @@ def _with_palette(image: OpenedImage, page: Any, *, measures: bool) -> OpenedIma
     jumps = np.diff(table.astype(int), axis=0)
     is_ramp = (jumps >= 0).all() and jumps.max() <= _LARGEST_JUMP
     if measures and np.mean(np.abs(jumps).max(axis=1) > _LARGEST_JUMP) > 0.1:
-        return image._with_warnings(
-            "has a palette of unordered colours. The stored numbers are read"
-        )
+        warning = "has a palette of unordered colours. The stored numbers are read"
+        return image._with_warnings(warning)
     if is_ramp or measures or page.bitspersample > 8:
         [channel] = image.channels
         colour = channel.color or (colour_from(table[-1].tolist()) if is_ramp else None)
@@ -72,13 +72,17 @@ def _with_palette(image: OpenedImage, page: Any, *, measures: bool) -> OpenedIma
     if page.photometric != PHOTOMETRIC.PALETTE:
         return image
     if (table == table[:, :1]).all():
-        return _recoded(image, table[:, 0])._with_warnings("has a palette, whose greys are read")
+        return _with_lookup(image, table[:, 0])._with_warnings(
+            "has a palette, whose greys are read"
+        )
     steps = (*image._metadata.calibration.steps, None)
     coloured = image._described(axes=f"{image.axes}S", calibration=Calibration(steps))
-    return _recoded(coloured, table)._with_warnings("has a palette, whose colours are read as RGB")
+    return _with_lookup(coloured, table)._with_warnings(
+        "has a palette, whose colours are read as RGB"
+    )
 
 
-def _calibrated(image: OpenedImage, tags: dict[str, Any]) -> OpenedImage:
+def _apply_calibration(image: OpenedImage, tags: dict[str, Any]) -> OpenedImage:
     terms = [number(tags.get(f"c{n}")) or 0.0 for n in range(_POLYNOMIALS.get(tags["cf"], 0))]
     if terms == [0, 1] or image._levels[0].dtype.kind in "if":
         return image
@@ -86,11 +90,10 @@ def _calibrated(image: OpenedImage, tags: dict[str, Any]) -> OpenedImage:
         return image._with_warnings("has an ImageJ calibration curve, which is not applied")
     values = np.polynomial.polynomial.polyval(stored.astype(float), terms)
     if terms == [-32768, 1]:  # its way to store signed numbers
-        return _recoded(image, values.astype(np.int16))
+        return _with_lookup(image, values.astype(np.int16))
     unit = f", in {tags['vunit']!r}" if "vunit" in tags else ""
-    return _recoded(image, values.astype(np.float32))._with_warnings(
-        f"has an ImageJ calibration, so the calibrated values are read{unit}"
-    )
+    warning = f"has an ImageJ calibration, so the calibrated values are read{unit}"
+    return _with_lookup(image, values.astype(np.float32))._with_warnings(warning)
 
 
 def _every_value(image: OpenedImage) -> NDArray[Any] | None:
@@ -99,5 +102,5 @@ def _every_value(image: OpenedImage) -> NDArray[Any] | None:
     return np.arange(256**dtype.itemsize).astype(dtype) if is_small else None
 
 
-def _recoded(image: OpenedImage, table: NDArray[Any]) -> OpenedImage:
+def _with_lookup(image: OpenedImage, table: NDArray[Any]) -> OpenedImage:
     return replace(image, _levels=[Recoded.of(level, table) for level in image._levels])

@@ -26,7 +26,7 @@ _MOST_STAMPS = 50  # that are read for a time step
 
 
 def resolution_steps(page: Any, unit: object = None, y_unit: object = None) -> Steps:
-    """From TIFF's own tags. `unit` is one that the description names."""
+    """Pixel sizes in µm from a TIFF's resolution tags. `unit` is one that its description names."""
     own = unit or {2: "inch", 3: "cm", 4: "mm", 5: "um"}.get(page.resolutionunit)
     pairs = zip("XY", page.resolution, (own, y_unit or own), strict=True)
     steps = {k: in_base_units(1 / pixels, each, k) if pixels else None for k, pixels, each in pairs}
@@ -48,14 +48,15 @@ def described(image: OpenedImage, tiff: Any, series: Any) -> tuple[OpenedImage, 
         image = _fluoview(image, tiff.fluoview_metadata)
     elif page.is_svs:
         size = number(svs_description_metadata(page.description).get("MPP"))
-        image = _stating(image, dict.fromkeys("YX", size) if size else steps)
+        image = _with_metadata(image, dict.fromkeys("YX", size) if size else steps)
     elif page.is_qpi and "C" in image._lengths:
         tags = [next(iter(tifffile.xml2dict(p.aspage().description).values())) for p in series]
-        image = _stating(image, steps, [channel_from(t.get("Name"), t.get("Color")) for t in tags])
+        channels = [channel_from(each.get("Name"), each.get("Color")) for each in tags]
+        image = _with_metadata(image, steps, channels)
     return image, []
 
 
-def _stating(
+def _with_metadata(
     image: OpenedImage, steps: Steps, channels: Any = (), stage: Steps | None = None
 ) -> OpenedImage:
     return replace(image, _metadata=Metadata.of(image.axes or "", steps, channels, stage))
@@ -63,7 +64,7 @@ def _stating(
 
 def _lsm(image: OpenedImage, tags: dict[str, Any]) -> tuple[OpenedImage, Stages]:
     steps: Steps = {name: tags[f"VoxelSize{name}"] * 1e6 for name in "ZYX"}
-    image = _stating(image, steps | {"T": tags.get("TimeIntervall")}, _lsm_channels(tags))
+    image = _with_metadata(image, steps | {"T": tags.get("TimeIntervall")}, _lsm_channels(tags))
     if not image._metadata.steps.get("T"):
         image = with_times(image, tags.get("TimeStamps", ()))
     tiles, positions = (
@@ -91,10 +92,8 @@ def _lsm_channels(tags: dict[str, Any]) -> list[Channel]:
     bands = tags.get("ChannelWavelength", ())
     for n, (name, colour) in enumerate(zip(names, shown.get("Colors", ()), strict=False)):
         detector, track = detectors[n]
-        emission = band_centre(
-            detector.get("SpiWavelengthStart"), detector.get("SpiWavelengthStop")
-        )
-        emission = emission or (1e9 * np.mean(bands[n]) if len(bands) == len(names) else None)
+        centre = band_centre(detector.get("SpiWavelengthStart"), detector.get("SpiWavelengthStop"))
+        emission = centre or (1e9 * np.mean(bands[n]) if len(bands) == len(names) else None)
         lasers = [number(each.get("Wavelength")) for each in track.get("IlluminationChannels", ())]
         optics = optics_from(
             "transmitted" if str(name).startswith(("ChD", "T PMT")) else "confocal",
@@ -131,7 +130,7 @@ def _metaseries(image: OpenedImage, tiff: Any) -> OpenedImage:
     stage = {k: number(tags.get(f"stage-position-{k.lower()}")) for k in "YX"}
     stage["Z"] = number(tags.get("z-position"))
     channels = list(map(_metaseries_channel, planes[: len(image.channels)]))
-    image = _stating(image, steps, channels, stage)
+    image = _with_metadata(image, steps, channels, stage)
     if "T" not in image._lengths:
         return image
     stamps = [plane["acquisition-time-local"] for plane in planes]
@@ -155,7 +154,7 @@ def _stk(image: OpenedImage, tags: dict[str, Any]) -> OpenedImage:
     if tags.get("SpatialCalibration"):
         steps = {k: in_base_units(number(tags.get(f"{k}Calibration")), unit, k) for k in "YX"}
     steps["Z"] = abs(float(np.median(tags.get("ZDistance", 0))))
-    image = _stating(image, steps)
+    image = _with_metadata(image, steps)
     stamps = tags.get("DatetimeCreated")
     seconds = () if stamps is None else (stamps - stamps[0]) / np.timedelta64(1, "s")
     return with_times(image, seconds)
@@ -166,4 +165,4 @@ def _fluoview(image: OpenedImage, tags: dict[str, Any]) -> OpenedImage:
     for name, _, _, step, unit in tags["Dimensions"]:
         letter = {"TIME": "T"}.get(name.upper(), name.upper())
         steps[letter] = in_base_units(abs(step), unit, letter)
-    return _stating(image, steps)
+    return _with_metadata(image, steps)

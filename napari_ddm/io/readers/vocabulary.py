@@ -1,4 +1,4 @@
-"""The words and numbers in which files state their optics and colours."""
+"""Parsing of the words, numbers and units in which files state optics, colours and steps."""
 
 import math
 import re
@@ -56,7 +56,7 @@ def number(value: Any) -> float | None:
 
 
 def _within(value: Any, low: float, high: float, unit: float = 1) -> float | None:
-    """Files write 0 or -1 for what they do not know."""
+    """A value times `unit`, or None if out of range: files write 0 or -1 for what is unknown."""
     found = number(value)
     return float(f"{found * unit:.6g}") if found and low <= found <= high else None
 
@@ -72,7 +72,10 @@ def optics_from(
     pinhole: Any = None,
     pinhole_diameter: Any = None,
 ) -> Optics:
-    """Wavelengths are in nm. `immersion` is a word, or an objective's name that may hold one."""
+    """Build `Optics` from the values that a file states, with wavelengths in nm.
+
+    `immersion` is a word, or an objective's name that may hold one.
+    """
     kinds = (kind for kind, words in _MICROSCOPES.items() if re.search(words, str(mode).lower()))
     media = (n for n, words in _IMMERSIONS.items() if re.search(words, str(immersion).lower()))
     microscope, aperture = next(kinds, None), _within(aperture, 0.01, 2)
@@ -98,7 +101,7 @@ def band_centre(low: Any, high: Any) -> float | None:
 
 
 def colour_from(value: str | Sequence[float] | None) -> str | None:
-    """From a name, from hexadecimal digits, or from red, green and blue up to 255."""
+    """A colour as "#RRGGBB", from a name, hexadecimal digits, or red, green and blue up to 255."""
     if value is None:
         return None
     if not isinstance(value, str):
@@ -114,12 +117,12 @@ def channel_from(name: object = None, colour: Any = None, optics: Optics | None 
 
 
 def listed(value: Any) -> list[Any]:
-    """Parsers of XML give one child as itself, and several as a list."""
+    """A value as a list. Parsers of XML give one child as itself, and several as a list."""
     return value if isinstance(value, list) else [] if value is None else [value]
 
 
 def in_base_units(value: Any, unit: object, axis: str) -> float | None:
-    """Seconds along T, and otherwise µm. None if the unit is unknown or the value no number."""
+    """Convert to seconds along T, and otherwise to µm. None for an unknown unit or no number."""
     name = str(unit).strip().lower()
     for factor, spellings in (_SECONDS if axis == "T" else _MICROMETRES).items():
         known = {name, name.removesuffix("s") if len(name) > 3 else name} & {*spellings.split()}

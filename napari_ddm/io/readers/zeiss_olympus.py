@@ -62,16 +62,19 @@ class ReadoutArray(PlaneArray):
 
 def read_czi(path: Path) -> list[Series]:
     images, vendor = _contents(path, _czi_optics)
-    stated = _at(vendor, "ImageDocument", "Metadata", "Information")
-    scenes = listed(_at(stated, "Image", "Dimensions", "S", "Scenes", "Scene") or None)
-    notices = ["has been through Airyscan processing, so a PSF from its optics is too wide"]
-    notices *= "Airyscan" in _at(stated, "Processing")
+    stated = _subtree(vendor, "ImageDocument", "Metadata", "Information")
+    scenes = listed(_subtree(stated, "Image", "Dimensions", "S", "Scenes", "Scene") or None)
+    warnings = []
+    if "Airyscan" in _subtree(stated, "Processing"):
+        warnings.append(
+            "has been through Airyscan processing, so a PSF from its optics is too wide"
+        )
 
     def load(opened: Callable[[], OpenedImage], tags: Tags) -> OpenedImage:
-        image = opened()._with_warnings(*notices)
+        image = opened()._with_warnings(*warnings)
         for scene in scenes:
-            if scene.get("@Index") == _at(tags, "extra", "scene").get("index", 0):
-                place: Tags = next(iter(listed(_at(scene, "Positions").get("Position"))), {})
+            if scene.get("@Index") == _subtree(tags, "extra", "scene").get("index", 0):
+                place: Tags = next(iter(listed(_subtree(scene, "Positions").get("Position"))), {})
                 centre = str(scene.get("CenterPosition", "")).split(",")
                 stage = dict(zip("XY", map(number, centre), strict=False))
                 stage |= {k: number(place[f"@{k}"]) for k in "XYZ" if f"@{k}" in place}
@@ -91,7 +94,7 @@ def _contents(
 ) -> tuple[list[tuple[Tags, Callable[[], OpenedImage]]], Tags]:
     with openreadout.File(path) as file:
         # It would read a truncated file as far as it goes, with zeros for the rest.
-        if file.format == "czi" and _is_cut(file):
+        if file.format == "czi" and _is_truncated(file):
             raise OSError("it ends before its last block")
         vendor, images = file.vendor, cast(list[Tags], file.images)
         found: list[tuple[Tags, Callable[[], OpenedImage]]] = []
@@ -101,7 +104,7 @@ def _contents(
     return found, vendor
 
 
-def _is_cut(file: Any) -> bool:
+def _is_truncated(file: Any) -> bool:
     ends = (each["offset"] + each.get("size", 0) for each in file.entries() if "offset" in each)
     said = " ".join(file.info.get("notes", ())).lower()
     return "truncat" in said or "recover" in said or max(ends, default=0) > file.info["size_bytes"]
@@ -111,7 +114,7 @@ def _image(
     path: Path, tags: Tags, dtype: Any, levels: list[Any], more: Callable[[int], Tags]
 ) -> OpenedImage:
     outer = tuple(tags[f"size_{letter}"] for letter in "tcz")
-    samples = (tags["samples_per_pixel"],) * (tags["samples_per_pixel"] > 1)
+    samples = (tags["samples_per_pixel"],) if tags["samples_per_pixel"] > 1 else ()
     arrays = []
     for level in levels:
         plane = level["size_y"], level["size_x"]
@@ -120,7 +123,7 @@ def _image(
         arrays.append(ReadoutArray(path, *kind, 3, tags["index"], level["level"]))
     steps = {letter: tags["physical_size"].get(letter.lower()) for letter in "ZYX"}
     steps["T"] = tags.get("time_increment_s")
-    lens, notices, channels = tags.get("objective", {}), list[str](), []
+    lens, warnings, channels = tags.get("objective", {}), list[str](), []
     for each in tags["channels"]:
         stated = {
             "mode": each.get("acquisition_mode"),
@@ -129,41 +132,43 @@ def _image(
             "emission": each.get("emission_nm") or each.get("emission_band_center_nm"),
             "excitation": each.get("excitation_nm"),
         }
-        with optional("optics", notices):
+        with optional("optics", warnings):
             stated |= {key: value for key, value in more(each["index"]).items() if value}
         channels.append(channel_from(each.get("name"), each.get("color"), optics_from(**stated)))
     if (tiles := tags.get("mosaic", {}).get("tile_count", 1)) > 1:
-        notices.append(f"is a mosaic. Its {tiles} tiles are read as one image, as they were placed")
-    if absent := _at(tags, "extra").get("absent_channels"):
-        notices.append(f"lacks the channels {absent}, which read as 0")
-    metadata = Metadata.of("TCZYX" + "S" * len(samples), steps, channels)
-    image = OpenedImage(path, arrays, metadata)._with_warnings(*dict.fromkeys(notices))
+        warnings.append(
+            f"is a mosaic. Its {tiles} tiles are read as one image, as they were placed"
+        )
+    if absent := _subtree(tags, "extra").get("absent_channels"):
+        warnings.append(f"lacks the channels {absent}, which read as 0")
+    metadata = Metadata.of("TCZYXS" if samples else "TCZYX", steps, channels)
+    image = OpenedImage(path, arrays, metadata)._with_warnings(*dict.fromkeys(warnings))
     if not steps["T"]:
-        image = with_times(image, _at(tags, "extra").get("time_stamps_s", ())[: outer[0]])
+        image = with_times(image, _subtree(tags, "extra").get("time_stamps_s", ())[: outer[0]])
     return squeezed(image)
 
 
-def _at(tree: Any, *keys: str) -> Any:
+def _subtree(tree: Any, *keys: str) -> Any:
     for key in keys:
         tree = tree.get(key) or {}
     return tree
 
 
 def _czi_optics(vendor: Tags, channel: int) -> Tags:
-    image = _at(vendor, "ImageDocument", "Metadata", "Information", "Image")
-    every = listed(_at(image, "Dimensions", "Channels").get("Channel"))
+    image = _subtree(vendor, "ImageDocument", "Metadata", "Information", "Image")
+    every = listed(_subtree(image, "Dimensions", "Channels").get("Channel"))
     own = every[channel] if channel < len(every) else {}
     words = (own.get(key) for key in ("AcquisitionMode", "IlluminationType", "ContrastMethod"))
     return {
         "mode": " ".join(filter(None, words)),
-        "index": _at(image, "ObjectiveSettings").get("RefractiveIndex"),
+        "index": _subtree(image, "ObjectiveSettings").get("RefractiveIndex"),
         "pinhole": own.get("PinholeSizeAiry"),
     }
 
 
 def _fluoview_optics(vendor: Tags, channel: int) -> Tags:
-    own = _at(vendor, "main", f"Channel {channel + 1} Parameters")
-    common = _at(vendor, "first_plane_properties", "Acquisition Parameters Common")
+    own = _subtree(vendor, "main", f"Channel {channel + 1} Parameters")
+    common = _subtree(vendor, "first_plane_properties", "Acquisition Parameters Common")
     band = re.search(r"(\d{3})-(\d{3})", str(own.get("BF Name")))  # as in "BA505-525"
     is_dye = own.get("LightType") == "Fluorescence"
     return {

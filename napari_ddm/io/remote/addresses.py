@@ -61,7 +61,7 @@ class Url:
         return self.parent / name
 
     def overlaps(self, other: "Url") -> bool:
-        """Whether one lies in the other, which may be a web address of the same bucket."""
+        """Whether either address lies in the other, even as a web address of the same bucket."""
         pairs = itertools.product(self._in_buckets(), other._in_buckets())
         return any(one.startswith(two) or two.startswith(one) for one, two in pairs)
 
@@ -81,7 +81,7 @@ class Url:
         return RemoteStore.at(self.scheme, self.host, self.key, writable=writable, patient=patient)
 
     def exists(self) -> bool:
-        """As a file, or as zarr."""
+        """Whether a file or a zarr store is at this address."""
         return self.is_zarr() or self.parent.store(patient=False).has(self.name)
 
     def is_zarr(self) -> bool:
@@ -114,25 +114,24 @@ Location: TypeAlias = Path | Url
 
 
 def is_address(name: object) -> bool:
-    return isinstance(name, Url) or bool(
-        re.match(r"\s*([a-zA-Z][\w+]+://|(https?|s3):/)", str(name))
-    )
+    scheme = r"\s*([a-zA-Z][\w+]+://|(https?|s3):/)"
+    return isinstance(name, Url) or bool(re.match(scheme, str(name)))
 
 
 def located(name: "str | os.PathLike[str] | Url") -> Location:
-    """A path is left relative."""
+    """A name as a `Url` if it is an address, or else as a `Path`, which is left relative."""
     if isinstance(name, Url):
         return name
     return Url.parse(str(name)) if is_address(name) else Path(name).expanduser()
 
 
 def full_name(name: str | os.PathLike[str]) -> str:
-    """That holds in any working folder."""
+    """An absolute path or an address as text, which holds in any working folder."""
     return str(found if isinstance(found := located(name), Url) else found.absolute())
 
 
 def zarr_store(location: Location, *, writable: bool = False, patient: bool = True) -> Any:
-    """What zarr's functions take."""
+    """A location as the `store` argument of zarr's functions."""
     if isinstance(location, Url):
         return location.store(writable=writable, patient=patient)
     return location

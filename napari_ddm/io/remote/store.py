@@ -28,7 +28,7 @@ _DESCRIPTIONS = (*ZARR_FILES, ".zmetadata")
 
 
 class RemoteStore(ObjectStore[Any]):
-    """The objects under a `url`."""
+    """A zarr store of the objects under a `url`, in S3 or on a web server."""
 
     url: str
     witness: str | None = None  # a key that must still be there, if a chunk is to count as empty
@@ -47,9 +47,10 @@ class RemoteStore(ObjectStore[Any]):
             # The limit is on silence, as a shard may take long over a slow line.
             "client_options": {"allow_http": True, "timeout": "1h", "read_timeout": "30s"},
         }
-        with _explained(url):
+        with _safe_errors(url):
             if scheme == "s3":
-                settings = _s3_settings(_aws_variables(), time.time() // 300)
+                variables = frozenset(e for e in os.environ.items() if e[0].startswith("AWS_"))
+                settings = _s3_settings(variables, time.time() // 300)
                 inner: Any = S3Store(host, prefix=key or None, **settings, **options)
             else:
                 inner = HTTPStore(f"{scheme}://{host}/{quote(key)}", **options)
@@ -70,11 +71,12 @@ class RemoteStore(ObjectStore[Any]):
 
     async def get(self, key: str, *arguments: Any, **options: Any) -> Any:
         # Where listing is not allowed, S3 refuses what is absent. So looking about may be refused.
-        is_a_look = key.endswith(_DESCRIPTIONS)
-        with _explained(self._url_of(key)), contextlib.suppress(*_REFUSALS * is_a_look):
+        is_metadata = key.endswith(_DESCRIPTIONS)
+        ignored = _REFUSALS if is_metadata else ()
+        with _safe_errors(self._url_of(key)), contextlib.suppress(*ignored):
             if (found := await super().get(key, *arguments, **options)) is not None:
                 return found
-            if is_a_look or not self.witness:
+            if is_metadata or not self.witness:
                 return None
             # OME-Zarr 0.2 nests its chunks in folders without saying so.
             nested = re.sub(r"[\d.]+$", lambda name: name[0].replace(".", "/"), key)
@@ -89,50 +91,50 @@ class RemoteStore(ObjectStore[Any]):
         return bool(root) and is_unfinished(json.loads(root.to_bytes()).get("attributes", {}))
 
     async def set(self, key: str, value: Any) -> None:
-        with _explained(self._url_of(key)):
+        with _safe_errors(self._url_of(key)):
             await super().set(key, value)
 
     async def set_if_not_exists(self, key: str, value: Any) -> None:
         await self.set(key, value)  # each key has one writer, and not every server can check
 
     async def delete(self, key: str) -> None:
-        with _explained(self._url_of(key)):
+        with _safe_errors(self._url_of(key)):
             await super().delete(key)
 
     async def exists(self, key: str) -> bool:
-        with _explained(self._url_of(key)), contextlib.suppress(*_REFUSALS):
+        with _safe_errors(self._url_of(key)), contextlib.suppress(*_REFUSALS):
             return await super().exists(key)
         return False
 
     def has(self, key: str) -> bool:
-        with _explained(self._url_of(key)), contextlib.suppress(FileNotFoundError, *_REFUSALS):
+        with _safe_errors(self._url_of(key)), contextlib.suppress(FileNotFoundError, *_REFUSALS):
             return bool(key and obstore.head(self.store, key))
         return False
 
     def read(self, key: str) -> bytes:
-        with _explained(self._url_of(key)):
+        with _safe_errors(self._url_of(key)):
             return bytes(obstore.get(self.store, key).bytes())
 
     def write(self, key: str, content: bytes) -> None:
-        with _explained(self.url):
+        with _safe_errors(self.url):
             obstore.put(self.store, key, content)
 
     def remove(self, key: str) -> None:
-        with _explained(self.url):
+        with _safe_errors(self.url):
             obstore.delete(self.store, key)
 
     def holds_anything(self) -> bool:
-        with _explained(self.url):
+        with _safe_errors(self.url):
             return any(obstore.list(self.store, chunk_size=1))
 
     def remove_all_but(self, kept: str) -> None:
-        with _explained(self.url):
+        with _safe_errors(self.url):
             for batch in obstore.list(self.store, chunk_size=1000):
                 obstore.delete(self.store, [each["path"] for each in batch if each["path"] != kept])
 
 
 @contextlib.contextmanager
-def _explained(url: str) -> Iterator[None]:
+def _safe_errors(url: str) -> Iterator[None]:
     try:
         yield
         return
@@ -154,13 +156,12 @@ def _explained(url: str) -> Iterator[None]:
     raise StoreError(f"At {url!r}, {cause}.") from None  # which may quote credentials
 
 
-def _aws_variables() -> frozenset[tuple[str, str]]:
-    return frozenset(each for each in os.environ.items() if each[0].startswith("AWS_"))
-
-
 @functools.lru_cache(1)
 def _s3_settings(*_: object) -> dict[str, Any]:
-    """As AWS's own tools find them. The arguments only say when to look anew."""
+    """S3's region, endpoint and credentials, as AWS's own tools find them.
+
+    The arguments only key the cache, and so say when to look anew.
+    """
     session = botocore.session.get_session()
     client = session.create_client("s3", region_name=os.environ.get("AWS_REGION")).meta
     settings = {"region": client.region_name.replace("aws-global", "us-east-1")}

@@ -35,13 +35,13 @@ def without_length_limit(path: str) -> str:
 
 def replace(source: Path, target: Path) -> None:
     """Rename, and wait a little if either is open elsewhere."""
-    _patiently(lambda: source.replace(target))
+    _with_retries(lambda: source.replace(target))
 
 
 def check_replaceable(path: Path) -> None:
-    """Raises PermissionError if the file stays open elsewhere, and the system minds that."""
+    """Raise PermissionError if the file stays open elsewhere, and the system minds that."""
     if path.is_file():
-        _patiently(lambda: path.rename(path))
+        _with_retries(lambda: path.rename(path))
 
 
 def remove(paths: Iterable[Path], *, patiently: bool = False) -> None:
@@ -49,7 +49,7 @@ def remove(paths: Iterable[Path], *, patiently: bool = False) -> None:
     for path in list(paths):
         delete = shutil.rmtree if path.is_dir() else os.unlink
         try:
-            _patiently(lambda: delete(path), _PAUSES if patiently else ())  # noqa: B023
+            _with_retries(lambda: delete(path), _PAUSES if patiently else ())  # noqa: B023
         except OSError:
             shutil.rmtree(path, ignore_errors=True)
 
@@ -70,7 +70,7 @@ def flush(paths: Iterable[Path]) -> None:
 
 
 def flush_together(paths: Iterable[Path]) -> None:
-    """Like `flush`, in any order. Each file mostly waits for the disk, so several wait at once.
+    """Flush files to the disk in threads, in any order, as each mostly waits for the disk.
 
     It is not for checkpoints: Python starts no threads while it exits.
     """
@@ -78,7 +78,7 @@ def flush_together(paths: Iterable[Path]) -> None:
         list(pool.map(flush, ([path] for path in paths)))
 
 
-def _patiently(action: Callable[[], object], pauses: Iterable[float] | None = None) -> None:
+def _with_retries(action: Callable[[], object], pauses: Iterable[float] | None = None) -> None:
     for pause in _PAUSES if pauses is None else pauses:
         try:
             action()

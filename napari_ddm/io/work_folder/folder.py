@@ -23,7 +23,9 @@ from napari_ddm.io.work_folder.filesystem import (
 )
 
 _TEMPORARY = "napari-ddm-scratch-"
-_CHECKPOINT, _LOCK, _REPLACED = "checkpoint.json", "lock", "replaced"
+_CHECKPOINT = "checkpoint.json"
+_LOCK = "lock"  # keeps a second run out of the folder
+_REPLACED = "replaced"  # the old output, between the two renames that put the new one in its place
 _SUBFOLDER = re.compile(r"(state|scratch)-[0-9a-f]{16}")
 
 
@@ -70,12 +72,12 @@ class WorkFolder:
                 check_replaceable(self._out)
 
     def room(self) -> int:
-        """Bytes that are free, or that this run's files take already."""
+        """The bytes that the run may use: free disk space, and what its files take already."""
         own = self.path.glob("state-*/*")
         return shutil.disk_usage(self.path).free + sum(each.stat().st_size for each in own)
 
     def read_checkpoint(self) -> Any:
-        """None if there is none, or if it holds no work."""
+        """The checkpoint's contents; None if there is no checkpoint, or if it holds no work."""
         if not any(self.path.glob("state-*/*")) or not (self.path / _CHECKPOINT).exists():
             return None
         return json.loads((self.path / _CHECKPOINT).read_bytes())
@@ -87,7 +89,7 @@ class WorkFolder:
         self.state = self.path / state
 
     def write_checkpoint(self, checkpoint: dict[str, Any], files: Iterable[str]) -> None:
-        """The files that it names reach the disk first, and then it replaces the last at once."""
+        """Replace the checkpoint atomically, once the files that it names have reached the disk."""
         draft = self.scratch / _CHECKPOINT
         draft.write_text(json.dumps({**checkpoint, "folder": self.state.name}), "ascii")
         if self._out:
@@ -123,7 +125,7 @@ class WorkFolder:
         remove([self.path / _CHECKPOINT, self.path / _REPLACED, self.state], patiently=True)
 
     def publish_beside(self, draft: Path, path: Path) -> None:
-        """A small file that goes with the result, and comes before it."""
+        """Move a small file that goes with the result into its place, ahead of the result."""
         flush([draft])
         with self._refusal_explained(path):
             replace(draft, path)
@@ -191,7 +193,7 @@ def _is_ours(name: str) -> bool:
 
 
 def _remove_abandoned(parent: Path) -> None:
-    """A killed process leaves its temporary folder behind, but not its lock on it."""
+    """Delete the temporary folders that killed processes left behind, which nothing locks."""
     from filelock import FileLock
 
     for folder in parent.glob(f"{_TEMPORARY}*"):

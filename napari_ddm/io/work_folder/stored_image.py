@@ -15,7 +15,7 @@ ProblemIndex: TypeAlias = tuple[int | None, ...]  # a problem's index: None alon
 
 
 class StoredProblem(NamedTuple):
-    """One problem. Its intensities are offset + scale · (the first field)."""
+    """One problem's tile files. Its intensities are offset + scale · (the first field)."""
 
     files: TileFiles
     scale: float = 1.0
@@ -37,7 +37,7 @@ class StoredImage:
         self.changes += 1
 
     def near(self, spans: tuple[range, ...]) -> "StoredImage":
-        """Just the files that `read` would need, as they are now."""
+        """A snapshot of the image with only the files that `read` needs for these spans."""
         places = itertools.product(
             *([None] if axis in self.space else span for axis, span in enumerate(spans))
         )

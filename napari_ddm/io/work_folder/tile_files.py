@@ -44,7 +44,7 @@ def write_tile_file(
 
     What neighbours with an overlap of `rim` will read is set apart, so that they read little else.
     """
-    blocks = [(len(fields), ranges) for ranges in _cut(file.box, rim)]
+    blocks = [(len(fields), ranges) for ranges in _split_off_rims(file.box, rim)]
     blocks += [(1, _lattice(file.box, n)) for n in _THUMBNAIL_STRIDES if thumbnails]
     header = {
         "dtype": fields.dtype.str,
@@ -71,9 +71,9 @@ def write_tile_file(
 
 
 def find_tile_file(folder: Path, name: str, box: Box) -> TileFile | None:
-    """The file of that name, if it is there and whole."""
+    """The tile file called `name` in a folder, or None unless it is there and whole."""
     try:
-        opened = _Opened(folder / name)
+        opened = _TileFileReader(folder / name)
     except OSError:
         return None
     return TileFile(name, box, opened.steps, opened.sums)
@@ -87,12 +87,12 @@ class TileFiles:
     members: tuple[TileFile, ...] = ()
 
     def plus(self, members: Iterable[TileFile]) -> "TileFiles":
-        """With these files in place of any on the same boxes."""
+        """A copy with more tile files, which replace any on the same boxes."""
         by_box = {file.box: file for file in (*self.members, *members)}
         return TileFiles(self.folder, tuple(by_box.values()))
 
     def near(self, box: Box) -> "TileFiles":
-        """Just the files that meet a box, which is all that a worker need be sent."""
+        """A copy with only the files that meet a box, which is all that a worker need be sent."""
         if not self.members:
             return self
         starts, stops = self._corners
@@ -103,12 +103,12 @@ class TileFiles:
         """Fill a stack with the first fields on a box, or on a lattice from its first corner."""
         wanted = tuple(map(range, box.start, box.stop, strides or (1,) * len(box.start)))
         for file in self.near(box).members:
-            _Opened(self.folder / file.name).copy(wanted, out)
+            _TileFileReader(self.folder / file.name).copy(wanted, out)
 
     def read_field(self, field: int, box: Box, out: NDArray[Any]) -> None:
         for file in self.near(box).members:
             wanted = tuple(map(range, box.start, box.stop))
-            _Opened(self.folder / file.name).copy(wanted, out[None], field)
+            _TileFileReader(self.folder / file.name).copy(wanted, out[None], field)
 
     def remove_all_but(self, kept: "TileFiles") -> None:
         names = {file.name for file in self.members} - {file.name for file in kept.members}
@@ -129,14 +129,13 @@ class StoredPixels:
     dtype: np.dtype[Any]
 
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
-        spans = list(map(range.__getitem__, map(range, self.domain.start, self.domain.stop), index))
-        box = Box(tuple(span.start for span in spans), tuple(span.stop for span in spans))
+        box = self.domain.part(index)
         pixels = np.empty((1, *box.shape), self.dtype)
         self.files.read(box, pixels)
         return np.asarray(pixels[0])
 
 
-class _Opened:
+class _TileFileReader:
     """A tile file's header and blocks."""
 
     def __init__(self, path: Path) -> None:
@@ -159,7 +158,7 @@ class _Opened:
         common = math.gcd(*(n for span in wanted[-2:] for n in (span.start, span.step)))
         stride = max(held[-1].step for held, _ in self._blocks if common % held[-1].step == 0)
         for held, block in self._blocks:
-            if held[-1].step == stride and all(shared := list(map(_shared, wanted, held))):
+            if held[-1].step == stride and all(shared := list(map(_common_slices, wanted, held))):
                 there, here = zip(*filter(None, shared), strict=True)
                 self._file.copy(block[first : first + len(out), *here], out[:, *there])
 
@@ -170,8 +169,11 @@ def _number_type(name: str) -> np.dtype[Any]:
     return dtype
 
 
-def _shared(wanted: range, held: range) -> tuple[slice, slice] | None:
-    """Where the common pixels lie in each. Every wanted pixel is on the lattice that is held."""
+def _common_slices(wanted: range, held: range) -> tuple[slice, slice] | None:
+    """The slices of `wanted` and of `held` that hold their common pixels, or None if none.
+
+    Every wanted pixel is on the lattice that is held.
+    """
     first = max(-(-(held.start - wanted.start) // wanted.step), 0)
     if not (common := range(wanted.start, min(wanted.stop, held.stop), wanted.step)[first:]):
         return None
@@ -179,8 +181,8 @@ def _shared(wanted: range, held: range) -> tuple[slice, slice] | None:
     return slice(first, first + len(common)), slice(start, last + 1, wanted.step // held.step)
 
 
-def _cut(box: Box, rim: int) -> Iterator[tuple[range, ...]]:
-    """Rows are long runs in the file already, so only the last axis is cut."""
+def _split_off_rims(box: Box, rim: int) -> Iterator[tuple[range, ...]]:
+    """Split a box into its rims and middle along the last axis; rows are long runs already."""
     *rows, columns = map(range, box.start, box.stop)
     cuts = [columns.start, columns.stop]
     if 0 < 2 * rim < len(columns):

@@ -25,23 +25,21 @@ _USUAL_COLOURS = "#FF0000", "#00FF00", "#0000FF", "#FFFFFF", "#00FFFF", "#FF00FF
 def write_hyperstack(
     path: Path, pyramid: Pyramid, notes: dict[str, Any], check: Callable[[], None]
 ) -> None:
-    """`check` is called now and then, and may raise to stop the work."""
+    """Copy a pyramid's finest level to an ImageJ TIFF. `check`, called often, may raise to stop."""
     output, level = pyramid.output, pyramid.level(0)
     rows, steps = list(output.axes).index("Y"), output.steps
-    planes, row_bytes = (
-        level.shape[:rows],
-        math.prod(level.shape[rows + 1 :]) * level.dtype.itemsize,
-    )
+    planes = level.shape[:rows]
+    row_bytes = math.prod(level.shape[rows + 1 :]) * level.dtype.itemsize
     size = math.prod(planes) * (level.shape[rows] * row_bytes + _BYTES_FOR_A_PAGE)
     channels, colours = output.channels, "S" in output.axes
-    tags = {
-        "axes": "".join(output.axes) + "S" * (not colours),
-        "Info": NOTES_KEY + json.dumps(notes),
-    }
+    axes, shape = "".join(output.axes), level.shape
+    if not colours:  # or a width of 1 is taken for the samples
+        axes, shape = axes + "S", (*shape, 1)
+    tags = {"axes": axes, "Info": NOTES_KEY + json.dumps(notes)}
     is_tinted = len(channels) == 1 and not colours and channels[0].color not in (None, "#FFFFFF")
     with tifffile.TiffWriter(path, imagej=True, byteorder="<") as tiff:
         written: Any = tiff.write(
-            shape=level.shape + (1,) * (not colours),  # or a width of 1 is taken for the samples
+            shape=shape,
             dtype=output.dtype,
             photometric="rgb" if colours else None,
             colormap=_ramp(channels[0].color).astype(np.uint16) * 257 if is_tinted else None,
@@ -61,7 +59,7 @@ def write_hyperstack(
 
 
 def _calibration(output: Output) -> dict[str, Any]:
-    """ImageJ gives each axis the unit of X, and a step of 1, unless it is told otherwise."""
+    """ImageJ's tags for units, steps and origin. Its defaults are X's unit and a step of 1."""
     steps, tags = output.steps, dict[str, Any]()
     units = {name: "micron" if steps.get(name) else "pixel" for name in "XYZ" if name in steps}
     if "micron" in units.values():
@@ -91,7 +89,7 @@ def _display(pyramid: Pyramid, planes: tuple[int, ...]) -> dict[str, Any]:
 
 
 def _label(channel: Channel) -> str:
-    """ImageJ shows only a label's first line."""
+    """A channel's name on one line, since ImageJ shows only a label's first line."""
     return " ".join((channel.name or "").encode(errors="replace").decode().splitlines()) or " "
 
 

@@ -34,7 +34,7 @@ _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]
 def write_ome_tiff(
     path: Path, pyramid: Pyramid, notes: dict[str, Any], check: Callable[[], None]
 ) -> None:
-    """`check` is called now and then, and may raise to stop the work."""
+    """Copy a pyramid to an OME-TIFF. `check` is called now and then, and may raise to stop."""
     output, count = pyramid.output, len(pyramid.output.levels())
     rows, colours = list(output.axes).index("Y"), "S" in output.axes
     is_big = output.bytes_needed > _CLASSIC_BYTES
@@ -71,18 +71,14 @@ def _tiles(
 
 
 def _xml(output: Output, notes: dict[str, Any]) -> bytes:
-    """tifffile's own has no objective."""
+    """The OME-XML of an output. It is built here because tifffile's own has no objective."""
     lengths = dict.fromkeys("TCZS", 1) | dict(zip(output.axes, output.stored_shape, strict=True))
     root = Element("OME", xmlns=_SCHEMA, Creator=notes["software"])
     lenses = {(c.optics.numerical_aperture, c.optics.refractive_index) for c in output.channels}
     aperture, index = lenses.pop() if len(lenses) == 1 else (None, None)
     if has_lens := aperture or index:
-        _add(
-            _add(root, "Instrument", ID="Instrument:0"),
-            "Objective",
-            ID="Objective:0",
-            LensNA=aperture,
-        )
+        instrument = _add(root, "Instrument", ID="Instrument:0")
+        _add(instrument, "Objective", ID="Objective:0", LensNA=aperture)
     image = _add(root, "Image", ID="Image:0", Name=output.metadata.name)
     _add(image, "Description").text = json.dumps({"napari_ddm": notes})
     if has_lens:
@@ -113,9 +109,8 @@ def _xml(output: Output, notes: dict[str, Any]) -> bytes:
 def _add_channel(pixels: Element, channel: Channel, **attributes: Any) -> None:
     optics = channel.optics
     rgba = channel.color and int.from_bytes(bytes.fromhex(f"{channel.color[1:]}FF"), signed=True)
-    emission, excitation = (
-        n and round(1000 * n, 3) for n in (optics.wavelength, optics.excitation)
-    )
+    wavelengths = optics.wavelength, optics.excitation
+    emission, excitation = (each and round(1000 * each, 3) for each in wavelengths)
     _add(
         pixels,
         "Channel",
@@ -130,7 +125,7 @@ def _add_channel(pixels: Element, channel: Channel, **attributes: Any) -> None:
 
 
 def _add(parent: Element, tag: str, **attributes: Any) -> Element:
-    """A pair is a value and its unit. What is None is left out."""
+    """Add an XML child with attributes. A pair is a value and its unit, and None is left out."""
     element = ElementTree.SubElement(parent, tag)
     for name, given in attributes.items():
         value, unit = given if isinstance(given, tuple) else (given, None)

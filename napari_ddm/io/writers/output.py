@@ -31,7 +31,7 @@ _SAMPLE_COLOURS = "#FF0000", "#00FF00", "#0000FF", "#FFFFFF"
 
 
 def storable(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """The nearest of the types that files have."""
+    """The type nearest to `dtype` among those that output files can hold."""
     nearest = {"bool": "uint8", "float16": "float32"}.get(dtype.name, dtype.name)
     return np.dtype(nearest if nearest in TYPES else "float64")
 
@@ -74,7 +74,7 @@ class Output:
         return cls(path, overwrite, shape, dtype, metadata, is_labels)
 
     def numbering(self, count: int) -> Self:
-        """For so many objects, with their table."""
+        """A copy of the output for `count` numbered objects, with their table."""
         return replace(self, has_table=True, dtype=np.dtype("u2" if count < 2**16 else "u4"))
 
     @property
@@ -83,7 +83,7 @@ class Output:
 
     @property
     def modules(self) -> tuple[str, ...]:
-        """Those that writing its pixels needs."""
+        """The names of the modules that writing the output's pixels imports."""
         return REMOTE_MODULES if isinstance(self.path, Url) else ("zarr",)
 
     @property
@@ -137,7 +137,7 @@ class Output:
 
     @property
     def steps(self) -> dict[str, float | None]:
-        """Along the format's axes."""
+        """The step along each of the format's axes; None if unknown, or where axes are folded."""
         known = self.metadata.steps
         return {
             name: known.get(name) if [self._names[axis] for axis in own] == [name] else None
@@ -146,7 +146,7 @@ class Output:
 
     @property
     def position(self) -> dict[str, float]:
-        """Of the first pixel on the stage, in µm or seconds, where that is known."""
+        """The first pixel's position on the stage, in µm or seconds, where that is known."""
         origin = dict(zip(self._names, self.metadata.calibration.origin or (), strict=False))
         shifts = {name: at for name, at in origin.items() if at and self.steps.get(name)}
         stage = self.metadata.stage
@@ -154,7 +154,7 @@ class Output:
 
     @property
     def channels(self) -> list[Channel]:
-        """One for each place along the format's C."""
+        """A `Channel` for each index along the format's C axis."""
         letters = [self._names[axis] for axis in self.axes.get("C", ())]
         found = []
         for place in np.ndindex(*(self._lengths[letter] for letter in letters)):
@@ -166,7 +166,7 @@ class Output:
         return found
 
     def described(self) -> dict[str, Any]:
-        """For the notes: the image with its axes in the file's order, but not folded."""
+        """The notes' description of the image, with its axes in the file's order but not folded."""
         letters, shape, steps, origin = "", [], [], []
         starts = self.metadata.calibration.origin or (0.0,) * len(self.shape)
         for name, own in self.axes.items():
@@ -181,7 +181,7 @@ class Output:
 
     @property
     def bytes_needed(self) -> int:
-        """If nothing compresses. A TIFF is copied from a zarr draft."""
+        """The disk space needed if nothing compresses, counting a TIFF's zarr draft too."""
         pixels = sum(math.prod(self.level_shape(level)) for level in self.stored_levels())
         return pixels * self.dtype.itemsize * (isinstance(self.path, Path) + self.is_tiff)
 
@@ -193,7 +193,7 @@ class Output:
             self.path.check_writable()
         # A table beside unfinished work is that work's own.
         is_other_table = self.has_table and not unfinished.exists()
-        for path in [self.path, *[self.table_path] * is_other_table]:
+        for path in [self.path, self.table_path] if is_other_table else [self.path]:
             if not self.overwrite and is_whole(path):
                 raise ValueError(
                     f"{str(path)!r} exists already. Choose another path, or allow replacing it: "
@@ -203,7 +203,7 @@ class Output:
             raise ValueError(f"{name} is not what its ending says, so it is not overwritten.")
 
     def check_still_free(self) -> None:
-        """S3 has no lock, so another program may have come first."""
+        """Raise if another program has written to the path since the check, as S3 has no lock."""
         if self._is_something_else() or (not self.overwrite and is_whole(self.path)):
             raise StoreError(
                 f"{str(self.path)!r} appeared during the run. Move it away, and repeat the run."
@@ -222,7 +222,7 @@ class Output:
         return tuple(math.prod(self.shape[axis] for axis in own) for own in self.axes.values())
 
     def image_spans(self, block: tuple[range, ...]) -> tuple[range, ...]:
-        """Those of a block of the file, which is one place long where axes are folded."""
+        """The image's spans for a block of the file, which is one place long along folded axes."""
         spans = [range(1)] * len(self.shape)
         for span, own in zip(block, self.axes.values(), strict=True):
             place = np.unravel_index(span.start, [self.shape[axis] for axis in own] or [1])
@@ -276,12 +276,11 @@ class Output:
 
     @property
     def _stores_colours(self) -> bool:
-        """Whether the format has such colour pixels. If not, each colour is a channel."""
+        """Whether the format can store this image as colour pixels. If not, each is a channel."""
         if self.format == "imagej":
             alone = set(self._names) <= set("TZYXS")
-            return (
-                self._is_colour and alone and (self._lengths["S"], self.dtype.name) == (3, "uint8")
-            )
+            is_rgb = self._is_colour and (self._lengths["S"], self.dtype.name) == (3, "uint8")
+            return is_rgb and alone
         return self._is_colour and self.format == "ome-tiff"
 
     def _why_not_imagej(self) -> str | None:
@@ -309,10 +308,10 @@ def is_whole(path: Location) -> bool:
 def overlap(one: Location, other: Location) -> bool:
     if isinstance(one, Url) or isinstance(other, Url):
         return isinstance(one, Url) and isinstance(other, Url) and one.overlaps(other)
-    return _holds(one, other) or _holds(other, one)
+    return _contains_path(one, other) or _contains_path(other, one)
 
 
-def _holds(outer: Path, inner: Path) -> bool:
-    """By identity, which sees through links and through upper and lower case."""
+def _contains_path(outer: Path, inner: Path) -> bool:
+    """Whether `inner` is or lies in `outer`, by identity, which sees through links and case."""
     places = filter(Path.exists, (inner, *inner.parents))
     return outer.exists() and any(map(outer.samefile, places))

@@ -1,4 +1,7 @@
-"""Multiscale OME-Zarr 0.5, written in blocks of whole files, so that a file has one writer."""
+"""Multiscale OME-Zarr 0.5: its metadata, its shards, and the writing of its levels.
+
+It is written in blocks of whole files, so that a file has one writer.
+"""
 
 import itertools
 import json
@@ -34,10 +37,10 @@ class Pixels(Protocol):
     """An image that is to be written."""
 
     def near(self, spans: tuple[range, ...]) -> "Pixels":
-        """As little of it as a worker needs for these spans."""
+        """As little of the image as a worker needs to read these spans."""
 
     def read(self, spans: tuple[range, ...]) -> NDArray[Any]:
-        """The pixels there."""
+        """The image's pixels in these spans."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ class Pyramid:
     writer: str = field(default_factory=lambda: secrets.token_hex(8))
 
     def create(self) -> None:
-        """Until `describe`, it is marked as unfinished, and is no image to any reader."""
+        """Create empty levels, marked as unfinished: no reader sees an image until `describe`."""
         mark = {"napari_ddm": {"finished": False, "writer": self.writer}}
         if isinstance(self.path, Url):  # the mark comes first, in case clearing is cut short
             self.output.check_still_free()
@@ -85,12 +88,10 @@ class Pyramid:
         group.update_attributes({"ome": ome, "napari_ddm": notes})
 
     def value_ranges(self) -> list[tuple[float, float]]:
-        """For each channel, as a viewer should first show it."""
+        """The contrast limits with which a viewer should first show each channel."""
         coarsest, names = self.level(len(self.output.stored_levels()) - 1), list(self.output.axes)
-        fixed = [
-            {names.index("C"): n} if "C" in names else {}
-            for n, _ in enumerate(self.output.channels)
-        ]
+        count = len(self.output.channels)
+        fixed = [{names.index("C"): n} if "C" in names else {} for n in range(count)]
         return [value_range(coarsest, each) or (0.0, 1.0) for each in fixed]
 
     def level(self, number: int) -> Any:
@@ -99,12 +100,12 @@ class Pyramid:
         return zarr.open_array(store, mode="r+", zarr_format=3).with_config(settings)
 
     def blocks(self, level: int) -> Iterator[Block]:
-        """Shards, or else chunks."""
+        """The blocks in which a level is written: its shards, or else its chunks."""
         shape = self.output.level_shape(self.output.levels()[level])
         return _pieces(tuple(map(range, shape)), self._shards(level))
 
     def first_blocks(self) -> Iterator[Block]:
-        """Those for `write_finest`: what lies beneath each block of the next level, if any."""
+        """The blocks for `write_finest`: what lies beneath each block of the next level, if any."""
         edges = self._finest_piece
         if len(self.output.stored_levels()) > 1:
             edges = tuple(map(operator.mul, self._shards(1), self._ratios(1)))
@@ -113,14 +114,14 @@ class Pyramid:
     def write_finest(self, block: Block, image: Pixels, check: Callable[[], None]) -> int:
         """Write the first two levels, so that the largest is never read again.
 
-        `check` may cancel it between pieces. Returns how many pixels were clipped to fit the type.
+        `check` may cancel it between pieces. The result counts pixels clipped to fit the type.
         """
         finest, clipped = self.level(0), []
 
         def written(piece: Block) -> NDArray[Any]:
             check()
             pixels = self.output.as_stored(image.read(self.output.image_spans(piece)), piece)
-            pixels, count = _fitted(pixels, self.output)
+            pixels, count = _cast_to_output(pixels, self.output)
             finest[_slices(piece)] = pixels
             clipped.append(count)
             return pixels
@@ -132,7 +133,7 @@ class Pyramid:
         return sum(clipped)
 
     def write_coarser(self, block: Block, level: int) -> int:
-        """Write a block from the level before."""
+        """Write a block of a level by downsampling the level before."""
         source, ratios = self.level(level - 1), self._ratios(level)
         spans = zip(block, ratios, source.shape, strict=True)
         finer = tuple(range(span.start * n, min(span.stop * n, end)) for span, n, end in spans)
@@ -147,17 +148,18 @@ class Pyramid:
         edges: tuple[int, ...],
         pixels_of: Callable[[Block], NDArray[Any]],
     ) -> None:
-        """Write what lies above a block of the level before, which is taken piece by piece."""
+        """Downsample the block `finer` of the level before, piece by piece, and write it."""
         ratios, output = self._ratios(level), self.output
-        block, whole = _above(finer, ratios), output.dtype.kind in "iu" and not output.is_labels
+        block = _coarser_block(finer, ratios)
+        is_rounded = output.dtype.kind in "iu" and not output.is_labels
         written = np.empty(tuple(map(len, block)), output.dtype)
         for piece in _pieces(finer, edges):
             pixels = pixels_of(piece)
             for axis in (axis for axis, ratio in enumerate(ratios) if ratio > 1):
-                pixels = _halved(pixels, axis, labels=output.is_labels)
-            pairs = zip(_above(piece, ratios), block, strict=True)
+                pixels = _halve_axis(pixels, axis, labels=output.is_labels)
+            pairs = zip(_coarser_block(piece, ratios), block, strict=True)
             place = (slice(own.start - span.start, own.stop - span.start) for own, span in pairs)
-            written[tuple(place)] = np.rint(pixels) if whole else pixels
+            written[tuple(place)] = np.rint(pixels) if is_rounded else pixels
         self.level(level)[_slices(block)] = written
 
     def _ratios(self, level: int) -> tuple[int, ...]:
@@ -166,7 +168,7 @@ class Pyramid:
         return tuple(map(operator.floordiv, coarser, finer))
 
     def _shards(self, level: int) -> tuple[int, ...]:
-        """Those of a small output, or of a TIFF's draft, are single chunks."""
+        """A level's shard shape. It is a single chunk for a small output or a TIFF's draft."""
         output, names = self.output, list(self.output.axes)
         shape, finest = output.level_shape(output.levels()[level]), output.stored_shape
         count = math.prod(-(-n // edge) for n, edge in zip(finest, self._chunks, strict=True))
@@ -178,7 +180,7 @@ class Pyramid:
 
     @property
     def _finest_piece(self) -> tuple[int, ...]:
-        """What is written at once: a shard, or else four chunks, which zarr takes side by side."""
+        """The shape written at once on level 0: a shard, or 4 chunks, which zarr takes together."""
         edges, names = self._shards(0), self.output.axes
         if edges != tuple(map(min, self.output.stored_shape, self._chunks)):
             return edges
@@ -197,13 +199,13 @@ def _pieces(block: Block, edges: tuple[int, ...]) -> Iterator[Block]:
     return itertools.product(*([s[at : at + n] for at in range(0, len(s), n)] for s, n in cuts))
 
 
-def _above(block: Block, ratios: tuple[int, ...]) -> Block:
-    """The same place on the next level."""
+def _coarser_block(block: Block, ratios: tuple[int, ...]) -> Block:
+    """The block of the next coarser level that covers `block`."""
     spans = zip(block, ratios, strict=True)
     return tuple(range(span.start // n, math.ceil(span.stop / n)) for span, n in spans)
 
 
-def _fitted(pixels: NDArray[Any], output: Output) -> tuple[NDArray[Any], int]:
+def _cast_to_output(pixels: NDArray[Any], output: Output) -> tuple[NDArray[Any], int]:
     """The pixels in the output's type, and how many were clipped to fit it."""
     clipped = 0
     if output.is_labels and pixels.dtype.kind == "f":  # a relaxed field
@@ -221,8 +223,8 @@ def _slices(block: Block) -> tuple[slice, ...]:
     return tuple(slice(span.start, span.stop) for span in block)
 
 
-def _halved(pixels: NDArray[Any], axis: int, *, labels: bool) -> NDArray[Any]:
-    """Means of pairs. Labels cannot be averaged, so the first of each pair is taken."""
+def _halve_axis(pixels: NDArray[Any], axis: int, *, labels: bool) -> NDArray[Any]:
+    """Halve an axis by averaging pairs. Labels cannot be averaged, so they keep each first."""
     first, second = (pixels[(slice(None),) * axis + (slice(at, None, 2),)] for at in (0, 1))
     if labels:
         return first
@@ -235,10 +237,8 @@ def _halved(pixels: NDArray[Any], axis: int, *, labels: bool) -> NDArray[Any]:
 
 def _ome_metadata(output: Output) -> dict[str, Any]:
     """The `ome` attribute of the output's zarr group, in OME-Zarr 0.5."""
-    steps = list(output.steps.values())
-    starts = dict(
-        zip(output.metadata.axes or "", output.metadata.calibration.origin or (), strict=False)
-    )
+    steps, metadata = list(output.steps.values()), output.metadata
+    starts = dict(zip(metadata.axes or "", metadata.calibration.origin or (), strict=False))
     origin = [
         output.position.get(name, 0.0) if step else starts.get(name, 0.0) * (name in "ZYX")
         for name, step in output.steps.items()
@@ -259,7 +259,7 @@ def _ome_metadata(output: Output) -> dict[str, Any]:
         ]
         datasets.append({"path": str(level), "coordinateTransformations": transforms})
     multiscale = {
-        "name": output.metadata.name or without_ending(output.path.name),
+        "name": metadata.name or without_ending(output.path.name),
         "axes": axes,
         "datasets": datasets,
         "type": "nearest" if output.is_labels else "mean",
@@ -277,7 +277,7 @@ def _omero_channel(channel: Channel, limits: tuple[float, float]) -> dict[str, A
 def shard_shape(
     shape: Sequence[int], chunks: Sequence[int], axes: Sequence[Sequence[int]], most_chunks: int
 ) -> tuple[int, ...]:
-    """Chunks doubled along the first group of `axes` in turn, and then along the next group."""
+    """A shard's shape: chunks doubled along each group of `axes` in turn, up to `most_chunks`."""
     shard = list(chunks)
     for group in axes:
         while short := [axis for axis in group if shard[axis] < shape[axis]]:
@@ -288,5 +288,5 @@ def shard_shape(
 
 
 def chunks_in_a_shard(chunks: int, chunk_bytes: int, memory: int) -> int:
-    """For an array of so many chunks. A writer, with this `memory`, holds some shards' worth."""
+    """How many of an array's `chunks` go in a shard. A writer's `memory` holds several shards."""
     return max(min(chunks // _FEWEST_FILES, min(memory // 8, _MOST_BYTES) // chunk_bytes), 1)

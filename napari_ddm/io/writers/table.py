@@ -15,7 +15,7 @@ _ROWS_AT_ONCE = 2**16
 
 
 def write_table(path: Path, table: Mapping[str, NDArray[Any]]) -> None:
-    """The mark at its start tells Excel that it is UTF-8."""
+    """Write a table as CSV, with a byte order mark that tells Excel that it is UTF-8."""
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(table)
@@ -25,7 +25,7 @@ def write_table(path: Path, table: Mapping[str, NDArray[Any]]) -> None:
 
 
 def read_table(path: Location) -> dict[str, NDArray[Any]]:
-    """One that `write_table` wrote."""
+    """Read a CSV table that `write_table` wrote."""
     names, *rows = csv.reader(io.StringIO(path.read_text("utf-8-sig")))
     columns = dict(zip(names, np.reshape(np.array(rows, str), (-1, len(names))).T, strict=True))
     kinds = {"label": int, "frame": int, "channel": int, "unit": str}
@@ -34,5 +34,5 @@ def read_table(path: Location) -> dict[str, NDArray[Any]]:
 
 
 def as_text(cell: str) -> str:
-    """So that no spreadsheet takes it for a formula."""
+    """Escape a cell with an apostrophe if a spreadsheet might take it for a formula."""
     return f"'{cell}" if cell.lstrip().startswith(tuple("=+-@")) or cell[:1].isspace() else cell
