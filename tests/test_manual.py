@@ -18,7 +18,7 @@ import tifffile
 import napari_ddm as ddm
 from napari_ddm.cli import main
 from napari_ddm.gui import widgets
-from napari_ddm.models.operation import Operation
+from napari_ddm.models.base import Model
 from napari_ddm.workflows.recipe_text import read_recipe
 from tests.helpers import ROOT, blocks, blocks_of, run_python
 
@@ -146,8 +146,8 @@ def test_pickled_models_methods_and_results_load(release):
     for shown, value in pickle.loads((release / "values.pickle").read_bytes()):
         # Later releases may add fields at the end.
         assert repr(value).startswith(shown.partition(")")[0])
-        if isinstance(value, Operation):
-            assert ddm.solve(np.eye(9) + 1, value, tol=0, max_iter=2).iterations == 2
+        if isinstance(value, Model):
+            assert ddm.solve(np.eye(3) + 1, value, max_iter=2).iterations == 2
 
 
 PUBLIC = {

@@ -207,7 +207,8 @@ def validate_optics(channels: Sequence[Channel], grid: PsfGrid, spelling: Spelli
             else spelling.of(name)
             for name, own in lacking.items()
         ]
-        raise ValueError(f"The PSF needs {' and '.join(words)}, which the file does not state.")
+        text = f"The PSF needs {' and '.join(words)}, which the file does not state."
+        raise ValueError(text if grid.spacing else f"The image has no voxel size. {text}")
     return StatedPsf(tuple(found), () if found == list(channels) else (_PINHOLE_ASSUMED,))
 
 

@@ -14,7 +14,7 @@ from napari_ddm.gui.folder_widget import FolderWidget
 from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.workflows.recipe_text import read_recipe
-from tests.helpers import eventually, python_command
+from tests.helpers import blocks, eventually, python_command
 from tests.workflows.experiment import CHANNELS, check_results, write_file
 
 pytestmark = pytest.mark.slow
@@ -189,7 +189,7 @@ def test_corrections_reach_the_files_with_the_same_fault_and_no_other(
     viewer, dock, run, press, wait, tmp_path
 ):
     (folder := tmp_path / "in").mkdir()
-    movie = np.random.default_rng(0).normal(100, 10, (4, 40, 40))
+    movie = np.random.default_rng(0).normal(100 * blocks((40, 40), 0), 10, (4, 40, 40))
     for name, pixel in (("a.tif", 0.5), ("b.tif", 0.5), ("b.ome.tif", 0.7)):
         metadata = Metadata.of("ZYX", {"Z": 1.5, "Y": pixel, "X": pixel})
         ddm.save(folder / name, OpenedImage(tmp_path / "none", [movie.astype("f4")], metadata))

@@ -167,7 +167,7 @@ def test_typing_is_understood_and_remembered_and_an_error_marks_its_field(viewer
 
     viewer.add_image(IMAGE)
     later = dock("Deconvolution")
-    assert later.form.fields.psf.stated.value == "From last time: NA, Emission, Medium."
+    assert later.form.fields.psf.stated.value == "From last time: NA, Medium, Emission."
     assert (later.form.fields.psf.optics["na"].read(), field(later, "regularizer").value) == (
         1.2,
         "tv",

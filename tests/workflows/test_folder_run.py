@@ -7,6 +7,7 @@ from PIL import Image
 
 import napari_ddm as ddm
 from benchmarks.specimens import touching_nuclei
+from napari_ddm.api import final_result
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.cli import main
 from napari_ddm.io.metadata import Metadata
@@ -15,7 +16,7 @@ from napari_ddm.io.writers.table import read_table
 from napari_ddm.workflows.chain import Chain
 from napari_ddm.workflows.methods_text import methods_text
 from napari_ddm.workflows.recipe import Recipe
-from napari_ddm.workflows.step import Step
+from napari_ddm.workflows.step import Placement, Step
 from tests.workflows.experiment import CHANNELS, RECIPE, check_results, write_file
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -112,7 +113,7 @@ def test_a_scan_along_x_and_z_keeps_its_voxel_size_and_unlike_files_hold_nothing
     chain = Chain(
         scan, (Step(ddm.HotPixels), Step(ddm.Objects)), Path("s.tif").absolute(), False, True
     )
-    chain.run({"backend": "threads", "workers": None, "memory": None}, RunMonitor(), id)
+    chain.run(Placement(), monitor := RunMonitor(), lambda _, each: final_result(each, monitor))
     assert set(read_table(Path("s-labels.csv"))["unit"]) == {"µm"}
     write_file(Path("in/bare.tif"), 0, None)
     Path("r.txt").write_text("automatic = first file\n[objects]\n")
