@@ -141,7 +141,7 @@ def iterate(image: Any, model: Operation, **options: Any) -> Generator[Result, N
 def run_request(
     request: Request, monitor: RunMonitor, canvas: Canvas | None = None
 ) -> Generator[Result, None, None]:
-    """The one loop behind the public functions, the command, recipes, jobs and the widgets.
+    """Run a request: the one loop behind the API, the command, recipes, jobs and the widgets.
 
     It yields a result after each round, as `rounds` does. Whoever brings a `canvas` has checked
     that it fits in memory.

@@ -31,17 +31,17 @@ def word_for(letter: str) -> str:
 
 
 def default_axes(ndim: int) -> str:
-    """The end of OME's order, TCZYX, behind as many nameless axes as it takes."""
+    """Default axis letters: the end of OME's TCZYX, behind as many nameless axes as it takes."""
     return (_OTHER_NAMES + "TCZYX")[-ndim:]
 
 
 def other_letter(taken: str) -> str:
-    """One for an axis that is neither space, time nor channels."""
+    """A free letter for an axis that is neither space, time nor channels."""
     return next(letter for letter in "QUVWBDFGNO" + _OTHER_NAMES if letter not in taken)
 
 
 def completed(names: Sequence[str | None]) -> str:
-    """Axes without a name get what is left of the default order. A name's repeats are others."""
+    """Letters for all axes: unnamed ones take the rest of the default order, repeats "other"."""
     known: list[str | None] = []
     for name in names:
         taken = "".join(filter(None, [*names, *known]))

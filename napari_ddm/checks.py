@@ -1,4 +1,4 @@
-"""Checks of the numbers that users give, and the errors that a run may end with."""
+"""Checks of the numbers and booleans that users give, and the errors that a run may end with."""
 
 import math
 import numbers

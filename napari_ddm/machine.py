@@ -23,8 +23,8 @@ def usable_cores() -> int:
 
 
 def free_local_memory() -> int:
-    """Without swap, which is slower than working from disk on purpose."""
-    return max(min([psutil.virtual_memory().available, *_memory_rooms()]), 0)
+    """Free bytes of memory, not counting swap, which is slower than a planned use of the disk."""
+    return max(min([psutil.virtual_memory().available, *_memory_left()]), 0)
 
 
 def usable_memory(budget: int | None) -> int:
@@ -41,8 +41,8 @@ def _cpu_quotas() -> Iterator[int]:
                 yield math.ceil(quota / period)
 
 
-def _memory_rooms() -> Iterator[int]:
-    """Each limit, less what is in use. Cached files do not count, as they give way."""
+def _memory_left() -> Iterator[int]:
+    """Bytes left under each cgroup's memory limit. Cached files count as free: they give way."""
     for group, version in _control_groups("memory"):
         names = ["memory.max", "memory.high"] if version == 2 else ["memory.limit_in_bytes"]
         for name in names:

@@ -1,4 +1,4 @@
-"""Numbers and paths as people type and read them: "1,4", "520 nm", "oil", or a path in quotes."""
+"""Parsing of what people type ("1,4", "520 nm", "oil", a quoted path), and rounding for them."""
 
 import math
 import re
@@ -29,7 +29,7 @@ _BETWEEN = re.compile(r"\s*[;×x]\s*|,?\s+|$")
 
 
 def numbers_in(text: str, unit: Unit = "", *, several: bool = False) -> tuple[float, ...]:
-    """In `unit`. An error's words go on from the field's name."""
+    """Parse typed numbers and convert them to `unit`. Put the field's name before an error."""
     plain = unicodedata.normalize("NFKC", text).strip().lower().replace("μ", "u").replace("−", "-")
     if unit == "index" and plain in _INDICES:
         return (_INDICES[plain],)
@@ -71,18 +71,18 @@ def _not_a_number(text: str, unit: Unit) -> ValueError:
 
 
 def path_in(text: str) -> str:
-    """Without the quotes that Windows' "Copy as path" adds."""
+    """A typed path, without the quotes that Windows' "Copy as path" adds."""
     text = text.strip()
     return text[1:-1] if text[1:] and text[0] + text[-1] in ('""', "''", "“”", "„“") else text
 
 
 def voxel_size(steps: tuple[float, ...], space: str) -> tuple[float, ...]:
-    """Along the axes `space`, from a step for each, or with one for both y and x."""
+    """The voxel size along the axes `space`, from a step for each, or one for both y and x."""
     if set("YX") <= set(space) and len(steps) == len(space) - 1:
         return tuple(steps[0] if name == "Z" else steps[-1] for name in space)
     return steps
 
 
 def significant(value: float, digits: int) -> float:
-    """The value to so many significant digits."""
+    """Round a value to `digits` significant digits."""
     return float(f"{value:.{digits}g}")

@@ -38,9 +38,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         console.report(f"error: {cause_of(error)}")
         return exit_code_for(error)
     except _Interrupted as interruption:
-        console.report(
-            f"interrupted. {'Jobs go on' if action else 'Repeat the command to resume'}."
-        )
+        advice = "Jobs go on" if action else "Repeat the command to resume"
+        console.report(f"interrupted. {advice}.")
         return 128 + int(interruption.args[0])
 
 

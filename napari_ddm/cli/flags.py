@@ -94,16 +94,14 @@ def _one_or_more(text: str) -> float | tuple[float, ...]:
     return values if len(values) > 1 else values[0]
 
 
-def _means(text: str) -> Any:
+def _class_means(text: str) -> Any:
     values = numbers(text)
-    return (
-        values
-        if len(values) < 4 or len(values) % 2
-        else tuple(zip(values[::2], values[1::2], strict=True))
-    )
+    if len(values) < 4 or len(values) % 2:
+        return values
+    return tuple(zip(values[::2], values[1::2], strict=True))
 
 
-def _edges(text: str) -> int | tuple[int, ...]:
+def _tile_edges(text: str) -> int | tuple[int, ...]:
     if not all(value.is_integer() for value in numbers(text)):
         raise argparse.ArgumentTypeError(f"{text!r} must be in whole pixels")
     edges = tuple(map(int, numbers(text)))
@@ -166,9 +164,9 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Operation]) -> None:
     add("--tol", type=float, default=1e-3, help="The relative gap to stop at. Default: 0.001.")
     add("--max-iter", type=int, metavar="N", help="Stop after this many steps.")
     add("--precision", choices=("float32", "float64"), help="Of the arithmetic. Default: float32.")
-    add("--tile", type=_edges, metavar="N", help="A subdomain's edge. Default: planned.")
+    add("--tile", type=_tile_edges, metavar="N", help="A subdomain's edge. Default: planned.")
     add("--method", choices=METHODS, default="overlap", metavar="NAME", help="Default: overlap.")
-    _add_place(add)
+    _add_placement(add)
 
 
 def _add_recipe_flags(parser: argparse.ArgumentParser) -> None:
@@ -180,10 +178,10 @@ def _add_recipe_flags(parser: argparse.ArgumentParser) -> None:
     add("--hold", action=argparse.BooleanOptionalAction, help=hold)
     add("--format", choices=FORMATS, help="Default: as the recipe says.")
     add("--overwrite", action="store_true", help="Replace outputs that this recipe did not make.")
-    _add_place(add)
+    _add_placement(add)
 
 
-def _add_place(add: Callable[..., object]) -> None:
+def _add_placement(add: Callable[..., object]) -> None:
     add("--memory", metavar="SIZE", help="Such as 4GB, on each computer. Default: what is free.")
     add("--backend", default="threads", help="threads (default), ray, or a cluster's address.")
     add("--detach", action="store_true", help="Leave it to the cluster, and print the job's id.")
@@ -201,7 +199,8 @@ def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
     if description.kind == "mask":
         options |= {"metavar": "FILE", "help": "Not 0 where pixels are missing, as NaN are too."}
     elif description.kind == "numbers":
-        options |= {"type": _one_or_more if description.per_channel else _means, "metavar": "N,..."}
+        parse_list = _one_or_more if description.per_channel else _class_means
+        options |= {"type": parse_list, "metavar": "N,..."}
     elif description.kind == "number":
         options |= {"type": float, "metavar": "N"}
     elif field.type is bool:

@@ -21,7 +21,7 @@ News = tuple[JobRecord, Preview | None, LayerData]
 
 
 def news_of(backend: object, job: str, monitor: RunMonitor) -> Iterator[News]:
-    """Its record, with any new preview; and at last its file's layers, if we see that."""
+    """Yield a job's record with any new preview, and at last its layers if its file is seen."""
     shown = 0
     with contextlib.closing(JobClient(backend, monitor)) as client:
         for record in client.follow(job, watching=True):
@@ -33,7 +33,7 @@ def news_of(backend: object, job: str, monitor: RunMonitor) -> Iterator[News]:
 
 
 class AttachedLayer:
-    """The layer of one job."""
+    """The viewer's layer for one job on a cluster: its preview, until the output replaces it."""
 
     def __init__(self, viewer: Any) -> None:
         self._viewer = viewer
@@ -44,7 +44,7 @@ class AttachedLayer:
         return self.layer is not None and self.layer not in self._viewer.layers
 
     def show(self, news: News) -> str:
-        """Returns what there is to say of it."""
+        """Update the job's layers, and return its status as a message."""
         record, preview, layers = news
         if preview and not self.was_removed:
             self._paint(record, preview)
@@ -67,8 +67,7 @@ class AttachedLayer:
             self._viewer.layers.remove(self.layer)
         place = geometry(from_notes(preview.image), data.ndim)
         place["scale"] = np.multiply(place["scale"], preview.strides)
-        place |= {"name": f"job {record.id} (preview)"} | (
-            {} if preview.is_labels else {"rgb": False}
-        )
+        place["name"] = f"job {record.id} (preview)"
+        place |= {} if preview.is_labels else {"rgb": False}
         kind = "labels" if preview.is_labels else "image"
         self.layer = self._viewer.add_layer(Layer.create(data, place, kind))

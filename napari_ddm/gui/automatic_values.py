@@ -22,47 +22,43 @@ class AutomaticValues:
         self._basis: object = None
         self._source: object = None
         self._previewer: Previewer | None = None
-        self._work = defaultdict[str, Background](lambda: Background(on_error))
+        self._backgrounds = defaultdict[str, Background](lambda: Background(on_error))
         self._waiting: dict[str, tuple[object, Callable[[Previewer], object]]] = {}
 
     def automatic_weight(self, read: Callable[[], Settings]) -> Weight:
-        """If it has been found already, for what the controls say now."""
+        """The automatic weight for what the controls say now, or None if it is not yet found."""
         with contextlib.suppress(ValueError, TypeError):
             if self._previewer and read().basis == self._basis:
                 return self._previewer.automatic._weight
         return None
 
     def get(self, settings: Settings, purpose: str, then: Callable[[Previewer], object]) -> None:
-        """Call back now, or when it is found. A later call for the same purpose replaces this."""
+        """Call `then` with the previewer once it is ready. A later call for `purpose` wins."""
         basis = settings.basis
         if self._previewer and basis == self._basis:
             self.drop(purpose)
             then(self._previewer)
             return
-        if not (
-            self.monitor(purpose)
-            and purpose in self._waiting
-            and self._waiting[purpose][0] == basis
-        ):
-            self._work[purpose].submit(
-                settings.previewer, partial(self._take, purpose, settings.source)
-            )
+        waiting = self._waiting.get(purpose)
+        if not (self.monitor(purpose) and waiting and waiting[0] == basis):
+            take = partial(self._take, purpose, settings.source)
+            self._backgrounds[purpose].submit(settings.previewer, take)
         self._waiting[purpose] = basis, then
 
     def monitor(self, purpose: str) -> RunMonitor | None:
-        return self._work[purpose].monitor
+        return self._backgrounds[purpose].monitor
 
     def drop(self, purpose: str) -> None:
         self._waiting.pop(purpose, None)
-        self._work[purpose].cancel()
+        self._backgrounds[purpose].cancel()
 
     def forget(self, source: object) -> None:
-        """Let go of a layer's data."""
+        """Drop the previewer if it holds this layer's data."""
         if self._source is source:
             self._previewer = self._source = None
 
     def close(self) -> None:
-        for purpose in list(self._work):
+        for purpose in list(self._backgrounds):
             self.drop(purpose)
 
     def _take(self, purpose: str, source: object, previewer: Previewer) -> None:

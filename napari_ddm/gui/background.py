@@ -42,7 +42,7 @@ class BackgroundThread(RunMonitor):
     """
 
     def __init__(self, work: Callable[[RunMonitor], object], end: Callable[[Any], object] = id):
-        """`end` is called with this object, on the thread, however the work has ended."""
+        """Prepare the thread. It calls `end` with this object, however the work has ended."""
         super().__init__()
         self.error: Exception | None = None
         self.on_warning = lambda _: None  # the viewer's side shows them

@@ -49,7 +49,7 @@ def placed_like(source: Image, start: tuple[int, ...], *, stacked: bool = False)
 
 
 def replace_data(layer: Layer, data: Any) -> None:
-    """In place where that can be, which spares napari working out every layer's extent anew."""
+    """Set a layer's data, in place if possible, which spares napari redoing all extents."""
     is_alike = isinstance(data, np.ndarray) and isinstance(layer.data, np.ndarray)
     if is_alike and data.shape == layer.data.shape:
         if data is not layer.data:
@@ -82,35 +82,33 @@ class Display:
         stacked: bool = False,
         replaces: bool = False,
     ) -> None:
-        """`levels` are a pyramid's, and `start` is on the layers. See `placed_like`."""
+        """Make the layers for a pyramid's `levels`, at their pixel `start`. See `placed_like`."""
         self._count, self._parts = len(sources.channels), list[_SourceDisplay]()
         is_added = bool(sources.channels) or sources.layer.blending == "additive"
         is_added &= not model._result_kind.labels
-        for number, (source, own) in enumerate(
-            zip(sources.layers, self._parted(levels), strict=True)
-        ):
+        pairs = zip(sources.layers, self._by_channel(levels), strict=True)
+        for number, (source, own) in enumerate(pairs):
             place = placed_like(source, start, stacked=stacked)
             if is_added and not replaces:
                 place["blending"] = "additive" if number else "translucent_no_depth"
-            self._parts.append(
-                _SourceDisplay(source, model, look, f"{source.name} {suffix}", own, place)
-            )
+            name = f"{source.name} {suffix}"
+            self._parts.append(_SourceDisplay(source, model, look, name, own, place))
         self.layers = [layer for part in self._parts for layer in part.layers]
         self.results = [part.layers[-1] for part in self._parts]  # one for each source
         self.replaced = weakref.WeakSet[Layer](sources.layers if is_added and replaces else ())
 
     def show(self, levels: list[Any]) -> None:
-        for part, own in zip(self._parts, self._parted(levels), strict=True):
+        for part, own in zip(self._parts, self._by_channel(levels), strict=True):
             part.show(own)
         while self.replaced:
             self.replaced.pop().visible = False
 
-    def _parted(self, levels: list[Any]) -> list[list[Any]]:
+    def _by_channel(self, levels: list[Any]) -> list[list[Any]]:
         return [[level[n] for level in levels] for n in range(self._count)] or [levels]
 
 
 class _SourceDisplay:
-    """The `layers` for one source. The main one comes last."""
+    """The `layers` that show the result for one source layer. The main one comes last."""
 
     def __init__(
         self,

@@ -10,14 +10,7 @@ from napari.layers import Layer
 
 from napari_ddm.axis_names import other_letter
 from napari_ddm.gui.display import placed_like
-from napari_ddm.gui.layer_files import (
-    FilePart,
-    channel_name,
-    file_holding,
-    is_a_result,
-    notes_of,
-    part_holding,
-)
+from napari_ddm.gui.layer_files import FilePart, channel_name, is_a_result, notes_of, part_holding
 from napari_ddm.gui.layers import micrometres_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import command_line, users_shell
@@ -32,30 +25,28 @@ _DEFAULTS = {"method": "overlap", "backend": "threads", "tol": 1e-3, "overwrite"
 
 
 def as_python(settings: Settings) -> str:
-    fields = {
-        name: repr(value)
-        for name, value in _changed(vars(settings.builder.sketch), settings).items()
-    }
+    given = _changed(vars(settings.builder.sketch), settings)
+    fields = {name: repr(value) for name, value in given.items()}
     if psf := settings.builder.psf:
         each = psf.python(settings.builder.psf_grid)
         if len(each) == settings.axes.channels:
             each = [each[channel] for channel in problems_in(settings.axes, settings.region)[0]]
         fields["psf"] = f"[{', '.join(each)}]" if len(each) > 1 else each[0]
     if settings.mask is not None:
-        mask = f"ddm.mask_from({_named(settings.mask)}, {_named(settings.source)})"
+        mask = f"ddm.mask_from({_layer_code(settings.mask)}, {_layer_code(settings.source)})"
         own = _spans(settings)[bool(settings.sources.channels) :][: settings.source.ndim]
         fields[str(settings.kind._field_of_kind("mask"))] = mask + _index(own)
     options = {name: repr(value) for name, value in _options(settings).items()}
     saving = []
     if stored := settings.stored_type:  # `out` has only the type of the arithmetic
         dtype = storable(np.dtype(settings.source.dtype)).name if stored == "same" else stored
-        replacing = ", overwrite=True" * bool(options.pop("overwrite", None))
+        replacing = ", overwrite=True" if options.pop("overwrite", None) else ""
         saving = [f"ddm.save({options.pop('out')}, result, {dtype!r}{replacing})"]
     each = list(map(data_expression, settings.sources.layers))
     image = f"np.stack([{', '.join(each)}])" if settings.sources.channels else each[0]
     lines = [
         "import napari",
-        *["import numpy as np"] * ("np." in image + fields.get("psf", "")),
+        *(["import numpy as np"] if "np." in image + fields.get("psf", "") else []),
         "import napari_ddm as ddm",
         "",
         "viewer = napari.current_viewer()",
@@ -66,13 +57,13 @@ def as_python(settings: Settings) -> str:
         *saving,
     ]
     if settings.kind._result_kind.labels:
-        lines.append(f"labels = {'1 - ' * settings.look.invert}result.labels")
+        lines.append(f"labels = {'1 - ' if settings.look.invert else ''}result.labels")
         if settings.look.invert and "out" in options:
             lines[-1] += "  # the file has 1 in the brighter class; the command inverts it"
-    return "\n".join([*lines, *_adding(settings)]) + "\n"
+    return "\n".join([*lines, *_add_layer_lines(settings)]) + "\n"
 
 
-def _adding(settings: Settings) -> Iterator[str]:
+def _add_layer_lines(settings: Settings) -> Iterator[str]:
     """The lines that show the result where its sources lie."""
     sources, is_labels = settings.sources, settings.kind._result_kind.labels
     for number, layer in enumerate(sources.layers):
@@ -84,17 +75,17 @@ def _adding(settings: Settings) -> Iterator[str]:
         if is_labels:
             yield f"viewer.add_labels(labels, {_arguments(own)})"
             return
-        own |= {name: f"{_named(layer)}.{name}" for name in ("colormap", "blending")}
-        pixels = "result.image" + f"[{number}]" * bool(sources.channels)
+        own |= {name: f"{_layer_code(layer)}.{name}" for name in ("colormap", "blending")}
+        pixels = f"result.image[{number}]" if sources.channels else "result.image"
         if layer.rgb and layer.dtype.kind == "u":  # napari shows float colours only from 0 to 1
             pixels += f".round().clip(0, {np.iinfo(layer.dtype).max}).astype({layer.dtype.name!r})"
         yield f"viewer.add_image({pixels}, rgb={layer.rgb}, {_arguments(own)})"
         if sources.channels or layer.blending == "additive":
-            yield f"{_named(layer)}.visible = False"
+            yield f"{_layer_code(layer)}.visible = False"
 
 
 def as_command(settings: Settings) -> str:
-    """Quoted for the user's shell. What the file states is left out, so it suits other files."""
+    """The run as a quoted shell command. It omits what the file states, to suit other files."""
     name, part, options = name_of(settings.kind), _file_part(settings), _options(settings)
     source, spans = _source_file(settings), _spans(settings)
     out = options.pop("out", None) or f"./{without_ending(Path(source).name)}-{name}.ome.zarr"
@@ -102,9 +93,8 @@ def as_command(settings: Settings) -> str:
     if part and part.channel:  # the layers are channels of their file
         (_, axis, first), count = part.channel, len(settings.sources.layers)
         spans = spans[bool(settings.sources.channels) :]
-        spans.insert(
-            axis, ":" if count == len(part.metadata.channels) else f"{first}:{first + count}"
-        )
+        is_all = count == len(part.metadata.channels)
+        spans.insert(axis, ":" if is_all else f"{first}:{first + count}")
     own = part.metadata.with_axes(options["axes"]).spacing if part else ()
     flags = _model_flags(settings) | {"series": part and part.series, "dtype": settings.stored_type}
     flags["region"] = ",".join(spans) if set(spans) != {":"} else None
@@ -167,7 +157,7 @@ def _model_flags(settings: Settings) -> dict[str, Any]:
 
 
 def _file_part(settings: Settings) -> FilePart | None:
-    """That of the first layer, if the others are the channels that follow it."""
+    """Where the first source lies in its file, if the others are the channels after it."""
     first, *others = map(part_holding, settings.sources.layers)
     for step, part in enumerate(others, 1):
         if not (first and part and first.channel and part.channel):
@@ -178,7 +168,7 @@ def _file_part(settings: Settings) -> FilePart | None:
 
 
 def files_to_save(settings: Settings) -> list[str]:
-    """Those that the command names for layers that no file holds."""
+    """The files that the command names for unsaved layers, which the user must save first."""
     paths = [
         _source_file(settings),
         *([] if settings.mask is None else [file_for(settings.mask)]),
@@ -188,27 +178,29 @@ def files_to_save(settings: Settings) -> list[str]:
 
 
 def data_expression(layer: Layer) -> str:
-    return f"{_named(layer)}.data" + "[0]" * bool(layer.multiscale)
+    return f"{_layer_code(layer)}.data" + ("[0]" if layer.multiscale else "")
 
 
 def file_for(layer: Layer) -> str:
-    if path := file_holding(layer):
-        return full_name(path)
-    return _unsaved(layer)
+    """The file whose first image is the whole layer, or else a name to save the layer under."""
+    part = part_holding(layer)
+    if part and not part.series and not part.channel:
+        return full_name(part.path)
+    return _unsaved_path(layer)
 
 
-def _unsaved(layer: Layer) -> str:
+def _unsaved_path(layer: Layer) -> str:
     return "./" + re.sub(r"[^\w -]", "_", layer.name) + ".tif"
 
 
 def _source_file(settings: Settings) -> str:
-    """The command can pick a series and a channel of it."""
+    """The command's input file, of which it can pick a series and a channel."""
     if part := _file_part(settings):
         return full_name(part.path)
-    return _unsaved(settings.source)
+    return _unsaved_path(settings.source)
 
 
-def _named(layer: Layer) -> str:
+def _layer_code(layer: Layer) -> str:
     return f"layers[{layer.name!r}]"
 
 
@@ -218,7 +210,7 @@ def _changed(values: dict[str, Any], settings: Settings) -> dict[str, Any]:
 
 
 def _options(settings: Settings) -> dict[str, Any]:
-    """An address is given as text, which leaves its token out."""
+    """The options of `solve` that are not defaults. An address is text, without its token."""
     options = settings.options | {"backend": str(settings.options["backend"])}
     return {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
 
@@ -239,6 +231,6 @@ def _arguments(texts: dict[str, str]) -> str:
 def _flag(name: str, value: Any) -> str:
     name = name.replace("_", "-")
     if isinstance(value, bool):
-        return f"--{'no-' * (not value)}{name}"
+        return f"--{name}" if value else f"--no-{name}"
     text = ",".join(map(str, np.ravel(value).tolist())) if isinstance(value, tuple) else value
     return f"--{name}={text}"

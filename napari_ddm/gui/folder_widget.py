@@ -37,7 +37,7 @@ _STATES = {
 
 
 class FolderWidget(QWidget):
-    """Its recipe is a file, or the one that it was handed."""
+    """The dock widget that runs a recipe on a folder: one from a file, or one handed to `take`."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
@@ -69,7 +69,7 @@ class FolderWidget(QWidget):
         self._connect()
 
     def take(self, recipe: Recipe, example: Path | None) -> None:
-        """That of a result, and the file that the result comes from."""
+        """Use a result's recipe, and offer the folder of the file that the result comes from."""
         self._handed, self.recipe.text = [recipe], ""
         self.recipe.hint("that of the result")
         if example:
@@ -198,7 +198,7 @@ class FolderWidget(QWidget):
 
 
 class _RowTable(QTableWidget):
-    """A row of progress for each image."""
+    """A table with a row of progress for each image."""
 
     def __init__(self) -> None:
         super().__init__(0, 2)
@@ -214,9 +214,9 @@ class _RowTable(QTableWidget):
         self.setRowCount(len(rows))
         for number, each in enumerate(rows):
             state = f"Failed: {each.detail}" if each.state == "failed" else each.detail
-            state = _STATES.get(each.state, state) + ", with warnings" * (
-                each.share == 1 and bool(each.warnings)
-            )
+            state = _STATES.get(each.state, state)
+            if each.share == 1 and each.warnings:
+                state += ", with warnings"
             for column, text in enumerate((each.title, state)):
                 if (item := self.item(number, column)) is None or item.text() != text:
                     self.setItem(number, column, item := QTableWidgetItem(text))

@@ -1,4 +1,4 @@
-"""The file behind a layer, and what that file states."""
+"""A layer's pixels and notes, the file behind it and what that states, and detaching from it."""
 
 import contextlib
 import math
@@ -39,7 +39,7 @@ def finest_data(layer: Image | Labels) -> Any:
 
 
 def strokes(layer: Layer) -> list[int]:
-    """How many can be undone and redone. napari has no event for either."""
+    """How many paint strokes can be undone, and how many redone. napari has no event for either."""
     return [len(getattr(layer, name, ())) for name in ("_undo_history", "_redo_history")]
 
 
@@ -53,7 +53,7 @@ def path_of(layer: Layer) -> str | None:
 
 
 def part_holding(layer: Layer) -> FilePart | None:
-    """None if a quick look shows that the layer has changed, or is some other part of its file."""
+    """Where in its file a layer lies; None if a quick look shows it changed, or another part."""
     if not isinstance(layer, Image | Labels) or strokes(layer)[0] or not (path := path_of(layer)):
         return None
     source = notes_of(layer).get("source", {})
@@ -67,20 +67,13 @@ def part_holding(layer: Layer) -> FilePart | None:
         if ours.shape == theirs.shape and (
             is_lazy or np.array_equal(ours[row], theirs[row], equal_nan=True)
         ):
-            return FilePart(
-                path, source.get("series", 0) if file.names[1:] else None, channel, image._metadata
-            )
+            series = source.get("series", 0) if file.names[1:] else None
+            return FilePart(path, series, channel, image._metadata)
     return None
 
 
-def file_holding(layer: Layer) -> str | None:
-    """The file whose first image is the layer, whole."""
-    part = part_holding(layer)
-    return part.path if part and not part.series and not part.channel else None
-
-
 def notes_of(layer: Layer) -> dict[str, Any]:
-    """Ours, among its metadata."""
+    """This plugin's notes in a layer's metadata, or an empty dict."""
     notes: dict[str, Any] = layer.metadata.get("napari_ddm", {})
     return notes
 
@@ -90,7 +83,7 @@ def is_a_result(layer: Layer) -> bool:
 
 
 def is_a_psf(layer: Layer) -> bool:
-    """As far as its name tells."""
+    """Whether a layer's name suggests a PSF or beads, and no model has made it."""
     is_named = re.search(r"(?<![a-z])(psfs?|beads?)(?![a-z])", layer.name.lower())
     return bool(is_named) and "chain" not in notes_of(layer)
 
@@ -126,7 +119,7 @@ def _from_its_file(layer: Image | Labels) -> dict[str, Any]:
 
 
 def let_go_of(path: Location, layers: Iterable[Layer]) -> None:
-    """They take their pixels into memory, or they would come to show the new file's."""
+    """Load layers that read a file into memory, or they would show what replaces that file."""
     if isinstance(path, Path) and not path.exists():
         return
     readers = [

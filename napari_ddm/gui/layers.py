@@ -22,15 +22,16 @@ def unwrapped(value: Any) -> Any:
 
 
 def shape_of(layer: Image) -> tuple[int, ...]:
-    """That of the finest level, with the colour axis."""
+    """The shape of a layer's finest level, with any colour axis."""
     return tuple(map(int, finest_data(layer).shape))
 
 
 def guess_axes(layer: Image | Labels) -> str:
-    """Roles as the user has corrected them, or else from the layer's axis labels or its file."""
+    """A layer's axis letters: as the user corrected them, or else from its labels or its file."""
     if len(corrected := notes_of(layer).get("axes", "")) == len(finest_data(layer).shape):
         return str(corrected)
-    named, colour = list(map(letter_for, layer.axis_labels)), "S" * getattr(layer, "rgb", False)
+    named = list(map(letter_for, layer.axis_labels))
+    colour = "S" if getattr(layer, "rgb", False) else ""
     known = None if any(named) else stated(layer)
     if known and known.axes and known.axes.endswith(colour):
         return known.axes
@@ -38,15 +39,15 @@ def guess_axes(layer: Image | Labels) -> str:
 
 
 def correct_axes(layer: Image, axes: str) -> None:
-    """They stay with the layer, and pass to its results."""
+    """Store the user's axis letters in a layer's notes, from where they pass to its results."""
     stated(layer)  # which looks at its file only while it has no notes
     layer.metadata["napari_ddm"] = notes_of(layer) | {"axes": axes}
 
 
 def in_units(values: Sequence[float], units: Sequence[Any], into: Sequence[Any]) -> list[float]:
-    """The last axes go together. Where units do not convert, a value stays as it is."""
+    """Convert values between units, aligned at the last axis. Those that do not convert stay."""
     pairs = zip(units[::-1], into[::-1], strict=False)
-    factors = dict(enumerate(_converted(*pair) for pair in pairs))
+    factors = dict(enumerate(_unit_factor(*pair) for pair in pairs))
     return [value * (factors.get(len(values) - 1 - n) or 1) for n, value in enumerate(values)]
 
 
@@ -62,7 +63,7 @@ def spacing_of(layer: Image | Labels, axes: str) -> tuple[float, ...]:
 
 
 def micrometres_of(layer: Image, axes: str) -> tuple[float, ...] | None:
-    """The voxel size, or None unless there is a step along each spatial axis."""
+    """A layer's voxel size in µm, or None unless there is a step along each spatial axis."""
     return metadata_of(layer, axes).spacing
 
 
@@ -74,32 +75,30 @@ def metadata_of(layer: Image | Labels, axes: str) -> Metadata:
     own = _steps(layer, axes)
     # Other readers leave a layer in pixels, whatever its file states.
     steps = own if any(own.values()) else known.steps
-    calibration = Metadata.of(
-        axes, {"T": known.steps.get("T")} | {k: v for k, v in steps.items() if v}
-    ).calibration
+    steps = {"T": known.steps.get("T")} | {name: step for name, step in steps.items() if step}
+    calibration = Metadata.of(axes, steps).calibration
     start = (*(layer.translate / layer.scale).tolist(), *[0] * (len(axes) - layer.ndim))
     return replace(known, calibration=calibration.from_pixel(start))
 
 
 def _steps(layer: Image | Labels, axes: str) -> dict[str, float | None]:
-    """In µm or seconds. A bare scale counts as µm, but an axis in seconds is never a length."""
+    """A layer's steps in µm or seconds. A bare scale is µm; seconds are never a length."""
     units = dict(zip(axes, layer.units, strict=False))
-    lengths = dict(
-        zip((name for name in units if name in SPACE), spacing_of(layer, axes), strict=True)
-    )
-    factor = _converted(units[list(lengths)[-1]], "micrometer") if lengths else None
+    space = [name for name in units if name in SPACE]
+    lengths = dict(zip(space, spacing_of(layer, axes), strict=True))
+    factor = _unit_factor(units[space[-1]], "micrometer") if space else None
     steps: dict[str, float | None] = {}
     for name, length in lengths.items():
-        is_bare = _converted(units[name], "micrometer") is None
+        is_bare = _unit_factor(units[name], "micrometer") is None
         is_unset = length == 1 if factor else set(lengths.values()) == {1}
-        is_unknown = is_bare and (is_unset or _converted(units[name], "second"))
+        is_unknown = is_bare and (is_unset or _unit_factor(units[name], "second"))
         steps[name] = None if is_unknown else length * (factor or 1)
-    if "T" in units and (seconds := _converted(units["T"], "second")):
+    if "T" in units and (seconds := _unit_factor(units["T"], "second")):
         steps["T"] = float(layer.scale[axes.index("T")]) * seconds
     return steps
 
 
-def _converted(unit: Any, into: Any) -> float | None:
+def _unit_factor(unit: Any, into: Any) -> float | None:
     try:
         return float((1 * unit).to(into).magnitude)
     except TypeError:  # pint's error for another dimension

@@ -45,7 +45,7 @@ def mask_from(layer: Labels | Shapes, source: Image) -> Any:
     shape = tuple(finest_data(source).shape[: source.ndim])
     if layer.ndim > source.ndim:
         raise ValueError(f"The mask has {layer.ndim} dimensions, but the image {source.ndim}.")
-    mask = _drawn(layer, source, shape) if isinstance(layer, Shapes) else finest_data(layer)
+    mask = _rasterise(layer, source, shape) if isinstance(layer, Shapes) else finest_data(layer)
     if isinstance(mask, np.ndarray):
         mask = mask != 0  # a copy, for the user may go on painting
     if mask.shape == shape[-layer.ndim :] != shape:
@@ -75,7 +75,7 @@ def _on_source(layer: Shapes, source: Image, point: NDArray[Any]) -> NDArray[Any
     return np.array(source.world_to_data(world)[hidden:])
 
 
-def _drawn(layer: Shapes, source: Image, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+def _rasterise(layer: Shapes, source: Image, shape: tuple[int, ...]) -> NDArray[np.bool_]:
     """The shapes on the source's pixels: areas filled, and strokes as wide as they look."""
     hidden = source.ndim - layer.ndim
 
@@ -97,7 +97,6 @@ def _drawn(layer: Shapes, source: Image, shape: tuple[int, ...]) -> NDArray[np.b
             drawn = ndimage.distance_transform_edt(~drawn, sampling) <= radius
         low, high = np.clip(start, 0, mask.shape), np.clip(stop, 0, mask.shape)
         if (high > low).all():
-            mask[tuple(map(slice, low, high))] |= drawn[
-                tuple(map(slice, low - start, high - start))
-            ]
+            inside = drawn[tuple(map(slice, low - start, high - start))]
+            mask[tuple(map(slice, low, high))] |= inside
     return mask

@@ -76,10 +76,9 @@ class ModelWidget(QWidget):
         return super().event(event)
 
     def _lay_out(self) -> None:
-        overlays = [self.removed.box] * (not self.model._result_kind.labels) + [self.subdomains.box]
-        judging = group(
-            *overlays, *[self.sweep.button] * bool(self.form.fields.weight), labels=False
-        )
+        removed = [] if self.model._result_kind.labels else [self.removed.box]
+        sweep = [self.sweep.button] if self.form.fields.weight else []
+        judging = group(*removed, self.subdomains.box, *sweep, labels=False)
         self.judging = Section(
             "Judge the result", "Ways to tell whether a setting is good.", judging.native, self.plot
         )
@@ -120,7 +119,7 @@ class ModelWidget(QWidget):
         self.command_button.changed.connect(lambda: self._act(partial(self._copy, as_command)))
         self.form.changed.connect(self._show_automatic)
         self.sweep.button.changed.connect(self._uncover_sweep)
-        self._viewer.layers.events.removed.connect(self._let_go)
+        self._viewer.layers.events.removed.connect(self._forget_layer)
         if psf := self.form.fields.psf:
             psf.show_button.changed.connect(lambda: self._act(self._show_psf))
         workers = self.preview, self.removed, self.forecast, self.form.cluster
@@ -129,8 +128,8 @@ class ModelWidget(QWidget):
         self._stop = partial(_call_all, ends)
         self.destroyed.connect(self._stop)
 
-    def _let_go(self, event: Any) -> None:
-        """Removing a layer should free its memory."""
+    def _forget_layer(self, event: Any) -> None:
+        """Drop every reference to a removed layer, so that its memory is freed."""
         self._automatic.forget(event.value)
         self.table.forget(event.value)
         if self.wipe.sources and event.value in self.wipe.sources.layers:
@@ -158,9 +157,9 @@ class ModelWidget(QWidget):
         if clipboard := QApplication.clipboard():
             clipboard.setText(write(settings))
         missing = files_to_save(settings) if write is as_command else []
-        todo = f" It reads {' and '.join(missing)}: save the layer there first."
+        todo = f" It reads {' and '.join(missing)}: save the layer there first." if missing else ""
         shell = f", for {users_shell()}" if write is as_command else ""
-        self.status.show_text(f"Copied{shell}." + todo * bool(missing))
+        self.status.show_text(f"Copied{shell}.{todo}")
 
     def _show_psf(self, settings: Settings) -> None:
         psf, grid, warnings = settings.builder.psf, settings.builder.psf_grid, list[str]()
@@ -200,9 +199,8 @@ class ModelWidget(QWidget):
             if job.painted._table is not None and self.runner.run:
                 self.table.show_objects(self.runner.run.layer, job.painted.table, job.request)
             fit = partial(fit_of, job.request, job.painted)
-            self.removed.take(
-                Solved.of(settings.sources, settings.sources.lowered(settings.region), fit)
-            )
+            box = settings.sources.lowered(settings.region)
+            self.removed.take(Solved.of(settings.sources, box, fit))
 
 
 def _call_all(calls: list[Callable[[], None]], *_: object) -> None:

@@ -48,13 +48,13 @@ class PaintingRun(BackgroundThread):
 
 
 class ArrayCanvas:
-    """An array of the image's shape."""
+    """A canvas in memory for a run to paint on: an array of the image's shape."""
 
     def __init__(self, request: Request) -> None:
         self.image = np.zeros(request.axes.shape, request.dtype)
 
     def version(self, job: PaintingRun) -> object:
-        """It changes with the image, and is None while there is none."""
+        """A value that changes with the painted image, and is None while there is none."""
         return job.painted and (job.painted, job.complete)
 
     def levels(self, finished: Result | None = None) -> list[Any]:
@@ -62,7 +62,7 @@ class ArrayCanvas:
 
 
 class StoredCanvas:
-    """A pyramid of the same levels as the output, which takes its place in the end."""
+    """A canvas on disk: a pyramid with the output's levels, which the output replaces at last."""
 
     def __init__(self, request: Request) -> None:
         assert request.output

@@ -12,7 +12,7 @@ Shape: TypeAlias = tuple[int, ...]
 CELL_SPACING = (0.5, 0.2, 0.2)  # µm
 
 
-def _drawn(points: Array, brightness: Array, shape: Shape, sigma: Any) -> Array:
+def _render_points(points: Array, brightness: Array, shape: Shape, sigma: Any) -> Array:
     edges = [np.arange(n + 1) for n in shape]
     image = ndimage.gaussian_filter(np.histogramdd(points, edges, weights=brightness)[0], sigma)
     return np.asarray(image / image.max(), np.float32)
@@ -21,11 +21,11 @@ def _drawn(points: Array, brightness: Array, shape: Shape, sigma: Any) -> Array:
 def spots(shape: Shape, count: int, sigma: Any = 1.5, seed: int = 0) -> Array:
     random = np.random.default_rng(seed)
     points = random.uniform(0.1, 0.9, (count, len(shape))) * shape
-    return _drawn(points, random.uniform(0.4, 1, count), shape, sigma)
+    return _render_points(points, random.uniform(0.4, 1, count), shape, sigma)
 
 
 def filaments(shape: Shape, count: int, sigma: Any = 1.0, seed: int = 0) -> Array:
-    """Gently bending curves, which mostly run along the planes."""
+    """An image of gently bending curves, which mostly run along the planes."""
     random, length = np.random.default_rng(seed), 2 * shape[-1]
     flat = np.array([0.25, 1, 1])[-len(shape) :]
     turns = random.normal(0, 0.02, (count, length, len(shape))).cumsum(axis=1)
@@ -33,11 +33,11 @@ def filaments(shape: Shape, count: int, sigma: Any = 1.0, seed: int = 0) -> Arra
     paths = (0.4 * headings / np.linalg.norm(headings, axis=2, keepdims=True)).cumsum(axis=1)
     paths += random.uniform(0.25, 0.75, (count, 1, len(shape))) * shape - paths[:, [length // 2]]
     brightness = np.repeat(random.uniform(0.4, 1, count), length)
-    return _drawn(paths.reshape(-1, len(shape)), brightness, shape, sigma)
+    return _render_points(paths.reshape(-1, len(shape)), brightness, shape, sigma)
 
 
 def nuclei(shape: Shape, count: int, seed: int = 0) -> Array:
-    """Discs with a grainy inside."""
+    """An image of discs with a grainy inside."""
     random, image = np.random.default_rng(seed), np.zeros(shape)
     for centre in random.uniform(size=(count, 2)) * shape:
         offsets = (np.indices(shape).T - centre) / random.uniform(9, 18, 2)
@@ -57,12 +57,8 @@ def cell_phantom(shape: tuple[int, int, int] = (40, 320, 320)) -> NDArray[np.flo
         low = np.maximum((centre - radii) / CELL_SPACING, 0).astype(int)
         high = np.minimum((centre + radii) / CELL_SPACING + 1, shape).astype(int)
         box = tuple(map(slice, low, high))
-        distance = sum(
-            ((at * step - middle) / radius) ** 2
-            for at, step, middle, radius in zip(
-                np.ogrid[box], CELL_SPACING, centre, radii, strict=True
-            )
-        )
+        axes = zip(np.ogrid[box], CELL_SPACING, centre, radii, strict=True)
+        distance = sum(((at * step - middle) / radius) ** 2 for at, step, middle, radius in axes)
         volume[box][distance < 1] = photons
 
     centres: list[Array] = []

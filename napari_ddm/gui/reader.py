@@ -38,12 +38,12 @@ def reader_for(path: object) -> Callable[[Any], LayerData] | None:
 
 
 def read(path: str | list[str]) -> LayerData:
-    """Of several series, only the first is visible."""
-    file, layers, notices = ImageFile(path), LayerData(), list[str]()
+    """Read a file as napari's layer data. Of several series, only the first is visible."""
+    file, layers, messages = ImageFile(path), LayerData(), list[str]()
     refusals: list[ValueError] = []
     for number, series in enumerate(file.names):
         if len(layers) >= _MOST_LAYERS:
-            notices.append(
+            messages.append(
                 f"holds {len(file.names)} images, of which the first {number} are opened. For "
                 "another, use napari_ddm.open_image(path, series) in the console"
             )
@@ -53,8 +53,8 @@ def read(path: str | list[str]) -> LayerData:
         except ValueError as error:
             refusals.append(error)
             continue
-        notices += filter(None, [*image._warnings, image._guess])
-        name = without_ending(image._path.name) + f" · {series}" * (len(file.names) > 1)
+        messages += filter(None, [*image._warnings, image._guess])
+        name = without_ending(image._path.name) + (f" · {series}" if len(file.names) > 1 else "")
         own = list(_layers(image, name, {"series": number}))
         for labels in image._label_paths:
             try:
@@ -66,7 +66,7 @@ def read(path: str | list[str]) -> LayerData:
         layers += own
     if not layers:
         raise refusals[0]
-    for text in (*map(file.sentence, dict.fromkeys(notices)), *map(str, refusals)):
+    for text in (*map(file.sentence, dict.fromkeys(messages)), *map(str, refusals)):
         warnings.warn(text, stacklevel=2)
     return layers
 
@@ -123,7 +123,7 @@ def _layer(
 
 
 def _colormap(colour: str | None) -> str | None:
-    """At its full brightness."""
+    """The name of napari's colormap for a hex colour, taken at its full brightness."""
     if colour is None:
         return None
     parts = bytes.fromhex(colour[1:])

@@ -21,7 +21,7 @@ def remember(values: Mapping[str, object]) -> None:
 
 
 def restore(controls: Mapping[str, Any]) -> None:
-    """A value that a control does not offer is passed over."""
+    """Set controls to their remembered values, skipping any that a control does not offer."""
     for key, control in controls.items():
         if not (text := recalled(key)):
             continue

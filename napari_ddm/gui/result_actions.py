@@ -25,7 +25,7 @@ _IMAGES = "TIFF for Fiji (*.tif);;OME-TIFF (*.ome.tif);;OME-Zarr (*.ome.zarr)"
 
 
 class ResultActions:
-    """They act on the selected layer if a model has made it, and otherwise on the `latest`."""
+    """Buttons to save, describe or repeat a result: the selected layer, or else the `latest`."""
 
     def __init__(self, viewer: Any, status: Status, latest: Callable[[], Layer | None]) -> None:
         self._viewer, self._status, self._latest = viewer, status, latest
@@ -41,9 +41,8 @@ class ResultActions:
         self.folder_button = self._button(
             f"{TITLE}…", "Run the models that made the result on many files.", self._apply
         )
-        self._controls = group(
-            self.methods_button, self.recipe_button, self.folder_button, labels=False
-        )
+        buttons = self.methods_button, self.recipe_button, self.folder_button
+        self._controls = group(*buttons, labels=False)
         self.section = Section(
             "Report and repeat", "For the finished result.", self._controls.native
         )
@@ -70,7 +69,7 @@ class ResultActions:
         layers = (isinstance(layer, Image) and channels_of(layer, self._viewer.layers)) or [layer]
         models = "-".join(link["model"] for link in notes_of(layer)["chain"])
         if path := self._ask("Save the result", layer, f"-{models}.tif", _IMAGES):
-            path += ".tif" * (without_ending(path) == path)
+            path += ".tif" if without_ending(path) == path else ""
             write_images(path, [each.as_layer_data_tuple() for each in layers])
             self._status.show_text(f"Saved as {Path(path).name}.", 100)
 
@@ -93,7 +92,7 @@ class ResultActions:
         widget.take(recipe, file if is_raw else None)
 
     def _ask(self, title: str, layer: Layer, ending: str, kinds: str) -> str:
-        """It offers a name beside the file that the result comes from."""
+        """Ask for a path to save to, offering a name beside the result's source file."""
         file = _first_file(layer) or Path.home() / re.sub(r"[^\w -]", "_", layer.name)
         offered = str(file.with_name(without_ending(file.name) + ending))
         return QFileDialog.getSaveFileName(self.section, title, offered, kinds)[0]

@@ -1,4 +1,4 @@
-"""The way from a widget's settings to a stream, and the forecast of what that will take."""
+"""The buttons Run and Cancel, and the line that forecasts a run's time and memory."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -72,9 +72,8 @@ class Runner:
             self._form.remember()
             self._set_busy(True)
             self._status.show_text("Preparing; a first run compiles for some seconds…")
-            self._background.submit(
-                partial(_request_for, settings), partial(self._stream, settings)
-            )
+            work = partial(_request_for, settings)
+            self._background.submit(work, partial(self._stream, settings))
         except Exception as error:
             self.fail(error)
 
@@ -125,12 +124,12 @@ def _has_holes(settings: Settings, mask: Any) -> bool:
 
 
 class ForecastLine:
-    """The line above Run, which is worked out anew when a control has changed."""
+    """The forecast of time and memory above Run, worked out anew when a control has changed."""
 
     def __init__(self, form: Form) -> None:
         self._form, self.text = form, Text()
         self.text.tooltip = "A rough guess, which is better after a preview."
-        self.background = Background(self._show_trouble)
+        self.background = Background(self._show_error)
         self._steps: int | None = None
         self._timer = QTimer(self.text.native)
         self._timer.setSingleShot(True)
@@ -139,28 +138,27 @@ class ForecastLine:
         self.expect()
 
     def expect(self, steps: int | None = None) -> None:
-        """`steps` are those that a preview of the present settings took."""
+        """Schedule a new forecast. `steps` is how many a preview of these settings took."""
         self._steps = steps
         self._timer.start(_QUIET_MILLISECONDS)
 
     def _update(self) -> None:
         try:
-            self.background.submit(
-                partial(_guess, self._form.read(), self._steps), self.text.show_text
-            )
+            work = partial(_forecast_text, self._form.read(), self._steps)
+            self.background.submit(work, self.text.show_text)
         except (ValueError, TypeError) as error:
             self.background.cancel()
-            self._show_trouble(error)
+            self._show_error(error)
 
-    def _show_trouble(self, error: Exception) -> None:
-        """Run explains any other, for the user may still be typing."""
+    def _show_error(self, error: Exception) -> None:
+        """Show only that the result is too large. Run explains the rest: the user may be typing."""
         self.text.show_text(NEEDS_A_PATH if isinstance(error, ResultTooLargeError) else "")
 
 
-def _guess(settings: Settings, steps: int | None, _: RunMonitor) -> str:
+def _forecast_text(settings: Settings, steps: int | None, _: RunMonitor) -> str:
     check_result_fits(request := settings.request(masked=False))
     seconds, memory, disk, on_disk = forecast(request, steps)
-    space = f"{words.size(memory)} of memory" + f", {words.size(disk)} of disk" * bool(disk)
+    space = f"{words.size(memory)} of memory" + (f", {words.size(disk)} of disk" if disk else "")
     where = "Run takes" if settings.options["backend"] == "threads" else "This computer would take"
-    slower = " It does not fit in memory, and works from the disk." * on_disk
+    slower = " It does not fit in memory, and works from the disk." if on_disk else ""
     return f"{where} about {words.duration(seconds)} and {space}.{slower}"

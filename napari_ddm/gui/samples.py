@@ -57,7 +57,7 @@ def blurred_filaments() -> LayerData:
 
 
 def speckled_nuclei() -> LayerData:
-    """A tenth of the pixels are dead or hot."""
+    """Simulated nuclei in which a tenth of the pixels are dead or hot."""
     random, image = np.random.default_rng(0), 100 + 900 * nuclei(_SHAPE, 60)
     broken = np.where(random.random(_SHAPE) < 0.1, random.choice([0, 1200], _SHAPE), image)
     return [_micrograph(broken, "speckled nuclei", (0, 1000))]

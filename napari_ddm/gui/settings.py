@@ -61,10 +61,8 @@ class Settings:
 
     @property
     def basis(self) -> object:
-        """All that the automatic values depend on."""
-        layers = [
-            edition(layer) for layer in (*self.sources.layers, self.mask) if layer is not None
-        ]
+        """A key of all that the automatic values depend on, to tell when they are stale."""
+        layers = [edition(each) for each in (*self.sources.layers, self.mask) if each is not None]
         shaping = [self.options.get(name) for name in _SHAPING]
         return layers, self.fields | _AUTOMATIC, shaping, self.region, self.psf_values
 

@@ -30,13 +30,13 @@ def users_shell() -> Shell:
 
 
 def command_line(words: Iterable[str], shell: Shell) -> str:
-    """Usual words come out the same for both Windows shells, so a wrong guess does no harm."""
+    """Quote and join words. Usual ones suit both Windows shells, so a wrong guess is harmless."""
     quote = _for_unix if shell == "a Unix shell" else lambda word: _for_windows(word, shell)
     return " ".join(map(quote, words))
 
 
 def _for_unix(word: str) -> str:
-    """Unlike `shlex.quote`, it suits fish and tcsh, which act on \\ and ! between quotes."""
+    """Quote a word for Unix. `shlex.quote` fails fish and tcsh, where \\ and ! act in quotes."""
     if re.fullmatch(r"[\w@+=:,./-]+", word, re.ASCII):
         return word
     return "'" + re.sub(r"(['\\!])", r"'\\\1'", word) + "'"

@@ -19,7 +19,7 @@ from napari_ddm.tiling.boxes import Box
 
 @dataclass(frozen=True)
 class Sources:
-    """With `channels`, of which `layer` is one, the array has an axis for them in front."""
+    """A run's input layers as one array. `channels`, which include `layer`, add a first axis."""
 
     layer: Image
     channels: tuple[Image, ...] = ()
@@ -30,27 +30,28 @@ class Sources:
 
     @property
     def number(self) -> int:
-        """That of `layer` among the `layers`."""
+        """The index of `layer` among the `layers`."""
         return self.layers.index(self.layer)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (len(self.channels),) * bool(self.channels) + shape_of(self.layer)
+        own = shape_of(self.layer)
+        return (len(self.channels), *own) if self.channels else own
 
     @functools.cached_property
     def data(self) -> Any:
         return stacked(self.channels) if self.channels else finest_data(self.layer)
 
     def lifted(self, box: Box) -> Box:
-        """A box of the layer, through all the channels."""
+        """Extend a box of the layer through all the channels."""
         return Box((0, *box.start), (len(self.channels), *box.stop)) if self.channels else box
 
     def lowered(self, box: Box) -> Box:
         return Box(box.start[1:], box.stop[1:]) if self.channels else box
 
     def own_axes(self, axes: str) -> str:
-        """Those of each layer."""
-        return axes[bool(self.channels) :]
+        """One layer's axis letters: `axes` without the leading axis of channels."""
+        return axes[1:] if self.channels else axes
 
     def metadata(self, axes: str) -> Metadata:
         described = [metadata_of(each, self.own_axes(axes)) for each in self.layers]
@@ -62,13 +63,13 @@ class Sources:
         return OpenedImage(None, [self.data], self.metadata(axes), _notes=notes)
 
     def stated_channels(self) -> tuple[Channel, ...]:
-        """At least one."""
+        """The channels that the layers' files state, with at least one for each layer."""
         known = (stated(layer) for layer in self.layers)
         return tuple(c for each in known for c in (each and each.channels) or [Channel()])
 
 
 def stacked(layers: Sequence[Image | Labels]) -> Any:
-    """Nothing is read or copied."""
+    """Stack layers lazily along a new first axis. Nothing is read or copied."""
     import dask.array as da
 
     data = list(map(finest_data, layers))
@@ -80,7 +81,7 @@ def stacked(layers: Sequence[Image | Labels]) -> Any:
 
 
 def as_channels(layers: Sequence[Layer], described: Sequence[Metadata]) -> Metadata:
-    """That of `stacked`, from that of each layer."""
+    """The metadata of layers that are stacked as channels, from the metadata of each."""
     first, own = described[0], [(each.channels or [Channel()])[0] for each in described]
     named = (replace(c, name=c.name or layer.name) for layer, c in zip(layers, own, strict=True))
     steps, origin = first.calibration.steps, first.calibration.origin
@@ -90,17 +91,17 @@ def as_channels(layers: Sequence[Layer], described: Sequence[Metadata]) -> Metad
 
 def channels_of(layer: Image, layers: Iterable[Layer]) -> tuple[Image, ...]:
     """The layers of the same image, itself too, in their order; or none, if it stands alone."""
-    image = _place(layer)[0]
-    places = {each: _place(each) for each in layers if isinstance(each, Image) and image}
+    image = _channel_key(layer)[0]
+    places = {each: _channel_key(each) for each in layers if isinstance(each, Image) and image}
     # Of a file that was opened twice, the copies that lie nearest in the list.
     nearest = sorted(places, key=lambda each: -abs([*places].index(each) - [*places].index(layer)))
     found = {places[each][1]: each for each in nearest if places[each][0] == image}
     return tuple(found[number] for number in sorted(found)) if len(found) > 1 else ()
 
 
-def _place(layer: Image) -> tuple[object, int]:
-    """What is the same for all channels of its image, if anything, and its place among them."""
-    source, data = layer.metadata.get("napari_ddm", {}).get("source", {}), finest_data(layer)
+def _channel_key(layer: Image) -> tuple[object, int]:
+    """A key that all channels of a layer's image share, or None; and its place among them."""
+    source, data = notes_of(layer).get("source", {}), finest_data(layer)
     geometry = data.shape, tuple(layer.scale), tuple(layer.translate)
     if layer.rgb:
         return None, 0

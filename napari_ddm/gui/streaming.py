@@ -98,14 +98,11 @@ class Stream:
         self._canvas = StoredCanvas(request) if request.output else ArrayCanvas(request)
         if request.output:  # a file keeps only the labels
             look = dataclasses.replace(look, relaxed=False)
-        name, levels, start = (
-            type(request.operation).__name__,
-            self._canvas.levels(),
-            sources.lowered(region).start,
-        )
+        kind, levels = type(request.operation), self._canvas.levels()
+        start = sources.lowered(region).start
         is_whole = region.shape == sources.shape
         self._display = Display(
-            sources, type(request.operation), look, name, levels, start, replaces=is_whole
+            sources, kind, look, kind.__name__, levels, start, replaces=is_whole
         )
         self._note_origins(request.metadata)
         self._display.replaced.update(self._earlier_results())
@@ -196,7 +193,7 @@ class Stream:
                 notes_of(layer).update(notes)
 
     def _note_origins(self, metadata: Metadata) -> None:
-        """What each result is, and where it comes from. Other widgets look once it is added."""
+        """Note each result layer's metadata and source. Other widgets look once it is added."""
         sources, image = self._sources, secrets.token_hex(4)
         corrected = {"axes": axes} if (axes := notes_of(sources.layer).get("axes")) else {}
         rest = [slice(None)] * (len(sources.shape) - 1)
@@ -211,7 +208,7 @@ class Stream:
             layer.metadata["napari_ddm"] = notes | corrected
 
     def _earlier_results(self) -> list[Layer]:
-        """Those of the sources that give way. They would add up with the new ones too."""
+        """Earlier results of the sources that get hidden. They too would add to the new ones."""
         sources = {str(each.unique_id) for each in self._display.replaced}
         images = (each for each in self._viewer.layers if isinstance(each, Image))
         return [each for each in images if notes_of(each).get("source", {}).get("layer") in sources]

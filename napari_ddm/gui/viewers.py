@@ -23,7 +23,7 @@ def viewer_of(layer: Layer) -> Any:
 
 
 def current_pixel(viewer: Any, layer: Image) -> list[int]:
-    """Where the sliders stand, or the layer's nearest pixel to that."""
+    """The layer's pixel at which the viewer's sliders stand, or the nearest to that."""
     world = in_units(viewer.dims.point[-layer.ndim :], viewer.dims.units or (), layer.units)
     point = layer.world_to_data(world)
     last = np.array(shape_of(layer)[: layer.ndim]) - 1

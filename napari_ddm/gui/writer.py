@@ -28,12 +28,12 @@ def write_labels(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
 
 
 def write_images(path: str, layer_data: list[tuple[Any, dict[str, Any], str]]) -> list[str]:
-    """Several layers become the channels of one image. napari has asked before it overwrites."""
+    """Save layers as the channels of one image. napari has asked before it overwrites."""
     layers = [
         Layer.create(data, {**settings, "visible": False}, kind)
         for data, settings, kind in layer_data
     ]
-    described, data = list(map(_described, layers)), list(map(finest_data, layers))
+    described, data = list(map(_shown_metadata, layers)), list(map(finest_data, layers))
     notes = [_notes(layer) for layer in layers]
     if len(layers) == 1:
         source, metadata, about = Source(data[0]), described[0], notes[0]
@@ -59,7 +59,7 @@ def write_images(path: str, layer_data: list[tuple[Any, dict[str, Any], str]]) -
 
 
 def _table_of(layer: Labels) -> dict[str, Any] | None:
-    """Its features, unless the labels have been painted on since they were measured."""
+    """A layer's table of objects, or None if it was painted on since they were measured."""
     table = {name: layer.features[name].to_numpy() for name in layer.features if name != "index"}
     if (sizes := table.get("area", table.get("volume"))) is None:
         return None
@@ -72,12 +72,11 @@ def _table_of(layer: Labels) -> dict[str, Any] | None:
 
 
 def _notes(layer: Layer) -> dict[str, Any]:
-    own = layer.metadata.get("napari_ddm", {})
-    return {key: value for key, value in own.items() if key not in (*_OF_THIS_COMPUTER, "image")}
+    return {k: v for k, v in notes_of(layer).items() if k not in (*_OF_THIS_COMPUTER, "image")}
 
 
-def _described(layer: Image | Labels) -> Metadata:
-    """In the colour that it is shown in, if that is one colour."""
+def _shown_metadata(layer: Image | Labels) -> Metadata:
+    """A layer's metadata, with the colour that it is shown in, if that is one colour."""
     metadata = metadata_of(layer, guess_axes(layer))
     if not isinstance(layer, Image) or {"C", "S"} & set(metadata.axes or ""):
         return metadata
@@ -90,16 +89,11 @@ def _described(layer: Image | Labels) -> Metadata:
 
 
 def _as_channels(layers: list[Any], described: list[Metadata]) -> tuple[Source, Metadata]:
-    first, data = described[0], list(map(finest_data, layers))
-    axes = first.axes or ""
-    for layer, metadata, each in zip(layers, described, data, strict=True):
+    wanted = finest_data(layers[0]).shape, described[0].axes or "", described[0].calibration
+    for layer, metadata in zip(layers, described, strict=True):
         if {"C", "S"} & set(metadata.axes or ""):
             raise ValueError(f"{layer.name!r} has channels of its own, so save it alone.")
-        if (each.shape, metadata.axes, metadata.calibration) != (
-            data[0].shape,
-            axes,
-            first.calibration,
-        ):
+        if (finest_data(layer).shape, metadata.axes, metadata.calibration) != wanted:
             raise ValueError(
                 f"{layer.name!r} and {layers[0].name!r} differ in size, axes or place, so they "
                 "cannot be channels of one image. Save each alone."

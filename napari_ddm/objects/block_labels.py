@@ -27,7 +27,7 @@ _EDGES, _LEAST_HALOS = {2: 1024, 3: 256}, 3  # a block's edge: in the finest pix
 
 
 def blocks_of(image: Box, scale: ObjectScale) -> list[tuple[Box, Box]]:
-    """The core and the domain of each."""
+    """Cut an image into blocks for labelling, and return each block's core and domain."""
     halo = tuple(math.ceil(length) + 1 for length in scale.pixels(_HALO))
     usual = (math.ceil(_EDGES[len(halo)] / step) for step in scale.spacing)
     edges = tuple(max(edge, _LEAST_HALOS * n) for edge, n in zip(usual, halo, strict=True))
@@ -45,7 +45,7 @@ class BlockObjects(NamedTuple):
 
 @dataclass(frozen=True)
 class BlockTask:
-    """The labelling of one block."""
+    """A worker's task that labels and measures the objects of one block."""
 
     core: Box
     domain: Box
@@ -79,15 +79,14 @@ class BlockTask:
         for axis, (start, stop) in enumerate(zip(self.core.start, self.core.stop, strict=True)):
             for end, layers in enumerate([(start, start - 1), (stop - 1, stop)]):
                 if 0 <= layers[1] < self.image.stop[axis]:
-                    own, beyond = (
-                        labels[self.core.layer(axis, n).within(self.domain)] for n in layers
-                    )
+                    boxes = (self.core.layer(axis, n) for n in layers)
+                    own, beyond = (labels[box.within(self.domain)] for box in boxes)
                     sides[axis, end] = np.where(own == beyond, own, 0).ravel()
         return sides
 
 
 def renumbered(folder: Path, file: TileFile, numbers: NDArray[Any], slot: WorkerSlot) -> TileFile:
-    """A new file, so that doing this twice does no harm."""
+    """Write a block's renumbered labels to a new file, so that doing it twice does no harm."""
     labels = np.empty((1, *file.box.shape), np.uint32)
     TileFiles(folder, (file,)).read(file.box, labels)
     return write_tile_file(folder, TileFile(f"{file.name}-numbered", file.box), numbers[labels])

@@ -29,9 +29,10 @@ _CELL = 0.2
 _BLURS = {"first": 0.1, "envelope": 0.5, "peak": 0.25, "dark": 0.7, "bright": 0.3}
 _WINDOWS = {"envelope": 3.0, "peak": 1.0, "guard": 1.0}
 _TRUNCATE = 2.5  # standard deviations
-# A cell belongs to an object above these shares of the nearest peak and of the typical contrast,
-# and this many times the noise.
-_OF_PEAK, _OF_TYPICAL, _SIGNIFICANT = 0.4, 0.18, 6
+# A cell belongs to an object if its height is above all of these three.
+_OF_PEAK = 0.4  # times the nearest peak
+_OF_TYPICAL = 0.18  # times the typical contrast
+_SIGNIFICANT = 6  # times the noise
 _PHOTONS = 8  # more than that in a cell, as few photons come in bunches by chance
 _RIM = 0.8  # objects fade towards their rim, so its level is this share of their inside's
 _LARGEST_DEFECT = 16  # pixels
@@ -40,7 +41,7 @@ _SLAB_PIXELS = 2**20  # that are converted at once
 
 @dataclass(frozen=True)
 class ObjectScale:
-    """What the objects of one channel are like."""
+    """The size, contrast and noise of one channel's objects."""
 
     size: float  # their typical diameter, in the finest pixels
     spacing: tuple[float, ...]  # relative to that pixel
@@ -51,7 +52,7 @@ class ObjectScale:
     top: float = math.inf  # of sign · image, above which a lone pixel is a defect
 
     def pixels(self, diameters: float) -> tuple[float, ...]:
-        """That length along each axis."""
+        """Convert a length in typical diameters to pixels along each axis."""
         return tuple(diameters * self.size / step for step in self.spacing)
 
     @cached_property
@@ -60,7 +61,7 @@ class ObjectScale:
 
     @cached_property
     def reach(self) -> Reach:
-        """Of `relative_contrast`, in cells."""
+        """How far `relative_contrast` reads around a box, in cells."""
         blurs = (np.floor(_TRUNCATE * self._cells(each) + 0.5) for each in _BLURS.values())
         windows = (self.window(name) // 2 for name in ("envelope", *_WINDOWS))
         cells = tuple((np.sum([*blurs, *windows], 0) + 3).astype(int).tolist())
@@ -81,7 +82,7 @@ class ObjectScale:
 
     @property
     def clarity(self) -> float:
-        """The contrast, as a multiple of what noise can do."""
+        """The objects' contrast, as a multiple of the most that noise alone can give."""
         return self.contrast / max(float(self.chance(self.sign * self.noise.level)), 1e-30)
 
     @cached_property
@@ -101,7 +102,7 @@ class ObjectScale:
 def relative_contrast(read: Reader, box: Box, image: Box, scale: ObjectScale) -> NDArray[np.uint8]:
     """The image on a box, where the local background is `ZERO` and objects are `UNIT` above it."""
     cells = _cells_of(box, scale).grown(scale.reach) & _cells_of(image, scale)
-    dark, gain = _means(*binned(read, cells, image, scale), scale)
+    dark, gain = _local_levels(*binned(read, cells, image, scale), scale)
     relative = np.empty(box.shape, np.uint8)
     for slab in _slabs(box, 1):
         pixels = read(slab)
@@ -124,7 +125,7 @@ def heights(read: Reader, image: Box, scale: ObjectScale) -> Field:
 
 
 def binned(read: Reader, cells: Box, image: Box, scale: ObjectScale) -> tuple[Field, NDArray[Any]]:
-    """The cells' means, with bright objects; and which cells have data."""
+    """Each cell's mean, signed so that objects are bright; and which cells have data."""
     corners = (tuple(np.multiply(end, scale.cell).tolist()) for end in (cells.start, cells.stop))
     whole, sums, counts = Box(*corners) & image, [], []
     halo = (0, 2, 2)[-len(scale.cell) :]  # which the test for hot pixels reads
@@ -139,14 +140,14 @@ def binned(read: Reader, cells: Box, image: Box, scale: ObjectScale) -> tuple[Fi
         is_data = (
             np.broadcast_to(np.True_, slab.shape) if scale.fill is None else pixels != scale.fill
         )
-        sums.append(_summed(values if scale.fill is None else values * is_data, scale.cell))
-        counts.append(_summed(is_data, scale.cell))
+        sums.append(_cell_sums(values if scale.fill is None else values * is_data, scale.cell))
+        counts.append(_cell_sums(is_data, scale.cell))
     total, count = np.concatenate(sums), np.concatenate(counts)
     return np.divide(total, np.maximum(count, 1), dtype=np.float32), count > 0
 
 
-def _means(means: Field, has_data: NDArray[Any], scale: ObjectScale) -> tuple[Field, Field]:
-    """The background's, and 1 ÷ (the objects' − the background's): 0 far from any object."""
+def _local_levels(means: Field, has_data: NDArray[Any], scale: ObjectScale) -> tuple[Field, Field]:
+    """The background's local mean, and 1 ÷ the objects' height above it: 0 far from any object."""
     smooth = _average(means, has_data, scale, "first")
     envelope = _envelope(smooth, has_data, scale)
     height = (smooth - envelope) * has_data
@@ -166,7 +167,7 @@ def _means(means: Field, has_data: NDArray[Any], scale: ObjectScale) -> tuple[Fi
 
 
 def _envelope(smooth: Field, has_data: NDArray[Any], scale: ObjectScale) -> Field:
-    """The lower envelope, into which no object fits.
+    """The lower envelope of the cells' means, into which no object fits.
 
     Its window may stick out of the image along one axis, so that it follows a slope to the border.
     """
@@ -183,28 +184,25 @@ def _envelope(smooth: Field, has_data: NDArray[Any], scale: ObjectScale) -> Fiel
 def _average(
     field: Field, where: NDArray[Any], scale: ObjectScale, name: str, prior: float = 1e-12
 ) -> Field:
-    """Over nearby cells of a kind. Far from any, it tends to 0."""
+    """Average a field over the nearby cells in `where`. Far from any, it tends to 0."""
     return np.asarray(scale.blurred(field * where, name) / (scale.blurred(where, name) + prior))
 
 
 def _cells_of(box: Box, scale: ObjectScale) -> Box:
-    start, stop = (
-        np.floor_divide(box.start, scale.cell),
-        -np.floor_divide(box.stop, np.negative(scale.cell)),
-    )
+    start = np.floor_divide(box.start, scale.cell)
+    stop = -np.floor_divide(box.stop, np.negative(scale.cell))
     return Box(tuple(start.tolist()), tuple(stop.tolist()))
 
 
 def _slabs(box: Box, multiple: int) -> list[Box]:
     thickness = multiple * max(_SLAB_PIXELS * box.shape[0] // box.size // multiple, 1)
     rest = [slice(None)] * (len(box.shape) - 1)
-    return [
-        box.part((slice(at, at + thickness), *rest)) for at in range(0, box.shape[0], thickness)
-    ]
+    starts = range(0, box.shape[0], thickness)
+    return [box.part((slice(at, at + thickness), *rest)) for at in starts]
 
 
-def _summed(values: NDArray[Any], cell: tuple[int, ...]) -> Field:
-    """In an order that does not depend on the array's shape, as NumPy's own sums do."""
+def _cell_sums(values: NDArray[Any], cell: tuple[int, ...]) -> Field:
+    """Sum the pixels of each cell. Unlike in NumPy's sums, the order is the same at any shape."""
     for axis, length in enumerate(cell):
         lines = values.swapaxes(0, axis)
         total = lines[::length].astype(np.float32)
@@ -215,12 +213,11 @@ def _summed(values: NDArray[Any], cell: tuple[int, ...]) -> Field:
 
 
 def _interpolated(field: Field, cells: Box, box: Box, scale: ObjectScale) -> Field:
-    """Linearly, on a box. The last axis is dear, so it comes while the others are short."""
+    """Interpolate cells linearly onto a box. The costly last axis goes while others are short."""
+    axes = zip(box.start, box.stop, scale.cell, cells.start, cells.stop, strict=True)
     places = [
         np.clip((np.arange(start, stop) + 0.5) / length - 0.5, first, last - 1)
-        for start, stop, length, first, last in zip(
-            box.start, box.stop, scale.cell, cells.start, cells.stop, strict=True
-        )
+        for start, stop, length, first, last in axes
     ]
     near = Box(tuple(int(p[0]) for p in places), tuple(int(p[-1]) + 2 for p in places)) & cells
     field = field[near.within(cells)]

@@ -11,7 +11,7 @@ from napari_ddm.tiling.boxes import Box
 
 
 class ObjectSums(NamedTuple):
-    """A row for each object, or for each part of one."""
+    """Additive measurements, with a row for each object or for each part of one."""
 
     first: NDArray[np.int64]  # the flat index of its first pixel in the image
     sums: NDArray[np.float64]  # its pixels, those on the border, its coordinates, its intensities
@@ -20,13 +20,11 @@ class ObjectSums(NamedTuple):
     def of(
         cls, labels: NDArray[Any], box: Box, image: Box, channels: Iterable[NDArray[Any]]
     ) -> Self:
-        """`labels` lie on the box, and count from 1 without gaps."""
+        """Measure the objects in `labels`, which lie on the box and count from 1 without gaps."""
         inside = np.flatnonzero(labels)
         own = labels.ravel()[inside] - 1
-        places = [
-            at + start
-            for at, start in zip(np.unravel_index(inside, box.shape), box.start, strict=True)
-        ]
+        in_box = np.unravel_index(inside, box.shape)
+        places = [at + start for at, start in zip(in_box, box.start, strict=True)]
         on_border = np.any(
             [(at == 0) | (at == n - 1) for at, n in zip(places, image.stop, strict=True)], 0
         )

@@ -32,18 +32,20 @@ _PIECE_CELLS = 2**21  # whose means are worked out at once; fewer repeat more of
 def measure_scales(
     request: Request, objects: Objects, monitor: RunMonitor
 ) -> tuple[list[float], tuple[ObjectScale, ...]]:
-    """For each channel: the objects' size in the unit of the spacing, and their scale."""
+    """Measure each channel's object size, in the unit of the spacing, and its `ObjectScale`."""
     axes, unit, sizes, scales = request.axes, min(request.spacing or (1.0,)), [], []
+    geometry = request.structure.geometry
+    largest = 2 * float(np.multiply(geometry.shape, geometry.spacing).max())
     for sample in read_samples(request, monitor):
         monitor.set_activity("Measuring the objects' size and contrast")
         own = [each for each in axes.solved_slices() if each.channel == sample.channel]
         windows = list(_windows(request, own, monitor))
         excess, line = sample.estimate.spectrum.coarse_excess, sample.noise
         noise = replace(line, base=excess * line.base, gain=excess * line.gain)
-        first = first_scale(windows, request.structure.geometry, noise, -1 if objects.dark else 1)
+        first = first_scale(windows, geometry, noise, -1 if objects.dark else 1)
         if objects.size is None:
             size = significant(unit * typical_size(windows, first), 3)
-        elif not 2 <= (size := value_of(objects.size, sample.channel)) / unit <= _extent(request):
+        elif not 2 <= (size := value_of(objects.size, sample.channel)) / unit <= largest:
             words = f"µm, where a pixel is {unit:g}" if request.spacing else "pixels"
             raise ValueError(f"size is {size:g}, which no object here can have. It is in {words}.")
         sizes.append(size)
@@ -55,11 +57,6 @@ def measure_scales(
                 "you see some, give their size, or denoise the image first."
             )
     return sizes, tuple(scales)
-
-
-def _extent(request: Request) -> float:
-    geometry = request.structure.geometry
-    return 2 * float(np.multiply(geometry.shape, geometry.spacing).max())
 
 
 def _windows(
@@ -82,7 +79,7 @@ def _windows(
 
 @dataclass(frozen=True, eq=False)
 class RelativeContrast:
-    """An image against its local means. Each read takes in as much around it as those need."""
+    """A lazy array of an image relative to its local means. Reads take in the halo they need."""
 
     shape: tuple[int, ...]
     image: Any
@@ -106,11 +103,11 @@ class RelativeContrast:
         box = Box(*(tuple(end[axis] for axis in space) for end in (region.start, region.stop)))
         for where in self.axes.slices_in(region):
             if where.channel is not None:
-                place, own = where.box(box), self._on(where, box, self.scales[where.channel])
+                place, own = where.box(box), self._compute(where, box, self.scales[where.channel])
                 values[place.within(region)] = own.reshape(place.shape)
         return values[*(0 if isinstance(p, int) else slice(None, None, p.step) for p in picks)]
 
-    def _on(self, where: ProblemSlice, box: Box, scale: ObjectScale) -> NDArray[np.uint8]:
+    def _compute(self, where: ProblemSlice, box: Box, scale: ObjectScale) -> NDArray[np.uint8]:
         def read(part: Box) -> NDArray[Any]:
             check_abandoned()
             return np.asarray(self.image[where.at(part)])

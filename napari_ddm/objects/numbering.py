@@ -31,7 +31,7 @@ _Key: TypeAlias = tuple[int, Box]  # a problem's number, and a block's core
 
 
 class Numbering:
-    """The objects of a finished run, whose field is an array or else in its storage.
+    """Labelling and measuring of a finished run's field, which is an array or in its storage.
 
     They are numbered through all channels and frames, each's in the order of their first pixels.
     """
@@ -61,9 +61,9 @@ class Numbering:
 
     def run(self) -> Table:
         with self._workers() as backend:
-            backend.share(self._tasks(), self._take_in)
-            objects, numbers = self._numbered()
-            backend.share(self._renumbering(numbers), self._put)
+            backend.share(self._tasks(), self._take_block)
+            objects, numbers = self._join_blocks()
+            backend.share(self._renumbering(numbers), self._store_file)
         return self._table(objects)
 
     @contextlib.contextmanager
@@ -71,11 +71,8 @@ class Numbering:
         """The workers for the blocks: the run's if they see all the files, else local threads."""
         backend, request = self._storage.backend, self._request
         sources = request.source, self._source, *(each for _, each in request.companions.channels)
-        if (
-            self._field is None
-            and self._storage.shared
-            and all(is_seen(backend, s) for s in sources)
-        ):
+        is_in_shared_files = self._field is None and self._storage.shared
+        if is_in_shared_files and all(is_seen(backend, source) for source in sources):
             yield backend
             return
         with contextlib.closing(ThreadBackend(backend.monitor)) as here:
@@ -87,30 +84,23 @@ class Numbering:
 
     def _tasks(self) -> Iterator[tuple[_Key, Task]]:
         for number, where in enumerate(self._slices):
-            scale, measured = self._scales[where.channel or 0], self._measured(where)
+            scale, measured = self._scales[where.channel or 0], self._measured_slices(where)
             for core, domain in self._own_blocks(number):
-                relative = _part(self._request.source, where, domain) if self._split else None
-                channels = [_part(source, at, core) for source, at in measured]
+                relative = _reader(self._request.source, where, domain) if self._split else None
+                channels = [_reader(source, at, core) for source, at in measured]
                 file = None
                 if self._field is None:
-                    file = self._storage.folder.scratch / _file(number, core).name
+                    file = self._storage.folder.scratch / _labels_file(number, core).name
                 pixels = self._field_on(where, domain), relative, channels
                 yield (number, core), BlockTask(core, domain, self._image, scale, *pixels, file)
 
-    def _measured(self, where: ProblemSlice) -> list[tuple[Source, ProblemSlice]]:
+    def _measured_slices(self, where: ProblemSlice) -> list[tuple[Source, ProblemSlice]]:
         """The slices in which the objects of one slice are measured: each channel of its frame."""
         axes, region = self._request.axes, where.box(self._image)
-        ends = [
-            (0, length) if name in CHANNELS else (start, stop)
-            for name, length, start, stop in zip(
-                axes.names, axes.shape, region.start, region.stop, strict=True
-            )
-        ]
-        own = [
-            each
-            for each in axes.slices_in(Box(*zip(*ends, strict=True)))
-            if each.channel is not None
-        ]
+        spans = zip(axes.names, axes.shape, region.start, region.stop, strict=True)
+        ends = [(0, n) if name in CHANNELS else (start, stop) for name, n, start, stop in spans]
+        frame = Box(*zip(*ends, strict=True))
+        own = [each for each in axes.slices_in(frame) if each.channel is not None]
         others = [(source, where) for _, source in self._request.companions.channels]
         before = self._request.companions.before
         return [*others[:before], *((self._source, each) for each in own), *others[before:]]
@@ -121,7 +111,7 @@ class Numbering:
         files = self._storage.image.parts[where.index].files.near(box)
         return partial(_read_field, files, box, self._request.dtype)
 
-    def _take_in(self, key: _Key, found: BlockObjects) -> None:
+    def _take_block(self, key: _Key, found: BlockObjects) -> None:
         (number, core), self._parts[key] = key, found.sums
         if found.labels is not None:
             self.labels[self._slices[number].at(core)] = found.labels
@@ -133,13 +123,11 @@ class Numbering:
             other, theirs = self._open_sides.pop(side)
             pairs = np.array([labels, theirs], np.int64).T[(labels > 0) & (theirs > 0)]
             self._links.setdefault(number, []).append((key, other, np.unique(pairs, axis=0)))
-        done, total = (
-            len(self._parts),
-            sum(map(len, self._blocks)) * len(self._slices) // len(self._blocks),
-        )
+        done = len(self._parts)
+        total = sum(map(len, self._blocks)) * len(self._slices) // len(self._blocks)
         self._storage.backend.monitor.set_activity("Numbering the objects", done / total)
 
-    def _numbered(self) -> tuple[list[ObjectSums], dict[_Key, NDArray[Any]]]:
+    def _join_blocks(self) -> tuple[list[ObjectSums], dict[_Key, NDArray[Any]]]:
         """Each problem's objects, and for each block what its own labels become."""
         objects, numbers, before = [], {}, 0
         for number, where in enumerate(self._slices):
@@ -165,22 +153,19 @@ class Numbering:
         for (number, core), own in numbers.items():
             if self._field is None:
                 folder = self._storage.folder.scratch
-                yield number, partial(renumbered, folder, _file(number, core), own)
+                yield number, partial(renumbered, folder, _labels_file(number, core), own)
             else:
                 yield number, partial(_renumber, self.labels[self._slices[number].at(core)], own)
 
-    def _put(self, number: int, file: TileFile | None) -> None:
+    def _store_file(self, number: int, file: TileFile | None) -> None:
         if file:
             place, empty = self._slices[number].index, TileFiles(self._storage.folder.scratch)
             files = self.labels.parts.get(place, StoredProblem(empty)).files
             self.labels.put(place, StoredProblem(TileFiles(files.folder, (*files.members, file))))
 
     def _table(self, objects: list[ObjectSums]) -> Table:
-        request, axes, counts = (
-            self._request,
-            self._request.axes,
-            [len(each.first) for each in objects],
-        )
+        request, axes = self._request, self._request.axes
+        counts = [len(each.first) for each in objects]
         every = ObjectSums(*(np.concatenate(column) for column in zip(*objects, strict=True)))
         along = dict(zip(axes.named_space, request.spacing or (), strict=False))
         steps, ndim = [along.get(axis, 1.0) for axis in axes.space], len(axes.space)
@@ -202,14 +187,12 @@ class Numbering:
         return table | {"touches_border": every.touches_border}
 
     def _suffixes(self) -> list[str]:
-        """Channels' names, as plain words that no spreadsheet takes for more."""
+        """Column suffixes from the channels' names, as plain words that no spreadsheet misreads."""
         request = self._request
         names = [each.name for each in request.metadata.channels]
         names = names if len(names) == request.axes.channels else [None] * request.axes.channels
-        others, before = (
-            [name for name, _ in request.companions.channels],
-            request.companions.before,
-        )
+        others = [name for name, _ in request.companions.channels]
+        before = request.companions.before
         names = [*others[:before], *names, *others[before:]]
         words = [re.sub(r"\W+", "_", name or "").strip("_") for name in names]
         if len(words) == 1:
@@ -220,11 +203,11 @@ class Numbering:
         ]
 
 
-def _file(number: int, core: Box) -> TileFile:
+def _labels_file(number: int, core: Box) -> TileFile:
     return TileFile("-".join(map(str, ("labels", number, *core.start))), core)
 
 
-def _part(source: Source, where: ProblemSlice, box: Box) -> Pixels:
+def _reader(source: Source, where: ProblemSlice, box: Box) -> Pixels:
     return partial(source.file.__getitem__ if source.file else source.read, where.at(box))
 
 

@@ -14,14 +14,16 @@ from napari_ddm.objects.local_means import ObjectScale
 Labels: TypeAlias = NDArray[np.int32]
 
 SPECK, _HOLE = 0.1, 0.3  # of the typical object's pixels: anything smaller
-# In typical diameters: the blurs of the distance and of the image, how much an object's contrast
-# adds to the distance, and the least depth of a neck between two objects.
-_DISTANCE_BLUR, _IMAGE_BLUR, _SEAMS, _NECK = 1 / 16, 0.12, 0.25, 0.03
+# These four are in typical diameters.
+_DISTANCE_BLUR = 1 / 16  # of the distance from the background
+_IMAGE_BLUR = 0.12  # of the relative contrast
+_SEAMS = 0.25  # how much an object's contrast adds to the distance
+_NECK = 0.03  # the least depth of a neck between two objects
 _ENOUGH_PIXELS = 24  # across an object, for finding its necks
 
 
 def typical_pixels(scale: ObjectScale, shape: tuple[int, ...]) -> float:
-    """Those of a disc or a ball, or of as much of the ball as a thin stack can hold."""
+    """A typical object's pixel count: a disc, a ball, or as much as a thin stack can hold."""
     lengths = scale.pixels(1)
     if len(shape) == 2:
         return math.pi / 4 * math.prod(lengths)
@@ -29,7 +31,7 @@ def typical_pixels(scale: ObjectScale, shape: tuple[int, ...]) -> float:
 
 
 def filled(foreground: NDArray[np.bool_], typical: float) -> NDArray[np.bool_]:
-    """Without small holes, such as nucleoli. Larger ones lie between objects."""
+    """Fill a foreground's small holes, such as nucleoli. Larger ones lie between objects."""
     holes, _ = ndimage.label(~foreground)
     is_kept = np.bincount(holes.ravel()) < _HOLE * typical
     for axis in np.flatnonzero(np.greater(holes.shape, 2)):
@@ -41,7 +43,7 @@ def filled(foreground: NDArray[np.bool_], typical: float) -> NDArray[np.bool_]:
 def separated(
     foreground: NDArray[np.bool_], relative: NDArray[np.uint8], scale: ObjectScale, typical: float
 ) -> Labels:
-    """By a watershed of the distance from the background, and of the relative contrast."""
+    """Label objects by a watershed of the distance from the background plus relative contrast."""
     strides = tuple(max(int(length / _ENOUGH_PIXELS), 1) for length in scale.pixels(1))
     some = tuple(slice(None, None, stride) for stride in strides)
     mask, spacing = foreground[some], np.multiply(scale.spacing, strides)
@@ -49,9 +51,8 @@ def separated(
         return np.asarray(ndimage.label(foreground)[0])
 
     def blurred(field: NDArray[Any], diameters: float) -> NDArray[np.float32]:
-        return np.asarray(
-            ndimage.gaussian_filter(field, diameters * scale.size / spacing, output="f4")
-        )
+        widths = diameters * scale.size / spacing
+        return np.asarray(ndimage.gaussian_filter(field, widths, output="f4"))
 
     landscape = blurred(ndimage.distance_transform_edt(mask, spacing), _DISTANCE_BLUR) / scale.size
     landscape += _SEAMS / UNIT * blurred(relative[some], _IMAGE_BLUR)
@@ -59,19 +60,17 @@ def separated(
     landscape *= mask
     peaks = mask & (ndimage.maximum_filter(landscape, 3) == landscape)
     basins = segmentation.watershed(-landscape, ndimage.label(peaks)[0], mask=mask)
-    basins = _merged(basins, landscape, peaks, SPECK * typical / math.prod(strides))
+    basins = _merge(basins, landscape, peaks, SPECK * typical / math.prod(strides))
     if max(strides) > 1:  # rims that fell between the pixels go to the nearest basin
         basins = np.where(mask, basins, ndimage.maximum_filter(basins, 3))
-        nearest = (
-            np.arange(n) // stride for n, stride in zip(foreground.shape, strides, strict=True)
-        )
+        nearest = (np.arange(n) // step for n, step in zip(foreground.shape, strides, strict=True))
         basins = basins[np.ix_(*nearest)]
     # Parts of the foreground that no basin has reached are objects too.
     return np.asarray(measure.label((basins + 1) * foreground, connectivity=1), np.int32)
 
 
-def _merged(basins: Labels, landscape: NDArray[Any], peaks: NDArray[Any], speck: float) -> Labels:
-    """From the highest pass down, join specks, and basins that no neck parts."""
+def _merge(basins: Labels, landscape: NDArray[Any], peaks: NDArray[Any], speck: float) -> Labels:
+    """Merge specks, and watershed basins that no neck parts, from the highest pass down."""
     count = int(basins.max()) + 1
     tops = np.zeros(count)
     tops[basins[peaks]] = landscape[peaks]

@@ -29,7 +29,7 @@ _BEYOND_NOISE = 10  # standard deviations, for a defect
 def first_scale(
     windows: Sequence[NDArray[Any]], geometry: Geometry, noise: NoiseModel, sign: int
 ) -> ObjectScale:
-    """With a size that is larger than any object's, and no contrast yet."""
+    """The starting scale of an estimate: a size larger than any object's, and no contrast yet."""
     fills = (margin_value(geometry.as_planes(window)) for window in windows)
     fill = next((value for value in fills if value is not None), None)
     some = np.concatenate([each.ravel()[:: each.size // 2**16 | 1] for each in windows])
@@ -42,7 +42,7 @@ def first_scale(
 
 
 def with_size(windows: Sequence[NDArray[Any]], scale: ObjectScale, size: float) -> ObjectScale:
-    """And with the contrast that objects have at that size."""
+    """A copy of the scale with this size, and with the contrast that objects have at it."""
     scale = replace(scale, size=size)
     above = np.concatenate([_heights(window, scale).ravel() for window in windows]).clip(0)
     if not np.isfinite(above).all():
@@ -57,7 +57,7 @@ def with_size(windows: Sequence[NDArray[Any]], scale: ObjectScale, size: float) 
 
 
 def typical_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
-    """The median diameter of the objects that are found with a guess at it, and then with that."""
+    """Estimate the objects' median diameter: find them with a guess, then with the result."""
     busiest = sorted(windows, key=lambda window: -_heights(window, scale).std())
     chosen = busiest[: -(-_MEASURED_PIXELS // windows[0].size)]
     level = [_without_slope(window, scale.fill) for window in chosen]
@@ -75,7 +75,7 @@ def _heights(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:
 
 
 def _without_slope(window: NDArray[Any], fill: float | None) -> NDArray[Any]:
-    """At the first, large size, the high end of a haze would pass for an object."""
+    """Level a window, or at the first, large size a haze's high end would pass for an object."""
     level, is_data = window.astype(np.float32), window != fill
     for axis in np.flatnonzero(np.greater(window.shape, _FEWEST_FOR_A_SLOPE)):
         lines, kept = level.swapaxes(axis, -1), is_data.swapaxes(axis, -1)
@@ -88,7 +88,7 @@ def _without_slope(window: NDArray[Any], fill: float | None) -> NDArray[Any]:
 
 
 def _first_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
-    """From the largest discs that fit into what Otsu's threshold finds."""
+    """Guess the diameter from the largest discs that fit into what Otsu's threshold finds."""
     radii = []
     for window in windows if scale.clarity > _MORE_THAN_NOISE else ():
         image = Box.of_shape(window.shape)
@@ -105,12 +105,10 @@ def _first_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
 
 
 def _denoised(relative: NDArray[np.uint8], scale: ObjectScale, diameters: float) -> NDArray[Any]:
-    """A blur stands in for the total variation, which would take longer."""
+    """Denoise the relative contrast by a blur, as total variation would take longer."""
     against_noise = min(1.5 * math.sqrt(scale.noise.base) / scale.contrast, scale.size / 6)
-    width = max(1, diameters * scale.size, against_noise)
-    return np.asarray(
-        ndimage.gaussian_filter(relative, np.divide(width, scale.spacing), output="f4")
-    )
+    widths = np.divide(max(1, diameters * scale.size, against_noise), scale.spacing)
+    return np.asarray(ndimage.gaussian_filter(relative, widths, output="f4"))
 
 
 def _object_pixels(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:
@@ -122,7 +120,7 @@ def _object_pixels(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:
 
 
 def _diameter(pixels: float, scale: ObjectScale, shape: tuple[int, ...]) -> float:
-    """It undoes `typical_pixels`."""
+    """The diameter of an object of so many pixels: the inverse of `typical_pixels`."""
     measure = pixels * math.prod(scale.spacing)
     if len(shape) == 2:
         return math.sqrt(4 / math.pi * measure)

@@ -58,7 +58,7 @@ def measured(
 def distilled(
     beads: Any, spacing: Sequence[float] | None, bead_spacing: Sequence[float] | None
 ) -> tuple[Array, str]:
-    """As `measured`, but returning the warning."""
+    """Distil a PSF from beads as `measured` does, and return it with the warning's text."""
     if isinstance(beads, str | PathLike):
         opened = open_image(beads)
         beads, bead_spacing = opened.data, opened.spacing if bead_spacing is None else bead_spacing
@@ -88,7 +88,7 @@ def distilled(
 
 
 def _background(image: Array) -> float:
-    """The level along the sides. Out-of-focus light leaves through the top and the bottom."""
+    """The background level along the sides: out-of-focus light leaves by top and bottom."""
     sides = np.ones(image.shape, bool)
     sides[..., 1:-1, 1:-1] = False
     values = image[sides]
@@ -98,7 +98,7 @@ def _background(image: Array) -> float:
 
 
 def _lone_beads(image: Array, noise: float) -> tuple[list[Array], Array]:
-    """Their centres, and how many pixels all of them have to each side."""
+    """The centres of the isolated beads, and how many pixels all of them have to each side."""
     smooth = ndimage.gaussian_filter(image, 1 if noise > image.max() / 50 else 0)
     if not smooth.max() > _LEAST_CONTRAST * noise / (2 * math.sqrt(math.pi)) ** (image.ndim / 2):
         raise ValueError("beads shows no bead: nothing stands out from its background.")
@@ -142,16 +142,14 @@ def _resampled(image: Array, centre: Array, room: Array, zoom: Array) -> Array:
         length, half = image.shape[axis], math.floor(reach * factor + 1e-6)
         edges = np.clip(middle + 0.5 + (np.arange(-half, half + 2) - 0.5) / factor, 0, length)
         summed = np.insert(image.cumsum(axis), 0, 0, axis)
-        spline = interpolate.make_interp_spline(
-            range(length + 1), summed, min(3, length), axis=axis
-        )
+        degree = min(3, length)
+        spline = interpolate.make_interp_spline(range(length + 1), summed, degree, axis=axis)
         image = np.diff(spline(edges), axis=axis)
     return image * np.prod(zoom)
 
 
 def _without_noise(psf: Array, noise: float) -> Array:
-    """Clipping the noise of the empty voxels would leave a haze, so the faint parts are smoothed,
-    and kept only where they stand out."""
+    """Smooth a PSF's faint parts, and keep only what stands out: clipped noise leaves a haze."""
     smooth = ndimage.gaussian_filter(psf, 1)
     doubt = noise / (2 * math.sqrt(math.pi)) ** (psf.ndim / 2)
     labels, _ = ndimage.label(smooth > min(2 * doubt, smooth.max() / 2))

@@ -16,7 +16,9 @@ from napari_ddm.checks import real_number
 
 Array: TypeAlias = NDArray[np.float64]
 
-_WAVELENGTHS, _INDICES, _DEEPEST = (0.1, 3.0), (1.0, 2.5), 2000
+_WAVELENGTHS = (0.1, 3.0)  # µm; any other was given in the wrong unit
+_INDICES = (1.0, 2.5)  # no immersion medium or sample lies outside
+_DEEPEST = 2000  # µm from the coverslip
 _FOCUS_STEPS = 32  # in an axial minimum, at which the brightest plane is looked for
 
 
@@ -35,7 +37,7 @@ class Lens:
         cls, aperture: float, wavelength: float, index: float, sample: float | None, depth: float
     ) -> Self:
         aperture = real_number("numerical_aperture", aperture, positive=True)
-        index, depth = _index("refractive_index", index), real_number("depth", depth)
+        index, depth = _checked_index("refractive_index", index), real_number("depth", depth)
         if aperture >= index:
             raise ValueError(
                 f"numerical_aperture ({aperture:g}) must be below refractive_index ({index:g}): "
@@ -45,7 +47,7 @@ class Lens:
             raise ValueError(f"depth is {depth:g}, but is in µm from the coverslip.")
         if depth and sample is None:
             raise ValueError("depth matters only with sample_index. Give that too: water has 1.33.")
-        sample = index if sample is None else _index("sample_index", sample)
+        sample = index if sample is None else _checked_index("sample_index", sample)
         # Steeper rays cannot leave the sample.
         return cls(min(aperture, sample), 0, index, sample, depth).at("wavelength", wavelength)
 
@@ -61,7 +63,7 @@ class Lens:
 
     @property
     def period(self) -> float:
-        """Abbe's limit."""
+        """The period of the finest lateral detail that the objective passes: Abbe's limit."""
         return self.wavelength / (2 * self.aperture)
 
     @property
@@ -88,7 +90,7 @@ class Lens:
         return float(depths[self.intensity(depths, np.zeros(1)).argmax()])
 
     def intensity(self, depths: Array, radii: Array) -> Array:
-        """|I₀|² + 2|I₁|² + |I₂|², with a row for each position of the stage.
+        """A point's image |I₀|² + 2|I₁|² + |I₂|², with a row for each position of the stage.
 
         Positions grow into the sample, from where rays near the axis would meet the point.
         """
@@ -117,7 +119,7 @@ class Lens:
         return total
 
 
-def _index(name: str, value: float) -> float:
+def _checked_index(name: str, value: float) -> float:
     if not _INDICES[0] <= (index := real_number(name, value)) <= _INDICES[1]:
         kind = "immersion medium" if name == "refractive_index" else "sample"
         raise ValueError(

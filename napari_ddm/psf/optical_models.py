@@ -147,7 +147,7 @@ def widefield(
         lit = np.exp(-0.5 * (_FWHM * depths / sheet) ** 2)[:, None] if sheet else 1.0
         return lit * lens.intensity(depths + focus, radii)
 
-    psf = _sampled(intensity, lens, (sideways, deep), steps, shape)
+    psf = _sample_on_voxels(intensity, lens, (sideways, deep), steps, shape)
     _check_sampling(steps, lens.period, min(lens.axial_minimum, sheet or math.inf))
     return psf
 
@@ -225,12 +225,12 @@ def confocal(
             return excited
         points = _disc(opening * lens.airy_radius, radii[1])
         wider = np.arange(0, radii[-1] + opening * lens.airy_radius + 2 * radii[1], radii[1])
-        through = _averaging(np.abs(radii[:, None] - points), wider)
+        through = _averaging_matrix(np.abs(radii[:, None] - points), wider)
         return np.asarray(excited * (through @ lens.intensity(depths + focus, wider).T).T)
 
     steps, sharpening = checked_spacing("spacing", spacing), math.sqrt(photons)
     extents = _extents(lens if photons == 1 else laser, _CONFOCAL_REACH)
-    psf = _sampled(intensity, lens, extents, steps, shape)
+    psf = _sample_on_voxels(intensity, lens, extents, steps, shape)
     _check_sampling(steps, laser.period / sharpening, laser.axial_minimum / sharpening)
     return psf
 
@@ -241,7 +241,7 @@ def _extents(lens: Lens, reach: tuple[int, int]) -> tuple[float, float]:
 
 
 def _check_sampling(steps: tuple[float, ...], sideways: float, along: float) -> None:
-    """The last two are the periods of the finest detail that the microscope shows."""
+    """Warn of coarse voxels. `sideways` and `along` are the periods of the finest detail."""
     found = {"pixels are": (max(steps[-2:]), sideways / 2)}
     found |= {"z step is": (steps[0], along / 2)} if len(steps) == 3 else {}
     coarse = [
@@ -257,7 +257,7 @@ def _check_sampling(steps: tuple[float, ...], sideways: float, along: float) -> 
         )
 
 
-def _sampled(
+def _sample_on_voxels(
     intensity: Callable[[Array, Array], Array],
     lens: Lens,
     extents: tuple[float, float],
@@ -287,7 +287,7 @@ def _sampled(
     distances = np.abs(np.add.outer(pixels, within))
     radii = np.arange(0, distances.max() + 2 * fine, fine)
     profiles = intensity(np.array(z[0] if z else [0], np.float64), radii)
-    octant = (_averaging(distances, radii) @ profiles.T).T.reshape(*map(len, [*z, y, x]))
+    octant = (_averaging_matrix(distances, radii) @ profiles.T).T.reshape(*map(len, [*z, y, x]))
     psf: Array = octant[np.ix_(*places)]
     return psf / float(psf.sum())
 
@@ -297,13 +297,13 @@ def _midpoints(count: int) -> Array:
 
 
 def _disc(radius: float, step: float) -> NDArray[np.complex128]:
-    """Evenly spread points, in a sunflower's pattern."""
+    """Points spread evenly over a disc in a sunflower's pattern, as complex numbers."""
     count = min(max(round((radius / step) ** 2), 256), 4096)
     turns = np.arange(count) * (3 - math.sqrt(5)) / 2
     return np.asarray(radius * np.sqrt(_midpoints(count) + 0.5) * np.exp(2j * math.pi * turns))
 
 
-def _averaging(distances: Array, radii: Array) -> sparse.csr_array:
+def _averaging_matrix(distances: Array, radii: Array) -> sparse.csr_array:
     """The matrix that averages a radial profile over each row of distances."""
     part, whole = np.modf(distances.ravel() / radii[1])
     rows = np.repeat(np.arange(len(distances)), distances.shape[1])

@@ -149,9 +149,9 @@ def overrides_from(flags: Mapping[str, Any]) -> dict[str, Any]:
     given = {"microscope": flags.get("psf")}
     for setting in OPTICS:
         value = flags.get(setting.flag)
-        given[setting.name] = (
-            np.divide(value, 1000).tolist() if value and setting.unit == "nm" else value
-        )
+        if value and setting.unit == "nm":
+            value = np.divide(value, 1000).tolist()
+        given[setting.name] = value
     return {name: value for name, value in given.items() if value is not None}
 
 
@@ -168,10 +168,8 @@ def in_words(optics: Optics) -> str:
     known, kind = optics.known(), optics.microscope
     words = [kind] if kind else []
     for setting in OPTICS:
-        if setting.name in known and (
-            kind is None or kind in setting.used_by or setting.used_by == MICROSCOPES
-        ):
-            words.append(
-                setting.words.format(known[setting.name] * (1000 if setting.unit == "nm" else 1))
-            )
+        is_used = kind is None or kind in setting.used_by or setting.used_by == MICROSCOPES
+        if setting.name in known and is_used:
+            factor = 1000 if setting.unit == "nm" else 1
+            words.append(setting.words.format(known[setting.name] * factor))
     return ", ".join(words)

@@ -32,7 +32,7 @@ class PsfGrid(NamedTuple):
     def of(
         cls, axes: str, shape: tuple[int, ...], spacing: tuple[float, ...] | None, *, is_open: bool
     ) -> Self:
-        """With an open border, light comes from every plane and from the margin beyond them."""
+        """The grid for an image. An open border lets in light from every plane and a margin."""
         space = "".join(name for name in axes.upper() if name in SPACE)
         if spacing and len(spacing) != len(space):
             raise ValueError(
@@ -45,7 +45,7 @@ class PsfGrid(NamedTuple):
 
     @property
     def is_section(self) -> bool:
-        """Whether it is an xz or yz scan. The specimen is taken to go on unchanged across it."""
+        """Whether the image is an xz or yz scan. The specimen is taken as constant across it."""
         return len(self.space) == 2 and "Z" in self.space
 
 
@@ -67,7 +67,7 @@ class GaussianPsf:
 
 @dataclass(frozen=True)
 class MeasuredPsf:
-    """An image of the blur: as it is, or of beads from which it is distilled."""
+    """A PSF given as an image: used as it is, or distilled from beads."""
 
     data: Any = field(compare=False)  # with one more axis than space, the first is for channels
     stamp: object  # changes with the data

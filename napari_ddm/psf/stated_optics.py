@@ -93,7 +93,7 @@ class StatedPsf:
             function, arguments, options = _call_for(channel.optics, grid)
             with optical_models.warnings_to(warnings.append):
                 psf = function(*arguments, **options)
-            found.append((psf.sum(1) if grid.is_section else psf).transpose(_order(grid)))
+            found.append((psf.sum(1) if grid.is_section else psf).transpose(_axis_order(grid)))
         for warning in dict.fromkeys(warnings):
             warn(warning)
         return found
@@ -137,7 +137,7 @@ def _checked_wavelength(name: str, micrometres: float) -> float:
     return nanometres / 1000
 
 
-def _order(grid: PsfGrid) -> list[int]:
+def _axis_order(grid: PsfGrid) -> list[int]:
     """The transposition that turns (z,) y, x into the image's order of axes."""
     return [[name for name in SPACE if name in grid.space].index(name) for name in grid.space]
 
@@ -149,7 +149,7 @@ def _code_for(optics: Optics, grid: PsfGrid) -> str:
     code = f"ddm.psf.{function.__name__}({', '.join(words)})"
     if grid.is_section:
         code += ".sum(1)"
-    if (order := _order(grid)) != sorted(order):
+    if (order := _axis_order(grid)) != sorted(order):
         code += f".transpose({order})"
     return code
 

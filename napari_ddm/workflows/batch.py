@@ -1,4 +1,4 @@
-"""Batches: which images a recipe is to run on, and what their outputs are called."""
+"""Batches of a recipe or a model's command: their input images, and their outputs' names."""
 
 import re
 from collections import Counter
@@ -14,7 +14,7 @@ from napari_ddm.io.remote.addresses import Location, Url, full_name, located
 from napari_ddm.workflows.recipe import Recipe
 
 InputFile: TypeAlias = str | OpenedImage
-_LONGEST_SERIES_NAME = 40  # in an output's name
+_LONGEST_NAME = 40  # of a series, within an output's name
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Batch:
 
 
 def recipe_batch(recipe: Recipe, inputs: Sequence[str], output: str, *, overwrite: bool) -> Batch:
-    """A recipe on files and folders, into a folder. A folder stands for the images in it."""
+    """The batch of a recipe, which writes into a folder. An input folder means its images."""
     folder = located(full_name(output))
     paths = [path for each in inputs for name in expanded(each) for path in images_in(name)]
     if without_ending(folder.name) != folder.name:
@@ -46,7 +46,7 @@ def recipe_batch(recipe: Recipe, inputs: Sequence[str], output: str, *, overwrit
 
 
 def command_batch(recipe: Recipe, inputs: Sequence[str], output: str, **options: Any) -> Batch:
-    """One step on files, into a file or a folder. A folder stands for the planes of one image."""
+    """The batch of one step, into a file or folder. An input folder is one image's planes."""
     named, paths = located(output), [path for each in inputs for path in expanded(each)]
     is_image = without_ending(named.name) != named.name
     is_folder = isinstance(named, Url) or not named.suffix or named.is_dir() or len(paths) > 1
@@ -83,7 +83,7 @@ def in_folder(
 def of_series(target: Location, number: int, name: str) -> Location:
     """The output of a file's later series, beside that of its first."""
     stem, safe = without_ending(target.name), re.sub(r"[^\w.]+", "-", name).strip("-.")
-    words = [stem, f"series{number}"] + [safe[:_LONGEST_SERIES_NAME]] * (name != f"Series {number}")
+    words = [stem, f"series{number}", "" if name == f"Series {number}" else safe[:_LONGEST_NAME]]
     return target.with_name("_".join(filter(None, words)) + target.name[len(stem) :])
 
 

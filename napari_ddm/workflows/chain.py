@@ -71,7 +71,7 @@ class Chain:
         return links if is_own and links[0].get("input") == _fingerprint(self.image) else None
 
     def run(self, placement: Placement, monitor: RunMonitor, solve: SolveStep) -> ChainOutcome:
-        """Take the steps that have no output yet."""
+        """Run the steps that have no output yet."""
         done = next((n for n in range(len(self.steps), 0, -1) if self.links(n)), 0)
         if self.is_recipe and not self.overwrite:
             self._refuse_to_replace(self.outputs[done:])
@@ -80,9 +80,8 @@ class Chain:
             request = self._request(number, placement, monitor)
             result = solve(number, request)
             is_short = not result.converged and request.tol > 0
-            outcome = ChainOutcome(
-                _summary(request, result, is_short), is_short or outcome.is_short
-            )
+            summary = _summary(request, result, is_short)
+            outcome = ChainOutcome(summary, is_short or outcome.is_short)
         if self.is_recipe:
             shutil.rmtree(self._folder, ignore_errors=True)
         return outcome

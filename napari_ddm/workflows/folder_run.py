@@ -31,7 +31,7 @@ _UNLIKE = (
 
 @dataclass
 class FileRow:
-    """What has become of one image. "short" is written, but stopped before the tolerance."""
+    """The state and messages of one image in a batch. "short" is written, but not converged."""
 
     title: str
     target: Location
@@ -45,10 +45,10 @@ class FileRow:
 
 
 class RunListener:
-    """Whoever reports on a folder run. This one reports nothing."""
+    """Hooks for reporting on a folder run. This base class reports nothing."""
 
     def on_opened(self, rows: list[FileRow]) -> None:
-        """Every input has been opened, and none has been solved."""
+        """Called once every input has been opened, before any is solved."""
 
     def has_written(self, target: Location) -> bool:
         """Whether an earlier try of this very run wrote an output."""
@@ -59,7 +59,7 @@ class RunListener:
         return final_result(request, monitor)
 
     def on_end(self, row: FileRow) -> None:
-        """A row has come to its last state."""
+        """Called when a row reaches its final state."""
 
 
 class FolderRun:
@@ -81,15 +81,15 @@ class FolderRun:
         self._refuse_shared_names()
         self._listener.on_opened(self.rows)
         if self.batch.recipe.holds:
-            self._hold()
+            self._hold_values()
         for row in self._waiting():
             self._attempt(row, self._skip_if_finished)
         rows = self._waiting()
-        items, take_in = list(map(_item, rows)), partial(self._take_in, rows)
+        items, take_in = list(map(_batch_item, rows)), partial(self._take_answer, rows)
         for number in spread(items, self._placement, monitor, take_in):
             self._attempt(rows[number], self._run_here)
         if self.batch.is_recipe:
-            self._sum_up()
+            self._write_summaries()
 
     def _open(self, source: InputFile, target: Location) -> None:
         """Add a row for each series of an input."""
@@ -111,12 +111,8 @@ class FolderRun:
             series = file.names[number]
             is_named = number == numbers[0] and target == self.batch.output
             own = target if is_named or not number else of_series(target, number, series)
-            title = (
-                f"{name} · {series}"
-                if self.batch.is_recipe
-                else f"{name}, series {number} ({series!r})"
-            )
-            self.rows.append(row := FileRow(title if file.names[1:] else name, own))
+            which = f" · {series}" if self.batch.is_recipe else f", series {number} ({series!r})"
+            self.rows.append(row := FileRow(name + which if file.names[1:] else name, own))
             self._attempt(row, partial(self._open_series, file, number))
 
     def _series_numbers(self, file: ImageFile) -> list[int]:
@@ -144,13 +140,11 @@ class FolderRun:
         for row in sorted(self.rows, key=lambda row: row.target not in first_series):
             own = set(map(folded, row.chain.outputs if row.chain else [row.target]))
             if taken & own and row.state == "waiting":
-                name = str(row.target)
-                self._fail(
-                    row, ValueError(f"Its output, {name!r}, has the name of another file's.")
-                )
+                message = f"Its output, {str(row.target)!r}, has the name of another file's."
+                self._fail(row, ValueError(message))
             taken |= own
 
-    def _hold(self) -> None:
+    def _hold_values(self) -> None:
         """Give all rows the automatic values of a finished one, or of the first to succeed."""
         for action in (self._skip_if_finished, self._run_here):
             for row in self._waiting():
@@ -177,10 +171,9 @@ class FolderRun:
         if row.chain and self.batch.is_recipe:
             is_finished = bool(row.chain.links())
         else:
-            exists = self.batch.skip_existing and is_whole(row.target)
-            is_finished = exists or (
-                not self.batch.is_recipe and self._listener.has_written(row.target)
-            )
+            is_finished = self.batch.skip_existing and is_whole(row.target)
+            if not is_finished and not self.batch.is_recipe:
+                is_finished = self._listener.has_written(row.target)
         if is_finished:
             self._end(row, "skipped")
 
@@ -198,7 +191,7 @@ class FolderRun:
 
         self._finish(row, _chain(row).run(self._placement, monitor, solve))
 
-    def _take_in(self, rows: list[FileRow], number: int, answer: "_WorkerAnswer") -> None:
+    def _take_answer(self, rows: list[FileRow], number: int, answer: "_WorkerAnswer") -> None:
         """End a row that a worker has run by itself."""
         row = rows[number]
         row.messages += answer.messages
@@ -226,7 +219,7 @@ class FolderRun:
         self._pass_on_warnings(row)
         self._listener.on_end(row)
 
-    def _sum_up(self) -> None:
+    def _write_summaries(self) -> None:
         finished = {row.title: _chain(row) for row in self.rows if row.state != "failed"}
         if not finished:
             return
@@ -259,7 +252,7 @@ class _WorkerAnswer(NamedTuple):
     warnings: list[str]
 
 
-def _item(row: FileRow) -> BatchItem:
+def _batch_item(row: FileRow) -> BatchItem:
     """A row as a worker can run it, with names that hold in any working folder."""
     steps = tuple(step.with_files(full_name) for step in _chain(row).steps)
     chain = replace(_chain(row), steps=steps, target=located(full_name(str(row.target))))

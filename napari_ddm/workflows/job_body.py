@@ -43,7 +43,7 @@ class JobBody:
     probes: Sequence[tuple[str, Probe]] = ()  # by file: whether the head sees what the client does
 
     def __call__(self, monitor: JobMonitor) -> "JobOutcome | None":
-        """Returns the result, if there is just one. The first file's error fails the job."""
+        """Run the batch, and return its result if it has just one. The first error is raised."""
         for name, probe in () if monitor.record.is_checked else self.probes:
             if not probe():
                 raise ValueError(
@@ -103,7 +103,7 @@ class Preview(NamedTuple):
 
 
 class _Previews:
-    """A maker of previews, whenever the stored image has changed."""
+    """A callable that gives a job's preview, or None until its stored image has changed."""
 
     def __init__(self, request: Request, canvas: StoredImage) -> None:
         self._request, self._canvas, self._shown, self._next = request, canvas, 0, 0.0
@@ -115,9 +115,8 @@ class _Previews:
         strides = _preview_strides(request.axes.names, request.axes.shape)
         pixels = Subsampled(self._canvas, strides)[()]
         self._next = start + _PAUSE_TO_COST * (time.monotonic() - start)
-        return Preview(
-            pixels, strides, as_notes(request.metadata), request.model._result_kind.labels
-        )
+        is_labels = request.model._result_kind.labels
+        return Preview(pixels, strides, as_notes(request.metadata), is_labels)
 
 
 def _preview_strides(names: str, shape: tuple[int, ...]) -> tuple[int, ...]:

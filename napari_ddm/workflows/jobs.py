@@ -124,9 +124,8 @@ def submit(
             probes.append((out, stack.enter_context(writing_probe(request.output.path))))
         if probes and os.name == "nt":
             raise ValueError("On Windows, give the image by its path on the cluster.")
-        body = JobBody(
-            partial(_batch_of_one, step, image, out, overwrite), Placement(**rest), probes
-        )
+        make_batch = partial(_batch_of_one, step, image, out, overwrite)
+        body = JobBody(make_batch, Placement(**rest), probes)
         job_id = client.submit(f"{type(model).__name__} of {name}", out, body)
     if not client.record(job_id).is_checked:
         client.outcome(job_id)  # which raises its error
@@ -134,7 +133,7 @@ def submit(
 
 
 def _batch_of_one(step: Step, image: str | OpenedImage, out: str, overwrite: bool) -> Batch:
-    """On the cluster: the batch of a call to `submit`."""
+    """Build the one-image batch of a call to `submit`. This runs on the cluster."""
     opened, target = open_image(image) if isinstance(image, str) else image, located(out)
     return Batch(Recipe((step,)), ((opened, target),), target, overwrite)
 

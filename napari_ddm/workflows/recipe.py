@@ -1,4 +1,4 @@
-"""A recipe: a chain of steps, with its corrections of the axes and the voxel size of files."""
+"""Recipes: chains of steps, their corrections of files' axes and voxels, and held values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -74,9 +74,8 @@ def corrected(image: OpenedImage, recipe: Recipe) -> OpenedImage:
         elif len(steps) != len(space):
             raise ValueError(f"The recipe's voxel does not suit the axes {metadata.axes}.")
         else:
-            stated = (
-                {} if own else {n: step for n in space if (step := metadata.calibration.steps[n])}
-            )
+            known = metadata.calibration.steps
+            stated = {} if own else {axis: known[axis] for axis in space if known[axis]}
             metadata = metadata.with_steps(dict(zip(space, steps, strict=True)) | stated)
     return replace(image, _metadata=metadata)
 

@@ -15,7 +15,8 @@ from napari_ddm.typed import numbers_in, path_in
 from napari_ddm.workflows.recipe import FORMATS, Recipe
 from napari_ddm.workflows.step import Setting, Step, name_of, settings_of
 
-_VERSION, _LARGEST = 1, 2**20
+_VERSION = 1
+_MOST_BYTES = 2**20  # that are read of a recipe's file
 _EACH, _FIRST = "each file", "first file"
 _HEADING = {
     "version": Setting("whole"),
@@ -43,10 +44,10 @@ def recipe_text(recipe: Recipe) -> str:
 
 def _lines(values: dict[str, Any]) -> str:
     given = ((key.replace("_", "-"), value) for key, value in values.items() if value is not None)
-    return "".join(f"{key} = {_written(value)}\n" for key, value in given)
+    return "".join(f"{key} = {_value_text(value)}\n" for key, value in given)
 
 
-def _written(value: Any) -> str:
+def _value_text(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if not isinstance(value, str):
@@ -57,18 +58,18 @@ def _written(value: Any) -> str:
 
 
 def read_recipe(path: str | Path) -> Recipe:
-    """An error names the line. Files that the recipe names are taken from its own folder."""
+    """Read a recipe's file. An error names the line, and paths count from the file's folder."""
     path = Path(path).expanduser().absolute()
     try:
         with path.open("rb") as file:
-            content = file.read(_LARGEST)
+            content = file.read(_MOST_BYTES)
     except OSError as error:
         raise ValueError(f"Cannot open the recipe {str(path)!r}: {error.strerror}.") from None
     heading: dict[str, Any] = {}
     steps: list[Step] = []
     for number, line in enumerate(re.split(r"\r\n|\r|\n", _decoded(content)), 1):
         try:
-            _take_line(line.strip(" \t\xa0\ufeff\u200b\x1a"), heading, steps, path.parent)
+            _parse_line(line.strip(" \t\xa0\ufeff\u200b\x1a"), heading, steps, path.parent)
         except (ValueError, TypeError) as error:
             raise ValueError(f"Line {number} of {path.name!r}: {error}") from None
     if not steps:
@@ -79,7 +80,7 @@ def read_recipe(path: str | Path) -> Recipe:
 
 
 def _decoded(content: bytes) -> str:
-    """A byte that is no UTF-8 does no harm in a comment, and is refused elsewhere."""
+    """Decode UTF-8, -16 or -32. A stray byte does no harm in a comment, and is refused later."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return content.decode("utf-32", "replace")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -90,43 +91,38 @@ def _decoded(content: bytes) -> str:
     return content.decode("utf-8", "surrogateescape").replace("\udcb5m", "µm")
 
 
-def _take_line(line: str, heading: dict[str, Any], steps: list[Step], folder: Path) -> None:
+def _parse_line(line: str, heading: dict[str, Any], steps: list[Step], folder: Path) -> None:
     if not line or line.startswith(("#", ";")):
         return
     if title := re.fullmatch(r"\[([^]]*)\]\s*(#.*)?", line):
         if steps and steps[-1].kind._result_kind.labels:
             raise ValueError("no step can follow a segmentation.")
-        steps.append(Step(MODELS[_known(title[1], _step_names(), "step")]))
+        steps.append(Step(MODELS[_look_up(title[1], _step_names(), "step")]))
         return
     if not (pair := re.fullmatch(r"""([^=:]+)[=:]\s*(".*"|'.*'|“.*”|.*?)(\s+#.*|#\s.*)?""", line)):
         raise ValueError(f"{line[:40]!r} is neither a [step] nor a setting such as strength = 1.5.")
-    settings, values = (
-        (settings_of(steps[-1].kind), steps[-1].values) if steps else (_HEADING, heading)
-    )
+    settings = settings_of(steps[-1].kind) if steps else _HEADING
+    values = steps[-1].values if steps else heading
     where = f"setting of [{name_of(steps[-1].kind)}]" if steps else "setting before the first step"
-    key = _known(pair[1], {name: name for name in settings}, where)
+    key = _look_up(pair[1], {name: name for name in settings}, where)
     if key in values:
         raise ValueError(f"{pair[1].strip()} is given twice.")
     try:
-        if (value := _value(path_in(pair[2]), settings[key], folder)) is not None:
+        if (value := _parse_value(path_in(pair[2]), settings[key], folder)) is not None:
             values[key] = value
     except ValueError as error:
         raise ValueError(f"{pair[1].strip()} {error}") from None
     if key == "version" and value != _VERSION:
         raise ValueError(f"it is of version {value}, and this napari-ddm reads version {_VERSION}.")
     if steps:
-        _check(steps[-1])
+        _check_step(steps[-1])
 
 
-def _check(step: Step) -> None:
-    """So that a value which the model refuses is blamed on its own line."""
-    fields = {
-        each.name: each.metadata["description"].kind for each in step.kind._described_fields()
-    }
+def _check_step(step: Step) -> None:
+    """Build the step's model so far, so that a value it refuses is blamed on its own line."""
+    fields = {f.name: f.metadata["description"].kind for f in step.kind._described_fields()}
     plain = {
-        k: v
-        for k, v in step.values.items()
-        if fields.get(k, "psf") in ("plain", "number", "numbers")
+        k: v for k, v in step.values.items() if fields.get(k) in ("plain", "number", "numbers")
     }
     step.kind(**plain, **({"psf": stand_in_psf()} if "psf" in fields else {}))
 
@@ -136,35 +132,35 @@ def _step_names() -> dict[str, str]:
     return {**titles, "denoise": "hessian-l2", "fill in": "inpainting"} | {n: n for n in MODELS}
 
 
-def _known(word: str, names: dict[str, str], what: str) -> str:
-    """The meaning of the name that differs from it only in case, spaces and dashes."""
-    by_letters = {_letters(name): meaning for name, meaning in names.items()}
-    if found := by_letters.get(_letters(word)):
+def _look_up(word: str, names: dict[str, str], what: str) -> str:
+    """Look a word up in `names`, ignoring case, spaces and dashes. An error gives a hint."""
+    by_letters = {_match_key(name): meaning for name, meaning in names.items()}
+    if found := by_letters.get(_match_key(word)):
         return found
-    near = [by_letters[each] for each in difflib.get_close_matches(_letters(word), by_letters, 1)]
+    near = [by_letters[each] for each in difflib.get_close_matches(_match_key(word), by_letters, 1)]
     listed = ", ".join(near or dict.fromkeys(names.values())).replace("_", "-")
     hint = f"Did you mean {listed}?" if near else f"There are: {listed}."
     raise ValueError(f"{word.strip()[:40]!r} is no {what}. {hint}")
 
 
-def _letters(word: str) -> str:
+def _match_key(word: str) -> str:
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", word)).casefold()
 
 
-def _value(text: str, setting: Setting, folder: Path) -> Any:
+def _parse_value(text: str, setting: Setting, folder: Path) -> Any:
     if re.search("[\udc80-\udcff\ufffd]", text):
         raise ValueError("has letters of an unknown code page. Save the recipe as UTF-8.")
-    words = {_letters(word): word for word in setting.words}
-    if word := words.get(_letters(text)):
+    words = {_match_key(word): word for word in setting.words}
+    if word := words.get(_match_key(text)):
         return word
-    is_automatic = _letters(text) in ("auto", "automatic") and setting.kind.startswith("number")
+    is_automatic = _match_key(text) in ("auto", "automatic") and setting.kind.startswith("number")
     if not text or is_automatic:
         return None
     if setting.kind == "text":
         return text
     if setting.kind == "file":
         if not (path := folder / Path(text).expanduser()).exists():
-            others = f", and none of {', '.join(setting.words)}" * bool(words)
+            others = f", and none of {', '.join(setting.words)}" if words else ""
             raise ValueError(f"is {text!r}, which is no file{others}.")
         return str(path)
     if setting.kind == "truth" and text.lower() in _TRUTHS:

@@ -51,7 +51,7 @@ class Reporter(RunListener):
         self._reported: dict[int, int] = {}  # how many of a row's messages, by the row's `id`
 
     def run(self, placement: Placement, monitor: RunMonitor) -> int:
-        """Returns the exit code of the worst outcome."""
+        """Run the batch, and return the exit code of its worst outcome."""
         if self._shows_progress and self._batch.is_recipe:
             monitor.on_activity = lambda: self._console.report(monitor.activity)
         run = FolderRun(self._batch, placement)

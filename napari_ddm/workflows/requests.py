@@ -57,7 +57,7 @@ class RequestBuilder:
 
     @functools.cached_property
     def psf(self) -> PsfSpecification | None:
-        """Where the PSF comes from, if the step has one to be made."""
+        """The specification of the step's PSF, or None if there is no PSF to compute."""
         kind, beads = self._values.get("psf"), self._values.get("beads")
         if not self._psf_field:
             return None
@@ -117,11 +117,10 @@ class RequestBuilder:
         return restricted(self._step.ready or kind(**fields, **arrays), self.axes, self.region)
 
     def _with_arrays(self, warn: Warn) -> Operation:
-        """The operation for the region, with its mask and its PSF. Making that can take seconds."""
+        """The region's operation with its mask and its PSF, which can take seconds to make."""
         arrays: dict[str, Any] = {}
-        if (
-            name := self._step.kind._field_of_kind("mask")
-        ) in self._values and not self._step.ready:
+        name = self._step.kind._field_of_kind("mask")
+        if name in self._values and not self._step.ready:
             mask = self._values[name]
             arrays[name] = open_auxiliary(mask, warn).data if isinstance(mask, str) else mask
         if not (self.psf and (name := self._psf_field)):

@@ -37,7 +37,7 @@ def spread(
     monitor: RunMonitor,
     done: Callable[[int, Any], None],
 ) -> list[int]:
-    """Do what suits single workers, and return the numbers of the items that are left.
+    """Run the items that fit one worker side by side, and return the numbers of the rest.
 
     `done` gets an item's number, and what its work returned.
     """
@@ -48,9 +48,8 @@ def spread(
     def take_in(number: int, answer: Any) -> None:
         del left[number]
         done(number, answer)
-        monitor.set_activity(
-            f"{len(items) - len(left)} of {len(items)} done", 1 - len(left) / len(items)
-        )
+        total = len(items)
+        monitor.set_activity(f"{total - len(left)} of {total} done", 1 - len(left) / total)
 
     with (
         contextlib.suppress(WorkerLostError),  # single runs can outlive that
@@ -64,7 +63,8 @@ def spread(
             backend.place([SlotKey(number, ()) for number in small])
             if _are_seen(backend, [items[number] for number in small]):
                 alone = Placement("threads", 1, share)
-                backend.share(((n, partial(_do, items[n].work, alone)) for n in small), take_in)
+                tasks = ((n, partial(_run_item, items[n].work, alone)) for n in small)
+                backend.share(tasks, take_in)
     return list(left)
 
 
@@ -72,8 +72,9 @@ def _are_seen(backend: Backend, items: list[BatchItem]) -> bool:
     """Whether every worker reaches all that the items read and write, and has the libraries."""
     files = [Source(item.image).file for item in items]
     folders = {item.output.parent: item.output for item in items}
-    modules = {*FOR_WHOLE_RUNS, *REMOTE_MODULES * any(isinstance(f, Url) for f in folders)}
-    modules |= {module for file in files if file for module in file.modules}
+    modules = {*FOR_WHOLE_RUNS, *(module for file in files if file for module in file.modules)}
+    if any(isinstance(folder, Url) for folder in folders):
+        modules.update(REMOTE_MODULES)
     with contextlib.ExitStack() as stack:
         probes = [probe for file in files if file for probe in file.probes()]
         others = map(Path, {path for item in items for path in item.other_files})
@@ -82,5 +83,5 @@ def _are_seen(backend: Backend, items: list[BatchItem]) -> bool:
         return can_work_alone(backend, probes, sorted(modules))
 
 
-def _do(work: Callable[[Placement], Any], placement: Placement, _: WorkerSlot) -> Any:
+def _run_item(work: Callable[[Placement], Any], placement: Placement, _: WorkerSlot) -> Any:
     return work(placement)

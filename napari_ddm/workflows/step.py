@@ -55,10 +55,10 @@ def settings_of(kind: type[Operation]) -> dict[str, Setting]:
         own = "truth" if each.type is bool else "word" if choices_of(each) else own
         setting = Setting(own or described.kind, described.unit, choices_of(each), each.default)
         found |= _OF_A_PSF if described.kind == "psf" else {each.name: setting}
-    can_invert = kind._result_kind.labels and not kind._result_kind.numbered
-    return (
-        found | _OF_EVERY_STEP | ({"invert": Setting("truth", default=False)} if can_invert else {})
-    )
+    found |= _OF_EVERY_STEP
+    if kind._result_kind.labels and not kind._result_kind.numbered:
+        found["invert"] = Setting("truth", default=False)
+    return found
 
 
 def name_of(kind: type[Operation]) -> str:
@@ -68,7 +68,7 @@ def name_of(kind: type[Operation]) -> str:
 
 
 def changed(kind: type[Operation], values: dict[str, Any]) -> dict[str, Any]:
-    """Those of a step's settings that are not at their defaults."""
+    """The settings among `values` that a step of this kind takes, less those at defaults."""
     pairs = ((name, values.get(name), each) for name, each in settings_of(kind).items())
     return {name: value for name, value, each in pairs if value not in (None, each.default)}
 
@@ -110,12 +110,10 @@ class Step:
 
     @property
     def files(self) -> dict[str, str]:
-        """The files of a mask, a PSF or beads that it names, by their settings."""
+        """The mask, PSF or bead files that the step names, by setting."""
         settings = settings_of(self.kind).items()
         named = ((k, self.values.get(k), each.words) for k, each in settings if each.kind == "file")
-        return {
-            k: value for k, value, words in named if isinstance(value, str) and value not in words
-        }
+        return {k: path for k, path, words in named if isinstance(path, str) and path not in words}
 
     def with_files(self, rename: Callable[[str], str]) -> Self:
         """A copy whose files' names have gone through `rename`, as for another computer."""

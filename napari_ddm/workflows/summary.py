@@ -19,8 +19,11 @@ from napari_ddm.io.writers.table import as_text, read_table
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.workflows.chain import Chain
 
-_EDGE, _GAP, _CAPTION, _WIDEST_VIEW = 240, 6, 22, 2048
-_OUTLINE = 255, 220, 0
+_EDGE = 240  # pixels along a thumbnail's longer side
+_GAP = 6  # pixels between thumbnails
+_CAPTION = 22  # pixels above them, for the title
+_WIDEST_VIEW = 2048  # pixels of the image that a thumbnail spans at most
+_OUTLINE = np.array([255, 220, 0], np.uint8)
 
 
 def sheet(chains: dict[str, Chain], check: Callable[[], None]) -> bytes:
@@ -49,9 +52,7 @@ def _pictures(chain: Chain) -> list[NDArray[np.uint8]]:
     for image in (ImageFile(each).open() for each in kept):
         if image._is_labels:
             outlines = np.any([find_boundaries(each) for each in _planes(image)], 0)
-            pictures.append(
-                np.where(outlines[..., None], np.array(_OUTLINE, np.uint8), pictures[-1])
-            )
+            pictures.append(np.where(outlines[..., None], _OUTLINE, pictures[-1]))
         else:
             pictures.append(_composite(image))
     return pictures
@@ -66,14 +67,13 @@ def _composite(image: OpenedImage) -> NDArray[np.uint8]:
     for number, plane in enumerate(np.nan_to_num(np.array(planes, float))):
         colour = (named[number] if named else None) or usual[number % len(usual)]
         low, high = np.quantile(plane, (0.002, 0.998))
-        total += ((plane - low) / (high - low or 1)).clip(0, 1)[..., None] * [
-            *bytes.fromhex(colour[1:])
-        ]
+        brightness = ((plane - low) / (high - low or 1)).clip(0, 1)
+        total += brightness[..., None] * [*bytes.fromhex(colour[1:])]
     return total.clip(0, 255).astype(np.uint8)
 
 
 def _planes(image: OpenedImage) -> list[NDArray[Any]]:
-    """One for each channel. Pixels are picked and not averaged, so that noise still shows."""
+    """A thumbnail plane of each channel. Pixels are picked, not averaged, so noise shows."""
     lengths = {name: length for name, length in image._lengths.items() if length > 1}
     shown = [name for name in "YXZ" if name in lengths][:2]
     view = Box.of_shape(tuple(lengths[name] for name in shown)).middle(_WIDEST_VIEW)

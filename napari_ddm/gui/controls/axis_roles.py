@@ -27,7 +27,7 @@ class AxisRoles(Container[ComboBox]):
         self._layer: Callable[[], Image | None] = lambda: None
 
     def show_layer(self, layer: Image | None) -> None:
-        """Guess afresh, unless the layer is the one that the user may have corrected."""
+        """Show a layer's guessed axes, unless it is shown already and may have been corrected."""
         shape = () if layer is None else finest_data(layer).shape[: layer.ndim]
         identity = None if layer is None else (layer.unique_id, shape, layer.axis_labels)
         if identity == self._shown:
@@ -48,20 +48,21 @@ class AxisRoles(Container[ComboBox]):
                     "only, unless Along time says otherwise. Channels are solved one by one.",
                 )
             )
-            self[-1].changed.connect(self._keep)
+            self[-1].changed.connect(self._store_axes)
         align_labels(self)
         self.changed.emit(self)
 
-    def _keep(self) -> None:
+    def _store_axes(self) -> None:
         if (layer := self._layer()) is not None:
             with contextlib.suppress(ValueError):  # two axes have one role for the moment
                 correct_axes(layer, Axes.parse(self.read(), finest_data(layer).shape).names)
 
     def summary(self) -> str:
-        return ", ".join([box.current_choice for box in self] + ["Colour"] * bool(self._colour))
+        roles = [box.current_choice for box in self]
+        return ", ".join([*roles, "Colour"] if self._colour else roles)
 
     def read(self) -> str:
-        """An other axis keeps the letter that says what it is."""
+        """The chosen axis letters. An axis marked Other keeps the letter that says what it is."""
         names = ""
         for box, guess in zip(self, self._guess, strict=False):
             other = other_letter(names + self._guess) if guess in _ROLES.values() else guess

@@ -24,7 +24,7 @@ _PLACES = {"This computer": "threads", "Ray on this computer": "ray", "A Ray clu
 
 
 class JobChoice:
-    """It is hidden until it is given jobs."""
+    """A list of a cluster's running jobs, to attach to or cancel. Hidden while there are none."""
 
     def __init__(self, viewer: Any, read_backend: Callable[[], object]) -> None:
         self._viewer, self._read_backend = viewer, read_backend
@@ -38,7 +38,8 @@ class JobChoice:
         self.cancel_button = PushButton(text="Cancel job", tooltip="Stop it on the cluster.")
         self.report = Text()
         self.controls = group(self.jobs, row(self.attach_button, self.cancel_button), visible=False)
-        self.watching, self._acting = Background(self._show_trouble), Background(self._show_trouble)
+        self.watching = Background(self.report.show_error)
+        self._acting = Background(self.report.show_error)
         self.attach_button.changed.connect(self._attach)
         self.cancel_button.changed.connect(self._cancel)
 
@@ -48,7 +49,7 @@ class JobChoice:
         self.controls.visible = bool(self._running)
 
     def stop(self) -> None:
-        """The jobs go on."""
+        """Stop watching and drop pending requests. The jobs go on running."""
         self.watching.cancel()
         self._acting.cancel()
 
@@ -74,9 +75,6 @@ class JobChoice:
 
         self._acting.submit(cancel, self.report.show_text)
 
-    def _show_trouble(self, error: Exception) -> None:
-        self.report.show_text(f"Error: {error}")
-
 
 class ClusterControls:
     """The section Run on, with its check of a cluster."""
@@ -100,7 +98,8 @@ class ClusterControls:
         self.connect_button = PushButton(
             text="Connect", tooltip="Check the cluster, and list the jobs that run on it."
         )
-        self.report, self.background = Text(), Background(self._show_trouble)
+        self.report = Text()
+        self.background = Background(self.report.show_error)
         self.controls = group(self.backend, self.address, self.token, self.connect_button)
         self.jobs = JobChoice(viewer, self.read)
         parts = self.controls, self.report, self.jobs.controls, self.jobs.report
@@ -135,7 +134,7 @@ class ClusterControls:
         try:
             make = choose_backend(place := self.read())
         except ValueError as error:
-            self._show_trouble(error)
+            self.report.show_error(error)
             return
 
         def measure(monitor: RunMonitor) -> tuple[str, list[JobRecord]]:
@@ -155,6 +154,3 @@ class ClusterControls:
         self.remember()
         self.report.show_text("Connecting…")
         self.background.submit(measure, show)
-
-    def _show_trouble(self, error: Exception) -> None:
-        self.report.show_text(f"Error: {error}")

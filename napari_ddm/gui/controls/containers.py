@@ -7,15 +7,17 @@ from qtpy.QtCore import QEvent, QObject, QSize, Qt
 from qtpy.QtWidgets import QAbstractSlider, QComboBox, QSizePolicy, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
-_LABEL_WIDTH, _SPACING, _FEWEST_LETTERS = 86, 4, 8
+_LABEL_WIDTH = 86  # pixels, the same in every group so that controls line up
+_SPACING = 4  # pixels between controls
+_FEWEST_LETTERS = 8  # that a drop-down list keeps room for
 
 
 def group(*widgets: Widget, **options: Any) -> Container[Widget]:
-    made = Container(widgets=list(widgets), **options)
-    made.margins = (0, 0, 0, 0)
-    made.native.layout().setSpacing(_SPACING)
-    align_labels(made)
-    return made
+    container = Container(widgets=list(widgets), **options)
+    container.margins = (0, 0, 0, 0)
+    container.native.layout().setSpacing(_SPACING)
+    align_labels(container)
+    return container
 
 
 def row(*widgets: Widget, **options: Any) -> Container[Widget]:
@@ -28,14 +30,15 @@ def align_labels(container: Container[Any]) -> None:
             box.setSizeAdjustPolicy(box.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
             box.setMinimumContentsLength(_FEWEST_LETTERS)
         if isinstance(control, Slider | ComboBox) and not box.findChild(_NoWheel):
-            for each in (box, *box.findChildren(QAbstractSlider) * isinstance(control, Slider)):
+            sliders = box.findChildren(QAbstractSlider) if isinstance(control, Slider) else []
+            for each in (box, *sliders):
                 each.installEventFilter(_NoWheel(box))
         if labelled := control._labeled_widget():
             labelled.label_width = _LABEL_WIDTH
 
 
 class _NoWheel(QObject):
-    """It leaves the mouse wheel to the panel, so that scrolling changes no setting."""
+    """An event filter that leaves the wheel to the panel, so that scrolling changes no setting."""
 
     def eventFilter(self, watched: Any, event: Any) -> bool:
         if event.type() != QEvent.Type.Wheel:
@@ -54,7 +57,7 @@ def stack(parent: QWidget, *parts: QWidget) -> QVBoxLayout:
 
 
 def set_visible(control: Widget, visible: bool) -> None:
-    """A control that has no parent yet is not shown, which would open it as a window."""
+    """Show or hide a control. One with no parent yet is not shown: it would open as a window."""
     if not visible or control.native.parent() is not None:
         control.visible = visible
 
@@ -102,3 +105,6 @@ class Text(Label):
     def show_text(self, text: str) -> None:
         self.value = text
         set_visible(self, bool(text))
+
+    def show_error(self, error: Exception) -> None:
+        self.show_text(f"Error: {error}")

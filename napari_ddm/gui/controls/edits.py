@@ -36,7 +36,7 @@ class NumberEdit(LineEdit):
 
     @property
     def is_the_files(self) -> bool:
-        """Whether it shows just what it was offered."""
+        """Whether the field still shows the value that a file stated, through `offer`."""
         return bool(self._offered) and self.value == self._offered
 
     def offer(self, values: Sequence[float] | None) -> None:
@@ -61,7 +61,7 @@ class NumberEdit(LineEdit):
 
 
 class PathEdit(FileEdit):
-    """It starts empty, and takes a path in quotes too."""
+    """A field for a path, which starts empty and takes a path in quotes too."""
 
     def __init__(
         self,
@@ -85,5 +85,5 @@ class PathEdit(FileEdit):
         self.line_edit.native.setPlaceholderText(text)
 
     def read(self) -> str:
-        """Empty if it is."""
+        """The full path that was typed, or "" if the field is empty."""
         return full_name(path) if (path := path_in(self.text)) else ""

@@ -21,14 +21,14 @@ _IN_OUR_WORDS = {
 
 
 class ErrorMarks:
-    """`controls` are by the names that Python has for them."""
+    """A marker of the control that an error is about. `controls` are by their names in Python."""
 
     def __init__(self, controls: Mapping[str, Any]) -> None:
         self._controls = controls
         self.marked: Any = None
 
     def explain(self, error: Exception) -> str:
-        """Mark the control that it is about, if any, and return its message."""
+        """Mark the control that an error is about, if any, and return the reworded message."""
         text = str(error)
         for pattern, words in _IN_OUR_WORDS.items():
             text = re.sub(pattern, words, text)

@@ -60,10 +60,8 @@ class Form(QObject):
         )
         self.level = LevelChoice()
         self.axes, self.scope = AxisRoles(), ScopeControls(viewer)
-        self.output, self.cluster = (
-            OutputControls(segments=model._result_kind.labels),
-            ClusterControls(viewer),
-        )
+        self.output = OutputControls(segments=model._result_kind.labels)
+        self.cluster = ClusterControls(viewer)
         self.use_scale = CheckBox(
             value=True,
             text="Use the layer's voxel size",
@@ -100,7 +98,7 @@ class Form(QObject):
         self.layer_choices = [choice for choice in choices if choice is not None]
         self._lay_out()
         self.marks = ErrorMarks(self._named_controls())
-        remembered.restore(self._kept_controls())
+        remembered.restore(self._remembered_controls())
         for control in (self.layer, self.axes, self.all_channels):
             control.changed.connect(self._show_axes)
         for event in (viewer.layers.events.inserted, viewer.layers.events.removed):
@@ -132,7 +130,7 @@ class Form(QObject):
         if not spacing and self.use_scale.value:
             spacing = micrometres_of(source, axes)
         options: dict[str, Any] = {
-            "axes": "C" * bool(sources.channels) + axes,
+            "axes": f"C{axes}" if sources.channels else axes,
             "spacing": spacing,
             "tol": tol,
             "tile": _whole_number(self.tile, "pixels"),
@@ -157,7 +155,7 @@ class Form(QObject):
 
     def remember(self) -> None:
         self.cluster.remember()
-        remembered.remember({key: each.value for key, each in self._kept_controls().items()})
+        remembered.remember({key: each.value for key, each in self._remembered_controls().items()})
         if self.fields.psf:
             self.fields.psf.remember()
 
@@ -174,14 +172,14 @@ class Form(QObject):
             self.level,
             *self.fields.basic,
             self.time_step,
-            *[self.invert] * segments,
+            *([self.invert] if segments else []),
             *self.scope.widgets,
         )
         roles = group(self.axes, self.use_scale, labels=False)
         self.axes_section = Section("", "What each axis of the layer is.", roles.native)
         advanced = group(
             *self.fields.advanced,
-            *[self.relaxed] * segments,
+            *([self.relaxed] if segments else []),
             self.method,
             self.tolerance,
             self.step_limit,
@@ -214,7 +212,7 @@ class Form(QObject):
         set_visible(self.time_step, self._takes_time_step(self.axes.read()))
 
     def _channels(self, layer: Image | None) -> tuple[Image, ...]:
-        """Those that a run could take together."""
+        """The channel layers of a layer's image that a run could solve together."""
         if layer is None or self._model._result_kind.labels or "C" in self.axes.read():
             return ()
         return channels_of(layer, self._layers)
@@ -234,7 +232,7 @@ class Form(QObject):
             self.layer.value = coarser[layers.index(layer)]
 
     def _leave_psf(self, psf: object) -> None:
-        """Image may have followed the selection to a layer that turns out to be the PSF."""
+        """Move Image off a layer that it followed the selection to, but which is the PSF."""
         if isinstance(psf, Image) and psf is self.layer.layer:
             sizes = {each: math.prod(shape_of(each)) for each in self.layer.choices}
             self.layer.value = [psf, *(each for each in sizes if sizes[each] > sizes[psf])][-1]
@@ -253,8 +251,8 @@ class Form(QObject):
         named |= {"out": self.output.path, "memory": self.output.memory}
         return named | {"time_step": self.time_step, "backend": self.cluster.address}
 
-    def _kept_controls(self) -> dict[str, Any]:
-        """Numbers in grey levels or pixels belong to one image, and are not among them."""
+    def _remembered_controls(self) -> dict[str, Any]:
+        """The controls to remember, except numbers in grey levels or pixels: they fit one image."""
         own = self.fields.controls.items()
         kept = {f"{self._model.__name__}/{k}": c for k, c in own if not isinstance(c, NumberEdit)}
         return kept | {"output/type": self.output.type, "output/memory": self.output.memory}

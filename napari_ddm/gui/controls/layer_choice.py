@@ -1,4 +1,4 @@
-"""The choice of a layer, and of a pyramid's level."""
+"""Lists of layers and of a pyramid's levels, and how a list follows napari's selection."""
 
 import contextlib
 import secrets
@@ -63,7 +63,7 @@ class LayerChoice(ComboBox):
 
 
 class SelectionFollower:
-    """It has a `choice` take each layer that is newly selected, `unless` that is something else."""
+    """A link that sets `choice` to each newly selected layer, except those `unless` is true of."""
 
     def __init__(
         self, layers: LayerList, choice: LayerChoice, unless: Callable[[Any], bool]
@@ -120,11 +120,11 @@ class LevelChoice(ComboBox):
 
     def _entries(self, _: object = None) -> list[tuple[str, int]]:
         sizes = ("×".join(map(str, shape[-3:])) for shape in self._shapes)
-        return [(size + " (full size)" * (not n), n) for n, size in enumerate(sizes)]
+        return [(size if n else f"{size} (full size)", n) for n, size in enumerate(sizes)]
 
 
 def coarser_layers(layers: Sequence[Image], level: int) -> list[Image]:
-    """Each from that level on, where it lies. The channels of an image stay together."""
+    """Copy layers from a pyramid level on, in the same place. An image's channels stay grouped."""
     found, image = [], secrets.token_hex(4)
     for layer in layers:
         levels, settings, _ = layer.as_layer_data_tuple()
@@ -139,8 +139,7 @@ def coarser_layers(layers: Sequence[Image], level: int) -> list[Image]:
         settings |= {"name": f"{layer.name} · level {level}", "metadata": {"napari_ddm": notes}}
         settings["translate"] = layer.translate + layer.scale * (factors - 1) / 2
         settings |= {"scale": layer.scale * factors, "multiscale": len(levels) > level + 1}
-        found.append(
-            Image(list(levels)[level:] if settings["multiscale"] else levels[level], **settings)
-        )
+        data = list(levels)[level:] if settings["multiscale"] else levels[level]
+        found.append(Image(data, **settings))
         layer.visible = False
     return found

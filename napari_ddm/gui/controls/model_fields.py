@@ -76,22 +76,20 @@ class ModelFields:
             ordered = sorted(words, key=lambda word: [*_CHOICES, word].index(word))
             choices = [(_CHOICES.get(word, word), word) for word in ordered]
             control = ComboBox(value=description.offered or default, choices=choices, **naming)
-            self.controls[field.name] = control
         elif description.kind == "plain":
             control = create_widget(default, field.type, **naming)
-            self.controls[field.name] = control
         else:
             several = description.kind == "numbers"
             naming |= {"hint": "automatic, or in µm"} if description.unit else {}
-            control = self.controls[field.name] = NumberEdit(
-                default, several=several, unit=description.unit, **naming
-            )
+            control = NumberEdit(default, several=several, unit=description.unit, **naming)
+        if description.kind != "mask":
+            self.controls[field.name] = control
         control.tooltip = description.help
         return [control]
 
 
 class MethodChoice(ComboBox):
-    """A drop-down list of methods."""
+    """A drop-down list of the methods that suit the model as it is set."""
 
     def __init__(self, fields: ModelFields) -> None:
         self._fields, self._suitable = fields, suitable_methods(fields.sketch())

@@ -16,7 +16,7 @@ _HEIGHT = 190
 
 
 class _Rows(QAbstractTableModel):
-    """Columns of any length, of which only the cells in view become text."""
+    """Qt's model of an object table of any length. Only the cells in view become text."""
 
     def __init__(self, table: dict[str, NDArray[Any]]) -> None:
         super().__init__()
@@ -57,7 +57,7 @@ class _Rows(QAbstractTableModel):
 
 
 class ObjectTable(QTableView):
-    """It is hidden until it has a run's objects."""
+    """A sortable table of a run's objects, hidden until there is one."""
 
     def __init__(self, viewer: Any) -> None:
         super().__init__()
@@ -73,7 +73,7 @@ class ObjectTable(QTableView):
 
     def show_objects(self, layer: Labels, table: dict[str, NDArray[Any]], request: Request) -> None:
         rows = _Rows(table)
-        self._shown = weakref.ref(layer), rows, _places(table, request)
+        self._shown = weakref.ref(layer), rows, _pixel_centres(table, request)
         self.setModel(rows)
         self.sortByColumn(0, Qt.SortOrder.AscendingOrder)
         self.setSortingEnabled(True)
@@ -98,7 +98,7 @@ class ObjectTable(QTableView):
         self._viewer.scene.camera.center = [point[axis] for axis in dims.displayed]
 
 
-def _places(table: dict[str, NDArray[Any]], request: Request) -> NDArray[Any]:
+def _pixel_centres(table: dict[str, NDArray[Any]], request: Request) -> NDArray[Any]:
     """The objects' centres, in the layer's pixels."""
     axes = request.axes
     places = np.zeros((len(table["label"]), len(axes.shape)))

@@ -43,7 +43,8 @@ class OutputControls:
             tooltip="The most to use on each computer. A run that needs more works from the disk.",
         )
         self.memory.native.setPlaceholderText("what is free; or such as 4GB")
-        self.controls = group(self.path, *[self.type] * (not segments), self.overwrite, self.memory)
+        file_controls = [self.path] if segments else [self.path, self.type]
+        self.controls = group(*file_controls, self.overwrite, self.memory)
         self.section = Section(
             "Output file and memory", "For images too large for memory.", self.controls.native
         )

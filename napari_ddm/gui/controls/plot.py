@@ -15,7 +15,7 @@ _LEFT, _LINE = 46, 16  # room for text
 
 
 class ConvergencePlot(QWidget):
-    """The gap against the steps. With a PSF there is none, so the energy's fall in each round."""
+    """A plot of the gap by step; with a PSF, which has no gap, of the energy's fall by round."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -61,9 +61,8 @@ class ConvergencePlot(QWidget):
         painter.drawText(last, right, f"{steps[-1]:.0f} steps")
         for decade in (low, high):
             place = QRectF(0, at(0, decade).y() - _LINE / 2, _LEFT - 4, _LINE)
-            painter.drawText(
-                place, right, f"{10**decade:.0e}".replace("e-0", "e-").replace("e+00", "")
-            )
+            label = f"{10**decade:.0e}".replace("e-0", "e-").replace("e+00", "")
+            painter.drawText(place, right, label)
         painter.drawPolyline(QPolygonF([area.topLeft(), area.bottomLeft(), area.bottomRight()]))
         painter.setPen(QPen(ink, 1, Qt.PenStyle.DashLine))
         painter.drawLine(at(0, goal), at(steps[-1], goal))

@@ -36,7 +36,7 @@ class PsfControls:
     """A list of the kinds of PSF, and the fields that the chosen kind needs."""
 
     def __init__(self, layers: LayerList, help: str, *, optional: bool) -> None:
-        kinds = [NONE] * optional + [*_OPTICS, BEADS, FILE, GAUSSIAN, LAYER]
+        kinds = ([NONE] if optional else []) + [*_OPTICS, BEADS, FILE, GAUSSIAN, LAYER]
         self.kind = ComboBox(name="psf", label="PSF", choices=kinds, tooltip=help)
         self.layer = LayerChoice(
             layers,
@@ -46,7 +46,7 @@ class PsfControls:
             tooltip="With one more axis than space has, the first gives a PSF to each channel.",
         )
         self.file = PathEdit("file", "File", "A TIFF of beads.", "*.tif *.tiff *.npy")
-        self.widths = _numbers(
+        self.widths = _numbers_edit(
             "FWHM",
             "z y x",
             "The full width at half maximum along each axis, in the unit of the voxel size, or in "
@@ -54,7 +54,7 @@ class PsfControls:
             "µm or px",
         )
         self.optics = {each.flag: _control_for(each) for each in OPTICS}
-        self.voxel = _numbers(
+        self.voxel = _numbers_edit(
             "Voxel",
             "µm; from the layer",
             "The image's voxel size in µm, as z y x; one number serves both y and x. Leave it "
@@ -86,19 +86,15 @@ class PsfControls:
         self._show_needed()
 
     def _show_needed(self) -> None:
-        needed, is_matched = (
-            self._needs.get(self.kind.value, []),
-            not self.optics["sample"].value.strip(),
-        )
+        needed = self._needs.get(self.kind.value, [])
+        unused = None if self.optics["sample"].value.strip() else self.optics["depth"]
         for control in self._details:
-            set_visible(
-                control, control in needed and not (control is self.optics["depth"] and is_matched)
-            )
+            set_visible(control, control in needed and control is not unused)
         set_visible(self.show_button, self.kind.value != NONE)
         set_visible(self.stated, bool(self.stated.value) and self.kind.value in _OPTICS)
 
     def show_sources(self, sources: Sources | None) -> None:
-        """Fill in what their file states, unless they are those that are shown already."""
+        """Fill in the optics that the sources' file states, unless they are shown already."""
         if (identity := sources and [each.unique_id for each in sources.layers]) == self._shown:
             return
         self._shown, every = identity, _fluorescent(sources) if sources else []
@@ -119,8 +115,8 @@ class PsfControls:
                 control.offer([] if control is self.optics["medium"] and states_optics else None)
         own = (c for c in self._needs.get(self.kind.value, []) if c in self.optics.values())
         kept = [c.label for c in own if c.value == c.remembered != "" and not c.is_the_files]
-        earlier = f" From last time: {', '.join(kept)}." * bool(kept)
-        self.stated.value = (_source_of(every) + earlier).strip()
+        earlier = f" From last time: {', '.join(kept)}." if kept else ""
+        self.stated.value = (_origin_message(every) + earlier).strip()
         self._show_needed()
 
     @property
@@ -129,9 +125,10 @@ class PsfControls:
         return self.kind.value in (LAYER, BEADS) and self.layer.layer is None
 
     def remember(self) -> None:
-        """What was typed, for images whose files do not state it."""
+        """Store the typed optics, for later images whose files do not state them."""
         if self.kind.value in _OPTICS:
-            typed = {flag: c for flag, c in self._needed_optics().items() if not c.is_the_files}
+            needed = self._needs[self.kind.value]
+            typed = {k: c for k, c in self.optics.items() if c in needed and not c.is_the_files}
             for control in typed.values():
                 control.remembered = control.value
             remembered.remember({f"optics/{flag}": c.value for flag, c in typed.items()})
@@ -158,11 +155,8 @@ class PsfControls:
             return {"psf": "gaussian", "fwhm": _required(self.widths)}
         return {} if kind == NONE else self._typed_optics(sources)
 
-    def _needed_optics(self) -> dict[str, NumberEdit]:
-        return {flag: c for flag, c in self.optics.items() if c in self._needs[self.kind.value]}
-
     def _typed_optics(self, sources: Sources) -> dict[str, Any]:
-        """Only what the file does not say, so that a copy of these suits other files too."""
+        """The typed optics by flag, less what the file states, so a copy suits other files."""
         microscope, given = self.kind.value.split()[0].lower(), dict[str, Any]()
         if self.kind.value != self._stated_kind or self._optional:
             given["psf"] = microscope
@@ -174,7 +168,7 @@ class PsfControls:
             is_needed = microscope in setting.needed_by or flag in ("depth", "pinhole")
             values = _required(control) if is_needed else _listed(control)
             if values and not control.is_the_files:
-                given[flag] = _for_each(values, sources) if setting.unit == "nm" else values[0]
+                given[flag] = _per_channel(values, sources) if setting.unit == "nm" else values[0]
         return given
 
     def _from_layer(self, source: Image, ndim: int) -> MeasuredPsf:
@@ -196,16 +190,16 @@ def _fluorescent(sources: Sources) -> list[Optics]:
     return [each for each in every if each.microscope != "transmitted"] or every
 
 
-def _for_each(values: tuple[float, ...], sources: Sources) -> tuple[float, ...]:
-    """A channel of transmitted light needs no wavelength, and is given any."""
+def _per_channel(values: tuple[float, ...], sources: Sources) -> tuple[float, ...]:
+    """Spread wavelengths over all channels. One of transmitted light needs none, so gets any."""
     if len(values) == 1 or len(values) != len(own := _fluorescent(sources)):
         return values
     left = iter(values)
     return tuple(next(left) if c.optics in own else values[0] for c in sources.stated_channels())
 
 
-def _source_of(every: list[Optics]) -> str:
-    """Which of the values are the file's."""
+def _origin_message(every: list[Optics]) -> str:
+    """The sentence that tells the user which optics were filled in from the file."""
     if not any(each.known() for each in every):
         return ""
     if any(each.microscope == "transmitted" for each in every):
@@ -229,7 +223,7 @@ def _control_for(setting: OpticalSetting) -> NumberEdit:
     )
 
 
-def _numbers(label: str, hint: str, tooltip: str, unit: Unit) -> NumberEdit:
+def _numbers_edit(label: str, hint: str, tooltip: str, unit: Unit) -> NumberEdit:
     return NumberEdit(None, hint, several=True, unit=unit, label=label, tooltip=tooltip)
 
 

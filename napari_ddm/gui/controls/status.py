@@ -28,7 +28,7 @@ class Status:
         self._fraction = math.inf
 
     def show_text(self, text: str, percent: int = 0) -> None:
-        """The bar is never animated: without a graphics card, that takes a core from the run."""
+        """Show a line and a percentage. An animated bar would take a core if there is no GPU."""
         if self._shows_error and self._marks:
             self._marks.clear()
         self.bar.value, self._shows_error = percent, False
@@ -42,7 +42,7 @@ class Status:
         self._shows_error = True
 
     def clear_error(self) -> None:
-        """A control has changed, which may have mended it."""
+        """Remove a shown error, since a change to a control may have mended it."""
         if self._shows_error:
             self.show_text("")
 
@@ -60,9 +60,8 @@ class Status:
         elif fraction is not None:
             left = result and _seconds_left(result, job.request)
             in_all = f" In all, about {words.duration(left)} left." if left else ""
-            self.show_text(
-                self._within_a_stage(job, fraction) + in_all + details, int(100 * fraction)
-            )
+            stage = self._within_a_stage(job, fraction)
+            self.show_text(stage + in_all + details, int(100 * fraction))
         elif result:
             left = _seconds_left(result, job.request)
             end = "." if left is None else f", about {words.duration(left)} left."
@@ -81,7 +80,7 @@ class Status:
 
 
 def _last_step(result: Result, request: Request) -> int | None:
-    """Where no gap tells how far a run has come: the step at which it is expected to end."""
+    """The step at which a run without a gap is expected to end, or None."""
     ends = [steps for steps in (result._expected_steps, request.max_iter) if steps]
     return min(ends) if ends and result.gap is None else None
 
@@ -92,7 +91,7 @@ def _seconds_left(result: Result, request: Request) -> float | None:
 
 
 def _percent(result: Result | None, request: Request) -> int:
-    """The gap falls as a power of the step count, near the third."""
+    """A run's progress in percent. The gap falls as a power of the step count, near the third."""
     if result and result.converged:
         return 100
     if result and (last := _last_step(result, request)):
@@ -110,4 +109,4 @@ def _ending(job: PaintingRun, result: Result | None) -> str:
         why = "the step limit" if result.iterations == job.request.max_iter else "no more progress"
         return f"Stopped after {result.iterations} steps: {why}."
     shown = f" The layer shows step {result.iterations}." if result else ""
-    return f"Cancelled.{shown}" + " Run again to resume." * bool(job.request.output)
+    return f"Cancelled.{shown}" + (" Run again to resume." if job.request.output else "")

@@ -15,7 +15,7 @@ _END = _STEPS_TO_DOUBLE * _MOST_DOUBLINGS
 
 
 class WeightControls:
-    """The slider and the field, which follow each other."""
+    """The strength slider and the weight field, which follow each other."""
 
     def __init__(self, label: str, help: str) -> None:
         self.slider = Slider(
@@ -41,7 +41,7 @@ class WeightControls:
         return significant(2 ** (self.slider.value / _STEPS_TO_DOUBLE), 3)
 
     def show_automatic(self, weight: Weight) -> None:
-        """None until it is known."""
+        """Show the automatic weight as the field's hint. `weight` is None until it is known."""
         self._automatic = weight
         if weight is not None:
             hint = numbers(np.multiply(weight, self.factor))

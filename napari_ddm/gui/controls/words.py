@@ -15,11 +15,11 @@ _MOST_NUMBERS, _MOST_MESSAGES = 8, 4
 def numbers(value: ArrayLike) -> str:
     every = np.ravel(value)
     shown = [f"{significant(number, 3):g}" for number in every[:_MOST_NUMBERS]]
-    return " ".join(shown + ["…"] * (len(every) > _MOST_NUMBERS))
+    return " ".join([*shown, "…"] if len(every) > _MOST_NUMBERS else shown)
 
 
 def duration(seconds: float) -> str:
-    """Roughly, for it is a guess."""
+    """A duration in h, min or s, rounded coarsely since it is a guess."""
     for unit, length in (("h", 3600), ("min", 60), ("s", 1)):
         if seconds >= 1.5 * length:
             return f"{significant(round(seconds / length), 2):g} {unit}"
@@ -41,7 +41,7 @@ def chosen_values(model: Operation) -> str:
 
 
 def objects(count: int) -> str:
-    return f"{count:,} object" + "s" * (count != 1)
+    return "1 object" if count == 1 else f"{count:,} objects"
 
 
 def accuracy(result: Result) -> str:
@@ -61,10 +61,10 @@ def accuracy(result: Result) -> str:
 
 
 def messages(plain: list[str], warnings: list[str]) -> str:
-    """Each on a new line. Of many, as for many channels, warnings are kept first."""
+    """Messages and warnings, each on a new line. Of many, as for channels, warnings stay first."""
     shown = [*plain[: max(_MOST_MESSAGES - len(warnings), 0)], *warnings[:_MOST_MESSAGES]]
     more = len(plain) + len(warnings) - len(shown)
-    return "".join(f"\n{line}" for line in shown) + f"\nAnd {more} more." * bool(more)
+    return "".join(f"\n{line}" for line in shown) + (f"\nAnd {more} more." if more else "")
 
 
 def _rounded_up(bound: float) -> str:

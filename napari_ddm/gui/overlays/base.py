@@ -28,7 +28,7 @@ class Solved(NamedTuple):
 
     @classmethod
     def of(cls, sources: Sources, box: Box, fit: Callable[[Box], Any]) -> "Solved":
-        """From a `fit` of all the sources."""
+        """Build one for the chosen layer, from a `fit` that covers all the channels."""
         if not sources.channels:
             return cls(sources, box, fit)
         return cls(sources, box, lambda part: fit(sources.lifted(part))[sources.number])
@@ -84,7 +84,7 @@ class Overlay(ABC):
             self._update()
 
     def _put(self, source: Image | None, layers: list[Layer]) -> None:
-        """In place of the earlier ones. The user's selection stays, as they may be painting."""
+        """Replace the overlay's layers. The user's selection stays, as they may be painting."""
         shown, selected = self._viewer.layers, list(self._viewer.layers.selection)
         for layer in self.layers:
             if layer in shown:

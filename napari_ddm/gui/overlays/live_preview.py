@@ -27,9 +27,8 @@ _FIRST_PAUSE = 0.4  # seconds before a slow preview shows its progress
 
 def view_of(viewer: Any, settings: Settings) -> Box:
     """What is in view of the settings' region, counted from the region's start."""
-    if not (
-        view := settings.sources.lifted(visible_box(viewer, settings.source)) & settings.region
-    ):
+    view = settings.sources.lifted(visible_box(viewer, settings.source)) & settings.region
+    if not view:
         raise ValueError("Nothing of what is to be solved is in view.")
     return view.seen_from(settings.region)
 
@@ -79,7 +78,7 @@ class LivePreview(Overlay):
             self._status.show_text(f"Preview: {monitor.activity[0].lower()}{monitor.activity[1:]}…")
 
     def _scene(self) -> object:
-        """What a preview depends on beside the controls. It is cheap to work out."""
+        """The view and the layers' editions: a cheap key for all but the controls."""
         if (source := self._form.layer.layer) is None:
             return ()
         chosen = (choice.layer for choice in self._form.layer_choices)
@@ -114,9 +113,8 @@ class LivePreview(Overlay):
             return
         sources = settings.sources
         box = sources.lowered(patch.moved(settings.region.start))
-        if self._kind != (
-            kind := ([e.unique_id for e in sources.layers], source.ndim, settings.look)
-        ):
+        kind = [each.unique_id for each in sources.layers], source.ndim, settings.look
+        if self._kind != kind:
             self._kind = kind
             self._display = Display(
                 sources, settings.kind, settings.look, "preview", [image], box.start
@@ -129,10 +127,10 @@ class LivePreview(Overlay):
         self._pace = Pace(_FIRST_PAUSE)
         what = "the marked patch; zoom in to see all of the view" if marked else "what is in view"
         step = "" if result.converged else f", at step {result.iterations}"
-        count = (
-            "" if result._table is None else f" {words.objects(len(np.unique(image[image > 0])))}."
-        )
-        line = f"Preview of {what}{step}.{count} {words.chosen_values(result.model)}".strip()
+        line = f"Preview of {what}{step}."
+        if result._table is not None:
+            line += f" {words.objects(len(np.unique(image[image > 0])))}."
+        line = f"{line} {words.chosen_values(result.model)}".strip()
         self._status.show_text(line + self._messages)
         self._on_shown(Solved.of(sources, box, fit) if fit else None, result)
 
@@ -140,7 +138,7 @@ class LivePreview(Overlay):
 def _images(
     previewer: Previewer, model: Operation, patch: Box, monitor: RunMonitor
 ) -> Iterator[tuple[Result, Any, Any]]:
-    """Each with its image, and the last also with its fit."""
+    """Solve a patch, yielding results with their images. Only the last comes with its fit."""
     pace, monitor.wants_fit = Pace(_FIRST_PAUSE), True
     for result, inner in previewer.solve(model, patch, monitor):
         if pace.due and not result.converged:

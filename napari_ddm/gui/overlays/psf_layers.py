@@ -12,11 +12,9 @@ from napari_ddm.gui.settings import Settings
 def psf_layers(settings: Settings, found: list[NDArray[Any]]) -> list[Image]:
     source, layers = settings.source, []
     for number, psf in enumerate(found, 1):
-        name = f"PSF of {source.name}" + f", channel {number}" * (len(found) > 1)
-        own = [
-            axis - bool(settings.sources.channels)
-            for axis in settings.axes.named_space[-psf.ndim :]
-        ]
+        name = f"PSF of {source.name}" + (f", channel {number}" if len(found) > 1 else "")
+        space = settings.axes.named_space[-psf.ndim :]
+        own = [axis - 1 if settings.sources.channels else axis for axis in space]
         scale, units = source.scale[own], [source.units[axis] for axis in own]
         # Its centre goes to the plane in view, wherever the image is.
         middle = source.extent.world.mean(axis=0)[own] - scale * (np.array(psf.shape) // 2)

@@ -21,7 +21,7 @@ _MOST_PIXELS, _PATCH_EDGES = 2**26, {2: 2048, 3: 256}
 
 
 class RemovedOverlay(Overlay):
-    """The overlay of the difference. Of a very large result it shows the middle of the view."""
+    """An overlay of source minus result. Of a very large one it shows the middle of the view."""
 
     def __init__(self, viewer: Any, on_error: Callable[[Exception], object]) -> None:
         super().__init__(
@@ -61,9 +61,8 @@ class RemovedOverlay(Overlay):
             replace_data(self.layers[0], difference)
         else:
             place = placed_like(source, part.start)
-            self._put(
-                source, [Image(difference, name=f"{source.name} removed", rgb=False, **place)]
-            )
+            layer = Image(difference, name=f"{source.name} removed", rgb=False, **place)
+            self._put(source, [layer])
         self.layers[0].contrast_limits_range = self.layers[0].contrast_limits = (-limit, limit)
         shown = self._viewer.layers
         top = max(index for index, layer in enumerate(shown) if isinstance(layer, Image))
@@ -72,7 +71,7 @@ class RemovedOverlay(Overlay):
 
 
 def _difference(solved: Solved, part: Box, _: RunMonitor) -> tuple[NDArray[Any], float]:
-    """And the grey level at which it is to look white. Colours are averaged."""
+    """Source minus fit, with colours averaged, and the grey level that is to look white."""
     before = np.asarray(finest_data(solved.source)[part.slices])
     difference = before - solved.fit(part.seen_from(solved.box))
     difference[np.isnan(difference) & ~np.isnan(before)] = 0  # it was not taken as data

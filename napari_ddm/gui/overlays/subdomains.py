@@ -63,7 +63,7 @@ class SubdomainOverlay(Overlay):
         if not boxes or self._drawn == (drawn := (boxes, pixel[across].tolist(), plane, progress)):
             return
         width = max(region.shape[axis] for axis in plane) / 300
-        lines = np.concatenate([_frame(box, pixel, plane, width) for box in boxes])
+        lines = np.concatenate([_outline(box, pixel, plane, width) for box in boxes])
         if self._drawn is None:
             look = {"edge_width": width, "vector_style": "line", "opacity": 1}
             name, place = f"{source.name} subdomains", placed_like(source, region.start)
@@ -74,7 +74,7 @@ class SubdomainOverlay(Overlay):
         self._drawn = drawn
 
 
-def _frame(box: Box, pixel: NDArray[Any], plane: list[int], width: float) -> NDArray[Any]:
+def _outline(box: Box, pixel: NDArray[Any], plane: list[int], width: float) -> NDArray[Any]:
     """Four lines just inside the box, each as its start and its extent."""
     corners = np.tile(pixel.astype(float), (4, 1))
     top, left = np.take(box.start, plane) - 0.5 + width / 2
@@ -84,7 +84,7 @@ def _frame(box: Box, pixel: NDArray[Any], plane: list[int], width: float) -> NDA
 
 
 def _progress(job: PaintingRun, gap: float | None) -> float:
-    """From 0 to 1, as the gap falls to the tolerance. With a PSF, only the end is known."""
+    """A tile's progress, 0 to 1, as its gap falls to `tol`. With a PSF, only the end is known."""
     if job.complete or gap == 0:
         return 1.0
     if gap is None:

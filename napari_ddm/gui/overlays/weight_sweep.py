@@ -40,7 +40,7 @@ class WeightSweep:
         self.background = Background(status.show_error)
         self.layer: Layer | None = None
         self.button.changed.connect(self._start)
-        viewer.dims.events.point.connect(self._say_weight)
+        viewer.dims.events.point.connect(self._show_weight)
 
     def cancel(self) -> None:
         self.background.cancel()
@@ -48,7 +48,7 @@ class WeightSweep:
 
     def close(self) -> None:
         self.cancel()
-        self._viewer.dims.events.point.disconnect(self._say_weight)
+        self._viewer.dims.events.point.disconnect(self._show_weight)
 
     def _start(self) -> None:
         try:
@@ -72,11 +72,8 @@ class WeightSweep:
         self.background.follow(partial(_images, previewer, models, patch), take)
 
     def _show(self, settings: Settings, box: Box, models: list[Operation], stack: Any) -> None:
-        sources, look, camera = (
-            settings.sources,
-            LabelDisplay(settings.look.invert),
-            self._viewer.scene.camera,
-        )
+        sources, camera = settings.sources, self._viewer.scene.camera
+        look = LabelDisplay(settings.look.invert)
         stack = stack.swapaxes(0, 1) if sources.channels else stack
         start, view = sources.lowered(box).start, (camera.center, camera.zoom)
         display = Display(sources, settings.kind, look, "weights", [stack], start, stacked=True)
@@ -89,9 +86,9 @@ class WeightSweep:
         display.show([stack])
         self._viewer.dims.set_point(-self.layer.ndim, len(models) // 2)
         camera.center, camera.zoom = view  # napari resets them for a new axis
-        self._say_weight()
+        self._show_weight()
 
-    def _say_weight(self) -> None:
+    def _show_weight(self) -> None:
         if self.layer is not None and self.layer in self._viewer.layers and self.layer.visible:
             weight = words.numbers(self._weights[current_pixel(self._viewer, self.layer)[0]])
             self._status.show_text(

@@ -46,7 +46,7 @@ class WipeOverlay(Overlay):
             for layer, part in zip(self.layers, parts, strict=True):
                 layer.data = part
         else:
-            self._put(sources.layer, list(map(_before, sources.layers, parts)))
+            self._put(sources.layer, list(map(_before_layer, sources.layers, parts)))
             self.layers[0].blending = "translucent_no_depth"
         self._shown = sources, axis, edge
 
@@ -61,7 +61,7 @@ def _left_part(layer: Image, axis: int, edge: int) -> Any:
     return list(map(cut, layer.data, layer.downsample_factors[:, axis]))
 
 
-def _before(layer: Image, part: Any) -> Image:
+def _before_layer(layer: Image, part: Any) -> Image:
     look = appearance_of(layer) | {"blending": "additive", "opacity": 1}
     place = placed_like(layer, (0,) * layer.ndim) | {"multiscale": layer.multiscale}
     return Image(part, name=f"{layer.name} before", **look, **place)
