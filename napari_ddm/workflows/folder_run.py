@@ -1,7 +1,7 @@
 """The one run over many files: every series of every input, whatever becomes of each."""
 
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -41,7 +41,7 @@ class FileRow:
     messages: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     error: Exception | None = None
-    chain: Chain | None = None  # None if its file does not open
+    chain: Chain | None = None  # None if its file does not open, or need not
 
 
 class RunListener:
@@ -72,13 +72,35 @@ class FolderRun:
         self.batch, self._placement = batch, placement
         self.rows: list[FileRow] = []
         self.written: list[Location] = []  # the table and the sheet
+        self._first_outputs = {target for _, target in batch.files}
+        # The names that no further series may be written to.
+        self._reserved = {
+            folded(name)
+            for file in batch.files
+            for name in file
+            if not isinstance(name, OpenedImage)
+        }
+        self._taken: set[str] = set()  # by the outputs of the rows so far
 
     def run(self, monitor: RunMonitor, listener: RunListener | None = None) -> None:
         self._monitor, self._listener = monitor, listener or RunListener()
-        for source, target in self.batch.files:
-            monitor.check()
+        batch = self.batch
+        if batch.is_recipe or self._placement.backend != "threads":
+            self._run_files(batch.files)
+        else:  # nothing needs them side by side, and an open PNG holds its pixels
+            for file in batch.files:
+                for row in self._run_files([file]):
+                    row.chain = None
+        if batch.is_recipe:
+            self._write_summaries()
+
+    def _run_files(self, files: Sequence[tuple[InputFile, Location]]) -> list[FileRow]:
+        """Open some of the inputs together, run them, and return their rows."""
+        first = len(self.rows)
+        for source, target in files:
+            self._monitor.check()
             self._open(source, target)
-        self._refuse_shared_names()
+        self._refuse_shared_names(opened := self.rows[first:])
         self._listener.on_opened(self.rows)
         if self.batch.recipe.holds:
             self._hold_values()
@@ -86,10 +108,9 @@ class FolderRun:
             self._attempt(row, self._skip_if_finished)
         rows = self._waiting()
         items, take_in = list(map(_batch_item, rows)), partial(self._take_answer, rows)
-        for number in spread(items, self._placement, monitor, take_in):
+        for number in spread(items, self._placement, self._monitor, take_in):
             self._attempt(rows[number], self._run_here)
-        if self.batch.is_recipe:
-            self._write_summaries()
+        return opened
 
     def _open(self, source: InputFile, target: Location) -> None:
         """Add a row for each series of an input."""
@@ -103,8 +124,7 @@ class FolderRun:
             numbers = self._series_numbers(file)
         except ERRORS as error:
             self.rows.append(row := FileRow(name, target))
-            self._skip_if_finished(row)  # an input need not outlast its result
-            if row.state == "waiting":
+            if not self._exists_already(target):  # an input need not outlast its result
                 self._fail(row, error)
             return
         for number in numbers:
@@ -121,8 +141,7 @@ class FolderRun:
         return [file.number_of(int(series) if series.isdecimal() else series)]
 
     def _open_series(self, file: ImageFile, number: int, row: FileRow) -> None:
-        self._skip_if_finished(row)
-        if row.state == "waiting":
+        if not self._exists_already(row.target):  # or it is to be skipped, and need not open
             image = corrected(file.open(number), self.batch.recipe)
             row.chain = self._chain_for(image, row.target)
             guess = None if "axes" in self.batch.recipe.steps[0].values else image._guess
@@ -132,17 +151,16 @@ class FolderRun:
         batch = self.batch
         return Chain(image, batch.recipe.steps, target, batch.overwrite, batch.is_recipe)
 
-    def _refuse_shared_names(self) -> None:
+    def _refuse_shared_names(self, rows: list[FileRow]) -> None:
         """Fail each row whose output has the name of an input, or of another row's output."""
-        inputs = (source for source, _ in self.batch.files if isinstance(source, str))
-        taken = set(map(folded, inputs)) if len(self.rows) > 1 else set()
-        first_series = {target for _, target in self.batch.files}
-        for row in sorted(self.rows, key=lambda row: row.target not in first_series):
+        for row in rows:
             own = set(map(folded, row.chain.outputs if row.chain else [row.target]))
-            if taken & own and row.state == "waiting":
+            is_reserved = row.target not in self._first_outputs and own & self._reserved
+            if row.state == "waiting" and (is_reserved or own & self._taken):
                 message = f"Its output, {str(row.target)!r}, has the name of another file's."
                 self._fail(row, ValueError(message))
-            taken |= own
+            elif row.state == "waiting":
+                self._taken |= own
 
     def _hold_values(self) -> None:
         """Give all rows the automatic values of a finished one, or of the first to succeed."""
@@ -167,14 +185,14 @@ class FolderRun:
         except ERRORS as error:
             self._fail(row, error)
 
+    def _exists_already(self, target: Location) -> bool:
+        """Whether a model's command is to leave an output as it is. A recipe asks its `Chain`."""
+        if self.batch.is_recipe:
+            return False
+        return (self.batch.skip_existing and is_whole(target)) or self._listener.has_written(target)
+
     def _skip_if_finished(self, row: FileRow) -> None:
-        if row.chain and self.batch.is_recipe:
-            is_finished = bool(row.chain.links())
-        else:
-            is_finished = self.batch.skip_existing and is_whole(row.target)
-            if not is_finished and not self.batch.is_recipe:
-                is_finished = self._listener.has_written(row.target)
-        if is_finished:
+        if row.chain is None or row.chain.links():
             self._end(row, "skipped")
 
     def _run_here(self, row: FileRow) -> None:

@@ -55,7 +55,7 @@ class Job:
         outcome = self._client.outcome(self.id)
         if not isinstance(outcome, JobOutcome):
             raise ValueError(
-                f"The job {self.id} has no one result. Use: napari-ddm follow {self.id}"
+                f"The job {self.id} left no single result. Use: napari-ddm follow {self.id}"
             )
         return outcome.restored(self.id)
 

@@ -12,7 +12,9 @@ import tifffile
 
 import napari_ddm as ddm
 from napari_ddm.cli import main
+from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.models.catalogue import MODELS
+from napari_ddm.workflows.report import Reporter
 from tests.examples import holes
 from tests.helpers import blocks, eventually
 from tests.io import instruments
@@ -235,3 +237,24 @@ def test_a_schedulers_signal_leaves_a_checkpoint():
         assert "Repeat the command to resume" in job.stderr.read()
     assert job.returncode == 143
     assert eventually(lambda: not Path("out.zarr").exists())
+
+
+def test_skipping_hides_no_series_whose_output_has_another_files_name(capsys):
+    with tifffile.TiffWriter("two.tif") as file:
+        for shape in (20, 30), (24, 30):
+            file.write(np.float32(blocks(shape)))
+    tifffile.imwrite("two_series1.tif", np.float32(blocks((20, 30))))
+    words = ["rof", "two_series1.tif", "two.tif", "all", "--weight=0.1", "--skip-existing"]
+    assert main(words) == 2
+    assert "has the name of another file's" in capsys.readouterr().err
+    assert ddm.open_image("all/two_series1.ome.zarr").data.shape == (20, 30)
+
+
+def test_inputs_are_opened_one_at_a_time(monkeypatch):
+    """So that many pictures, which are decoded on opening, need the memory of one."""
+    events, open_file, solve = [], ImageFile.__init__, Reporter.solve
+    monkeypatch.setattr(ImageFile, "__init__", lambda *a: events.append(a[1]) or open_file(*a))
+    monkeypatch.setattr(Reporter, "solve", lambda *a: events.append("solved") or solve(*a))
+    tifffile.imwrite("other.tif", np.float32(blocks((20, 30))))
+    assert main(["rof", "in.tif", "other.tif", "all", "--weight=0.1"]) == 0
+    assert events == ["in.tif", "solved", "other.tif", "solved"]

@@ -97,7 +97,8 @@ class ZarrArray(FileArray):
 
     @classmethod
     def of(cls, array: Any) -> "ZarrArray":
-        root = getattr(array.store, "url", None) or Path(array.store.root).resolve()
+        address = getattr(array.store, "address", None)  # which a `RemoteStore` has
+        root = Url(*address) if address else Path(array.store.root).resolve()
         return cls(root, array.shape, np.dtype(array.dtype), array.chunks, array.path)
 
     @functools.cached_property

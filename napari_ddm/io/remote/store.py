@@ -30,7 +30,7 @@ _DESCRIPTIONS = (*ZARR_FILES, ".zmetadata")
 class RemoteStore(ObjectStore[Any]):
     """A zarr store of the objects under a `url`, in S3 or on a web server."""
 
-    url: str
+    address: tuple[str, str, str]  # its scheme, host and key
     witness: str | None = None  # a key that must still be there, if a chunk is to count as empty
 
     @classmethod
@@ -55,13 +55,17 @@ class RemoteStore(ObjectStore[Any]):
             else:
                 inner = HTTPStore(f"{scheme}://{host}/{quote(key)}", **options)
         made = cls(inner, read_only=not writable)
-        made.url = url
+        made.address = scheme, host, key
         return made
 
     def with_read_only(self, read_only: bool = False) -> Self:
         other = super().with_read_only(read_only)
-        other.url, other.witness = self.url, self.witness
+        other.address, other.witness = self.address, self.witness
         return other
+
+    @property
+    def url(self) -> str:
+        return "{}://{}/{}".format(*self.address)
 
     def __str__(self) -> str:
         return self.url
