@@ -73,8 +73,9 @@ class Problem:
     def record(self, steps: int, sums: Sums) -> None:
         self.energy = self._next_energy
         objective = self.energy.objective(sums)
-        if objective.change and not self._keeps_momentum:  # a round then goes ever less far
-            objective = objective._replace(change=objective.change * math.sqrt(len(self.log) + 1))
+        if objective.change and not self._keeps_momentum:
+            # The way left then falls as 1 ÷ rounds, so it is a round's change times the rounds.
+            objective = objective._replace(change=objective.change * (len(self.log) + 1))
         self.stopping.record(steps, objective)
         self._next_energy = self.energy.refitted(sums)
         self.log.append((steps, sums))

@@ -142,7 +142,7 @@ def test_the_method_without_momentum_stops_too():
     model = ddm.Deconvolution(GAUSSIAN)
     result = ddm.solve(f, model, method="augmented-lagrangian", tile=16, max_iter=4000)
     assert result.converged
-    assert result.energy == pytest.approx(ddm.solve(f, model).energy, rel=0.1)
+    assert rms(result.image - ddm.solve(f, model).image) < 0.03 * np.ptp(f)
 
 
 def test_a_blank_frame_stays_blank():
