@@ -1,4 +1,4 @@
-"""The interface between the solver and the places where subdomains run."""
+"""The interface to the places where subdomains run: slots, tasks, their batches and their sums."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from napari_ddm.backends.monitor import CancelledError, RunMonitor
 
 POLL_SECONDS = 0.05  # between looks for a cancel; less reacts sooner, and wakes more often
 _BATCH_PIXELS = 2**21  # some 30 ms a round, and enough for the system's large pages
-_LARGEST_TILE = 2**17
+_LARGEST_BATCHED_TILE = 2**17
 _BATCHES_FOR_A_WORKER = 2
 
 
@@ -31,7 +31,7 @@ class WorkerSlot:
     state: Any
     inbox: list[tuple[Any, Any]] = field(default_factory=list)
     outbox: list[tuple[Any, Any]] = field(default_factory=list)
-    report: Any = None  # the last numbers that an `BroadcastTask` gave here
+    report: Any = None  # the last numbers that a `BroadcastTask` gave here
 
     def take_inbox(self) -> list[tuple[Any, Any]]:
         strips, self.inbox = self.inbox, []
@@ -58,7 +58,7 @@ class BroadcastTask(NamedTuple):
 
 
 def added_up(reports: Iterable[Sequence[float] | None]) -> list[list[float]]:
-    """Their total, and what rounding took from it; or nothing, if there are no numbers.
+    """Add up reports: return the total and its rounding error, or [] if there are no numbers.
 
     Adding up such pairs again gives the same total however the reports were grouped.
     """
@@ -76,14 +76,14 @@ def _exact_sum(numbers: Sequence[float]) -> float:
 
 
 class WorkerLostError(ConnectionError):
-    """A worker has died with its slots. A new backend may still have others."""
+    """The error for a worker that died with its slots. A new backend may still have others."""
 
 
 abandonment: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
 def check_abandoned() -> None:
-    """Long tasks call this now and then, as a thread cannot be stopped from outside."""
+    """Raise if the run was abandoned. Long tasks poll this, as threads cannot be killed."""
     if (event := abandonment.get()) and event.is_set():
         raise CancelledError
 
@@ -100,7 +100,7 @@ class Backend(ABC):
 
     @abstractmethod
     def connect(self, workers: int | None, useful: int = 1) -> int:
-        """Get ready, and say how many workers there can be, given how many were asked for.
+        """Get ready, and return how many workers there can be, given how many were asked for.
 
         If none were, a cluster that can grow is asked for those that would be `useful`.
         """
@@ -114,11 +114,11 @@ class Backend(ABC):
         return False
 
     def lacking(self, modules: Iterable[str]) -> str | None:
-        """If any worker's node lacks one of these libraries: which, and the remedy."""
+        """A message that names the libraries a node lacks, and the remedy; or None."""
         return None
 
     def beside_workers(self, helper: Callable[..., Any]) -> Callable[..., Any]:
-        """`helper(backend, ...)` without its first argument. It may be moved near the workers."""
+        """Bind `helper(backend, ...)` to a backend. It may be moved near the workers."""
         return functools.partial(helper, self)
 
     @abstractmethod
@@ -134,7 +134,7 @@ class Backend(ABC):
 
     @abstractmethod
     def holds_everywhere(self, probe: Callable[[], bool]) -> bool:
-        """Whether something that is true here is so on every worker that has slots."""
+        """Whether `probe`, which is true here, is true on every worker that has slots."""
 
     @abstractmethod
     def deliver(self, loaders: Mapping[SlotKey, Callable[[], Task]], size: int) -> None:
@@ -146,7 +146,7 @@ class Backend(ABC):
 
     @abstractmethod
     def broadcast(self, orders: Mapping[int, BroadcastTask]) -> dict[int, Any]:
-        """Like `run`, with an order for each problem. Gives the totals of those that have any."""
+        """Run one task on many tiles of each problem, move strips, and return any totals."""
 
     @abstractmethod
     def collect(
@@ -187,10 +187,10 @@ class BatchTask:
 
 
 def batches(tasks: Mapping[SlotKey, Task], workers: int) -> list[list[SlotKey]]:
-    """The keys, in lists that can each be given to `run_batch`."""
+    """Group the keys of tasks into lists that can each be given to `run_batch`."""
     found, by_kind = list[list[SlotKey]](), dict[Hashable, list[SlotKey]]()
     for key, task in tasks.items():
-        if isinstance(task, BatchTask) and task.pixels <= _LARGEST_TILE:
+        if isinstance(task, BatchTask) and task.pixels <= _LARGEST_BATCHED_TILE:
             by_kind.setdefault((task.run, task.kind, key.tile), []).append(key)
         else:
             found.append([key])

@@ -1,4 +1,4 @@
-"""The line between a run and whoever watches it."""
+"""The monitor, through which a run reports its progress and messages, and is cancelled."""
 
 import copy
 import inspect
@@ -11,7 +11,7 @@ from napari_ddm.tiling.boxes import Box
 
 
 class CancelledError(Exception):
-    """The run was abandoned at its owner's wish."""
+    """The error that ends a run which its owner has cancelled."""
 
 
 def warn_caller(warning: Warning | str) -> None:

@@ -29,7 +29,9 @@ from napari_ddm.machine import usable_cores, usable_memory
 _GRACE_SECONDS = 1  # for tasks to finish the files that they are writing
 # Short tasks, as for small frames, are mostly Python, and threads would only queue for its lock.
 # So where there are many for each thread, the first few are timed.
-_MANY, _TIMED, _SECONDS_FOR_A_THREAD = 64, 3, 7e-5
+_MANY = 64  # tasks for each thread
+_TIMED = 3  # tasks
+_SECONDS_FOR_A_THREAD = 7e-5  # of the shortest task, for each thread that is used
 
 
 class ThreadBackend(Backend):

@@ -47,7 +47,7 @@ class CoarseMesh:
         return cls(geometry, width or next(few))
 
     def nodes(self, box: Box) -> tuple[slice, ...]:
-        """Those whose hats touch the box, or the pixels after it."""
+        """The mesh's nodes whose hat functions touch the box, or the pixels after it."""
         return tuple(
             slice(start // self.width, -(-min(stop, n - 1) // self.width) + 1)
             for start, stop, n in zip(box.start, box.stop, self.geometry.shape, strict=True)
@@ -61,18 +61,16 @@ class CoarseMesh:
         for axis, slope in enumerate(self.geometry.slopes):
             matrices = [hats.rises if n == axis else hats.pairs for n, hats in enumerate(axes)]
             stencil += weight * slope**2 * _along_axes(matrices, diffusivity)
-        return Share(
-            self.nodes(core), stencil, _along_axes([hats.values for hats in axes], residual)
-        )
+        restricted = _along_axes([hats.values for hats in axes], residual)
+        return Share(self.nodes(core), stencil, restricted)
 
     def solve(self, shares: Iterable[Share]) -> NDArray[np.float64]:
-        """The correction at every node."""
+        """Assemble and solve the coarse problem, and return the correction at every node."""
         counts = [part.stop for part in self.nodes(Box.of_shape(self.geometry.shape))]
         stencil, residual = np.zeros([3 * n for n in counts]), np.zeros(counts)
         for share in shares:
-            stencil[*(slice(3 * part.start, 3 * part.stop) for part in share.nodes)] += (
-                share.stencil
-            )
+            own = (slice(3 * part.start, 3 * part.stop) for part in share.nodes)
+            stencil[*own] += share.stencil
             residual[share.nodes] += share.residual
         entries = np.nonzero(stencil)
         rows = np.ravel_multi_index([index // 3 for index in entries], counts)
@@ -83,7 +81,7 @@ class CoarseMesh:
         return np.reshape(values, counts)
 
     def interpolate(self, values: NDArray[np.float64], box: Box) -> NDArray[np.float64]:
-        """The image on `box`, from the values at its nodes."""
+        """Interpolate the values at a box's nodes to its pixels."""
         matrices = [self._hats(box, axis).values.T for axis in range(values.ndim)]
         return _along_axes(matrices, values)
 
@@ -94,7 +92,7 @@ class CoarseMesh:
 
 
 class _Hats(NamedTuple):
-    """Sparse matrices with a column for each pixel along an axis."""
+    """The hat functions along one axis, as sparse matrices with a column for each pixel."""
 
     values: Any  # each node's hat
     pairs: Any  # the products of neighbouring hats
@@ -120,7 +118,7 @@ def _neighbouring_products(functions: Any) -> Any:
 
 
 def _along_axes(matrices: Sequence[Any], array: NDArray[Any]) -> NDArray[np.float64]:
-    """Apply each matrix along its axis."""
+    """Multiply an array by one matrix along each of its axes."""
     for matrix in matrices:
         product = matrix @ array.reshape(len(array), -1)
         array = np.moveaxis(product.reshape(-1, *array.shape[1:]), 0, -1)

@@ -14,7 +14,7 @@ from napari_ddm.tiling.grid import Place, Tile
 
 
 class Strips:
-    """The parts of an array that its tile answers for to its neighbours, and those they do."""
+    """Views of a tile's array: the strips that it sends to its neighbours, and receives."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Face:
         self.jump = np.zeros_like(self.copy)
 
     def update(self, other_copy: NDArray[Any], step: float) -> None:
-        """Chambolle and Pock's step, on the jump extrapolated from the last two."""
+        """Step the multiplier as Chambolle and Pock do, on the jump extrapolated from two."""
         jump = self.sign * (self.copy - other_copy)
         self.multiplier += step * self.gain * (2 * jump - self.jump)
         self.jump = jump

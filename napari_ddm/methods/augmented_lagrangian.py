@@ -17,7 +17,7 @@ from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot
-from napari_ddm.checks import positive_integer, real_number, truth
+from napari_ddm.checks import positive_integer, truth
 from napari_ddm.local_solvers.base import LocalSolver
 from napari_ddm.local_solvers.momentum import Momentum
 from napari_ddm.local_solvers.selection import solver_kind
@@ -78,8 +78,7 @@ class AugmentedLagrangian(Method):
     as_published: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self.eta is not None:
-            self._set("eta", real_number("eta", self.eta, positive=True))
+        self._check_positive_or_none("eta")
         self._set("steps", positive_integer("steps", self.steps))
         self._set("as_published", truth("as_published", self.as_published))
 
@@ -100,7 +99,7 @@ class AugmentedLagrangian(Method):
     def _local_steps(
         self, energy: Energy, sizes: StepSizes, sums: Sums, count: int
     ) -> tuple[float, NDArray[np.float64]]:
-        """η in working units, and the steps for one local problem."""
+        """Return the penalty η in working units, and the step sizes for one local problem."""
         if self.as_published:
             tau = sizes.equal_tau(energy)
             eta = self._eta(energy, tau, unit=1.0)
@@ -116,7 +115,7 @@ class AugmentedLagrangian(Method):
 
 
 class _Coordinator:
-    """The coordinator of primal-dual local steps."""
+    """The augmented Lagrangian's coordinator, where local problems take primal-dual steps."""
 
     def __init__(self, method: AugmentedLagrangian, energy: Energy, tiles: list[Tile]) -> None:
         self._method, self._sizes = method, StepSizes(energy)
@@ -128,12 +127,12 @@ class _Coordinator:
             self._sums = yield from phase(self._tiles, _measure, energy.terms)
         eta, table = self._method._local_steps(energy, self._sizes, self._sums, steps)
         yield from phase(self._tiles, _solve_locally, energy.terms, eta, table)
-        self._sums = yield from phase(self._tiles, _agree, energy.terms, eta)
+        self._sums = yield from phase(self._tiles, _average_copies, energy.terms, eta)
         return self._sums
 
 
 class _GuardedCoordinator(GuardedCoordinator):
-    """The coordinator of scaled local steps."""
+    """The augmented Lagrangian's coordinator, where local problems take scaled gradient steps."""
 
     _restarts = True  # each round solves a new local problem
 
@@ -149,14 +148,14 @@ class _GuardedCoordinator(GuardedCoordinator):
         tau = _TYPICAL_METRIC * Step(*table[-1]).tau * energy.span ** (2 - energy.power)
         eta = self._method._eta(energy, float(tau) or 1.0, energy.span)
         yield from phase(self._tiles, _solve_locally, energy.terms, eta, table)
-        return (yield from phase(self._tiles, _agree, energy.terms, eta))
+        return (yield from phase(self._tiles, _average_copies, energy.terms, eta))
 
     def _undo(self, energy: Energy) -> Round:
         return phase(self._tiles, _undo)
 
 
 class _Subdomain:
-    """A local solver, its multiplier, and the copies that it shares."""
+    """A tile's local solver, its multiplier, and the copies of pixels that it shares."""
 
     def __init__(self, tile: Tile, solver: LocalSolver, energy: Energy) -> None:
         essential = functools.partial(Place.around_core, reach=energy.structure.reach)
@@ -184,7 +183,7 @@ def _measure(terms: Terms, slot: WorkerSlot) -> Sums:
 
 
 def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], slot: WorkerSlot) -> None:
-    """The iterate holds the average of its copies, from which the local solver also starts."""
+    """Solve a tile's local problem, from the average of its copies, and send its strips."""
     subdomain: _Subdomain = slot.state
     solver = subdomain.solver
     shift = np.divide(subdomain.multiplier, eta, out=subdomain.total)
@@ -200,7 +199,7 @@ def _undo(slot: WorkerSlot) -> None:
     slot.state.multiplier[...] = 0
 
 
-def _agree(terms: Terms, eta: float, slot: WorkerSlot) -> Sums:
+def _average_copies(terms: Terms, eta: float, slot: WorkerSlot) -> Sums:
     """Average the copies of each pixel, update the multiplier, and measure the assembled image."""
     subdomain: _Subdomain = slot.state
     solver, own, average = subdomain.solver, subdomain.own, subdomain.total

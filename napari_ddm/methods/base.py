@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import Task
-from napari_ddm.checks import Checked
+from napari_ddm.checks import Checked, real_number
 from napari_ddm.io.work_folder.tile_files import StoredPixels, TileFiles
 from napari_ddm.local_solvers.tile_state import Guess, TileInputs
 from napari_ddm.models.energy import Energy, Structure, Sums
@@ -21,7 +21,7 @@ Position: TypeAlias = tuple[int, ...]
 
 
 class Phase(NamedTuple):
-    """One task for these tiles. It is answered by the total of their numbers, if they have any."""
+    """One task for some tiles. It is answered by the total of their numbers, if they have any."""
 
     task: Task
     tiles: Sequence[Tile]
@@ -70,27 +70,8 @@ class Coordinator(Protocol):
         """Take this many steps on every tile, and measure the assembled image."""
 
 
-class ResumableCoordinator(Coordinator, Protocol):
-    """A coordinator that can go on from a checkpoint."""
-
-    @property
-    def notes(self) -> dict[str, float]: ...
-
-    def resume(
-        self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
-    ) -> None:
-        """Go on as after this many steps, which ended with these sums and notes."""
-
-
-class RoundLength(NamedTuple):
-    """The steps of a round."""
-
-    usual: int
-    may_shorten: bool = False  # whether the last may be cut to the steps that are still expected
-
-
-class Stepper(Protocol):
-    """The taker of one problem's rounds, on the tiles of a store."""
+class Resumable(Protocol):
+    """A coordinator or a stepper that can go on from a checkpoint."""
 
     @property
     def notes(self) -> dict[str, float]:
@@ -101,10 +82,25 @@ class Stepper(Protocol):
     ) -> None:
         """Go on as after this many steps, which ended with these sums and notes."""
 
+
+class ResumableCoordinator(Coordinator, Resumable, Protocol):
+    """The coordinator of a method that takes checkpoints."""
+
+
+class RoundLength(NamedTuple):
+    """The number of steps in a round."""
+
+    usual: int
+    may_shorten: bool = False  # whether the last may be cut to the steps that are still expected
+
+
+class Stepper(Resumable, Protocol):
+    """An object that takes one problem's rounds, on the tiles of a store."""
+
     def round_length(self, energy: Energy) -> RoundLength: ...
 
     def round(self, energy: Energy, steps: int) -> Phases:
-        """Take up to this many steps. Returns how many were taken, and the image's sums."""
+        """Take up to this many steps. Return how many were taken, and the image's sums."""
 
 
 class DiskStepper(Stepper, Protocol):
@@ -166,19 +162,24 @@ class Method(Checked, ABC):
 
     @classmethod
     def _why_unsupported(cls, model: Operation) -> str | None:
-        """Why this method cannot solve the model, if it cannot: words that follow its name."""
+        """Why this method cannot solve the model, as words that follow its name; or None."""
         if model._is_filter and cls.name != "overlap":
             return "gives a subdomain no view of its neighbours' pixels"
         if cls._serves is not Operation and model._mask is not None:
             return "takes no mask"
         return None if isinstance(model, cls._serves) else f"is for {cls._serves.__name__} only"
 
+    def _check_positive_or_none(self, *names: str) -> None:
+        for name in names:
+            if (value := getattr(self, name)) is not None:
+                self._set(name, real_number(name, value, positive=True))
+
     def _cut_axes(self, ndim: int) -> int:
         """How many of the leading axes may be cut."""
         return ndim
 
     def _turns(self, ndim: int) -> int:
-        """Into about how many groups the tiles fall that work one after another."""
+        """About how many groups of tiles there are, where the groups work one after another."""
         return 1
 
     def _round_length(self, structure: Structure) -> RoundLength:
@@ -201,7 +202,7 @@ class Method(Checked, ABC):
 
     @abstractmethod
     def _subdomain(self, energy: Energy, tile: Tile, inputs: TileInputs) -> Subdomain:
-        """Runs on the worker."""
+        """Build one tile's subdomain. This is called on the worker that keeps the tile."""
 
     @abstractmethod
     def _coordinator(self, energy: Energy, tiles: list[Tile]) -> Coordinator: ...

@@ -107,7 +107,7 @@ class InterfaceMultipliers(Method):
 
 
 class _Coordinator:
-    """The coordinator, which knows the multipliers' step."""
+    """The coordinator of `InterfaceMultipliers`, which sets the multipliers' step size."""
 
     def __init__(self, method: InterfaceMultipliers, tiles: list[Tile]) -> None:
         self._method, self._tiles = method, tiles
@@ -120,11 +120,11 @@ class _Coordinator:
         eta = 1 / (self._method.tau * per_weight(energy))
         table = self._method._local_steps(energy, steps)
         yield from phase(self._tiles, _solve_locally, energy.terms, eta, table)
-        return (yield from phase(self._tiles, _tie, energy.terms, self._tau_sigma))
+        return (yield from phase(self._tiles, _update_multipliers, energy.terms, self._tau_sigma))
 
 
 class _Subdomain(PrimalDualSolver):
-    """A local solver with its faces.
+    """A tile's local solver, and the faces that it shares with its neighbours.
 
     Multipliers are kept times τ, as the shift that they give to the anchor.
     """
@@ -150,7 +150,7 @@ def _solve_locally(terms: Terms, eta: float, steps: NDArray[np.float64], slot: W
     subdomain.interfaces.send(slot)
 
 
-def _tie(terms: Terms, tau_sigma: float, slot: WorkerSlot) -> Sums:
+def _update_multipliers(terms: Terms, tau_sigma: float, slot: WorkerSlot) -> Sums:
     subdomain: _Subdomain = slot.state
     with subdomain.interfaces.updated(slot, tau_sigma):
         return subdomain.measure(terms)

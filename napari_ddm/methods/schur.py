@@ -19,7 +19,7 @@ from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot
-from napari_ddm.checks import positive_integer, real_number, truth
+from napari_ddm.checks import positive_integer, truth
 from napari_ddm.local_solvers.step_sizes import StepSizes, per_weight, repeated
 from napari_ddm.local_solvers.tile_state import FixedBoundaryState, LocalStop, TileInputs
 from napari_ddm.methods._strips import Strips
@@ -30,7 +30,9 @@ from napari_ddm.tiling.grid import Tile
 
 # The local steps: larger ones follow the interface sooner and settle later, and acceleration
 # shrinks them. benchmarks/methods.py shows the outcome.
-_FIRST_STEP, _LEAST_REACH, _ACCELERATION = 0.5, 0.7, 0.45
+_FIRST_STEP = 0.5  # τ in the first round
+_LEAST_REACH = 0.7  # τ · steps, so that u follows within one round
+_ACCELERATION = 0.45  # γ
 _PUBLISHED = 0.01, 0.125  # τ₀ · weight, and γ
 
 
@@ -86,8 +88,7 @@ class Schur(Method):
         self._set("steps", positive_integer("steps", self.steps))
         self._set("restart", truth("restart", self.restart))
         self._set("as_published", truth("as_published", self.as_published))
-        if self.local_tol is not None:
-            self._set("local_tol", real_number("local_tol", self.local_tol, positive=True))
+        self._check_positive_or_none("local_tol")
 
     def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + structure.duals
@@ -121,7 +122,7 @@ def _lipschitz(energy: Energy, tiles: list[Tile]) -> float:
 
 
 class _Coordinator:
-    """The coordinator, which keeps FISTA's momentum."""
+    """The coordinator of `Schur`, which keeps FISTA's momentum."""
 
     def __init__(self, method: Schur, energy: Energy, tiles: list[Tile]) -> None:
         self._method, self._tiles, self._rounds = method, tiles, 0
@@ -131,10 +132,9 @@ class _Coordinator:
     def round(self, energy: Energy, steps: int) -> Round:
         self._rounds += 1
         table = self._method._local_steps(energy, self._rounds, steps)
-        yield from phase(
-            self._tiles, _solve_locally, self._method, energy.terms, self._momentum, table
-        )
-        sums = yield from phase(self._tiles, _step_interface, energy.terms, self._step)
+        terms = energy.terms
+        yield from phase(self._tiles, _solve_locally, self._method, terms, self._momentum, table)
+        sums = yield from phase(self._tiles, _step_interface, terms, self._step)
         earlier, self._bound = self._bound, sums.energy - sums.gap
         t = 1.0 if self._method.restart and self._bound < earlier else self._t
         self._t = (1 + math.sqrt(1 + 4 * t * t)) / 2
@@ -173,7 +173,7 @@ def _solve_locally(
 
 
 def _step_interface(terms: Terms, step: Step, slot: WorkerSlot) -> Sums:
-    """A projected gradient step, which also makes the extrapolated duals feasible for the gap."""
+    """Take a projected gradient step on the interface, which makes the gap's duals feasible."""
     subdomain: _Subdomain = slot.state
     subdomain.strips.receive(slot)
     table, free = repeated(step, 1), subdomain.interface

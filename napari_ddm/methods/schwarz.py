@@ -106,7 +106,7 @@ class Schwarz(Method):
 
 
 class _Coordinator:
-    """The coordinator, which calls the colours in turn and solves the coarse problem."""
+    """The coordinator of `Schwarz`, which calls the colours in turn and solves the coarse mesh."""
 
     def __init__(self, method: Schwarz, energy: Energy, tiles: list[Tile]) -> None:
         self._tiles, self._colours = tiles, colours(tiles, method._solved_pixels)

@@ -97,12 +97,9 @@ class Stitching(Method):
         if self.omega >= 2:
             raise ValueError(f"omega must be below 2, but it is {self.omega:g}.")
         self._set("steps", positive_integer("steps", self.steps))
-        for name in ("alpha", "delta"):
-            if (value := getattr(self, name)) is not None:
-                self._set(name, real_number(name, value, positive=True))
+        self._check_positive_or_none("alpha", "delta")
         self._set("as_published", truth("as_published", self.as_published))
-        if self.local_tol is not None:
-            self._set("local_tol", real_number("local_tol", self.local_tol, positive=True))
+        self._check_positive_or_none("local_tol")
 
     def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + 2 * structure.duals + (self.omega != 1)
@@ -123,7 +120,7 @@ class Stitching(Method):
         return min(max(int(_STEPS_ALONE * energy.span * per_weight(energy)), 1), self.steps)
 
     def _step(self, energy: Energy) -> Step:
-        """PLAD is the primal-dual iteration that extrapolates the dual, with these sizes."""
+        """The step sizes at which primal-dual steps that extrapolate the dual are PLAD's."""
         squared_norm = energy.structure.derivative.norm(energy.structure.geometry) ** 2
         stable = _PRODUCT / self.delta if self.delta else math.inf
         alpha = self.alpha or min(_STIFFNESS / self._steps_alone(energy), stable) / squared_norm
@@ -132,7 +129,7 @@ class Stitching(Method):
 
 
 class _Coordinator:
-    """The coordinator, which softens the penalty when the gap grows."""
+    """The coordinator of `Stitching`, which softens the penalty when the gap grows."""
 
     def __init__(self, method: Stitching, energy: Energy, tiles: list[Tile]) -> None:
         self._tiles, self._method, self._step = tiles, method, method._step(energy)
@@ -154,15 +151,14 @@ class _Coordinator:
             softening, self._gaps = _SOFTENING, (math.inf, math.inf)
             self._step = self._step._replace(sigma=softening * self._step.sigma)
             self._softenings_left -= 1
-        sums = yield from phase(
-            self._tiles, _stitch_and_measure, terms, self._step.sigma, softening
-        )
+        sigma = self._step.sigma
+        sums = yield from phase(self._tiles, _stitch_and_measure, terms, sigma, softening)
         self._gaps = self._gaps[1], sums.gap
         return sums
 
 
 class _Subdomain(FixedBoundaryState):
-    """A block of the image.
+    """One block of `Stitching`: its image, its duals and its flux.
 
     Besides the dual p it keeps the flux p + σ(∇u − z), where z is PLAD's copy of ∇u.
 

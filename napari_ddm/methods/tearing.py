@@ -18,7 +18,7 @@ from ddm_kernels.rows import Step, Terms
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import WorkerSlot
-from napari_ddm.checks import positive_integer, real_number, truth
+from napari_ddm.checks import positive_integer, truth
 from napari_ddm.local_solvers.step_sizes import per_weight, repeated
 from napari_ddm.local_solvers.tile_state import FixedBoundaryState, LocalStop, TileInputs
 from napari_ddm.methods._strips import Face, Interfaces
@@ -82,12 +82,10 @@ class Tearing(Method):
     as_published: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self.sigma is not None:
-            self._set("sigma", real_number("sigma", self.sigma, positive=True))
+        self._check_positive_or_none("sigma")
         self._set("steps", positive_integer("steps", self.steps))
         self._set("as_published", truth("as_published", self.as_published))
-        if self.local_tol is not None:
-            self._set("local_tol", real_number("local_tol", self.local_tol, positive=True))
+        self._check_positive_or_none("local_tol")
 
     def _field_count(self, structure: Structure) -> int:
         return layout.DUAL + 2 * structure.duals
@@ -105,7 +103,7 @@ class Tearing(Method):
         return self.sigma or min(_PAPERS_SIGMA, _SHARE_OF_RANGE * energy.span * per_weight(energy))
 
     def _local_step(self, energy: Energy, norm: float) -> tuple[Step, float]:
-        """Chambolle and Pock's Algorithm 3 for a gradient of this norm, and the anchor's pull.
+        """Step sizes of Chambolle and Pock's Algorithm 3 for this ‖∇‖, and the anchor's pull.
 
         The squared error shrinks by 1 + μ/2 or more with each step.
         """
@@ -116,7 +114,7 @@ class Tearing(Method):
 
 
 class _Coordinator:
-    """The coordinator, which sets the local and the outer steps."""
+    """The coordinator of `Tearing`, which sets the local and the outer step sizes."""
 
     def __init__(self, method: Tearing, tiles: list[Tile]) -> None:
         self._method, self._tiles = method, tiles
@@ -128,11 +126,11 @@ class _Coordinator:
         step, pull = method._local_step(energy, norm**2 if method.as_published else norm)
         yield from phase(self._tiles, _solve_locally, method, terms, pull, repeated(step, steps))
         sigma = method._sigma(energy) * terms.weight
-        return (yield from phase(self._tiles, _tie, terms, sigma))
+        return (yield from phase(self._tiles, _update_multipliers, terms, sigma))
 
 
 class _Subdomain(FixedBoundaryState):
-    """A tile with its faces.
+    """One tile of `Tearing`, with its own copies of the duals on its faces.
 
     The multipliers lie in the rim of the iterate, where the local gradient reads them.
     """
@@ -166,7 +164,7 @@ def _solve_locally(
     subdomain.interfaces.send(slot)
 
 
-def _tie(terms: Terms, step: float, slot: WorkerSlot) -> Sums:
+def _update_multipliers(terms: Terms, step: float, slot: WorkerSlot) -> Sums:
     subdomain: _Subdomain = slot.state
     with subdomain.interfaces.updated(slot, step):
         return subdomain.measure(terms)

@@ -1,4 +1,4 @@
-"""What a model is: an energy to minimise. Also the fields that many models share."""
+"""The base classes of models and of pipelines, and the fields that many models share."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
@@ -100,7 +100,7 @@ class Model(Operation):
         return None
 
     def _floors(self, channel: int) -> tuple[float, float]:
-        """The level without a specimen, which no blur spreads: in the result, and in the image."""
+        """The grey level without a specimen, which no blur spreads: in the result and the image."""
         return 0.0, 0.0
 
     def _messages_on_result(self, outcomes: Sequence[Outcome], given: Self) -> list[Message]:
@@ -122,12 +122,12 @@ class Model(Operation):
         return []
 
     def _weight_search(self) -> WeightSearch | None:
-        """The trials, if any, that refine the automatic weight which `_filled_in` chooses."""
+        """The search, if any, that refines the automatic weight which `_filled_in` chooses."""
         return None
 
     @property
     def _follows_iterate(self) -> bool:
-        """Whether it has values, such as class means, that are estimated from the iterate."""
+        """Whether the model estimates values, such as class means, from the iterate."""
         return False
 
     def _as_solved(self, energies: Sequence[Energy]) -> Self:
@@ -144,7 +144,7 @@ class Model(Operation):
     # A start from a coarser grid.
 
     def _coarsened(self, survey: Survey, intensity: float, pixel: float) -> Self | None:
-        """The same problem with this many grey levels as its unit, and pixels this much wider.
+        """The model for a coarser grid: `intensity` grey levels a unit, `pixel` times as wide.
 
         None if it cannot start from that problem's result, and the duals of its derivative.
         """
@@ -160,7 +160,7 @@ class Pipeline(Operation):
     @property
     @abstractmethod
     def _model(self) -> Model:
-        """The model that it solves, before the image has set any of that model's values."""
+        """The model that the pipeline solves, before the image has set any of its values."""
 
 
 class WeightedModel(Model):
@@ -181,7 +181,7 @@ class WeightedModel(Model):
 
     @abstractmethod
     def _automatic_weight(self, sample: Sample) -> float:
-        """The weight for a channel, or the first guess of a search."""
+        """The automatic weight for a channel's sample, or the first guess of a search for it."""
 
     def _sampling(self) -> Sampling | None:
         return Sampling() if self.weight is None else None

@@ -28,7 +28,7 @@ _FAINTEST = 0.01  # of the mean intensity: the least contrast against which a ch
 
 
 class Levels(NamedTuple):
-    """The grey levels that the energy starts from."""
+    """The grey levels of no light, of no specimen and of the background, in deconvolution."""
 
     no_light: float  # where the noise would vanish
     floor: float  # what the image would be without a specimen
@@ -122,10 +122,8 @@ class _BlurredEnergy(Energy):
         if not self.structure.is_open:
             return pixels
         data = np.full(domain.shape, np.nan, np.result_type(pixels.dtype, self.units.dtype))
-        seen, as_planes = (
-            (domain & self.structure.image).within(domain),
-            self.structure.geometry.as_planes,
-        )
+        seen = (domain & self.structure.image).within(domain)
+        as_planes = self.structure.geometry.as_planes
         self.not_data.marked(as_planes(pixels), out=as_planes(data[seen]))
         return data
 

@@ -92,7 +92,10 @@ class ChanVese(WeightedModel):
         super().__post_init__()
         if self.means is not None:
             given = np.array(self.means, object)
-            self._set("means", tuple(map(_pair, given)) if given.ndim == 2 else _pair(given))
+            self._set(
+                "means",
+                tuple(map(_checked_means, given)) if given.ndim == 2 else _checked_means(given),
+            )
 
     def _check_counts(self, count: int, problems: int) -> None:
         super()._check_counts(count, problems)
@@ -148,10 +151,8 @@ class ChanVese(WeightedModel):
                 bright += max(abs(dark), 1)  # a constant image is all background
         else:
             [(dark, bright)] = self._pairs([survey.number])
-        covered = dataclasses.replace(
-            survey, low=min(survey.low, dark), high=max(survey.high, bright)
-        )
-        units = Units.fitted_to(covered)
+        low, high = min(survey.low, dark), max(survey.high, bright)
+        units = Units.fitted_to(dataclasses.replace(survey, low=low, high=high))
         means = units.working(dark), units.working(bright)
         weight = units.parameter("weight", self._weight_of(survey), power=2)
         energy = fixed_means_energy(structure, units, means, weight, isotropic=self.isotropic)
@@ -177,14 +178,14 @@ def fixed_means_energy(
     isotropic: bool = True,
     power: int = 2,
 ) -> Energy:
-    """The means and the weight are in working units."""
+    """Chan and Vese's energy for given means. The means and the weight are in working units."""
     norm = norms.Euclidean() if isotropic else norms.Manhattan()
     terms = Terms(TwoClasses(*means), GRADIENT.kernel(structure.geometry), norm, weight)
     return _FixedMeans(structure, terms, units, power=power, span=1.0)
 
 
 class _FixedMeans(Energy):
-    """The energy for given means. Its result is a field from 0 to 1."""
+    """Chan and Vese's energy for given class means. Its result is a field from 0 to 1."""
 
     @property
     def result_units(self) -> Units:
@@ -210,22 +211,22 @@ class _UpdatedMeans(_FixedMeans):
 
     def objective(self, sums: Sums) -> Objective:
         # What better means would gain counts too, so that the run goes on until they have settled.
-        return Objective(sums.energy, sums.gap + self._gain(sums), sums.energy)
+        return Objective(sums.energy, sums.gap + self._refit_gain(sums), sums.energy)
 
     def local_gap(self, sums: Sums) -> float | None:
         return sums.gap and sums.gap / max(sums.energy, abs(sums.gap))  # the means are not a tile's
 
     def refitted(self, sums: Sums) -> Energy:
-        if self._gain(sums) < sums.gap / 2:
+        if self._refit_gain(sums) < sums.gap / 2:
             return self  # an unsettled u would pull the means together, for good
-        fidelity = TwoClasses(*(mean for _, mean in self._classes(sums)))
+        fidelity = TwoClasses(*(mean for _, mean in self._sizes_and_means(sums)))
         return dataclasses.replace(self, terms=self.terms._replace(fidelity=fidelity))
 
-    def _gain(self, sums: Sums) -> float:
-        changes = zip(self._classes(sums), self.terms.fidelity, strict=True)
+    def _refit_gain(self, sums: Sums) -> float:
+        changes = zip(self._sizes_and_means(sums), self.terms.fidelity, strict=True)
         return float(sum(size * (new - old) ** 2 for (size, new), old in changes))
 
-    def _classes(self, sums: Sums) -> list[tuple[float, float]]:
+    def _sizes_and_means(self, sums: Sums) -> list[tuple[float, float]]:
         """The size and mean of each class. Means stay put if theirs is empty, or if they merge."""
         old, (bright_size, bright_sum, total) = self.terms.fidelity, sums.named(ClassSums)
         sizes = (self.structure.geometry.pixels - bright_size, bright_size)
@@ -236,7 +237,7 @@ class _UpdatedMeans(_FixedMeans):
         return list(zip(sizes, new if new[1] - new[0] > 1e-6 else old, strict=True))
 
 
-def _pair(means: NDArray[Any]) -> Pair:
+def _checked_means(means: NDArray[Any]) -> Pair:
     if means.shape != (2,) or not all(isinstance(mean, numbers.Real) for mean in means):
         raise ValueError(f"means must be two numbers, dark and bright, not {means.tolist()!r}.")
     dark, bright = sorted(map(float, means))

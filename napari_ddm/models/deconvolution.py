@@ -149,7 +149,7 @@ class Deconvolution(WeightedModel):
 
     def _warnings(self) -> list[str]:
         mirrored = self.border is None and self.weight is not None
-        return psfs.warnings(self.psf, clipped=True) + [_MIRRORED] * mirrored
+        return psfs.warnings(self.psf, clipped=True) + ([_MIRRORED] if mirrored else [])
 
     def _sampling(self) -> Sampling:
         return FOR_TRIALS
@@ -171,7 +171,7 @@ class Deconvolution(WeightedModel):
         return messages
 
     def _with_weight(self, weight: Weight) -> Self:
-        """What followed from an automatic weight stays."""
+        """A copy with this weight. It keeps the border and regulariser of an automatic one."""
         if self.weight is not None or weight is None:
             return super()._with_weight(weight)
         regulariser = "adaptive" if self._adapts else self.regularizer
@@ -197,9 +197,9 @@ class Deconvolution(WeightedModel):
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
         if self._is_open:
-            blurs, margin, notices = open_blurs(self.psf, geometry, dtype)
+            blurs, margin, warnings = open_blurs(self.psf, geometry, dtype)
         else:
-            blurs, margin, notices = psfs.blurs(self.psf, geometry, dtype, clipped=True), None, ()
+            blurs, margin, warnings = psfs.blurs(self.psf, geometry, dtype, clipped=True), None, ()
         return Structure(
             geometry,
             GRADIENT if self.regularizer == "tv" else HESSIAN,
@@ -208,7 +208,7 @@ class Deconvolution(WeightedModel):
             usual_steps=96 if self._is_open else 400,
             margin=margin,
             pilots=tuple(Pilot(blur, geometry) for blur in blurs if self._adapts),
-            warnings=notices,
+            warnings=warnings,
         )
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:

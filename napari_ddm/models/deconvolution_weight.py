@@ -36,7 +36,8 @@ _FOR_GRADIENT = 5.0  # times the Hessian's weight, for a PSF one pixel wide
 # this share of the intensity. It costs about 1 dB where the PSF is exact.
 _FOR_HAZE, _HAZE_ERROR = 0.19, 0.04
 # A specimen is thick or thin by its contrast in a band of frequencies, in π ÷ the PSF's FWHM.
-_THICK, _THIN, _FINE_BAND = 0.03, 0.055, (0.5, 1.2)
+_THICK, _THIN = 0.03, 0.055
+_FINE_BAND = 0.5, 1.2
 _HOT = 3  # times what light could do
 _DEVIATIONS = 8  # of the noise, by which a hot pixel stands out: no noise reaches so far
 
@@ -51,7 +52,7 @@ class _Spectrum(NamedTuple):
 def automatic_weight(
     sample: Sample, structure: Structure, levels: Levels, *, counts: bool
 ) -> float:
-    """`structure` is the sample's channel's."""
+    """The weight of deconvolution for one channel, from that channel's sample and structure."""
     blur, values = structure.blur, sample.values[sample.values != sample.fill] - levels.floor
     assert blur
     if not len(values) or values.max() <= max(values.min(), 0):
@@ -64,12 +65,13 @@ def automatic_weight(
     spectrum, norm = _spectrum(sample, blur, levels.floor), math.sqrt(np.sum(blur.psf**2))
     width, clarity = blur.finest_width(sample.geometry.spacing), signal / (noise or signal)
 
-    pull = _pull(spectrum, _gains(blur, spectrum.power.shape, sample.geometry.slopes))
+    pull = _noise_pull(spectrum, _gains(blur, spectrum.power.shape, sample.geometry.slopes))
     factors = map(math.pow, (pull, clarity, width, norm), _POWERS)
     weight = _MULTIPLE[structure.ndim] * noise * math.prod(factors)
     if structure.ndim == 3:
         for_haze = _FOR_HAZE * norm * signal / max(noise / signal / _HAZE_ERROR, 1) ** 2
-        for_haze *= _haze(blur, sample.geometry.across) ** 2 * _thickness(spectrum, sample, width)
+        haze = _haze_share(blur, sample.geometry.across)
+        for_haze *= haze**2 * _thickness(spectrum, sample, width)
         weight = max(weight, for_haze)
     weight /= light + levels.floor - levels.no_light if counts else 1
     weight *= blur.gain
@@ -98,24 +100,23 @@ def _without_hot_pixels(sample: Sample, blur: Blur) -> NDArray[np.float64]:
     patches, noise = sample.patches.copy(), sample.noise
     focus = max(planes_of(sample.geometry, blur.psf), key=np.max)
     if math.isfinite(sharpness := _HOT * max(sharpness_of(focus), SHARPER)):
-        tolerance = Tolerance(
-            _DEVIATIONS, math.sqrt(noise.base), noise.level, noise.gain, sharpness
-        )
+        deviation = math.sqrt(noise.base)
+        tolerance = Tolerance(_DEVIATIONS, deviation, noise.level, noise.gain, sharpness)
         for patch in patches:
             for plane in planes_of(sample.geometry, patch):
                 replace_defects(plane, tolerance)
     return patches
 
 
-def _pull(spectrum: _Spectrum, gains: NDArray[np.float64]) -> float:
-    """Frequencies count by the noise's share of their power, as in Wiener's filter."""
+def _noise_pull(spectrum: _Spectrum, gains: NDArray[np.float64]) -> float:
+    """The noise's pull. Frequencies count by its share of their power, as in Wiener's filter."""
     power, noise = spectrum
     smooth = ndimage.correlate(power, np.full((3,) * power.ndim, 3.0**-power.ndim), mode="nearest")
     return math.sqrt(np.mean((gains * noise / np.maximum(smooth, noise or 1)) ** 2))
 
 
 def _thickness(spectrum: _Spectrum, sample: Sample, width: float) -> float:
-    """1 for a specimen whose fine detail is faint beside its haze, and 0 for spots or filaments."""
+    """A specimen's thickness: 1 if detail is faint beside its haze, 0 for spots or filaments."""
     planes = sample.geometry.as_planes(spectrum.power)
     frequencies = width * np.hypot.outer(*(np.arange(n) / n for n in planes.shape[1:]))
     in_band = (_FINE_BAND[0] < frequencies) & (frequencies < _FINE_BAND[1])
@@ -135,7 +136,7 @@ def _gains(blur: Blur, shape: tuple[int, ...], slopes: tuple[float, ...]) -> NDA
     return np.asarray(transfer / curvature)
 
 
-def _haze(blur: Blur, across: int) -> float:
+def _haze_share(blur: Blur, across: int) -> float:
     """The share of an even specimen's light that comes from planes well out of focus."""
     light = np.moveaxis(blur.psf, across, 0).sum(axis=(1, 2))
     is_far = np.abs(np.arange(len(light)) - len(light) // 2) > half_widths(blur.psf)[across]

@@ -32,7 +32,7 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, numbers: Iterable[float]) -> "Sums":
-        """From a flat list, as kernels give it and checkpoints keep it."""
+        """Build sums from a flat list of numbers, as kernels give it and checkpoints keep it."""
         energy, gap, *statistics = map(float, numbers)
         return cls(energy, gap, tuple(statistics))
 
@@ -81,7 +81,7 @@ class Structure:
 
     @property
     def extent(self) -> Box:
-        """Where the unknown lies."""
+        """The box on which the unknown lies: the image, and any margin of an open border."""
         return self.image.grown(self.margin) if self.margin else self.image
 
     @property
@@ -111,12 +111,12 @@ class Structure:
 
     @functools.cached_property
     def reach(self) -> Reach:
-        """What the energy's term at one pixel reads."""
+        """How far around a pixel the energy's term at that pixel reads."""
         return self.derivative_reach | self.blur.reach if self.blur else self.derivative_reach
 
     @property
     def input_reach(self) -> Reach:
-        """What a tile reads around a pixel to tell whether it is data, and its local weight."""
+        """How far around a pixel a tile reads to tell whether it is data, and its local weight."""
         axes, across = range(self.ndim), self.geometry.across if self.ndim == 3 else None
         sideways = tuple(FILL_REACH * (self.is_open and axis != across) for axis in axes)
         reaches = (pilot.reach for pilot in self.pilots)
@@ -124,7 +124,7 @@ class Structure:
 
     @property
     def measuring_reach(self) -> Reach:
-        """What the energy's term and the gap's term at one pixel read."""
+        """How far around a pixel the energy's and the gap's terms at that pixel read."""
         return self.reach | self.derivative_reach.adjoint | self.input_reach
 
 
@@ -153,9 +153,8 @@ class Energy:
     power: int  # the energy scales with this power of the intensity
     span: float  # about how far apart the minimiser's values lie, in working units
     convexity: float = 0.0  # F − convexity · u²/2 is convex
-    cap: float = field(
-        default=math.inf, kw_only=True
-    )  # brighter pixels count as this in a `Movement`
+    # Brighter pixels count as this in a `Movement`.
+    cap: float = field(default=math.inf, kw_only=True)
 
     @property
     def result_units(self) -> Units:
@@ -163,12 +162,12 @@ class Energy:
 
     @property
     def rounding_level(self) -> float:
-        """An energy this small is 0 but for rounding."""
+        """The energy below which a value is 0 but for rounding."""
         return 0.0
 
     @property
     def blank(self) -> float | None:
-        """What the result shows, in working units, where the data is −∞, if that can be."""
+        """The result's value, in working units, where the data is −∞; None if it never is."""
         return None
 
     def data_on(self, domain: Box, pixels: NDArray[Any]) -> NDArray[Any]:
@@ -176,7 +175,7 @@ class Energy:
         return pixels
 
     def local_weights(self, pilot: NDArray[Any], sums: Sums, out: NDArray[Any]) -> None:
-        """From a part of the pilot, and all of its sums. Needed only with `structure.pilots`."""
+        """Write local weights from part of the pilot and all its sums, if there are `pilots`."""
         raise NotImplementedError
 
     def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
@@ -187,10 +186,10 @@ class Energy:
         """Change the image or the first iterate of a whole tile, from pixels at most 2 away."""
 
     def constrain(self, data: NDArray[Any], out: NDArray[Any]) -> None:
-        """Put back any values that must hold exactly."""
+        """Put back into the iterate `out` any values that must hold exactly."""
 
     def free_pixels(self, data: NDArray[Any]) -> NDArray[Any] | None:
-        """Where the iterate can change, or None for everywhere."""
+        """A mask of the pixels where the iterate can change, or None for everywhere."""
         return None
 
     def objective(self, sums: Sums) -> Objective:
@@ -215,7 +214,7 @@ class Energy:
 
 
 class Outcome(NamedTuple):
-    """One problem at the end of a run."""
+    """One problem's survey, energy and sums at the end of a run."""
 
     survey: Survey
     energy: Energy

@@ -29,7 +29,7 @@ _ESTIMATED = "noise", "background", "gain"
 _MANY = 0.03  # of the pixels; a camera seldom has so many defects
 
 
-def _estimated(label: str, help: str) -> Any:
+def _estimated_field(label: str, help: str) -> Any:
     words = f"{help} Leave it empty to have it estimated."
     return described(None, label, words, "numbers", advanced=True, per_channel=True)
 
@@ -77,9 +77,9 @@ class HotPixels(Model):
         "Less replaces more pixels.",
         "number",
     )
-    noise: PerChannel | None = _estimated("Noise", "The background's noise, in grey levels.")
-    background: PerChannel | None = _estimated("Background", "The background's grey level.")
-    gain: PerChannel | None = _estimated("Gain", "Grey levels for each photon.")
+    noise: PerChannel | None = _estimated_field("Noise", "The background's noise, in grey levels.")
+    background: PerChannel | None = _estimated_field("Background", "The background's grey level.")
+    gain: PerChannel | None = _estimated_field("Gain", "Grey levels for each photon.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,15 +124,14 @@ class HotPixels(Model):
             background=units.working(own.background),
             gain=own.gain / units.scale,
         )
-        terms = Terms(
-            fidelities.Quadratic(), GRADIENT.kernel(survey.geometry), norms.Euclidean(), 0.0
-        )
-        return _Mended(structure, terms, units, 2, units.span(survey), 1.0, tolerance)
+        gradient = GRADIENT.kernel(survey.geometry)
+        terms = Terms(fidelities.Quadratic(), gradient, norms.Euclidean(), 0.0)
+        return _HotPixelEnergy(structure, terms, units, 2, units.span(survey), 1.0, tolerance)
 
 
 @dataclass(frozen=True)
-class _Mended(Energy):
-    """The squared distance from the mended image, which the first iterate already is."""
+class _HotPixelEnergy(Energy):
+    """The energy of `HotPixels`: the squared distance from the mended image, where it starts."""
 
     tolerance: Tolerance | None = None
 

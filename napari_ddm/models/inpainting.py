@@ -77,7 +77,7 @@ class Inpainting(Model):
 
 @dataclass(frozen=True)
 class _InpaintingEnergy(Energy):
-    """A regulariser alone, judged by its terms that touch the `missing` pixels."""
+    """Inpainting's energy: a regulariser alone, judged by its terms that touch missing pixels."""
 
     missing: int = 0
     depth: float = 1.0

@@ -38,11 +38,7 @@ class _L1Model(WeightedModel):
 
     weight: Weight = weight_field()
     psf: Any = described(
-        None,
-        "PSF",
-        "The blur to undo. Without one, it denoises.",
-        "psf",
-        per_channel=True,
+        None, "PSF", "The blur to undo. Without one, it denoises.", "psf", per_channel=True
     )
     strength: float = strength_field()
 
@@ -129,7 +125,7 @@ class _L1Energy(Energy):
 
     def objective(self, sums: Sums) -> Objective:
         gap = None if self.structure.blur else self._least_gap(sums)
-        return Objective(sums.energy, gap, self._capped(sums))
+        return Objective(sums.energy, gap, self._capped_energy(sums))
 
     @property
     def rounding_level(self) -> float:
@@ -140,7 +136,7 @@ class _L1Energy(Energy):
     def primal_scale(self, sums: Sums) -> float:
         # The energy of a pixel is an intensity here: its misfit and its share of the edges.
         # Larger multiples favour the iterate's steps over the duals'.
-        energy, penalty = self._capped(sums), self._penalty(sums)
+        energy, penalty = self._capped_energy(sums), self._penalty(sums)
         primal_scale = 0.6 * energy
         if self.structure.blur and self.terms.weight:
             # A blur hides how far pixels move; the steepness of the iterate tells it better.
@@ -148,7 +144,7 @@ class _L1Energy(Energy):
         return primal_scale / self.structure.geometry.pixels
 
     def _least_gap(self, sums: Sums) -> float:
-        """Of the dual and its shrunk copies. Each bounds the minimum from below.
+        """The least gap of the dual and its shrunk copies, each of which bounds the minimum.
 
         Shrinking adds at most its share of the penalty to the regulariser's part of the gap. Some
         checkpoints of 0.1.0 have no sums for the copies.
@@ -161,8 +157,8 @@ class _L1Energy(Energy):
             return sums.named(fidelities.RegulariserSums).penalty
         return sums.energy - sums.named(fidelities.MisfitSums).misfit
 
-    def _capped(self, sums: Sums) -> float:
-        """The energy, or what it might be without the far outliers."""
+    def _capped_energy(self, sums: Sums) -> float:
+        """The energy, capped at what it might be without the far outliers."""
         if not self.usual:
             return sums.energy
         misfit = self.structure.geometry.pixels * (self.usual.high - self.usual.low)

@@ -1,4 +1,4 @@
-"""What models say in plain words of the noise that they found, and of what they changed."""
+"""Messages for the user on the noise that models found, and on what they changed."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,7 @@ _UNSEEN, _EXTREMES = 1e-3, 1e-3
 
 def of_channel(channel: int, channels: int) -> str:
     """The words that begin a message on one channel."""
-    return f"Channel {channel + 1} of {channels}: " * (channels > 1)
+    return f"Channel {channel + 1} of {channels}: " if channels > 1 else ""
 
 
 def by_channel(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, list[Outcome]]]:
@@ -59,9 +59,8 @@ def on_change(outcomes: Sequence[Outcome], *, automatic: bool) -> list[Message]:
                 advice = "The weight is in grey levels: try about the noise, or the automatic one."
             else:
                 continue
-            messages.append(
-                Message(f"{name}The result is almost the same as the image. {advice}", True)
-            )
+            text = f"{name}The result is almost the same as the image. {advice}"
+            messages.append(Message(text, is_warning=True))
     return messages
 
 
@@ -69,9 +68,8 @@ def on_pixels_left_out(outcomes: Sequence[Outcome]) -> list[Message]:
     messages = []
     for name, own in by_channel(outcomes):
         found = [each.survey.not_data for each in own]
-        for value in sorted({each.saturation for each in found if each.saturation is not None})[
-            -1:
-        ]:
+        if saturations := {each.saturation for each in found if each.saturation is not None}:
+            value = max(saturations)
             text = (
                 f"{name}Pixels at {value:g} were taken as saturated, and not fitted. The result "
                 "there is inferred from the light around them, so do not measure it."

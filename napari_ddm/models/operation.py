@@ -45,7 +45,7 @@ def choices_of(field: dataclasses.Field[Any]) -> tuple[str, ...]:
 
 
 class Operation(Checked, ABC):
-    """Something to do to an image, with its parameters. Subclasses are frozen dataclasses.
+    """An operation on an image, with its parameters. Subclasses are frozen dataclasses.
 
     Most are a `Model`, which is an energy. `Objects` is a `Pipeline` around one.
 
@@ -86,7 +86,7 @@ class Operation(Checked, ABC):
 
     @abstractmethod
     def _why_frames_stay_apart(self, *, automatic: bool) -> str | None:
-        """Why it takes no time step, or no automatic one: words that follow its name."""
+        """Why the operation takes no time step, or no automatic one, as words after its name."""
 
     def _warnings(self) -> list[str]:
         """Warnings about fields that are doubtful, though not wrong."""
@@ -105,7 +105,7 @@ class Operation(Checked, ABC):
         return self
 
     def _of_part(self, channels: list[int], problems: list[int]) -> Self:
-        """A copy for an image of only these channels and problems."""
+        """A copy of the operation for an image of only these channels and problems."""
         lists = {name: [each[n] for n in channels] for name, each in self._per_channel().items()}
         return self._replace(**{name: collapsed(each) for name, each in lists.items()})
 
@@ -126,13 +126,13 @@ class Operation(Checked, ABC):
 
     @classmethod
     def _field_of_kind(cls, kind: Kind) -> str | None:
-        """The name of its field for a PSF or for a mask, if it has one."""
+        """The name of the operation's field for a PSF or for a mask, if it has one."""
         fields = cls._described_fields()
         return next((f.name for f in fields if f.metadata["description"].kind == kind), None)
 
     @property
     def _mask(self) -> Any:
-        """An array, perhaps lazy, that is not 0 where a pixel is not data; or None."""
+        """The mask: an array, perhaps lazy, that is not 0 where a pixel is not data; or None."""
         return getattr(self, name) if (name := self._field_of_kind("mask")) else None
 
     def _with_mask(self, mask: Any) -> Self:
@@ -142,7 +142,7 @@ class Operation(Checked, ABC):
         return {field.name: getattr(self, field.name) for field in self._described_fields()}
 
     def _summary(self) -> dict[str, Any]:
-        """The fields, with a few words in place of each array."""
+        """The operation's fields by name, with a few words in place of each array."""
         return {name: summarised(value) for name, value in self._values().items()}
 
     def _changes(self) -> dict[str, Any]:

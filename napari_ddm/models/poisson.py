@@ -100,9 +100,8 @@ class Poisson(WeightedModel):
             kept, seen = np.sum(light, axis=0)
             share = kept / seen if seen else 1.0
             text = f"{name}The result keeps {share:.0%} of the light above the offset."
-            messages.append(
-                Message(text + _DIMMED, True) if share < _ENOUGH_LIGHT else Message(text)
-            )
+            is_dimmed = bool(share < _ENOUGH_LIGHT)
+            messages.append(Message(text + _DIMMED if is_dimmed else text, is_dimmed))
         return messages
 
     def _weight_search(self) -> WeightSearch:
@@ -135,7 +134,7 @@ class Poisson(WeightedModel):
 
 
 class _PoissonEnergy(Energy):
-    """The energy of counts, which start from the image without its negative values."""
+    """The Poisson energy, whose first iterate is the image without its negative values."""
 
     def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
         np.maximum(data, 0, out=out)

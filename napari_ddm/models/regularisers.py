@@ -15,10 +15,10 @@ DERIVATIVES: dict[RegulariserName, Derivative] = {"tv": GRADIENT, "hessian": HES
 
 
 def minimiser_bounds(derivative: Derivative, survey: Survey, units: Units) -> Bounds:
-    """Clipping never raises total variation, so it has a minimiser in the data's range.
+    """Bounds on the pixels of a minimiser, in working units, which the duality gap needs.
 
-    The Hessian's may overshoot, and is allowed that range's width. More would be safer, and the gap
-    slower to close.
+    Clipping never raises total variation, so it has a minimiser in the data's range. The Hessian's
+    may overshoot, and is allowed that range's width. More is safer, and the gap slower to close.
     """
     low, high = units.working(survey.low), units.working(survey.high)
     return Bounds(low, high, 0.0 if derivative.order == 1 else high - low)

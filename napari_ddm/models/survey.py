@@ -12,7 +12,7 @@ from napari_ddm.tiling.geometry import Geometry
 
 @dataclass(frozen=True)
 class Survey:
-    """The findings of a look at every pixel of one problem: one channel at one time."""
+    """Statistics from a look at every pixel of one problem: one channel at one time."""
 
     number: int
     channel: int
@@ -28,12 +28,12 @@ class Survey:
 
     @property
     def data_values(self) -> NDArray[np.float64]:
-        """The `values` that are no fill, if there are any."""
+        """The sampled `values` without a margin's fill value, or all if nothing else is left."""
         kept = self.values[self.values != self.not_data.fill]
         return kept if len(kept) else self.values
 
     def mean_above(self, zero: float) -> float:
-        """That of max(image − zero, 0). The lattice may miss a few objects, so it has a floor."""
+        """The mean of max(image − zero, 0), with a floor, as the lattice may miss a few objects."""
         peak = max(self.high - zero, 0)
         mean = float(np.maximum(self.data_values - zero, 0).mean())
         return peak if self.low == self.high else max(mean, 1e-4 * peak)

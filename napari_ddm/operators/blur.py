@@ -39,7 +39,7 @@ def half_widths(psf: NDArray[np.float64]) -> list[float]:
 
 
 def is_even(psf: NDArray[np.float64], axis: int, rounding: float) -> bool:
-    """Whether flipping it about its centre along an axis changes at most this much of its sum."""
+    """Whether flipping a PSF about its centre along an axis changes it by at most `rounding`."""
     planes = np.moveaxis(psf, axis, 0)
     unpaired, planes = planes[: 1 - len(planes) % 2], planes[1 - len(planes) % 2 :]
     first, second = planes[: len(planes) // 2], planes[: len(planes) // 2 : -1]
@@ -107,7 +107,7 @@ class Blur:
         return not self.filters
 
     def finest_width(self, spacing: tuple[float, ...]) -> float:
-        """The least FWHM along any axis, in the smallest step."""
+        """The PSF's least FWHM along any axis, in units of the smallest pixel spacing."""
         return float(np.multiply(half_widths(self.psf), spacing).min() / min(spacing))
 
     def pads(self, shape: tuple[int, ...], start: tuple[int, ...] = ()) -> list[tuple[int, int]]:
@@ -128,6 +128,6 @@ class Blur:
         ]
 
     def bytes_for(self, shape: tuple[int, ...]) -> int:
-        """About what convolving an image of this shape takes."""
+        """About how many bytes it takes to convolve an image of this shape."""
         padded = math.prod(n + sum(pad) for n, pad in zip(shape, self.pads(shape), strict=True))
         return padded * _ARRAYS[self.way] * self.dtype.itemsize

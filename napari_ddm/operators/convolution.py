@@ -22,7 +22,7 @@ from napari_ddm.operators.plane_filter import PlaneFilter
 
 
 def norm(blur: Blur, shape: tuple[int, ...]) -> float:
-    """A bound on ‖A‖, from row and column sums. Mirroring can take it above 1."""
+    """A bound on a blur's operator norm, from row and column sums. Mirrors can take it above 1."""
     sizes = np.abs(blur.psf)
     if blur.symmetric:
         return float(sizes.sum())
@@ -48,7 +48,7 @@ class Convolution:
             self._dark = [(*before, slice(planes.start)), (*before, slice(planes.stop, None))]
 
     def apply(self, image: NDArray[Any]) -> NDArray[Any]:
-        padded = self._filled(image)
+        padded = self._copy_to_input(image)
         for margin, mirrored in self._mirrors:
             padded[margin] = padded[mirrored]
         for margin in self._dark:
@@ -58,7 +58,7 @@ class Convolution:
     def adjoint(self, image: NDArray[Any]) -> NDArray[Any]:
         if self._own_adjoint:
             return self.apply(image)
-        padded = self._filled(image)
+        padded = self._copy_to_input(image)
         for margin in *self._dark, *(margin for margin, _ in self._mirrors):
             padded[margin] = 0
         spread = self._filter.run(flipped=True)
@@ -66,7 +66,7 @@ class Convolution:
             spread[mirrored] += spread[margin]
         return np.asarray(spread[self._inner])
 
-    def _filled(self, image: NDArray[Any]) -> NDArray[Any]:
+    def _copy_to_input(self, image: NDArray[Any]) -> NDArray[Any]:
         inner = self._filter.input[self._inner]
         in_parts(lambda a, b: np.copyto(inner[a:b], image[a:b]), len(inner), inner.size // 8)
         return np.asarray(self._filter.input)

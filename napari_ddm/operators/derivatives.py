@@ -43,5 +43,5 @@ class Derivative:
         return float((4 * sum(slope**2 for slope in geometry.slopes)) ** (self.order / 2))
 
     def noise_multiple(self, geometry: Geometry) -> float:
-        """Near the best weight for white noise of 1, on photographs, nuclei and stacks."""
+        """About the best weight for white noise of σ = 1, on photographs, nuclei and stacks."""
         return (2.4 if self.order == 1 else 5.2) / self.norm(geometry)

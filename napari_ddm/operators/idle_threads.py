@@ -1,4 +1,4 @@
-"""Help for one tile from the threads that have none.
+"""Splitting one tile's work among the threads that have no tile.
 
 A backend says how many threads a task may use through `scipy.fft.set_workers`, which the Fourier
 transforms heed by themselves. `in_parts` gives the rest of a step the same threads.
@@ -31,5 +31,5 @@ def in_parts(task: Callable[[int, int], object], count: int, pixels: int) -> Non
 
 @functools.cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """A forked process inherits no threads, and so needs its own."""
+    """The helper threads of one process. A forked process inherits none, so it needs its own."""
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="ddm-helper")

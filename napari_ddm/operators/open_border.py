@@ -1,4 +1,7 @@
-"""The blur of a specimen that goes on beyond the image, and how far beyond it is solved."""
+"""Open borders: the blur and the margin of a specimen that goes on beyond the image.
+
+A widefield PSF that is too shallow for its stack is continued in depth, as a cone.
+"""
 
 import math
 from typing import Any, NamedTuple, TypeAlias
@@ -17,9 +20,8 @@ from napari_ddm.tiling.geometry import Geometry
 _PLANES, _PIXELS, _WIDTHS = 8, 16, 2
 Array: TypeAlias = NDArray[np.float64]
 
-WIDEST_CONE = (
-    64  # pixels from the axis. Light that goes further is an even haze, or leaves the view
-)
+# In pixels from the axis. Light that goes further is an even haze, or leaves the view.
+WIDEST_CONE = 64
 # A plane is out of focus below this share of the focal plane's peak, and shows a cone if it still
 # has this share of its light. A confocal's plane, as far out, has a third.
 _OUT_OF_FOCUS, _CONE_LIGHT = 0.3, 0.6
@@ -28,11 +30,11 @@ _WHOLE = 0.93  # of the focal plane's light; with less, the PSF's sides have cut
 
 
 class OpenBlurs(NamedTuple):
-    """A blur for each PSF, and the margin that they share."""
+    """A blur for each PSF, the margin that they share, and warnings on any PSF that was changed."""
 
     blurs: tuple[Blur, ...]
     margin: Reach
-    notices: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def open_blurs(psfs: psf_arrays.PSFs, geometry: Geometry, dtype: np.dtype[Any]) -> OpenBlurs:
@@ -43,10 +45,10 @@ def open_blurs(psfs: psf_arrays.PSFs, geometry: Geometry, dtype: np.dtype[Any]) 
         max(_PLANES if axis == across else _PIXELS, math.ceil(_WIDTHS * width))
         for axis, width in enumerate(widths)
     ]
-    notices: dict[str, None] = {}
+    warnings: list[str] = []
     if across is not None:
         upright = [np.moveaxis(psf, across, 0) for psf in arrays]
-        deep = [_for_stack(psf, shape[across], wanted[across], notices) for psf in upright]
+        deep = [_fit_to_stack(psf, shape[across], wanted[across], warnings) for psf in upright]
         arrays = [np.moveaxis(psf, 0, across) for psf in deep]
     arrays = psf_arrays.of_one_shape(arrays)
     before = [min(most, n // 2) for most, n in zip(wanted, arrays[0].shape, strict=True)]
@@ -57,11 +59,12 @@ def open_blurs(psfs: psf_arrays.PSFs, geometry: Geometry, dtype: np.dtype[Any]) 
     margin, depth = Reach(tuple(before), tuple(after)), None
     if across is not None:
         depth = Depth(across, shape[across], Box.of_shape(shape).grown(margin))
-    return OpenBlurs(tuple(_blur(psf, dtype, depth) for psf in arrays), margin, tuple(notices))
+    blurs = tuple(_scaled_blur(psf, dtype, depth) for psf in arrays)
+    return OpenBlurs(blurs, margin, tuple(dict.fromkeys(warnings)))
 
 
-def _blur(psf: NDArray[np.float64], dtype: np.dtype[Any], depth: Depth | None) -> Blur:
-    """Scaled so that an even specimen keeps its grey level in the middle plane."""
+def _scaled_blur(psf: NDArray[np.float64], dtype: np.dtype[Any], depth: Depth | None) -> Blur:
+    """A PSF's blur, scaled so that an even specimen keeps its grey level in the middle plane."""
     if depth is None:
         return Blur(psf, dtype)
     planes, half = np.moveaxis(psf, depth.axis, 0), depth.extent.shape[depth.axis] // 2
@@ -71,34 +74,32 @@ def _blur(psf: NDArray[np.float64], dtype: np.dtype[Any], depth: Depth | None) -
     return Blur(psf / gain, dtype, depth, gain)
 
 
-def _for_stack(
-    psf: NDArray[np.float64], planes: int, margin: int, notices: dict[str, None]
-) -> NDArray[np.float64]:
-    """The PSF as deep as is of use. The planes that it was given keep their light."""
+def _fit_to_stack(psf: Array, planes: int, margin: int, warnings: list[str]) -> Array:
+    """Crop or continue a PSF to the depth that a stack can use. Given planes keep their light."""
     reach = planes - 1 + margin
     if len(psf) // 2 < planes - 1 and is_widefield(psf):
-        notices[
+        warnings.append(
             f"The psf has {len(psf)} planes, but light from each of the stack's {planes} reaches "
             f"all the others. It was continued in depth, as a cone, to {2 * reach + 1} planes."
-        ] = None
+        )
         psf = continued(psf, reach)
     return psf[max(len(psf) // 2 - reach, 0) : len(psf) // 2 + reach + 1]
 
 
 class _Cone(NamedTuple):
-    """A plane that stands for all further ones, on one side of the focus."""
+    """A PSF's plane that stands for all further ones, on one side of the focus."""
 
     plane: int
     pattern: Array
 
 
 def is_widefield(psf: Array) -> bool:
-    """Whether the light spreads with depth, and does not die away. Planes are the first axis."""
+    """Whether a PSF's light spreads with depth (the first axis), and does not die away."""
     return any(_cone(psf, side) is not None for side in (-1, 1))
 
 
 def continued(psf: Array, reach: int) -> Array:
-    """A PSF that reaches this many planes up and down, and widens with its cone."""
+    """Continue a PSF to `reach` planes up and down, widening it with its cone of light."""
     middle, focus = np.array(psf.shape) // 2, _focus(psf)
     radii = [max(WIDEST_CONE, n) for n in middle[1:]]
     result = np.zeros((2 * reach + 1, *(2 * n + 1 for n in radii)))
@@ -120,7 +121,10 @@ def _focus(psf: Array) -> int:
 
 
 def _cone(psf: Array, side: int) -> _Cone | None:
-    """The last plane on this side that holds all of its light, or else the first out of focus."""
+    """Find a PSF's cone of light on one side of the focus, or None if it has none.
+
+    Its plane is the last on this side that holds all of its light, or else the first out of focus.
+    """
     focus, light, peaks = _focus(psf), psf.sum(axis=(1, 2)), psf.max(axis=(1, 2))
     planes = np.arange(focus, len(psf) if side > 0 else -1, side)
     planes = planes[peaks[planes] < _OUT_OF_FOCUS * peaks[focus]]
@@ -140,7 +144,7 @@ def _cone(psf: Array, side: int) -> _Cone | None:
 
 
 def _enlarged(pattern: Array, scale: float, radii: list[int]) -> Array:
-    """The pattern at a larger scale. Its light is kept, but for what falls beyond `radii`."""
+    """Enlarge a PSF's plane by `scale`. Its light is kept, but for what falls beyond `radii`."""
     for radius in radii:
         length = len(pattern)
         edges = np.clip(np.arange(-radius - 0.5, radius + 1) / scale + length / 2, 0, length)

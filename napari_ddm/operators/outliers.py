@@ -70,15 +70,13 @@ def replace_defects(plane: NDArray[Any], tolerance: Tolerance) -> None:
             nearest = sign * np.maximum(np.sort(own, axis=1)[:, -3], line)
             excess = sign * (windows[:, 2, 2] - nearest)
             structure = tolerance.sharpness * np.maximum(sign * (level - further), 0)
-            is_defect |= (
-                excess > tolerance.at(np.minimum(level, nearest), upwards=sign > 0) + structure
-            )
+            allowed = tolerance.at(np.minimum(level, nearest), upwards=sign > 0) + structure
+            is_defect |= excess > allowed
         # However bright its neighbours are, no pixel is darker than the background.
-        return is_defect | (excess > least) & (
-            windows[:, 2, 2] < tolerance.background - least
-        ), level
+        too_dark = (excess > least) & (windows[:, 2, 2] < tolerance.background - least)
+        return is_defect | too_dark, level
 
-    _replace(plane, suspects, judge)
+    _replace_confirmed(plane, suspects, judge)
 
 
 def replace_beyond(plane: NDArray[Any], low: float, high: float, most: int = 8) -> None:
@@ -94,7 +92,7 @@ def replace_beyond(plane: NDArray[Any], low: float, high: float, most: int = 8) 
         medians = np.median(windows, axis=(1, 2)).clip(low, high)
         return is_beyond(windows).sum(axis=(1, 2)) <= most, medians
 
-    _replace(plane, lambda windows: is_beyond(windows[..., 2, 2]), judge)
+    _replace_confirmed(plane, lambda windows: is_beyond(windows[..., 2, 2]), judge)
 
 
 def sharpness_of(psf: NDArray[Any]) -> float:
@@ -108,7 +106,7 @@ def sharpness_of(psf: NDArray[Any]) -> float:
     return (float(psf.max()) - near) / (near - further) if near > further else math.inf
 
 
-def _replace(
+def _replace_confirmed(
     plane: NDArray[Any], suspects: Callable[[NDArray[Any]], NDArray[np.bool_]], judge: _Judge
 ) -> None:
     """Replace the pixels that `suspects` picks out quickly, and `judge` then confirms.

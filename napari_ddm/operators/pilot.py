@@ -28,7 +28,7 @@ class Pilot:
         self.reach = Reach(radii, radii)
 
     def weights(self, pilot: NDArray[Any], level: float, out: NDArray[Any]) -> None:
-        """They are 1 where the smoothed pilot is at `level`."""
+        """Write the local weights to `out`. They are 1 where the smoothed pilot is at `level`."""
         smooth = ndimage.gaussian_filter(pilot, self._sigmas, truncate=_TRUNCATION)
         smooth += _DARK * level
         np.divide((1 + _DARK) * level, smooth, out=out)

@@ -30,13 +30,12 @@ class _Part(NamedTuple):
 
     def mix(self, source: NDArray[Any], target: NDArray[Any], *, flipped: bool = False) -> None:
         rows = np.ascontiguousarray(self.rows.T if flipped else self.rows)
-        in_parts(
-            partial(mix_planes, source, self.weights, rows, target), len(self.weights), source.size
-        )
+        task = partial(mix_planes, source, self.weights, rows, target)
+        in_parts(task, len(self.weights), source.size)
 
 
 class _Stack:
-    """Planes, each of which is also a row of whole blocks."""
+    """A buffer of planes, each of which can also be read as one row of whole blocks."""
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         size = shape[1] * shape[2]
@@ -46,8 +45,10 @@ class _Stack:
 
 
 class PlaneFilter:
-    """The filter of such a stack. It gives only the planes that are seen, and reads only those
-    when flipped."""
+    """Convolution of a stack that is mirrored sideways, and dark above and below.
+
+    It gives only the planes that are seen, and reads only those when flipped.
+    """
 
     def __init__(self, blur: Blur, shape: tuple[int, ...], start: tuple[int, ...]) -> None:
         assert blur.depth
@@ -60,9 +61,8 @@ class PlaneFilter:
         if self._axis == 2:  # kernels read along the last axis
             self._output = _Stack(shape, blur.dtype).planes
         distances = np.subtract.outer(np.arange(upright[0])[self._seen], np.arange(upright[0]))
-        self._even, *self._odd = _parts(
-            np.moveaxis(blur.psf, self._axis, 0), distances, self._stack
-        )
+        psf = np.moveaxis(blur.psf, self._axis, 0)
+        self._even, *self._odd = _even_and_odd_parts(psf, distances, self._stack)
         self._spare = _Stack(upright, blur.dtype) if self._odd else self._stack
 
     def run(self, *, flipped: bool) -> NDArray[Any]:
@@ -104,7 +104,7 @@ class PlaneFilter:
 
 
 def _transform(planes: NDArray[Any], odd: tuple[int, ...] = (), *, inverse: bool = False) -> Any:
-    """In place, to cosines, or along the `odd` axes to sines. Both are indexed by frequency."""
+    """Transform planes in place to cosines, or along `odd` axes to sines, indexed by frequency."""
     sine, cosine = (fft.idst, fft.idct) if inverse else (fft.dst, fft.dct)
     batch = _CACHE_BYTES // planes[0].nbytes + 1
 
@@ -123,8 +123,10 @@ def _transform(planes: NDArray[Any], odd: tuple[int, ...] = (), *, inverse: bool
     return planes
 
 
-def _parts(psf: NDArray[np.float64], distances: NDArray[np.intp], stack: _Stack) -> list[_Part]:
-    """The even part, and any odd ones that are more than rounding."""
+def _even_and_odd_parts(
+    psf: NDArray[np.float64], distances: NDArray[np.intp], stack: _Stack
+) -> list[_Part]:
+    """Split a PSF into its even part, and any odd parts that are more than rounding."""
     if not all(n % 2 for n in psf.shape):
         psf = np.pad(psf, [(0, 1 - n % 2) for n in psf.shape])
     dtype, parts = stack.rows.dtype, []
@@ -147,22 +149,22 @@ def _parts(psf: NDArray[np.float64], distances: NDArray[np.intp], stack: _Stack)
         needed, numbers = np.unique(taps[used], return_inverse=True)
         rows = np.full(taps.shape, -1, np.intp)
         rows[used] = numbers
-        parts.append(_Part(odd, _weights(part[needed].astype(dtype), odd, stack), rows))
+        parts.append(_Part(odd, _transfer_functions(part[needed].astype(dtype), odd, stack), rows))
     return parts
 
 
-def _weights(planes: NDArray[Any], odd: tuple[int, ...], stack: _Stack) -> NDArray[Any]:
-    """The planes' transfer functions, block by block."""
+def _transfer_functions(planes: NDArray[Any], odd: tuple[int, ...], stack: _Stack) -> NDArray[Any]:
+    """The transfer functions of a PSF's planes, laid out block by block for `mix_planes`."""
     row, (height, width) = np.zeros_like(stack.rows[0]), stack.planes.shape[1:]
     weights = aligned_zeros((len(row) // BLOCK, max(len(planes), 1), BLOCK), row.dtype)
     for number, plane in enumerate(planes):
-        along_x = _series(plane.T, width, 2 in odd)
-        row[: height * width] = _series(along_x.T, height, 1 in odd).ravel()
+        along_x = _fourier_series(plane.T, width, 2 in odd)
+        row[: height * width] = _fourier_series(along_x.T, height, 1 in odd).ravel()
         weights[:, number] = row.reshape(-1, BLOCK)
     return weights
 
 
-def _series(taps: NDArray[Any], length: int, odd: bool) -> NDArray[Any]:
+def _fourier_series(taps: NDArray[Any], length: int, odd: bool) -> NDArray[Any]:
     """Σ taps[a] · cos(πka ÷ length), or sin, along the first axis, with a = 0 in the middle."""
     wrapped = np.zeros((2 * length, *taps.shape[1:]), taps.dtype)
     for start in range(0, len(taps), len(wrapped)):

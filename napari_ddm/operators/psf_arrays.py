@@ -1,4 +1,4 @@
-"""Point-spread functions as users give them: their checks, and the blurs made from them."""
+"""PSFs as users give them: checks of their arrays and spacing, warnings, and their blurs."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,7 +22,7 @@ Number = TypeVar("Number", int, float)
 
 
 def checked(psf: Any) -> PSFs:
-    """A list of arrays holds one for each channel. A list of lists is a single PSF."""
+    """Check a PSF, or a list of arrays with one for each channel. A list of lists is one PSF."""
     if isinstance(psf, list | tuple) and psf and all(getattr(p, "ndim", 0) >= 2 for p in psf):
         return tuple(map(checked_one, psf))
     return checked_one(psf)
@@ -64,7 +64,7 @@ def checked_one(psf: Any, name: str = "psf") -> NDArray[np.float64]:
 
 def warnings(psfs: PSFs, *, clipped: bool = False) -> list[str]:
     found = []
-    for psf in _listed(psfs):
+    for psf in _as_tuple(psfs):
         # A long tail on one side moves the centre of mass, but not the objects.
         core = np.unravel_index(np.flatnonzero(psf > psf.max() / 2), psf.shape)
         middle = np.average(core, axis=1, weights=psf[core] - psf.max() / 2)
@@ -96,12 +96,12 @@ def blurs(
 def on_solved_axes(psfs: PSFs, geometry: Geometry, *, clipped: bool) -> list[NDArray[np.float64]]:
     return [
         _on_axes(psf.clip(0) if clipped and psf.min() < 0 else psf, geometry)
-        for psf in _listed(psfs)
+        for psf in _as_tuple(psfs)
     ]
 
 
 def of_one_shape(arrays: list[NDArray[np.float64]]) -> list[NDArray[np.float64]]:
-    """Padded with zeros, so that all channels can share a grid."""
+    """Pad PSFs with zeros to one shape, so that all channels can share a grid."""
     if len(arrays) == 1:
         return arrays
     widest = np.max([psf.shape for psf in arrays], axis=0)
@@ -113,7 +113,7 @@ def of_one_shape(arrays: list[NDArray[np.float64]]) -> list[NDArray[np.float64]]
 
 
 def _pedestal(psf: NDArray[np.float64]) -> float:
-    """The even level on which the brightest plane's spot stands, if it holds much of the light."""
+    """The even level under a PSF's brightest plane if it holds much of the light, or else 0."""
     plane = psf[psf.max(axis=(1, 2)).argmax()] if psf.ndim == 3 else psf
     if min(plane.shape) < _SMALLEST_BEAD_IMAGE:
         return 0.0
@@ -127,7 +127,7 @@ def _pedestal(psf: NDArray[np.float64]) -> float:
     return float(level) if is_even and level * psf.size > _MUCH_LIGHT * psf.sum() else 0.0
 
 
-def _listed(psfs: PSFs) -> tuple[NDArray[np.float64], ...]:
+def _as_tuple(psfs: PSFs) -> tuple[NDArray[np.float64], ...]:
     return psfs if isinstance(psfs, tuple) else (psfs,)
 
 
@@ -145,7 +145,7 @@ def _on_axes(psf: NDArray[np.float64], geometry: Geometry) -> NDArray[np.float64
 
 
 def stand_in_psf() -> NDArray[np.float64]:
-    """For making a model, and so checking its other values, before its PSF is known."""
+    """A one-pixel PSF, with which a model's other values can be checked before its PSF is known."""
     return np.ones((1, 1))
 
 

@@ -33,15 +33,14 @@ class Forecast(NamedTuple):
 
 
 def forecast(request: Request, steps: int | None = None) -> Forecast:
-    """For this computer's threads. No pixel is read. `steps` are those that a preview took."""
+    """Forecast a run on this computer's threads, reading no pixel. `steps` are a preview's."""
     workers, room = request.workers or usable_cores(), usable_memory(request.memory)
     plan, structure = make_plan(request, workers, room, shares_transforms=True), request.structure
     model, step = request.model, _DUAL_SECONDS * structure.duals
     if blur := structure.blur:
         shape = structure.geometry.shape
-        padding = math.prod(
-            1 + sum(pad) / n for pad, n in zip(blur.pads(shape), shape, strict=True)
-        )
+        sides = zip(blur.pads(shape), shape, strict=True)
+        padding = math.prod(1 + sum(pad) / n for pad, n in sides)
         step += padding * _BLUR_SECONDS[blur.way]
         step *= structure.extent.size / structure.geometry.pixels
     each = _FIXED_SECONDS + step * (steps or structure.usual_steps)
@@ -53,7 +52,7 @@ def forecast(request: Request, steps: int | None = None) -> Forecast:
 
 
 def seconds_left(history: Sequence[Record], tol: float) -> float | None:
-    """From the gap's fall over the second half of the rounds, as a power of the step count."""
+    """Estimate the seconds to `tol`, fitting the later half of the gaps by a power of the steps."""
     then, now = history[(len(history) - 1) // 2], history[-1]
     if not (then.gap and now.gap and 0 < tol < now.gap < then.gap):
         return None
@@ -65,6 +64,6 @@ def seconds_left(history: Sequence[Record], tol: float) -> float | None:
 
 
 def seconds_to(history: Sequence[Record], steps: int) -> float:
-    """Until so many steps have been taken, at the pace of the last round."""
+    """Estimate the seconds until so many steps have been taken, at the pace of the last round."""
     now, (before, *_, began) = history[-1], history[-2] if len(history) > 1 else (0, 0.0)
     return (steps - now.iterations) * (now.seconds - began) / max(now.iterations - before, 1)

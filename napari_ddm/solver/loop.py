@@ -1,4 +1,4 @@
-"""The one loop over rounds, from a checked request to its finished result."""
+"""The one loop over rounds, from a checked request to its written result, with a progress bar."""
 
 import contextlib
 import errno
@@ -30,7 +30,7 @@ Labeller: TypeAlias = Callable[[Storage, NDArray[Any] | None], tuple[Any, dict[s
 
 
 class StalledWarning(UserWarning):
-    """The gap stopped shrinking before it reached the tolerance."""
+    """The warning that the gap stopped shrinking before it reached the tolerance."""
 
 
 def rounds(
@@ -52,10 +52,10 @@ def rounds(
         contextlib.closing(FaultTolerantRun(request, monitor, stored)) as tolerant,
         _progress_bar(request, monitor) as show,
     ):
-        fetch = functools.partial(tolerant.do, functools.partial(_image, request, canvas))
+        fetch = functools.partial(tolerant.do, functools.partial(_fetch_image, request, canvas))
         while True:
             run = tolerant.do(after_a_round)
-            show(result := _result(request, run, fetch))
+            show(result := _current_result(request, run, fetch))
             if run.finished:
                 break
             try:
@@ -85,7 +85,7 @@ def rounds(
     yield result
 
 
-def _result(request: Request, run: Run, fetch: Callable[[], Any]) -> Result:
+def _current_result(request: Request, run: Run, fetch: Callable[[], Any]) -> Result:
     result = run.result(fetch)
     if isinstance(request.operation, Pipeline):
         result.model = request.operation
@@ -115,7 +115,7 @@ def _finish(request: Request, labeller: Labeller | None, result: Result, run: Ru
     result._labels = None if result._table is None else result.image
 
 
-def _image(request: Request, canvas: Canvas | None, run: Run) -> Any:
+def _fetch_image(request: Request, canvas: Canvas | None, run: Run) -> Any:
     if not isinstance(canvas, StoredImage) and (request.is_small or not request.output):
         return run.assemble(canvas)
     run.store_image()
@@ -128,11 +128,8 @@ def _full_disk_explained(request: Request) -> Iterator[None]:
         yield
     except OSError as error:
         # NumPy reports a short write without its cause.
-        if error.errno not in (
-            errno.ENOSPC,
-            errno.EDQUOT,
-            errno.EFBIG,
-        ) and "requested and" not in str(error):
+        is_short_write = "requested and" in str(error)
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) and not is_short_write:
             raise
         where, remedy = "for temporary files", "Free some space, or set TMPDIR to a larger disk"
         if request.output:
@@ -154,9 +151,8 @@ def _progress_bar(request: Request, monitor: RunMonitor) -> Iterator[Callable[[R
 
         def show_activity() -> None:
             share = "" if monitor.fraction is None else f" ({monitor.fraction:.0%})"
-            bar.set_postfix_str(
-                f"{state}{monitor.activity}{share}", refresh=monitor.fraction is None
-            )
+            text = f"{state}{monitor.activity}{share}"
+            bar.set_postfix_str(text, refresh=monitor.fraction is None)
             bar.update(0)
 
         def show(record: Result) -> None:

@@ -23,7 +23,7 @@ _FAR_LIGHT = 1.15  # times the work of a round, where tiles have surroundings
 _WORTH_THE_MEMORY = 1.25  # the speed that more tiles must gain, with such a PSF
 # For passes, by dimension: the overlap in pixels on each side, and a tile that takes a few seconds.
 _PASS_OVERLAP, _PASS_PIXELS = {2: 64, 3: 16}, {2: 2**24, 3: 3 * 2**24}
-_MOST_HELD = 1.5  # domains over cores, beyond which a narrower overlap is better
+_MOST_DOMAINS_OVER_CORES = 1.5  # domains over cores, beyond which a narrower overlap is better
 _USABLE = 0.85  # of the memory; the rest is for buffers
 _GUESS_BYTES = 32  # for a pixel, while a start is interpolated
 _MOST_TILES = 10**6  # beyond it, their own bookkeeping fills the memory
@@ -38,7 +38,7 @@ class Plan(NamedTuple):
 
 
 def make_plan(request: Request, workers: int, memory: int, shares_transforms: bool) -> Plan:
-    """`memory` is what the workers can use between them."""
+    """Plan a run's tiles, in memory or else on disk. The workers share `memory` bytes."""
     room, needed = memory - _result_bytes(request), _state_bytes(request, request.field_count)
     what, remedy = "This run", "Solve a crop, or use a cluster"
     if needed <= room:
@@ -56,46 +56,46 @@ def make_plan(request: Request, workers: int, memory: int, shares_transforms: bo
         remedy = "Crop the psf or use fewer workers, for not even its tiles fit"
     else:
         remedy = "Not even its tiles fit: " + ("allow more" if request.output else "give out=")
-    raise ValueError(_shortage(what, needed + _result_bytes(request), memory, request, remedy))
+    needed += _result_bytes(request)
+    raise ValueError(_shortage_message(what, needed, memory, request, remedy))
 
 
 def choose_grid(request: Request, workers: int, *, shares_transforms: bool = False) -> Grid:
     axes, method, shape = request.axes, request.method, request.axes.spatial_shape
     overlap, cut = method._overlap(request.structure), method._cut_axes(len(shape))
-    placed = partial(_placed, request, far=method._far(request.structure))
+    extended = partial(_extended_grid, request, far=method._far(request.structure))
     if request.tile:
-        return placed(regular_grid(shape, request.tile[:cut] + shape[cut:], overlap))
+        return extended(regular_grid(shape, request.tile[:cut] + shape[cut:], overlap))
     chunks = tuple(request.source.chunks[axis] for axis in axes.space)
     shares = workers * method._turns(len(shape))
-    grid = placed(plan_grid(shape, overlap, shares, axes.problems, chunks, cut))
+    grid = extended(plan_grid(shape, overlap, shares, axes.problems, chunks, cut))
     # A wide PSF's overlap can cost more than sharing out the transforms of fewer tiles.
     transformed = any(blur.is_by_transform for blur in request.structure.blurs)
-    work = _held(grid) * (_FAR_LIGHT if grid.far else 1)
+    work = _domains_over_cores(grid) * (_FAR_LIGHT if grid.far else 1)
     wasteful = workers / work < _WORTH_THE_MEMORY / (_SERIAL + (1 - _SERIAL) / workers)
     if shares_transforms and transformed and wasteful:
-        return placed(plan_grid(shape, overlap, 1, axes.problems, chunks, cut))
+        return extended(plan_grid(shape, overlap, 1, axes.problems, chunks, cut))
     return grid
 
 
-def _placed(request: Request, grid: Grid, far: Reach | None) -> Grid:
-    """A grid on the image, drawn out over any margin. In memory, one tile needs no surroundings."""
+def _extended_grid(request: Request, grid: Grid, far: Reach | None) -> Grid:
+    """Extend a grid over any margin, and give it surroundings unless it is a single tile."""
     return replace(grid.covering(request.structure.extent), far=far if grid.count > 1 else None)
 
 
 class ResultTooLargeError(ValueError):
-    """The result does not fit in memory, and has to go to a file."""
+    """The error for a result that does not fit in memory, and has to go to a file."""
 
 
 def check_result_fits(request: Request) -> None:
     if (needed := _result_bytes(request)) > _USABLE * (room := usable_memory(request.memory)):
         remedy = "Give it a path to be written to (out=)"
-        raise ResultTooLargeError(
-            _shortage("The result", round(needed / _USABLE), room, request, remedy)
-        )
+        message = _shortage_message("The result", round(needed / _USABLE), room, request, remedy)
+        raise ResultTooLargeError(message)
 
 
 def check_disk(request: Request, plan: Plan, folder: WorkFolder) -> bool:
-    """Refuse a run that would fill the disk. Returns whether there is room for checkpoints."""
+    """Refuse a run that would fill the disk, and return whether checkpoints have room too."""
     needed, room = disk_needed(request, plan), folder.room()
     if needed > room:
         remedy = "write elsewhere" if request.output else "set TMPDIR to a larger disk"
@@ -129,7 +129,7 @@ def _stored_bytes(request: Request) -> int:
 
 
 def _plan_passes(request: Request, offer: OutOfCore, workers: int, room: int) -> Plan | None:
-    """The widest overlap that leaves tiles mostly core, or failing that the narrowest."""
+    """Plan tiles on disk: the widest overlap that leaves them mostly core, else the narrowest."""
     structure, shape = request.structure, request.axes.spatial_shape
     reach = max(solver_kind(structure).step_reach(structure).before)
     exact_steps = offer.exact_steps or max(_PASS_OVERLAP[structure.ndim] // reach, 1)
@@ -156,14 +156,14 @@ def _plan_passes(request: Request, offer: OutOfCore, workers: int, room: int) ->
         grid = grid and replace(grid.covering(structure.extent), far=offer.far)
         last = exact_steps == 1 or offer.exact_steps is not None
         usable = grid and fits(tuple(map(max, grid.domain_lengths())))
-        if grid and usable and (last or _held(grid) <= _MOST_HELD):
+        if grid and usable and (last or _domains_over_cores(grid) <= _MOST_DOMAINS_OVER_CORES):
             return Plan(grid, exact_steps) if grid.count <= _MOST_TILES else None
         if last:
             return None
         exact_steps //= 2
 
 
-def _held(grid: Grid) -> float:
+def _domains_over_cores(grid: Grid) -> float:
     return math.prod(map(sum, grid.domain_lengths())) / grid.box.size
 
 
@@ -186,9 +186,8 @@ def _bytes_in_a_task(request: Request, domain: tuple[int, ...], far: Reach | Non
     decoded = request.source.file.chunk_bytes if request.source.file else 0
     transforms = _transform_bytes(request, domain)
     if far:
-        wide = tuple(
-            np.minimum(np.add(domain, far.widths), request.structure.extent.shape).tolist()
-        )
+        widest = np.minimum(np.add(domain, far.widths), request.structure.extent.shape)
+        wide = tuple(widest.tolist())
         around = 2 * (math.prod(wide) + math.prod(domain)) * request.dtype.itemsize
         state, transforms = max(state + transforms, around + _transform_bytes(request, wide)), 0
     return max(state + transforms, decoded) + math.prod(domain) * beside + _BYTES_FOR_A_TILE
@@ -209,7 +208,7 @@ def _result_bytes(request: Request) -> int:
     return 0 if request.output else math.prod(request.axes.shape) * each
 
 
-def _shortage(what: str, needed: int, room: int, request: Request, remedy: str) -> str:
+def _shortage_message(what: str, needed: int, room: int, request: Request, remedy: str) -> str:
     limit = "that memory= allows" if room == request.memory else "that is free"
     return (
         f"{what} needs {needed / 1e9:.3g} GB of memory, more than the {room / 1e9:.3g} GB "

@@ -27,7 +27,9 @@ from napari_ddm.tiling.boxes import Box, Reach
 
 # In the finest pixels, by dimension. It grows with the root of a weight above the automatic one.
 # Wider margins come nearer the run's result; they and the limits below cost time.
-_MARGINS, _LEAST_MARGIN, _MOST_GROWTH = {2: 24, 3: 12}, 4, 4
+_MARGINS = {2: 24, 3: 12}
+_LEAST_MARGIN = 4  # in pixels, along any axis
+_MOST_GROWTH = 4  # times the usual margin
 # With the margin, by whether there is a blur.
 _MOST_PIXELS, _LEAST_EDGE = {False: 2**22, True: 2**20}, 64
 _MOST_FILLED_PIXELS = 2**24
@@ -52,7 +54,7 @@ class Previewer:
         return cls(request, automatic_model(auxiliary_runs(request, monitor), monitor), monitor)
 
     def patch(self, model: Operation, view: Box) -> Box:
-        """The view, or its middle if it is too large to be solved quickly."""
+        """The part of a view to preview: all, or its middle if it is too large to be quick."""
         most, margins = _MOST_PIXELS[bool(self.request.structure.blur)], self._margins(model)
         while max(view.shape) > _LEAST_EDGE and self._around(view, margins).size > most:
             view = view.middle(max(int(0.9 * max(view.shape)), _LEAST_EDGE))
@@ -61,14 +63,14 @@ class Previewer:
     def solve(
         self, model: Operation, patch: Box, monitor: RunMonitor
     ) -> Iterator[tuple[Result, tuple[slice, ...]]]:
-        """Each round's result, and where the patch lies in it. The last is whole."""
+        """Solve a patch. Yield each round's result, the last whole, and the patch's place in it."""
         domain = self._with_whole_holes(patch, self._margins(model))
         canvas = np.zeros(domain.shape, self.request.dtype)
         with contextlib.closing(self._rounds(model, domain, monitor, canvas)) as results:
             yield from zip(results, itertools.repeat(patch.within(domain)))
 
     def fit(self, result: Result, inner: tuple[slice, ...], part: Box) -> NDArray[Any]:
-        """`fit_of` the last result of `solve`, on a part of its patch."""
+        """Blur the last result of `solve` again, on a part of its patch; see `fit_of`."""
         request = self._request_for(result.image, result.model._with_mask(None))
         return fit_of(request, result, part.moved(tuple(each.start for each in inner)))
 
@@ -97,10 +99,8 @@ class Previewer:
         structure, (own, usual) = self.request.structure, (model._weight, self.automatic._weight)
         growth = np.clip(math.sqrt(np.max(own or 0) / (np.max(usual or 0) or 1)), 1, _MOST_GROWTH)
         margins = [0] * len(self.request.axes.shape)
-        spaces = zip(
-            self.request.axes.space, structure.geometry.spacing, self._reach(), strict=True
-        )
-        for axis, step, blur in spaces:
+        space, spacing = self.request.axes.space, structure.geometry.spacing
+        for axis, step, blur in zip(space, spacing, self._reach(), strict=True):
             margins[axis] = max(round(_MARGINS[structure.ndim] * growth / step), _LEAST_MARGIN)
             margins[axis] += blur
         return Reach(tuple(margins), tuple(margins))
@@ -109,7 +109,7 @@ class Previewer:
         return patch.essential_domain(margins, Box.of_shape(self.request.axes.shape))
 
     def _with_whole_holes(self, patch: Box, margins: Reach) -> Box:
-        """A patch with its margin, which begins beyond its holes: those fill from all sides."""
+        """Grow a patch over the holes it meets, which fill from all sides, and add a margin."""
         holes, domain = patch, self._around(patch, margins)
         while self.request.structure.fills_holes and domain.size < _MOST_FILLED_PIXELS:
             missing, mask = np.isnan(self.request.source.read(domain.slices)), self.request.mask
@@ -127,10 +127,8 @@ class Previewer:
         axes = self.request.axes
         slices = [each for each in axes.slices_in(domain) if each.channel is not None]
         if self._class_means[0] != (key := (model._with_mask(None), slices)):
-            found = estimate_class_means(
-                model, slices, auxiliary_runs(self.request, monitor), monitor
-            )
-            self._class_means = key, found
+            auxiliary = auxiliary_runs(self.request, monitor)
+            self._class_means = key, estimate_class_means(model, slices, auxiliary, monitor)
         own = self._class_means[1]._of_part(problems_in(axes, domain)[0], list(range(len(slices))))
         return own._with_mask(restricted(model, axes, domain)._mask)
 
@@ -160,10 +158,8 @@ def _blurred_again(request: Request, model: Model, result: Any, part: Box) -> ND
     whole = Box.of_shape(tuple(result.shape[axis] for axis in axes.space))
     for each in axes.solved_slices():
         if each.meets(part) and (own := request.structure.of_channel(each.channel or 0).blur):
-            blur, box = (
-                Blur(own.psf / own.psf.sum(), request.dtype),
-                space.essential_domain(own.reach, whole),
-            )
+            blur = Blur(own.psf / own.psf.sum(), request.dtype)
+            box = space.essential_domain(own.reach, whole)
             in_result, in_image = model._floors(each.channel or 0)
             light = np.asarray(result[each.at(box)]) - in_result
             blurred = Convolution(blur, box.shape).apply(light)[space.within(box)]

@@ -37,7 +37,7 @@ class Problem:
 
     @property
     def notes(self) -> dict[str, float]:
-        """What a checkpoint keeps of its stepper."""
+        """The notes of the problem's stepper, which a checkpoint keeps."""
         return self.stepper.notes if self.far_notes is None else self.far_notes
 
     @property
@@ -46,7 +46,7 @@ class Problem:
 
     @property
     def error_bound(self) -> float | None:
-        """Strong convexity turns the gap into a distance: convexity · ‖u − u*‖² ≤ 2 · gap."""
+        """A bound on the RMS distance to the minimiser, from convexity · ‖u − u*‖² ≤ 2 · gap."""
         energy, pixels = self.energy, self.energy.structure.geometry.pixels
         if not energy.convexity:
             return None
@@ -58,9 +58,9 @@ class Problem:
         self.record(*(yield from self.stepper.round(self._next_energy, steps)))
 
     def resume(self, saved: SavedProblem, *, is_stale: bool = False) -> None:
-        """Everything here follows from the rounds' sums, so they are gone through again.
+        """Restore a problem's progress from a checkpoint, by replaying its rounds' sums.
 
-        If they are stale, they were those of another weight, and prove nothing.
+        Stale sums were those of another weight, and prove nothing.
         """
         for steps, sums in saved.log:
             self.record(steps, sums)
@@ -87,7 +87,7 @@ def take_round(
     backend: Backend,
     run: Callable[[Mapping[SlotKey, Task]], dict[SlotKey, Any]],
 ) -> list[int]:
-    """One of every unfinished problem, whose numbers it gives. Their phases go out together."""
+    """Take one round of each unfinished problem, phases together, and return their numbers."""
     rounds = {n: each.round() for n, each in enumerate(problems) if not each.stopping.finished}
     phases = {number: next(each) for number, each in rounds.items()}
     while phases:
@@ -111,7 +111,7 @@ def take_round(
 
 
 class TakenRound(NamedTuple):
-    """A round that was taken far away."""
+    """The record of a round that was taken inside a far cluster."""
 
     outcomes: dict[int, tuple[int, Sums]]  # each problem's steps and sums
     seconds: float  # since its stretch began
@@ -122,11 +122,11 @@ class FarRounds:
 
     def __init__(self, problems: list[Problem], tiles: int, backend: Backend) -> None:
         self._problems, self._seconds = problems, 0.0
-        self._take = backend.beside_workers(_Stretches(problems, tiles))
+        self._take = backend.beside_workers(_StretchRunner(problems, tiles))
         self._is_single = backend.monitor.wants_every_round
 
     def take(self, record: Callable[[float], None]) -> None:
-        """`record` is called after each round, with the time at which it ended."""
+        """Take a stretch of rounds, and call `record` with the time at which each one ended."""
         start = time.perf_counter()
         taken, notes = self._take(self._seconds)
         end = time.perf_counter()
@@ -140,8 +140,8 @@ class FarRounds:
         self._seconds = min(_WORK_TO_TRAVEL * travel, _LONGEST_STRETCH)
 
 
-class _Stretches:
-    """The part of `FarRounds` that travels."""
+class _StretchRunner:
+    """A copy of the problems that is sent to the cluster, and takes stretches of rounds there."""
 
     def __init__(self, problems: list[Problem], tiles: int) -> None:
         self._problems, self._tiles = problems, tiles

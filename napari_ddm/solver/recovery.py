@@ -31,9 +31,8 @@ class FaultTolerantRun:
 
     def __init__(self, request: Request, monitor: RunMonitor, image: StoredImage) -> None:
         self._request, self._monitor, self._image = request, monitor, image
-        self._folder = WorkFolder(
-            request.output.work_path if request.output else None, monitor.warn
-        )
+        work_path = request.output.work_path if request.output else None
+        self._folder = WorkFolder(work_path, monitor.warn)
         self._backend: Backend | None = None
         self._run: Run | None = None
         self._steps = 0

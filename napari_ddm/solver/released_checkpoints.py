@@ -44,7 +44,7 @@ _MIRRORED = (
 
 
 class _OtherPixelsError(Exception):
-    """The checkpoint whose model a run took on is of other pixels, and is to be overwritten."""
+    """The error for a checkpoint that gave a run its model, but is of other pixels and must go."""
 
 
 def start_or_resume(
@@ -91,22 +91,18 @@ class _MirroredCheckpoints(Checkpoints):
         if not found or not found.get("problems"):
             return None
         if found.get("inherited"):
-            return self._model._with_weight(
-                collapsed(np.ravel(found["automatic"]["weight"]).tolist())
-            )
+            saved_weights = np.ravel(found["automatic"]["weight"]).tolist()
+            return self._model._with_weight(collapsed(saved_weights))
         if "border" in found["options"] or not (problems := self._saved_problems()):
             return None
         weights: dict[Any, float] = {}
-        slices = request.axes.solved_slices()
-        for where, (log, _, state), (_, scale) in zip(
-            slices, problems, found["units"], strict=True
-        ):
+        saved = zip(request.axes.solved_slices(), problems, found["units"], strict=True)
+        for where, (log, _, state), (_, scale) in saved:
             if not weights.get(where.channel):
                 working = _working_weight(self._structure, state, log[-1][1], request.dtype)
                 weights[where.channel] = working * (1 if self._model.noise == "poisson" else scale)
-        return self._model._with_weight(
-            collapsed([weights[channel] for channel in sorted(weights)])
-        )
+        by_channel = [weights[channel] for channel in sorted(weights)]
+        return self._model._with_weight(collapsed(by_channel))
 
     def load(self, surveys: list[Survey], energies: list[Energy], model: Model) -> Saved:
         if (saved := super().load(surveys, energies, model)) is None:

@@ -70,11 +70,11 @@ class Run:
         self._model, self.depth = prepared.model, prepared.surveys[0].depth
         store.energies, self._surveys = prepared.energies, prepared.surveys
 
-        saved = self._checkpoints and self._checkpoints.load(
-            self._surveys, store.energies, self._model
-        )
-        if self._checkpoints and not saved:
-            self._checkpoints.save(Saved([], []))
+        saved = None
+        if self._checkpoints:
+            saved = self._checkpoints.load(self._surveys, store.energies, self._model)
+            if not saved:
+                self._checkpoints.save(Saved([], []))
         resumed, self.records, is_stale = saved or Saved([], [])
         self._saved = [problem.state for problem in resumed]
         starts = {} if resumed else prepared.starts()
@@ -123,7 +123,7 @@ class Run:
         return self._store.fit() if small and self._request.structure.is_open else None
 
     def closing_messages(self) -> list[Message]:
-        """What the model has to say of the finished result."""
+        """The model's messages for the user on the finished result."""
         pairs = zip(self._surveys, self.problems, strict=True)
         outcomes = [Outcome(survey, each.energy, each.log[-1][1]) for survey, each in pairs]
         return self._model._messages_on_result(outcomes, self._request.model)
@@ -179,9 +179,8 @@ class Run:
     def _planned_store(self, backend: Backend, folder: WorkFolder) -> TileStore:
         request, useful = self._request, math.prod(self._request.axes.shape) // _PIXELS_FOR_A_CORE
         workers = backend.connect(request.workers, min(max(useful, 1), _MOST_CORES))
-        plan = make_plan(
-            request, workers, backend.memory(request.memory), backend.shares_transforms
-        )
+        memory = backend.memory(request.memory)
+        plan = make_plan(request, workers, memory, backend.shares_transforms)
         self._may_save = request.method._resumable
         if plan.exact_steps or request.output:
             folder.open()

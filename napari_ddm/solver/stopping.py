@@ -13,9 +13,10 @@ _FEWEST_ENERGIES = 3  # two could be equal by chance
 # either gives slow runs a chance, and hopeless ones more time.
 _PATIENCE, _LEAST_PROGRESS = 1024, 0.9
 _PATIENT_ROUNDS = 32  # at least, however many steps each has
-# At the usual tolerance, a picture has settled once so many steps change it by less than this share
-# of its contrast.
-_USUAL_TOL, _ROUND, _SETTLED, _EARLY_CHANGE = 1e-3, 16, 0.04, 1.0
+_USUAL_TOL = 1e-3  # with a tighter one, only the energy decides
+_ROUND = 16  # steps over which the picture's change is judged
+_SETTLED = 0.04  # of its contrast: at the usual tolerance, a picture that changes less has settled
+_EARLY_CHANGE = 1.0  # a larger change, as in the first rounds, counts as this in the forecast
 _FEWEST_STEPS = 64  # before these, a small change may still be a steady gain
 
 
@@ -50,7 +51,7 @@ class Stopping:
         return self.converged or self.stalled or self.steps == self._max_iter
 
     def reopen(self) -> None:
-        """Forget all but the number of steps."""
+        """Undo a stop, and forget the progress so far but for the number of steps."""
         self.converged = self.stalled = False
         self._steps_to_go = self._best = self._best_at_milestone = math.inf
         self._second_half.clear()
@@ -90,7 +91,7 @@ class Stopping:
                 self._check_progress(doubt, _LEAST_PROGRESS)
 
     def _judge_picture(self, change: float) -> None:
-        """The picture settles long before the energy. A tighter `tol` than usual waits for that."""
+        """Stop once the picture settles, long before the energy does, unless `tol` is tight."""
         if self._tol < _USUAL_TOL:
             return
         settled = _SETTLED * math.sqrt(self._tol / _USUAL_TOL)
@@ -115,7 +116,7 @@ class Stopping:
         return fall if len(recent) >= _FEWEST_ENERGIES else math.inf
 
     def _predict(self, earlier_steps: int, earlier_gap: float, gap: float) -> None:
-        """Extrapolate the last two gaps as a power of the step count."""
+        """Predict the steps left to `tol`, from the last two gaps as a power of the step count."""
         self._steps_to_go = math.inf
         if 0 < self._tol < gap < earlier_gap:
             power = math.log(earlier_gap / gap) / math.log(self.steps / earlier_steps)
@@ -123,7 +124,7 @@ class Stopping:
                 self._steps_to_go = math.ceil(self.steps * math.expm1(growth / power)) + 1
 
     def _check_progress(self, value: float, factor: float) -> None:
-        """Stalled is when doubling the steps no longer shrinks the best value by this factor."""
+        """Mark the run as stalled if doubling its steps has not shrunk `value` by this factor."""
         self._best = min(self._best, value)
         if self.steps >= self._milestone:
             stuck = self._best > factor * self._best_at_milestone

@@ -28,7 +28,7 @@ _PACKAGES = ("napari_ddm", "ddm_kernels")
 
 @functools.cache
 def sources() -> bytes:
-    """Our source files by their path from the import root, and the libraries to look for."""
+    """Pack our source files, by their path from the import root, and the libraries to look for."""
     found = {}
     for package in _PACKAGES:
         spec = importlib.util.find_spec(package)
@@ -83,7 +83,7 @@ def actor_classes() -> tuple[type, type, type]:
             return "" if importlib.util.find_spec(module) else None
 
     def load_module(packed: bytes, module: str) -> tuple[Any, dict[str, Any]]:
-        """Our module of that name, if it loads, and this node's `NodeReport`."""
+        """Import one of our modules. Return it, or None, and this node's `NodeReport`."""
         files, libraries = pickle.loads(zlib.decompress(packed))
         report = {
             "name": f"{socket.gethostname()} ({ray.util.get_node_ip_address()})",

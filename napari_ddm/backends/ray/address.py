@@ -16,7 +16,7 @@ _HTTP2_SETTINGS = b"\x04"
 
 
 class ClusterError(ConnectionError, ValueError):
-    """The cluster cannot be used. It is also a ValueError, as a bad address is bad input."""
+    """The error for a cluster that cannot be used; a ValueError, as a bad address is bad input."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Address:
             return self.host == "localhost"
 
     def probe(self) -> None:
-        """Fail within seconds where Ray itself would retry for minutes."""
+        """Check that Ray answers here. It fails in seconds, where Ray would retry for minutes."""
         try:
             with socket.create_connection((self.host, self.port), _PROBE_SECONDS) as connection:
                 if os.environ.get("RAY_USE_TLS", "0").lower() in ("1", "true"):

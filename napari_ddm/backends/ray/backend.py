@@ -51,7 +51,7 @@ class RayBackend(Backend):
         return self.workers
 
     def resources(self) -> tuple[int, int, int]:
-        """Nodes, cores and bytes of memory. If a core is free, a worker is tried on it first."""
+        """Count the cluster's nodes, cores and bytes of memory. Try a worker on any free core."""
         self._join()
         if self._pool.ask(Pool.free_cores):
             self.place([SlotKey(0, ())])
@@ -67,7 +67,7 @@ class RayBackend(Backend):
         self._call(SlotHost.begin, {range(len(self._nodes)): self._owners})
 
     def take_over(self, pool: Service[Pool], owners: dict[SlotKey, int]) -> None:
-        """Direct slots that are placed already."""
+        """Take charge of slots that another backend has placed on this pool's actors."""
         self._service, self._owners = pool, owners
         for problem, own in itertools.groupby(owners, lambda key: key.problem):
             actors = [owners[key] for key in own]
@@ -122,13 +122,13 @@ class RayBackend(Backend):
                 is_free = loads[actor] == depth and actor not in self._lost
                 if is_free and (job := orphans.pop() if orphans else next(jobs, None)):
                     running[number := next(numbers)], loads[actor] = (actor, job), depth + 1
-                    commands[number] = _alone(actor), pack((SlotHost.run_alone, job[1]))
+                    commands[number] = _span_of(actor), pack((SlotHost.run_alone, job[1]))
             if not running:
                 return
             for number, answer in self._pool.ask(Pool.call_until_any, commands).items():
                 actor, job = running.pop(number)
                 if answer is not None:
-                    consume(job[0], _opened(answer)[0])
+                    consume(job[0], _unpack_or_raise(answer)[0])
                     continue
                 self._lost.add(actor)
                 orphans.append(job)
@@ -164,16 +164,16 @@ class RayBackend(Backend):
     ) -> tuple[list[Any], dict[int, Any]]:
         commands = [(actors, pack((method, argument))) for actors, argument in arguments.items()]
         answers, totals = self._pool.ask(Pool.call, commands, cancellable, cancellable=cancellable)
-        return list(map(_opened, answers.values())), totals
+        return list(map(_unpack_or_raise, answers.values())), totals
 
     def _by_actor(self, values: Mapping[SlotKey, Any]) -> dict[range, dict[SlotKey, Any]]:
         shares: dict[range, dict[SlotKey, Any]] = defaultdict(dict)
         for key, value in values.items():
-            shares[_alone(self._owners[key])][key] = value
+            shares[_span_of(self._owners[key])][key] = value
         return shares
 
     def _batches(self, keys: Iterable[SlotKey], size: int) -> Iterator[list[SlotKey]]:
-        """A few keys at a time, spread over the actors."""
+        """Yield batches of keys that fit `_BYTES_IN_TRANSIT`, each spread over the actors."""
         shares = self._by_actor(dict.fromkeys(keys)).values()
         turns = [key for turn in itertools.zip_longest(*shares) for key in turn if key is not None]
         count = max(_BYTES_IN_TRANSIT // size, 1) if size else len(turns)
@@ -183,50 +183,51 @@ class RayBackend(Backend):
 def _driver_on(
     helper: Callable[..., Any], owners: dict[SlotKey, int], pool: Pool
 ) -> Callable[..., Any]:
-    """On the head: `helper`, bound to a backend that directs the pool's slots from there."""
+    """Bind `helper` to a backend that directs the pool's slots from the cluster's head."""
     backend = RayBackend(RunMonitor(), None)
     backend.take_over(LocalService(pool), owners)
     return partial(helper, backend)
 
 
-def _alone(actor: int) -> range:
+def _span_of(actor: int) -> range:
     return range(actor, actor + 1)
 
 
-def _opened(answer: Parcel) -> Any:
+def _unpack_or_raise(answer: Parcel) -> Any:
     if isinstance(value := unpack(answer), OSError):
         raise value
     return value
 
 
 def owners_of(keys: Sequence[SlotKey], nodes: Sequence[str], headroom: float) -> dict[SlotKey, int]:
-    """Each problem stays on one actor, or else on one node, if that leaves the shares nearly even.
+    """Assign each slot to an actor.
 
-    `nodes` names each actor's, and those of one node follow each other. `headroom` is how many
-    times an even share fits into an actor's memory.
+    Each problem stays on one actor, or else on one node, if that leaves the shares nearly even.
+    `nodes` names each actor's node, and actors of one node follow each other. `headroom` is how
+    many times an even share fits into an actor's memory.
     """
     actors = range(len(nodes))
     by_node = [list(own) for _, own in itertools.groupby(actors, nodes.__getitem__)]
-    even = _spread(keys, actors)
+    even = _assign_evenly(keys, actors)
     for groups in ([[actor] for actor in actors], by_node):
-        owners = _whole(keys, groups)
-        if _most(owners) <= min(_MOST_UNEVEN, headroom) * _most(even):
+        owners = _assign_whole_problems(keys, groups)
+        if _largest_share(owners) <= min(_MOST_UNEVEN, headroom) * _largest_share(even):
             return owners
     return even
 
 
-def _whole(keys: Sequence[SlotKey], groups: list[list[int]]) -> dict[SlotKey, int]:
+def _assign_whole_problems(keys: Sequence[SlotKey], groups: list[list[int]]) -> dict[SlotKey, int]:
     problems = [list(own) for _, own in itertools.groupby(keys, lambda key: key.problem)]
     actors, owners = groups[-1][-1] + 1, dict[SlotKey, int]()
     for group in groups:
         start, stop = (round(n * len(problems) / actors) for n in (group[0], group[-1] + 1))
-        owners |= _spread([key for own in problems[start:stop] for key in own], group)
+        owners |= _assign_evenly([key for own in problems[start:stop] for key in own], group)
     return owners
 
 
-def _spread(keys: Sequence[SlotKey], actors: Sequence[int]) -> dict[SlotKey, int]:
+def _assign_evenly(keys: Sequence[SlotKey], actors: Sequence[int]) -> dict[SlotKey, int]:
     return {key: actors[n * len(actors) // len(keys)] for n, key in enumerate(keys)}
 
 
-def _most(owners: dict[SlotKey, int]) -> int:
+def _largest_share(owners: dict[SlotKey, int]) -> int:
     return max(Counter(owners.values()).values())

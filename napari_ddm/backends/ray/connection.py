@@ -32,7 +32,7 @@ _numbers = itertools.count()
 
 
 def reach(kind: type[Served], monitor: RunMonitor, address: Address | None) -> Service[Served]:
-    """A new pool or job board on the cluster at `address`, or else the user's or a private one."""
+    """Open a pool or job board on the cluster at `address`, else the user's or a private one."""
     if address:
         address.probe()
     elif is_connected():
@@ -91,7 +91,7 @@ class Link:
         self._owner = os.getpid()
         self._waiting: dict[int, Future[Any]] = {}
         self._writing = threading.Lock()
-        self._last_words = ""
+        self._log_tail = ""
         self._reader = threading.Thread(target=self._read, name="ray-driver-link", daemon=True)
         self._reader.start()
         atexit.register(self._end)
@@ -109,7 +109,7 @@ class Link:
 
     def lost(self) -> WorkerLostError:
         return WorkerLostError(
-            f"The connection to Ray ended unexpectedly. {self._last_words}".strip()
+            f"The connection to Ray ended unexpectedly. {self._log_tail}".strip()
         )
 
     def close(self) -> None:
@@ -118,7 +118,7 @@ class Link:
 
     def _write(self, message: object) -> None:
         assert self._process.stdin
-        with self._writing, contextlib.suppress(OSError, ValueError):  # callers notice `alive`
+        with self._writing, contextlib.suppress(OSError, ValueError):  # callers check `alive`
             try:
                 parcels.write(self._process.stdin, message)
             except KeyboardInterrupt:
@@ -132,7 +132,7 @@ class Link:
                 while True:
                     self._resolve(*parcels.read(cast(io.BufferedReader, self._process.stdout)))
             self._log.seek(0)
-            self._last_words = self._log.read()[-500:].decode(errors="replace")
+            self._log_tail = self._log.read()[-500:].decode(errors="replace")
             with contextlib.suppress(OSError):
                 assert self._process.stdin
                 self._process.stdin.close()
@@ -159,7 +159,7 @@ _private_lock = threading.Lock()
 
 
 def private_link() -> Link:
-    """The private cluster, started on first use and kept until this process ends."""
+    """The link to the private cluster, started on first use and kept until this process ends."""
     global _private
     with _private_lock:
         if _private is None or not _private.alive:

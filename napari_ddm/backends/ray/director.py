@@ -36,7 +36,7 @@ class DirectorService(Service[Pool]):
         self._actor = ray.remote(**ON_THE_HEAD)(actor_classes()[1]).remote()
 
     def is_fit(self) -> bool:
-        """Whether the head has our libraries. Ask this first."""
+        """Whether the cluster's head has our libraries. Call this before any other method."""
         return not shortfall([self._wait(self._actor.prepare.remote(sources()))], FOR_TILES)
 
     def carry_out(self, call: ServiceCall) -> Any:

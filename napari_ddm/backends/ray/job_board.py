@@ -17,7 +17,7 @@ _LOST = "Its director was lost for good. Submit it again, and it resumes from it
 
 
 class JobBoard:
-    """The list of a cluster's jobs. Each has entries such as "record/ID"."""
+    """The entries of a cluster's jobs in Ray's key-value store, such as "record/ID"."""
 
     def start(self, record: JobRecord, work: bytes) -> None:
         ended = [each for each in self.records() if each.has_ended]

@@ -1,4 +1,4 @@
-"""A client's dealings with the jobs of a cluster."""
+"""The client that submits, follows and cancels the jobs of a cluster."""
 
 import pickle
 import secrets
@@ -21,7 +21,7 @@ _LONGEST_OUTAGE, _RETRY_SECONDS = 900, 3
 
 
 class JobClient:
-    """The way to a cluster's job board. It connects when it is asked, and anew after a failure."""
+    """A client of a cluster's job board. It connects on first use, and anew after a failure."""
 
     def __init__(self, backend: object, monitor: RunMonitor) -> None:
         self._address = None if backend == "threads" else cluster_address(backend)
@@ -38,7 +38,7 @@ class JobClient:
         _close_all(self._boards)
 
     def submit(self, title: str, output: str, work: Callable[[JobMonitor], Any]) -> str:
-        """The job's id, once its work has checked its files and options, or has ended."""
+        """Submit a job. Return its id once it has checked its files and options, or has ended."""
         record = JobRecord(
             secrets.token_hex(4), title, time.time(), output=output, version=__version__
         )
@@ -55,7 +55,7 @@ class JobClient:
         return record
 
     def follow(self, job: str, *, watching: bool = False) -> Iterator[JobRecord]:
-        """Its record, again and again until it has ended. An outage is sat out."""
+        """Yield a job's record again and again until the job has ended, waiting out any outage."""
         heard = time.monotonic()
         while True:
             try:
@@ -87,7 +87,7 @@ class JobClient:
         return pickle.loads(found) if found else None
 
     def outcome(self, job: str) -> Any:
-        """What its work returned; or what that raised is raised. The job must have ended."""
+        """Return what an ended job's work returned, or raise what it raised."""
         if (record := self.record(job)).status == "cancelled":
             raise RuntimeError(f"The job {job} was cancelled. Submit it again to resume it.")
         if not record.version:

@@ -1,4 +1,4 @@
-"""A job's life inside its actor."""
+"""The code that runs a job inside its actor, and keeps the job board up to date."""
 
 import contextlib
 import pickle
@@ -21,23 +21,23 @@ _RESTARTED = "The job's director was lost, and has been started anew. The run re
 
 
 def carry_out(job: str, node: NodeReport) -> None:
-    """Do the work, leave its outcome on the board, and end this actor."""
+    """Run a job's work, leave its outcome on the job board, and end this actor."""
     board = JobBoard()
     try:
         if (record := board.record(job)) and not record.has_ended:
-            _work(board, JobMonitor(record), node)
+            _run_job(board, JobMonitor(record), node)
     finally:
         ray.kill(ray.get_actor(job, namespace=NAMESPACE))
 
 
-def _work(board: JobBoard, monitor: JobMonitor, node: NodeReport) -> None:
+def _run_job(board: JobBoard, monitor: JobMonitor, node: NodeReport) -> None:
     record, ended = monitor.record, threading.Event()
     if record.starts:
         monitor.warn(_RESTARTED)
     record.starts += 1
     warnings.simplefilter("always", UserWarning)
     warnings.showwarning = lambda message, *_, **__: monitor.warn(str(message))
-    messenger = threading.Thread(target=_keep_in_touch, args=(board, monitor, ended))
+    messenger = threading.Thread(target=_sync_with_board, args=(board, monitor, ended))
     messenger.start()
     try:
         if why := shortfall([node], FOR_WHOLE_RUNS):
@@ -58,7 +58,7 @@ def _work(board: JobBoard, monitor: JobMonitor, node: NodeReport) -> None:
     board.end(record)
 
 
-def _keep_in_touch(board: JobBoard, monitor: JobMonitor, ended: threading.Event) -> None:
+def _sync_with_board(board: JobBoard, monitor: JobMonitor, ended: threading.Event) -> None:
     record = monitor.record
     while True:
         with contextlib.suppress(Exception):  # or one mishap would leave the job deaf for good

@@ -1,4 +1,4 @@
-"""What a job tells of itself, and the monitor through which its work does so."""
+"""A job's record of its state, and the monitor through which its work updates that record."""
 
 import json
 import time

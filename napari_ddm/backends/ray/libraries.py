@@ -1,4 +1,4 @@
-"""What a node must have installed, and the words for what it lacks."""
+"""The libraries that a node must have installed, and the message for those it lacks."""
 
 import re
 from collections.abc import Iterable
@@ -39,29 +39,30 @@ _MOST_NAMED = 3
 
 
 def shortfall(reports: Iterable[NodeReport], modules: Iterable[str]) -> str | None:
-    """Sentences that name the nodes and the remedy. None if all is well."""
+    """A message that names the nodes which lack libraries, and the remedy. None if all is well."""
     modules, faults, remedies = list(modules), {}, set()
     for report in reports:
         versions = report["versions"]
-        unfit = [name for name in modules if not _serves(name, versions.get(name))]
-        remedies |= set(unfit or FOR_TILES * bool(report["broken"]))
+        unfit = [name for name in modules if not _is_usable(name, versions.get(name))]
+        remedies |= set(unfit)
         if unfit:
-            faults[report["name"]] = " and ".join(
-                _fault(name, versions.get(name)) for name in unfit
-            )
+            each_fault = (_fault(name, versions.get(name)) for name in unfit)
+            faults[report["name"]] = " and ".join(each_fault)
         elif report["broken"]:
+            remedies |= set(FOR_TILES)
             faults[report["name"]] = f"cannot load its libraries ({report['broken']})"
     if not faults:
         return None
     named = [f"The node {name} {fault}." for name, fault in list(faults.items())[:_MOST_NAMED]]
-    more = [f"{len(faults) - _MOST_NAMED} more fall short too."] * (len(faults) > _MOST_NAMED)
+    if len(faults) > _MOST_NAMED:
+        named.append(f"{len(faults) - _MOST_NAMED} more fall short too.")
     packages = " ".join(f'"{requirement(name)}"' for name in sorted(remedies))
-    return " ".join([*named, *more, f"Run there: pip install {packages}"])
+    return " ".join([*named, f"Run there: pip install {packages}"])
 
 
 def requirement(module: str) -> str:
     package, least, below = LIBRARIES[module]
-    return f"{package}>={least}" + f",<{below}" * bool(below)
+    return f"{package}>={least},<{below}" if below else f"{package}>={least}"
 
 
 def _fault(module: str, version: str | None) -> str:
@@ -69,12 +70,12 @@ def _fault(module: str, version: str | None) -> str:
     return f"lacks {package}" if version is None else f"has {package} {version}"
 
 
-def _serves(module: str, version: str | None) -> bool:
+def _is_usable(module: str, version: str | None) -> bool:
     if not version:
         return version is not None  # it is there, but does not say which it is
-    least, below = map(_numbers, LIBRARIES[module][1:])
-    return least <= _numbers(version) and not (any(below) and below <= _numbers(version))
+    found, least, below = map(_parse_version, (version, *LIBRARIES[module][1:]))
+    return least <= found and not (any(below) and below <= found)
 
 
-def _numbers(version: str) -> list[int]:
+def _parse_version(version: str) -> list[int]:
     return [*map(int, re.findall(r"\d+", version)), 0, 0, 0][:3]

@@ -1,4 +1,4 @@
-"""Messages as plain buffers.
+"""Parcels: pickled objects as plain buffers, and their way through a pipe.
 
 Whatever lies between this process and an actor (the driver, a ray:// server) can pass a parcel on
 without having our code, and arrays inside it are not copied.
@@ -47,7 +47,7 @@ def write(pipe: IO[bytes], message: object) -> None:
 
 
 def read(pipe: io.BufferedReader) -> Any:
-    """The next message. Raises EOFError when the other end has gone."""
+    """Read the next object from a pipe. Raise EOFError when the other end has gone."""
     (count,) = _read_exactly(pipe, 8).view("<u8")
     sizes = _read_exactly(pipe, 8 * int(count)).view("<u8")
     return unpack([_read_exactly(pipe, int(size)) for size in sizes])

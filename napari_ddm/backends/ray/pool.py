@@ -40,7 +40,7 @@ class Pool:
     ) -> None:
         self._monitor, self._spares, self._is_far = monitor, spares, is_far
         self._workers: list[Worker] = []  # those in use come first
-        self._coming: dict[Any, Any] = {}  # actors, by the call that prepares them
+        self._starting: dict[Any, Any] = {}  # actors, by the call that prepares them
         self._wanted = self._in_use = 0
         self._root = TreeNode(())
         self._running: dict[Any, int] = {}
@@ -51,7 +51,7 @@ class Pool:
         return self._is_far
 
     def capacity(self, workers: int | None, useful: int) -> int:
-        """How many workers there can be. While it is 0, ask again."""
+        """Return how many workers there can be. While that is 0, the caller asks again."""
         if self._spares is not None:
             return workers or usable_cores()
         if not self._wanted:
@@ -61,12 +61,12 @@ class Pool:
                 return min(self._wanted, free)
         self._ask_for(self._wanted)
         with contextlib.suppress(WorkerLostError):  # it is asked for again
-            while self._admit(_RELEASE_SECONDS if self._workers else 1):  # they come in bunches
+            while self._admit_started(_RELEASE_SECONDS if self._workers else 1):  # come in bunches
                 self._monitor.check()
         return len(self._workers)
 
     def resources(self) -> tuple[int, int, int]:
-        """Nodes, cores and bytes of memory."""
+        """Count the cluster's live nodes, its cores and its bytes of memory."""
         nodes = _live_nodes()
         cores, memory = (int(sum(node.get(key, 0) for node in nodes)) for key in ("CPU", "memory"))
         return len(nodes), cores, memory
@@ -75,7 +75,7 @@ class Pool:
         return usable_cores() if self._spares is not None else self._free_cores(1)
 
     def memory(self, workers: int, budget: int | None) -> int:
-        """Shares are equal, so the node with the least memory for a worker decides."""
+        """Bytes for all workers. Shares are equal, so the node with the least for each decides."""
         if self._spares is not None:
             return usable_memory(budget)
         if not (nodes := [node for node in _live_nodes() if node.get("CPU")]):
@@ -86,7 +86,7 @@ class Pool:
         )
 
     def start(self, count: int) -> list[NodeReport]:
-        """The node of each actor. Those of one node follow each other."""
+        """Start `count` actors and return each one's node. Actors of a node follow each other."""
         while self._spares and len(self._workers) < count:
             # Another run may take the last spare first, and a spare may have died.
             with contextlib.suppress(IndexError, ray.exceptions.RayError):
@@ -98,8 +98,8 @@ class Pool:
         while len(self._workers) < count:
             self._monitor.check()
             self._check_start(time.monotonic() - begun, count)
-            self._admit(POLL_SECONDS)
-        self._dismiss(count)
+            self._admit_started(POLL_SECONDS)
+        self._kill_all_but(count)
         if why := shortfall((each.node for each in self._workers), FOR_TILES):
             raise ClusterError(why)
         self._busy, self._in_use = False, count
@@ -115,23 +115,22 @@ class Pool:
 
     def has_grown(self) -> bool:
         with contextlib.suppress(WorkerLostError):
-            self._admit(0)
+            self._admit_started(0)
         new = [each.node for each in self._workers[self._in_use :]]
         return len(new) >= _WORTH_A_NEW_START * self._in_use and not shortfall(new, FOR_TILES)
 
     def call(
         self, commands: Sequence[Command], cancellable: bool
     ) -> tuple[dict[int, Parcel], dict[int, Any]]:
-        """The answers by actor, and the totals by problem."""
+        """Send commands down the tree. Return the answers by actor, and the totals by problem."""
         replies = self._wait(self._root.pass_on(commands), cancellable)
         return self._root.merged(replies, range(self._in_use))[:2]
 
     def call_until_any(self, commands: dict[int, Command]) -> dict[int, Parcel | None]:
-        """Start these numbered commands, and wait for any that is running. None means a loss."""
+        """Start numbered commands, and return the first answers. None means a lost actor."""
         for number, command in commands.items():
-            self._running[self._workers[command[0].start].actor.handle.remote([command], {})] = (
-                number
-            )
+            actor = self._workers[command[0].start].actor
+            self._running[actor.handle.remote([command], {})] = number
         while not ray.wait(list(self._running), timeout=POLL_SECONDS)[0]:
             self._monitor.check()
         answers: dict[int, Parcel | None] = {}
@@ -159,30 +158,31 @@ class Pool:
             self._workers = []
         self._root = TreeNode(())
         if ray.is_initialized():
-            self._dismiss(0)
+            self._kill_all_but(0)
 
     @functools.cached_property
-    def _kind(self) -> tuple[Any, Any]:
+    def _class_and_sources(self) -> tuple[Any, Any]:
         """The actors' class, and the one copy of our sources that they all read."""
         cores = int(self._spares is None)
         return ray.remote(num_cpus=cores)(actor_classes()[0]), ray.put(sources())
 
     def _ask_for(self, count: int) -> None:
-        for _ in range(count - len(self._workers) - len(self._coming)):
-            actor = self._kind[0].remote()
-            self._coming[actor.prepare.remote(self._kind[1])] = actor
+        for _ in range(count - len(self._workers) - len(self._starting)):
+            actor_class, packed_sources = self._class_and_sources
+            actor = actor_class.remote()
+            self._starting[actor.prepare.remote(packed_sources)] = actor
 
-    def _admit(self, seconds: float) -> bool:
-        """Whether any actor has come."""
-        calls = list(self._coming)
+    def _admit_started(self, seconds: float) -> bool:
+        """Wait up to `seconds` for starting actors, add the ready ones, and say if any were."""
+        calls = list(self._starting)
         done = ray.wait(calls, num_returns=len(calls), timeout=seconds)[0] if calls else []
         for call in done:
-            self._workers.append(Worker(self._coming.pop(call), answer_to(call)))
+            self._workers.append(Worker(self._starting.pop(call), answer_to(call)))
         return bool(done)
 
-    def _dismiss(self, kept: int) -> None:
-        actors = [*self._coming.values(), *(each.actor for each in self._workers[kept:])]
-        self._coming, self._workers = {}, self._workers[:kept]
+    def _kill_all_but(self, kept: int) -> None:
+        actors = [*self._starting.values(), *(each.actor for each in self._workers[kept:])]
+        self._starting, self._workers = {}, self._workers[:kept]
         for actor in actors:
             ray.kill(actor)
 
@@ -220,5 +220,5 @@ class Pool:
 
 
 def _live_nodes() -> list[dict[str, float]]:
-    """Each one's resources."""
+    """The resources of each node of the cluster that is alive."""
     return [node["Resources"] for node in ray.nodes() if node["Alive"]]

@@ -28,7 +28,7 @@ def is_connected() -> bool:
 
 
 def portable(error: Exception) -> Exception:
-    """The error itself, or ours in its place if a receiver would need a library to unpickle it."""
+    """Return `error`, or a `ClusterError` if a receiver would need a library to unpickle it."""
     is_known = type(error).__module__.partition(".")[0] in ("builtins", "napari_ddm")
     return error if is_known else ClusterError(f"Ray failed: {error!r}")
 

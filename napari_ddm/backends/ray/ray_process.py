@@ -28,7 +28,7 @@ from napari_ddm.backends.ray.service import Service, ServiceCall
 _GOODBYE_SECONDS = 3
 # More attempts outlast more mishaps, and report a broken server later.
 _CONNECT_ATTEMPTS, _LONGEST_PAUSE = 4, 5.0
-_PASSING = ("Starting Ray client server failed", "ZombieProcess")
+_TRANSIENT_ERRORS = ("Starting Ray client server failed", "ZombieProcess")
 
 
 class RayProcess:
@@ -41,7 +41,7 @@ class RayProcess:
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
         self._writing = threading.Lock()
-        self._settled = threading.Event()
+        self._connect_finished = threading.Event()
         self._failure: Exception | None = None
         self._spares: list[Any] | None = [] if folder else None
         self._queues: dict[Any, tuple[RunMonitor, ThreadPoolExecutor]] = {}
@@ -54,7 +54,7 @@ class RayProcess:
             self._connect()
         except Exception as error:
             self._failure = ClusterError(self._explain(error))
-        self._settled.set()
+        self._connect_finished.set()
         threading.Event().wait()  # Ray's processes die with the thread that started them
 
     def _connect(self) -> None:
@@ -68,7 +68,7 @@ class RayProcess:
                 ray.init(self._address, **options)
                 return
             except Exception as error:
-                if not attempts_left or not _is_passing(error):
+                if not attempts_left or not _is_transient(error):
                     raise
                 ray.shutdown()
                 time.sleep(random.uniform(0, _LONGEST_PAUSE))  # out of step with any other client
@@ -77,7 +77,7 @@ class RayProcess:
         if self._folder:
             return f"The private Ray cluster did not start: {error}"
         hint = ""
-        if _is_passing(error):
+        if _is_transient(error):
             return (
                 f"The Ray cluster at {self._address} let us in, but {_CONNECT_ATTEMPTS} times over "
                 "could not start its process for this client. Try again; the file "
@@ -101,15 +101,14 @@ class RayProcess:
                 monitor, queue = self._queues[name]
                 if call is None:
                     monitor.cancel()
-                queue.submit(self._answer, monitor, *request)
-                if call is None:
                     del self._queues[name]
+                queue.submit(self._answer, monitor, *request)
         self._leave()
 
     def _answer(
         self, monitor: RunMonitor, number: int, name: ServiceName, call: ServiceCall | None
     ) -> None:
-        self._settled.wait()
+        self._connect_finished.wait()
         try:
             reply = (number, False, self._carry_out(monitor, name, call))
         except Exception as error:
@@ -135,7 +134,7 @@ class RayProcess:
         self._leave()
 
     def _leave(self) -> NoReturn:
-        if not self._folder and self._settled.is_set() and not self._failure:
+        if not self._folder and self._connect_finished.is_set() and not self._failure:
             goodbye = threading.Thread(target=self._disconnect, daemon=True)
             goodbye.start()
             goodbye.join(_GOODBYE_SECONDS)
@@ -156,7 +155,7 @@ class RayProcess:
         ray.shutdown()
 
 
-def _is_passing(error: Exception) -> bool:
+def _is_transient(error: Exception) -> bool:
     """Whether a ray:// server failed to start the process that it gives each client.
 
     That process may die. Or two servers on one host choose the same port for theirs, and one
@@ -165,7 +164,7 @@ def _is_passing(error: Exception) -> bool:
     """
     steps = {frame.name for frame in traceback.extract_tb(error.__traceback__)}
     mixed_up = "token" in str(error).lower() and bool(steps & {"_server_init", "connection_info"})
-    return mixed_up or any(words in str(error) for words in _PASSING)
+    return mixed_up or any(words in str(error) for words in _TRANSIENT_ERRORS)
 
 
 if __name__ == "__main__":

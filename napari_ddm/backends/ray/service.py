@@ -22,7 +22,7 @@ class ServiceCall(NamedTuple):
 
 
 class Service(ABC, Generic[Served]):
-    """The way to a pool or a job board, wherever that lives."""
+    """A handle on a pool or a job board, in this process or in another."""
 
     def ask(
         self,
@@ -31,7 +31,7 @@ class Service(ABC, Generic[Served]):
         cancellable: bool = True,
         limit: float = 0,
     ) -> Answer:
-        """Call one of its methods, such as `Pool.start`, and return the answer."""
+        """Call a method of the served object, such as `Pool.start`, and return the answer."""
         answer: Answer = self.carry_out(ServiceCall(method, arguments, cancellable, limit))
         return answer
 

@@ -33,14 +33,14 @@ def spans_under(actors: range) -> list[range]:
 
 
 def every_node(actors: range) -> Iterable[tuple[int, list[range]]]:
-    """Each actor, and the runs whose first actors are its children."""
+    """Yield each actor of the tree, and the ranges whose first actors are its children."""
     for span in spans_under(actors):
         yield span.start, spans_under(span[1:])
         yield from every_node(span[1:])
 
 
 class TreeNode:
-    """A place in the tree. It keeps the mail for its branches until their next command."""
+    """A node of the actors' tree. It keeps the mail for its branches until their next command."""
 
     def __init__(self, branches: Sequence[tuple[range, Any]]) -> None:
         self._branches = branches

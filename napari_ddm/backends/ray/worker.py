@@ -22,7 +22,7 @@ class SlotHost:
         self._totals: dict[int, Any] = {}
 
     def handle(self, commands: Sequence[Command], mail: Mail) -> Reply:
-        """Pass on what is for others, take in the strips that have come, and run our commands.
+        """Forward other actors' commands, take in the strips that have come, and run our own.
 
         Strips go through the object store, from actor to actor: the tree sees only references.
         """

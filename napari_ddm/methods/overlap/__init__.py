@@ -13,13 +13,7 @@ from functools import partial
 from napari_ddm.checks import positive_integer
 from napari_ddm.local_solvers.selection import solver_kind
 from napari_ddm.local_solvers.tile_state import TileInputs
-from napari_ddm.methods.base import (
-    Coordinator,
-    Method,
-    OutOfCore,
-    RoundLength,
-    Subdomain,
-)
+from napari_ddm.methods.base import Coordinator, Method, OutOfCore, RoundLength, Subdomain
 from napari_ddm.methods.overlap.far_light import (
     FarLightCoordinator,
     FarLightSubdomain,

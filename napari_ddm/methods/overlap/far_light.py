@@ -16,6 +16,7 @@ from napari_ddm.local_solvers.scaled_gradient import ScaledSolver
 from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.methods._strips import Strips
 from napari_ddm.methods.base import Round, phase
+from napari_ddm.methods.overlap.memory import OverlapSubdomain
 from napari_ddm.methods.overlap.safeguard import GuardedCoordinator
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Reach
@@ -42,21 +43,19 @@ def pays_in_memory(structure: Structure) -> bool:
     return bool(np.greater(structure.reach.before, narrow_overlap(structure).before).any())
 
 
-class FarLightSubdomain:
-    """A local solver and its surroundings, each with the strips that refresh it."""
+class FarLightSubdomain(OverlapSubdomain):
+    """An `OverlapSubdomain` that also keeps its surroundings, and strips that refresh them."""
+
+    solver: ScaledSolver
+    """An `OverlapSubdomain` that also keeps its surroundings, and strips that refresh them."""
 
     def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs) -> None:
         assert tile.surroundings
         self.around, image = Surroundings(energy, tile, inputs.image), energy.structure.image
         own = (tile.domain & image).within(tile.inside(image).domain)
-        self.solver = solver = ScaledSolver(energy, tile, TileInputs(inputs.image[own]))
-        self.mutable_state, self.core = solver.mutable_state, solver.core
-        self.strips = Strips(tile, solver.mutable_state)
+        super().__init__(tile, ScaledSolver(energy, tile, TileInputs(inputs.image[own])))
         self.far_strips = Strips(tile.surroundings, self.around.values)
         self.far_core = tile.core.within(self.around.box)
-
-    def solution(self) -> NDArray[Any]:
-        return self.solver.solution()
 
 
 class FarLightCoordinator(GuardedCoordinator):
@@ -71,9 +70,9 @@ class FarLightCoordinator(GuardedCoordinator):
         super().resume(energy, steps, None, notes)
 
     def _measure(self, energy: Energy) -> Round:
-        yield from phase(self._tiles, _show_iterate)
-        sums = yield from phase(self._tiles, _blur, energy.terms)
-        yield from phase(self._tiles, _follow)
+        yield from phase(self._tiles, _send_iterate)
+        sums = yield from phase(self._tiles, _blur_and_measure, energy.terms)
+        yield from phase(self._tiles, _take_far_light)
         return sums
 
     def _attempt(self, energy: Energy, table: NDArray[np.float64]) -> Round:
@@ -95,14 +94,14 @@ def _advance(terms: Terms, steps: NDArray[Any], is_first: bool, slot: WorkerSlot
     subdomain.strips.send(slot)
 
 
-def _show_iterate(slot: WorkerSlot) -> None:
+def _send_iterate(slot: WorkerSlot) -> None:
     subdomain: FarLightSubdomain = slot.state
     subdomain.strips.receive(slot)
     subdomain.around.values[subdomain.far_core] = subdomain.solver.primal[subdomain.core]
     subdomain.far_strips.send(slot)
 
 
-def _blur(terms: Terms, slot: WorkerSlot) -> Sums:
+def _blur_and_measure(terms: Terms, slot: WorkerSlot) -> Sums:
     subdomain: FarLightSubdomain = slot.state
     subdomain.far_strips.receive(slot)
     misfit = subdomain.around.blur()
@@ -110,7 +109,7 @@ def _blur(terms: Terms, slot: WorkerSlot) -> Sums:
     return subdomain.solver.measure_without_blur(terms).plus_energy(misfit)
 
 
-def _follow(slot: WorkerSlot) -> None:
+def _take_far_light(slot: WorkerSlot) -> None:
     subdomain: FarLightSubdomain = slot.state
     subdomain.far_strips.receive(slot)
     subdomain.solver.follow(subdomain.around.exact_blur())

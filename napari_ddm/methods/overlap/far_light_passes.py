@@ -22,9 +22,8 @@ from napari_ddm.local_solvers.scaled_gradient import ScaledSolver
 from napari_ddm.methods.base import Phases, Position, StagedImage
 from napari_ddm.methods.overlap.passes import Passes
 from napari_ddm.methods.overlap.safeguard import RoundSetup
-from napari_ddm.methods.overlap.tile_task import TileTask
+from napari_ddm.methods.overlap.tile_task import Stepped, TileTask
 from napari_ddm.models.energy import Energy, Sums
-from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Tile
 
 
@@ -52,9 +51,9 @@ class FarLightPasses(Passes):
 
     def _task(self, energy: Energy, tile: Tile) -> "_FarLightTask":
         assert tile.surroundings
-        wide, staged = tile.surroundings, self._own.image
+        wide, staged = tile.surroundings, self._problem.image
         names = {
-            place: "-".join(map(str, ("blurred", self._own.number, *place.position)))
+            place: "-".join(map(str, ("blurred", self._problem.number, *place.position)))
             for place in (wide, *wide.neighbours)
         }
         files = tuple(TileFile(name, place.core) for place, name in names.items())
@@ -73,18 +72,9 @@ class _FarLightTask(TileTask):
 
     def measure(self, slot: WorkerSlot) -> Sums:
         misfit = self._write_blurred()
-        return self._iterate_alone().measure_without_blur(self.energy.terms).plus_energy(misfit)
+        return self._load_iterate().measure_without_blur(self.energy.terms).plus_energy(misfit)
 
-    def advance(
-        self,
-        target: TileFile,
-        steps: NDArray[Any],
-        measure: bool,
-        setup: RoundSetup,
-        slot: WorkerSlot,
-    ) -> TileFile:
-        if found := find_tile_file(self.state.folder, target.name, target.box):
-            return found
+    def _load_and_step(self, steps: NDArray[Any], measure: bool, setup: RoundSetup) -> Stepped:
         exact, solver = self._exact_blur() if self.state.members else None, self._load()
         assert isinstance(solver, ScaledSolver)
         setup.apply(solver)
@@ -92,8 +82,7 @@ class _FarLightTask(TileTask):
         for step in steps:
             check_abandoned()
             solver.advance(self.energy.terms, step[None])
-        sums = solver.measure_without_blur(self.energy.terms)
-        return self._store(solver, target, len(steps), sums.numbers)
+        return solver, solver.measure_without_blur(self.energy.terms).numbers
 
     def write_result(self, slot: WorkerSlot) -> TileFile:
         own = self.state.near(self.tile.core).members[0]
@@ -101,12 +90,13 @@ class _FarLightTask(TileTask):
         file = TileFile(name, self.tile.core & self.energy.structure.image)
         if find_tile_file(self.state.folder, file.name, file.box):
             return file
-        values = self._iterate_alone().solution()[None]
+        values = self._load_iterate().solution()[None]
         return write_tile_file(self.state.folder, file, values, thumbnails=True)
 
     def _surroundings(self) -> Surroundings:
         box = self.tile.inside(self.energy.structure.image).domain
-        return Surroundings(self.energy, self.tile, self._pixels(box))
+        pixels = np.asarray(self.staged.on(box).image[(slice(None),) * len(box.start)])
+        return Surroundings(self.energy, self.tile, pixels)
 
     def _exact_blur(self) -> ExactBlur:
         around = self._surroundings()
@@ -122,8 +112,8 @@ class _FarLightTask(TileTask):
         write_tile_file(self.blurred.folder, own, around.values[None, *own.box.within(around.box)])
         return misfit
 
-    def _iterate_alone(self) -> ScaledSolver:
-        """A solver on little more than the core, without the duals, which are most of the file."""
+    def _load_iterate(self) -> ScaledSolver:
+        """Load the iterate on little more than the core, without the duals: most of the file."""
         structure = self.energy.structure
         reach = structure.derivative_reach | structure.input_reach
         tile = dataclasses.replace(self.tile, domain=self.tile.around_core(reach))
@@ -132,6 +122,3 @@ class _FarLightTask(TileTask):
         for field in (0, last) if structure.pilots else (0,):
             self.state.read_field(field, tile.domain, solver.mutable_state[field])
         return solver
-
-    def _pixels(self, box: Box) -> NDArray[Any]:
-        return np.asarray(self.staged.on(box).image[(slice(None),) * len(box.start)])

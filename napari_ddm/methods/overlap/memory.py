@@ -20,7 +20,7 @@ from napari_ddm.tiling.grid import Tile
 
 
 class PrimalDualCoordinator:
-    """The coordinator of primal-dual steps."""
+    """The default method's coordinator for tiles in memory that take primal-dual steps."""
 
     def __init__(self, energy: Energy, tiles: list[Tile], exchange_steps: int) -> None:
         self._tiles, self._exchange_steps, self._schedule = tiles, exchange_steps, Schedule(energy)
@@ -56,7 +56,7 @@ class PrimalDualCoordinator:
 
 
 class ScaledCoordinator(GuardedCoordinator):
-    """The coordinator of scaled steps."""
+    """The default method's coordinator for tiles in memory that take scaled gradient steps."""
 
     def __init__(self, energy: Energy, tiles: list[Tile], exchange_steps: int) -> None:
         super().__init__(tiles, Momentum(energy))
@@ -95,7 +95,7 @@ def _advance(terms: Terms, steps: NDArray[Any], measure: bool, slot: WorkerSlot)
 def _advance_together(
     arguments: Sequence[tuple[Terms, NDArray[Any], bool]], slots: Sequence[WorkerSlot]
 ) -> Sequence[Sequence[float] | None]:
-    """`_advance` for primal-dual solvers without a blur, all with the same arguments."""
+    """Take the same primal-dual steps on a batch of tiles without a blur, and exchange strips."""
     terms, steps, measure = arguments[0]
     for slot in slots:
         slot.state.strips.receive(slot)

@@ -45,12 +45,9 @@ class Passes:
     def __init__(
         self, batch_steps: int, round_steps: int, energy: Energy, own: DiskProblem
     ) -> None:
-        self.state, self._own, self._tiles = own.state, own, own.tiles
-        self._batch_steps, self._round_steps, exact_steps = (
-            batch_steps,
-            round_steps,
-            own.exact_steps,
-        )
+        self.state, self._problem, self._tiles = own.state, own, own.tiles
+        self._batch_steps, self._round_steps = batch_steps, round_steps
+        exact_steps = own.exact_steps
         self._exact_steps, self._tol, self._steps = exact_steps, own.tol, 0
         # Another grid's files must not be taken for this one's.
         grid = repr([(tile.core, tile.domain) for tile in own.tiles]).encode()
@@ -79,15 +76,13 @@ class Passes:
             self._momentum.resume(notes)
 
     def round_length(self, energy: Energy) -> RoundLength:
-        """Without strong convexity steps are balanced anew each round, so its length matters."""
+        """A round's steps. They matter without strong convexity, as each round balances anew."""
         exact = self._is_exact or not (self._tol or energy.convexity)
         return RoundLength(self._round_steps if exact else self._length)
 
     def round(self, energy: Energy, steps: int) -> Phases:
-        inexact, unknown = (
-            self._length > self._exact_steps,
-            not (self._measured or energy.convexity),
-        )
+        inexact = self._length > self._exact_steps
+        unknown = not (self._measured or energy.convexity)
         if unknown or (inexact and self.state.members and not self._tile_sums):
             yield from self._measure(energy, self._tiles)
         if self._momentum:
@@ -95,7 +90,7 @@ class Passes:
         elif inexact:
             steps = yield from self._inexact_pass(energy, steps)
         else:
-            table = self._tables(energy, steps, steps)(self._steps)[0]
+            table = self._step_tables(energy, steps, steps)(self._steps)[0]
             files = yield from self._exact_passes(energy, table, RoundSetup(), measure=True)
             self._add_up(energy, {at: Sums.of(file.sums) for at, file in files.items()})
         self._steps += steps
@@ -107,14 +102,14 @@ class Passes:
     def _inexact_pass(self, energy: Energy, steps: int) -> Phases:
         """Take each unfinished tile towards its goal, and return the most steps that any took."""
         batch = min(self._batch_steps, max(self._exact_steps // 2, 1))
-        tables, tiles = self._tables(energy, steps, batch), self._unfinished(energy)
+        tables, tiles = self._step_tables(energy, steps, batch), self._unfinished(energy)
         aim, before, tasks = _AIM if self.state.members else _DONE, {}, dict[Position, Task]()
-        for tile, target in self._targets(tiles):
+        for tile, target in self._next_files(tiles):
             before[tile.position] = target.steps
             task, goal = self._task(energy, tile), self._goal(energy, tile, aim)
             tasks[tile.position] = partial(task.settle, target, tables(target.steps), goal)
         files: dict[Position, TileFile] = yield tasks
-        self._take_in(files)
+        self._adopt_files(files)
         near = {other.position for tile in tiles for other in (tile, *tile.neighbours)}
         earlier = self._sums.gap if self._is_measured_for(energy) else np.inf
         yield from self._measure_seams(energy, [t for t in self._tiles if t.position in near])
@@ -137,7 +132,7 @@ class Passes:
         ] or self._tiles
 
     def _goal(self, energy: Energy, tile: Tile, share: float) -> Goal:
-        """A tile's part of a share of the tolerance.
+        """The gap that one tile is to reach, so that the image meets `share` of the tolerance.
 
         Once the energy is known, half goes by energy and half by area, as empty tiles have none.
         """
@@ -170,23 +165,19 @@ class Passes:
         start, count = self.state, self._exact_steps
         for first in range(0, len(table), count):
             last = first + count >= len(table)
-            options = (
-                table[first : first + count],
-                measure and last,
-                RoundSetup() if first else setup,
-            )
+            own_setup = RoundSetup() if first else setup
+            options = table[first : first + count], measure and last, own_setup
             files = yield {
                 tile.position: partial(self._task(energy, tile).advance, target, *options)
-                for tile, target in self._targets(self._tiles)
+                for tile, target in self._next_files(self._tiles)
             }
             self.state.remove_all_but(start)
-            self._take_in(files)
+            self._adopt_files(files)
         return files
 
     def _measure(self, energy: Energy, tiles: list[Tile]) -> Phases:
-        self._add_up(
-            energy, (yield {t.position: self._measuring(energy, t, t.core).measure for t in tiles})
-        )
+        sums = yield {t.position: self._measuring_task(energy, t, t.core).measure for t in tiles}
+        self._add_up(energy, sums)
 
     def _measure_seams(self, energy: Energy, tiles: list[Tile]) -> Phases:
         """Measure along the seams after an inexact pass, whose tiles have measured all else.
@@ -198,13 +189,13 @@ class Passes:
         for tile in tiles:
             if known := inner_sums.get(tile.core):
                 seams = tile.core.without(inner_core(tile, energy.structure))
-                rest = [self._measuring(energy, tile, seam) for seam in seams]
+                rest = [self._measuring_task(energy, tile, seam) for seam in seams]
                 tasks[tile.position] = partial(measure_rest, Sums.of(known), rest)
             else:
-                tasks[tile.position] = self._measuring(energy, tile, tile.core).measure
+                tasks[tile.position] = self._measuring_task(energy, tile, tile.core).measure
         self._add_up(energy, (yield tasks))
 
-    def _measuring(self, energy: Energy, tile: Tile, part: Box) -> TileTask:
+    def _measuring_task(self, energy: Energy, tile: Tile, part: Box) -> TileTask:
         """A task that holds just enough to measure a part of a tile's core."""
         domain = part.essential_domain(energy.structure.measuring_reach, tile.domain)
         return self._task(energy, dataclasses.replace(tile, core=part, domain=domain))
@@ -214,8 +205,8 @@ class Passes:
         self._sums = Sums.total(self._tile_sums.values())
         self._measured, self._measured_terms = True, energy.terms
 
-    def _tables(self, energy: Energy, steps: int, batch: int) -> Callable[[int], list[Any]]:
-        """Batches of steps for a tile, by how many it has taken."""
+    def _step_tables(self, energy: Energy, steps: int, batch: int) -> Callable[[int], list[Any]]:
+        """Return a function that gives a tile's batches of step sizes, from its steps so far."""
         schedule, cuts = Schedule(energy), range(batch, steps, batch)
         if energy.convexity:
             table = schedule.take(energy, self._sums, self._steps + steps)
@@ -224,8 +215,8 @@ class Passes:
         batches = [schedule.take(energy, self._sums, count) for count in counts]
         return lambda _: batches
 
-    def _targets(self, tiles: list[Tile]) -> list[tuple[Tile, TileFile]]:
-        """Where each tile's next state goes. A resumed run finds there what was done before."""
+    def _next_files(self, tiles: list[Tile]) -> list[tuple[Tile, TileFile]]:
+        """Name each tile's next state file. A resumed run finds there what was done before."""
         self._generation += 1
         targets = []
         for tile in tiles:
@@ -234,11 +225,11 @@ class Passes:
             targets.append((tile, TileFile(name, tile.core, taken)))
         return targets
 
-    def _take_in(self, files: dict[Position, TileFile]) -> None:
+    def _adopt_files(self, files: dict[Position, TileFile]) -> None:
         kept = self.state if len(files) < len(self._tiles) else TileFiles(self.state.folder)
         self.state = kept.plus(files.values())
 
     def _task(self, energy: Energy, tile: Tile) -> TileTask:
-        guess = None if self.state.members else self._own.guesses.get(tile.position)
-        inputs, state = self._own.image.on(tile.domain, guess), self.state.near(tile.domain)
+        guess = None if self.state.members else self._problem.guesses.get(tile.position)
+        inputs, state = self._problem.image.on(tile.domain, guess), self.state.near(tile.domain)
         return TileTask(energy, tile.alone(), inputs, state)

@@ -93,7 +93,7 @@ class GuardedCoordinator(ABC):
 
     @abstractmethod
     def _attempt(self, energy: Energy, table: NDArray[np.float64]) -> Round:
-        """Take the steps of a table on every tile, and measure."""
+        """Take the steps in `table` on every tile, and return the image's sums."""
 
     def _undo(self, energy: Energy) -> Round:
         return phase(self._tiles, _go_back)

@@ -1,7 +1,7 @@
-"""A worker's work on one tile whose state rests on disk."""
+"""The tasks that a worker runs on one tile whose state rests on disk."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 
@@ -20,6 +20,8 @@ from napari_ddm.methods.overlap.safeguard import RoundSetup
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.tiling.boxes import Box, Reach
 from napari_ddm.tiling.grid import Tile
+
+Stepped: TypeAlias = tuple[LocalSolver, tuple[float, ...]]  # with the numbers of any sums
 
 
 class Goal(NamedTuple):
@@ -65,10 +67,8 @@ class TileTask:
         """Take steps that the overlap covers, so that the core is exactly the whole image's."""
         if found := find_tile_file(self.state.folder, target.name, target.box):
             return found
-        solver = self._load()
-        setup.apply(solver)
-        sums = solver.advance(self.energy.terms, steps, measure=measure)
-        return self._store(solver, target, len(steps), sums.numbers if measure else ())
+        solver, sums = self._load_and_step(steps, measure, setup)
+        return self._store(solver, target, len(steps), sums)
 
     def settle(
         self, target: TileFile, batches: list[NDArray[Any]], goal: Goal, slot: WorkerSlot
@@ -99,6 +99,12 @@ class TileTask:
             target = target._replace(inner_sums=known.numbers)
         return self._store(solver, target, taken, sums.numbers)
 
+    def _load_and_step(self, steps: NDArray[Any], measure: bool, setup: RoundSetup) -> Stepped:
+        solver = self._load()
+        setup.apply(solver)
+        sums = solver.advance(self.energy.terms, steps, measure=measure)
+        return solver, sums.numbers if measure else ()
+
     def _load(self) -> LocalSolver:
         solver = solver_kind(self.energy.structure)(self.energy, self.tile, self.inputs)
         self.state.read(self.tile.domain, out=solver.mutable_state)
@@ -111,7 +117,7 @@ class TileTask:
         return write_tile_file(self.state.folder, file, fields, rim, thumbnails=True)
 
     def _rim(self, fields: NDArray[Any], widths: Reach) -> list[NDArray[Any]]:
-        """Slabs along the domain's faces, but for those on the image's border."""
+        """Views of the slabs along a domain's faces, but for those on the image's border."""
         domain, shape, slabs = self.tile.domain, self.energy.structure.geometry.shape, []
         for axis, length in enumerate(domain.shape):
             before = (slice(None),) * (axis + 1)

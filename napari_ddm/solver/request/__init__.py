@@ -1,1 +1,1 @@
-"""The request: checked options, axes, the mask and regions."""
+"""The request: checked options, axes and the mask, regions, and the runs that serve another."""

@@ -13,7 +13,7 @@ from napari_ddm.solver.request.options import Request, make_request
 
 
 class AuxiliaryResult(NamedTuple):
-    """The outcome of such a run."""
+    """The result of a small run that serves a larger one."""
 
     image: NDArray[Any]
     depth: float  # of its holes, as in `Survey`
@@ -22,7 +22,7 @@ class AuxiliaryResult(NamedTuple):
 
 
 class AuxiliaryRuns(NamedTuple):
-    """A maker of such runs. They take place on this computer, in the arithmetic of `parent`."""
+    """A maker of small runs that serve `parent`: on this computer, and in its arithmetic."""
 
     parent: Request
     run: Callable[[Request], AuxiliaryResult]

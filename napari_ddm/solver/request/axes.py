@@ -1,4 +1,4 @@
-"""The roles of an image's axes: which are space, and which hold separate problems."""
+"""The roles of an image's axes, the problems that they hold, and a mask lined up with them."""
 
 import itertools
 import math
@@ -28,7 +28,7 @@ class ProblemSlice:
         return tuple(next(slices) if i is None else i for i in self.index)
 
     def box(self, along_space: Box) -> Box:
-        """With all the image's axes."""
+        """Turn a box along space into this problem's box with all the image's axes."""
         ends = [
             (i, i + 1) if isinstance(i, int) else (i.start, i.stop) for i in self.at(along_space)
         ]
@@ -98,9 +98,8 @@ class Axes:
     @property
     def problems(self) -> int:
         apart = (*self.space, *self._colours())
-        return self.channels * math.prod(
-            n for axis, n in enumerate(self.shape) if axis not in apart
-        )
+        others = (n for axis, n in enumerate(self.shape) if axis not in apart)
+        return self.channels * math.prod(others)
 
     def slices(self) -> list[ProblemSlice]:
         return self.slices_in(Box.of_shape(self.shape))
@@ -118,26 +117,17 @@ class Axes:
         ]
 
     def solved_slices(self) -> list[ProblemSlice]:
-        """All but alpha. Problems are numbered in this order."""
+        """The slices that are solved: all but alpha. Problems are numbered in this order."""
         return [each for each in self.slices() if each.channel is not None]
 
     def of_input(self, name: str, shape: tuple[int, ...]) -> list[int]:
-        """The axes that a per-pixel input of this shape has."""
+        """The image's axes that a per-pixel input of this shape, such as a mask, has."""
         every = list(range(len(self.shape)))
         without_channels = [axis for axis in every if self.names[axis] not in CHANNELS]
         without_samples = [axis for axis in every if self.names[axis] != "S"]
         plane = [axis for axis in self.space if self.names[axis] != "T"]
-        choices = {
-            tuple(self.shape[axis] for axis in choice): choice
-            for choice in (
-                every,
-                without_samples,
-                without_channels,
-                self.named_space,
-                self.space,
-                plane,
-            )
-        }
+        subsets = every, without_samples, without_channels, self.named_space, self.space, plane
+        choices = {tuple(self.shape[axis] for axis in subset): subset for subset in subsets}
         if shape not in choices:
             needed = " or ".join(map(str, choices))
             raise ValueError(f"{name} has shape {shape}, but this image needs {needed}.")
@@ -170,6 +160,6 @@ class InputArray:
         return tuple(in_image[axis] for axis in self.axes)
 
     def on(self, box: Box) -> NDArray[Any]:
-        """Its values on a box of the image, with all the image's axes."""
+        """Read the mask on a box of the image, broadcast to all the image's axes."""
         lengths = [length if axis in self.axes else 1 for axis, length in enumerate(box.shape)]
         return np.broadcast_to(self.source.read(self.index(box.slices)).reshape(lengths), box.shape)

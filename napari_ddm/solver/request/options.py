@@ -1,4 +1,4 @@
-"""A call's options, checked before any work starts."""
+"""The `Request`: a call's options and its choice of backend, checked before any work starts."""
 
 import contextlib
 import functools
@@ -79,12 +79,8 @@ class Request:
     def warnings(self) -> list[str]:
         """The warnings that are known before any pixel is read."""
         written = self.output.warnings if self.output else []
-        return [
-            *self.earlier_warnings,
-            *self.operation._warnings(),
-            *self.structure.warnings,
-            *written,
-        ]
+        of_model = [*self.operation._warnings(), *self.structure.warnings]
+        return [*self.earlier_warnings, *of_model, *written]
 
     @property
     def pixel_type(self) -> np.dtype[Any]:
@@ -107,26 +103,26 @@ class Request:
         return solver_kind(self.structure).mutable_fields(self.structure)
 
     def writing(self, **changes: Any) -> "Request":
-        """A copy with these changes to its output, if it has one."""
+        """A copy of the request with these changes to its output, if it has one."""
         return replace(self, output=self.output and replace(self.output, **changes))
 
     def stored_type(self, choice: str | None) -> np.dtype[Any]:
-        """The output's type for a name, for "same" as the input's, or else the usual."""
+        """The output's dtype: the one named, the input's for "same", or else the usual one."""
         if choice == "same":
             return storable(self.source.dtype)
         return np.dtype(choice or (self.output.dtype if self.output else self.dtype))
 
     def describing(self, metadata: Metadata) -> "Request":
-        """A copy whose result gets this metadata, whatever spacing it is solved with."""
+        """A copy of the request whose result gets this metadata, whatever spacing is solved."""
         return replace(self.writing(metadata=metadata), metadata=metadata)
 
     def with_frames_apart(self, step: float | None) -> "Request":
-        """A copy with this time step in place of "auto"."""
+        """A copy of the request with this time step in place of "auto"."""
         axes = replace(self.axes, joins_frames=step is not None)
         old, time = self.structure.geometry, self.structure.geometry.across
         if step is None:
-            geometry = Geometry(axes.spatial_shape, _without(old.spacing, time), old.dropped)
-            tile = self.tile and _without(self.tile, time)
+            geometry = Geometry(axes.spatial_shape, _without_nth(old.spacing, time), old.dropped)
+            tile = self.tile and _without_nth(self.tile, time)
         else:
             geometry, tile = old.stretched(step), self.tile
         structure = self.model._structure(geometry, self.dtype)
@@ -134,11 +130,9 @@ class Request:
 
     def copied_slices(self) -> list[ProblemSlice]:
         """The slices of an alpha channel, which go into the result as they are."""
-        return [
-            s
-            for s in self.axes.slices()
-            if s.channel is None and not self.model._result_kind.labels
-        ]
+        if self.model._result_kind.labels:
+            return []
+        return [each for each in self.axes.slices() if each.channel is None]
 
 
 def make_request(
@@ -178,13 +172,9 @@ def make_request(
     precision, output = _float_type(dtype), None
     if out is not None:
         is_labels, has_table = operation._result_kind.labels, operation._result_kind.numbered
-        image_kind = (
-            roles.shape,
-            np.dtype(np.uint8) if is_labels else precision,
-            metadata,
-            is_labels,
-        )
-        output = Output.of(out, truth("overwrite", overwrite), *image_kind)
+        stored = np.dtype(np.uint8) if is_labels else precision
+        replaces = truth("overwrite", overwrite)
+        output = Output.of(out, replaces, roles.shape, stored, metadata, is_labels)
         output = output.numbering(0) if has_table else output
     tolerance = real_number("tol", tol)
     if tolerance == 0 and max_iter is None:
@@ -211,21 +201,21 @@ def make_request(
         between_frames,
         chain=tuple(opened._notes.get("chain", ())) if opened else (),
     )
-    request = replace(request, link={"given": _given(request)})
+    request = replace(request, link={"given": _given_settings(request)})
     if output:
         output.check_path([path for each in request.sources for path in each.paths()])
     return request
 
 
 def checked_operation(model: object) -> Model | Pipeline:
-    """What a user passed as `model`, if it is one."""
+    """Return what a user passed as `model`, or raise if it is no model or pipeline."""
     if not isinstance(model, Model | Pipeline):
         hint = f"Call it: {model.__name__}()" if isinstance(model, type) else "Try ROF()"
         raise TypeError(f"model must be a model, not {model!r}. {hint}.")
     return model
 
 
-def _given(request: Request) -> dict[str, Any]:
+def _given_settings(request: Request) -> dict[str, Any]:
     """The settings that a recipe would need to repeat a request."""
     own = {"time_step": request.time_step, "max_iter": request.max_iter, "tol": request.tol}
     options = (own | {"method": request.method.name}).items()
@@ -246,7 +236,7 @@ def _along_space(name: str, values: Any, axes: Axes) -> dict[int, Any]:
     return dict(zip(axes.named_space, values, strict=True))
 
 
-def _without(values: tuple[Any, ...], nth: int) -> tuple[Any, ...]:
+def _without_nth(values: tuple[Any, ...], nth: int) -> tuple[Any, ...]:
     return values[:nth] + values[nth + 1 :]
 
 
@@ -272,9 +262,8 @@ def _time_step(given: object, axes: Axes, model: Operation) -> TimeStep:
 
 
 def _geometry(spacing: object, axes: Axes, time_step: TimeStep) -> Geometry:
-    given = _along_space(
-        "spacing", [1] * len(axes.named_space) if spacing is None else spacing, axes
-    )
+    spacing = [1] * len(axes.named_space) if spacing is None else spacing
+    given = _along_space("spacing", spacing, axes)
     steps = {axis: real_number("spacing", step, positive=True) for axis, step in given.items()}
     relative = {axis: step / min(steps.values()) for axis, step in steps.items()}
     between_frames = time_step if isinstance(time_step, float) else 1.0
@@ -324,7 +313,7 @@ def bytes_in(memory: object) -> int:
 
 
 def choose_backend(backend: object) -> Callable[[RunMonitor], Backend]:
-    """Check the option without contacting anything."""
+    """Check the `backend` option and return the backend's maker, without contacting anything."""
     if backend == "threads":
         return ThreadBackend
     return functools.partial(RayBackend, address=cluster_address(backend))

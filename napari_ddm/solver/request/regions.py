@@ -31,11 +31,8 @@ def cropped(image: Any, region: Box) -> Any:
 
 def problems_in(axes: Axes, region: Box) -> tuple[list[int], list[int]]:
     """The numbers of the channels, and of the problems, that a region meets."""
-    met = {
-        number: each.channel or 0
-        for number, each in enumerate(axes.solved_slices())
-        if each.meets(region)
-    }
+    slices = enumerate(axes.solved_slices())
+    met = {number: each.channel or 0 for number, each in slices if each.meets(region)}
     return sorted({*met.values()}), list(met)
 
 

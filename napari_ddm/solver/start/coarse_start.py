@@ -25,7 +25,8 @@ from napari_ddm.tiling.geometry import Geometry
 from napari_ddm.tiling.grid import Tile
 
 # The coarse problem is solved in this process, which bounds the image.
-_LEAST_PIXELS, _MOST_PIXELS, _LEAST_LENGTH = 2**15, 2**26, 16
+_LEAST_PIXELS, _MOST_PIXELS = 2**15, 2**26
+_LEAST_LENGTH = 16  # of an axis that is halved
 # By the derivative's order: it pays once weight · ‖K‖ is this many times the mean difference
 # between neighbours.
 _STRONG = {1: 4.0, 2: 10.0}
@@ -58,9 +59,9 @@ def coarse_starts(
 
     whole = Box.of_shape(tuple(n // k for n, k in zip(geometry.shape, factors, strict=True)))
     image = np.empty(whole.shape, units.dtype)
-    owned = {key: _blocks(tile.core, factors) & whole for key, tile in tiles.items()}
+    owned = {key: _owned_blocks(tile.core, factors) & whole for key, tile in tiles.items()}
     tasks = {
-        key: functools.partial(_means, tiles[key], box, factors, units)
+        key: functools.partial(_block_means, tiles[key], box, factors, units)
         for key, box in owned.items()
         if box
     }
@@ -75,19 +76,19 @@ def coarse_starts(
 
     around, starts = Reach.all_round(len(factors), 2), dict[SlotKey, Task]()
     for key, tile in tiles.items():
-        box = _blocks(tile.domain, factors).essential_domain(around, whole)
+        box = _owned_blocks(tile.domain, factors).essential_domain(around, whole)
         parts = [field[box.slices] for field in (solved.image, *solved.duals)]
-        starts[key] = functools.partial(_start, parts, box, factors, tile.domain, structure)
+        starts[key] = functools.partial(_set_start, parts, box, factors, tile.domain, structure)
     return starts
 
 
-def _blocks(box: Box, factors: tuple[int, ...]) -> Box:
+def _owned_blocks(box: Box, factors: tuple[int, ...]) -> Box:
     """The blocks whose first pixel lies in a box, so that each belongs to one core."""
     ends = (box.start, box.stop)
     return Box(*(tuple(-(-n // k) for n, k in zip(each, factors, strict=True)) for each in ends))
 
 
-def _working(pixels: NDArray[Any], units: Units) -> NDArray[Any]:
+def _in_working_units(pixels: NDArray[Any], units: Units) -> NDArray[Any]:
     units.load(pixels, out := np.empty(pixels.shape, units.dtype))
     return out
 
@@ -95,26 +96,26 @@ def _working(pixels: NDArray[Any], units: Units) -> NDArray[Any]:
 def _roughness(
     tile: Tile, axis: int, geometry: Geometry, units: Units, slot: WorkerSlot
 ) -> NDArray[Any]:
-    """Differences along an axis, on the image's sparse lattice."""
+    """A tile's absolute differences between neighbours along an axis, on the sparse lattice."""
     shift = tuple(int(n == axis) for n in range(len(geometry.shape)))
     box = tile.core & Box.of_shape(geometry.shape).moved(tuple(-n for n in shift))
-    here, beside = (
-        _working(slot.state.image[each.within(tile.domain)][lattice(box, geometry.shape)], units)
-        for each in (box, box.moved(shift))
-    )
+    image, points = slot.state.image, lattice(box, geometry.shape)
+    here = _in_working_units(image[box.within(tile.domain)][points], units)
+    beside = _in_working_units(image[box.moved(shift).within(tile.domain)][points], units)
     return np.ravel(np.abs(beside - here))
 
 
-def _means(
+def _block_means(
     tile: Tile, blocks: Box, factors: tuple[int, ...], units: Units, slot: WorkerSlot
 ) -> NDArray[Any]:
     box = Box(*(tuple(np.multiply(each, factors)) for each in (blocks.start, blocks.stop)))
-    values = block_sums(_working(slot.state.image[box.within(tile.domain)], units), box, factors)
+    pixels = _in_working_units(slot.state.image[box.within(tile.domain)], units)
+    values = block_sums(pixels, box, factors)
     values /= np.prod(factors)
     return values
 
 
-def _start(
+def _set_start(
     coarse: list[NDArray[Any]],
     box: Box,
     factors: tuple[int, ...],

@@ -23,9 +23,8 @@ class Preparation:
         self._store, self._auxiliary, monitor = store, auxiliary, store.backend.monitor
         request, (self.surveys, samples) = store.request, survey(store)
         self.model = filled_in(samples, auxiliary, monitor)
-        if self.model._follows_iterate and not (
-            request.follows_iterate or request.method._follows_iterate
-        ):
+        updates_means = request.follows_iterate or request.method._follows_iterate
+        if self.model._follows_iterate and not updates_means:
             self.model = estimate_class_means(self.model, store.slices, auxiliary, monitor)
         monitor.set_activity("Solving; a first run compiles for some seconds")
         self.guesses: dict[SlotKey, Guess] = {}

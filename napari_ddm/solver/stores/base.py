@@ -37,16 +37,16 @@ class TileStore(ABC):
 
     @cached_property
     def _boxes(self) -> dict[SlotKey, Box]:
-        """The cores, with all the image's axes."""
+        """Each slot's core, as a box with all the image's axes."""
         return {key: self.slices[key.problem].box(tile.core) for key, tile in self.seen.items()}
 
     @property
     def cores(self) -> list[Box]:
-        """The tiles' parts of the image."""
+        """The tiles' cores, cut to the image."""
         return [place.core for key, place in self.seen.items() if not key.problem]
 
     def load(self) -> None:
-        """Afterwards, each slot's state is its tile's `TileInputs`."""
+        """Read the image into the tiles, so that each slot's state is its `TileInputs`."""
         reader = TileReader(self.request, self.backend)
         loaders = {key: partial(self._loader, reader, key) for key in self.slots}
         self.backend.deliver(loaders, self.largest * reader.bytes_sent_for_a_pixel)
@@ -64,7 +64,7 @@ class TileStore(ABC):
         """Bring the monitor's `tile_gaps` up to date, if the rounds themselves do not."""
         return
 
-    def _note(self, key: SlotKey, sums: Sums) -> None:
+    def _note_gap(self, key: SlotKey, sums: Sums) -> None:
         """Tell the monitor how far a tile has come."""
         if (monitor := self.backend.monitor).wants_tile_gaps:
             monitor.tile_gaps[self._boxes[key]] = self.energies[key.problem].local_gap(sums)
@@ -78,7 +78,7 @@ class TileStore(ABC):
 
     @abstractmethod
     def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
-        """Run a phase of tasks by tile."""
+        """Run one phase of a round that has a task for each tile, and return their answers."""
 
     @abstractmethod
     def assemble(self, image: NDArray[Any]) -> None:

@@ -1,4 +1,7 @@
-"""Checkpoints: saving a run, and recognising a saved one. The manual gives the format."""
+"""Checkpoints: saving a run, and recognising a saved one by its options and pixel checksum.
+
+The manual gives the format.
+"""
 
 import hashlib
 import json
@@ -59,7 +62,7 @@ class Checkpoints:
             self._reject(f"is damaged ({error!r})")
 
     def load(self, surveys: list[Survey], energies: list[Energy], model: Model) -> Saved | None:
-        """What was saved of this very run, if anything. `model` has its automatic values."""
+        """Return what was saved of this very run, if anything. `model` has its automatic values."""
         self._identity["data"] = [f"{survey.checksum:016x}" for survey in surveys]
         self._identity["units"] = [[each.units.offset, each.units.scale] for each in energies]
         given = _fields(self._request.model)
@@ -74,7 +77,7 @@ class Checkpoints:
             self._reject(f"is of a run with another {' and '.join(other)}")
 
     def _compare(self, found: dict[str, Any]) -> bool:
-        """Reject a checkpoint of other pixels. Returns whether its automatic values differ."""
+        """Reject a checkpoint of other pixels, and return whether its automatic values differ."""
         is_stale = bool(found.get("automatic", {}) != self._identity["automatic"])
         fixed = ("data",) if is_stale else ("data", "units")  # an automatic offset is in the units
         if any(found.get(key) != self._identity[key] for key in fixed):
@@ -144,7 +147,7 @@ def _is_same(theirs: Any, ours: Any) -> bool:
 
 
 def _options(request: Request) -> Any:
-    """All that decides the result. A mask counts with the pixels, by their checksum.
+    """The options that decide a run's result, as JSON. A mask counts in the pixels' checksum.
 
     Tiles, workers, memory and the backend may change.
     """
@@ -164,24 +167,24 @@ def _options(request: Request) -> Any:
 
 def _fields(model: Model) -> Any:
     mask = model._field_of_kind("mask")
-    fields = {name: _digested(value) for name, value in model._values().items() if name != mask}
+    fields = {k: _with_arrays_hashed(v) for k, v in model._values().items() if k != mask}
     return json.loads(json.dumps(fields))
 
 
-def _digested(value: Any) -> Any:
+def _with_arrays_hashed(value: Any) -> Any:
     if isinstance(value, tuple):
-        return list(map(_digested, value))
+        return list(map(_with_arrays_hashed, value))
     if isinstance(value, np.ndarray):
         return [value.shape, hashlib.sha256(value.astype("<f8").tobytes()).hexdigest()]
     return value.item() if isinstance(value, np.generic) else value
 
 
 def checksum(pixels: NDArray[Any], start: tuple[int, ...]) -> int:
-    """Σ bits(pixel) · key(z) · key(y) · key(x), modulo 2⁶⁴. `start` is the first pixel's place.
+    """Checksum Σ bits(pixel) · key(z) · key(y) · key(x) mod 2⁶⁴ of pixels that begin at `start`.
 
     Keys are odd, so a change to any one pixel changes it. It is no defence against forgery.
     """
-    keys = [_keys(axis, at, pixels.shape[axis]) for axis, at in enumerate(start)]
+    keys = [_checksum_keys(axis, at, pixels.shape[axis]) for axis, at in enumerate(start)]
     total, rows = 0, max(_SLAB_PIXELS // pixels.shape[-1], 1)
     for plane in np.ndindex(pixels.shape[:-2]):
         plane_key = int(keys[0][plane[0]]) if plane else 1
@@ -192,8 +195,8 @@ def checksum(pixels: NDArray[Any], start: tuple[int, ...]) -> int:
     return total % 2**64
 
 
-def _keys(axis: int, first: int, count: int) -> NDArray[Any]:
-    """SplitMix64's output for each index."""
+def _checksum_keys(axis: int, first: int, count: int) -> NDArray[Any]:
+    """The checksum's odd keys for a run of indices along an axis, from SplitMix64."""
     keys: NDArray[Any] = np.arange(first, first + count, dtype=np.uint64)
     keys = (keys * 4 + axis + 1) * 0x9E3779B97F4A7C15
     keys = (keys ^ (keys >> 30)) * 0xBF58476D1CE4E5B9

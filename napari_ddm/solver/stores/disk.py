@@ -45,9 +45,8 @@ class DiskStore(TileStore):
     def _staged(self, problem: int, tiles: list[Place]) -> StagedImage:
         names = ("-".join(map(str, ("pixels", problem, *tile.position))) for tile in tiles)
         members = tuple(map(TileFile, names, (tile.core for tile in tiles)))
-        return StagedImage(
-            TileFiles(self._storage.folder.scratch, members), self.request.pixel_type
-        )
+        files = TileFiles(self._storage.folder.scratch, members)
+        return StagedImage(files, self.request.pixel_type)
 
     def begin(self, guesses: dict[SlotKey, Guess], saved: list[TileFiles]) -> list[Stepper]:
         offer = self.request.method._out_of_core(self.request.structure)
@@ -72,11 +71,9 @@ class DiskStore(TileStore):
                 self._storage.show_file(self.slices[key.problem], units, answer)
                 activity = f"Pass {self._passes_made + 1} over the tiles"
             if numbers := answer.sums if isinstance(answer, TileFile) else answer.numbers:
-                self._note(key, Sums.of(numbers))
-            done = len(answers)
-            self.backend.monitor.set_activity(
-                f"{activity}: {done} of {len(tasks)}", done / len(tasks)
-            )
+                self._note_gap(key, Sums.of(numbers))
+            done, total = len(answers), len(tasks)
+            self.backend.monitor.set_activity(f"{activity}: {done} of {total}", done / total)
 
         self.backend.share(self._visible_first(tasks), take_in)
         self._passes_made += any(isinstance(answer, TileFile) for answer in answers.values())

@@ -39,12 +39,10 @@ class MemoryStore(TileStore):
 
     def begin(self, guesses: dict[SlotKey, Guess], saved: list[TileFiles]) -> list[Stepper]:
         method, slots, energies = self.request.method, self.slots.items(), self.energies
-        tasks = {
-            k: BatchTask(
-                _begin, (method, energies[k.problem], t, guesses.get(k)), None, t.domain.size
-            )
-            for k, t in slots
-        }
+        tasks = {}
+        for key, tile in slots:
+            arguments = method, energies[key.problem], tile, guesses.get(key)
+            tasks[key] = BatchTask(_build_subdomains, arguments, None, tile.domain.size)
         self.backend.run(tasks)
         if saved:
             loaders = {k: partial(self._restorer, saved[k.problem], t.domain) for k, t in slots}
@@ -55,16 +53,16 @@ class MemoryStore(TileStore):
         return self.backend.run(tasks)
 
     def note_gaps(self) -> None:
-        for key, numbers in self.backend.run(dict.fromkeys(self.slots, _report)).items():
+        for key, numbers in self.backend.run(dict.fromkeys(self.slots, _get_report)).items():
             if numbers:
-                self._note(key, Sums.of(numbers))
+                self._note_gap(key, Sums.of(numbers))
 
     def assemble(self, image: NDArray[Any]) -> None:
         def paste(key: SlotKey, values: NDArray[Any]) -> None:
             index = self.slices[key.problem].at(self.seen[key].core)
             self.energies[key.problem].result_units.restore(values[0], out=image[index])
 
-        self.backend.collect(dict.fromkeys(self.slots, _iterate), paste, self._bytes(1))
+        self.backend.collect(dict.fromkeys(self.slots, _get_iterate), paste, self._bytes(1))
 
     def fit(self) -> NDArray[Any]:
         image = np.full(self.request.axes.shape, np.nan, self.request.dtype)
@@ -73,7 +71,7 @@ class MemoryStore(TileStore):
             index = self.slices[key.problem].at(self.seen[key].core)
             self.energies[key.problem].units.restore(values, out=image[index])
 
-        self.backend.collect(dict.fromkeys(self.slots, _fit), paste, self._bytes(1))
+        self.backend.collect(dict.fromkeys(self.slots, _get_fit), paste, self._bytes(1))
         return image
 
     def duals(self) -> NDArray[Any]:
@@ -83,7 +81,7 @@ class MemoryStore(TileStore):
         def paste(key: SlotKey, fields: NDArray[Any]) -> None:
             stack[:, *self.slots[key].core.slices] = fields[1 : 1 + len(stack)]
 
-        tasks = {key: _mutable_state for key in self.slots if not key.problem}
+        tasks = {key: _get_mutable_state for key in self.slots if not key.problem}
         self.backend.collect(tasks, paste, self._bytes(len(stack)))
         return stack
 
@@ -94,7 +92,8 @@ class MemoryStore(TileStore):
             for key, tile in (self.slots if whole else self.seen).items()
             for n in [key.problem]
         }
-        fields, count = (_mutable_state, self.request.mutable_fields) if whole else (_iterate, 1)
+        fields = _get_mutable_state if whole else _get_iterate
+        count = self.request.mutable_fields if whole else 1
 
         def write_here(key: SlotKey, values: NDArray[Any] | None) -> None:
             if values is not None:
@@ -151,7 +150,7 @@ def _load(read: Callable[[], NDArray[Any]], slot: WorkerSlot) -> None:
     slot.state = TileInputs(read())
 
 
-def _begin(
+def _build_subdomains(
     arguments: Sequence[tuple[Method, Energy, Tile, Guess | None]], slots: Sequence[WorkerSlot]
 ) -> list[None]:
     block = StateBlock(len(slots)) if len(slots) > 1 else None
@@ -160,20 +159,20 @@ def _begin(
     return [None] * len(slots)
 
 
-def _report(slot: WorkerSlot) -> Any:
+def _get_report(slot: WorkerSlot) -> Any:
     return slot.report
 
 
-def _iterate(slot: WorkerSlot) -> NDArray[Any]:
+def _get_iterate(slot: WorkerSlot) -> NDArray[Any]:
     subdomain: Subdomain = slot.state
     return subdomain.solution()[None]
 
 
-def _fit(slot: WorkerSlot) -> NDArray[Any]:
+def _get_fit(slot: WorkerSlot) -> NDArray[Any]:
     return np.asarray(slot.state.solver.fit())
 
 
-def _mutable_state(slot: WorkerSlot) -> NDArray[Any]:
+def _get_mutable_state(slot: WorkerSlot) -> NDArray[Any]:
     subdomain: ResumableSubdomain = slot.state
     return subdomain.mutable_state[:, *subdomain.core]
 

@@ -44,7 +44,7 @@ class Storage:
         return can_work_alone(self.backend, probes, output.modules if output else ())
 
     def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
-        """Run tasks on the files: on the workers if they see them, and otherwise here."""
+        """Run tasks that use the work folder: on the workers if they see it, and otherwise here."""
         if self.shared:
             self.backend.share(jobs, consume)
             return
@@ -73,7 +73,7 @@ class Storage:
             self.image.put(alpha.index, StoredProblem(TileFiles(self.folder.state, tuple(files))))
 
     def tidy(self, kept: list[TileFiles]) -> None:
-        """Remove the files that are neither kept nor shown."""
+        """Remove the tile files that are neither in `kept` nor in the stored image."""
         states = (*kept, *(part.files for part in self.image.parts.values()))
         self.folder.keep_only({file.name for files in states for file in files.members})
 

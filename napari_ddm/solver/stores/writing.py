@@ -36,7 +36,7 @@ class Writers(NamedTuple):
 
 
 def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, Any]:
-    """What outputs and layers record of the run that made them."""
+    """The notes that outputs and layers keep of the run that made them."""
     name, used = type(result.model).__name__, result.model._summary()
     link = {"model": name, **request.link, "used": used}
     return {
@@ -93,9 +93,8 @@ def write_output(
 
     draft = folder.scratch / "result.ome.zarr"
     # S3 cannot rename, so there the pyramid is written in its place.
-    pyramid = Pyramid(
-        output.path if isinstance(output.path, Url) else draft, output, writers.memory
-    )
+    place = output.path if isinstance(output.path, Url) else draft
+    pyramid = Pyramid(place, output, writers.memory)
     pyramid.create()
     first, clipped = list(pyramid.first_blocks()), list[int]()
     coarser = {n: list(pyramid.blocks(n)) for n in range(2, len(output.stored_levels()))}
@@ -166,12 +165,12 @@ def write_source(output: Output, source: Source, notes: dict[str, Any], table: A
                 f"{str(output.path)!r} is the output of an unfinished run. Choose another path, or "
                 "allow overwrite to discard that."
             )
-        writers = Writers(_in_turn, usable_memory(None))
+        writers = Writers(_run_in_turn, usable_memory(None))
         write_output(output, folder, _SourcePixels(source), writers, notes, monitor, table)
 
 
 def stored_type(source: Source, dtype: Any, *, is_labels: bool) -> np.dtype[Any]:
-    """`dtype`, or else the smallest that files have which holds all of the image."""
+    """The type to store an array as: `dtype`, or else the smallest in files that holds it all."""
     if dtype is not None:
         with contextlib.suppress(TypeError):
             if np.dtype(dtype).name in TYPES:
@@ -190,7 +189,7 @@ def stored_type(source: Source, dtype: Any, *, is_labels: bool) -> np.dtype[Any]
 
 
 class _SourcePixels:
-    """An array, as a pyramid reads it."""
+    """An adapter through which a pyramid writer reads an array."""
 
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -202,6 +201,6 @@ class _SourcePixels:
         return self._source.read(tuple(slice(span.start, span.stop) for span in spans))
 
 
-def _in_turn(jobs: Iterable[Callable[[], int]], done: Callable[[int], None]) -> None:
+def _run_in_turn(jobs: Iterable[Callable[[], int]], done: Callable[[int], None]) -> None:
     for job in jobs:
         done(job())

@@ -24,7 +24,7 @@ _MOST_SCANNED_PIXELS = 2**28
 
 
 def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
-    """The parent's model with its automatic values, its weight refined by any search."""
+    """The model of `auxiliary.parent` with its automatic values, after any search for a weight."""
     given = auxiliary.parent.model
     if given._follows_iterate and given._weight is None:
         samples = robust_samples(auxiliary.parent, samples)
@@ -43,7 +43,7 @@ def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonit
 
 
 def automatic_model(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
-    """The model that the parent would solve, found without reading all of the image."""
+    """The model that `auxiliary.parent` would solve, found without reading all of the image."""
     return filled_in(read_samples(auxiliary.parent, monitor), auxiliary, monitor)
 
 

@@ -49,28 +49,27 @@ def estimate_class_means(
 
     def mosaics() -> Iterator[Mosaic]:
         for number, where in enumerate(slices):
-            monitor.set_activity(
-                "Finding the classes' means", number / len(slices) if number else None
-            )
+            fraction = number / len(slices) if number else None
+            monitor.set_activity("Finding the classes' means", fraction)
             mask = parent.mask and _mosaic(parent, parent.mask, where)
-            yield Mosaic(_cleaned(parent, where)[0], mask, where.channel or 0)
+            yield Mosaic(_cleaned_mosaic(parent, where)[0], mask, where.channel or 0)
 
     return model._estimate_class_means(mosaics(), solve)
 
 
 def robust_samples(request: Request, samples: list[Sample]) -> list[Sample]:
-    """The samples, with their scattered values drawn anew if hot pixels or margins are found."""
+    """Redraw the samples' scattered values without hot pixels and margins, if any are found."""
     found = []
     for sample in samples:
         own = [each for each in request.axes.solved_slices() if each.channel == sample.channel]
-        frames = [_cleaned(request, each) for each in own[:: -(-len(own) // _MOST_FRAMES)]]
+        frames = [_cleaned_mosaic(request, each) for each in own[:: -(-len(own) // _MOST_FRAMES)]]
         values = np.concatenate([pixels.ravel() for pixels, _ in frames])
         values = sorted_data(values[:: values.size // _MOST_VALUES | 1])
         found.append(replace(sample, values=values) if any(c for _, c in frames) else sample)
     return found
 
 
-def _cleaned(request: Request, where: ProblemSlice) -> tuple[NDArray[Any], bool]:
+def _cleaned_mosaic(request: Request, where: ProblemSlice) -> tuple[NDArray[Any], bool]:
     """A slice's mosaic without hot pixels and margins, and whether it had any."""
     whole = InputArray(request.source, list(range(len(request.axes.shape))))
     pixels = _mosaic(request, whole, where)
@@ -89,12 +88,10 @@ def _cleaned(request: Request, where: ProblemSlice) -> tuple[NDArray[Any], bool]
 
 
 def _mosaic(request: Request, array: InputArray, where: ProblemSlice) -> NDArray[Any]:
-    """All of a slice; or patches from all over a large one, each beside its neighbours."""
+    """Read all of a slice; or of a large one, a mosaic of patches from all over it, in order."""
     shape = request.axes.spatial_shape
-    share, count = (
-        (_MOSAIC_PIXELS / math.prod(shape)) ** (1 / len(shape)),
-        _MOSAIC_PIECES[len(shape)],
-    )
+    share = (_MOSAIC_PIXELS / math.prod(shape)) ** (1 / len(shape))
+    count = _MOSAIC_PIECES[len(shape)]
     usual = [max(int(share * length / count), _LEAST_EDGE) for length in shape]
     edges = tuple(
         n if share >= 1 or e * count >= n else e for n, e in zip(shape, usual, strict=True)

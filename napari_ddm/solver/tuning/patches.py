@@ -71,7 +71,7 @@ def successive(owners: NDArray[Any], starts: NDArray[Any]) -> NDArray[np.intp]:
 
 
 def kept(patches: NDArray[Any], budget: float) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The numbers of some of the stacked patches, and for how many of them each stands."""
+    """Choose patches within a pixel budget. Return their numbers, and how many each stands for."""
     count = max(int(budget // patches[0].size), 1)
     if len(patches) <= count:
         return np.arange(len(patches)), np.ones(len(patches))

@@ -29,7 +29,7 @@ class Patches(NamedTuple):
         return Box.of_shape(self.stack.shape[1:]).moved(tuple(self.starts[number].tolist()))
 
     def meeting(self, box: Box) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """The numbers of those that lie within a box, and of those that cross its border."""
+        """The numbers of the patches that lie within a box, and of those that cross its border."""
         starts, stops = self.starts, self.starts + self.stack.shape[1:]
         met = ((starts < box.stop) & (stops > box.start)).all(axis=1)
         within = ((starts >= box.start) & (stops <= box.stop)).all(axis=1)
@@ -61,7 +61,7 @@ class Sampler:
                 self.patches[number] = Patches(starts[own], stack[own])
 
     def samples(self, values_of: Callable[[int], NDArray[np.float64]]) -> list[Sample]:
-        """`values_of` gives a slice's sorted values on the lattice."""
+        """Make each channel's sample. `values_of` gives a slice's sorted values on the lattice."""
         samples = []
         for channel in range(len(self._of_channels)):
             numbers = self._by_channel[channel]

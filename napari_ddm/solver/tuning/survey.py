@@ -26,8 +26,8 @@ from napari_ddm.tiling.grid import Place
 _NO_VALUES = np.empty(0)
 
 
-class _Wanted(NamedTuple):
-    """The pixels that a tile is asked for. Indices count from its core."""
+class _TileQuery(NamedTuple):
+    """The pixels and statistics that the survey asks of a tile. Indices count from its core."""
 
     starts: NDArray[Any]  # of the patches that lie within the core
     shape: tuple[int, ...]  # of a patch
@@ -37,7 +37,7 @@ class _Wanted(NamedTuple):
     top_counts: bool
 
     def cut_from(self, pixels: NDArray[Any]) -> list[NDArray[Any]]:
-        """A stack of the whole patches, and then each part."""
+        """Cut the wanted patches from a core: a stack of the whole ones, and then each part."""
         whole = np.empty((0, *self.shape))
         if len(self.starts):
             whole = sliding_window_view(pixels, self.shape)[*self.starts.T]
@@ -64,11 +64,12 @@ def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
     targets: dict[SlotKey, list[Any]] = {}
     for key, tile in store.seen.items():
         if len((own := sampler.patches[key.problem]).starts):
-            wanted, targets[key] = _wanted(request, tile.core, own)
-            tasks[key] = partial(_inspect, tile, wanted)
+            wanted, targets[key] = _query_for(request, tile.core, own)
+            tasks[key] = partial(_survey_tile, tile, wanted)
         else:  # most frames of a long movie hold no patch, and share one task
             if key.tile not in unsampled:
-                unsampled[key.tile] = partial(_inspect, tile, _wanted(request, tile.core, own)[0])
+                wanted, _ = _query_for(request, tile.core, own)
+                unsampled[key.tile] = partial(_survey_tile, tile, wanted)
             tasks[key] = unsampled[key.tile]
     found: dict[SlotKey, _TileSurvey] = store.backend.run(tasks)
 
@@ -79,7 +80,7 @@ def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
     reports = [
         [found[SlotKey(n, tile.position)] for tile in store.tiles] for n in range(len(store.slices))
     ]
-    surveys = [_summary(request, n, each, reports[n]) for n, each in enumerate(store.slices)]
+    surveys = [_combine_tiles(request, n, each, reports[n]) for n, each in enumerate(store.slices)]
     for summary in surveys:
         Units.fitted_to(summary)  # refuses values that would overflow in the sample
     samples = sampler.samples(lambda number: surveys[number].values)
@@ -90,8 +91,8 @@ def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
     return surveys, samples
 
 
-def _wanted(request: Request, core: Box, patches: Patches) -> tuple[_Wanted, list[Any]]:
-    """What to ask of a tile, and where in the patches each part of its answer belongs."""
+def _query_for(request: Request, core: Box, patches: Patches) -> tuple[_TileQuery, list[Any]]:
+    """Return the survey's query to a tile, and where in the patches each answer belongs."""
     within, crossing = patches.meeting(core)
     boxes = {nth: patches.box(nth) & core for nth in crossing}
     targets = [within, *((nth, *at.within(patches.box(nth))) for nth, at in boxes.items())]
@@ -99,7 +100,7 @@ def _wanted(request: Request, core: Box, patches: Patches) -> tuple[_Wanted, lis
     shape = request.structure.geometry.shape
     scattered = lattice(core, shape) if request.model._sampling() else None
     extras = bool(request.output), request.structure.is_open
-    return _Wanted(starts, patches.stack.shape[1:], parts, scattered, *extras), targets
+    return _TileQuery(starts, patches.stack.shape[1:], parts, scattered, *extras), targets
 
 
 def _refuse_bad_pixels(tiles: list[_TileSurvey], accepts_missing: bool) -> None:
@@ -112,7 +113,7 @@ def _refuse_bad_pixels(tiles: list[_TileSurvey], accepts_missing: bool) -> None:
         )
 
 
-def _summary(
+def _combine_tiles(
     request: Request, number: int, where: ProblemSlice, tiles: list[_TileSurvey]
 ) -> Survey:
     geometry, missing = request.structure.geometry, sum(tile.missing for tile in tiles)
@@ -128,7 +129,7 @@ def _summary(
     return Survey(number, where.channel, *found, geometry, request.dtype, checksum=total)
 
 
-def _inspect(tile: Place, wanted: _Wanted, slot: WorkerSlot) -> _TileSurvey:
+def _survey_tile(tile: Place, wanted: _TileQuery, slot: WorkerSlot) -> _TileSurvey:
     inputs: TileInputs = slot.state
     pixels, missing, infinite = inputs.image[tile.core_index], 0, 0
     low, high = float(pixels.min()), float(pixels.max())

@@ -20,7 +20,7 @@ _LEAST_GAIN = 0.002
 
 
 def with_time_step(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Request:
-    """The parent, with a number or None in place of "auto"."""
+    """Return the request `auxiliary.parent` with a time step, or None, in place of "auto"."""
     request = auxiliary.parent
     if request.time_step != "auto":
         return request
@@ -28,7 +28,7 @@ def with_time_step(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Request:
     samples = read_samples(dataclasses.replace(request, model=given._with_weight(None)), monitor)
     monitor.set_activity("Choosing the time step; a first run compiles for some seconds")
     model = given._filled_in(samples)
-    channels = [_Channel(model, given._weight is None, each, auxiliary) for each in samples]
+    channels = [_ChannelTrials(model, given._weight is None, each, auxiliary) for each in samples]
     apart = lowest = np.array([each.risk(_STEPS[0]) for each in channels])
     chosen = None
     for step in _STEPS[1:]:
@@ -46,8 +46,8 @@ def with_time_step(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Request:
     return request.with_frames_apart(chosen)
 
 
-class _Channel:
-    """One channel's trials. Each search for a weight starts where the last one ended."""
+class _ChannelTrials:
+    """One channel's trials of time steps. Each search for a weight starts where the last ended."""
 
     def __init__(self, model: Model, searches: bool, sample: Sample, runs: AuxiliaryRuns) -> None:
         search = model._weight_search()
@@ -59,9 +59,8 @@ class _Channel:
     def risk(self, step: float) -> float:
         if not (self._weight and self._trials.noisy):
             return 0.0
-        risk_of = functools.partial(
-            self._trials.risk, spacing=self._geometry.stretched(step).spacing
-        )
+        spacing = self._geometry.stretched(step).spacing
+        risk_of = functools.partial(self._trials.risk, spacing=spacing)
         if self._searches:
             self._weight = best_weight(risk_of, self._weight, self._search)
         return risk_of(self._weight)

@@ -32,9 +32,7 @@ _NUDGE = 0.1  # the share of a draw of correlated noise that is added
 _MARGINS = {2: 3, 3: 2}  # pixels at a patch's cut edge that are solved, but not scored
 _FURTHEST = 3  # first strides from the first guess
 _FINEST = 32  # the result is rounded to this part of a stride, so rounding errors drop out
-_COARSE_NOISE = (
-    6.0  # its power at low frequencies, over white noise's, from which trials are longer
-)
+_COARSE_NOISE = 6.0  # its power at low frequencies, over white noise's, that lengthens trials
 
 
 class Trials:
@@ -58,22 +56,22 @@ class Trials:
             planes *= spectrum.drawn(planes.shape, random)
             change, probe = _NUDGE * drawn, drawn / _NUDGE
         self._pair, self._probe = np.stack([f, f + change]), probe / self._unit
-        self._shares = known * _scored(sample)
+        self._shares = known * _pixel_shares(sample)
         self._noise_power = float(np.sum(self._shares * variance / self._unit / self._unit)) or 1.0
 
     def risk(self, weight: float, spacing: tuple[float, ...] | None = None) -> float:
-        """About 1 + the result's squared error ÷ the image's. `spacing` replaces the sample's."""
+        """About 1 + a trial's squared error ÷ the image's. `spacing` replaces the sample's."""
         pair, solved = self._pair, self._solve(weight, spacing or self._sample.geometry.spacing)
         fit, other = np.stack(np.split(solved[:, 0], pair.shape[1], axis=-2), axis=1)
         misfit, change = (fit - pair[0]) / self._unit, (other - fit) / self._unit
-        return (
-            float(np.sum(self._shares * (misfit**2 + 2 * self._probe * change))) / self._noise_power
-        )
+        risks = self._shares * (misfit**2 + 2 * self._probe * change)
+        return float(np.sum(risks)) / self._noise_power
 
     def _solve(self, weight: float, spacing: tuple[float, ...]) -> NDArray[Any]:
-        """In one tile, so that every run chooses alike."""
-        sample = self._sample
-        stack = self._laid_out(np.where(sample.missing, np.nan, self._pair))
+        """Solve the patches and their changed copy, in one tile so that every run chooses alike."""
+        pair = np.where(self._sample.missing, np.nan, self._pair)
+        # The patches lie side by side, as one problem rather than many.
+        stack = np.concatenate(list(pair.swapaxes(0, 1)), axis=-2)[:, None]
         model = self._model._with_weight(weight)
         options: Any = {"axes": "CT" + default_axes(len(spacing)), "tile": stack.shape[2:]}
         options |= {"spacing": spacing, "max_iter": self._steps, "method": FOR_ONE_TILE}
@@ -84,10 +82,6 @@ class Trials:
         is_cold = request.structure.derivative.order == 2
         structure = dataclasses.replace(request.structure, geometry=geometry, starts_cold=is_cold)
         return self._runs.run(dataclasses.replace(request, structure=structure)).image
-
-    def _laid_out(self, pair: NDArray[Any]) -> NDArray[Any]:
-        """The patches lie side by side, as one problem rather than many."""
-        return np.concatenate(list(pair.swapaxes(0, 1)), axis=-2)[:, None]
 
 
 def _thinning(
@@ -106,8 +100,8 @@ def _thinning(
     return -jump * lowered, (chance - lowered) / (chance * (1 - chance)) * size
 
 
-def _scored(sample: Sample) -> NDArray[np.float64]:
-    """How much each pixel of the sample counts."""
+def _pixel_shares(sample: Sample) -> NDArray[np.float64]:
+    """How much each pixel of a sample counts in the risk: 0 along a patch's cut edges."""
     count, *edges = sample.patches.shape
     inner = []
     for axis, (edge, length) in enumerate(zip(edges, sample.geometry.shape, strict=True)):
@@ -120,14 +114,17 @@ def _scored(sample: Sample) -> NDArray[np.float64]:
 
 
 def suited(search: WeightSearch, sample: Sample) -> WeightSearch:
-    """Coarse noise wants large weights, which settle slowly. Its risk is flat, so fewer will do."""
+    """Adapt a search to coarse noise: longer trials, and fewer of them.
+
+    Such noise wants large weights, which settle slowly, and its risk is flat.
+    """
     if sample.estimate.spectrum.coarse_excess < _COARSE_NOISE or not search.halvings:
         return search
     return search._replace(steps=2 * search.steps, halvings=search.halvings - 1)
 
 
 def best_weight(risk_of: Callable[[float], float], guess: float, search: WeightSearch) -> float:
-    """The weight of the least risk."""
+    """Search around `guess` for the weight with the least estimated risk."""
     halvings = search.halvings
     risk = functools.cache(lambda power: risk_of(guess * 2.0**power))
     best, stride = 0.0, 1.0
