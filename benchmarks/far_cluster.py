@@ -21,8 +21,7 @@ from benchmarks.common import noisy_image, rounded, spread
 from benchmarks.loopback_cluster import delayed, processes, running_cluster
 from benchmarks.tables import print_table
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.backends.ray.address import Address
-from napari_ddm.backends.ray.environment import private_environment
+from napari_ddm.backends.ray.address import Address, private_environment
 from napari_ddm.solver.loop import rounds
 from napari_ddm.solver.request.options import make_request
 

@@ -46,7 +46,8 @@ def corrected(image: np.ndarray, size: float) -> np.ndarray:
     The flat field is at least a fifth of its own top, so that empty areas do not turn to objects.
     """
     image, width = np.float32(image), 2 * round(2 * size) + 1
-    level = image - ndimage.grey_opening(filters.gaussian(image, 1), width)
+    padded = np.pad(filters.gaussian(image, 1), width, "edge")  # to follow a slope to the border
+    level = image - ndimage.grey_opening(padded, width)[width:-width, width:-width]
     peaks = ndimage.maximum_filter(filters.gaussian(level, 1), width)
     flat = ndimage.uniform_filter(peaks, width)
     return level / np.maximum(flat, flat.max() / 5)

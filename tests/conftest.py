@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 import pytest
 from hypothesis import settings
 
-from napari_ddm.backends.ray.environment import private_environment
+from napari_ddm.backends.ray.address import private_environment
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

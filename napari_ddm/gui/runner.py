@@ -20,8 +20,7 @@ from napari_ddm.gui.layer_files import finest_data
 from napari_ddm.gui.painting_run import PaintingRun
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.streaming import Stream
-from napari_ddm.solver.forecast import forecast
-from napari_ddm.solver.plan import ResultTooLargeError, check_result_fits
+from napari_ddm.solver.plan import ResultTooLargeError, check_result_fits, forecast
 from napari_ddm.solver.request.options import Request
 
 NEEDS_A_PATH = "The result is too large for memory. Choose a file under Save to."

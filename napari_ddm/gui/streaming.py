@@ -208,7 +208,7 @@ class Stream:
             layer.metadata["napari_ddm"] = notes | corrected
 
     def _earlier_results(self) -> list[Layer]:
-        """Earlier results of the sources that get hidden. They too would add to the new ones."""
+        """Layers of earlier runs on these sources. Left visible, they would add to the new."""
         sources = {str(each.unique_id) for each in self._display.replaced}
         images = (each for each in self._viewer.layers if isinstance(each, Image))
         return [each for each in images if notes_of(each).get("source", {}).get("layer") in sources]

@@ -18,7 +18,7 @@ from napari_ddm.objects.typical import first_scale, typical_size, with_size
 from napari_ddm.solver.request.axes import Axes, ProblemSlice
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.tuning.automatic import read_samples
-from napari_ddm.solver.tuning.patches import pick_patches
+from napari_ddm.solver.tuning.sampling import pick_patches
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.typed import significant
 

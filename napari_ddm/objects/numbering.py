@@ -128,7 +128,7 @@ class Numbering:
         self._storage.backend.monitor.set_activity("Numbering the objects", done / total)
 
     def _join_blocks(self) -> tuple[list[ObjectSums], dict[_Key, NDArray[Any]]]:
-        """Each problem's objects, and for each block what its own labels become."""
+        """Join objects across blocks: each problem's objects, and each block's new numbers."""
         objects, numbers, before = [], {}, 0
         for number, where in enumerate(self._slices):
             keys = [(number, core) for core, _ in self._own_blocks(number)]

@@ -19,11 +19,11 @@ class OpticalSetting(NamedTuple):
     flag: str  # in the command and in recipes
     label: str  # in the viewer
     unit: Unit  # of the flag and of the control. Those in nm may list a value for each channel
-    used_by: tuple[str, ...]  # the microscopes for which it has a meaning
-    needed_by: tuple[str, ...]  # those that cannot do without it
     words: str  # a format for its value
     hint: str  # in its empty control
     help: str
+    used_by: tuple[str, ...] = MICROSCOPES  # those for which it has a meaning
+    needed_by: tuple[str, ...] = MICROSCOPES  # those that cannot do without it
 
 
 OPTICS = (
@@ -32,8 +32,6 @@ OPTICS = (
         "na",
         "NA",
         "",
-        MICROSCOPES,
-        MICROSCOPES,
         "NA {:.3g}",
         "such as 1.4",
         "The numerical aperture, which is written on the objective.",
@@ -43,8 +41,6 @@ OPTICS = (
         "medium",
         "Medium",
         "index",
-        MICROSCOPES,
-        MICROSCOPES,
         "medium {:.4g}",
         "air 1, oil 1.515",
         "The immersion's refractive index: air 1, water 1.33, oil 1.515.",
@@ -54,8 +50,6 @@ OPTICS = (
         "emission",
         "Emission",
         "nm",
-        MICROSCOPES,
-        MICROSCOPES,
         "emission {:.0f} nm",
         "nm, such as 520",
         "The wavelength of the light, in nm. Several numbers give one to each channel.",
@@ -65,58 +59,56 @@ OPTICS = (
         "excitation",
         "Excitation",
         "nm",
-        ("confocal", "two-photon"),
-        ("two-photon",),
         "excitation {:.0f} nm",
         "nm, such as 488",
         "The laser's wavelength, in nm. Several numbers give one to each channel. A confocal's is "
         "otherwise 0.93 of the emission.",
+        used_by=("confocal", "two-photon"),
+        needed_by=("two-photon",),
     ),
     OpticalSetting(
         "pinhole",
         "pinhole",
         "Pinhole",
         "AU",
-        ("confocal",),
-        (),
         "pinhole {:.2g} AU",
         "Airy units",
         "The diameter of a confocal's pinhole, in Airy units. It is 1 if it is not stated.",
+        used_by=("confocal",),
+        needed_by=(),
     ),
     OpticalSetting(
         "sheet",
         "sheet",
         "Sheet",
         "µm",
-        ("light-sheet",),
-        ("light-sheet",),
         "sheet {:g} µm",
         "µm, such as 2",
         "The light sheet's thickness (FWHM), in µm.",
+        used_by=("light-sheet",),
+        needed_by=("light-sheet",),
     ),
     OpticalSetting(
         "sample_index",
         "sample",
         "Sample",
         "index",
-        MICROSCOPES,
-        (),
         "sample {:g}",
         "as the medium",
         "The sample's refractive index, if it is not the immersion's: living cells 1.35, glycerol "
         "1.47.",
+        needed_by=(),
     ),
     OpticalSetting(
         "depth",
         "depth",
         "Depth",
         "µm",
-        MICROSCOPES,
-        (),
         "depth {:g} µm",
         "µm",
         "With a sample's index: the specimen's distance from the coverslip, in µm. The first plane "
         "is taken to be the nearest.",
+        needed_by=(),
     ),
 )
 # What else a message about a PSF may name: by its name in Python, its flag and its label.

@@ -1,6 +1,7 @@
-"""The memory budget: a run's tiles, where its state lives, and whether there is room for it."""
+"""A run's plan: its tiles, where its state lives, whether there is room, and how long it takes."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,9 +11,10 @@ from ddm_kernels.layout import pitch_for
 
 from napari_ddm.io.work_folder.folder import WorkFolder
 from napari_ddm.local_solvers.selection import solver_kind
-from napari_ddm.machine import usable_memory
+from napari_ddm.machine import usable_cores, usable_memory
 from napari_ddm.methods.base import OutOfCore
 from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.result import Record
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Grid
 from napari_ddm.tiling.planning import fitting_grid, plan_grid, regular_grid
@@ -23,10 +25,22 @@ _FAR_LIGHT = 1.15  # times the work of a round, where tiles have surroundings
 _WORTH_THE_MEMORY = 1.25  # the speed that more tiles must gain, with such a PSF
 # For passes, by dimension: the overlap in pixels on each side, and a tile that takes a few seconds.
 _PASS_OVERLAP, _PASS_PIXELS = {2: 64, 3: 16}, {2: 2**24, 3: 3 * 2**24}
-_MOST_DOMAINS_OVER_CORES = 1.5  # domains over cores, beyond which a narrower overlap is better
+_MOST_DOMAINS_OVER_CORES = 1.5  # beyond it, a narrower overlap is better
 _USABLE = 0.85  # of the memory; the rest is for buffers
 _GUESS_BYTES = 32  # for a pixel, while a start is interpolated
 _MOST_TILES = 10**6  # beyond it, their own bookkeeping fills the memory
+# On one core, for a pixel: a step for each of its duals, a step's blur, and all that is not steps.
+# These are fitted to benchmarks/hardware.py, deconvolution.py, weights.py and large.py.
+_DUAL_SECONDS, _FIXED_SECONDS = 0.6e-9, 10e-9
+_BLUR_SECONDS = {
+    "direct": 15e-9,
+    "separable": 15e-9,
+    "planes": 30e-9,
+    "cosine": 60e-9,
+    "fft": 80e-9,
+}
+_TRIAL_SECONDS = 0.015  # for each step of a trial, to choose a channel's weight
+_ON_DISK = 2.0  # times as long as in memory
 
 
 class Plan(NamedTuple):
@@ -214,3 +228,49 @@ def _shortage_message(what: str, needed: int, room: int, request: Request, remed
         f"{what} needs {needed / 1e9:.3g} GB of memory, more than the {room / 1e9:.3g} GB "
         f"{limit}. {remedy}."
     )
+
+
+class Forecast(NamedTuple):
+    """The time, and the bytes of memory and of disk, that a run is expected to take."""
+
+    seconds: float
+    memory: int
+    disk: int
+    on_disk: bool  # the state does not fit in memory
+
+
+def forecast(request: Request, steps: int | None = None) -> Forecast:
+    """Forecast a run on this computer's threads, reading no pixel. `steps` are a preview's."""
+    workers, room = request.workers or usable_cores(), usable_memory(request.memory)
+    plan, structure = make_plan(request, workers, room, shares_transforms=True), request.structure
+    model, step = request.model, _DUAL_SECONDS * structure.duals
+    if blur := structure.blur:
+        shape = structure.geometry.shape
+        sides = zip(blur.pads(shape), shape, strict=True)
+        padding = math.prod(1 + sum(pad) / n for pad, n in sides)
+        step += padding * _BLUR_SECONDS[blur.way]
+        step *= structure.extent.size / structure.geometry.pixels
+    each = _FIXED_SECONDS + step * (steps or structure.usual_steps)
+    seconds = each * math.prod(request.axes.shape) / workers * (_ON_DISK if plan.exact_steps else 1)
+    if model._weight is None and (search := model._weight_search()):
+        seconds += _TRIAL_SECONDS * search.steps * request.axes.channels
+    disk = disk_needed(request, plan) if plan.exact_steps or request.output else 0
+    return Forecast(seconds, memory_needed(request, plan, workers), disk, bool(plan.exact_steps))
+
+
+def seconds_left(history: Sequence[Record], tol: float) -> float | None:
+    """Estimate the seconds to `tol`, fitting the later half of the gaps by a power of the steps."""
+    then, now = history[(len(history) - 1) // 2], history[-1]
+    if not (then.gap and now.gap and 0 < tol < now.gap < then.gap):
+        return None
+    if now.iterations <= then.iterations:
+        return None
+    power = math.log(then.gap / now.gap) / math.log(now.iterations / then.iterations)
+    steps = now.iterations * math.expm1(math.log(now.gap / tol) / max(power, 1))
+    return steps * (now.seconds - then.seconds) / (now.iterations - then.iterations)
+
+
+def seconds_to(history: Sequence[Record], steps: int) -> float:
+    """Estimate the seconds until so many steps have been taken, at the pace of the last round."""
+    now, (before, *_, began) = history[-1], history[-2] if len(history) > 1 else (0, 0.0)
+    return (steps - now.iterations) * (now.seconds - began) / max(now.iterations - before, 1)

@@ -1,6 +1,7 @@
 """A run: its problems on a backend, from their set-up through each round to the stored result."""
 
 import contextlib
+import dataclasses
 import math
 import time
 from collections.abc import Callable
@@ -10,24 +11,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend
+from napari_ddm.backends.base import Backend, SlotKey, Task
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.work_folder.folder import WorkFolder
 from napari_ddm.io.work_folder.stored_image import StoredImage
+from napari_ddm.local_solvers.tile_state import Guess
 from napari_ddm.models.capabilities import Message
 from napari_ddm.models.energy import Outcome
 from napari_ddm.solver.plan import check_disk, make_plan
 from napari_ddm.solver.problems import FarRounds, Problem, take_round
 from napari_ddm.solver.released_checkpoints import OpenCheckpoints
-from napari_ddm.solver.request.auxiliary import AuxiliaryResult, AuxiliaryRuns
-from napari_ddm.solver.request.options import Request
+from napari_ddm.solver.request.options import AuxiliaryResult, AuxiliaryRuns, Request
 from napari_ddm.solver.result import Record, Result
-from napari_ddm.solver.start.preparation import Preparation
+from napari_ddm.solver.start import coarse_starts, hole_guesses
 from napari_ddm.solver.stores.base import TileStore
 from napari_ddm.solver.stores.checkpoints import Checkpoints, Saved, SavedProblem
 from napari_ddm.solver.stores.disk import DiskStore
 from napari_ddm.solver.stores.memory import MemoryStore
 from napari_ddm.solver.stores.storage import Storage, blank_image
+from napari_ddm.solver.tuning.automatic import filled_in
+from napari_ddm.solver.tuning.class_means import estimate_class_means
+from napari_ddm.solver.tuning.survey import survey
 
 # From memory, checkpoints are at least this far apart, and take at most a tenth of the time.
 _CHECKPOINT_SECONDS, _PAUSE_TO_COST = 30.0, 9
@@ -41,6 +45,36 @@ _CHOSEN_ANEW = (
     "The unfinished work may have had other automatic values. The run goes on from it with those "
     "chosen now, and so may take more steps."
 )
+
+
+class Preparation:
+    """All that a run works out before its first step. The store's tiles must be loaded.
+
+    `model` has its automatic values filled in.
+    """
+
+    def __init__(self, store: TileStore, auxiliary: AuxiliaryRuns) -> None:
+        self._store, self._auxiliary, monitor = store, auxiliary, store.backend.monitor
+        request, (self.surveys, samples) = store.request, survey(store)
+        self.model = filled_in(samples, auxiliary, monitor)
+        updates_means = request.follows_iterate or request.method._follows_iterate
+        if self.model._follows_iterate and not updates_means:
+            self.model = estimate_class_means(self.model, store.slices, auxiliary, monitor)
+        monitor.set_activity("Solving; a first run compiles for some seconds")
+        self.guesses: dict[SlotKey, Guess] = {}
+        for number, found in enumerate(self.surveys):
+            if found.missing and store.request.structure.fills_holes:
+                guesses, depth = hole_guesses(store, self.model, found, auxiliary)
+                self.guesses |= guesses
+                self.surveys[number] = dataclasses.replace(found, depth=depth)
+        self.energies = [self.model._energy(store.request.structure, s) for s in self.surveys]
+
+    def starts(self) -> dict[SlotKey, Task]:
+        """Tasks that improve the subdomains' start. Ask before the store begins; run them after."""
+        starts: dict[SlotKey, Task] = {}
+        for found, energy in zip(self.surveys, self.energies, strict=True):
+            starts |= coarse_starts(self._store, self.model, found, energy, self._auxiliary)
+        return starts
 
 
 class Run:

@@ -4,21 +4,21 @@ import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from napari_ddm.api import final_result
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.checks import ERRORS, cause_of, is_bad_input
+from napari_ddm.checks import ERRORS, cause_of
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.readers.opening import ImageFile
-from napari_ddm.io.remote.addresses import Location, full_name, located
+from napari_ddm.io.remote.addresses import Location, located
 from napari_ddm.io.writers.output import is_whole
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
 from napari_ddm.workflows.batch import Batch, InputFile, folded, of_series
 from napari_ddm.workflows.chain import Chain, ChainOutcome
 from napari_ddm.workflows.recipe import corrected, held_steps
-from napari_ddm.workflows.spreading import BatchItem, spread
+from napari_ddm.workflows.spreading import WorkerAnswer, spread
 from napari_ddm.workflows.step import Placement
 from napari_ddm.workflows.summary import joined_tables, sheet
 
@@ -107,8 +107,8 @@ class FolderRun:
         for row in self._waiting():
             self._attempt(row, self._skip_if_finished)
         rows = self._waiting()
-        items, take_in = list(map(_batch_item, rows)), partial(self._take_answer, rows)
-        for number in spread(items, self._placement, self._monitor, take_in):
+        take_in = partial(self._take_answer, rows)
+        for number in spread(list(map(_chain, rows)), self._placement, self._monitor, take_in):
             self._attempt(rows[number], self._run_here)
         return opened
 
@@ -209,7 +209,7 @@ class FolderRun:
 
         self._finish(row, _chain(row).run(self._placement, monitor, solve))
 
-    def _take_answer(self, rows: list[FileRow], number: int, answer: "_WorkerAnswer") -> None:
+    def _take_answer(self, rows: list[FileRow], number: int, answer: WorkerAnswer) -> None:
         """End a row that a worker has run by itself."""
         row = rows[number]
         row.messages += answer.messages
@@ -260,29 +260,3 @@ def _kind_of(row: FileRow) -> tuple[int, bool]:
     """What two images must share if one is to take the other's automatic values."""
     image = _chain(row).image
     return len(image.channels), image.spacing is None
-
-
-class _WorkerAnswer(NamedTuple):
-    """How a chain ended on a worker, with its messages and warnings."""
-
-    outcome: ChainOutcome | Exception
-    messages: list[str]
-    warnings: list[str]
-
-
-def _batch_item(row: FileRow) -> BatchItem:
-    """A row as a worker can run it, with names that hold in any working folder."""
-    steps = tuple(step.with_files(full_name) for step in _chain(row).steps)
-    chain = replace(_chain(row), steps=steps, target=located(full_name(str(row.target))))
-    files = tuple(path for step in steps for path in step.files.values())
-    return BatchItem(chain.image, chain.target, partial(_run_on_a_worker, chain), files)
-
-
-def _run_on_a_worker(chain: Chain, placement: Placement) -> _WorkerAnswer:
-    monitor = RunMonitor().child()
-    outcome: ChainOutcome | Exception
-    try:
-        outcome = chain.run(placement, monitor, lambda _, request: final_result(request, monitor))
-    except ERRORS as error:  # as a plain error, since the client may lack the library of this one
-        outcome = (ValueError if is_bad_input(error) else RuntimeError)(cause_of(error))
-    return _WorkerAnswer(outcome, monitor.messages, monitor.warnings)

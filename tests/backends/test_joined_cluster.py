@@ -14,8 +14,7 @@ import pytest
 
 import napari_ddm as ddm
 from benchmarks.loopback_cluster import free_port, running_cluster
-from napari_ddm.backends.ray.address import Address
-from napari_ddm.backends.ray.environment import private_environment
+from napari_ddm.backends.ray.address import Address, private_environment
 from napari_ddm.methods.overlap import far_light
 from tests.helpers import Lazy, blocks, eventually, is_alive, python_command, run_python
 

@@ -28,7 +28,7 @@ def test_tiles_and_their_director_need_no_other_library():
         sys.modules |= dict.fromkeys({set(libraries.LIBRARIES) - set(libraries.FOR_TILES)})
         import napari_ddm.solver.stores.disk, napari_ddm.solver.stores.memory
         import napari_ddm.solver.problems, napari_ddm.solver.tuning.survey
-        import napari_ddm.solver.start.coarse_start, napari_ddm.models.catalogue
+        import napari_ddm.solver.start, napari_ddm.models.catalogue
         print("loaded")
     """
     assert run_python(script).stdout == "loaded\n"

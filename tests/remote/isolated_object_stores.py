@@ -20,7 +20,7 @@ from werkzeug.serving import make_server
 import napari_ddm as ddm
 from benchmarks.loopback_cluster import free_port, running_cluster
 from benchmarks.specimens import touching_nuclei
-from napari_ddm.backends.ray.environment import private_environment
+from napari_ddm.backends.ray.address import private_environment
 from napari_ddm.cli import main
 from napari_ddm.io.remote import store as remote_store
 from napari_ddm.io.remote.addresses import Url

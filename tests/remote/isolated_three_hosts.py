@@ -11,7 +11,7 @@ import pytest
 import tifffile
 
 import napari_ddm as ddm
-from napari_ddm.backends.ray.environment import private_environment
+from napari_ddm.backends.ray.address import private_environment
 from tests.helpers import ROOT, blocks, blocks_of, eventually, python_command
 from tests.remote.isolation import check_no_way_out
 

@@ -132,7 +132,7 @@ def actor_classes() -> tuple[type, type, type]:
         def __init__(self, job: str) -> None:
             store = importlib.import_module("ray.experimental.internal_kv")
             packed = store._internal_kv_get(f"sources/{job}", namespace=NAMESPACE)
-            module, self.report = load_module(packed, "job_process")
+            module, self.report = load_module(packed, "job_board")
             if module:
                 threading.Thread(target=module.carry_out, args=(job, self.report)).start()
             else:  # in case the client has left before it could ask why

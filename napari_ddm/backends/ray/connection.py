@@ -18,9 +18,13 @@ from typing import Any, NamedTuple, cast
 from napari_ddm.backends.base import POLL_SECONDS, WorkerLostError
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.backends.ray import parcels
-from napari_ddm.backends.ray.address import Address, ClusterError
+from napari_ddm.backends.ray.address import (
+    Address,
+    ClusterError,
+    joining_environment,
+    private_environment,
+)
 from napari_ddm.backends.ray.director import DirectorService
-from napari_ddm.backends.ray.environment import joining_environment, private_environment
 from napari_ddm.backends.ray.job_board import JobBoard
 from napari_ddm.backends.ray.pool import Pool
 from napari_ddm.backends.ray.ray_api import is_connected

@@ -14,7 +14,7 @@ from napari_ddm.backends.ray.address import ClusterError
 from napari_ddm.backends.ray.libraries import FOR_TILES, NodeReport, shortfall
 from napari_ddm.backends.ray.parcels import Command, Parcel, pack, unpack
 from napari_ddm.backends.ray.ray_api import answer_to, ray
-from napari_ddm.backends.ray.tree import TreeNode, every_node, spans_under
+from napari_ddm.backends.ray.worker import TreeNode, every_node, spans_under
 from napari_ddm.machine import usable_cores, usable_memory
 
 _RELEASE_SECONDS = 3  # Ray counts the cores of a run that has just ended as taken for a moment

@@ -1,27 +1,33 @@
 """Controls for a model's fields, made from its description, and for the methods that suit it."""
 
 import dataclasses
+import math
 from contextlib import suppress
 from typing import Any
 
-from magicgui.widgets import ComboBox, create_widget
+import numpy as np
+from magicgui.widgets import ComboBox, Slider, create_widget
 from napari.components import LayerList
 from napari.layers import Labels, Shapes
 
 from napari_ddm.gui.controls.edits import NumberEdit
 from napari_ddm.gui.controls.layer_choice import LayerChoice
 from napari_ddm.gui.controls.psf_choice import PsfControls
-from napari_ddm.gui.controls.weight import WeightControls
+from napari_ddm.gui.controls.words import numbers
 from napari_ddm.gui.layer_files import is_a_result
 from napari_ddm.methods.registry import suitable_methods
+from napari_ddm.models.base import Weight
 from napari_ddm.models.operation import Description, Operation, choices_of
 from napari_ddm.operators.psf_arrays import stand_in_psf
+from napari_ddm.typed import significant
 
 _CHOICES = {
     "adaptive": "Bright on dark (adaptive)",
     "hessian": "Smooth shapes (hessian)",
     "tv": "Sharp edges (tv)",
 }
+_STEPS_TO_DOUBLE, _MOST_DOUBLINGS = 8, 5
+_END = _STEPS_TO_DOUBLE * _MOST_DOUBLINGS
 
 
 class ModelFields:
@@ -106,3 +112,54 @@ class MethodChoice(ComboBox):
         with suppress(ValueError, TypeError):  # a number is half typed: keep the list
             self._suitable = suitable_methods(self._fields.sketch())
         return self._suitable
+
+
+class WeightControls:
+    """The strength slider and the weight field, which follow each other."""
+
+    def __init__(self, label: str, help: str) -> None:
+        self.slider = Slider(
+            value=0,
+            label="Strength",
+            min=-_END,
+            max=_END,
+            readout=False,
+            tooltip="The strength: right is smoother. The middle is the weight that is chosen from "
+            f"the image, and the ends are {2**_MOST_DOUBLINGS} times less and more.",
+        )
+        self.text = NumberEdit(None, several=True, name="weight", label=label, tooltip=help)
+        self.text.native.setMinimumWidth(0)
+        self._automatic: Weight = None
+        self.slider.changed.connect(self._follow_slider)
+        self.text.changed.connect(self._follow_text)
+
+    @property
+    def factor(self) -> float:
+        """The model's strength, in few digits, for people will write it down."""
+        if self.text.value.strip():
+            return 1
+        return significant(2 ** (self.slider.value / _STEPS_TO_DOUBLE), 3)
+
+    def show_automatic(self, weight: Weight) -> None:
+        """Show the automatic weight as the field's hint. `weight` is None until it is known."""
+        self._automatic = weight
+        if weight is not None:
+            hint = numbers(np.multiply(weight, self.factor))
+        else:
+            hint = "automatic" if self.factor == 1 else f"auto × {numbers(self.factor)}"
+        self.text.native.setPlaceholderText(hint)
+
+    def _follow_slider(self) -> None:
+        with self.text.changed.blocked():
+            self.text.value = ""
+        self.show_automatic(self._automatic)
+
+    def _follow_text(self) -> None:
+        try:
+            doublings = math.log2(np.mean(self.text.read() or 0) / np.mean(self._automatic or 1))
+            place = round(_STEPS_TO_DOUBLE * doublings) if self._automatic else 0
+        except (ValueError, OverflowError):
+            place = 0
+        with self.slider.changed.blocked():
+            self.slider.value = min(max(place, -_END), _END)
+        self.show_automatic(self._automatic)

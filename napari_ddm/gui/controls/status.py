@@ -10,7 +10,7 @@ from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text, group
 from napari_ddm.gui.controls.error_marks import ErrorMarks
 from napari_ddm.gui.painting_run import PaintingRun
-from napari_ddm.solver.forecast import seconds_left, seconds_to
+from napari_ddm.solver.plan import seconds_left, seconds_to
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
 

@@ -66,7 +66,7 @@ def _check_alike(images: list[OpenedImage]) -> None:
 
 
 def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]], bool]:
-    """For each axis along which the files differ, each file's place; and whether one is a guess."""
+    """Each file's place on each axis along which the files differ, and whether any is a guess."""
     marked: list[dict[str, tuple[str, ...]]] = []
     rests, inner = [], images[0].axes or ""
     for image in images:

@@ -1,4 +1,4 @@
-"""The `Request`: a call's options and its choice of backend, checked before any work starts."""
+"""A call's options, checked before any work starts; and the small runs that serve a request."""
 
 import contextlib
 import functools
@@ -8,8 +8,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from napari_ddm.axis_names import SPACE
+from napari_ddm.axis_names import SPACE, default_axes
 from napari_ddm.backends.base import Backend
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.backends.ray.address import cluster_address
@@ -20,6 +21,7 @@ from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.source import Source
 from napari_ddm.io.writers.output import Output, storable
 from napari_ddm.local_solvers.selection import solver_kind
+from napari_ddm.machine import usable_cores
 from napari_ddm.methods.base import Method
 from napari_ddm.methods.registry import choose_method
 from napari_ddm.models.base import Model, Pipeline
@@ -317,3 +319,27 @@ def choose_backend(backend: object) -> Callable[[RunMonitor], Backend]:
     if backend == "threads":
         return ThreadBackend
     return functools.partial(RayBackend, address=cluster_address(backend))
+
+
+class AuxiliaryResult(NamedTuple):
+    """The result of a small run that serves a larger one."""
+
+    image: NDArray[Any]
+    depth: float  # of its holes, as in `Survey`
+    duals: NDArray[Any] | None  # of a run with a tolerance
+    model: Operation
+
+
+class AuxiliaryRuns(NamedTuple):
+    """A maker of small runs that serve `parent`: on this computer, and in its arithmetic."""
+
+    parent: Request
+    run: Callable[[Request], AuxiliaryResult]
+
+    def request(self, image: NDArray[Any], model: Model, **options: Any) -> Request:
+        workers = min(self.parent.workers or usable_cores(), usable_cores())
+        usual = {"axes": default_axes(image.ndim), "tol": 0, "dtype": self.parent.dtype}
+        return make_request(image, model, workers=workers, **usual | options)
+
+    def solve(self, image: NDArray[Any], model: Model, **options: Any) -> AuxiliaryResult:
+        return self.run(self.request(image, model, **options))

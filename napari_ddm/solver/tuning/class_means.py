@@ -18,11 +18,9 @@ from napari_ddm.models.base import Model
 from napari_ddm.models.capabilities import Mosaic
 from napari_ddm.models.operation import Operation
 from napari_ddm.operators.outliers import planes_of, replace_beyond
-from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
 from napari_ddm.solver.request.axes import InputArray, ProblemSlice
-from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.tuning.patches import pick_patches
-from napari_ddm.solver.tuning.sampling import sorted_data
+from napari_ddm.solver.request.options import AuxiliaryRuns, Request
+from napari_ddm.solver.tuning.sampling import pick_patches, sorted_data
 from napari_ddm.tiling.boxes import Box
 
 _MOSAIC_PIXELS, _MOSAIC_PIECES = 2**20, {2: 8, 3: 4}

@@ -22,7 +22,7 @@ from napari_ddm.estimation.spectrum import WHITE
 from napari_ddm.methods.registry import FOR_ONE_TILE
 from napari_ddm.models.base import Model
 from napari_ddm.models.capabilities import WeightSearch
-from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
+from napari_ddm.solver.request.options import AuxiliaryRuns
 
 _JUMP = 0.15  # standard deviations by which a pixel is lowered, if that is more than a photon
 _THINNING, _MOST_CHANCE = 0.04, 0.25  # the chance that a photon is taken, and that a pixel is hit

@@ -9,7 +9,7 @@ import napari_ddm as ddm
 from benchmarks import recordings
 from benchmarks.specimens import filaments, nuclei, psnr, spots
 from napari_ddm.estimation.sample import Sample
-from napari_ddm.solver.tuning.patches import kept
+from napari_ddm.solver.tuning.sampling import kept
 from napari_ddm.tiling.geometry import Geometry
 from tests.helpers import told
 from tests.oracle import blurred

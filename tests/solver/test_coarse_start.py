@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import napari_ddm as ddm
-from napari_ddm.solver.start import coarse_start
+from napari_ddm.solver import start
 from tests.helpers import blocks, opened_run, rms
 from tests.oracle import gradient, hessian
 
@@ -36,7 +36,7 @@ def test_it_saves_steps_and_changes_neither_the_minimum_nor_with_the_tiling(
 def test_the_gap_is_still_a_bound(shape, model, monkeypatch):
     f = 500 + 40 * blocks(shape)
     exact = ddm.solve(f, model, tol=1e-8, dtype=float)
-    monkeypatch.setattr(coarse_start, "_LEAST_PIXELS", 1)
+    monkeypatch.setattr(start, "_LEAST_PIXELS", 1)
     for update in ddm.iterate(f, model, tile=9, method=ddm.methods.Overlap(1), tol=1e-4):
         assert -1e-7 <= 1 - exact.energy / update.energy <= update.gap
 
@@ -51,7 +51,7 @@ def test_thin_axes_and_contrast_in_the_last_row_alone(shape):
 @pytest.mark.parametrize("shape", [(33, 34), (16, 17, 18)])
 @pytest.mark.parametrize("model", [ddm.ROF(1), ddm.HessianL2(1)], ids=repr)
 def test_its_duals_are_zero_where_a_border_leaves_no_difference(shape, model, monkeypatch):
-    monkeypatch.setattr(coarse_start, "_LEAST_PIXELS", 1)
+    monkeypatch.setattr(start, "_LEAST_PIXELS", 1)
     matrices = (gradient if isinstance(model, ddm.ROF) else hessian)(shape)
     blanks = [np.flatnonzero(abs(each).sum(axis=1) == 0) for each in matrices]
     with opened_run(blocks(shape), model, tile=9) as (run, _):

@@ -1,7 +1,9 @@
-"""A start for strong smoothing, from the same problem with half as many pixels along each axis.
+"""Starts from the same problem on a coarser grid, which may in turn start from a coarser one.
 
-Steps carry information one pixel at a time, so wide flat areas take long to settle. It is the dual
-that settles them, so it is brought over too. The coarse problem may start from a coarser one.
+Steps carry information one pixel at a time, so wide flat areas take long to settle, and wide holes
+to fill. For strong smoothing the dual is brought over too, as it is the dual that settles flat
+areas. For holes, blocks are laid over the whole image and the step count is fixed, so the guess
+does not depend on the tiling.
 """
 
 import functools
@@ -11,13 +13,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
+from napari_ddm.local_solvers.tile_state import Guess
 from napari_ddm.methods.base import ResumableSubdomain
 from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
-from napari_ddm.operators.coarsening import block_sums, coarsening_factors, interpolated
-from napari_ddm.solver.request.auxiliary import AuxiliaryRuns
+from napari_ddm.operators.coarsening import (
+    block_sums,
+    blocks_meeting,
+    coarsening_factors,
+    interpolated,
+)
+from napari_ddm.solver.request.options import AuxiliaryRuns
 from napari_ddm.solver.stores.base import TileStore
 from napari_ddm.solver.tuning.sampling import lattice
 from napari_ddm.tiling.boxes import Box, Reach
@@ -33,6 +41,8 @@ _STRONG = {1: 4.0, 2: 10.0}
 _FLAT = 1e-6  # a coarse image with less contrast than this says nothing in float32
 _MOST_STEPS = 2048  # a coarse problem that needs more is not worth waiting for
 _TOL = 1e-3  # whatever the run's is, so that where a run stops does not change its path
+_MOST_GUESS_PIXELS = 2**22  # of the coarse problem for holes, which is solved in this process
+_GUESS_STEPS = 256  # on that problem; more give a better guess, and take longer
 
 
 def coarse_starts(
@@ -143,3 +153,41 @@ def _set_start(
                 np.moveaxis(out, axis, 0)[-1] = 0
             if axis == backward and domain.start[axis] == 0:
                 np.moveaxis(out, axis, 0)[0] = 0
+
+
+def hole_guesses(
+    store: TileStore, model: Model, survey: Survey, auxiliary: AuxiliaryRuns
+) -> tuple[dict[SlotKey, Guess], float]:
+    """A guess for each tile, and the depth of the holes. The store's tiles must be loaded."""
+    geometry, depth = survey.geometry, 1.0
+    factors = coarsening_factors(geometry, most_pixels=_MOST_GUESS_PIXELS)
+    whole = blocks_meeting(Box.of_shape(geometry.shape), factors)
+    totals = np.zeros((2, *whole.shape))
+    keyed = {SlotKey(survey.number, tile.position): tile for tile in store.tiles}
+    tasks = {key: functools.partial(_block_sums, tile, factors) for key, tile in keyed.items()}
+    for key, sums in store.backend.run(tasks).items():
+        totals[:, *blocks_meeting(keyed[key].core, factors).slices] += sums
+    known = totals[1] > 0
+    coarse = np.divide(totals[0], totals[1], out=np.full(whole.shape, np.nan), where=known)
+    if not known.all():
+        steps = tuple(step * factor for step, factor in zip(geometry.spacing, factors, strict=True))
+        own = model._with_mask(None)._of_part([survey.channel], [survey.number])
+        coarse, coarse_depth, *_ = auxiliary.solve(
+            coarse, own, spacing=steps, max_iter=_GUESS_STEPS
+        )
+        deep_share = min((~known).mean() * geometry.pixels / survey.missing, 1)
+        depth += float(deep_share * max(factors) * coarse_depth)
+
+    around, guesses = Reach.all_round(len(factors), 1), {}
+    for key, tile in keyed.items():
+        box = blocks_meeting(tile.domain, factors).essential_domain(around, whole)
+        guesses[key] = Guess(coarse[box.slices].astype(float), box, factors)
+    return guesses, depth
+
+
+def _block_sums(tile: Tile, factors: tuple[int, ...], slot: WorkerSlot) -> NDArray[np.float64]:
+    """The sum and the number of the core's known pixels, in each block that it meets."""
+    pixels = slot.state.image[tile.core_index]
+    known = ~np.isnan(pixels)
+    both = np.where(known, pixels, 0), known
+    return np.stack([block_sums(each.astype(float), tile.core, factors) for each in both])

@@ -1,1 +1,0 @@
-"""Better first iterates, from the same problem on a coarser grid."""
