@@ -10,7 +10,7 @@ ERRORS = ValueError, TypeError, OSError, MemoryError, FloatingPointError, Runtim
 
 
 class Checked:
-    """A frozen dataclass that keeps its fields as its checks return them."""
+    """A base for frozen dataclasses, whose `_set` stores a field's checked value."""
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)

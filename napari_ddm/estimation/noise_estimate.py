@@ -108,7 +108,7 @@ def _fit_line(blocks: Blocks, by_band: list[NDArray[np.float64]], quiet: QuietBl
 
 
 def noise_around_medians(planes: NDArray[Any], excluded: NDArray[np.bool_]) -> NoiseModel:
-    """The spread of pixels around the median of their eight neighbours, by that median."""
+    """Fit a noise model to each pixel's difference from the median of its eight neighbours."""
     if min(planes.shape[-2:]) < 3:
         planes, excluded = (
             np.pad(each, [(0, 0)] * (each.ndim - 2) + [(1, 1)] * 2, "reflect")

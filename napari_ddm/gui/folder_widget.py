@@ -28,12 +28,7 @@ TITLE = "Apply to folder"
 
 _POLL_MILLISECONDS = 150
 _AUTOMATIC = [("Anew for each file", False), ("Held from the first file", True)]
-_STATES = {
-    "waiting": "Waiting",
-    "done": "Done",
-    "short": "Short of the tolerance",
-    "skipped": "Done before",
-}
+_STATES = {"waiting": "Waiting", "done": "Done", "skipped": "Done before"}
 
 
 class FolderWidget(QWidget):
@@ -159,7 +154,7 @@ class FolderWidget(QWidget):
         text = f"Done: {len(rows) - len(failed)} of {len(rows)}, in {self.run.batch.output}."
         if failed:
             text += f"\n{len(failed)} failed. {failed[0].title}: {failed[0].detail}"
-        if short := sum(each.state == "short" for each in rows):
+        if short := sum(each.is_short for each in rows):
             text += f"\n{short} stopped short of the tolerance."
         if warned := sum(bool(each.warnings) for each in rows):
             text += f"\n{warned} with warnings; point at a row to read them."
@@ -214,7 +209,7 @@ class _RowTable(QTableWidget):
         self.setRowCount(len(rows))
         for number, each in enumerate(rows):
             state = f"Failed: {each.detail}" if each.state == "failed" else each.detail
-            state = _STATES.get(each.state, state)
+            state = "Short of the tolerance" if each.is_short else _STATES.get(each.state, state)
             if each.share == 1 and each.warnings:
                 state += ", with warnings"
             for column, text in enumerate((each.title, state)):

@@ -146,9 +146,9 @@ class OutOfCore(NamedTuple):
 
 
 class Method(Checked, ABC):
-    """A way for subdomains to agree. Subclasses are frozen dataclasses.
+    """A domain decomposition method: how tiles are solved, and made to agree where they meet.
 
-    Names with an underscore serve the solver.
+    Subclasses are frozen dataclasses. Names with an underscore serve the solver.
     """
 
     name: ClassVar[str]

@@ -1,7 +1,8 @@
 """Inpainting: the filling in of missing pixels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from ddm_kernels import fidelities, norms
@@ -9,7 +10,8 @@ from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
 from napari_ddm.models.base import Model, described
-from napari_ddm.models.energy import Energy, Objective, Structure, Sums
+from napari_ddm.models.capabilities import Message
+from napari_ddm.models.energy import Energy, Objective, Outcome, Structure, Sums
 from napari_ddm.models.regularisers import DERIVATIVES, RegulariserName, minimiser_bounds
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
@@ -60,6 +62,11 @@ class Inpainting(Model):
         super().__post_init__()
         if isinstance(self.mask, list | tuple):
             self._set("mask", np.array(self.mask))
+
+    def _messages_on_result(self, outcomes: Sequence[Outcome], given: Self) -> list[Message]:
+        if any(each.survey.missing for each in outcomes):
+            return []
+        return [Message("No pixel is masked or NaN, so there was nothing to fill in.", True)]
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
         derivative = DERIVATIVES[self.regularizer]

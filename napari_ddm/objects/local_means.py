@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from napari_ddm.estimation.shot_noise import NoiseModel
 from napari_ddm.models.counted_objects import UNIT, ZERO
-from napari_ddm.operators.outliers import replace_beyond
+from napari_ddm.operators.outliers import clip_narrow_peaks
 from napari_ddm.tiling.boxes import Box, Reach
 
 Field: TypeAlias = NDArray[np.float32]
@@ -35,7 +35,6 @@ _OF_TYPICAL = 0.18  # times the typical contrast
 _SIGNIFICANT = 6  # times the noise
 _PHOTONS = 8  # more than that in a cell, as few photons come in bunches by chance
 _RIM = 0.8  # objects fade towards their rim, so its level is this share of their inside's
-_LARGEST_DEFECT = 16  # pixels
 _SLAB_PIXELS = 2**20  # that are converted at once
 
 
@@ -128,15 +127,10 @@ def binned(read: Reader, cells: Box, image: Box, scale: ObjectScale) -> tuple[Fi
     """Each cell's mean, signed so that objects are bright; and which cells have data."""
     corners = (tuple(np.multiply(end, scale.cell).tolist()) for end in (cells.start, cells.stop))
     whole, sums, counts = Box(*corners) & image, [], []
-    halo = (0, 2, 2)[-len(scale.cell) :]  # which the test for hot pixels reads
     for slab in _slabs(whole, scale.cell[0]):
-        around = slab.grown(Reach(halo, halo)) & whole
-        pixels = read(around)
-        values = np.multiply(pixels, scale.sign, dtype=np.float32, order="C")
-        if values.max() > scale.top:  # a hot pixel would pass for the peak of whatever is near it
-            for plane in values.reshape(-1, *values.shape[-2:]):
-                replace_beyond(plane, -math.inf, scale.top, _LARGEST_DEFECT)
-        pixels, values = pixels[slab.within(around)], values[slab.within(around)]
+        pixels = read(slab)
+        values = np.multiply(pixels, scale.sign, dtype=np.float32)
+        clip_narrow_peaks(values, scale.top)  # or a hot pixel passes for a nearby object's peak
         is_data = (
             np.broadcast_to(np.True_, slab.shape) if scale.fill is None else pixels != scale.fill
         )

@@ -70,7 +70,7 @@ def separated(
 
 
 def _merge(basins: Labels, landscape: NDArray[Any], peaks: NDArray[Any], speck: float) -> Labels:
-    """Merge specks, and watershed basins that no neck parts, from the highest pass down."""
+    """Merge watershed basins that are specks, or that no clear neck parts from a neighbour."""
     count = int(basins.max()) + 1
     tops = np.zeros(count)
     tops[basins[peaks]] = landscape[peaks]

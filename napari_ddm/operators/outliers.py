@@ -79,8 +79,8 @@ def replace_defects(plane: NDArray[Any], tolerance: Tolerance) -> None:
     _replace_confirmed(plane, suspects, judge)
 
 
-def replace_beyond(plane: NDArray[Any], low: float, high: float, most: int = 8) -> None:
-    """Replace the pixels outside a range, where at `most` so many of the 5×5 around them are.
+def replace_beyond(plane: NDArray[Any], low: float, high: float) -> None:
+    """Replace the pixels outside a range that are too few together to fill 3×3.
 
     It needs no estimate of the noise, and so finds only defects that are far from everything else.
     """
@@ -89,10 +89,16 @@ def replace_beyond(plane: NDArray[Any], low: float, high: float, most: int = 8) 
         return np.asarray((values < low) | (values > high))
 
     def judge(windows: NDArray[Any]) -> tuple[NDArray[np.bool_], NDArray[Any]]:
-        medians = np.median(windows, axis=(1, 2)).clip(low, high)
-        return is_beyond(windows).sum(axis=(1, 2)) <= most, medians
+        return is_beyond(windows).sum(axis=(1, 2)) < 9, np.median(windows, axis=(1, 2))
 
     _replace_confirmed(plane, lambda windows: is_beyond(windows[..., 2, 2]), judge)
+
+
+def clip_narrow_peaks(values: NDArray[Any], top: float) -> None:
+    """Cut peaks under five pixels wide down to `top`. They may be real spots, so they stay."""
+    if values.max() > top:
+        padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(2, 2)], constant_values=top)
+        np.minimum(values, np.minimum(padded[..., :-4], padded[..., 4:]).clip(top), out=values)
 
 
 def sharpness_of(psf: NDArray[Any]) -> float:

@@ -236,7 +236,7 @@ class Run:
 
 
 def auxiliary_runs(parent: Request, monitor: RunMonitor) -> AuxiliaryRuns:
-    """The small runs that serve a request. They report nothing, and are cancelled with it."""
+    """Make the launcher of a request's trials and coarse starts, which are cancelled with it."""
     return AuxiliaryRuns(parent, partial(_solve_auxiliary, monitor.child()))
 
 

@@ -30,7 +30,12 @@ class ChainOutcome(NamedTuple):
     """How an image's steps have ended."""
 
     summary: str  # of the last step: its model, its steps and any objects
-    is_short: bool  # whether any step stopped before its tolerance
+    is_short: bool
+
+
+def is_short(links: list[dict[str, Any]]) -> bool:
+    """Whether any of these links of a result's chain stopped before its tolerance."""
+    return any(link.get("short") for link in links)
 
 
 @dataclass(frozen=True)
@@ -71,20 +76,17 @@ class Chain:
         return links if is_own and links[0].get("input") == _fingerprint(self.image) else None
 
     def run(self, placement: Placement, monitor: RunMonitor, solve: SolveStep) -> ChainOutcome:
-        """Run the steps that have no output yet."""
-        done = next((n for n in range(len(self.steps), 0, -1) if self.links(n)), 0)
+        """Run the last step, and before it those that have no output yet."""
+        done = next((n for n in range(len(self.steps) - 1, 0, -1) if self.links(n)), 0)
         if self.is_recipe and not self.overwrite:
             self._refuse_to_replace(self.outputs[done:])
-        outcome = ChainOutcome("", is_short=False)
         for number in range(done, len(self.steps)):
             request = self._request(number, placement, monitor)
             result = solve(number, request)
-            is_short = not result.converged and request.tol > 0
-            summary = _summary(request, result, is_short)
-            outcome = ChainOutcome(summary, is_short or outcome.is_short)
         if self.is_recipe:
             shutil.rmtree(self._folder, ignore_errors=True)
-        return outcome
+        links = (result._notes or {})["chain"][-len(self.steps) :]
+        return ChainOutcome(_summary(request, result, is_short(links[-1:])), is_short(links))
 
     def _refuse_to_replace(self, outputs: list[Location]) -> None:
         for output in outputs:
@@ -140,12 +142,12 @@ def _geometry(request: Request) -> str:
     return text
 
 
-def _summary(request: Request, result: Result, is_short: bool) -> str:
+def _summary(request: Request, result: Result, fell_short: bool) -> str:
     """A finished step in one line: its model, how exact it is, and any objects."""
     text = f"{result.model!r}, {result.iterations} steps"
     if result.gap is not None:
         text += f", gap {result.gap:.2g}"
-    if is_short:
+    if fell_short:
         text += ", short of the tolerance"
     if request.output and result._table is not None:
         text += f"; {len(result.table['label'])} objects, in {request.output.table_path}"

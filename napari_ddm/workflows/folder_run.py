@@ -16,8 +16,9 @@ from napari_ddm.io.writers.output import is_whole
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
 from napari_ddm.workflows.batch import Batch, InputFile, folded, of_series
-from napari_ddm.workflows.chain import Chain, ChainOutcome
+from napari_ddm.workflows.chain import Chain, ChainOutcome, is_short
 from napari_ddm.workflows.recipe import corrected, held_steps
+from napari_ddm.workflows.requests import voxel_warnings
 from napari_ddm.workflows.spreading import WorkerAnswer, spread
 from napari_ddm.workflows.step import Placement
 from napari_ddm.workflows.summary import joined_tables, sheet
@@ -31,13 +32,14 @@ _UNLIKE = (
 
 @dataclass
 class FileRow:
-    """The state and messages of one image in a batch. "short" is written, but not converged."""
+    """What has become of one image of a batch."""
 
     title: str
     target: Location
-    state: Literal["waiting", "running", "done", "short", "skipped", "failed"] = "waiting"
+    state: Literal["waiting", "running", "done", "skipped", "failed"] = "waiting"
     detail: str = ""  # its step, its summary, or its error
     share: float = 0  # of its steps that are done
+    is_short: bool = False  # its result is written, but a step stopped before its tolerance
     messages: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     error: Exception | None = None
@@ -142,7 +144,8 @@ class FolderRun:
 
     def _open_series(self, file: ImageFile, number: int, row: FileRow) -> None:
         if not self._exists_already(row.target):  # or it is to be skipped, and need not open
-            image = corrected(file.open(number), self.batch.recipe)
+            image = corrected(stated := file.open(number), self.batch.recipe)
+            row.warnings += voxel_warnings(stated.spacing, image.spacing)
             row.chain = self._chain_for(image, row.target)
             guess = None if "axes" in self.batch.recipe.steps[0].values else image._guess
             row.warnings += map(file.sentence, filter(None, [*image._warnings, guess]))
@@ -192,7 +195,8 @@ class FolderRun:
         return (self.batch.skip_existing and is_whole(target)) or self._listener.has_written(target)
 
     def _skip_if_finished(self, row: FileRow) -> None:
-        if row.chain is None or row.chain.links():
+        if (links := row.chain.links() if row.chain else []) is not None:
+            row.is_short = is_short(links)
             self._end(row, "skipped")
 
     def _run_here(self, row: FileRow) -> None:
@@ -225,7 +229,8 @@ class FolderRun:
             self._monitor.warn(warning if is_alone else f"{row.title}: {warning}")
 
     def _finish(self, row: FileRow, outcome: ChainOutcome) -> None:
-        self._end(row, "short" if outcome.is_short else "done", outcome.summary)
+        row.is_short = outcome.is_short
+        self._end(row, "done", outcome.summary)
 
     def _fail(self, row: FileRow, error: Exception) -> None:
         traceback.clear_frames(error.__traceback__)  # or the row would keep the run's arrays

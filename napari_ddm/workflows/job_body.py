@@ -36,7 +36,7 @@ _PAUSE_TO_COST = 12  # between previews
 
 @dataclass(frozen=True)
 class JobBody:
-    """The work of a job, whether `submit` or the command started it."""
+    """The callable that a cluster's head runs for a job: it makes the batch, and runs it."""
 
     make_batch: Callable[[], Batch]  # called on the head, as the client may see none of the files
     placement: Placement

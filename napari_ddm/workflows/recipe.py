@@ -34,7 +34,7 @@ class Recipe:
         for link in chain:
             if (kind := kinds.get(link["model"])) is None:
                 raise ValueError(f"The result was made by {link['model']}, which is not ours.")
-            given = {k: tuple(v) if isinstance(v, list) else v for k, v in link["given"].items()}
+            given = {name: _as_tuples(value) for name, value in link["given"].items()}
             if arrays := [name for name, value in given.items() if "<array" in str(value)]:
                 raise ValueError(
                     f"A recipe can name only files, and the {arrays[0]} of {kind.title!r} is in "
@@ -51,9 +51,8 @@ class Recipe:
         corrections: dict[str, Any] = {}
         for name in ("axes", "voxel"):
             link = next((each for each in chain if name in each), {})
-            corrections |= {key: link.get(key) for key in (name, f"wrong_{name}")}
-        plain = {k: tuple(v) if isinstance(v, list) else v for k, v in corrections.items()}
-        return cls(tuple(steps), **plain)  # type: ignore[arg-type]
+            corrections |= {key: _as_tuples(link.get(key)) for key in (name, f"wrong_{name}")}
+        return cls(tuple(steps), **corrections)
 
 
 def corrected(image: OpenedImage, recipe: Recipe) -> OpenedImage:

@@ -15,11 +15,6 @@ from napari_ddm.workflows.step import Placement
 
 DONE, FAILED, BAD_INPUT, SHORT = range(4)
 _ASIDE = "napari-ddm: "  # begins the lines that belong on standard error
-_ENDINGS = {
-    "done": "done",
-    "short": "written, but short of the tolerance",
-    "skipped": "finished before, skipped",
-}
 
 
 def print_line(line: str) -> None:
@@ -59,20 +54,24 @@ class Reporter(RunListener):
         for path in run.written:
             self._console.write(str(path))
         codes = [exit_code_for(row.error) for row in run.rows if row.error]
-        codes += [SHORT for row in run.rows if row.state == "short"]
+        codes += [SHORT for row in run.rows if row.is_short]
         return min(codes, default=DONE)
 
     def solve(self, row: FileRow, request: Request, monitor: RunMonitor) -> Result:
         self._report_messages(row)
         has_bar = self._shows_progress and not self._batch.is_recipe
-        return final_result(replace(request, progress=has_bar), monitor)
+        result = final_result(replace(request, progress=has_bar), monitor)
+        self._report_messages(row)
+        return result
 
     def on_end(self, row: FileRow) -> None:
         self._report_messages(row)
         if row.state == "failed":
             self._console.report(f"error: {row.title}: {row.detail}")
         elif self._batch.is_recipe:
-            self._console.write(f"{row.title}: {_ENDINGS[row.state]}")
+            ending = "done" if row.state == "done" else "finished before, skipped"
+            short = ", but short of the tolerance" if row.is_short else ""
+            self._console.write(f"{row.title}: {ending}{short}")
         else:
             self._console.write(f"{row.target}: {row.detail or 'exists, skipped'}")
 

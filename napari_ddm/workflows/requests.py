@@ -1,7 +1,7 @@
 """The one builder of requests: a step and an image, with their PSF, optics and channels."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import MISSING, replace
 from typing import Any, TypeAlias
 
@@ -151,8 +151,8 @@ class RequestBuilder:
         """The result's metadata: the region's, with the voxel size and the optics that are used."""
         metadata = self._image._metadata.part(self.region.slices)
         if (spacing := self._values.get("spacing")) is not None:
-            if (own := self._image.spacing) and not np.allclose(own, spacing, 0.01, 0):
-                warn(f"The voxel size that was given overrules the image's own, {own}.")
+            for warning in voxel_warnings(self._image.spacing, spacing):
+                warn(warning)
             metadata = metadata.with_spacing(dict(zip(self.axes.named_space, spacing, strict=True)))
         if isinstance(self.psf, StatedPsf):
             used = [each.optics for each in self.psf.channels]
@@ -174,6 +174,10 @@ class RequestBuilder:
     def _stated_psf(self) -> StatedPsf:
         """The optics of the region's channels: the file's, with the step's corrections."""
         spelling, given = self._step.spelling, overrides_from(self._values)
+        if self._image.spacing and not self.psf_grid.spacing:
+            raise ValueError(
+                "A PSF from the optics needs the voxel size, so do not work in pixels."
+            )
         stated = solved_channels(self._image._metadata, self.axes)
         if {each.optics for each in stated} == {Optics()}:
             if "microscope" not in given:
@@ -202,6 +206,13 @@ class RequestBuilder:
                 raise ValueError(
                     f"{spelled(name)} has no meaning with this {spelled('microscope')}."
                 )
+
+
+def voxel_warnings(own: Sequence[float] | None, given: Sequence[float] | None) -> list[str]:
+    """The warning, if one is due, that a given voxel size overrules the image's own."""
+    if own is None or given is None or len(own) != len(given) or np.allclose(own, given, 0.01, 0):
+        return []
+    return [f"The voxel size that was given overrules the image's own, {own}."]
 
 
 def _channel_number(image: OpenedImage, channel: str) -> int:

@@ -129,7 +129,7 @@ def _clip(p: Lanes, level: Lanes) -> Lanes:
 
 @kernel
 def _room_left(square: Lanes) -> Lanes:
-    """The largest last component that keeps a dual in its ball, which gives the best bound."""
+    """The largest last component that keeps a dual vector in its ball, given the others."""
     return sqrt(maximum(1 - square, 0))
 
 

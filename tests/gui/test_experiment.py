@@ -140,7 +140,8 @@ def test_twenty_files_with_one_broken_and_a_kill_halfway(viewer, dock, path, run
     press(folder.run_button)
     wait(lambda: folder.run_button.enabled)
     states = [row.state for row in folder.run.rows]
-    assert (states[:5], states[-5:]) == (["skipped"] * 3 + ["failed", "skipped"], ["short"] * 5)
+    assert (states[:5], states[-5:]) == (["skipped"] * 3 + ["failed", "skipped"], ["done"] * 5)
+    assert [row.is_short for row in folder.run.rows] == [each != "failed" for each in states]
     assert folder.status.text.value.startswith("Done: 19 of 20")
     assert folder.table.item(3, 1).text().startswith("Failed: Cannot open")
     count = sum(check_results(each, results) for each in files)
@@ -209,4 +210,5 @@ def test_corrections_reach_the_files_with_the_same_fault_and_no_other(
     same, other = (ddm.open_image(folder / f"results/b-{name}.tif") for name in ("tif", "ome-tif"))
     np.testing.assert_array_equal(same.data, viewer.layers[-1].data)
     assert (same.axes, same.spacing, other.spacing) == ("TYX", (0.2, 0.2), (0.7, 0.7))
+    assert ["overrules" in str(row.warnings) for row in panel.run.rows] == [True, False, True]
     assert ["own voxel size" in str(row.warnings) for row in panel.run.rows] == [False, True, False]

@@ -75,3 +75,8 @@ def test_masks_may_be_lazy_labels_and_one_for_each_frame():
 def test_bad_input_is_named(image, fields, words):
     with pytest.raises(ValueError, match=words):
         ddm.solve(image, ddm.Inpainting(**fields), tile=16)
+
+
+def test_it_says_when_there_is_nothing_to_fill_in():
+    with pytest.warns(UserWarning, match="nothing to fill in"):
+        ddm.solve(np.eye(9), ddm.Inpainting(np.zeros((9, 9))))

@@ -119,3 +119,10 @@ def test_a_scan_along_x_and_z_keeps_its_voxel_size_and_unlike_files_hold_nothing
     Path("r.txt").write_text("automatic = first file\n[objects]\n")
     assert main(["run", "r.txt", "in", "out"]) == 2
     assert "bare.tif: The values of '=1+1.tif' cannot be held" in capsys.readouterr().err
+
+
+def test_a_result_that_fell_short_says_so_when_it_is_skipped_too(capsys):
+    Path("r.txt").write_text("[rof]\nweight = 200\nmax-iter = 2\n[hot-pixels]\n")
+    for ending in ("done", "finished before, skipped"):
+        assert main(["run", "r.txt", "in", "out"]) == 3
+        assert capsys.readouterr().out.count(f"{ending}, but short of the tolerance") == 3

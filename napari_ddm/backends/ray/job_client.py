@@ -55,7 +55,7 @@ class JobClient:
         return record
 
     def follow(self, job: str, *, watching: bool = False) -> Iterator[JobRecord]:
-        """Yield a job's record again and again until the job has ended, waiting out any outage."""
+        """Yield a job's record until it ends, through short outages. `watching` wants previews."""
         heard = time.monotonic()
         while True:
             try:

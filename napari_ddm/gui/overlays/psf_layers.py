@@ -13,6 +13,8 @@ def psf_layers(settings: Settings, found: list[NDArray[Any]]) -> list[Image]:
     source, layers = settings.source, []
     for number, psf in enumerate(found, 1):
         name = f"PSF of {source.name}" + (f", channel {number}" if len(found) > 1 else "")
+        if len(found) == len(settings.sources.channels):
+            name = f"PSF of {settings.sources.channels[number - 1].name}"
         space = settings.axes.named_space[-psf.ndim :]
         own = [axis - 1 if settings.sources.channels else axis for axis in space]
         scale, units = source.scale[own], [source.units[axis] for axis in own]

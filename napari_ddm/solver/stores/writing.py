@@ -39,6 +39,8 @@ def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, A
     """The notes that outputs and layers keep of the run that made them."""
     name, used = type(result.model).__name__, result.model._summary()
     link = {"model": name, **request.link, "used": used}
+    if finished and request.tol > 0 and not result.converged:
+        link["short"] = True
     return {
         **heading(),
         "model": name,

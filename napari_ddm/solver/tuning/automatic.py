@@ -105,7 +105,7 @@ def with_time_step(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Request:
 
 
 class _ChannelTrials:
-    """One channel's trials of time steps. Each search for a weight starts where the last ended."""
+    """Estimates of one channel's error by time step. Each weight search starts from the last."""
 
     def __init__(self, model: Model, searches: bool, sample: Sample, runs: AuxiliaryRuns) -> None:
         search = model._weight_search()
