@@ -27,7 +27,7 @@ _TINY = 1e-30
 
 @dataclass(frozen=True)
 class Blocks:
-    """Blocks that hold only data and are not flat, in units of about the image's range."""
+    """Image blocks for noise estimation: all data and not flat, in units of about the range."""
 
     means: NDArray[np.float64]
     powers: NDArray[np.float64]  # the squares of each block's cosine transform
@@ -142,5 +142,5 @@ class QuietBlocks(NamedTuple):
         return cls(numbers, *spectra, unevenness, grows, contrast)
 
     def structure_in(self, frequencies: NDArray[np.bool_]) -> float:
-        """The power of all blocks at these frequencies, over that of the quiet ones."""
+        """The ratio of all blocks' mean power to the quiet blocks', at these frequencies."""
         return float(self.of_all[frequencies].mean() / self.power[frequencies].mean())

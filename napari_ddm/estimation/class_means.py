@@ -21,7 +21,7 @@ def otsu_means(values: NDArray[np.float64]) -> tuple[float, float]:
 
 
 def are_two_classes(pixels: NDArray[Any], is_bright: NDArray[np.bool_], noise: float) -> bool:
-    """Whether the bright and dark pixels differ more than patches of their width do in noise."""
+    """Whether the bright and dark means differ by more than noise would at the regions' width."""
     if not 0 < (count := int(is_bright.sum())) < is_bright.size:
         return False
     bright, dark = (pixels.mean(where=mask, dtype=float) for mask in (is_bright, ~is_bright))

@@ -88,7 +88,7 @@ def _plane_pairs(patches: int, planes: int, successive: NDArray[np.intp]) -> NDA
 
 
 def _fit_line(blocks: Blocks, by_band: list[NDArray[np.float64]], quiet: QuietBlocks) -> NoiseModel:
-    """Fit a noise model to the blocks' variances in the best of several bands, coarsest first.
+    """Fit noise variance against intensity in the best of several frequency bands, coarsest first.
 
     Structure only adds power, so the band that shows the least is the most nearly right. The line
     is lowered if the quiet blocks lie well below it in every band.

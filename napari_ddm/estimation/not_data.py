@@ -43,7 +43,7 @@ def top_counts(pixels: NDArray[Any]) -> dict[float, int]:
 
 
 def piled_up_top(parts: list[dict[float, int]]) -> tuple[float, int] | None:
-    """An image's largest value and its count, if it is much more common than the next value.
+    """An image's maximum and its count, if much more common than the next value (saturation).
 
     `parts` are the `top_counts` of the image's parts.
     """
@@ -53,7 +53,7 @@ def piled_up_top(parts: list[dict[float, int]]) -> tuple[float, int] | None:
 
 
 def saturated(patches: NDArray[Any]) -> NDArray[np.bool_]:
-    """The pixels at a largest value that is much more common than the next."""
+    """Mask the saturated pixels: those at a maximum much more common than the next value."""
     top, low = patches.max(), patches.min()
     at_top = patches == top
     count = np.count_nonzero(at_top)
@@ -87,7 +87,7 @@ def fill_value(patches: NDArray[Any]) -> float | None:
 
 
 def filled(patches: NDArray[Any], value: float) -> NDArray[np.bool_]:
-    """The areas of a value that hold a run of it, or may go on beyond their patch."""
+    """Mask the padding: regions of `value` that hold a run of it, or touch their patch's border."""
     equal = patches == value
     islands, is_fill = _label_components(equal)
     unsure = np.flatnonzero((equal & ~is_fill[islands]).reshape(len(equal), -1).any(axis=1))
@@ -97,7 +97,7 @@ def filled(patches: NDArray[Any], value: float) -> NDArray[np.bool_]:
 
 
 def _label_components(mask: NDArray[np.bool_]) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
-    """A mask's numbered parts in each plane, and for each number whether a border cuts it."""
+    """Label a mask's connected components per plane, and flag the labels that touch a border."""
     in_plane = np.zeros((3,) * mask.ndim, bool)
     in_plane[(1,) * (mask.ndim - 2)] = True
     islands, count = ndimage.label(mask, in_plane)
@@ -132,7 +132,7 @@ def widened(mask: NDArray[np.bool_], pixels: int) -> NDArray[np.bool_]:
 
 
 def margin_value(planes: NDArray[Any]) -> float | None:
-    """The lowest value of a whole image, if that is a margin's fill and not the background.
+    """The image's minimum if it is the padding of a margin and not the background, or else None.
 
     A margin lies around data that is in one piece, and ends abruptly.
     """

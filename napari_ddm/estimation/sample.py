@@ -107,7 +107,7 @@ class Sample:
 
     @cached_property
     def busy_level(self) -> float:
-        """The intensity at which the typical error is made: the mean, weighted by the noise."""
+        """The mean intensity weighted by noise variance: where the typical error is made."""
         means = self._windows[0]
         if not (means.size and self.noise.base):
             return self.noise.level

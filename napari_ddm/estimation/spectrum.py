@@ -58,7 +58,7 @@ class Spectrum:
         return y, x
 
     def drawn(self, shape: tuple[int, ...], random: np.random.Generator) -> NDArray[np.float64]:
-        """Noise of variance 1 with this spectrum in each plane."""
+        """Generate random noise of variance 1 with this spectrum in each plane."""
         power = self.power
         for length in shape[-2:]:
             at = np.arange(length) * EDGE / length
@@ -104,7 +104,7 @@ def measured_spectrum(quiet: QuietBlocks, *, changes: bool) -> Spectrum | None:
 
 
 def _is_noise(power: NDArray[np.float64], quiet: QuietBlocks, changes: bool) -> bool:
-    """Whether a spectrum that is not white can be told from a texture's."""
+    """Whether a non-white power spectrum can be put down to correlated noise, not to texture."""
     if power[1:, 1:].sum() < _OFF_AXES * power.sum():  # stripes or a ramp
         return False
     rings = by_ring(power)
@@ -137,7 +137,7 @@ def _is_correlated_along_both_axes(power: NDArray[np.float64]) -> bool:
 
 
 def _start_of_roll_off(power: NDArray[np.float64]) -> int | None:
-    """The frequency at which the spectrum is most level, if it falls more steeply further on."""
+    """The radial frequency where the log spectrum is flattest, if it later falls more steeply."""
     logs = np.log(by_ring(power)[:20])
     falls = (logs[:-4] - logs[4:]) / 4
     lowest = 3 + int(falls[3:8].argmin())

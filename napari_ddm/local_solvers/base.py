@@ -15,8 +15,7 @@ from napari_ddm.models.energy import Sums
 class LocalSolver(TileState, ABC):
     """A tile's state, with the steps that lower its energy.
 
-    If it was made `anchored`, it solves Park's local problem: the core's terms plus
-    η/2 · ‖u − anchor‖².
+    If made `anchored`, it solves Park's local problem: the core's terms plus η/2 · ‖u − anchor‖².
     """
 
     anchor: NDArray[Any]
@@ -28,16 +27,16 @@ class LocalSolver(TileState, ABC):
     def advance(
         self, terms: Terms, steps: NDArray[np.float64], eta: float = 0.0, *, measure: bool = False
     ) -> Sums:
-        """Take a table of steps. The core's sums after them mean nothing unless asked for."""
+        """Take a step per row of `steps`. Return the core's sums, valid only if `measure`."""
 
     def measure(self, terms: Terms) -> Sums:
         return self.advance(terms, NO_STEPS, measure=True)
 
     def remember(self) -> None:
-        """Keep the iterate, if this solver's steps can fail and be taken back."""
+        """Save the iterate for `go_back`, if this solver's steps can be rejected."""
 
     def go_back(self) -> None:
         """Return to the iterate that was remembered, with no momentum."""
 
     def reweigh(self, sums: Sums) -> None:
-        """Take the iterate, which has these sums on the whole image, as the pilot."""
+        """Recompute the regulariser's local weights from the iterate and its whole-image `sums`."""

@@ -28,7 +28,7 @@ class ExactBlur(NamedTuple):
 
 
 class Surroundings:
-    """The image around a tile, as far as its light reaches, and one field of `values` there."""
+    """A tile's wider neighbourhood, as far as the PSF reaches: its data and a field of `values`."""
 
     def __init__(self, energy: Energy, tile: Tile, pixels: NDArray[Any]) -> None:
         assert tile.surroundings

@@ -23,10 +23,10 @@ _USUAL_ALLOWANCE, _PATIENCE = 1.1, 3
 
 
 class Momentum:
-    """The table of scaled steps, which get shorter when a round is refused.
+    """The step size schedule of accelerated scaled gradient, halved when a round is rejected.
 
-    `allowance` is how many times the best energy a round may end with. More takes fewer rounds
-    back, and detects an oscillation later.
+    `allowance` is how many times the best energy a round may end with. More rejects fewer rounds,
+    and detects an oscillation later.
     """
 
     def __init__(self, energy: Energy, allowance: float = _USUAL_ALLOWANCE) -> None:
@@ -66,7 +66,7 @@ class Momentum:
         self._best, self.rounds = notes["best"], int(notes.get("rounds", 0))
 
     def accepts(self, before: Sums, after: Sums) -> bool:
-        """Whether a round stands. If not, the next steps are shorter."""
+        """Whether to accept a round, by its energy. If not, halve the step and reset momentum."""
         self._best = min(self._best, before.energy)
         allowance = self._allowance * (LARGEST_WEIGHT if self.is_after_pilot else 1)
         is_suspect = self._allowance > _USUAL_ALLOWANCE and self._length < _LONGEST

@@ -40,10 +40,7 @@ _BAND_BYTES, _THINNEST_BAND = 2**18, 12  # of a band's plane, which is to stay i
 
 
 class ScaledSolver(LocalSolver):
-    """The local solver of deconvolution.
-
-    A tile with surroundings has to be told the exact blur, by `follow`, before its steps.
-    """
+    """The local solver of deconvolution. With surroundings, call `follow` before its steps."""
 
     def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs, anchored: bool = False):
         structure, self._energy, self._domain = energy.structure, energy, tile.domain
@@ -111,7 +108,7 @@ class ScaledSolver(LocalSolver):
         return self.measure_without_blur(terms).plus_energy(misfit)
 
     def measure_without_blur(self, terms: Terms) -> Sums:
-        """The core's sums, but for the data term. An open border or a pilot adds a `Movement`."""
+        """The core's sums without the data term. An open border or a pilot adds a `Movement`."""
         regulariser = terms._replace(fidelity=Unconstrained(), weighting=self._weighting)
         energy, gap, *statistics = self.sweep.run(regulariser, Coupling(), NO_STEPS)
         if self._energy.structure.is_open or self._energy.structure.pilots:
@@ -119,7 +116,7 @@ class ScaledSolver(LocalSolver):
         return Sums.of((energy, gap, *statistics))
 
     def follow(self, exact: ExactBlur | None) -> None:
-        """Hold fixed what this tile's own blur lacks, at this iterate. It uses `exact` up."""
+        """Store `exact` less this tile's own blur, as a fixed correction. Overwrites `exact`."""
         self._far = exact
         if exact:
             blurred = self._blur.apply(self.primal)
@@ -128,7 +125,7 @@ class ScaledSolver(LocalSolver):
             np.subtract(exact.descent, self._spread(blurred), out=exact.descent)
 
     def fit(self) -> NDArray[Any]:
-        """Au and the background, on the core's part of the image. NaN where that is not data."""
+        """The predicted image Au + background, on the core's image pixels; NaN where not data."""
         core, far = self._seen_core, self._far.blurred[self._seen_core] if self._far else 0
         fit = self._blur.apply(self.primal)[core] + (far + self._energy.terms.fidelity.background)
         return np.where(np.isfinite(self.data[core]), fit, np.nan)
@@ -145,7 +142,7 @@ class ScaledSolver(LocalSolver):
 
     @functools.cached_property
     def _blur(self) -> Convolution:
-        """The blur on the tile's domain, made on first use with the field that depends on it."""
+        """The convolution on the tile's domain. First use also fills any field of Aᵀ(`given`)."""
         assert self._energy.structure.blur
         blur = Convolution(self._energy.structure.blur, self._domain.shape, self._domain.start)
         if given := self._indices.given_field:
@@ -163,7 +160,7 @@ class ScaledSolver(LocalSolver):
         in_parts(partial(scaled.compare, *arguments), len(blurred), blurred.size)
 
     def _bands(self) -> NDArray[np.intp]:
-        """The bands that a step is cut into: at least one per thread, across any rows."""
+        """Split the tile into bands for threads and cache: of rows in 3D, else of planes."""
         (planes, rows), threads = self.state.shape[:2], fft.get_workers()
         for_cache = -(-self.state[0].nbytes // _BAND_BYTES)
         length = rows if rows > 1 else planes

@@ -35,7 +35,7 @@ def per_weight(energy: Energy) -> float:
 
 
 class StepSizes:
-    """A maker of tables of steps, with dual steps as large as is stable."""
+    """A builder of primal-dual step size tables, with dual steps as large as is stable."""
 
     def __init__(self, energy: Energy) -> None:
         structure = energy.structure
@@ -45,15 +45,12 @@ class StepSizes:
         self.pull = energy.terms.weight * self._norm + self._blur_norm
 
     def balanced(self, energy: Energy, sums: Sums) -> float:
-        """The τ at which the iterate and the duals take about equally long to arrive."""
+        """The primal step τ at which the primal and dual variables converge about equally fast."""
         primal_scale = max(energy.primal_scale(sums), energy.span / _LARGEST_STEP)
         return primal_scale / max(self.pull, 1 / _LARGEST_STEP)
 
     def accelerated(self, tau: float, gamma: float, count: int) -> NDArray[np.float64]:
-        """Chambolle and Pock's Algorithm 2, for an energy at least `gamma`-convex.
-
-        The τ that follows is the last row's τ · θ.
-        """
+        """Chambolle and Pock's Algorithm 2, if `gamma`-convex. The next τ is the last τ · θ."""
         table = np.empty((count, len(Step._fields)))
         for row in table:
             theta = 1 / math.sqrt(1 + 2 * gamma * tau)
@@ -87,7 +84,7 @@ class StepSizes:
         return _decaying(self.pull, self._norm, convexity, taken, count)
 
     def relaxed(self, tau: float, count: int) -> NDArray[np.float64]:
-        """Constant steps that overshoot, all but the last, which leaves the duals feasible."""
+        """Constant step sizes, over-relaxed in all but the last step, so the duals end feasible."""
         table = self.accelerated(tau, 0, count)
         table[:-1, Step._fields.index("relaxation")] = _RELAXATION
         return table
@@ -106,14 +103,14 @@ def _decaying(
 
 
 class Schedule:
-    """The steps of the whole-image iteration."""
+    """The step size schedule of the primal-dual iteration on the whole image."""
 
     def __init__(self, energy: Energy) -> None:
         self._sizes = StepSizes(energy)
         self._taken = 0
 
     def take(self, energy: Energy, sums: Sums, count: int) -> NDArray[np.float64]:
-        """The next steps. `sums` are those of the current iterate, unless it is strongly convex."""
+        """The next `count` step sizes. `sums` are the current iterate's, unless strongly convex."""
         if not energy.convexity:
             return self._sizes.relaxed(self._sizes.balanced(energy, sums), count)
         self._taken += count

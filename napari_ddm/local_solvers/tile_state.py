@@ -38,10 +38,7 @@ class Guess:
 
 
 class TileInputs(NamedTuple):
-    """The pixels from which a tile starts, on its domain's part of the image.
-
-    Arrays may be lazy until sliced.
-    """
+    """A tile's input pixels, on its domain's part of the image. Arrays may be lazy until sliced."""
 
     image: Any  # NaN where a pixel is not data
     guess: Guess | None = None  # for the missing pixels

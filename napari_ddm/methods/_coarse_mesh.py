@@ -26,7 +26,7 @@ _TOLERANCE, _MOST_STEPS = 1e-3, 200
 
 
 class Share(NamedTuple):
-    """One core's part of the coarse problem, on some of the nodes."""
+    """One tile's contribution to the coarse-mesh system: a stencil and residual on some nodes."""
 
     nodes: tuple[slice, ...]
     stencil: NDArray[np.float64]  # three entries a node along each axis: before, itself, after

@@ -14,7 +14,7 @@ from napari_ddm.tiling.grid import Place, Tile
 
 
 class Strips:
-    """Views of a tile's array: the strips that it sends to its neighbours, and receives."""
+    """Views of a tile's array for halo exchange: the strips that it sends and receives."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Face:
         self.jump = np.zeros_like(self.copy)
 
     def update(self, other_copy: NDArray[Any], step: float) -> None:
-        """Step the multiplier as Chambolle and Pock do, on the jump extrapolated from two."""
+        """Take Chambolle and Pock's dual step on the multiplier, with 2 · jump − the last jump."""
         jump = self.sign * (self.copy - other_copy)
         self.multiplier += step * self.gain * (2 * jump - self.jump)
         self.jump = jump
@@ -69,7 +69,7 @@ class Interfaces:
 
     @contextlib.contextmanager
     def updated(self, slot: WorkerSlot, step: float) -> Iterator[None]:
-        """Update the multipliers. Within the block, the rim holds the assembled iterate."""
+        """Update the multipliers. Inside the `with`, the rim holds the neighbours' values."""
         letters = dict(slot.take_inbox())
         for name, face in self.faces.items():
             face.update(letters[name][1], step)

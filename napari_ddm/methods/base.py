@@ -21,7 +21,7 @@ Position: TypeAlias = tuple[int, ...]
 
 
 class Phase(NamedTuple):
-    """One task for some tiles. It is answered by the total of their numbers, if they have any."""
+    """A task to run on some tiles. The coordinator gets back the total of their results, if any."""
 
     task: Task
     tiles: Sequence[Tile]
@@ -39,7 +39,7 @@ def phase(tiles: Sequence[Tile], task: Callable[..., Sums | None], *arguments: o
 
 
 def summed(one: Phase) -> Round:
-    """Run a phase whose task gives the numbers of its sums, or None."""
+    """Run a phase, and return its total as `Sums`: zeros if its tasks return None."""
     total = yield one
     return Sums() if total is None else Sums.of(total)
 
@@ -50,7 +50,7 @@ def _numbers(task: Callable[..., Sums | None], *arguments: object) -> tuple[floa
 
 
 class Subdomain(Protocol):
-    """A method's part on a worker: the state of one tile."""
+    """The worker side of a domain decomposition method: the state of one tile."""
 
     def solution(self) -> NDArray[Any]:
         """The current iterate on the tile's core, in working units."""
@@ -64,7 +64,7 @@ class ResumableSubdomain(Subdomain, Protocol):
 
 
 class Coordinator(Protocol):
-    """A method's part beside the solver: it directs the subdomains of one problem."""
+    """The driver side of a domain decomposition method: it directs one problem's subdomains."""
 
     def round(self, energy: Energy, steps: int) -> Round:
         """Take this many steps on every tile, and measure the assembled image."""
@@ -75,12 +75,12 @@ class Resumable(Protocol):
 
     @property
     def notes(self) -> dict[str, float]:
-        """What a checkpoint keeps beside the tiles' state."""
+        """The scalar state that a checkpoint stores beside the tiles' arrays."""
 
     def resume(
         self, energy: Energy, steps: int, sums: Sums | None, notes: dict[str, float]
     ) -> None:
-        """Go on as after this many steps, which ended with these sums and notes."""
+        """Restore a checkpoint taken after `steps` steps, from its sums and notes."""
 
 
 class ResumableCoordinator(Coordinator, Resumable, Protocol):
@@ -95,7 +95,7 @@ class RoundLength(NamedTuple):
 
 
 class Stepper(Resumable, Protocol):
-    """An object that takes one problem's rounds, on the tiles of a store."""
+    """The interface for advancing one problem by rounds of solver steps, on a store's tiles."""
 
     def round_length(self, energy: Energy) -> RoundLength: ...
 
@@ -136,7 +136,7 @@ class DiskProblem(NamedTuple):
 
 
 class OutOfCore(NamedTuple):
-    """A method's offer to work on tiles that pass through memory one after another."""
+    """How a method runs out of core, on tiles that pass through memory one after another."""
 
     overlap: Callable[[int], Reach]  # that a tile needs, to take so many exact steps alone
     exact_steps: int | None  # if the user has chosen them
@@ -179,7 +179,7 @@ class Method(Checked, ABC):
         return ndim
 
     def _turns(self, ndim: int) -> int:
-        """About how many groups of tiles there are, where the groups work one after another."""
+        """About how many groups of tiles must run one after another, not in parallel."""
         return 1
 
     def _round_length(self, structure: Structure) -> RoundLength:
@@ -190,7 +190,7 @@ class Method(Checked, ABC):
         return structure.measuring_reach
 
     def _far(self, structure: Structure) -> Reach | None:
-        """How far beyond its domain a tile's surroundings reach, if it needs any."""
+        """How far beyond its domain a tile reads to compute a wide blur exactly, if at all."""
         return None
 
     def _out_of_core(self, structure: Structure) -> OutOfCore | None:

@@ -124,10 +124,7 @@ class _Coordinator:
 
 
 class _Subdomain(PrimalDualSolver):
-    """A tile's local solver, and the faces that it shares with its neighbours.
-
-    Multipliers are kept times τ, as the shift that they give to the anchor.
-    """
+    """A tile's solver and shared faces. Multipliers are kept times τ, as shifts of the anchor."""
 
     def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs) -> None:
         essential = functools.partial(Place.around_core, reach=energy.structure.reach)

@@ -143,10 +143,7 @@ class _Coordinator:
 
 
 class _Subdomain(FixedBoundaryState):
-    """A tile with the duals on its interface.
-
-    Both tiles at an interface keep its duals, and update them alike.
-    """
+    """A tile with its interface's duals. Both tiles there keep them, and update them alike."""
 
     def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs) -> None:
         super().__init__(energy, tile, inputs)

@@ -120,7 +120,7 @@ class Stitching(Method):
         return min(max(int(_STEPS_ALONE * energy.span * per_weight(energy)), 1), self.steps)
 
     def _step(self, energy: Energy) -> Step:
-        """The step sizes at which primal-dual steps that extrapolate the dual are PLAD's."""
+        """The step sizes that make a primal-dual step with dual extrapolation equal a PLAD step."""
         squared_norm = energy.structure.derivative.norm(energy.structure.geometry) ** 2
         stable = _PRODUCT / self.delta if self.delta else math.inf
         alpha = self.alpha or min(_STIFFNESS / self._steps_alone(energy), stable) / squared_norm
@@ -160,9 +160,8 @@ class _Coordinator:
 class _Subdomain(FixedBoundaryState):
     """One block of `Stitching`: its image, its duals and its flux.
 
-    Besides the dual p it keeps the flux p + σ(∇u − z), where z is PLAD's copy of ∇u.
-
-    While u is relaxed and exchanged, z must stay as it is, so the flux is then kept without σ∇u.
+    Besides the dual p it keeps the flux p + σ(∇u − z), where z is PLAD's copy of ∇u. While u is
+    relaxed and exchanged, z must stay as it is, so the flux is then kept without σ∇u.
     """
 
     def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs) -> None:
@@ -193,7 +192,7 @@ def _solve_locally(
 
 
 def _stitch(terms: Terms, sigma: float, softening: float, slot: WorkerSlot) -> None:
-    """Bring the flux up to date, for a σ that has just been multiplied by `softening`."""
+    """Receive the halo and update the flux, for a σ that was just multiplied by `softening`."""
     subdomain: _Subdomain = slot.state
     subdomain.strips.receive(slot)
     if softening != 1:

@@ -75,7 +75,7 @@ def isotropic_field() -> Any:
 
 
 class Model(Operation):
-    """An energy to minimise, with its parameters. Its methods are the solver's questions."""
+    """An energy to minimise, with its parameters: the interface that the solver calls."""
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -100,7 +100,7 @@ class Model(Operation):
         return None
 
     def _floors(self, channel: int) -> tuple[float, float]:
-        """The grey level without a specimen, which no blur spreads: in the result and the image."""
+        """The background level, which is not blurred: in the result, and in the input image."""
         return 0.0, 0.0
 
     def _messages_on_result(self, outcomes: Sequence[Outcome], given: Self) -> list[Message]:
@@ -135,7 +135,7 @@ class Model(Operation):
         return self
 
     def _estimate_class_means(self, mosaics: Iterable[Mosaic], solve: Solve) -> Self:
-        """This model with the values that follow the iterate, found on mosaics ahead of the run.
+        """A copy with class means and the like estimated before the run, by solving `mosaics`.
 
         `solve` gives a mosaic's result, and its model `_as_solved`.
         """

@@ -28,7 +28,7 @@ _FAINTEST = 0.01  # of the mean intensity: the least contrast against which a ch
 
 
 class Levels(NamedTuple):
-    """The grey levels of no light, of no specimen and of the background, in deconvolution."""
+    """Deconvolution's reference grey levels: zero light, no specimen, and the background."""
 
     no_light: float  # where the noise would vanish
     floor: float  # what the image would be without a specimen
@@ -75,7 +75,7 @@ def blurred_energy(
 
 
 def light_lost(outcome: Outcome) -> float:
-    """The share by which the regulariser has dimmed counts. At the minimum, it is its penalty."""
+    """The fraction of intensity lost to the regulariser: at the minimum, penalty ÷ total light."""
     _, energy, sums = outcome
     assert isinstance(energy, _BlurredEnergy)
     light = energy.level * scaled.Movement(*sums.statistics[1:]).pixels
@@ -83,7 +83,7 @@ def light_lost(outcome: Outcome) -> float:
 
 
 def _share_seen(structure: Structure) -> float:
-    """About how much of the light from the image's middle falls on the image."""
+    """About what fraction of a PSF centred on the image falls inside the image."""
     assert structure.blur
     sides = zip(structure.blur.margins, structure.geometry.shape, strict=True)
     window = tuple(slice(max(middle - n // 2, 0), middle + n // 2 + 1) for middle, n in sides)
@@ -92,10 +92,7 @@ def _share_seen(structure: Structure) -> float:
 
 @dataclass(frozen=True)
 class _BlurredEnergy(Energy):
-    """The energy behind a blur, which starts from a flat image.
-
-    Its unknown is the result times the blur's gain.
-    """
+    """A deconvolution energy. Its unknown starts flat, and is the result times the blur's gain."""
 
     level: float = 0.0  # the mean intensity above the floor
     flat: bool = False  # the start is the minimiser

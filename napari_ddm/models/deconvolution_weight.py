@@ -43,7 +43,7 @@ _DEVIATIONS = 8  # of the noise, by which a hot pixel stands out: no noise reach
 
 
 class _Spectrum(NamedTuple):
-    """The power of each cosine in the patches where the light is, over the intensity's square."""
+    """The cosine power spectrum of the bright patches, divided by the squared intensity."""
 
     power: NDArray[np.float64]
     noise: float  # the noise's, on the same scale
@@ -109,14 +109,14 @@ def _without_hot_pixels(sample: Sample, blur: Blur) -> NDArray[np.float64]:
 
 
 def _noise_pull(spectrum: _Spectrum, gains: NDArray[np.float64]) -> float:
-    """The noise's pull. Frequencies count by its share of their power, as in Wiener's filter."""
+    """The RMS of `gains`, each times the noise share of its frequency's power (Wiener-like)."""
     power, noise = spectrum
     smooth = ndimage.correlate(power, np.full((3,) * power.ndim, 3.0**-power.ndim), mode="nearest")
     return math.sqrt(np.mean((gains * noise / np.maximum(smooth, noise or 1)) ** 2))
 
 
 def _thickness(spectrum: _Spectrum, sample: Sample, width: float) -> float:
-    """A specimen's thickness: 1 if detail is faint beside its haze, 0 for spots or filaments."""
+    """Score specimen thickness: 1 if detail is faint beside haze, 0 for spots or filaments."""
     planes = sample.geometry.as_planes(spectrum.power)
     frequencies = width * np.hypot.outer(*(np.arange(n) / n for n in planes.shape[1:]))
     in_band = (_FINE_BAND[0] < frequencies) & (frequencies < _FINE_BAND[1])
@@ -125,7 +125,7 @@ def _thickness(spectrum: _Spectrum, sample: Sample, width: float) -> float:
 
 
 def _gains(blur: Blur, shape: tuple[int, ...], slopes: tuple[float, ...]) -> NDArray[np.float64]:
-    """For each cosine, how much of it the blur keeps, over how much the Hessian makes of it."""
+    """The blur's transfer function divided by the Hessian's, at each cosine frequency."""
     frequencies, transfer = [np.arange(n) * np.pi / n for n in shape], blur.psf
     for own, taps in zip(frequencies, blur.psf.shape, strict=True):
         cosines = np.cos(np.outer(np.arange(taps) - taps // 2, own))
@@ -137,7 +137,7 @@ def _gains(blur: Blur, shape: tuple[int, ...], slopes: tuple[float, ...]) -> NDA
 
 
 def _haze_share(blur: Blur, across: int) -> float:
-    """The share of an even specimen's light that comes from planes well out of focus."""
+    """The fraction of a uniform specimen's light that comes from planes well out of focus."""
     light = np.moveaxis(blur.psf, across, 0).sum(axis=(1, 2))
     is_far = np.abs(np.arange(len(light)) - len(light) // 2) > half_widths(blur.psf)[across]
     return float(light[is_far].sum() / light.sum())

@@ -24,7 +24,7 @@ Statistics = TypeVar("Statistics", bound=NamedTuple)
 
 
 class Sums(NamedTuple):
-    """Sums over a tile's core, or over the image, in working units."""
+    """The energy, duality gap and statistics of a tile's core or the image, in working units."""
 
     energy: float = 0.0
     gap: float = 0.0  # the duality gap
@@ -54,7 +54,7 @@ class Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class Structure:
-    """The form of an energy: all that can be said of it before any pixel is read."""
+    """The form of an energy: its operators, geometry and other traits that need no pixel data."""
 
     geometry: Geometry
     derivative: Derivative
@@ -141,10 +141,8 @@ class Objective(NamedTuple):
 class Energy:
     """One problem's energy, Σ F(u) + ‖Au − f‖₁ + weight · N(Ku).
 
-    The middle term is there only with a blur. If the structure is `scaled`,
-    the fidelity is instead the data term behind the blur.
-
-    A model whose energy needs more than these defaults overrides them.
+    The middle term is there only with a blur. If the structure is `scaled`, the fidelity is instead
+    the data term behind the blur. A model whose energy needs more overrides these defaults.
     """
 
     structure: Structure
@@ -183,7 +181,7 @@ class Energy:
         out[...] = data
 
     def mend(self, data: NDArray[Any], first: NDArray[Any]) -> None:
-        """Change the image or the first iterate of a whole tile, from pixels at most 2 away."""
+        """Repair a whole tile's image or first iterate in place, from pixels at most 2 away."""
 
     def constrain(self, data: NDArray[Any], out: NDArray[Any]) -> None:
         """Put back into the iterate `out` any values that must hold exactly."""
@@ -201,7 +199,7 @@ class Energy:
         return gap and gap / max(reference, abs(gap))
 
     def primal_scale(self, sums: Sums) -> float:
-        """About how far a pixel moves while its duals cross their range: it balances the steps.
+        """The iterate's typical change while its duals cross their range, to balance step sizes.
 
         Not used where the energy is strongly convex. With scaled steps, it is in units of the
         metric, and 0 if the start is the minimiser.

@@ -144,7 +144,7 @@ class _L1Energy(Energy):
         return primal_scale / self.structure.geometry.pixels
 
     def _least_gap(self, sums: Sums) -> float:
-        """The least gap of the dual and its shrunk copies, each of which bounds the minimum.
+        """The smallest duality gap among the dual and its shrunk copies; each is a valid bound.
 
         Shrinking adds at most its share of the penalty to the regulariser's part of the gap. Some
         checkpoints of 0.1.0 have no sums for the copies.

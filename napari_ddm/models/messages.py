@@ -19,7 +19,7 @@ _UNSEEN, _EXTREMES = 1e-3, 1e-3
 
 
 def of_channel(channel: int, channels: int) -> str:
-    """The words that begin a message on one channel."""
+    """The prefix that names a channel in a message to the user."""
     return f"Channel {channel + 1} of {channels}: " if channels > 1 else ""
 
 

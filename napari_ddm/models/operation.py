@@ -86,7 +86,7 @@ class Operation(Checked, ABC):
 
     @abstractmethod
     def _why_frames_stay_apart(self, *, automatic: bool) -> str | None:
-        """Why the operation takes no time step, or no automatic one, as words after its name."""
+        """Why frames cannot be coupled by a time step, or an automatic one; follows the name."""
 
     def _warnings(self) -> list[str]:
         """Warnings about fields that are doubtful, though not wrong."""

@@ -12,7 +12,7 @@ from napari_ddm.tiling.geometry import Geometry
 
 @dataclass(frozen=True)
 class Survey:
-    """Statistics from a look at every pixel of one problem: one channel at one time."""
+    """Statistics from a scan of every pixel of one problem: one channel at one time."""
 
     number: int
     channel: int

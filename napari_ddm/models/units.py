@@ -15,11 +15,9 @@ _LARGEST_RATIO = 1e8  # of a parameter to the image's range; beyond it squares o
 
 @dataclass(frozen=True)
 class Units:
-    """The working units of one problem.
+    """One problem's working units: kernels work on (intensity − offset) ÷ scale.
 
-    Kernels work on (intensity − offset) ÷ scale, so that no digits go to a large background.
-
-    The scale is a power of two, which makes scaling exact.
+    So no digits go to a large background. The scale is a power of two, which makes scaling exact.
     """
 
     offset: float
@@ -46,7 +44,7 @@ class Units:
 
     @classmethod
     def from_zero_at(cls, offset: float, survey: Survey, also: float = 0.0) -> Self:
-        """Units for a model in which this intensity is no light. They cover `also` too."""
+        """Working units whose zero is `offset`, the level of no light. They cover `also` too."""
         low, high = min(survey.low, offset, offset + also), max(survey.high, offset, offset + also)
         units = cls.fitted_to(dataclasses.replace(survey, low=low - offset, high=high - offset))
         return dataclasses.replace(units, offset=float(survey.dtype.type(offset)))

@@ -74,7 +74,7 @@ class ObjectScale:
         return np.asarray(ndimage.maximum_filter(field, self.window(name)))
 
     def chance(self, level: Any) -> Any:
-        """The most that noise alone raises a cell above this level, after the first blur."""
+        """The significance threshold for a cell's height above `level`, after the first blur."""
         variance = self.noise.variance(np.maximum(self.sign * level, self.noise.level))
         rare_photons = _PHOTONS * self.noise.gain * self._noise_left**2
         return _SIGNIFICANT * self._noise_left * np.sqrt(variance) + rare_photons
@@ -86,7 +86,7 @@ class ObjectScale:
 
     @cached_property
     def _noise_left(self) -> float:
-        """The share of white noise that is left in a cell after the first blur."""
+        """The factor by which binning and the first blur scale white noise's standard deviation."""
         point = np.zeros((9,) * len(self.cell))
         point.flat[point.size // 2] = 1
         return float(np.linalg.norm(self.blurred(point, "first"))) / math.sqrt(math.prod(self.cell))
@@ -99,7 +99,7 @@ class ObjectScale:
 
 
 def relative_contrast(read: Reader, box: Box, image: Box, scale: ObjectScale) -> NDArray[np.uint8]:
-    """The image on a box, where the local background is `ZERO` and objects are `UNIT` above it."""
+    """Normalise a box of the image: local background to `ZERO`, objects to `UNIT` above it."""
     cells = _cells_of(box, scale).grown(scale.reach) & _cells_of(image, scale)
     dark, gain = _local_levels(*binned(read, cells, image, scale), scale)
     relative = np.empty(box.shape, np.uint8)
@@ -117,14 +117,14 @@ def relative_contrast(read: Reader, box: Box, image: Box, scale: ObjectScale) ->
 
 
 def heights(read: Reader, image: Box, scale: ObjectScale) -> Field:
-    """How far each cell that has data lies above the background."""
+    """The smoothed, binned image less its background envelope; 0 in bins without data."""
     means, has_data = binned(read, _cells_of(image, scale), image, scale)
     smooth = _average(means, has_data, scale, "first")
     return np.asarray((smooth - _envelope(smooth, has_data, scale)) * has_data)
 
 
 def binned(read: Reader, cells: Box, image: Box, scale: ObjectScale) -> tuple[Field, NDArray[Any]]:
-    """Each cell's mean, signed so that objects are bright; and which cells have data."""
+    """Bin the image into cell means, signed so objects are bright; and mask cells with data."""
     corners = (tuple(np.multiply(end, scale.cell).tolist()) for end in (cells.start, cells.stop))
     whole, sums, counts = Box(*corners) & image, [], []
     for slab in _slabs(whole, scale.cell[0]):
@@ -141,7 +141,7 @@ def binned(read: Reader, cells: Box, image: Box, scale: ObjectScale) -> tuple[Fi
 
 
 def _local_levels(means: Field, has_data: NDArray[Any], scale: ObjectScale) -> tuple[Field, Field]:
-    """The background's local mean, and 1 ÷ the objects' height above it: 0 far from any object."""
+    """Estimate the local background, and 1 ÷ the objects' contrast to it: 0 far from any object."""
     smooth = _average(means, has_data, scale, "first")
     envelope = _envelope(smooth, has_data, scale)
     height = (smooth - envelope) * has_data
@@ -161,7 +161,7 @@ def _local_levels(means: Field, has_data: NDArray[Any], scale: ObjectScale) -> t
 
 
 def _envelope(smooth: Field, has_data: NDArray[Any], scale: ObjectScale) -> Field:
-    """The lower envelope of the cells' means, into which no object fits.
+    """Estimate the background as the binned image's lower envelope, into which no object fits.
 
     Its window may stick out of the image along one axis, so that it follows a slope to the border.
     """

@@ -52,7 +52,7 @@ class ObjectSums(NamedTuple):
 def joined(
     parts: Sequence[ObjectSums], links: NDArray[Any], speck: float
 ) -> tuple[ObjectSums, NDArray[np.int64]]:
-    """Whole objects in the order of their first pixels, and the number of each part's object.
+    """Merge object parts; return the objects, ordered by first pixel, and each part's label.
 
     `links` pairs the rows of parts that belong together. A speck's parts get 0.
     """

@@ -31,9 +31,9 @@ _Key: TypeAlias = tuple[int, Box]  # a problem's number, and a block's core
 
 
 class Numbering:
-    """Labelling and measuring of a finished run's field, which is an array or in its storage.
+    """Labelling and measuring of a finished run's foreground, in an array or in its storage.
 
-    They are numbered through all channels and frames, each's in the order of their first pixels.
+    Labels run through all channels and frames, in each in the order of the objects' first pixels.
     """
 
     def __init__(
@@ -95,7 +95,7 @@ class Numbering:
                 yield (number, core), BlockTask(core, domain, self._image, scale, *pixels, file)
 
     def _measured_slices(self, where: ProblemSlice) -> list[tuple[Source, ProblemSlice]]:
-        """The slices in which the objects of one slice are measured: each channel of its frame."""
+        """The (source, slice) pairs to measure a slice's objects in: its frame's channels."""
         axes, region = self._request.axes, where.box(self._image)
         spans = zip(axes.names, axes.shape, region.start, region.stop, strict=True)
         ends = [(0, n) if name in CHANNELS else (start, stop) for name, n, start, stop in spans]

@@ -63,7 +63,7 @@ def normalize_for_objects(request: Request, objects: Objects, monitor: RunMonito
 
 
 def _weight_for(scale: ObjectScale) -> float:
-    """The foreground's weight for one channel: as for `ChanVese`, with a contrast of 1."""
+    """The segmentation's regulariser weight for one channel: as for `ChanVese`, at contrast 1."""
     norm = GRADIENT.norm(Geometry((), scale.spacing))
     against_noise = 3.4 * math.sqrt(scale.noise.base) / (_DIM * scale.contrast) / norm
     weight = math.hypot(_LEAST_WEIGHT * scale.size, against_noise)

@@ -70,7 +70,7 @@ def separated(
 
 
 def _merge(basins: Labels, landscape: NDArray[Any], peaks: NDArray[Any], speck: float) -> Labels:
-    """Merge watershed basins that are specks, or that no clear neck parts from a neighbour."""
+    """Merge watershed basins that are tiny, or that no clear neck separates from a neighbour."""
     count = int(basins.max()) + 1
     tops = np.zeros(count)
     tops[basins[peaks]] = landscape[peaks]
@@ -93,7 +93,7 @@ def _merge(basins: Labels, landscape: NDArray[Any], peaks: NDArray[Any], speck: 
 
 
 def _passes(basins: Labels, landscape: NDArray[Any], count: int) -> list[tuple[int, int, float]]:
-    """For each two basins that touch, the highest point of their border; the highest first."""
+    """The saddle (highest border point) of each two touching watershed basins, highest first."""
     pairs, heights = [], []
     for axis in range(basins.ndim):
         own, level = basins.swapaxes(0, axis), landscape.swapaxes(0, axis)

@@ -42,7 +42,7 @@ def first_scale(
 
 
 def with_size(windows: Sequence[NDArray[Any]], scale: ObjectScale, size: float) -> ObjectScale:
-    """A copy of the scale with this size, and with the contrast that objects have at it."""
+    """A copy of the scale with this object size, and the contrast measured on `windows` at it."""
     scale = replace(scale, size=size)
     above = np.concatenate([_heights(window, scale).ravel() for window in windows]).clip(0)
     if not np.isfinite(above).all():
@@ -75,7 +75,7 @@ def _heights(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:
 
 
 def _without_slope(window: NDArray[Any], fill: float | None) -> NDArray[Any]:
-    """Level a window, or at the first, large size a haze's high end would pass for an object."""
+    """Subtract a patch's linear trend, or at the first, large size haze passes for an object."""
     level, is_data = window.astype(np.float32), window != fill
     for axis in np.flatnonzero(np.greater(window.shape, _FEWEST_FOR_A_SLOPE)):
         lines, kept = level.swapaxes(axis, -1), is_data.swapaxes(axis, -1)

@@ -22,7 +22,7 @@ _ARRAYS: dict[Way, int] = {"direct": 2, "separable": 2, "cosine": 2, "fft": 6, "
 
 
 def easy_length(length: int) -> int:
-    """The next length that is at most 64, or has no prime factor above 11. It transforms fast."""
+    """The next fast FFT length: one that is at most 64, or has no prime factor above 11."""
     return next(n for n in itertools.count(length) if n <= 64 or not (2310**30) % n)
 
 
@@ -57,10 +57,7 @@ def _is_product(psf: NDArray[np.float64], factors: list[NDArray[Any]], rounding:
 
 
 class Depth(NamedTuple):
-    """The axis across the planes of a stack that is dark above and below its `extent`.
-
-    The blur is wanted only on the stack's own `planes`, which count from 0.
-    """
+    """A stack's z axis, zero-padded beyond `extent`. Only its `planes`, from 0, need the blur."""
 
     axis: int
     planes: int

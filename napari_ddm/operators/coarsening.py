@@ -50,7 +50,7 @@ def block_sums(values: NDArray[Any], box: Box, factors: tuple[int, ...]) -> NDAr
 def interpolated(
     field: NDArray[Any], axis: int, pixels: NDArray[Any], first: int, factor: int, shift: int = 0
 ) -> NDArray[Any]:
-    """A field on blocks from the `first` on, linearly interpolated to these pixels of one axis.
+    """Linearly upsample a coarse field, which starts at block `first`, to `pixels` of one axis.
 
     A dual lies `shift` half pixels beyond the pixels' centres. A forward one is 0 before the image.
     """

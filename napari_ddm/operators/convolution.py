@@ -74,7 +74,7 @@ class Convolution:
     def _find_mirrors(
         self, dark: int | None
     ) -> Iterator[tuple[tuple[slice, ...], tuple[slice, ...]]]:
-        """Pieces of the margin and what each mirrors, in an order in which they can be filled."""
+        """Yield (padding, source) index pairs for mirror padding, in a safe order for copying."""
         for axis, ((low, high), length) in enumerate(zip(self._pads, self._shape, strict=True)):
             if axis == dark:
                 continue

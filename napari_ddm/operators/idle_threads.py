@@ -16,7 +16,7 @@ _LEAST_PIXELS = 2**15  # of a part; a smaller one takes less time than handing i
 
 
 def in_parts(task: Callable[[int, int], object], count: int, pixels: int) -> None:
-    """Call `task(start, stop)` on stretches of `range(count)`, at the same time."""
+    """Call `task(start, stop)` on chunks of `range(count)`, in parallel threads."""
     parts = max(min(fft.get_workers(), count, pixels // _LEAST_PIXELS), 1)
     first, *others = itertools.pairwise(count * n // parts for n in range(parts + 1))
     helping = [_pool(os.getpid()).submit(task, *each) for each in others]

@@ -64,7 +64,7 @@ def open_blurs(psfs: psf_arrays.PSFs, geometry: Geometry, dtype: np.dtype[Any]) 
 
 
 def _scaled_blur(psf: NDArray[np.float64], dtype: np.dtype[Any], depth: Depth | None) -> Blur:
-    """A PSF's blur, scaled so that an even specimen keeps its grey level in the middle plane."""
+    """A PSF's blur, scaled so that a uniform specimen keeps its grey level in the middle plane."""
     if depth is None:
         return Blur(psf, dtype)
     planes, half = np.moveaxis(psf, depth.axis, 0), depth.extent.shape[depth.axis] // 2
@@ -75,7 +75,7 @@ def _scaled_blur(psf: NDArray[np.float64], dtype: np.dtype[Any], depth: Depth | 
 
 
 def _fit_to_stack(psf: Array, planes: int, margin: int, warnings: list[str]) -> Array:
-    """Crop or continue a PSF to the depth that a stack can use. Given planes keep their light."""
+    """Crop or extrapolate a PSF in z to the depth a stack can use. Given planes keep their sums."""
     reach = planes - 1 + margin
     if len(psf) // 2 < planes - 1 and is_widefield(psf):
         warnings.append(
@@ -87,7 +87,7 @@ def _fit_to_stack(psf: Array, planes: int, margin: int, warnings: list[str]) -> 
 
 
 class _Cone(NamedTuple):
-    """A PSF's plane that stands for all further ones, on one side of the focus."""
+    """A defocused PSF plane from which further planes on its side of the focus are extrapolated."""
 
     plane: int
     pattern: Array
@@ -99,7 +99,7 @@ def is_widefield(psf: Array) -> bool:
 
 
 def continued(psf: Array, reach: int) -> Array:
-    """Continue a PSF to `reach` planes up and down, widening it with its cone of light."""
+    """Extrapolate a PSF to `reach` planes up and down, enlarging a defocused plane with depth."""
     middle, focus = np.array(psf.shape) // 2, _focus(psf)
     radii = [max(WIDEST_CONE, n) for n in middle[1:]]
     result = np.zeros((2 * reach + 1, *(2 * n + 1 for n in radii)))
@@ -121,7 +121,7 @@ def _focus(psf: Array) -> int:
 
 
 def _cone(psf: Array, side: int) -> _Cone | None:
-    """Find a PSF's cone of light on one side of the focus, or None if it has none.
+    """Pick the defocused plane to extrapolate a PSF from on one side; None if it has no light cone.
 
     Its plane is the last on this side that holds all of its light, or else the first out of focus.
     """

@@ -20,7 +20,7 @@ _Judge: TypeAlias = Callable[[NDArray[Any]], tuple[NDArray[np.bool_], NDArray[An
 
 
 class Tolerance(NamedTuple):
-    """How far noise may take a pixel from its neighbours: `deviations` standard deviations.
+    """The threshold for hot pixels: `deviations` noise standard deviations from the neighbours.
 
     The variance is `noise`² up to the `background`, and grows by `gain` for each grey level above.
     A defect must also stand `sharpness` times as far above its neighbours as they do above theirs.
@@ -102,9 +102,9 @@ def clip_narrow_peaks(values: NDArray[Any], top: float) -> None:
 
 
 def sharpness_of(psf: NDArray[Any]) -> float:
-    """How many times as far a PSF's peak stands above its neighbours as they do above theirs.
+    """A PSF's sharpness: (peak − ring 1) ÷ (ring 1 − ring 2), by the medians of rings of pixels.
 
-    `psf` is the plane that holds the peak. It is infinite if the PSF is a single pixel.
+    `psf` is the plane that holds the peak. The ratio is infinite if the PSF is a single pixel.
     """
     y, x = np.unravel_index(psf.argmax(), psf.shape)
     window = np.pad(psf, 2)[y : y + 5, x : x + 5]

@@ -19,7 +19,7 @@ LARGEST_WEIGHT = 1 + 1 / _DARK
 
 
 class Pilot:
-    """The maker of one channel's local weights. Its Gaussian is round in space."""
+    """Adaptive regulariser weights from a first estimate (pilot), smoothed by a round Gaussian."""
 
     def __init__(self, blur: Blur, geometry: Geometry) -> None:
         sigma = max(_SMOOTHING * blur.finest_width(geometry.spacing), 1) * min(geometry.spacing)

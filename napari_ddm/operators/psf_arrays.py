@@ -113,7 +113,7 @@ def of_one_shape(arrays: list[NDArray[np.float64]]) -> list[NDArray[np.float64]]
 
 
 def _pedestal(psf: NDArray[np.float64]) -> float:
-    """The even level under a PSF's brightest plane if it holds much of the light, or else 0."""
+    """The flat background of a PSF's brightest plane if it holds much of the light, or else 0."""
     plane = psf[psf.max(axis=(1, 2)).argmax()] if psf.ndim == 3 else psf
     if min(plane.shape) < _SMALLEST_BEAD_IMAGE:
         return 0.0
@@ -132,7 +132,7 @@ def _as_tuple(psfs: PSFs) -> tuple[NDArray[np.float64], ...]:
 
 
 def _on_axes(psf: NDArray[np.float64], geometry: Geometry) -> NDArray[np.float64]:
-    """The PSF scaled to sum 1, along the axes that are solved."""
+    """Sum a PSF over any axes that the geometry drops, and normalise it to sum 1."""
     ndim = len(geometry.shape)
     if psf.ndim == ndim + len(geometry.dropped):
         psf = psf.sum(axis=geometry.dropped)  # mirroring repeats a single plane

@@ -58,7 +58,7 @@ def measured(
 def distilled(
     beads: Any, spacing: Sequence[float] | None, bead_spacing: Sequence[float] | None
 ) -> tuple[Array, str]:
-    """Distil a PSF from beads as `measured` does, and return it with the warning's text."""
+    """Extract a PSF from a bead image as `measured` does, and return it with the warning's text."""
     if isinstance(beads, str | PathLike):
         opened = open_image(beads)
         beads, bead_spacing = opened.data, opened.spacing if bead_spacing is None else bead_spacing
@@ -135,7 +135,7 @@ def _lone_beads(image: Array, noise: float) -> tuple[list[Array], Array]:
 
 
 def _resampled(image: Array, centre: Array, room: Array, zoom: Array) -> Array:
-    """The light in each new voxel around a centre, from a spline through its running sum."""
+    """Resample around a centre, conserving intensity, by a spline through the cumulative sum."""
     low = np.maximum(centre - room - 3, 0).astype(int)
     image = image[tuple(map(slice, low, np.ceil(centre + room + 4).astype(int)))]
     for axis, (middle, reach, factor) in enumerate(zip(centre - low, room, zoom, strict=True)):

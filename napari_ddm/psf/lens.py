@@ -76,7 +76,7 @@ class Lens:
 
     @property
     def axial_spread(self) -> float:
-        """About how far the aberration draws the focus out, in the stage's travel."""
+        """About how far a refractive index mismatch stretches the focus, in stage travel."""
         return 0.5 * self.depth * abs(self.index / self.sample - 1) * math.tan(self.half_angle)
 
     @property

@@ -121,7 +121,7 @@ _OTHER_NAMES = {
 
 
 class Spelling(enum.Enum):
-    """Where the user gave the settings, so that an error names them as they are written."""
+    """How the user's interface names the optical settings, so that errors use the same names."""
 
     PYTHON = enum.auto()
     COMMAND = enum.auto()

@@ -123,7 +123,7 @@ class Box:
         return Box(start, tuple(b + n for b, n in zip(self.stop, reach.after, strict=True)))
 
     def essential_domain(self, reach: Reach, image: "Box") -> "Box":
-        """The smallest box of `image` from which an operator of this reach is known on this one."""
+        """This box grown by an operator's reach and clipped to `image`: all that it must read."""
         return self.grown(reach) & image
 
     def inside_of(self, rim: Reach, image: "Box") -> "Box":

@@ -13,7 +13,7 @@ from napari_ddm.tiling.boxes import Box, Reach
 
 @dataclass(frozen=True)
 class Place:
-    """A tile's position in the grid, the pixels it answers for, and those it holds."""
+    """A tile's grid position, its core (the pixels it owns) and its domain (core plus overlap)."""
 
     position: tuple[int, ...]
     core: Box
@@ -25,7 +25,7 @@ class Place:
         return self.core.within(self.domain)
 
     def around_core(self, reach: Reach) -> Box:
-        """The part of the domain that an operator of this reach reads to be known on the core."""
+        """The core grown by an operator's reach and clipped to the domain: all that it reads."""
         return self.core.essential_domain(reach, self.domain)
 
     @property
@@ -46,7 +46,7 @@ class Tile(Place):
     surroundings: "Tile | None" = None
 
     def inside(self, image: Box) -> Place:
-        """The tile clipped to an image: the pixels that it answers for, and those that it reads."""
+        """The tile's owned pixels (core) and read pixels (domain), both clipped to an image."""
         return Place(self.position, self.core & image, (self.surroundings or self).domain & image)
 
     def alone(self) -> "Tile":

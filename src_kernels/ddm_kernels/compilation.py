@@ -105,10 +105,7 @@ def entry_point(function: Function) -> Function:
 
 
 def _kind(argument: object) -> object:
-    """A hashable key for the type of `argument`, which decides how a call with it is compiled.
-
-    Nothing else checks a call, so arguments of different numba types must differ in this.
-    """
+    """A hashable type key for `argument`. It must differ by numba type: nothing else checks."""
     if isinstance(argument, tuple):
         # Most members are numbers, and a small tile's step takes no longer than calls for them.
         return type(argument), *[k if (k := type(a)) in _NUMBERS else _kind(a) for a in argument]
@@ -122,7 +119,7 @@ def _kind(argument: object) -> object:
 def _compile(
     function: Callable[..., Any], kinds: object, arguments: tuple[Any, ...]
 ) -> Callable[..., Any]:
-    """Compile `function` for such arguments. The result skips numba's own, slow look at types."""
+    """Compile `function` for these arguments' types. Calls then skip numba's slow type dispatch."""
     # numba names cache files after the function. A name for each source, variant and processor
     # detects edits to callees, and keeps processes that compile at once out of each other's files.
     processor = cpu_target.target_context.codegen().magic_tuple()

@@ -23,7 +23,7 @@ _LOG_TWO = math.log(2)
 
 @kernel
 def divergence(counts: Lanes, mean: Lanes) -> Lanes:
-    """counts · log(counts ÷ mean) − counts + mean, for counts ≥ 0.
+    """The Poisson (Kullback-Leibler) term counts · log(counts ÷ mean) − counts + mean; counts ≥ 0.
 
     The logarithm is a series in s = (r − 1)/(r + 1). Where the two are close, its first term is
     cancelled by hand, so that a bright pixel's small divergence keeps its digits.
@@ -48,7 +48,7 @@ class LightSums(NamedTuple):
 
 @fidelity
 class Counts(NamedTuple):
-    """The divergence of u ≥ 0 from max(f, 0). `level` is about the mean of f."""
+    """The Poisson data term: the KL divergence of u ≥ 0 from max(f, 0). `level` ≈ the mean of f."""
 
     bounds: Bounds
     level: float

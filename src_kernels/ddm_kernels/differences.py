@@ -142,7 +142,7 @@ def _backward(p: Row, j: int, distance: int) -> Lanes:
 
 @kernel
 def _on_both_sides(a: Row, j: int, before: int, after: int) -> Lanes:
-    """The sum over the edges before and after a pixel. An edge has its first pixel's value."""
+    """Sum `a` over a pixel's two edges along an axis. An edge has its first pixel's value."""
     return exists(before) * a.at(j + before) + exists(after) * a.at(j)
 
 

@@ -30,7 +30,7 @@ _SHORTEST = 1e-15  # keeps the diffusivity finite where β underflows
 
 
 class Scratch(NamedTuple):
-    """The indices of the extra fields. The duals hold the flux a∇u, or that of the direction."""
+    """Field indices for conjugate gradients. The duals hold the flux a∇u, or the direction's."""
 
     diffusivity: int
     residual: int
@@ -40,10 +40,7 @@ class Scratch(NamedTuple):
 
 @entry_point
 def diffuse(terms: Terms, frame: Frame, scratch: Scratch, steps: int) -> None:
-    """Fix the diffusivity, then take steps of conjugate gradients.
-
-    With no steps, the flux is left as a dual for the gap.
-    """
+    """Take CG steps at a lagged diffusivity. With none, the flux is left as a dual for the gap."""
     raw, sums = raw_frame(frame), np.zeros(LANES)
     for z in range(raw.planes):
         for y in range(raw.rows):

@@ -19,7 +19,7 @@ from ddm_kernels.lanes import Lanes, absolute, join, maximum, minimum, where_gre
 
 
 class _Defaults:
-    """The methods that most fidelities leave as they are."""
+    """Default methods for the data terms (fidelities); most do not override them."""
 
     def feasible(self, u: Lanes, f: Lanes) -> Lanes:
         """The nearest value at which F is finite."""
@@ -30,15 +30,15 @@ class _Defaults:
         return 1.0
 
     def where_free(self, value: Lanes, data_length: Lanes) -> Lanes:
-        """`value` where the regulariser's term can change, else 0. `data_length` is N(Kf)."""
+        """Zero `value` where the regulariser's term cannot change. `data_length` is N(Kf)."""
         return value
 
     def statistics(self, sums: Lanes, u: Lanes, f: Lanes, free_cost: Lanes) -> Lanes:
-        """`sums`, joined by up to three more numbers to be summed over the image."""
+        """Append to `sums` up to three per-pixel statistics, to be summed over the image."""
         return sums
 
     def dual_statistics(self, sums: Lanes, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
-        """`sums`, joined by statistics that depend on the dual. With `statistics`, at most 3."""
+        """Append statistics of the dual variable to `sums`: at most 3 with `statistics`."""
         return sums
 
 
@@ -84,7 +84,7 @@ class Bounds(NamedTuple):
 
 @kernel
 def _best_move(bounds: Bounds, start: Lanes, u: Lanes, descent: Lanes) -> Lanes:
-    """The largest descent · (v − start) for v within the bounds."""
+    """The support function of the `Bounds` box: the largest descent · (v − start) for v in it."""
     up = maximum(u + bounds.margin, bounds.high) - start
     down = minimum(u - bounds.margin, bounds.low) - start
     return maximum(descent * up, descent * down)
@@ -119,7 +119,7 @@ class Absolute(NamedTuple):
         return join(sums, self.cost(u, f))
 
     def dual_statistics(self, sums: Lanes, u: Lanes, f: Lanes, descent: Lanes) -> Lanes:
-        """What the gap's term gains if the dual is shrunk by each of `SHRINKS`."""
+        """Append the change in the duality gap if the dual is shrunk by each of `SHRINKS`."""
         whole = self.gap_term(u, f, descent)
         first = self.gap_term(u, f, descent - SHRINKS[0] * descent)
         second = self.gap_term(u, f, descent - SHRINKS[1] * descent)
@@ -208,7 +208,7 @@ class RegulariserSums(NamedTuple):
 
 @fidelity
 class Unconstrained(NamedTuple):
-    """F = 0, where the data term lies behind a blur. It gives no gap."""
+    """A zero data term, F = 0, for when the real one involves a blur. It gives no duality gap."""
 
     unused: int = 0
 

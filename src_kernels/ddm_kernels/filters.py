@@ -33,9 +33,9 @@ def weighted_sum(
     start: int,
     stop: int,
 ) -> None:
-    """target[i] ← Σ weights[t] · source[i + distances[t]], in whole blocks from `start` on.
+    """Correlate a flattened, padded image of any dimension, in whole blocks from `start` on.
 
-    A padded image of any dimension is one long row here.
+    target[i] ← Σ weights[t] · source[i + distances[t]].
     """
     pixels = pointer_to(source)
     two = join(load(pixels, start), 0)

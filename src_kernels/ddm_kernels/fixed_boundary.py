@@ -28,13 +28,12 @@ from ddm_kernels.rows import Step, Terms
 
 @term
 class FixedBoundary(NamedTuple):
-    """The row operations of a step whose boundary holds still, in place of a `Coupling`.
+    """The row updates of a primal-dual step with fixed boundary values; replaces a `Coupling`.
 
-    Stacks of fields are given by their first index.
-
-    With a `flux` other than the dual p, it is p that is extrapolated: that stack holds 2p less the
-    previous p, and the primal step reads it. Otherwise, with an `anchor`, the dual step is averaged
-    with that stack, which counts `pull` times as much as the step.
+    Stacks of fields are given by their first index. With a `flux` other than the dual p, it is p
+    that is extrapolated: that stack holds 2p less the previous p, and the primal step reads it.
+    Otherwise, with an `anchor`, the dual step is averaged with that stack, which counts `pull`
+    times as much as the step.
     """
 
     flux: int = DUAL
@@ -94,7 +93,7 @@ def _dual_row(
 
 
 class FreeDuals:
-    """The components of a gradient's dual that may change, by the zones of their pixel.
+    """A mask of the dual components that may change, by their pixel's `zone` in the tile.
 
     A component is free if the pixel's zone is among `along` on the component's own axis, and among
     `across` on the others. `inverted` frees the rest instead.

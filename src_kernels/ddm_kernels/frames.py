@@ -16,7 +16,7 @@ ZONES = BEFORE, INSIDE, LAST, AFTER = range(4)
 
 
 class Span(NamedTuple):
-    """The planes z0 to z1, and in each the rows y0 to y1."""
+    """A range of planes, z0 to z1, and of rows in each, y0 to y1."""
 
     z0: int
     z1: int
@@ -25,7 +25,7 @@ class Span(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """A state and its core, as a kernel is handed them from Python."""
+    """A kernel's argument: a tile's state array and its core, the pixels that the tile owns."""
 
     state: NDArray[Any]
     core: Span
@@ -48,7 +48,7 @@ def _tables(columns: int, start: int, stop: int, dtype: np.dtype[Any]) -> tuple[
 
 
 class Columns(NamedTuple):
-    """The layout of one row, and the part of it that is worked on."""
+    """The memory layout of one row of a tile's state, and the range of columns to process."""
 
     pitch: int
     row_size: int
@@ -150,7 +150,7 @@ def columns_at(raw: RawFrame, z: int, y: int) -> Columns:
 
 @kernel
 def field_beside(row: Pointer, field: int, columns: Columns, like: Row) -> Row:
-    """A field of the state's row, with the neighbours that a row elsewhere has."""
+    """One field of a state's row as a `Row`, with neighbours only where the row `like` has them."""
     return Row(
         shifted(row, field * columns.pitch),
         -columns.plane_size if like.plane_before else 0,
@@ -163,5 +163,5 @@ def field_beside(row: Pointer, field: int, columns: Columns, like: Row) -> Row:
 
 @kernel
 def zone(index: Any, start: int, stop: int, length: int) -> Any:
-    """The zone of an index, or of an array of them, for a core from `start` to `stop`."""
+    """Classify indices: 0 before the core, 1 in it, 2 its last if more follow, 3 from `stop` on."""
     return 1 * (index >= start) + 1 * ((index >= stop - 1) & (stop < length)) + 1 * (index >= stop)

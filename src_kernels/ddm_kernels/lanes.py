@@ -30,7 +30,7 @@ _Vectors: TypeAlias = Sequence[Any]  # an LLVM vector for each component
 
 
 class LanesType(types.Type):  # type: ignore[misc]
-    """The numba type of `count` vectors."""
+    """The numba type of `count` SIMD vectors."""
 
     def __init__(self, dtype: Any, count: int = 1) -> None:
         self.dtype, self.count = dtype, count
@@ -52,7 +52,7 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 def _vectors(context: Any, builder: Any, value: Any, kind: Any, wanted: LanesType) -> _Vectors:
-    """The components of `value`, broadcast to those of `wanted`."""
+    """The LLVM vectors that make up `value`, broadcast to the type `wanted`."""
     if isinstance(kind, LanesType):
         parts = cgutils.unpack_tuple(builder, value, kind.count)
         return list(parts) * (wanted.count if kind.count == 1 else 1)
@@ -63,7 +63,7 @@ def _vectors(context: Any, builder: Any, value: Any, kind: Any, wanted: LanesTyp
 
 
 def _elementwise(function: Callable[..., Any], arity: int, emit: Callable[..., Any]) -> None:
-    """Give `function` a meaning on lanes: `emit(builder, *vectors)` for each component."""
+    """Overload `function` for SIMD vectors, by `emit(builder, *vectors)` on each component."""
 
     def result(*kinds: Any) -> LanesType | None:
         lanes = [kind for kind in kinds if isinstance(kind, LanesType)]
@@ -161,7 +161,7 @@ where_greater = _declare("where_greater", 4, _select)  # (a, b, then, otherwise)
 
 
 def _regrouping(count: Callable[[int], int], emit: Callable[[Any, _Vectors], _Vectors]) -> Any:
-    """A function of lanes that turns n components into `count(n)`."""
+    """Make a numba intrinsic that turns n SIMD vectors into `count(n)`, by calling `emit`."""
 
     def define(_: Any, value: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -187,13 +187,13 @@ all_but_last = _regrouping(lambda count: count - 1, lambda _, parts: parts[:-1])
 
 @intrinsic
 def components(_: Any, value: Any) -> Any:
-    """How many components `value` has."""
+    """The number of SIMD vectors (components) in `value`."""
     return types.intp(value), lambda context, *_: context.get_constant(types.intp, value.count)
 
 
 @intrinsic
 def join(_: Any, value: Any, more: Any) -> Any:
-    """The components of `value`, then those of `more`, which may be a number."""
+    """Concatenate the SIMD vectors of `value` and of `more`, which may be a number."""
     added = LanesType(value.dtype, getattr(more, "count", 1))
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:

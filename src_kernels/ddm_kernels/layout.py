@@ -70,7 +70,7 @@ def new_state(shape: tuple[int, ...], fields: int, dtype: DTypeLike) -> NDArray[
 
 
 class StateBlock:
-    """A maker of `count` small states at once. The system hands out large pages much sooner."""
+    """An allocator of `count` small state arrays in one block, as large pages are faster to get."""
 
     def __init__(self, count: int) -> None:
         self._count, self._unused = count, dict[Hashable, list[NDArray[Any]]]()

@@ -135,7 +135,7 @@ def _room_left(square: Lanes) -> Lanes:
 
 @kernel
 def _clipping_level(sizes: Lanes, multiplier: Lanes) -> tuple[Lanes, Lanes]:
-    """The largest (sum of the k greatest sizes) / (k + multiplier), and its divisor; k ≤ 3."""
+    """The threshold max over k ≤ 3 of (Σ k largest sizes) / (k + multiplier), and its divisor."""
     count = components(sizes)
     one = largest(sizes) / (1 + multiplier)
     most = (total(sizes) - smallest(sizes)) / (count - 1 + multiplier)

@@ -22,7 +22,7 @@ from ddm_kernels.weighting import UniformWeight
 
 
 class Terms(NamedTuple):
-    """An energy's parts: F from `fidelities`, K from `differences` and N from `norms`."""
+    """An energy's data term F (`fidelities`), derivative K (`differences`) and norm N (`norms`)."""
 
     fidelity: Any
     operator: Any
@@ -46,12 +46,11 @@ class Step(NamedTuple):
 
 @term
 class Coupling(NamedTuple):
-    """The row operations of a primal-dual step, with what acts on the iterate beside the terms.
+    """The row updates of a primal-dual step, with optional outside forces on the iterate.
 
-    Fields are given by index, 0 for none.
-
-    `push` holds a descent from outside the sweep, and is left holding the extrapolated iterate.
-    With an `anchor`, η/2 · (u − anchor)² is added everywhere, and the terms act on the core only.
+    Fields are given by index, 0 for none. `push` holds a descent direction from outside the sweep,
+    and is left holding the extrapolated iterate. With an `anchor`, η/2 · (u − anchor)² is added
+    everywhere, and the energy's terms act on the core only.
     """
 
     push: int = 0
@@ -71,7 +70,7 @@ class Coupling(NamedTuple):
 
 @term
 class Uncoupled(NamedTuple):
-    """A `Coupling` with neither a push nor an anchor, which is the usual case.
+    """A `Coupling` specialised for the usual case: a primal-dual step with no outside forces.
 
     The compiler leaves tests in a loop, where they cost a quarter of the time. So this case gets
     loops of its own, from calls with constants.

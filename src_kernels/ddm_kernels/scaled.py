@@ -38,7 +38,7 @@ from ddm_kernels.rows import Step, Terms
 
 @term
 class BlurredCounts(NamedTuple):
-    """The divergence of Au + background from max(f, 0). `floor` lets pixels leave 0."""
+    """The Poisson data term of Au + background against max(f, 0). `floor` lets pixels leave 0."""
 
     background: float
     floor: float
@@ -61,7 +61,7 @@ class BlurredCounts(NamedTuple):
 
 @term
 class BlurredSquares(NamedTuple):
-    """The squared misfit behind a blur, ½(Au + background − f)²."""
+    """The least-squares data term of deconvolution, ½(Au + background − f)²."""
 
     background: float
     floor: float
@@ -143,7 +143,7 @@ class SeenSquares(NamedTuple):
 
 
 class Fields(NamedTuple):
-    """The indices of the state's fields that a scaled step needs. None has a method's name."""
+    """The field indices that a scaled gradient step uses. None may have a method's name."""
 
     lead: int
     between: int
@@ -164,9 +164,9 @@ def compare(
     start: int,
     stop: int,
 ) -> None:
-    """On these planes, write `seen` for the blurred `values`, or else `given`, to a field.
+    """Write the data term's `seen` (residual) of blurred `values`, or its `given`, to a field.
 
-    It is 0 beyond the core.
+    Only planes `start` to `stop` are written, with 0 beyond the core.
     """
     raw = raw_frame(frame)
     for z in range(start, stop):
@@ -192,15 +192,13 @@ def step_bands(
     start: int,
     stop: int,
 ) -> None:
-    """A step on some bands, each a row of z0, z1, y0 and y1.
+    """Take a scaled gradient step on bands of the tile, each given as z0, z1, y0 and y1.
 
-    Only the core of `frame` moves. With an anchor, the regulariser acts only on that of `own`.
-
-    The duals on a band's sides read its neighbours' new pixels, and are read by their steps. So
-    they wait for a second call, with `seams`, once all bands have had the first.
-
-    `spread` is Aᵀ of `seen`. In the `Step`, the relaxation is the lead's share in the average, and
-    θ its share in the next.
+    Only the core of `frame` moves. With an anchor, the regulariser acts only on that of `own`. The
+    duals on a band's sides read its neighbours' new pixels, and are read by their steps. So they
+    wait for a second call, with `seams`, once all bands have had the first. `spread` is Aᵀ of
+    `seen`. In the `Step`, the relaxation is the lead's share in the average, and θ its share in the
+    next.
     """
     raw, penalised = raw_frame(frame), raw_frame(own)
     for number in range(start, stop):
@@ -277,7 +275,7 @@ def total_misfit(data_term: Any, frame: Frame, values: NDArray[Any]) -> float:
 
 
 class Movement(NamedTuple):
-    """Sums over the pixels that were seen: of the iterate's squared change, of u, u² and 1."""
+    """Convergence sums over observed pixels: of the iterate's squared change, u, u² and 1."""
 
     moved: float = 0.0
     total: float = 0.0
@@ -287,7 +285,7 @@ class Movement(NamedTuple):
 
 @entry_point
 def movement(frame: Frame, earlier: int, cap: float) -> NDArray[np.float64]:
-    """The core's `Movement` from the field `earlier`. Values count only up to `cap`."""
+    """Sum the core's change since the field `earlier`, as a `Movement`. Values clip at `cap`."""
     raw, sums = raw_frame(frame), np.zeros((4, LANES))
     for z in range(raw.core.z0, raw.core.z1):
         for y in range(raw.core.y0, raw.core.y1):

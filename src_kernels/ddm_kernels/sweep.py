@@ -21,7 +21,7 @@ _MOST_SUMS = 5  # the energy, the gap and three statistics
 
 
 class Sweep:
-    """The wavefront that takes steps, and sums, on one subdomain's state.
+    """A runner of primal-dual steps and sums on one tile, in cache-friendly wavefront order.
 
     `offset` is what will be added to the iterate in the end: sums allow for the digits that costs.
     Sweeps with an equal `layout` can `run_together`.
@@ -78,7 +78,7 @@ class Sweep:
     def run_together(
         sweeps: Sequence["Sweep"], terms: Terms, steps: NDArray[np.float64], measure: bool
     ) -> list[list[float]]:
-        """Run several sweeps of one layout in one call: for a small state, calling is the cost."""
+        """Run several sweeps of one layout in one call: on small tiles, call overhead dominates."""
         first = sweeps[0]
         if any(each.layout != first.layout for each in sweeps[1:]):
             raise ValueError("These states are not laid out alike.")
@@ -118,7 +118,7 @@ class Sweep:
         return cast(list[list[float]], sums.sum(axis=2).tolist())
 
     def _rows_in_cache(self) -> int:
-        """How many rows of the state fit in the cache, with their share of the ring."""
+        """How many rows of the state fit in the CPU cache, with their share of the ring buffer."""
         *_, fields, pitch = self.frame.state.shape
         return int(_CACHE_BYTES // ((fields + 2) * pitch * self.frame.state.itemsize))
 
@@ -129,7 +129,7 @@ class Sweep:
         return next(fitting, _STEPS_IN_FLIGHT[-1])
 
     def _rings(self, depth: int, lag: int) -> Rings:
-        """Allocate the rings for `depth` steps in flight. For one step they are small, and kept."""
+        """Allocate ring buffers for `depth` pipelined steps. One step's are small, and cached."""
         if depth == 1 and self._kept:
             return self._kept
         planes, rows, _, pitch = self.frame.state.shape

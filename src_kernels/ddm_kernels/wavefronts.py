@@ -36,7 +36,7 @@ class States(NamedTuple):
 
 
 class Rings(NamedTuple):
-    """The room for the extrapolated iterates of the steps in flight."""
+    """Ring buffers for the extrapolated iterates of the steps that a wavefront pipelines."""
 
     band: int  # the rows that a step takes before the next step follows
     ring: NDArray[Any]
@@ -88,10 +88,7 @@ def _wavefront_2d(
     offset: float,
     sums: Pointer,
 ) -> None:
-    """One pass of steps and sums over a 2D state.
-
-    In the 3D loop, finding a plane's only row would take as long as a hundred pixels.
-    """
+    """One pass of steps and sums in 2D. The 3D loop would cost a hundred pixels' time per row."""
     count, band, lag = len(steps), rings.band, terms.operator.looks_back() + 1
     pitch, core = raw.pitch, raw.core
     last_slot = 2 * lag - 1  # a mask: a `Row` looks one plane back at most, so the lag is 1 or 2

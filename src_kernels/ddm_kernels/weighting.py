@@ -11,7 +11,7 @@ _LEAST = 1e-9  # stands in for 0: duals are divided by it, and then squared
 
 @term
 class UniformWeight(NamedTuple):
-    """The factor 1, which the compiler removes."""
+    """A regulariser's local weight that is 1 everywhere, which the compiler removes."""
 
     unused: int = 0
 
@@ -21,7 +21,7 @@ class UniformWeight(NamedTuple):
 
 @term
 class LocalWeight(NamedTuple):
-    """The factor that a field of the state holds."""
+    """A regulariser's per-pixel weight, read from a field of the state."""
 
     field: int
 

@@ -28,7 +28,7 @@ _SMALL = 2**21  # pixels, on which exact tiles take no time worth saving
 
 
 def narrow_overlap(structure: Structure) -> Reach:
-    """The overlap of tiles with far light. Along z it is the PSF's, which keeps stacks uncut."""
+    """The tile overlap if distant blur is added apart. In z it is the PSF's: stacks stay uncut."""
     assert structure.margin
     widths = [max(round(_MARGINS * n), _LEAST_OVERLAP) for n in structure.margin.before]
     if structure.ndim == 3:
@@ -44,7 +44,7 @@ def pays_in_memory(structure: Structure) -> bool:
 
 
 class FarLightSubdomain(OverlapSubdomain):
-    """An `OverlapSubdomain` that also keeps its surroundings, and strips that refresh them."""
+    """An `OverlapSubdomain` that also keeps all pixels in the PSF's reach, and their halos."""
 
     solver: ScaledSolver
     """An `OverlapSubdomain` that also keeps its surroundings, and strips that refresh them."""
@@ -59,7 +59,7 @@ class FarLightSubdomain(OverlapSubdomain):
 
 
 class FarLightCoordinator(GuardedCoordinator):
-    """The coordinator of tiles with surroundings. Measuring also tells each its far light."""
+    """The coordinator of tiles with a wide PSF. Measuring also updates their blur from outside."""
 
     def __init__(self, energy: Energy, tiles: list[Tile]) -> None:
         super().__init__(tiles, Momentum(energy))

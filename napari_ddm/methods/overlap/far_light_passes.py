@@ -65,7 +65,7 @@ class FarLightPasses(Passes):
 
 @dataclass(frozen=True)
 class _FarLightTask(TileTask):
-    """A task on a tile with surroundings, which are never in memory together with its state."""
+    """A tile's task under a wide PSF. Its surroundings and state are never in memory together."""
 
     staged: StagedImage
     blurred: TileFiles  # this tile's first

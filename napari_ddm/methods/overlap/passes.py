@@ -76,7 +76,7 @@ class Passes:
             self._momentum.resume(notes)
 
     def round_length(self, energy: Energy) -> RoundLength:
-        """A round's steps. They matter without strong convexity, as each round balances anew."""
+        """The steps per round. It matters without strong convexity, as each round rebalances τ."""
         exact = self._is_exact or not (self._tol or energy.convexity)
         return RoundLength(self._round_steps if exact else self._length)
 
@@ -100,7 +100,7 @@ class Passes:
         return {}
 
     def _inexact_pass(self, energy: Energy, steps: int) -> Phases:
-        """Take each unfinished tile towards its goal, and return the most steps that any took."""
+        """Iterate each unfinished tile towards its target gap; return the most steps any took."""
         batch = min(self._batch_steps, max(self._exact_steps // 2, 1))
         tables, tiles = self._step_tables(energy, steps, batch), self._unfinished(energy)
         aim, before, tasks = _AIM if self.state.members else _DONE, {}, dict[Position, Task]()
@@ -180,7 +180,7 @@ class Passes:
         self._add_up(energy, sums)
 
     def _measure_seams(self, energy: Energy, tiles: list[Tile]) -> Phases:
-        """Measure along the seams after an inexact pass, whose tiles have measured all else.
+        """Update the energy and gap after an inexact pass: only tile borders are not yet measured.
 
         A tile's older sums still hold, since a pass skips no tile once the terms have changed.
         """
@@ -196,7 +196,7 @@ class Passes:
         self._add_up(energy, (yield tasks))
 
     def _measuring_task(self, energy: Energy, tile: Tile, part: Box) -> TileTask:
-        """A task that holds just enough to measure a part of a tile's core."""
+        """A task that loads only the pixels needed for the energy and gap on `part` of a tile."""
         domain = part.essential_domain(energy.structure.measuring_reach, tile.domain)
         return self._task(energy, dataclasses.replace(tile, core=part, domain=domain))
 

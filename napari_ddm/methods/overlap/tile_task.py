@@ -40,7 +40,7 @@ def inner_core(tile: Tile, structure: Structure) -> Box:
 
 
 def measure_rest(known: Sums, rest: list["TileTask"], slot: WorkerSlot) -> Sums:
-    """A core's sums, from those of a part of it and a task for each other part."""
+    """Add the `known` sums of part of a tile's core to those that the tasks in `rest` measure."""
     return Sums.total([known, *(task.measure(slot) for task in rest)])
 
 
@@ -73,7 +73,7 @@ class TileTask:
     def settle(
         self, target: TileFile, batches: list[NDArray[Any]], goal: Goal, slot: WorkerSlot
     ) -> TileFile:
-        """Take more steps than the overlap covers, until the goal is met.
+        """Iterate on one tile until its gap meets `goal`, with more steps than the overlap covers.
 
         What the domain's edge spoils in a batch is put back after it, so the minimiser stays a
         fixed point. At the start there is nothing worth putting back, and the edge is left free.
