@@ -141,10 +141,9 @@ def iterate(image: Any, model: Operation, **options: Any) -> Generator[Result, N
 def run_request(
     request: Request, monitor: RunMonitor, canvas: Canvas | None = None
 ) -> Generator[Result, None, None]:
-    """Run a request: the one loop behind the API, the command, recipes, jobs and the widgets.
+    """Solve a request, yielding a result after each round as `rounds` does, for every front end.
 
-    It yields a result after each round, as `rounds` does. Whoever brings a `canvas` has checked
-    that it fits in memory.
+    The API, CLI, recipes, jobs and widgets all use it. The caller checks that `canvas` fits memory.
     """
     if canvas is None:
         check_result_fits(request)
@@ -162,7 +161,7 @@ def final_result(request: Request, monitor: RunMonitor) -> Result:
 
 
 def make_previewer(request: Request, monitor: RunMonitor) -> Previewer:
-    """Find a request's automatic values, with which any part of its image can then be solved."""
+    """Estimate a request's automatic parameters, and return a `Previewer` for its image."""
     if isinstance(objects := request.operation, Objects):
         return ObjectPreviewer(request, objects, monitor)
     return Previewer.of_model(request, monitor)

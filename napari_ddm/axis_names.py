@@ -31,7 +31,7 @@ def word_for(letter: str) -> str:
 
 
 def default_axes(ndim: int) -> str:
-    """Default axis letters: the end of OME's TCZYX, behind as many nameless axes as it takes."""
+    """Default axis letters: the last of OME's TCZYX, after unnamed axes if there are over five."""
     return (_OTHER_NAMES + "TCZYX")[-ndim:]
 
 
@@ -41,7 +41,7 @@ def other_letter(taken: str) -> str:
 
 
 def completed(names: Sequence[str | None]) -> str:
-    """Letters for all axes: unnamed ones take the rest of the default order, repeats "other"."""
+    """Name every axis: unnamed ones get unused default letters, duplicates an "other" letter."""
     known: list[str | None] = []
     for name in names:
         taken = "".join(filter(None, [*names, *known]))

@@ -54,7 +54,7 @@ def _memory_left() -> Iterator[int]:
 
 
 def _control_groups(controller: str) -> Iterator[tuple[Path, int]]:
-    """The folders of this process's group and of those above it, each with its version.
+    """The cgroup folders of this process and their ancestors, each with its cgroup version.
 
     A container sees its own group as the root, whatever path it is told.
     """

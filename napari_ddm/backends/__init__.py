@@ -1,1 +1,1 @@
-"""The places where subdomains run. A backend knows no model and no method."""
+"""Execution backends for subdomains: threads or Ray. A backend knows no model and no method."""

@@ -18,7 +18,7 @@ _BATCHES_FOR_A_WORKER = 2
 
 
 class SlotKey(NamedTuple):
-    """A slot's address. Strips travel between the slots of one problem."""
+    """The key of a worker's slot: (problem, tile). Only tiles of one problem exchange borders."""
 
     problem: int
     tile: Any  # its position in the grid
@@ -26,7 +26,7 @@ class SlotKey(NamedTuple):
 
 @dataclass
 class WorkerSlot:
-    """A worker's place for one subdomain and its mail. Strips are listed as (tile, strip)."""
+    """A worker's state for one tile, and its in- and outbox of (tile, border strip) pairs."""
 
     state: Any
     inbox: list[tuple[Any, Any]] = field(default_factory=list)
@@ -58,10 +58,7 @@ class BroadcastTask(NamedTuple):
 
 
 def added_up(reports: Iterable[Sequence[float] | None]) -> list[list[float]]:
-    """Add up reports: return the total and its rounding error, or [] if there are no numbers.
-
-    Adding up such pairs again gives the same total however the reports were grouped.
-    """
+    """Sum reports to [total, rounding error], or [] if none. Regrouping gives the same total."""
     given = [each for each in reports if each is not None]
     if len(given) == 1:
         return [list(given[0]), [0.0] * len(given[0])]
@@ -83,13 +80,13 @@ abandonment: ContextVar[threading.Event | None] = ContextVar("abandoned", defaul
 
 
 def check_abandoned() -> None:
-    """Raise if the run was abandoned. Long tasks poll this, as threads cannot be killed."""
+    """Raise if the task's run was given up. Long tasks poll this, as threads cannot be killed."""
     if (event := abandonment.get()) and event.is_set():
         raise CancelledError
 
 
 class Backend(ABC):
-    """The workers of one run. It places slots, runs tasks on them and carries their strips."""
+    """The interface to a run's workers, which hold tiles, run tasks and exchange tile borders."""
 
     # Whether workers that have no task help the others; see `operators.idle_threads`.
     shares_transforms: ClassVar[bool] = False
@@ -100,13 +97,13 @@ class Backend(ABC):
 
     @abstractmethod
     def connect(self, workers: int | None, useful: int = 1) -> int:
-        """Get ready, and return how many workers there can be, given how many were asked for.
+        """Connect, and return how many of the requested `workers` are possible.
 
-        If none were, a cluster that can grow is asked for those that would be `useful`.
+        If none were requested, an autoscaling cluster is asked for `useful` workers.
         """
 
     def invite(self) -> None:
-        """Go on asking for more workers, as the run could take them in."""
+        """Keep requesting more workers from an autoscaling cluster, as the run could use them."""
         return
 
     def has_grown(self) -> bool:
@@ -118,7 +115,7 @@ class Backend(ABC):
         return None
 
     def beside_workers(self, helper: Callable[..., Any]) -> Callable[..., Any]:
-        """Bind `helper(backend, ...)` to a backend. It may be moved near the workers."""
+        """Bind `helper(backend, ...)` to a backend. It may then run on the cluster's head."""
         return functools.partial(helper, self)
 
     @abstractmethod
@@ -127,9 +124,9 @@ class Backend(ABC):
 
     @abstractmethod
     def place(self, keys: Sequence[SlotKey], headroom: float = 1) -> None:
-        """Make empty slots. Keys that follow each other are neighbours, and stay together.
+        """Create an empty slot on a worker for each key, keeping consecutive keys together.
 
-        A worker's memory holds `headroom` times an even share of them.
+        Those are neighbours. A worker's memory holds `headroom` times an even share of the slots.
         """
 
     @abstractmethod
@@ -138,30 +135,30 @@ class Backend(ABC):
 
     @abstractmethod
     def deliver(self, loaders: Mapping[SlotKey, Callable[[], Task]], size: int) -> None:
-        """Run tasks that carry up to `size` bytes. Each is made here, just before it is sent."""
+        """Run tasks that upload up to `size` bytes each. Each is built just before it is sent."""
 
     @abstractmethod
     def run(self, tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
-        """Run each task on its slot, then move all outboxes to their addressees' inboxes."""
+        """Run each task on its tile's slot, then deliver outgoing border strips to their tiles."""
 
     @abstractmethod
     def broadcast(self, orders: Mapping[int, BroadcastTask]) -> dict[int, Any]:
-        """Run one task on many tiles of each problem, move strips, and return any totals."""
+        """Run one task on many tiles of each problem, exchange borders, and return any sums."""
 
     @abstractmethod
     def collect(
         self, tasks: Mapping[SlotKey, Task], consume: Callable[[SlotKey, Any], None], size: int
     ) -> None:
-        """Run tasks whose answers take up to `size` bytes, and hand each over, from any thread.
+        """Run tasks, and pass each result, of up to `size` bytes, to `consume` from any thread.
 
-        This is not interrupted by cancelling, so that an image never mixes two rounds.
+        Cancelling does not interrupt this, so that an image never mixes two rounds.
         """
 
     @abstractmethod
     def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
-        """Run named tasks that need no slot, each on the next idle worker, and hand over answers.
+        """Run named, stateless tasks on the next idle workers, passing results to `consume`.
 
-        A task may be run twice, if its worker is lost. `jobs` and `consume` serve one at a time.
+        A task may run twice if its worker is lost. `jobs` and `consume` are used one at a time.
         """
 
     @abstractmethod

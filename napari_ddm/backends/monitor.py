@@ -23,10 +23,9 @@ def warn_caller(warning: Warning | str) -> None:
 
 
 class RunMonitor:
-    """A view of what a run is doing, through which another thread can also stop it at once.
+    """A run's progress and messages, through which another thread can also cancel it at once.
 
-    All that a run has to tell its user goes through here, so that the command, a job and a widget
-    show the same: `messages` on what was learnt of the image, and `warnings` about the result.
+    The CLI, jobs and widgets all show its `messages` about the image and `warnings` on the result.
     """
 
     def __init__(self) -> None:

@@ -50,7 +50,7 @@ def _run_here(flags: argparse.Namespace, console: Console) -> int:
 
 
 def _backend(name: str) -> str:
-    """The backend for a flag. Under `ray job submit`, "ray" is the cluster that runs the job."""
+    """The backend for the `--backend` flag. Under `ray job submit`, "ray" is the job's cluster."""
     in_a_job = "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ
     return os.environ.get("RAY_ADDRESS", name) if name == "ray" and in_a_job else name
 

@@ -60,14 +60,14 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def step_of(flags: argparse.Namespace) -> Step:
-    """The step that a model's command asks for."""
+    """Build the processing `Step` from the parsed arguments of a model's subcommand."""
     kind, given = MODELS[flags.name], vars(flags)
     own = {name: given[name] for name in OF_ONE_IMAGE if given.get(name) is not None}
     return Step(kind, changed(kind, given) | own, Spelling.COMMAND)
 
 
 def batch_of(flags: argparse.Namespace) -> Batch:
-    """The batch that a model's command, or the command `run`, asks for."""
+    """Build the `Batch` of files from the parsed arguments of a model's subcommand, or of `run`."""
     if flags.name != "run":
         options = {name: vars(flags)[name] for name in ("overwrite", "series", "skip_existing")}
         recipe = Recipe((step_of(flags),), format=flags.format)

@@ -17,7 +17,7 @@ _SECONDS_BETWEEN_LINES = 5
 
 
 def detach(flags: argparse.Namespace, console: Console) -> int:
-    """Leave the command to a job on the cluster, and print the job's id."""
+    """Submit the command as a background job on the cluster, and print the job's id."""
     files = {"recipe": flags.recipe} if flags.name == "run" else step_of(flags).files
     names = {key: for_the_cluster(name) for key, name in (files | {"output": flags.output}).items()}
     own = argparse.Namespace(**vars(flags) | names)

@@ -21,7 +21,7 @@ News = tuple[JobRecord, Preview | None, LayerData]
 
 
 def news_of(backend: object, job: str, monitor: RunMonitor) -> Iterator[News]:
-    """Yield a job's record with any new preview, and at last its layers if its file is seen."""
+    """Poll a job, yielding its record, any new preview, and at the end its layers if readable."""
     shown = 0
     with contextlib.closing(JobClient(backend, monitor)) as client:
         for record in client.follow(job, watching=True):

@@ -13,9 +13,9 @@ from napari_ddm.solver.preview import Previewer
 
 
 class AutomaticValues:
-    """A widget's latest `Previewer`, and the work that finds the next.
+    """A widget's cache of automatic parameters, as a `Previewer` computed in the background.
 
-    Each purpose waits on its own, so that a newer preview does not cancel a copy or a sweep.
+    Each purpose has its own thread, so that a newer preview does not cancel a copy or a sweep.
     """
 
     def __init__(self, on_error: Callable[[Exception], object]) -> None:

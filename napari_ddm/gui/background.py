@@ -36,7 +36,7 @@ class Pace:
 
 
 class BackgroundThread(RunMonitor):
-    """A thread, and the monitor through which it is watched and cancelled.
+    """A background thread that is also the monitor through which it is watched and cancelled.
 
     It is a plain thread, as Python would wait for an executor's before it could be cancelled.
     """
@@ -63,10 +63,7 @@ class BackgroundThread(RunMonitor):
 
 
 class Background(QObject):
-    """A line of background work, in which new work cancels the old.
-
-    Outcomes arrive on the GUI thread, unless they were cancelled.
-    """
+    """A background task runner. New tasks cancel old; uncancelled results reach the GUI thread."""
 
     _arrived = Signal(object, object)
 

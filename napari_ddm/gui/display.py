@@ -30,9 +30,9 @@ class LabelDisplay:
 
 
 def placed_like(source: Image, start: tuple[int, ...], *, stacked: bool = False) -> dict[str, Any]:
-    """Settings for a layer whose first pixel lies on the source's pixel `start`.
+    """Layer transform settings that put a new layer's first pixel on the source's pixel `start`.
 
-    If it is `stacked`, it has an axis of weights in front.
+    If `stacked`, the layer has a leading axis of weights.
     """
     place = {setting: getattr(source, setting) for setting in _PLACE}
     place["affine"] = source.affine.affine_matrix.copy()
@@ -64,10 +64,9 @@ def appearance_of(source: Image) -> dict[str, Any]:
 
 
 class Display:
-    """The `layers` that show an image of the sources' shape. They are hidden until `show`.
+    """The napari `layers` that show a result for the source layers, hidden until `show`.
 
-    A channel that is added to others would look twice as bright with its result. So the results
-    either take their sources' place in the view, if `replaces`, or else cover them.
+    Additive channels would look twice as bright, so results hide (`replaces`) or cover the sources.
     """
 
     def __init__(

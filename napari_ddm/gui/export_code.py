@@ -64,7 +64,7 @@ def as_python(settings: Settings) -> str:
 
 
 def _add_layer_lines(settings: Settings) -> Iterator[str]:
-    """The lines that show the result where its sources lie."""
+    """The lines of exported Python that add the result as a layer aligned with its sources."""
     sources, is_labels = settings.sources, settings.kind._result_kind.labels
     for number, layer in enumerate(sources.layers):
         place = placed_like(layer, sources.lowered(settings.region).start)
@@ -106,7 +106,7 @@ def as_command(settings: Settings) -> str:
 
 
 def link_for(settings: Settings) -> dict[str, Any]:
-    """What a recipe needs of this run, for the result's chain."""
+    """This run's settings as an entry of the result's processing history, for use in a recipe."""
     source, sources, part = settings.source, settings.sources, part_holding(settings.source)
     given = _model_flags(settings) | settings.options
     given |= {k: "<array>" for k, v in given.items() if isinstance(v, str) and v.startswith("./")}
@@ -210,7 +210,7 @@ def _changed(values: dict[str, Any], settings: Settings) -> dict[str, Any]:
 
 
 def _options(settings: Settings) -> dict[str, Any]:
-    """The options of `solve` that are not defaults. An address is text, without its token."""
+    """The non-default options of `solve`. A cluster address is given as text, without its token."""
     options = settings.options | {"backend": str(settings.options["backend"])}
     return {name: value for name, value in options.items() if value != _DEFAULTS.get(name)}
 

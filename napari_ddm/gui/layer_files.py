@@ -39,7 +39,7 @@ def finest_data(layer: Image | Labels) -> Any:
 
 
 def strokes(layer: Layer) -> list[int]:
-    """How many paint strokes can be undone, and how many redone. napari has no event for either."""
+    """The lengths of a layer's undo and redo histories, for which napari has no event."""
     return [len(getattr(layer, name, ())) for name in ("_undo_history", "_redo_history")]
 
 
@@ -53,7 +53,7 @@ def path_of(layer: Layer) -> str | None:
 
 
 def part_holding(layer: Layer) -> FilePart | None:
-    """Where in its file a layer lies; None if a quick look shows it changed, or another part."""
+    """Locate a layer's pixels in its file; None if a quick comparison finds that they differ."""
     if not isinstance(layer, Image | Labels) or strokes(layer)[0] or not (path := path_of(layer)):
         return None
     source = notes_of(layer).get("source", {})
@@ -89,7 +89,7 @@ def is_a_psf(layer: Layer) -> bool:
 
 
 def stated(layer: Image | Labels) -> Metadata | None:
-    """What the layer's file, or the run that made it, says of it; if that still fits its shape."""
+    """A layer's metadata from its file or the run that made it, if that still fits its shape."""
     if "napari_ddm" not in layer.metadata and layer.source.path:  # another reader opened it
         layer.metadata["napari_ddm"] = _from_its_file(layer)
     shape = finest_data(layer).shape
@@ -119,7 +119,7 @@ def _from_its_file(layer: Image | Labels) -> dict[str, Any]:
 
 
 def let_go_of(path: Location, layers: Iterable[Layer]) -> None:
-    """Load layers that read a file into memory, or they would show what replaces that file."""
+    """Load layers backed by a file into memory, so that overwriting it does not change them."""
     if isinstance(path, Path) and not path.exists():
         return
     readers = [

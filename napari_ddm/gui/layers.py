@@ -106,7 +106,7 @@ def _unit_factor(unit: Any, into: Any) -> float | None:
 
 
 def edition(layer: Layer) -> object:
-    """A value that changes when the layer is moved, painted on, drawn in, or given other data."""
+    """A change token for a layer: it differs after a move, painting, drawing or new data."""
     if layer not in _edits:
         count = _edits[layer] = [0]
 

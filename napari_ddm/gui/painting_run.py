@@ -1,4 +1,4 @@
-"""A run on a background thread, and the canvases on which it paints for the viewer."""
+"""A run on a background thread, and the arrays into which it copies its image for live display."""
 
 import contextlib
 import math
@@ -22,7 +22,7 @@ _FIRST_PAUSE_FOR_A_PIXEL, _LONGEST_FIRST_PAUSE = 40e-9, 10.0
 
 
 class PaintingRun(BackgroundThread):
-    """A run that paints its iterate into `canvas` now and then. Only the latest state is kept."""
+    """A background run that periodically copies its current image to `canvas`, for live display."""
 
     def __init__(self, request: Request, canvas: NDArray[Any] | StoredImage, focus: Box) -> None:
         super().__init__(lambda _: self._paint(canvas))
@@ -48,7 +48,7 @@ class PaintingRun(BackgroundThread):
 
 
 class ArrayCanvas:
-    """A canvas in memory for a run to paint on: an array of the image's shape."""
+    """An in-memory array of the image's shape, into which a run copies its current image."""
 
     def __init__(self, request: Request) -> None:
         self.image = np.zeros(request.axes.shape, request.dtype)
@@ -62,7 +62,7 @@ class ArrayCanvas:
 
 
 class StoredCanvas:
-    """A canvas on disk: a pyramid with the output's levels, which the output replaces at last."""
+    """A pyramid view of a run's current image on disk, which the finished output replaces."""
 
     def __init__(self, request: Request) -> None:
         assert request.output

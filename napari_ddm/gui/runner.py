@@ -28,7 +28,7 @@ _QUIET_MILLISECONDS = 250  # after the last change, so that it never delays a pr
 
 
 class Runner:
-    """The buttons Run and Cancel, and the stream that they control."""
+    """The Run and Cancel buttons, and the background run that they start and stop."""
 
     def __init__(
         self,
@@ -107,7 +107,7 @@ class Runner:
 
 
 def _request_for(settings: Settings, _: RunMonitor) -> Request:
-    """The settings' request, made off the GUI thread."""
+    """Build the solver request from the widget's settings, off the GUI thread."""
     request = settings.request()
     if settings.kind._field_of_kind("mask") and not _has_holes(settings, request.operation._mask):
         raise ValueError("Mask covers no pixel, so there is nothing to fill in. Paint one first.")
@@ -123,7 +123,7 @@ def _has_holes(settings: Settings, mask: Any) -> bool:
 
 
 class ForecastLine:
-    """The forecast of time and memory above Run, worked out anew when a control has changed."""
+    """The label above Run that estimates time and memory, updated when a control changes."""
 
     def __init__(self, form: Form) -> None:
         self._form, self.text = form, Text()

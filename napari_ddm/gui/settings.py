@@ -56,12 +56,12 @@ class Settings:
 
     @functools.cached_property
     def builder(self) -> RequestBuilder:
-        """The builder of the request but for its mask, which is enough to describe the run."""
+        """A `RequestBuilder` for these settings without the mask, enough to describe the run."""
         return self._builder_with({})
 
     @property
     def basis(self) -> object:
-        """A key of all that the automatic values depend on, to tell when they are stale."""
+        """A cache key of all settings that the automatic parameters depend on."""
         layers = [edition(each) for each in (*self.sources.layers, self.mask) if each is not None]
         shaping = [self.options.get(name) for name in _SHAPING]
         return layers, self.fields | _AUTOMATIC, shaping, self.region, self.psf_values

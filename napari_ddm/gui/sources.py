@@ -43,7 +43,7 @@ class Sources:
         return stacked(self.channels) if self.channels else finest_data(self.layer)
 
     def lifted(self, box: Box) -> Box:
-        """Extend a box of the layer through all the channels."""
+        """Add the leading channel axis, if there is one, to a box in one layer's coordinates."""
         return Box((0, *box.start), (len(self.channels), *box.stop)) if self.channels else box
 
     def lowered(self, box: Box) -> Box:
@@ -58,7 +58,7 @@ class Sources:
         return as_channels(self.channels, described) if self.channels else described[0]
 
     def opened(self, axes: str) -> OpenedImage:
-        """The layers as an opened image with these axes, and with the chain that made them."""
+        """Wrap the layers as an `OpenedImage` with these axes and their processing history."""
         notes = {"chain": notes_of(self.layer).get("chain", ())}
         return OpenedImage(None, [self.data], self.metadata(axes), _notes=notes)
 

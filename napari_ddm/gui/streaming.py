@@ -193,7 +193,7 @@ class Stream:
                 notes_of(layer).update(notes)
 
     def _note_origins(self, metadata: Metadata) -> None:
-        """Note each result layer's metadata and source. Other widgets look once it is added."""
+        """Store each result layer's metadata and source in it, before other widgets see it."""
         sources, image = self._sources, secrets.token_hex(4)
         corrected = {"axes": axes} if (axes := notes_of(sources.layer).get("axes")) else {}
         rest = [slice(None)] * (len(sources.shape) - 1)
@@ -227,7 +227,7 @@ class Stream:
 
 
 def _refuse_to_replace(sources: Sources, output: Output) -> None:
-    """Refuse an output that is the file of a source which another reader has loaded."""
+    """Raise if the output would overwrite a source layer's file, loaded by another reader."""
     for layer in sources.layers:
         if (path := path_of(layer)) and not Source(finest_data(layer)).file:
             output.check_path([located(full_name(path))])

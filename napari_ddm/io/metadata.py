@@ -73,7 +73,7 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Metadata:
-    """All that goes with an image from its file to its outputs."""
+    """The image metadata that is carried from an input file to its outputs."""
 
     axes: str | None  # None if the last axis could be colour
     calibration: Calibration

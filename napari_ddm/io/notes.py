@@ -41,7 +41,7 @@ def from_notes(notes: dict[str, Any]) -> Metadata:
 
 
 def with_notes(image: OpenedImage, notes: Any) -> OpenedImage:
-    """Restore what an output's format lost of the image, if its notes still describe it."""
+    """Restore metadata that a format lost from this plugin's JSON notes, if they still match."""
     if not isinstance(notes, dict):
         return image
     image = replace(image, _notes=notes)

@@ -15,7 +15,7 @@ _MOST_DASK_CHUNKS = 2**16  # more would read less at once, and make dask's graph
 
 
 class Series(NamedTuple):
-    """One of a file's images. A plate has thousands, so each is looked at only when asked for."""
+    """One image of a multi-image file, loaded on demand since a well plate has thousands."""
 
     name: str | None
     load: Callable[[], "OpenedImage"]

@@ -30,7 +30,7 @@ Labeller: TypeAlias = Callable[[Storage, NDArray[Any] | None], tuple[Any, dict[s
 
 
 class StalledWarning(UserWarning):
-    """The warning that the gap stopped shrinking before it reached the tolerance."""
+    """The warning that the duality gap stopped shrinking before it reached the tolerance."""
 
 
 def rounds(

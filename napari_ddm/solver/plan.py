@@ -93,7 +93,7 @@ def choose_grid(request: Request, workers: int, *, shares_transforms: bool = Fal
 
 
 def _extended_grid(request: Request, grid: Grid, far: Reach | None) -> Grid:
-    """Extend a grid over any margin, and give it surroundings unless it is a single tile."""
+    """Extend a tile grid over any padding, and set its long-range halo unless it has one tile."""
     return replace(grid.covering(request.structure.extent), far=far if grid.count > 1 else None)
 
 
@@ -143,7 +143,7 @@ def _stored_bytes(request: Request) -> int:
 
 
 def _plan_passes(request: Request, offer: OutOfCore, workers: int, room: int) -> Plan | None:
-    """Plan tiles on disk: the widest overlap that leaves them mostly core, else the narrowest."""
+    """Plan out-of-core tiles: the widest overlap that leaves them mostly core, else the least."""
     structure, shape = request.structure, request.axes.spatial_shape
     reach = max(solver_kind(structure).step_reach(structure).before)
     exact_steps = offer.exact_steps or max(_PASS_OVERLAP[structure.ndim] // reach, 1)

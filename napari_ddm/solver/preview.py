@@ -35,10 +35,10 @@ _MOST_FILLED_PIXELS = 2**24
 
 
 class Previewer:
-    """A solver of patches, which keeps the whole image's automatic values.
+    """A solver of preview patches that uses the automatic parameters of the whole image.
 
-    `request` is for all of it, with any weight automatic. `automatic` is its model with the values
-    filled in, and `monitor` has the messages from finding them.
+    `request` covers the whole image, with any weight automatic. `automatic` is its model with those
+    parameters filled in, and `monitor` has the messages from estimating them.
     """
 
     def __init__(self, request: Request, automatic: Operation, monitor: RunMonitor) -> None:
@@ -62,7 +62,7 @@ class Previewer:
     def solve(
         self, model: Operation, patch: Box, monitor: RunMonitor
     ) -> Iterator[tuple[Result, tuple[slice, ...]]]:
-        """Solve a patch. Yield each round's result, the last whole, and the patch's place in it."""
+        """Solve a padded patch, yielding each round's result (the last whole) and its crop."""
         domain = self._with_whole_holes(patch, self._margins(model))
         canvas = np.zeros(domain.shape, self.request.dtype)
         with contextlib.closing(self._rounds(model, domain, monitor, canvas)) as results:
@@ -84,7 +84,7 @@ class Previewer:
         return rounds(request, monitor, canvas)
 
     def _reach(self) -> tuple[int, ...]:
-        """Along each spatial axis, how far the blur or an object carries one pixel's influence."""
+        """The distance along each spatial axis over which the blur or an object couples pixels."""
         structure = self.request.structure
         blurred = structure.blur.margins if structure.blur else (0,) * structure.ndim
         if not structure.margin:
@@ -108,7 +108,7 @@ class Previewer:
         return patch.essential_domain(margins, Box.of_shape(self.request.axes.shape))
 
     def _with_whole_holes(self, patch: Box, margins: Reach) -> Box:
-        """Grow a patch over the holes it meets, which fill from all sides, and add a margin."""
+        """Grow a patch over the masked areas it meets, which fill from all sides, plus a margin."""
         holes, domain = patch, self._around(patch, margins)
         while self.request.structure.fills_holes and domain.size < _MOST_FILLED_PIXELS:
             missing, mask = np.isnan(self.request.source.read(domain.slices)), self.request.mask
@@ -138,19 +138,16 @@ class Previewer:
 
 
 def fit_of(request: Request, result: Result, part: Box) -> NDArray[Any]:
-    """A part of a result, blurred again: what is left of the image is then noise.
-
-    Without a blur, it is the result itself.
-    """
+    """The fitted image on a box: the result, blurred by any PSF. The input minus this is noise."""
     if result._fit is None and request.structure.blur and isinstance(result.model, Model):
         return _blurred_again(request, result.model, result.image, part)
     return np.asarray((result.image if result._fit is None else result._fit)[part.slices])
 
 
 def _blurred_again(request: Request, model: Model, result: Any, part: Box) -> NDArray[Any]:
-    """Blur a part of a result by its PSF, with mirrors at the result's sides.
+    """Convolve part of a result with its PSF, mirroring at the result's edges.
 
-    With an open border that is only near the run's own fit, which has the light from beyond them.
+    With an open border this only approximates the run's own fit, which has light from outside.
     """
     fit, axes = np.array(result[part.slices], request.dtype), request.axes
     space = Box(*(tuple(ends[axis] for axis in axes.space) for ends in (part.start, part.stop)))

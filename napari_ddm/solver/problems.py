@@ -1,4 +1,4 @@
-"""A run's problems, and taking their rounds: here, or beside far workers for seconds at a time."""
+"""A run's independent image slices, and running their solver rounds locally or on a cluster."""
 
 import math
 import time
@@ -19,7 +19,7 @@ _WORK_TO_TRAVEL, _LONGEST_STRETCH = 30, 10.0
 
 
 class Problem:
-    """A problem's progress. It stops on its own gap, whatever the others do.
+    """The solver state of one independent image slice, which stops on its own duality gap.
 
     `energy` is the one that `stopping` last judged. `log` lists each round's steps and sums.
     """
@@ -37,7 +37,7 @@ class Problem:
 
     @property
     def notes(self) -> dict[str, float]:
-        """The notes of the problem's stepper, which a checkpoint keeps."""
+        """The extra state of the problem's stepper that a checkpoint must save."""
         return self.stepper.notes if self.far_notes is None else self.far_notes
 
     @property
@@ -58,10 +58,7 @@ class Problem:
         self.record(*(yield from self.stepper.round(self._next_energy, steps)))
 
     def resume(self, saved: SavedProblem, *, is_stale: bool = False) -> None:
-        """Restore a problem's progress from a checkpoint, by replaying its rounds' sums.
-
-        Stale sums were those of another weight, and prove nothing.
-        """
+        """Replay a checkpoint's per-round sums. Stale ones, of another weight, prove nothing."""
         for steps, sums in saved.log:
             self.record(steps, sums)
         if is_stale:
@@ -87,7 +84,7 @@ def take_round(
     backend: Backend,
     run: Callable[[Mapping[SlotKey, Task]], dict[SlotKey, Any]],
 ) -> list[int]:
-    """Take one round of each unfinished problem, phases together, and return their numbers."""
+    """Advance all unfinished problems by one round, in lockstep, and return their indices."""
     rounds = {n: each.round() for n, each in enumerate(problems) if not each.stopping.finished}
     phases = {number: next(each) for number, each in rounds.items()}
     while phases:
@@ -111,14 +108,14 @@ def take_round(
 
 
 class TakenRound(NamedTuple):
-    """The record of a round that was taken inside a far cluster."""
+    """The steps, sums and duration of one solver round that ran on a remote cluster."""
 
     outcomes: dict[int, tuple[int, Sums]]  # each problem's steps and sums
     seconds: float  # since its stretch began
 
 
 class FarRounds:
-    """Rounds that a copy of the problems takes inside the cluster. Ours only follow."""
+    """A proxy that runs solver rounds on a remote cluster, and replays them on local problems."""
 
     def __init__(self, problems: list[Problem], tiles: int, backend: Backend) -> None:
         self._problems, self._seconds = problems, 0.0
@@ -126,7 +123,7 @@ class FarRounds:
         self._is_single = backend.monitor.wants_every_round
 
     def take(self, record: Callable[[float], None]) -> None:
-        """Take a stretch of rounds, and call `record` with the time at which each one ended."""
+        """Run several rounds remotely, and call `record` with the time at which each one ended."""
         start = time.perf_counter()
         taken, notes = self._take(self._seconds)
         end = time.perf_counter()
@@ -141,7 +138,7 @@ class FarRounds:
 
 
 class _StretchRunner:
-    """A copy of the problems that is sent to the cluster, and takes stretches of rounds there."""
+    """A callable with a copy of the problems, sent to the cluster to run several rounds a call."""
 
     def __init__(self, problems: list[Problem], tiles: int) -> None:
         self._problems, self._tiles = problems, tiles

@@ -1,4 +1,4 @@
-"""A run that outlives its workers."""
+"""Fault tolerance: restarting a run from its checkpoint when workers are lost or join."""
 
 import contextlib
 from collections.abc import Callable
@@ -23,10 +23,9 @@ def after_a_round(run: Run) -> Run:
 
 
 class FaultTolerantRun:
-    """A `Run` that is set up anew when a worker is lost, on those that are left or can be started.
+    """A `Run` that restarts on the available workers when one is lost or new ones have joined.
 
-    It goes on from its last checkpoint, or from the start, and takes the same steps again. In the
-    same way it takes in workers that have come since its start.
+    It resumes from its last checkpoint, or from the start, and repeats the same steps.
     """
 
     def __init__(self, request: Request, monitor: RunMonitor, image: StoredImage) -> None:
@@ -70,7 +69,7 @@ class FaultTolerantRun:
             self._folder.close()
 
     def _catch_up(self) -> Run:
-        """A new run, taken from its checkpoint to the step at which the last one was lost."""
+        """Start a new run from the checkpoint, and advance it to where the last was lost."""
         run = start_or_resume(self._request, self._folder, self._monitor, self._start)
         while sum(run.steps) < self._steps and not run.finished:
             run.take_round()

@@ -44,7 +44,7 @@ _MIRRORED = (
 
 
 class _OtherPixelsError(Exception):
-    """The error for a checkpoint that gave a run its model, but is of other pixels and must go."""
+    """The error for a checkpoint that supplied a run's model but is of another image."""
 
 
 def start_or_resume(
@@ -53,7 +53,7 @@ def start_or_resume(
     monitor: RunMonitor,
     start: Callable[[Request, OpenCheckpoints], Started],
 ) -> Started:
-    """Call `start` with the request, and the kind of checkpoints, that suit the folder's work."""
+    """Call `start` with the request and checkpoint class that suit any saved run, even 0.1.0's."""
     if request.output and (mirrored := _as_mirrored(request.model)):
         folder.open()
         if model := _MirroredCheckpoints(request, mirrored, folder).saved_model():
@@ -68,7 +68,7 @@ def start_or_resume(
 
 
 def _as_mirrored(model: Model) -> Deconvolution | None:
-    """A deconvolution with an automatic weight as 0.1.0 first solved it, but for that weight."""
+    """The mirror-border model that 0.1.0 used for a default deconvolution, at weight 1; or None."""
     if not isinstance(model, Deconvolution) or model.regularizer == "adaptive":
         return None
     if (model.weight, model.border, model.offset, model.strength) != (None, None, None, 1):
@@ -77,7 +77,7 @@ def _as_mirrored(model: Model) -> Deconvolution | None:
 
 
 class _MirroredCheckpoints(Checkpoints):
-    """The checkpoints of a deconvolution that is asked for as `request`, but solves `model`."""
+    """Checkpoints of a 0.1.0 mirror-border deconvolution, which solves `model` for `request`."""
 
     def __init__(self, request: Request, model: Deconvolution, folder: WorkFolder) -> None:
         super().__init__(request, folder)
@@ -130,7 +130,7 @@ class _ObjectCheckpoints(Checkpoints):
 def _working_weight(
     structure: Structure, state: TileFiles, sums: Sums, dtype: np.dtype[Any]
 ) -> float:
-    """The weight, in working units, under which a saved iterate has these sums."""
+    """Recover a saved run's weight, in normalised units, from its iterate and energy sums."""
     kernel, total = structure.derivative.kernel(structure.geometry), 0.0
     terms = Terms(Unconstrained(), kernel, norms.Euclidean(), 1.0)
     for file in state.members:

@@ -10,7 +10,7 @@ from napari_ddm.models.operation import Operation
 
 
 class Record(NamedTuple):
-    """The state of a run after one round."""
+    """One entry of a run's convergence history: iterations, energy, duality gap and seconds."""
 
     iterations: int
     energy: float

@@ -48,10 +48,7 @@ _CHOSEN_ANEW = (
 
 
 class Preparation:
-    """All that a run works out before its first step. The store's tiles must be loaded.
-
-    `model` has its automatic values filled in.
-    """
+    """A run's setup: image statistics, and `model` with automatic values. Tiles must be loaded."""
 
     def __init__(self, store: TileStore, auxiliary: AuxiliaryRuns) -> None:
         self._store, self._auxiliary, monitor = store, auxiliary, store.backend.monitor
@@ -70,7 +67,7 @@ class Preparation:
         self.energies = [self.model._energy(store.request.structure, s) for s in self.surveys]
 
     def starts(self) -> dict[SlotKey, Task]:
-        """Tasks that improve the subdomains' start. Ask before the store begins; run them after."""
+        """Tasks that warm-start the tiles. Call this before `store.begin`; run them after it."""
         starts: dict[SlotKey, Task] = {}
         for found, energy in zip(self.surveys, self.energies, strict=True):
             starts |= coarse_starts(self._store, self.model, found, energy, self._auxiliary)
@@ -78,7 +75,7 @@ class Preparation:
 
 
 class Run:
-    """The problems of one request, on one backend.
+    """The execution of one request on one backend, round by round.
 
     It resumes from any checkpoint in `folder`, and keeps `image` up to date with its files.
     """
@@ -152,7 +149,7 @@ class Run:
         return result
 
     def fit(self) -> NDArray[Any] | None:
-        """The iterate blurred again, for `Result._fit`; None if it is large, or on disk."""
+        """The iterate convolved with the PSF, for `Result._fit`; None if large or on disk."""
         small = math.prod(self._request.axes.shape) <= _MOST_FITTED_PIXELS
         return self._store.fit() if small and self._request.structure.is_open else None
 
@@ -163,7 +160,7 @@ class Run:
         return self._model._messages_on_result(outcomes, self._request.model)
 
     def take_round(self) -> None:
-        """Take one round of every unfinished problem; on a far cluster, a stretch of them."""
+        """Advance all unfinished problems by one round, or by several on a remote cluster."""
         if self.finished:
             return
         store, self._between_rounds = self._store, False

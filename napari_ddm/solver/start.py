@@ -1,4 +1,4 @@
-"""Starts from the same problem on a coarser grid, which may in turn start from a coarser one.
+"""Initial guesses from solving the same problem on a coarser grid, which may be recursive.
 
 Steps carry information one pixel at a time, so wide flat areas take long to settle, and wide holes
 to fill. For strong smoothing the dual is brought over too, as it is the dual that settles flat
@@ -48,7 +48,7 @@ _GUESS_STEPS = 256  # on that problem; more give a better guess, and take longer
 def coarse_starts(
     store: TileStore, model: Model, survey: Survey, energy: Energy, auxiliary: AuxiliaryRuns
 ) -> dict[SlotKey, Task]:
-    """Tasks that set each tile's start, if that pays. Slots must still hold their tiles' inputs."""
+    """Tasks that warm-start tiles from a downsampled solve, if it pays. Slots must hold inputs."""
     request, geometry, units = store.request, survey.geometry, energy.units
     if not _LEAST_PIXELS <= geometry.pixels <= _MOST_PIXELS:
         return {}
@@ -93,7 +93,7 @@ def coarse_starts(
 
 
 def _owned_blocks(box: Box, factors: tuple[int, ...]) -> Box:
-    """The blocks whose first pixel lies in a box, so that each belongs to one core."""
+    """The downsampling blocks whose first pixel lies in a box, so that each has one tile."""
     ends = (box.start, box.stop)
     return Box(*(tuple(-(-n // k) for n, k in zip(each, factors, strict=True)) for each in ends))
 
@@ -158,7 +158,7 @@ def _set_start(
 def hole_guesses(
     store: TileStore, model: Model, survey: Survey, auxiliary: AuxiliaryRuns
 ) -> tuple[dict[SlotKey, Guess], float]:
-    """A guess for each tile, and the depth of the holes. The store's tiles must be loaded."""
+    """An initial guess at each tile's missing pixels, and the holes' depth. Needs loaded tiles."""
     geometry, depth = survey.geometry, 1.0
     factors = coarsening_factors(geometry, most_pixels=_MOST_GUESS_PIXELS)
     whole = blocks_meeting(Box.of_shape(geometry.shape), factors)

@@ -21,9 +21,9 @@ _FEWEST_STEPS = 64  # before these, a small change may still be a steady gain
 
 
 class Stopping:
-    """One problem's steps, energy and gap, and whether it is done.
+    """The stopping criterion of one problem, which tracks its steps, energy and duality gap.
 
-    `rounding_level` is the energy below which no relative gap can be told.
+    `rounding_level` is the energy below which rounding hides the relative gap.
     """
 
     def __init__(
@@ -91,7 +91,7 @@ class Stopping:
                 self._check_progress(doubt, _LEAST_PROGRESS)
 
     def _judge_picture(self, change: float) -> None:
-        """Stop once the picture settles, long before the energy does, unless `tol` is tight."""
+        """Stop once the image barely changes, long before the energy, unless `tol` is tight."""
         if self._tol < _USUAL_TOL:
             return
         settled = _SETTLED * math.sqrt(self._tol / _USUAL_TOL)

@@ -19,9 +19,9 @@ _LONGEST_NAME = 40  # of a series, within an output's name
 
 @dataclass(frozen=True)
 class Batch:
-    """A recipe, and each input with the output of its first series. Further series go beside that.
+    """A recipe, and each input with its first series's output path. Further series go beside that.
 
-    A model's command is a recipe of one step. `is_recipe` is for a recipe's own ways: see `Chain`.
+    A model's command is a one-step recipe. `is_recipe` turns on recipe behaviour: see `Chain`.
     """
 
     recipe: Recipe
@@ -62,7 +62,7 @@ def command_batch(recipe: Recipe, inputs: Sequence[str], output: str, **options:
 def in_folder(
     inputs: Sequence[str], folder: Location, ending: str, *, tell_apart: bool = False
 ) -> list[Location]:
-    """An output for each input, of the same name. To `tell_apart` two, their endings are kept."""
+    """An output path for each input, of the same name. `tell_apart` keeps clashing extensions."""
     sources = [_resolved(each) for each in inputs]
     stems = Counter(without_ending(each.name).casefold() for each in sources)
 
@@ -81,14 +81,14 @@ def in_folder(
 
 
 def of_series(target: Location, number: int, name: str) -> Location:
-    """The output of a file's later series, beside that of its first."""
+    """The output path for a file's later series, beside that of its first."""
     stem, safe = without_ending(target.name), re.sub(r"[^\w.]+", "-", name).strip("-.")
     words = [stem, f"series{number}", "" if name == f"Series {number}" else safe[:_LONGEST_NAME]]
     return target.with_name("_".join(filter(None, words)) + target.name[len(stem) :])
 
 
 def folded(name: str | Location) -> str:
-    """A key that is the same for all names of one file, whatever their letters' case."""
+    """A case-folded key for a path, which is the same for all spellings of one file."""
     return str(_resolved(name)).casefold()
 
 

@@ -1,4 +1,4 @@
-"""One image's way through a recipe. Each step's result is a file, so the chain can be resumed."""
+"""Running a recipe's steps on one image. Each step's result is a file, so this can be resumed."""
 
 import shutil
 import zlib
@@ -27,23 +27,23 @@ SolveStep: TypeAlias = Callable[[int, Request], Result]
 
 
 class ChainOutcome(NamedTuple):
-    """How an image's steps have ended."""
+    """The outcome of running all of a recipe's steps on one image."""
 
     summary: str  # of the last step: its model, its steps and any objects
     is_short: bool
 
 
 def is_short(links: list[dict[str, Any]]) -> bool:
-    """Whether any of these links of a result's chain stopped before its tolerance."""
+    """Whether any step in a result's processing history stopped before reaching its tolerance."""
     return any(link.get("short") for link in links)
 
 
 @dataclass(frozen=True)
 class Chain:
-    """An image, the steps that it is to go through, and the name of the last image among them.
+    """An image, the processing steps to run on it, and the path of the last image that they make.
 
-    A recipe's chain knows its own results again by their notes, and gives labels a name of their
-    own. Any other has one step, and writes to `target`.
+    A recipe's chain recognises its earlier outputs by their notes, and names labels separately. Any
+    other has one step, and writes to `target`.
     """
 
     image: OpenedImage
@@ -67,7 +67,7 @@ class Chain:
         return outputs
 
     def links(self, count: int | None = None) -> list[dict[str, Any]] | None:
-        """The links in the notes of `count` steps' output, if these steps made it of this image."""
+        """The history recorded in the output of `count` steps, if they made it from this image."""
         steps = self.steps[:count]
         if not self.is_recipe or not is_whole(output := self.outputs[len(steps) - 1]):
             return None

@@ -1,4 +1,4 @@
-"""The one run over many files: every series of every input, whatever becomes of each."""
+"""Running a batch of files: every series of every input, continuing past failures."""
 
 import traceback
 from collections.abc import Callable, Sequence
@@ -32,7 +32,7 @@ _UNLIKE = (
 
 @dataclass
 class FileRow:
-    """What has become of one image of a batch."""
+    """The status of one image of a batch, as a row of the progress table."""
 
     title: str
     target: Location
@@ -166,7 +166,7 @@ class FolderRun:
                 self._taken |= own
 
     def _hold_values(self) -> None:
-        """Give all rows the automatic values of a finished one, or of the first to succeed."""
+        """Fix every image's automatic parameters at a finished one's, or the first success's."""
         for action in (self._skip_if_finished, self._run_here):
             for row in self._waiting():
                 self._attempt(row, action)
@@ -214,7 +214,7 @@ class FolderRun:
         self._finish(row, _chain(row).run(self._placement, monitor, solve))
 
     def _take_answer(self, rows: list[FileRow], number: int, answer: WorkerAnswer) -> None:
-        """End a row that a worker has run by itself."""
+        """Finish an image's row with the outcome from the worker that processed it."""
         row = rows[number]
         row.messages += answer.messages
         row.warnings += answer.warnings
@@ -262,6 +262,6 @@ def _chain(row: FileRow) -> Chain:
 
 
 def _kind_of(row: FileRow) -> tuple[int, bool]:
-    """What two images must share if one is to take the other's automatic values."""
+    """A key of what two images must share for one to reuse the other's automatic parameters."""
     image = _chain(row).image
     return len(image.channels), image.spacing is None

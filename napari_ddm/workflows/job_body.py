@@ -1,4 +1,4 @@
-"""The one body of every job: a batch that runs on the cluster's head, with previews for clients."""
+"""The code of every cluster job: it runs a batch on the head, and makes previews for clients."""
 
 import contextlib
 import math
@@ -94,7 +94,7 @@ class _JobReporter(Reporter):
 
 
 class Preview(NamedTuple):
-    """A job's image so far, at every so many pixels."""
+    """A subsampled preview of a running job's current image."""
 
     pixels: NDArray[Any]
     strides: tuple[int, ...]
@@ -120,7 +120,7 @@ class _Previews:
 
 
 def _preview_strides(names: str, shape: tuple[int, ...]) -> tuple[int, ...]:
-    """A preview's step along each axis. Planes shrink to a screen first, and then are left out."""
+    """A preview's stride along each axis: planes shrink to screen size first, then are skipped."""
     strides = np.ones(len(shape), int)
     in_plane, is_channel = np.isin(list(names), list("YX")), np.isin(list(names), list("CS"))
     while math.prod(lengths := np.ceil(shape / strides)) > _PREVIEW_PIXELS:

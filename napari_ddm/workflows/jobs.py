@@ -60,7 +60,7 @@ class Job:
         return outcome.restored(self.id)
 
     def cancel(self) -> None:
-        """Stop it soon. Its checkpoint stays, so submitting it again resumes it."""
+        """Stop the job soon. Its checkpoint stays, so submitting it again resumes it."""
         self._client.cancel(self.id)
 
     def __repr__(self) -> str:
@@ -170,5 +170,5 @@ def attach(job_id: str, backend: str) -> Job:
 
 
 def for_the_cluster(name: str | os.PathLike[str]) -> str:
-    """A file's name for a job: from this folder if relative, and with no drive put before a /."""
+    """A file's path for a cluster job: made absolute, but with no drive put before a leading /."""
     return text if (text := os.fspath(name)).startswith("/") else full_name(text)

@@ -28,7 +28,7 @@ _ALWAYS_LISTED = "regularizer", "noise", "border", "threshold"
 
 
 def methods_text(notes: dict[str, Any]) -> str:
-    """Describe a result's chain for a paper's methods, followed by numbered references."""
+    """Describe a result's processing history for a paper's methods, with numbered references."""
     if not (chain := notes.get("chain")):
         raise ValueError("Select a layer that one of the models has made.")
     kinds, references = {each.__name__: each for each in MODELS.values()}, list[str]()

@@ -17,7 +17,7 @@ FORMATS = "tif", "ome.tif", "ome.zarr"
 
 @dataclass(frozen=True)
 class Recipe:
-    """A chain of steps, and how a folder is to go through it."""
+    """A sequence of processing steps, and the options for applying it to a folder."""
 
     steps: tuple[Step, ...]
     holds: bool = False  # whether the first file's automatic values serve all
@@ -29,7 +29,7 @@ class Recipe:
 
     @classmethod
     def of_chain(cls, chain: Sequence[dict[str, Any]]) -> Self:
-        """The recipe that repeats a result, from the chain in its notes."""
+        """Build the recipe that repeats a result, from the processing history in its notes."""
         kinds, steps = {each.__name__: each for each in MODELS.values()}, list[Step]()
         for link in chain:
             if (kind := kinds.get(link["model"])) is None:
@@ -84,7 +84,7 @@ def _is_near(one: tuple[float, ...], other: tuple[float, ...] | None) -> bool:
 
 
 def held_steps(steps: tuple[Step, ...], links: list[dict[str, Any]]) -> tuple[Step, ...]:
-    """The steps with the automatic values that another image's chain of `links` records."""
+    """The steps with automatic parameters fixed at those in another image's history, `links`."""
     held = []
     for step, link in zip(steps, links, strict=True):
         plain = {k for k, each in settings_of(step.kind).items() if each.kind != "file"}

@@ -33,7 +33,7 @@ PsfSpecification: TypeAlias = GaussianPsf | StatedPsf | MeasuredPsf
 
 
 class RequestBuilder:
-    """A step applied to an image. It reads no pixel, and only `build` computes a PSF."""
+    """A builder of a step's `Request` for an image. It reads no pixel; only `build` makes a PSF."""
 
     def __init__(self, step: Step, image: OpenedImage) -> None:
         self._step, self._values = step, step.values

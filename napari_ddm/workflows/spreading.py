@@ -39,7 +39,7 @@ def spread(
     monitor: RunMonitor,
     done: Callable[[int, WorkerAnswer], None],
 ) -> list[int]:
-    """Run the chains that fit one worker side by side, and return the numbers of the rest."""
+    """Run images that fit one worker in parallel, one per worker; return the rest's indices."""
     left = dict.fromkeys(range(len(chains)))
     if placement.backend == "threads" or len(chains) < 2:
         return list(left)
@@ -86,7 +86,7 @@ def _are_seen(backend: Backend, chains: list[Chain]) -> bool:
 
 
 def _with_full_names(chain: Chain) -> Chain:
-    """A chain whose files' names hold in any working folder."""
+    """A copy of the chain with absolute file paths."""
     steps = tuple(step.with_files(full_name) for step in chain.steps)
     return replace(chain, steps=steps, target=located(full_name(str(chain.target))))
 

@@ -16,7 +16,7 @@ PSF_KINDS = (*MICROSCOPES, "gaussian")
 
 
 class Setting(NamedTuple):
-    """The values that a key of a recipe takes. Its name is that of the command's flag."""
+    """The values that are allowed for one recipe key, whose name is that of the CLI flag."""
 
     kind: str  # number, numbers, tuple, whole, truth, word, file or text
     unit: Unit = ""
@@ -74,7 +74,7 @@ def changed(kind: type[Operation], values: dict[str, Any]) -> dict[str, Any]:
 
 
 class Placement(NamedTuple):
-    """Where a step runs. It changes no result, and its fields are options of `solve`."""
+    """The options of `solve` that say where a step runs, and do not change its result."""
 
     backend: Any = "threads"
     workers: int | None = None
@@ -83,7 +83,7 @@ class Placement(NamedTuple):
 
 @dataclass(frozen=True)
 class Step:
-    """An operation, and what was given for it. All else is automatic, or comes from each image.
+    """One processing step: an operation and its given settings. The rest is automatic or per image.
 
     `values` has any of `settings_of(kind)` and `OF_ONE_IMAGE`. A widget may give an array in place
     of a mask's file, and a `MeasuredPsf` in place of a PSF's.
@@ -120,6 +120,6 @@ class Step:
         return replace(self, values=self.values | {k: rename(v) for k, v in self.files.items()})
 
     def has_made(self, link: dict[str, Any]) -> bool:
-        """Whether a link of a result's chain is this step's."""
+        """Whether an entry of a result's processing history was made by this step."""
         own = json.loads(json.dumps([self.kind.__name__, self.given]))
         return bool(own == [link.get("model"), link.get("given")])

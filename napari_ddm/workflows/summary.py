@@ -27,7 +27,7 @@ _OUTLINE = np.array([255, 220, 0], np.uint8)
 
 
 def sheet(chains: dict[str, Chain], check: Callable[[], None]) -> bytes:
-    """A PNG of each image before and after: the middle of its middle plane, at full contrast."""
+    """A before/after contact sheet as PNG: the centre of each middle plane, at full contrast."""
     strips = []
     for title, chain in chains.items():
         check()

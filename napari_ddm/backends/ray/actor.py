@@ -28,7 +28,7 @@ _PACKAGES = ("napari_ddm", "ddm_kernels")
 
 @functools.cache
 def sources() -> bytes:
-    """Pack our source files, by their path from the import root, and the libraries to look for."""
+    """Compress this package's source files, by import path, and its library list for Ray nodes."""
     found = {}
     for package in _PACKAGES:
         spec = importlib.util.find_spec(package)
@@ -41,9 +41,9 @@ def sources() -> bytes:
 
 
 def actor_classes() -> tuple[type, type, type]:
-    """The classes of a worker's, a director's and a job's actor.
+    """Define the worker, director and job actors locally, so that Ray pickles them by value.
 
-    They are local, to be pickled by value, and may use only Ray and the standard library.
+    They may use only Ray and the standard library.
     """
     import ray
 
@@ -100,7 +100,7 @@ def actor_classes() -> tuple[type, type, type]:
             return None, report | {"broken": repr(error)}
 
     class SubdomainWorker:
-        """The actor of a `SlotHost`."""
+        """The Ray actor that solves tiles, by forwarding its calls to a `SlotHost`."""
 
         def prepare(self, packed: bytes) -> dict[str, Any]:
             self.module, report = load_module(packed, "worker")
@@ -116,7 +116,7 @@ def actor_classes() -> tuple[type, type, type]:
             return self.host.handle(*message)
 
     class DirectingActor:
-        """The actor of a `Director`."""
+        """The Ray actor on the cluster's head that manages the workers, through a `Director`."""
 
         def prepare(self, packed: bytes) -> dict[str, Any]:
             module, report = load_module(packed, "director")

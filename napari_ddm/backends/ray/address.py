@@ -32,7 +32,7 @@ class ClusterError(ConnectionError, ValueError):
 
 @dataclass(frozen=True)
 class Address:
-    """The place where a Ray cluster answers, and the token for it."""
+    """A Ray cluster's network address and authentication token."""
 
     host: str
     port: int

@@ -51,7 +51,7 @@ class RayBackend(Backend):
         return self.workers
 
     def resources(self) -> tuple[int, int, int]:
-        """Count the cluster's nodes, cores and bytes of memory. Try a worker on any free core."""
+        """Count the cluster's nodes, cores and bytes of memory. Test a worker on any free core."""
         self._join()
         if self._pool.ask(Pool.free_cores):
             self.place([SlotKey(0, ())])
@@ -183,7 +183,7 @@ class RayBackend(Backend):
 def _driver_on(
     helper: Callable[..., Any], owners: dict[SlotKey, int], pool: Pool
 ) -> Callable[..., Any]:
-    """Bind `helper` to a backend that directs the pool's slots from the cluster's head."""
+    """Bind `helper` to a backend on the cluster's head that controls the pool's existing slots."""
     backend = RayBackend(RunMonitor(), None)
     backend.take_over(LocalService(pool), owners)
     return partial(helper, backend)
@@ -200,11 +200,9 @@ def _unpack_or_raise(answer: Parcel) -> Any:
 
 
 def owners_of(keys: Sequence[SlotKey], nodes: Sequence[str], headroom: float) -> dict[SlotKey, int]:
-    """Assign each slot to an actor.
+    """Assign tile slots to actors, each problem to one actor or else one node if loads stay even.
 
-    Each problem stays on one actor, or else on one node, if that leaves the shares nearly even.
-    `nodes` names each actor's node, and actors of one node follow each other. `headroom` is how
-    many times an even share fits into an actor's memory.
+    `nodes` names each actor's node, grouped by node. An actor fits `headroom` times an even share.
     """
     actors = range(len(nodes))
     by_node = [list(own) for _, own in itertools.groupby(actors, nodes.__getitem__)]

@@ -1,4 +1,4 @@
-"""The way to a pool or to the job board: in this process, or through a pipe to a driver process."""
+"""Access to a Ray worker pool or job registry: in this process, or by pipe to a driver process."""
 
 import atexit
 import contextlib
@@ -69,7 +69,7 @@ class ServiceName(NamedTuple):
 
 
 class Link:
-    """A driver process: for the cluster at `address`, or for a private one that it starts."""
+    """A handle on a Ray driver subprocess, which joins `address` or starts a private cluster."""
 
     def __init__(self, address: Address | None) -> None:
         self._folder = None
@@ -117,7 +117,7 @@ class Link:
         )
 
     def close(self) -> None:
-        """Ask the driver to leave. It takes a private cluster with it."""
+        """Ask the driver process to exit, which also shuts down a private cluster."""
         self._write(None)
 
     def _write(self, message: object) -> None:
@@ -180,7 +180,7 @@ def _discard(link: Link) -> None:
 
 
 class LinkedService(Service[Served]):
-    """The `Service` in a driver process. A joined cluster gets a driver for this one alone."""
+    """A proxy for a `Service` in a driver subprocess. On a joined cluster it has its own driver."""
 
     def __init__(self, kind: type[Served], monitor: RunMonitor, address: Address | None) -> None:
         self._monitor, self._address = monitor, address

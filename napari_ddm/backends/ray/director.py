@@ -1,4 +1,4 @@
-"""The director: a pool on the cluster's head, and the far client's handle on it."""
+"""A worker pool hosted on the cluster's head, and a remote client's proxy for it."""
 
 import contextlib
 from typing import Any
@@ -15,7 +15,7 @@ _POLL_SECONDS = 1  # each look crosses the network
 
 
 class Director:
-    """The state of the director's actor: a pool, which takes its calls as parcels."""
+    """A worker pool that is hosted on the cluster's head, and takes serialised calls."""
 
     def __init__(self) -> None:
         self._pool = LocalService(Pool(RunMonitor(), is_far=True))
@@ -29,7 +29,7 @@ class Director:
 
 
 class DirectorService(Service[Pool]):
-    """The `Service` of a director's pool, over ray://. Each call takes one trip there and back."""
+    """A proxy, over ray://, for the worker pool on the cluster's head: one round trip per call."""
 
     def __init__(self, monitor: RunMonitor) -> None:
         self._monitor = monitor

@@ -25,7 +25,7 @@ _RESTARTED = "The job's director was lost, and has been started anew. The run re
 
 
 class JobBoard:
-    """The entries of a cluster's jobs in Ray's key-value store, such as "record/ID"."""
+    """The registry of a cluster's jobs, in Ray's key-value store under keys such as "record/ID"."""
 
     def start(self, record: JobRecord, work: bytes) -> None:
         ended = [each for each in self.records() if each.has_ended]

@@ -1,4 +1,4 @@
-"""Parcels: pickled objects as plain buffers, and their way through a pipe.
+"""Serialising objects to parcels (pickles as plain buffers), and sending them through a pipe.
 
 Whatever lies between this process and an actor (the driver, a ray:// server) can pass a parcel on
 without having our code, and arrays inside it are not copied.
@@ -17,7 +17,7 @@ Command: TypeAlias = tuple[range, Parcel]  # for each of these actors
 
 
 class _Pickler(pickle.Pickler):
-    """A pickler that keeps every array's pixels beside the pickle."""
+    """A pickler that puts every array's data in an out-of-band buffer."""
 
     def reducer_override(self, value: Any) -> Any:
         # Only contiguous arrays travel beside the pickle; others would be copied several times.

@@ -30,9 +30,9 @@ class Worker(NamedTuple):
 
 
 class Pool:
-    """The actors of one run. Those that wait for a core are what makes a cluster grow.
+    """The Ray worker actors of one run. Pending ones make an autoscaling cluster grow.
 
-    `spares` is given on the private cluster, whose actors stay warm and reserve no core.
+    `spares` is given on the private cluster, whose actors are reused and reserve no core.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class Pool:
         self._busy = False
 
     def is_far(self) -> bool:
-        """Whether this pool is on the head, and its client at the other end of a network."""
+        """Whether this pool runs on the cluster's head, for a client across a network."""
         return self._is_far
 
     def capacity(self, workers: int | None, useful: int) -> int:
@@ -122,7 +122,7 @@ class Pool:
     def call(
         self, commands: Sequence[Command], cancellable: bool
     ) -> tuple[dict[int, Parcel], dict[int, Any]]:
-        """Send commands down the tree. Return the answers by actor, and the totals by problem."""
+        """Send commands through the actor tree. Return answers by actor, and sums by problem."""
         replies = self._wait(self._root.pass_on(commands), cancellable)
         return self._root.merged(replies, range(self._in_use))[:2]
 
@@ -143,7 +143,7 @@ class Pool:
         return answers
 
     def set_driver(self, make_driver: Parcel) -> None:
-        """Keep a function that takes rounds without the client. `make_driver(pool)` gives it."""
+        """Store `make_driver(pool)`, a function that runs solver rounds without the client."""
         self._driver = unpack([part.copy() for part in make_driver])(self)  # Ray's are read-only
 
     def run_rounds(self, arguments: Parcel) -> Parcel:

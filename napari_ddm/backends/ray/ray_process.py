@@ -32,7 +32,7 @@ _TRANSIENT_ERRORS = ("Starting Ray client server failed", "ZombieProcess")
 
 
 class RayProcess:
-    """Ray's driver: the connection, and a queue of requests for each service."""
+    """The Ray driver subprocess: its connection, and a queue of requests for each service."""
 
     def __init__(self, address: str, folder: str | None = None) -> None:
         self._address, self._folder = address, folder
@@ -156,11 +156,10 @@ class RayProcess:
 
 
 def _is_transient(error: Exception) -> bool:
-    """Whether a ray:// server failed to start the process that it gives each client.
+    """Whether an error means that a ray:// server failed to start its per-client process.
 
-    That process may die. Or two servers on one host choose the same port for theirs, and one
-    reaches the other's, which refuses its token. Ours is then right: it was checked on connecting,
-    before the session's start was asked for.
+    That process may die, or get the port of another server's on the same host, which refuses its
+    token. Our own token is right, as it was checked on connecting, before the session started.
     """
     steps = {frame.name for frame in traceback.extract_tb(error.__traceback__)}
     mixed_up = "token" in str(error).lower() and bool(steps & {"_server_init", "connection_info"})

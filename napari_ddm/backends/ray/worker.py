@@ -1,4 +1,4 @@
-"""A worker's slots, and the tree along which commands spread and sums and mail come back.
+"""A Ray worker's tile slots, and the actor tree that relays commands, sums and border strips.
 
 Each actor heads a run of consecutive ones, which hold neighbouring tiles. So most mail turns round
 low in the tree, and the root's work does not grow with the actors.
@@ -19,7 +19,7 @@ _BRANCHES = 8  # more make the tree lower, and each node slower
 
 
 class Reply(NamedTuple):
-    """Answers, sums and outgoing strips of one subtree of actors."""
+    """The results, sums and outgoing border strips that one subtree of actors returns."""
 
     answers: dict[int, Parcel]  # by actor
     totals: dict[int, list[list[float]]]  # by problem, as `added_up` gives them
@@ -27,21 +27,21 @@ class Reply(NamedTuple):
 
 
 def spans_under(actors: range) -> list[range]:
-    """Cut a range of actors into the ranges that the branches of its tree node lead to."""
+    """Split a range of actors into nearly equal subranges, one for each child of a tree node."""
     count = min(len(actors), _BRANCHES)
     cuts = [len(actors) * n // count for n in range(count + 1)] if count else []
     return [actors[start:stop] for start, stop in itertools.pairwise(cuts)]
 
 
 def every_node(actors: range) -> Iterable[tuple[int, list[range]]]:
-    """Yield each actor of the tree, and the ranges whose first actors are its children."""
+    """Walk the actor tree, yielding each actor and the actor ranges that its children head."""
     for span in spans_under(actors):
         yield span.start, spans_under(span[1:])
         yield from every_node(span[1:])
 
 
 class TreeNode:
-    """A node of the actors' tree. It keeps the mail for its branches until their next command."""
+    """A node of the actors' command relay tree. It holds border strips until the next command."""
 
     def __init__(self, branches: Sequence[tuple[range, Any]]) -> None:
         self._branches = branches
@@ -62,7 +62,7 @@ class TreeNode:
         return calls
 
     def merged(self, replies: Iterable[Reply], within: range) -> Reply:
-        """Join replies into one. Mail for the actors `within` waits here for their next command."""
+        """Merge replies. Strips for the actors `within` are buffered until their next command."""
         whole = Reply({}, {}, {})
         for reply in replies:
             whole.answers.update(reply.answers)
@@ -75,7 +75,7 @@ class TreeNode:
 
 
 class SlotHost:
-    """An actor's slots, and its place in the tree. Each command of the backend is a method here."""
+    """A worker actor's tile slots and relay-tree node, with a method for each backend command."""
 
     def __init__(self, number: int, branches: Sequence[tuple[range, Any]]) -> None:
         self._number, self._node = number, TreeNode(branches)

@@ -77,7 +77,7 @@ class JobChoice:
 
 
 class ClusterControls:
-    """The section Run on, with its check of a cluster."""
+    """The widget's "Run on" section, which chooses the backend and can test a cluster."""
 
     def __init__(self, viewer: Any) -> None:
         self.backend = ComboBox(

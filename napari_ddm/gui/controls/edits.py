@@ -36,11 +36,11 @@ class NumberEdit(LineEdit):
 
     @property
     def is_the_files(self) -> bool:
-        """Whether the field still shows the value that a file stated, through `offer`."""
+        """Whether the field still shows the value that `offer` filled in from file metadata."""
         return bool(self._offered) and self.value == self._offered
 
     def offer(self, values: Sequence[float] | None) -> None:
-        """Show what a file states, and with no values ask for one. None takes the offer back."""
+        """Prefill values from file metadata. With no values, ask for one; None undoes this."""
         text = None if values is None else " ".join(f"{each:g}" for each in values)
         usual = "" if self._default is None or text == "" else f"{self._default:g}"
         if text is not None:

@@ -21,7 +21,7 @@ _IN_OUR_WORDS = {
 
 
 class ErrorMarks:
-    """A marker of the control that an error is about. `controls` are by their names in Python."""
+    """A highlighter of the control that caused an error. `controls` is keyed by Python name."""
 
     def __init__(self, controls: Mapping[str, Any]) -> None:
         self._controls = controls

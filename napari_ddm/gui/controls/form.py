@@ -232,7 +232,7 @@ class Form(QObject):
             self.layer.value = coarser[layers.index(layer)]
 
     def _leave_psf(self, psf: object) -> None:
-        """Move Image off a layer that it followed the selection to, but which is the PSF."""
+        """Switch the Image choice to any larger layer if the selection set it to the PSF."""
         if isinstance(psf, Image) and psf is self.layer.layer:
             sizes = {each: math.prod(shape_of(each)) for each in self.layer.choices}
             self.layer.value = [psf, *(each for each in sizes if sizes[each] > sizes[psf])][-1]

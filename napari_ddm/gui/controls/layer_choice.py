@@ -63,7 +63,7 @@ class LayerChoice(ComboBox):
 
 
 class SelectionFollower:
-    """A link that sets `choice` to each newly selected layer, except those `unless` is true of."""
+    """A listener that sets `choice` to each newly selected layer, unless `unless(layer)` holds."""
 
     def __init__(
         self, layers: LayerList, choice: LayerChoice, unless: Callable[[Any], bool]
@@ -97,7 +97,7 @@ class SelectionFollower:
 
 
 class LevelChoice(ComboBox):
-    """A list of the sizes of a layer's levels."""
+    """A drop-down list of a multiscale layer's pyramid levels, by size."""
 
     def __init__(self) -> None:
         self._shapes: list[tuple[int, ...]] = []

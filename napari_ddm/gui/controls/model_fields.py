@@ -56,7 +56,7 @@ class ModelFields:
         return values
 
     def sketch(self) -> Operation:
-        """The model but for its arrays, so that nothing is loaded or computed."""
+        """Build the model without its mask or real PSF, so that nothing is loaded or computed."""
         return self._model(**self.read(), **({"psf": stand_in_psf()} if self.psf else {}))
 
     def _add(
@@ -135,7 +135,7 @@ class WeightControls:
 
     @property
     def factor(self) -> float:
-        """The model's strength, in few digits, for people will write it down."""
+        """The slider's multiplier of the weight, rounded to few digits as users write it down."""
         if self.text.value.strip():
             return 1
         return significant(2 ** (self.slider.value / _STEPS_TO_DOUBLE), 3)

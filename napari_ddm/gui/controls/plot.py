@@ -15,7 +15,7 @@ _LEFT, _LINE = 46, 16  # room for text
 
 
 class ConvergencePlot(QWidget):
-    """A plot of the gap by step; with a PSF, which has no gap, of the energy's fall by round."""
+    """A plot of duality gap by iteration; with a PSF, which has none, of energy drop by round."""
 
     def __init__(self) -> None:
         super().__init__()

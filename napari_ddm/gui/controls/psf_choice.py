@@ -142,7 +142,7 @@ class PsfControls:
         return steps
 
     def read(self, sources: Sources, axes: str) -> dict[str, Any]:
-        """The PSF's settings as a step has them, by their flags."""
+        """Return the PSF settings as a `Step` holds them, keyed by command-line flag."""
         kind = self.kind.value
         if kind in (LAYER, BEADS):
             measured = self._from_layer(sources.layer, sum(name in SPACE for name in axes))
@@ -191,7 +191,7 @@ def _fluorescent(sources: Sources) -> list[Optics]:
 
 
 def _per_channel(values: tuple[float, ...], sources: Sources) -> tuple[float, ...]:
-    """Spread wavelengths over all channels. One of transmitted light needs none, so gets any."""
+    """Expand wavelengths to one per channel, with a dummy for each transmitted-light channel."""
     if len(values) == 1 or len(values) != len(own := _fluorescent(sources)):
         return values
     left = iter(values)

@@ -80,7 +80,7 @@ class Status:
 
 
 def _last_step(result: Result, request: Request) -> int | None:
-    """The step at which a run without a gap is expected to end, or None."""
+    """The iteration at which a run with no duality gap is expected to end, or None."""
     ends = [steps for steps in (result._expected_steps, request.max_iter) if steps]
     return min(ends) if ends and result.gap is None else None
 
@@ -91,7 +91,7 @@ def _seconds_left(result: Result, request: Request) -> float | None:
 
 
 def _percent(result: Result | None, request: Request) -> int:
-    """A run's progress in percent. The gap falls as a power of the step count, near the third."""
+    """A run's progress in percent, taking the duality gap to fall roughly as 1 / iterations³."""
     if result and result.converged:
         return 100
     if result and (last := _last_step(result, request)):

@@ -61,7 +61,7 @@ def accuracy(result: Result) -> str:
 
 
 def messages(plain: list[str], warnings: list[str]) -> str:
-    """Messages and warnings, each on a new line. Of many, as for channels, warnings stay first."""
+    """Join messages and warnings, one per line. If there are many, warnings take priority."""
     shown = [*plain[: max(_MOST_MESSAGES - len(warnings), 0)], *warnings[:_MOST_MESSAGES]]
     more = len(plain) + len(warnings) - len(shown)
     return "".join(f"\n{line}" for line in shown) + (f"\nAnd {more} more." if more else "")

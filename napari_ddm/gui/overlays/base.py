@@ -20,7 +20,7 @@ _POLL_MILLISECONDS = 20
 
 
 class Solved(NamedTuple):
-    """The box of its source that a preview or a run covers, and its fit on any part of that."""
+    """The region that a preview or run has solved, and a function for its fitted image on a box."""
 
     sources: Sources
     box: Box
@@ -39,11 +39,9 @@ class Solved(NamedTuple):
 
 
 class Overlay(ABC):
-    """A check box, and the layers that it shows.
+    """A base for viewer overlays: a check box, unticked when its layers or their source go.
 
-    Removing its layers, or their source, unticks the box.
-
-    The viewer is polled. Its events come before it knows the new view, or amid a removal.
+    The viewer is polled, as its events come before it knows the new view, or amid a removal.
     """
 
     def __init__(self, viewer: Any, text: str, tooltip: str) -> None:

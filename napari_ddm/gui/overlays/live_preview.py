@@ -26,7 +26,7 @@ _FIRST_PAUSE = 0.4  # seconds before a slow preview shows its progress
 
 
 def view_of(viewer: Any, settings: Settings) -> Box:
-    """What is in view of the settings' region, counted from the region's start."""
+    """The visible part of the region to be solved, as a box relative to the region's start."""
     view = settings.sources.lifted(visible_box(viewer, settings.source)) & settings.region
     if not view:
         raise ValueError("Nothing of what is to be solved is in view.")
@@ -78,7 +78,7 @@ class LivePreview(Overlay):
             self._status.show_text(f"Preview: {monitor.activity[0].lower()}{monitor.activity[1:]}…")
 
     def _scene(self) -> object:
-        """The view and the layers' editions: a cheap key for all but the controls."""
+        """A cheap key of the view and the input layers, to detect changes outside controls."""
         if (source := self._form.layer.layer) is None:
             return ()
         chosen = (choice.layer for choice in self._form.layer_choices)

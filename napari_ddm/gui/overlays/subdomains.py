@@ -20,10 +20,7 @@ _MOST_FRAMES = 4096  # more would slow the viewer down
 
 
 class SubdomainOverlay(Overlay):
-    """The overlay of the tiles' outlines.
-
-    They are vectors, as the first Shapes layer freezes the window while napari compiles.
-    """
+    """An overlay of tile outlines, as Vectors: a first Shapes layer freezes napari to compile."""
 
     def __init__(self, viewer: Any) -> None:
         super().__init__(

@@ -1,4 +1,4 @@
-"""The wipe: the sources on the left of the view, in place of what was made of them."""
+"""A before/after wipe, which shows the sources in place of the result on the left of the view."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from napari_ddm.io.opened import as_dask
 
 
 class WipeOverlay(Overlay):
-    """The overlay of the left part of each source. The first covers all that lies below."""
+    """A before/after wipe, which overlays each source's left part. The first layer is opaque."""
 
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer, "Before | after", "Show the image as it was, left of the slider.")

@@ -25,7 +25,7 @@ _MOST_PLANES, _WIDEST = 12, 1024
 
 
 def picks_of(index: Any, shape: tuple[int, ...]) -> Picks:
-    """What an index of numbers, slices and an ellipsis takes from each axis."""
+    """Expand an index of integers, slices and an ellipsis to one selection for each axis."""
     entries = list(index) if isinstance(index, tuple) else [index]
     at = next((n for n, each in enumerate(entries) if each is ...), len(entries))
     entries[at : at + 1] = [slice(None)] * (len(shape) - len(entries) + (at < len(entries)))
@@ -96,7 +96,7 @@ class RawPlanes(PlaneArray):
 
 @dataclass(frozen=True, eq=False)
 class Stacked(PlaneArray):
-    """Arrays of one shape, as the planes of another."""
+    """A lazy stack of arrays of one shape."""
 
     parts: dict[tuple[int, ...], FileArray]
 
@@ -121,7 +121,7 @@ class Stacked(PlaneArray):
 
 @dataclass(frozen=True, eq=False)
 class ArrayView(FileArray):
-    """An array whose pixels come from another."""
+    """A base for lazy arrays whose pixels come from another array."""
 
     inner: FileArray
 
@@ -140,7 +140,7 @@ class ArrayView(FileArray):
 
 @dataclass(frozen=True, eq=False)
 class Reshaped(ArrayView, PlaneArray):
-    """The planes of an array, in their order, along other axes. Those beyond its end are 0."""
+    """A lazy reshape of an array's leading axes. Planes beyond the array's end are 0."""
 
     @classmethod
     def of(cls, inner: FileArray, lengths: tuple[int, ...], plane_ndim: int) -> Self:
@@ -194,7 +194,7 @@ def indexed(array: Any, index: Any, order: tuple[int, ...] | None = None) -> Any
 
 @dataclass(frozen=True, eq=False)
 class Recoded(ArrayView):
-    """Whole numbers that stand for a table's values. A table of rows adds a last axis."""
+    """A lazy lookup of an integer array in a table. A table of rows adds a last axis."""
 
     table: NDArray[Any]
 

@@ -61,10 +61,9 @@ def by_position(
     name: Callable[[int], str | None] = lambda _: None,
     finish: Callable[[OpenedImage, int], OpenedImage] = lambda image, _: image,
 ) -> list[Series]:
-    """A series for each place along the axes with these letters that has any plane.
+    """Split an image along the axes `letters` into one series for each position that has planes.
 
-    `present` tells which planes the file has, along the first axes. `name` and `finish` are given
-    the number of the place.
+    `present` masks the file's planes on the first axes. `name` and `finish` get a position's index.
     """
     axes, found = image.axes or "", []
     apart = [axis for axis, letter in enumerate(axes) if letter in letters]
@@ -124,7 +123,7 @@ def with_times(image: OpenedImage, seconds: Sequence[float]) -> OpenedImage:
 
 @contextlib.contextmanager
 def optional(what: str, warnings: list[str]) -> Iterator[None]:
-    """Turn an error in reading metadata into a warning: it is no reason to refuse the pixels."""
+    """A context that turns errors in reading metadata into warnings, so that pixels still load."""
     try:
         yield
     except Exception as error:  # parsers raise anything

@@ -69,7 +69,7 @@ def holds_images(path: Path) -> bool:
 
 
 def expanded(name: str) -> list[str]:
-    """The files that a name with * or ? stands for."""
+    """The files that match a name with the wildcards * or ?."""
     if is_address(name):
         return [str(located(name))]
     if not {"*", "?"} & set(name.removeprefix("\\\\?\\")) or os.path.lexists(name):

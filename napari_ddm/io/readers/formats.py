@@ -101,10 +101,7 @@ def read(path: Path, kind: Format | None, **options: bool) -> list[Series]:
 
 
 def cause_of(error: Exception) -> str:
-    """Why a file cannot be opened, as text for a message.
-
-    Readers refuse with a plain ValueError. Whatever else a parser raises means damage.
-    """
+    """Say why a file won't open. A plain ValueError is a reader's refusal; others mean damage."""
     if said := getattr(error, "strerror", None):
         return str(said)
     cause = str(error).rstrip(".")

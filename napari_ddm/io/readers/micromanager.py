@@ -54,7 +54,7 @@ _Planes: TypeAlias = dict[tuple[int, ...], _Plane]
 
 @dataclass(frozen=True)
 class _Acquisition:
-    """The planes that were written, by their place along `axes`."""
+    """A Micro-Manager acquisition: the planes that were written, keyed by index along `axes`."""
 
     axes: str
     planes: _Planes

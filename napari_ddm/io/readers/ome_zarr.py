@@ -71,7 +71,7 @@ def _fields(path: Location, well: Any, name: str) -> list[Series]:
 
 
 def _converted(path: Location, group: Any) -> list[Series]:
-    """The series in an output of bioformats2raw, which keeps the optics as OME-XML."""
+    """List the series in a bioformats2raw output, which keeps the optics as OME-XML."""
     count = next(n for n in range(10**6) if str(n) not in group)
     described: list[OmeImage] = []
     warnings: list[str] = []

@@ -63,7 +63,7 @@ def open_image(path: Name | Sequence[Name], series: int | str = 0) -> OpenedImag
 
 
 def open_auxiliary(path: Name, warn: Callable[[str], object] = warnings.warn) -> OpenedImage:
-    """Open a mask or a PSF. Its axes follow the image's, so a guess at them goes unsaid."""
+    """Open a mask or PSF file, with no warning on guessed axes, as they follow the image's."""
     file = ImageFile(path)
     image = file.open()
     for warning in image._warnings:

@@ -66,7 +66,7 @@ def _check_alike(images: list[OpenedImage]) -> None:
 
 
 def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]], bool]:
-    """Each file's place on each axis along which the files differ, and whether any is a guess."""
+    """Parse file names into an index on each axis that varies, and say if any axis is a guess."""
     marked: list[dict[str, tuple[str, ...]]] = []
     rests, inner = [], images[0].axes or ""
     for image in images:
@@ -125,7 +125,7 @@ def _stack_files(
         return first
 
     def line(letter: str) -> list[OpenedImage]:
-        """A file for each place along that axis, as early along the others as can be."""
+        """One image for each index along the axis `letter`, at the lowest index on the others."""
         found: dict[int, OpenedImage] = {}
         for place in sorted(by_place):
             found.setdefault(place[letters.index(letter)], by_place[place])

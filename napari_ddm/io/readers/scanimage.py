@@ -66,10 +66,7 @@ def described(
 
 
 def _settings(tiff: Any) -> dict[str, Any]:
-    """ScanImage's settings, keyed by the last part of their dotted name and by the last two.
-
-    Versions differ mostly in what comes before.
-    """
+    """ScanImage's settings by the last one and two parts of their names, as prefixes vary."""
     page = tiff.pages.first
     found = None
     with contextlib.suppress(ValueError, TypeError):  # only BigTIFF has this block

@@ -7,7 +7,7 @@ ZARR_FILES = ("zarr.json", ".zattrs", ".zarray", ".zgroup")
 
 
 class StoreError(OSError):
-    """A server failed or refused. Its own words are left out, as they may quote credentials."""
+    """The error for a failed or refused server request, less its text, which may hold secrets."""
 
 
 def is_unfinished(attributes: dict[str, Any]) -> bool:

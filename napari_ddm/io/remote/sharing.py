@@ -45,7 +45,7 @@ def all_hold(probes: Sequence[Probe]) -> bool:
 
 @contextlib.contextmanager
 def writing_probe(output: Path | Url) -> Iterator[Probe]:
-    """Yield a test of whether another computer would write this very output."""
+    """Yield a function that tests whether a worker's computer can write to this same output."""
     if isinstance(output, Url):
         yield output.is_writable
         return

@@ -70,10 +70,7 @@ def flush(paths: Iterable[Path]) -> None:
 
 
 def flush_together(paths: Iterable[Path]) -> None:
-    """Flush files to the disk in threads, in any order, as each mostly waits for the disk.
-
-    It is not for checkpoints: Python starts no threads while it exits.
-    """
+    """Flush files to disk in parallel. Not for checkpoints: Python starts no threads at exit."""
     with ThreadPoolExecutor(_FLUSHED_AT_ONCE) as pool:
         list(pool.map(flush, ([path] for path in paths)))
 

@@ -46,7 +46,7 @@ class WorkFolder:
         self.path = unfinished_path(out) if out else Path(tempfile.gettempdir())
 
     def open(self) -> None:
-        """Take the folder, and find out now whatever would keep the output from being written."""
+        """Create and lock the folder, and fail early if the output could not be written."""
         if self._lock:
             return
         if self._out is None:
@@ -83,7 +83,7 @@ class WorkFolder:
         return json.loads((self.path / _CHECKPOINT).read_bytes())
 
     def adopt(self, state: str) -> None:
-        """Go on in the subfolder that a checkpoint names."""
+        """Use the subfolder that a checkpoint names as the `state` folder, to resume from it."""
         if not (_SUBFOLDER.fullmatch(state) and (self.path / state).is_dir()):
             raise OSError(f"its folder {state!r} is missing")
         self.state = self.path / state
@@ -102,7 +102,7 @@ class WorkFolder:
         remove(each for each in self.state.iterdir() if each.name not in names)
 
     def publish(self, draft: Path, *, overwrite: bool) -> None:
-        """Move a whole result to its place, and remove everything else."""
+        """Move the finished result to the output path, and delete the other work files."""
         assert self._out
         flush_together([*draft.rglob("*"), draft])
         if self._out.exists() and not overwrite:

@@ -68,7 +68,7 @@ class StoredImage:
 
 
 class Subsampled:
-    """A stored image at every so many pixels, sliced like an array. It is for looking at."""
+    """A strided, sliceable view of a `StoredImage`, for display."""
 
     def __init__(self, image: StoredImage, strides: tuple[int, ...]) -> None:
         self._image = image

@@ -23,7 +23,7 @@ _ALIGNMENT = 64
 
 
 class TileFile(NamedTuple):
-    """A file that holds some fields on one tile's core."""
+    """A file that holds solver arrays for one tile's core, the tile without its overlap."""
 
     name: str
     box: Box
@@ -40,9 +40,9 @@ def write_tile_file(
     *,
     thumbnails: bool = False,
 ) -> TileFile:
-    """Write a stack of fields on the file's box. It appears whole or not at all.
+    """Atomically write a stack of solver arrays, covering the file's box, to a tile file.
 
-    What neighbours with an overlap of `rim` will read is set apart, so that they read little else.
+    Borders `rim` wide are stored as separate blocks, so that neighbouring tiles read little else.
     """
     blocks = [(len(fields), ranges) for ranges in _split_off_rims(file.box, rim)]
     blocks += [(1, _lattice(file.box, n)) for n in _THUMBNAIL_STRIDES if thumbnails]
@@ -100,7 +100,7 @@ class TileFiles:
         return TileFiles(self.folder, tuple(self.members[n] for n in met))
 
     def read(self, box: Box, out: NDArray[Any], strides: tuple[int, ...] | None = None) -> None:
-        """Fill a stack with the first fields on a box, or on a lattice from its first corner."""
+        """Read the first arrays on a box into a stack, optionally strided from its first corner."""
         wanted = tuple(map(range, box.start, box.stop, strides or (1,) * len(box.start)))
         for file in self.near(box).members:
             _TileFileReader(self.folder / file.name).copy(wanted, out)
@@ -170,10 +170,7 @@ def _number_type(name: str) -> np.dtype[Any]:
 
 
 def _common_slices(wanted: range, held: range) -> tuple[slice, slice] | None:
-    """The slices of `wanted` and of `held` that hold their common pixels, or None if none.
-
-    Every wanted pixel is on the lattice that is held.
-    """
+    """Index the overlap in `wanted` and in `held`, or None. `wanted` must lie on `held`'s grid."""
     first = max(-(-(held.start - wanted.start) // wanted.step), 0)
     if not (common := range(wanted.start, min(wanted.stop, held.stop), wanted.step)[first:]):
         return None

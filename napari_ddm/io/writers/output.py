@@ -74,7 +74,7 @@ class Output:
         return cls(path, overwrite, shape, dtype, metadata, is_labels)
 
     def numbering(self, count: int) -> Self:
-        """A copy of the output for `count` numbered objects, with their table."""
+        """A copy of the output for a label image of `count` objects, with a measurement table."""
         return replace(self, has_table=True, dtype=np.dtype("u2" if count < 2**16 else "u4"))
 
     @property
@@ -166,7 +166,7 @@ class Output:
         return found
 
     def described(self) -> dict[str, Any]:
-        """The notes' description of the image, with its axes in the file's order but not folded."""
+        """The image metadata for the output's JSON notes: axes in file order, but not merged."""
         letters, shape, steps, origin = "", [], [], []
         starts = self.metadata.calibration.origin or (0.0,) * len(self.shape)
         for name, own in self.axes.items():
@@ -222,7 +222,7 @@ class Output:
         return tuple(math.prod(self.shape[axis] for axis in own) for own in self.axes.values())
 
     def image_spans(self, block: tuple[range, ...]) -> tuple[range, ...]:
-        """The image's spans for a block of the file, which is one place long along folded axes."""
+        """Map a block of the file to index ranges in the image. Merged axes must have length 1."""
         spans = [range(1)] * len(self.shape)
         for span, own in zip(block, self.axes.values(), strict=True):
             place = np.unravel_index(span.start, [self.shape[axis] for axis in own] or [1])

@@ -37,7 +37,7 @@ class Pixels(Protocol):
     """An image that is to be written."""
 
     def near(self, spans: tuple[range, ...]) -> "Pixels":
-        """As little of the image as a worker needs to read these spans."""
+        """Return the smallest part of the image that a worker needs to read these ranges."""
 
     def read(self, spans: tuple[range, ...]) -> NDArray[Any]:
         """The image's pixels in these spans."""
@@ -105,7 +105,7 @@ class Pyramid:
         return _pieces(tuple(map(range, shape)), self._shards(level))
 
     def first_blocks(self) -> Iterator[Block]:
-        """The blocks for `write_finest`: what lies beneath each block of the next level, if any."""
+        """The blocks for `write_finest`: the level-0 region under each level-1 block, if any."""
         edges = self._finest_piece
         if len(self.output.stored_levels()) > 1:
             edges = tuple(map(operator.mul, self._shards(1), self._ratios(1)))

@@ -1,1 +1,1 @@
-"""The request: checked options, axes and the mask, regions, and the runs that serve another."""
+"""The validated arguments of `solve`: options, axes, mask and regions; and small helper solves."""

@@ -15,7 +15,7 @@ from napari_ddm.tiling.boxes import Box
 
 @dataclass(frozen=True)
 class ProblemSlice:
-    """One problem's place in the image."""
+    """The index and channel of one independently solved slice of the image."""
 
     index: tuple[int | None, ...]  # None along space
     channel: int | None  # None for alpha, which is copied
@@ -81,7 +81,7 @@ class Axes:
 
     @property
     def space(self) -> list[int]:
-        """The axes that kernels see. A stack of one plane is solved as the 2D image it is."""
+        """The indices of the axes that are solved jointly. A one-plane stack is treated as 2D."""
         space = self.named_space
         flat = [axis for axis in space if self.shape[axis] == 1][: len(space) - 2]
         time = [self.names.index("T")] if self.joins_frames else []
@@ -144,7 +144,7 @@ class Axes:
 
 @dataclass(frozen=True)
 class InputArray:
-    """A mask, lined up with the image. It is the same along any of the axes that it lacks."""
+    """A mask aligned with the image's axes, and broadcast along those that it lacks."""
 
     source: Source
     axes: list[int]  # the image's axes that it has

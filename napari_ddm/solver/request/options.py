@@ -1,4 +1,4 @@
-"""A call's options, checked before any work starts; and the small runs that serve a request."""
+"""Validating the options of `solve` before any work starts, and launching small helper solves."""
 
 import contextlib
 import functools
@@ -44,7 +44,7 @@ class Companions(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """A call to `solve`, checked. Its fields are the options of the same names."""
+    """The validated arguments of a call to `solve`, in fields of the same names."""
 
     source: Source
     operation: Operation  # what was asked for
@@ -119,7 +119,7 @@ class Request:
         return replace(self.writing(metadata=metadata), metadata=metadata)
 
     def with_frames_apart(self, step: float | None) -> "Request":
-        """A copy of the request with this time step in place of "auto"."""
+        """A copy of the request with `time_step="auto"` resolved to this step between frames."""
         axes = replace(self.axes, joins_frames=step is not None)
         old, time = self.structure.geometry, self.structure.geometry.across
         if step is None:
@@ -156,7 +156,7 @@ def make_request(
     progress: object = False,
     time_step: object = None,
 ) -> Request:
-    """Check the options of `solve`."""
+    """Validate the arguments of `solve`, and return them as a `Request`."""
     source, operation = Source(image), checked_operation(model)
     model = operation._model if isinstance(operation, Pipeline) else operation
     opened = source.opened
@@ -322,7 +322,7 @@ def choose_backend(backend: object) -> Callable[[RunMonitor], Backend]:
 
 
 class AuxiliaryResult(NamedTuple):
-    """The result of a small run that serves a larger one."""
+    """The result of a small helper solve, such as a weight trial or a coarse initial guess."""
 
     image: NDArray[Any]
     depth: float  # of its holes, as in `Survey`
@@ -331,7 +331,7 @@ class AuxiliaryResult(NamedTuple):
 
 
 class AuxiliaryRuns(NamedTuple):
-    """A maker of small runs that serve `parent`: on this computer, and in its arithmetic."""
+    """A launcher of small helper solves for the request `parent`, run locally and in its dtype."""
 
     parent: Request
     run: Callable[[Request], AuxiliaryResult]

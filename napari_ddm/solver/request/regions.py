@@ -30,7 +30,7 @@ def cropped(image: Any, region: Box) -> Any:
 
 
 def problems_in(axes: Axes, region: Box) -> tuple[list[int], list[int]]:
-    """The numbers of the channels, and of the problems, that a region meets."""
+    """The indices of the channels, and of the independently solved slices, that a region meets."""
     slices = enumerate(axes.solved_slices())
     met = {number: each.channel or 0 for number, each in slices if each.meets(region)}
     return sorted({*met.values()}), list(met)

@@ -18,7 +18,7 @@ from napari_ddm.tiling.grid import Tile
 
 
 class TileStore(ABC):
-    """The tiles of a run. Problems are numbered as `slices` are, and have a slot for every tile."""
+    """A base for holding a run's tiles: a worker slot for each tile of each of the `slices`."""
 
     in_memory: ClassVar[bool]  # whether workers keep their subdomains between rounds
 
@@ -52,12 +52,12 @@ class TileStore(ABC):
         self.backend.deliver(loaders, self.largest * reader.bytes_sent_for_a_pixel)
 
     def show(self, states: list[TileFiles]) -> None:
-        """Make these files, one set for each problem, the stored image."""
+        """Make these tile files, one set for each problem, the run's current image on disk."""
         for where, energy, files in zip(self.slices, self.energies, states, strict=True):
             self._storage.show(where, energy.result_units, files)
 
     def fit(self) -> NDArray[Any] | None:
-        """The image that the iterate would give behind its blur, if that is at hand."""
+        """The current iterate convolved with the PSF, or None if that is not available."""
         return None
 
     def note_gaps(self) -> None:
@@ -65,7 +65,7 @@ class TileStore(ABC):
         return
 
     def _note_gap(self, key: SlotKey, sums: Sums) -> None:
-        """Tell the monitor how far a tile has come."""
+        """Report a tile's local duality gap to the monitor, if it wants that."""
         if (monitor := self.backend.monitor).wants_tile_gaps:
             monitor.tile_gaps[self._boxes[key]] = self.energies[key.problem].local_gap(sums)
 
@@ -86,8 +86,8 @@ class TileStore(ABC):
 
     @abstractmethod
     def duals(self) -> NDArray[Any]:
-        """The duals of the first problem, as a stack."""
+        """The dual variables of the first problem, as a stack."""
 
     @abstractmethod
     def stored(self, steps: list[int], *, whole: bool) -> list[TileFiles]:
-        """Each problem's iterate on disk; if `whole`, with all else that it needs to go on."""
+        """Each problem's iterate as tile files; if `whole`, with all the state needed to resume."""

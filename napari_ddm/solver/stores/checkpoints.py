@@ -43,7 +43,7 @@ class Saved(NamedTuple):
 
 
 class Checkpoints:
-    """A run's checkpoints. One for other options is refused at once, before any pixel is read.
+    """The reader and writer of a run's checkpoints. It rejects other options before reading pixels.
 
     `released_checkpoints` has subclasses for those that version 0.1.0 left.
     """
@@ -98,7 +98,7 @@ class Checkpoints:
         return None
 
     def save(self, saved: Saved) -> None:
-        """Write a checkpoint. One with no problems only says whose the files in the folder are."""
+        """Write a checkpoint. One with no problems only marks which run owns the folder's files."""
         problems = [
             {
                 "rounds": [[steps, sums.numbers] for steps, sums in log],

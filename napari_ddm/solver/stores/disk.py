@@ -19,9 +19,9 @@ from napari_ddm.tiling.grid import Place, Tile
 
 
 class DiskStore(TileStore):
-    """The tile store of a run that does not fit in memory. The method's steppers direct it.
+    """The out-of-core tile store, for a run too large for memory, driven by the method's steppers.
 
-    The inputs are first copied to the scratch folder, for they may be slow to read, or far away.
+    The inputs are first copied to the scratch folder, as they may be slow to read, or remote.
     """
 
     in_memory = False
@@ -111,7 +111,7 @@ class DiskStore(TileStore):
             yield key, tasks[key]
 
     def _remoteness(self, focus: Box, key: SlotKey) -> tuple[bool, float]:
-        """Whether a tile is out of view, and how far it is from the view's centre."""
+        """A sort key for tiles: whether one is out of view, and its distance from the centre."""
         box = self._boxes[key]
         offsets = np.add(box.start, box.stop) - focus.start - focus.stop
         return not box & focus, float(np.linalg.norm(offsets))

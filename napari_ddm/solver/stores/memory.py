@@ -30,7 +30,7 @@ from napari_ddm.tiling.grid import Tile
 
 
 class MemoryStore(TileStore):
-    """The tile store of a run that fits in memory. The method's coordinators direct it."""
+    """The tile store for a run that fits in memory, driven by the method's coordinators."""
 
     in_memory = True
 
@@ -124,7 +124,7 @@ class MemoryStore(TileStore):
 
 
 class _MethodStepper:
-    """A method's coordinator, as a `Stepper`. Only a resumable one has notes."""
+    """An adapter from a method's coordinator to `Stepper`. Only a resumable one saves state."""
 
     def __init__(self, method: Method, energy: Energy, tiles: list[Tile]) -> None:
         self._length, self._resumable = method._round_length(energy.structure), method._resumable

@@ -30,7 +30,7 @@ def blank_image(request: Request) -> StoredImage:
 
 
 class Storage:
-    """A run's work folder, and the `image` that its tile files add up to."""
+    """A run's work folder, and the `image` that is assembled from its tile files."""
 
     def __init__(self, request: Request, backend: Backend, folder: WorkFolder, image: StoredImage):
         self.request, self.backend, self.folder, self.image = request, backend, folder, image
@@ -109,7 +109,7 @@ def is_seen(backend: Backend, source: Source) -> bool:
 
 
 def can_work_alone(backend: Backend, probes: Sequence[Probe], modules: Sequence[str]) -> bool:
-    """Whether the workers reach some files. A warning names any library in their way."""
+    """Whether all workers can access some files directly. It warns of any missing library."""
     if not backend.holds_everywhere(partial(all_hold, probes)):
         return False
     if why := backend.lacking(modules):

@@ -36,7 +36,7 @@ class Writers(NamedTuple):
 
 
 def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, Any]:
-    """The notes that outputs and layers keep of the run that made them."""
+    """The provenance record that outputs and layers keep of the run that made them."""
     name, used = type(result.model).__name__, result.model._summary()
     link = {"model": name, **request.link, "used": used}
     if finished and request.tol > 0 and not result.converged:

@@ -28,7 +28,7 @@ _LEAST_GAIN = 0.002
 
 
 def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
-    """The model of `auxiliary.parent` with its automatic values, after any search for a weight."""
+    """The model of `auxiliary.parent` with automatic parameters set, after any weight search."""
     given = auxiliary.parent.model
     if given._follows_iterate and given._weight is None:
         samples = robust_samples(auxiliary.parent, samples)
@@ -52,7 +52,7 @@ def automatic_model(auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
 
 
 def read_samples(request: Request, monitor: RunMonitor) -> list[Sample]:
-    """The samples that a run's survey would find."""
+    """Read each channel's sample for parameter estimation, as `survey` would, but without tiles."""
     monitor.set_activity("Reading a sample of the image")
     slices, shape = request.axes.solved_slices(), request.axes.spatial_shape
     sampler, reader = Sampler(request, slices), TileReader(request)

@@ -56,7 +56,7 @@ def estimate_class_means(
 
 
 def robust_samples(request: Request, samples: list[Sample]) -> list[Sample]:
-    """Redraw the samples' scattered values without hot pixels and margins, if any are found."""
+    """Resample the samples' pixel values without hot pixels and margins, if any are found."""
     found = []
     for sample in samples:
         own = [each for each in request.axes.solved_slices() if each.channel == sample.channel]

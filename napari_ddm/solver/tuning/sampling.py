@@ -43,7 +43,7 @@ class Patches(NamedTuple):
 
 
 class Sampler:
-    """The patches that a model wants of each slice. Once they are filled, they make its samples."""
+    """A chooser of patches for parameter estimation. Once they are read, it builds samples."""
 
     def __init__(self, request: Request, slices: list[ProblemSlice]) -> None:
         self._sampling, self._geometry = request.model._sampling(), request.structure.geometry
@@ -111,7 +111,7 @@ def sorted_data(values: NDArray[Any]) -> NDArray[np.float64]:
 
 
 def lattice(core: Box, shape: tuple[int, ...]) -> tuple[slice, ...]:
-    """Within a core, the pixels of a sparse lattice over the whole image."""
+    """The slices that pick, within a tile's core, the pixels of a sparse image-wide grid."""
     stride = 1  # odd, so as not to fall in step with a camera's even and odd rows
     while math.prod(-(-length // stride) for length in shape) > _LATTICE_PIXELS:
         stride += 2
@@ -167,7 +167,7 @@ def candidates(
 
 
 def successive(owners: NDArray[Any], starts: NDArray[Any]) -> NDArray[np.intp]:
-    """The numbers of the candidates that lie at one place in an even slice and in the next."""
+    """Index pairs of candidate patches at the same position in an even slice and the next."""
     keys = np.column_stack([owners // 2, starts])
     order = np.lexsort(keys.T)
     first = np.flatnonzero((keys[order[1:]] == keys[order[:-1]]).all(axis=1))

@@ -1,4 +1,4 @@
-"""The look at every tile that comes before solving: range, bad pixels and a sample."""
+"""A pass over every tile before solving, which gathers the value range, bad pixels and a sample."""
 
 import math
 from dataclasses import replace
@@ -45,7 +45,7 @@ class _TileQuery(NamedTuple):
 
 
 class _TileSurvey(NamedTuple):
-    """What the survey finds in one tile's core."""
+    """The statistics, patches and checksum that are gathered from one tile's core."""
 
     low: float
     high: float
@@ -58,7 +58,7 @@ class _TileSurvey(NamedTuple):
 
 
 def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
-    """A survey of each slice and a sample of each channel. The store's tiles must be loaded."""
+    """Gather each slice's statistics and each channel's sample from the loaded tiles."""
     request, sampler = store.request, Sampler(store.request, store.slices)
     tasks, unsampled = dict[SlotKey, Task](), dict[Any, Task]()
     targets: dict[SlotKey, list[Any]] = {}

@@ -36,7 +36,7 @@ _COARSE_NOISE = 6.0  # its power at low frequencies, over white noise's, that le
 
 
 class Trials:
-    """The sample's patches and their changed copy, ready to be solved at any weight."""
+    """Trial solves of sample patches and a perturbed copy, to estimate the error at any weight."""
 
     def __init__(self, model: Model, steps: int, sample: Sample, runs: AuxiliaryRuns) -> None:
         self._model = model._with_mask(None)._of_part([sample.channel], [])
@@ -68,7 +68,7 @@ class Trials:
         return float(np.sum(risks)) / self._noise_power
 
     def _solve(self, weight: float, spacing: tuple[float, ...]) -> NDArray[Any]:
-        """Solve the patches and their changed copy, in one tile so that every run chooses alike."""
+        """Solve the patches and their perturbed copy, in one tile so that all runs choose alike."""
         pair = np.where(self._sample.missing, np.nan, self._pair)
         # The patches lie side by side, as one problem rather than many.
         stack = np.concatenate(list(pair.swapaxes(0, 1)), axis=-2)[:, None]
@@ -87,7 +87,7 @@ class Trials:
 def _thinning(
     variance: NDArray[np.float64], gain: float, random: np.random.Generator
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """A change that lowers random pixels, and the probe that measures the fit's answer to it."""
+    """A perturbation that lowers random pixels, and the probe that measures the fit's response."""
     variance = variance * (variance > _NEGLIGIBLE * variance.mean())
     photon = np.minimum(gain, variance / (gain or 1))  # if there is one to take
     jump = np.maximum(_JUMP * np.sqrt(variance), photon)
@@ -114,9 +114,9 @@ def _pixel_shares(sample: Sample) -> NDArray[np.float64]:
 
 
 def suited(search: WeightSearch, sample: Sample) -> WeightSearch:
-    """Adapt a search to coarse noise: longer trials, and fewer of them.
+    """Adapt a weight search to coarse-grained noise, with fewer and longer trials.
 
-    Such noise wants large weights, which settle slowly, and its risk is flat.
+    Such noise needs large weights, which converge slowly, and its risk curve is flat.
     """
     if sample.estimate.spectrum.coarse_excess < _COARSE_NOISE or not search.halvings:
         return search
