@@ -113,7 +113,7 @@ def test_the_client_is_cut_off_and_attaches_again(site):
     assert eventually((head.folder / "a.zarr").exists, 120)
     client.plug(True)
     assert "does not answer" in check(head, "a.zarr", program)
-    assert "converged" in client.run(
+    assert f"{OPTIONS['max_iter']} steps" in client.run(
         ["sh", "-c", f"napari-ddm follow {job} --backend {BACKEND}; :"]
     )
 
