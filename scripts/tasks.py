@@ -146,7 +146,9 @@ def newest_python() -> str:
 
 def screen() -> list[str]:
     """On Linux the viewer's tests get a screen of their own."""
-    return ["xvfb-run", "-a", "-s", "-screen 0 1600x1000x24"] if sys.platform == "linux" else []
+    # By default Xvfb restarts when its last client leaves, and meanwhile refuses the next.
+    server = "-screen 0 1600x1000x24 -noreset"
+    return ["xvfb-run", "-a", "-s", server] if sys.platform == "linux" else []
 
 
 def run(*command: str | Path) -> None:
