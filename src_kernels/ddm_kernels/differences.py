@@ -70,7 +70,10 @@ class Gradient3D(NamedTuple):
 
 @term
 class Hessian2D(NamedTuple):
-    """Backward differences of forward differences: xx, zz, zx and xz."""
+    """The second derivatives of a flat image, in this order: xx, zz, zx and xz.
+
+    Each is a backward difference of a forward difference.
+    """
 
     along_planes: float
     along_columns: float
@@ -97,7 +100,10 @@ class Hessian2D(NamedTuple):
 
 @term
 class Hessian3D(NamedTuple):
-    """The components of `Hessian2D`, and then yy, yx, xy, yz and zy."""
+    """The second derivatives of a volume, in this order: xx, zz, zx, xz, yy, yx, xy, yz and zy.
+
+    Each is a backward difference of a forward difference.
+    """
 
     along_planes: float
     along_rows: float
