@@ -144,8 +144,10 @@ class FolderRun:
 
     def _open_series(self, file: ImageFile, number: int, row: FileRow) -> None:
         if not self._exists_already(row.target):  # or it is to be skipped, and need not open
-            image = corrected(stated := file.open(number), self.batch.recipe)
-            row.warnings += voxel_warnings(stated.spacing, image.spacing)
+            stated, recipe = file.open(number), self.batch.recipe
+            image = corrected(stated, recipe)
+            own = corrected(stated, replace(recipe, voxel=None)).spacing  # along the same axes
+            row.warnings += voxel_warnings(own, image.spacing)
             row.chain = self._chain_for(image, row.target)
             guess = None if "axes" in self.batch.recipe.steps[0].values else image._guess
             row.warnings += map(file.sentence, filter(None, [*image._warnings, guess]))
