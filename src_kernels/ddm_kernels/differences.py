@@ -43,7 +43,7 @@ class Gradient2D(NamedTuple):
 
 @term
 class Gradient3D(NamedTuple):
-    """The forward differences of `Gradient2D`, and then those along rows."""
+    """A volume's forward differences along columns, planes and rows, in this order."""
 
     along_planes: float
     along_rows: float
