@@ -77,6 +77,7 @@ def lowest(arguments: Sequence[str]) -> None:
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     pins = [re.sub(r">=([^,]+).*", r"==\1", each) for each in project["dependencies"]]
+    pins.append("PyQt5<5.15.12")  # that wheel does not find Qt's platform plugins, and crashes
     python = side_environment("lowest", sys.executable, "napari[pyqt5]", *pins)
     run(*screen(), python, *PYTEST, "-m", CAN_DIFFER, *arguments)
 
