@@ -68,6 +68,7 @@ def folder(tmp_path, monkeypatch):
     [page for page in EVERY_PAGE if blocks_of(page, "python") and page.stem != "adding-a-model"],
     ids=label,
 )
+@pytest.mark.slow
 def test_the_python_in_a_page_ends_in_a_result(page, folder, request):
     code, names = "".join(blocks_of(page, "python")), {}
     if re.search(r"^[^#]*\blayers\[", code, re.MULTILINE):
@@ -80,6 +81,7 @@ def test_the_python_in_a_page_ends_in_a_result(page, folder, request):
 
 
 @named(EVERY_PAGE, "command-line")
+@pytest.mark.slow
 def test_the_documented_commands(path, folder):
     [commands] = blocks_of(path, "sh")
     assert {main(shlex.split(line)[1:]) for line in commands.splitlines()} == {0}

@@ -6,6 +6,7 @@ import zipfile
 from importlib.metadata import packages_distributions
 
 import numpy as np
+import pytest
 from npe2 import PluginManifest
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -53,6 +54,7 @@ def test_public_names():
     ]
 
 
+@pytest.mark.slow
 def test_importing_and_solving_need_no_gui_and_no_ray():
     script = """
         import sys, napari_ddm as ddm

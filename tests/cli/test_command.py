@@ -80,6 +80,7 @@ def test_help_names_every_field(name, capsys):
     assert all(f"--{field.name}" in text for field in MODELS[name]._described_fields())
 
 
+@pytest.mark.slow
 def test_the_installed_command_needs_no_display_and_shows_progress():
     environment = {name: value for name, value in os.environ.items() if "DISPLAY" not in name}
     command = [COMMAND, "rof", "in.tif", "é out.OME.TIF"]
@@ -229,6 +230,7 @@ def test_only_the_optics_that_are_missing_are_asked_for(capsys):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="Windows has no such signal")
+@pytest.mark.slow
 def test_a_schedulers_signal_leaves_a_checkpoint():
     words = "rof in.tif out.zarr --weight 9 --tol 0 --max-iter 1000000000"
     with subprocess.Popen([COMMAND, *words.split()], stderr=subprocess.PIPE, text=True) as job:

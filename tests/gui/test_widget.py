@@ -53,6 +53,7 @@ def test_every_control_reaches_the_solver(viewer, widget, run):
 
 
 @pytest.mark.binding
+@pytest.mark.slow
 def test_cancel_and_run_again(viewer, widget, press, wait, run):
     start_long_run(viewer, widget, press, wait)
     assert not widget.runner.run_button.enabled

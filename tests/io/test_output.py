@@ -106,6 +106,7 @@ def test_labels_are_downsampled_as_labels(tmp_path, name):
 
 
 @pytest.mark.parametrize("shards", [None, (128, 128)])
+@pytest.mark.slow
 def test_tiles_that_straddle_chunks_lose_nothing(tmp_path, shards):
     image = blocks((150, 1100)).astype(np.float32)
     zarr.create_array(tmp_path / "in.zarr", data=image, chunks=(64, 64), shards=shards)
@@ -173,6 +174,7 @@ def test_an_unfinished_output_says_so_and_has_one_writer(tmp_path):
 @pytest.mark.parametrize(
     ("axes", "shape", "files"), [("ZYX", (40, 300, 530), 3), ("TYX", (33, 40, 50), 5)]
 )
+@pytest.mark.slow
 def test_a_large_output_is_sharded_with_the_same_pixels(axes, shape, files, tmp_path, monkeypatch):
     image, options = blocks(shape).astype(np.float32), {"axes": axes, "tol": 0, "max_iter": 1}
     ddm.solve(image, ddm.ROF(0.1), out=tmp_path / "plain.zarr", **options)

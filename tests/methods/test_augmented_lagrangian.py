@@ -51,6 +51,7 @@ def test_a_round_on_one_tile_is_a_proximal_step():
 
 
 @pytest.mark.parametrize(("name", "tile"), [("HessianL2", 1), ("TVL1 blurred", (6, 1))])
+@pytest.mark.slow
 def test_tiles_thinner_than_the_stencil(name, tile):
     f, model = blocks((6, 7)), example(name, (6, 7))
     result = ddm.solve(f, model, method="augmented-lagrangian", tile=tile, workers=1)

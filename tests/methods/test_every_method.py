@@ -52,6 +52,7 @@ def test_reaches_the_minimum_and_the_gap_is_a_bound(model, method, shape, spacin
 
 @pytest.mark.parametrize("method", SPECIALISTS)
 @pytest.mark.parametrize("tile", [1, (5, 1), None])
+@pytest.mark.slow
 def test_tiles_of_one_pixel_and_a_single_tile(method, tile):
     f = blocks((5, 4))
     result = ddm.solve(f, SPECIALISTS[method], method=method, tile=tile, workers=1)

@@ -94,6 +94,7 @@ def test_tiling_changes_no_models_finished_result(name):
 @pytest.mark.parametrize(
     ("shape", "psf_shape"), [((110, 120), (17, 20)), ((30, 34, 38), (6, 7, 8))]
 )
+@pytest.mark.slow
 def test_tiling_with_a_fourier_blur_wider_than_a_tile(model, shape, psf_shape):
     f, psf = blocks(shape), np.random.default_rng(0).random(psf_shape)
     assert Blur(psf / psf.sum(), np.float32).way == "fft"
@@ -105,6 +106,7 @@ def test_tiling_with_a_fourier_blur_wider_than_a_tile(model, shape, psf_shape):
     np.testing.assert_allclose(tiled, whole, rtol=0, atol=1e-4 * np.ptp(f))
 
 
+@pytest.mark.slow
 def test_deconvolution_has_no_seams_with_a_widefield_psf():
     f, psf = (
         100 * blocks((12, 70, 75)) + 50,

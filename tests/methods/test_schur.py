@@ -20,6 +20,7 @@ def exact_rounds(count, *, isotropic=False):
     return list(ddm.iterate(F, model, method=method, **options))
 
 
+@pytest.mark.slow
 def test_the_dual_energy_keeps_within_the_bound_of_theorem_3_5():
     p = cp.Variable(K.shape[0], bounds=[-1, 1])
     cp.Problem(cp.Minimize(cp.sum_squares(F.ravel() - WEIGHT * K.T @ p))).solve(cp.CLARABEL)

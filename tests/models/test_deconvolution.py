@@ -84,6 +84,7 @@ def test_each_bead_keeps_its_own_light(noise, background, request):
 
 @NOISES
 @pytest.mark.parametrize("psf", [GAUSSIAN, lopsided_psf(2)], ids=["symmetric", "lopsided"])
+@pytest.mark.slow
 def test_a_flat_image_stays_flat_to_its_borders_and_a_bright_edge_does_not_wrap(noise, psf):
     f = np.full((60, 40), 500.0)
     f[:3] = 2000

@@ -10,6 +10,7 @@ IMAGE, MASK = (blocks((30, 34)) * 100 + 7).astype(np.float32), holes((30, 34))
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_known_pixels_are_untouched_and_masked_ones_unread(method):
     result = ddm.solve(IMAGE, ddm.Inpainting(MASK), tile=9, method=method)
     np.testing.assert_array_equal(result.image[~MASK], IMAGE[~MASK])

@@ -269,6 +269,7 @@ def test_the_results_model_repeats_it_and_a_weight_alone_is_the_first_releases()
     assert (plain.model, plain.energy) == (ddm.Deconvolution(GAUSSIAN, 0.01), mirror.energy)
 
 
+@pytest.mark.slow
 def test_it_stops_when_the_picture_has_settled_and_says_when_that_will_be():
     image, model = stack("filaments", 1000).image[6], ddm.Deconvolution(GAUSSIAN)
     updates = list(ddm.iterate(image, model))

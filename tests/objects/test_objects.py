@@ -66,6 +66,7 @@ def test_dim_objects_beside_bright_ones_keep_their_size():
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_the_count_in_3d_with_a_z_step_of_three_pixels(seed):
     stack, truth = touching_nuclei((30, 160, 160), (3, 1, 1), 22, seed=seed)
     found = ddm.solve(stack, ddm.Objects(), spacing=(3, 1, 1)).labels.max()
@@ -98,6 +99,7 @@ def test_the_table_is_regionprops_of_the_labels(kind):
 @pytest.mark.usefixtures("small_blocks")
 @pytest.mark.parametrize("kind", SHAPES)
 @pytest.mark.parametrize("place", ["tiles", "one worker", "file", "disk"])
+@pytest.mark.slow
 def test_labels_and_table_do_not_depend_on_the_tiling(kind, place, tmp_path):
     image, spacing = specimen(kind)
     options = {

@@ -24,6 +24,7 @@ def psf_for(way, shape, random):
     st.sampled_from(["direct", "separable", "fft", "cosine"]),
     st.lists(st.tuples(st.integers(1, 7), st.integers(1, 9)), min_size=2, max_size=3),
 )
+@pytest.mark.slow
 def test_any_psf_on_any_image_has_the_exact_adjoint_and_a_true_norm_bound(way, axes):
     shape, psf_shape = zip(*axes, strict=True)
     random = np.random.default_rng(0)

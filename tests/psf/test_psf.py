@@ -202,6 +202,7 @@ def test_a_matched_sample_changes_nothing_and_depth_dims_the_peak():
     assert made().max() > peaks[0] > peaks[1] > peaks[2]
 
 
+@pytest.mark.slow
 def test_two_photons_have_zipfels_widths():
     """Zipfel, Williams and Webb (2003), Nature Biotechnology 21, figure 4."""
     aperture, laser, index, steps = 0.6, 0.9, 1.33, (0.1, 0.02, 0.02)

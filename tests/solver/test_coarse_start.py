@@ -19,6 +19,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("shape", "spacing", "model"), CASES)
+@pytest.mark.slow
 def test_it_saves_steps_and_changes_neither_the_minimum_nor_with_the_tiling(
     shape, spacing, model, monkeypatch
 ):
@@ -33,6 +34,7 @@ def test_it_saves_steps_and_changes_neither_the_minimum_nor_with_the_tiling(
 
 @pytest.mark.parametrize("shape", [(33, 35), (16, 17, 19)])
 @pytest.mark.parametrize("model", [ddm.ROF(30), ddm.HessianL2(20)], ids=repr)
+@pytest.mark.slow
 def test_the_gap_is_still_a_bound(shape, model, monkeypatch):
     f = 500 + 40 * blocks(shape)
     exact = ddm.solve(f, model, tol=1e-8, dtype=float)

@@ -115,6 +115,7 @@ def test_a_checkpoint_belongs_to_its_inputs(place, tmp_path):
     np.testing.assert_allclose(resumed.image, straight.image, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_trials_and_previews_never_see_what_is_masked():
     mask = np.zeros(IMAGE.shape, bool)
     mask[40:90, 100:200] = True
@@ -127,6 +128,7 @@ def test_trials_and_previews_never_see_what_is_masked():
     assert weights[0] == pytest.approx(ddm.solve(NUCLEI, MaskedROF(), max_iter=1).model.weight, 0.2)
 
 
+@pytest.mark.slow
 def test_a_preview_gets_its_part_of_the_mask():
     image, patch = np.stack([IMAGE, IMAGE[::-1]]), Box((1, 10, 120), (2, 50, 170))
     model = MaskedROF(0.2, unseen=MASK)

@@ -35,6 +35,7 @@ def chain_of(path):
 
 
 @pytest.mark.parametrize("backend", ["threads", pytest.param("ray", marks=pytest.mark.cluster)])
+@pytest.mark.slow
 def test_each_file_gets_what_the_steps_give_by_hand_and_one_table(files, backend, capsys):
     Path("in/broken.tif").write_bytes(files[0].read_bytes()[:3000])
     assert main(["run", "r.txt", "in", "out", "--backend", backend]) == 2
@@ -66,6 +67,7 @@ def test_only_the_same_recipes_result_for_the_same_image_is_skipped(files, capsy
     assert main(["run", "r.txt", "in", "in"]) == 2
 
 
+@pytest.mark.slow
 def test_held_values_are_the_first_files_also_on_a_second_try(files):
     assert main(["run", "r.txt", str(files[1]), "out", "--hold"]) == 3
     assert main(["run", "r.txt", "in", "out", "--hold"]) == 3

@@ -59,6 +59,7 @@ def test_every_model_reaches_the_minimum(name, tmp_path):
 
 
 @pytest.mark.parametrize("shape", [(256, 300), (50, 70, 80)])
+@pytest.mark.slow
 def test_the_gap_is_true_of_the_assembled_image(shape, tmp_path):
     image, weight = blocks(shape), 0.2
     memory = "900kB" if len(shape) == 2 else "5MB"

@@ -92,6 +92,7 @@ def test_saturation_and_padding_do_not_sway_the_choice():
 
 
 @pytest.mark.parametrize("model", [ddm.ROF(), ddm.Poisson(), ddm.Deconvolution(np.ones((3, 3)))])
+@pytest.mark.slow
 def test_the_choice_does_not_depend_on_the_tiling(model):
     f = np.random.default_rng(0).poisson(50 * np.tile(NUCLEI, (3, 4)) + 1)
     tilings = ({"workers": 1}, {"tile": (70, 150)})
