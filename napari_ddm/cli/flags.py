@@ -14,7 +14,15 @@ from napari_ddm.psf.optics import OPTICS, Spelling
 from napari_ddm.workflows.batch import Batch, command_batch, recipe_batch
 from napari_ddm.workflows.recipe import FORMATS, Recipe
 from napari_ddm.workflows.recipe_text import read_recipe
-from napari_ddm.workflows.step import OF_ONE_IMAGE, PSF_KINDS, Placement, Step, changed
+from napari_ddm.workflows.step import (
+    DIRECTIONS,
+    OF_ONE_IMAGE,
+    PSF_KINDS,
+    Placement,
+    Step,
+    changed,
+    names_in,
+)
 
 _OUTPUT_TYPES = (*TYPES, "same")
 _RUN = "Run a recipe on many files. Those that are finished are skipped"
@@ -108,7 +116,7 @@ def _tile_edges(text: str) -> int | tuple[int, ...]:
     return edges if len(edges) > 1 else edges[0]
 
 
-def _time_step(text: str) -> float | str:
+def _number_or_auto(text: str) -> float | str:
     try:
         return text if text == "auto" else float(text)
     except ValueError:
@@ -139,6 +147,7 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Operation]) -> None:
     add("--spacing", type=numbers, metavar="Z,Y,X", help="The voxel size in µm, likewise.")
     add("--in-pixels", action="store_true", help="Solve as if the file had no voxel size.")
     add("--region", type=_region, metavar="A:B,...", help="Solve only this part of each axis.")
+    add("--channels", type=names_in, metavar="A,B", help="Only these, by name or number from 1.")
     add("--overwrite", action="store_true", help="Replace an output, once the new one is whole.")
     add("--skip-existing", action="store_true", help="Leave out inputs whose output exists.")
     add("--format", choices=FORMATS, default="ome.zarr", help="In a folder.")
@@ -150,13 +159,20 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Operation]) -> None:
             choices=_OUTPUT_TYPES,
             metavar="TYPE",
             help=f"Of the output: {', '.join(_OUTPUT_TYPES)}. Whole numbers are rounded and "
-            "clipped, never rescaled. Default: that of the arithmetic.",
+            "clipped, and rescaled only by --scale. Default: that of the arithmetic.",
+        )
+        add(
+            "--scale",
+            type=_number_or_auto,
+            metavar="N",
+            help="Multiply by this before saving whole numbers; or auto, for a factor that fits "
+            "the type. All files of a run get the same factor.",
         )
 
     add = parser.add_argument_group("the run").add_argument
     add(
         "--time-step",
-        type=_time_step,
+        type=_number_or_auto,
         metavar="N",
         help="Smooth a movie along time too, as if its frames were this many pixels apart; or "
         "auto, for only as much as helps. Default: frames stay separate.",
@@ -223,3 +239,6 @@ def _add_psf(group: Any, words: str) -> None:
         kind, metavar = (numbers, "NM,...") if setting.unit == "nm" else (float, "N")
         add(f"--{setting.flag}", type=kind, metavar=metavar, help=setting.help)
     add("--fwhm", type=numbers, metavar="Z,Y,X", help="Gaussian: in µm, or pixels if uncalibrated.")
+    add("--fit-psf", action="store_true", help="Fit a widefield PSF to the stack itself.")
+    add("--aberration", type=float, metavar="N", help="Spherical aberration, with its sign.")
+    add("--direction", choices=DIRECTIONS, help="In which the stack's planes follow each other.")

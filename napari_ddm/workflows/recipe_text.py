@@ -13,7 +13,7 @@ from napari_ddm.models.catalogue import MODELS
 from napari_ddm.operators.psf_arrays import stand_in_psf
 from napari_ddm.typed import numbers_in, path_in
 from napari_ddm.workflows.recipe import FORMATS, Recipe
-from napari_ddm.workflows.step import Setting, Step, name_of, settings_of
+from napari_ddm.workflows.step import Setting, Step, name_of, names_in, settings_of
 
 _VERSION = 1
 _MOST_BYTES = 2**20  # that are read of a recipe's file
@@ -50,6 +50,13 @@ def _lines(values: dict[str, Any]) -> str:
 def _value_text(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
+    if isinstance(value, tuple) and all(isinstance(each, str) for each in value):
+        quoted = (
+            n if re.fullmatch(r"[\w-]+", n) else '"' + n.replace('"', '""') + '"' for n in value
+        )
+        value = ", ".join(quoted)
+        if re.fullmatch(r"[\w, -]+", value):
+            return str(value)
     if not isinstance(value, str):
         return " ".join(repr(each).removesuffix(".0") for each in np.ravel(value).tolist())
     if len(f"{value}.".splitlines()) > 1:
@@ -158,6 +165,8 @@ def _parse_value(text: str, setting: Setting, folder: Path) -> Any:
         return None
     if setting.kind == "text":
         return text
+    if setting.kind == "names":
+        return names_in(text)
     if setting.kind == "file":
         if not (path := folder / Path(text).expanduser()).exists():
             others = f", and none of {', '.join(setting.words)}" if words else ""

@@ -1,5 +1,6 @@
 """A step: one operation and its settings, as the command, a recipe or a widget gives them."""
 
+import csv
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,12 +14,13 @@ from napari_ddm.solver.request.options import checked_operation
 from napari_ddm.typed import Unit
 
 PSF_KINDS = (*MICROSCOPES, "gaussian")
+DIRECTIONS = "into-sample", "towards-coverslip"
 
 
 class Setting(NamedTuple):
     """The values that are allowed for one recipe key, whose name is that of the CLI flag."""
 
-    kind: str  # number, numbers, tuple, whole, truth, word, file or text
+    kind: str  # number, numbers, tuple, whole, truth, word, names, file or text
     unit: Unit = ""
     words: Sequence[str] = ()  # which it takes too
     default: Any = None
@@ -26,6 +28,7 @@ class Setting(NamedTuple):
 
 _OF_EVERY_STEP = {
     "channel": Setting("text"),
+    "channels": Setting("names"),
     "time_step": Setting("number", words=("auto",)),
     "tol": Setting("number", default=1e-3),
     "max_iter": Setting("whole"),
@@ -38,6 +41,9 @@ _OF_A_PSF = {
     "beads": Setting("file"),
     **{s.flag: Setting("tuple" if s.unit == "nm" else "number", s.unit) for s in OPTICS},
     "fwhm": Setting("tuple", "µm or px"),
+    "fit_psf": Setting("truth", default=False),
+    "aberration": Setting("number"),
+    "direction": Setting("word", words=DIRECTIONS),
 }
 # Settings that suit one image only, and so are in no recipe. `dtype` is the output's type, and
 # `precision` that of the arithmetic.
@@ -58,7 +64,19 @@ def settings_of(kind: type[Operation]) -> dict[str, Setting]:
     found |= _OF_EVERY_STEP
     if kind._result_kind.labels and not kind._result_kind.numbered:
         found["invert"] = Setting("truth", default=False)
+    elif not kind._result_kind.labels:
+        found["scale"] = Setting("number", words=("auto",))
     return found
+
+
+def names_in(text: str) -> tuple[str, ...]:
+    """Split a typed list of channels at its commas. Numbers may be parted by spaces alone."""
+    if all(word.isdecimal() for word in text.split()):
+        return tuple(text.split())
+    names = tuple(each.strip() for each in next(csv.reader([text], skipinitialspace=True)))
+    if not all(names):
+        raise ValueError(f"must be a list such as DAPI, GFP or 1, 3, not {text!r}.")
+    return names
 
 
 def name_of(kind: type[Operation]) -> str:
