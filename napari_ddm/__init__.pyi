@@ -1,6 +1,7 @@
 from . import methods as methods
 from . import psf as psf
 from .api import iterate as iterate
+from .api import measure as measure
 from .api import save as save
 from .api import solve as solve
 from .gui.masks import mask_from as mask_from

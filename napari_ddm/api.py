@@ -1,4 +1,4 @@
-"""The public functions `solve`, `iterate` and `save`, and the loop behind every run."""
+"""The public functions `solve`, `iterate`, `measure` and `save`, and the loop behind every run."""
 
 import contextlib
 import sys
@@ -22,7 +22,9 @@ from napari_ddm.io.writers.output import Output
 from napari_ddm.methods.base import Method
 from napari_ddm.models.counted_objects import Objects
 from napari_ddm.models.operation import Operation
+from napari_ddm.objects.measure_request import make_measurement, run_measurement
 from napari_ddm.objects.pipeline import ObjectPreviewer, normalize_for_objects
+from napari_ddm.objects.table import Table
 from napari_ddm.solver.loop import Canvas, rounds
 from napari_ddm.solver.plan import check_result_fits
 from napari_ddm.solver.preview import Previewer
@@ -180,6 +182,72 @@ def _updates(request: Request) -> Generator[Result, None, None]:
                 if not sys.is_finalizing():  # by then the workers have gone
                     result._fetch_now()
                 raise
+
+
+def measure(
+    labels: Any,
+    image: Any = None,
+    *,
+    axes: str | None = None,
+    spacing: Sequence[float] | None = None,
+    background: bool = False,
+    ring: float | None = None,
+    within: Any = None,
+) -> Table:
+    """Measure the size, shape and intensities of labelled objects, at any size of image.
+
+    Parameters
+    ----------
+    labels : array of whole numbers
+        Each object's pixels have its number, and the background 0. They may be from `Objects`,
+        painted, or what `open_image` returns for another program's file.
+    image : array, optional
+        The image to measure in. It has the labels' shape, and may have an axis of channels too.
+    axes : str, optional
+        As in `solve`, for `image` or for `labels`. Each frame is measured by itself. By default
+        they are a file's own, or else the labels' are the end of ``"TCZYX"``.
+    spacing : sequence of float, optional
+        The step in µm along each spatial axis. By default it is a file's own.
+    background : bool, optional
+        Add each object's local background, and its mean and total less that.
+    ring : float, optional
+        Add the size and mean of a ring of this width around each object, in the unit of `spacing`.
+        It leaves out other objects, and a pixel between two objects goes to the nearer.
+    within : array of whole numbers, optional
+        Other labels, such as the nuclei that hold these foci. Add each object's `parent`, which is
+        0 outside them, and that parent's count of objects.
+
+    Returns
+    -------
+    dict of ndarray
+        Columns with a row for each label of each frame, as in `Result.table`.
+
+    Examples
+    --------
+    >>> import numpy as np, napari_ddm as ddm
+    >>> labels = np.zeros((40, 40), int)
+    >>> labels[10:20, 10:15] = 7
+    >>> table = ddm.measure(labels, 100 + 50 * (labels > 0), spacing=(0.5, 0.5), background=True)
+    >>> [table[name].item() for name in ("label", "area", "mean_less_background")]
+    [7, 12.5, 50.0]
+    """
+    return measurement_table(**locals())
+
+
+def measurement_table(
+    labels: Any,
+    image: Any = None,
+    *,
+    backend: object = "threads",
+    workers: int | None = None,
+    memory: int | str | None = None,
+    monitor: RunMonitor | None = None,
+    **options: Any,
+) -> Table:
+    """`measure` for the command and recipes: on any backend, with `make_measurement`'s options."""
+    monitor = monitor or RunMonitor()
+    measurement = make_measurement(labels, image, monitor, **options)
+    return run_measurement(measurement, monitor, backend, workers, memory)
 
 
 def save(

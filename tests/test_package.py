@@ -45,7 +45,7 @@ def test_public_names():
     }
     assert set(ddm.__all__) - models == {
         *("Result", "iterate", "mask_from", "methods", "open_image", "psf", "solve", "stream"),
-        *("save", "submit", "attach"),
+        *("save", "submit", "attach", "measure"),
     }
     assert ddm.psf.__all__ == ["confocal", "for_image", "gaussian", "measured", "widefield"]
     assert ddm.methods.__all__ == [

@@ -4,10 +4,9 @@ Blocks depend on the image's shape and the objects' size alone, never on the run
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +15,10 @@ from scipy import ndimage
 from napari_ddm.backends.base import WorkerSlot
 from napari_ddm.io.work_folder.tile_files import TileFile, TileFiles, write_tile_file
 from napari_ddm.objects import splitting
+from napari_ddm.objects.channels import Pixels
 from napari_ddm.objects.local_means import ObjectScale
-from napari_ddm.objects.measuring import ObjectSums
+from napari_ddm.objects.sums import ObjectSums
 from napari_ddm.tiling.boxes import Box, Reach
-
-Pixels: TypeAlias = Callable[[], NDArray[Any]]
 
 _HALO = 1.25  # typical diameters: enough to see an object whole
 _EDGES, _LEAST_HALOS = {2: 1024, 3: 256}, 3  # a block's edge: in the finest pixels, and in halos

@@ -1,32 +1,29 @@
 """From a run's foreground to numbered objects, block by block, and to their table."""
 
 import contextlib
-import itertools
-import math
-import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from napari_ddm.axis_names import CHANNELS
 from napari_ddm.backends.base import Backend, Task
 from napari_ddm.backends.threads import ThreadBackend
-from napari_ddm.io.source import Source
 from napari_ddm.io.work_folder.stored_image import StoredImage, StoredProblem
 from napari_ddm.io.work_folder.tile_files import TileFile, TileFiles
 from napari_ddm.machine import usable_cores
 from napari_ddm.objects import splitting
-from napari_ddm.objects.block_labels import BlockObjects, BlockTask, Pixels, blocks_of, renumbered
+from napari_ddm.objects.block_labels import BlockObjects, BlockTask, blocks_of, renumbered
+from napari_ddm.objects.channels import Channel, Pixels, split_channels
 from napari_ddm.objects.local_means import ObjectScale
-from napari_ddm.objects.measuring import ObjectSums, joined
+from napari_ddm.objects.sums import ObjectSums
+from napari_ddm.objects.table import Space, Table, joined, saturation_warnings, table_of
 from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.stores.storage import Storage, is_seen
 from napari_ddm.tiling.boxes import Box
 
-Table: TypeAlias = dict[str, NDArray[Any]]
 _Key: TypeAlias = tuple[int, Box]  # a problem's number, and a block's core
 
 
@@ -40,15 +37,20 @@ class Numbering:
         self,
         storage: Storage,
         field: NDArray[Any] | None,
-        measured: Source,
+        measured: list[Channel],
         scales: tuple[ObjectScale, ...],
         *,
         split: bool,
     ) -> None:
         request = storage.request  # whose source is the relative contrast
         self._request, self._storage, self._field = request, storage, field
-        self._source, self._scales, self._split = measured, scales, split
-        self._slices = request.axes.solved_slices()
+        self._measured, self._scales, self._split = measured, scales, split
+        self._slices, self._space = (
+            request.axes.solved_slices(),
+            Space.of(request.axes, request.spacing),
+        )
+        self._relative = split_channels(request.source, request.axes)
+        self._frames = {each: n for own in self._relative for n, each in enumerate(own.frames)}
         self._image = Box.of_shape(request.axes.spatial_shape)
         self._blocks = [blocks_of(self._image, scale) for scale in self._scales]
         self._parts: dict[_Key, ObjectSums] = {}
@@ -70,7 +72,7 @@ class Numbering:
     def _workers(self) -> Iterator[Backend]:
         """The workers for the blocks: the run's if they see all the files, else local threads."""
         backend, request = self._storage.backend, self._request
-        sources = request.source, self._source, *(each for _, each in request.companions.channels)
+        sources = dict.fromkeys([request.source, *(each.source for each in self._measured)])
         is_in_shared_files = self._field is None and self._storage.shared
         if is_in_shared_files and all(is_seen(backend, source) for source in sources):
             yield backend
@@ -84,26 +86,18 @@ class Numbering:
 
     def _tasks(self) -> Iterator[tuple[_Key, Task]]:
         for number, where in enumerate(self._slices):
-            scale, measured = self._scales[where.channel or 0], self._measured_slices(where)
+            channel, frame = where.channel or 0, self._frames[where]
             for core, domain in self._own_blocks(number):
-                relative = _reader(self._request.source, where, domain) if self._split else None
-                channels = [_reader(source, at, core) for source, at in measured]
+                relative = self._relative[channel].reader(frame, domain) if self._split else None
+                channels = [each.reader(frame, core) for each in self._measured]
                 file = None
                 if self._field is None:
                     file = self._storage.folder.scratch / _labels_file(number, core).name
                 pixels = self._field_on(where, domain), relative, channels
-                yield (number, core), BlockTask(core, domain, self._image, scale, *pixels, file)
-
-    def _measured_slices(self, where: ProblemSlice) -> list[tuple[Source, ProblemSlice]]:
-        """The (source, slice) pairs to measure a slice's objects in: its frame's channels."""
-        axes, region = self._request.axes, where.box(self._image)
-        spans = zip(axes.names, axes.shape, region.start, region.stop, strict=True)
-        ends = [(0, n) if name in CHANNELS else (start, stop) for name, n, start, stop in spans]
-        frame = Box(*zip(*ends, strict=True))
-        own = [each for each in axes.slices_in(frame) if each.channel is not None]
-        others = [(source, where) for _, source in self._request.companions.channels]
-        before = self._request.companions.before
-        return [*others[:before], *((self._source, each) for each in own), *others[before:]]
+                yield (
+                    (number, core),
+                    BlockTask(core, domain, self._image, self._scales[channel], *pixels, file),
+                )
 
     def _field_on(self, where: ProblemSlice, box: Box) -> Pixels:
         if self._field is not None:
@@ -138,16 +132,21 @@ class Numbering:
             links = [
                 pairs + np.array([rows[a], rows[b]]) for a, b, pairs in self._links.get(number, ())
             ]
-            scale = self._scales[where.channel or 0]
-            speck = splitting.SPECK * splitting.typical_pixels(scale, self._image.shape)
-            whole, own = joined(parts, np.concatenate([np.empty((0, 2), int), *links]), speck)
+            every = ObjectSums.stacked(parts)
+            owners = _connected(len(every.labels), np.concatenate([np.empty((0, 2), int), *links]))
+            whole = every.merged(owners + 1)
+            kept = np.flatnonzero(self._is_kept(whole, where.channel or 0))
+            labels = np.zeros(len(whole.labels), np.int64)
+            labels[kept[np.argsort(whole.first[kept])]] = before + 1 + np.arange(len(kept))
             for key, start, stop in zip(keys, ends, ends[1:], strict=False):
-                numbers[key] = np.array(
-                    [0, *np.where(own[start:stop], own[start:stop] + before, 0)], np.uint32
-                )
-            objects.append(whole)
-            before += len(whole.first)
+                numbers[key] = np.append(0, labels[owners[start:stop]]).astype(np.uint32)
+            objects.append(whole.merged(labels))
+            before += len(kept)
         return objects, numbers
+
+    def _is_kept(self, objects: ObjectSums, channel: int) -> NDArray[np.bool_]:
+        typical = splitting.typical_pixels(self._scales[channel], self._image.shape)
+        return objects.pixels > splitting.SPECK * typical
 
     def _renumbering(self, numbers: dict[_Key, NDArray[Any]]) -> Iterator[tuple[int, Task]]:
         for (number, core), own in numbers.items():
@@ -164,51 +163,25 @@ class Numbering:
             self.labels.put(place, StoredProblem(TileFiles(files.folder, (*files.members, file))))
 
     def _table(self, objects: list[ObjectSums]) -> Table:
-        request, axes = self._request, self._request.axes
-        counts = [len(each.first) for each in objects]
-        every = ObjectSums(*(np.concatenate(column) for column in zip(*objects, strict=True)))
-        along = dict(zip(axes.named_space, request.spacing or (), strict=False))
-        steps, ndim = [along.get(axis, 1.0) for axis in axes.space], len(axes.space)
-        channels = [where.channel for where in self._slices]
-        counters = [itertools.count() for _ in range(axes.channels)]
-        frames = [next(counters[channel or 0]) for channel in channels]
-        table = {
-            "label": np.arange(1, sum(counts) + 1),
-            "frame": np.repeat(frames, counts),
-            "channel": np.repeat(np.array(channels, int), counts) + request.companions.before,
-        }
-        for axis, centres, step in zip(axes.space, every.centres(ndim).T, steps, strict=True):
-            table[f"centre_{axes.names[axis].lower()}"] = centres * step
-        table["area" if ndim == 2 else "volume"] = every.pixels * math.prod(steps)
-        table["unit"] = np.full(sum(counts), "µm" if request.spacing else "pixel")
-        for suffix, totals in zip(self._suffixes(), every.intensities(ndim).T, strict=True):
-            table[f"mean_intensity{suffix}"] = totals / every.pixels
-            table[f"total_intensity{suffix}"] = totals
-        return table | {"touches_border": every.touches_border}
-
-    def _suffixes(self) -> list[str]:
-        """Column suffixes from the channels' names, as plain words that no spreadsheet misreads."""
-        request = self._request
-        names = [each.name for each in request.metadata.channels]
-        names = names if len(names) == request.axes.channels else [None] * request.axes.channels
-        others = [name for name, _ in request.companions.channels]
-        before = request.companions.before
-        names = [*others[:before], *names, *others[before:]]
-        words = [re.sub(r"\W+", "_", name or "").strip("_") for name in names]
-        if len(words) == 1:
-            return [""]
-        is_clear = all(words) and len(set(words)) == len(words)
-        return [
-            f"_{word}" if is_clear else f"_{n}_{word}".rstrip("_") for n, word in enumerate(words)
+        before, channels = self._request.companions.before, self._measured
+        tables = [
+            table_of(own, self._frames[where], before + (where.channel or 0), self._space, channels)
+            for where, own in zip(self._slices, objects, strict=True)
         ]
+        table = joined(tables, channels)
+        for warning in saturation_warnings(table, channels):
+            self._storage.backend.monitor.warn(warning)
+        return table
+
+
+def _connected(count: int, links: NDArray[Any]) -> NDArray[np.int64]:
+    """The number of each part's object, from 0, where `links` pairs parts that belong together."""
+    graph = sparse.coo_array((np.ones(len(links)), links.T), (count, count))
+    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1], np.int64)
 
 
 def _labels_file(number: int, core: Box) -> TileFile:
     return TileFile("-".join(map(str, ("labels", number, *core.start))), core)
-
-
-def _reader(source: Source, where: ProblemSlice, box: Box) -> Pixels:
-    return partial(source.file.__getitem__ if source.file else source.read, where.at(box))
 
 
 def _read_field(files: TileFiles, box: Box, dtype: np.dtype[Any]) -> NDArray[Any]:

@@ -14,9 +14,11 @@ from napari_ddm.models.channels import collapsed
 from napari_ddm.models.counted_objects import Objects
 from napari_ddm.models.operation import Operation
 from napari_ddm.models.regularisers import GRADIENT
+from napari_ddm.objects.channels import Channel, channels_of_request
 from napari_ddm.objects.local_means import ObjectScale
 from napari_ddm.objects.normalising import RelativeContrast, measure_scales
-from napari_ddm.objects.numbering import Numbering, Table
+from napari_ddm.objects.numbering import Numbering
+from napari_ddm.objects.table import Table
 from napari_ddm.solver.loop import Canvas, rounds
 from napari_ddm.solver.preview import Previewer
 from napari_ddm.solver.request.options import Request
@@ -36,7 +38,7 @@ class ObjectSearch:
     """A request for objects, once the image has been normalised."""
 
     objects: Objects  # with its size filled in
-    measured: Source  # the image itself
+    measured: list[Channel]  # in which the objects are measured
     foreground: Request  # for the model that is solved, on the image's relative contrast
     scales: tuple[ObjectScale, ...]  # of each channel
 
@@ -59,7 +61,7 @@ def normalize_for_objects(request: Request, objects: Objects, monitor: RunMonito
     relative = Source(RelativeContrast.of(request.source, request.axes, scales))
     model = request.model._with_weight(collapsed([*map(_weight_for, scales)]))
     foreground = replace(request, source=relative, operation=objects, model=model)
-    return ObjectSearch(objects, request.source, foreground, scales)
+    return ObjectSearch(objects, channels_of_request(request), foreground, scales)
 
 
 def _weight_for(scale: ObjectScale) -> float:
@@ -88,5 +90,4 @@ class ObjectPreviewer(Previewer):
         request = self._request_for(whole.foreground.source.read(domain.slices), objects)
         foreground = replace(request, model=restricted(whole.foreground.model, axes, domain))
         scales = tuple(whole.scales[channel] for channel in problems_in(axes, domain)[0])
-        measured = Source(whole.measured.read(domain.slices))
-        return ObjectSearch(objects, measured, foreground, scales).rounds(monitor, canvas)
+        return ObjectSearch(objects, [], foreground, scales).rounds(monitor, canvas)

@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,16 +22,34 @@ def write_table(path: Path, table: Mapping[str, NDArray[Any]]) -> None:
         writer.writerow(table)
         for start in range(0, len(table["label"]), _ROWS_AT_ONCE):
             columns = (np.asarray(each[start : start + _ROWS_AT_ONCE]) for each in table.values())
-            writer.writerows(zip(*(each.tolist() for each in columns), strict=True))
+            writer.writerows(zip(*map(cells_of, columns), strict=True))
+
+
+def cells_of(column: NDArray[Any]) -> list[Any]:
+    """A column's values for a CSV file: text that stays text, and nothing in place of NaN."""
+    if column.dtype.kind in "UO":
+        return [as_text(str(each)) for each in column.tolist()]
+    if column.dtype.kind == "f" and np.isnan(column).any():
+        return [None if math.isnan(each) else each for each in column.tolist()]
+    return list(column.tolist())
 
 
 def read_table(path: Location) -> dict[str, NDArray[Any]]:
     """Read a CSV table that `write_table` wrote."""
     names, *rows = csv.reader(io.StringIO(path.read_text("utf-8-sig")))
-    columns = dict(zip(names, np.reshape(np.array(rows, str), (-1, len(names))).T, strict=True))
-    kinds = {"label": int, "frame": int, "channel": int, "unit": str}
-    table = {k: v.astype(kinds.get(k, float)) for k, v in columns.items() if k != "touches_border"}
-    return table | {"touches_border": columns["touches_border"] == "True"}
+    columns = list(zip(*rows, strict=True)) or [()] * len(names)
+    return {name: _parsed(name, cells) for name, cells in zip(names, columns, strict=True)}
+
+
+def _parsed(name: str, cells: Sequence[str]) -> NDArray[Any]:
+    """A column of a CSV table in its own type, which its name tells."""
+    if name == "touches_border":
+        return np.array([each == "True" for each in cells], bool)
+    if name == "unit" or name.startswith("source"):
+        return np.array([c[1:] if as_text(c[1:]) == c else c for c in cells], str)
+    if name in ("label", "frame", "channel", "parent") or name.startswith("count_"):
+        return np.array(list(map(int, cells)), int)
+    return np.array([float(each or "nan") for each in cells])
 
 
 def as_text(cell: str) -> str:

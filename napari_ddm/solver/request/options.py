@@ -18,6 +18,7 @@ from napari_ddm.backends.ray.backend import RayBackend
 from napari_ddm.backends.threads import ThreadBackend
 from napari_ddm.checks import positive_integer, real_number, truth
 from napari_ddm.io.metadata import Metadata
+from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.source import Source
 from napari_ddm.io.writers.output import Output, storable
 from napari_ddm.local_solvers.selection import solver_kind
@@ -71,6 +72,9 @@ class Request:
     # For the notes: the links of the runs that made the image, and what was given for this one.
     chain: tuple[dict[str, Any], ...] = ()
     link: dict[str, Any] = field(default_factory=dict)
+    raw: OpenedImage | None = None  # before earlier steps; objects are measured in it too
+    # A colour picture whose objects are sought. `source` and `axes` then lack its colours' axis.
+    colour: tuple[Source, Axes] | None = None
 
     @property
     def is_small(self) -> bool:
@@ -168,7 +172,7 @@ def make_request(
         roles = replace(roles, joins_frames=True)
     geometry = _geometry(spacing, roles, between_frames)
     if spacing is not None:
-        metadata = metadata.with_steps(_along_space("spacing", spacing, roles))
+        metadata = metadata.with_steps(along_space("spacing", spacing, roles))
     mask = InputArray.of(operation._mask, "mask", roles)
     operation._check_counts(roles.channels, roles.problems)
     precision, output = _float_type(dtype), None
@@ -225,7 +229,7 @@ def _given_settings(request: Request) -> dict[str, Any]:
     return request.operation._changes() | dict(each for each in options if each not in usual)
 
 
-def _along_space(name: str, values: Any, axes: Axes) -> dict[int, Any]:
+def along_space(name: str, values: Any, axes: Axes) -> dict[int, Any]:
     names = "".join(axes.names[axis] for axis in axes.named_space)
     if not isinstance(values, list | tuple | np.ndarray) or np.ndim(values) != 1:
         raise TypeError(
@@ -265,7 +269,7 @@ def _time_step(given: object, axes: Axes, model: Operation) -> TimeStep:
 
 def _geometry(spacing: object, axes: Axes, time_step: TimeStep) -> Geometry:
     spacing = [1] * len(axes.named_space) if spacing is None else spacing
-    given = _along_space("spacing", spacing, axes)
+    given = along_space("spacing", spacing, axes)
     steps = {axis: real_number("spacing", step, positive=True) for axis, step in given.items()}
     relative = {axis: step / min(steps.values()) for axis, step in steps.items()}
     between_frames = time_step if isinstance(time_step, float) else 1.0
@@ -287,7 +291,7 @@ def _tile_edges(tile: object, axes: Axes) -> tuple[int, ...] | None:
     if axes.joins_frames and len(tile) == len(with_time):
         given = dict(zip(with_time, tile, strict=True))
     else:
-        given = _along_space("tile", tile, axes)
+        given = along_space("tile", tile, axes)
     edges = {axis: positive_integer("tile", edge) for axis, edge in given.items()}
     return tuple(edges.get(axis, axes.shape[axis]) for axis in axes.space)
 
