@@ -17,6 +17,7 @@ from napari_ddm.workflows.recipe_text import read_recipe
 from napari_ddm.workflows.step import (
     DIRECTIONS,
     OF_ONE_IMAGE,
+    PROJECTIONS,
     PSF_KINDS,
     Placement,
     Step,
@@ -26,6 +27,7 @@ from napari_ddm.workflows.step import (
 
 _OUTPUT_TYPES = (*TYPES, "same")
 _RUN = "Run a recipe on many files. Those that are finished are skipped"
+_MEASURE = "Measure any labels, such as Cellpose's, and write their table"
 _JOB_COMMANDS = {
     "jobs": "List a cluster's jobs",
     "follow": "Print a job's progress until it ends, and exit as it does",
@@ -55,6 +57,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         _add_flags(models[name], model)
     models["run"] = choices.add_parser("run", help=_RUN, description=_RUN, allow_abbrev=False)
     _add_recipe_flags(models["run"])
+    measure = choices.add_parser("measure", help=_MEASURE, description=_MEASURE, allow_abbrev=False)
+    _add_measure_flags(models.setdefault("measure", measure))
     for name, words in _JOB_COMMANDS.items():
         add = choices.add_parser(name, help=words, description=words).add_argument
         if name != "jobs":
@@ -63,7 +67,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     # ROF, HessianL2 and so on are understood too.
     spellings = {name.replace("-", ""): name for name in models}
     if name := spellings.get(re.sub("[-_]", "", "".join(arguments[:1]).lower()), ""):
-        return models[name].parse_intermixed_args(arguments[1:], argparse.Namespace(name=name))
+        return models[name].parse_intermixed_args(
+            arguments[1:], argparse.Namespace(name=name, detach=False)
+        )
     return parser.parse_args(arguments)
 
 
@@ -78,12 +84,13 @@ def batch_of(flags: argparse.Namespace) -> Batch:
     """Build the `Batch` of files from the parsed arguments of a model's subcommand, or of `run`."""
     if flags.name != "run":
         options = {name: vars(flags)[name] for name in ("overwrite", "series", "skip_existing")}
-        recipe = Recipe((step_of(flags),), format=flags.format)
+        recipe = Recipe((step_of(flags),), format=flags.format, level=flags.level)
         return command_batch(recipe, flags.inputs, flags.output, **options)
     recipe = read_recipe(flags.recipe)
     holds = recipe.holds if flags.hold is None else flags.hold
     recipe = dataclasses.replace(recipe, holds=holds, format=flags.format or recipe.format)
-    return recipe_batch(recipe, flags.inputs, flags.output, overwrite=flags.overwrite)
+    options = {"overwrite": flags.overwrite, "subfolders": flags.subfolders}
+    return recipe_batch(recipe, flags.inputs, flags.output, **options)
 
 
 def placement_of(flags: argparse.Namespace) -> Placement:
@@ -148,12 +155,18 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Operation]) -> None:
     add("--in-pixels", action="store_true", help="Solve as if the file had no voxel size.")
     add("--region", type=_region, metavar="A:B,...", help="Solve only this part of each axis.")
     add("--channels", type=names_in, metavar="A,B", help="Only these, by name or number from 1.")
+    add("--level", type=int, metavar="N", help="Of the file's pyramid. Default: 0, the finest.")
+    add("--projection", choices=PROJECTIONS, help="Project the stack along z first.")
     add("--overwrite", action="store_true", help="Replace an output, once the new one is whole.")
     add("--skip-existing", action="store_true", help="Leave out inputs whose output exists.")
     add("--format", choices=FORMATS, default="ome.zarr", help="In a folder.")
-    if model._result_kind.labels and not model._result_kind.numbered:
+    if model._result_kind.numbered:
+        add(
+            "--rois", action="store_true", help="Write the outlines for Fiji too, as NAME-rois.zip."
+        )
+    elif model._result_kind.labels:
         add("--invert", action="store_true", help="Give label 1 to the darker class.")
-    elif not model._result_kind.labels:
+    else:
         add(
             "--dtype",
             choices=_OUTPUT_TYPES,
@@ -166,7 +179,7 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Operation]) -> None:
             type=_number_or_auto,
             metavar="N",
             help="Multiply by this before saving whole numbers; or auto, for a factor that fits "
-            "the type. All files of a run get the same factor.",
+            "the type, which is then uint16 unless given. All files of a run get the same factor.",
         )
 
     add = parser.add_argument_group("the run").add_argument
@@ -193,14 +206,35 @@ def _add_recipe_flags(parser: argparse.ArgumentParser) -> None:
     hold = "Use the first file's automatic values for all. Default: as the recipe says."
     add("--hold", action=argparse.BooleanOptionalAction, help=hold)
     add("--format", choices=FORMATS, help="Default: as the recipe says.")
-    add("--overwrite", action="store_true", help="Replace outputs that this recipe did not make.")
+    add("--overwrite", action="store_true", help="Replace what is not this recipe's result.")
+    add("--subfolders", action="store_true", help="Enter them, and keep their structure.")
     _add_placement(add)
 
 
-def _add_placement(add: Callable[..., object]) -> None:
+def _add_measure_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("labels", metavar="LABELS", help="A file in which each object's pixels have its number.")
+    add("image", metavar="IMAGE", nargs="?", help="The image to measure in, with all its channels.")
+    add("--out", metavar="TABLE", help="Ending in .csv. Default: LABELS-measured.csv.")
+    add("--background", action="store_true", help="Add values less the local background.")
+    add("--ring", type=float, metavar="WIDTH", help="Add a ring: in µm, or pixels if uncalibrated.")
+    parents = "Labels of the objects' parents. TABLE-parents.csv then has a count for each."
+    add("--within", metavar="FILE", help=parents)
+    add("--rois", action="store_true", help="Write the outlines for Fiji too, as TABLE-rois.zip.")
+    add("--series", metavar="N", help="Of the image, by number from 0 or by name.")
+    add("--axes", help="Such as TZCYX, if the files are wrong or silent.")
+    add("--spacing", type=numbers, metavar="Z,Y,X", help="The voxel size in µm, likewise.")
+    add("--overwrite", action="store_true", help="Replace tables that exist.")
+    _add_placement(add, detach=False)
+
+
+def _add_placement(add: Callable[..., object], *, detach: bool = True) -> None:
     add("--memory", metavar="SIZE", help="Such as 4GB, on each computer. Default: what is free.")
     add("--backend", default="threads", help="threads (default), ray, or a cluster's address.")
-    add("--detach", action="store_true", help="Leave it to the cluster, and print the job's id.")
+    if detach:
+        add(
+            "--detach", action="store_true", help="Leave it to the cluster, and print the job's id."
+        )
     add("--workers", type=int, metavar="N", help="Default: one for each free core.")
     add("--quiet", action="store_true", help="Show no progress.")
 
@@ -225,7 +259,7 @@ def _add_field(group: Any, field: dataclasses.Field[Any]) -> None:
         options["choices"] = choices_of(field)
     if field.default is not None:
         options["help"] += f" Default: {field.default}."
-    group.add_argument(f"--{field.name}", **options)
+    group.add_argument(f"--{field.name.replace('_', '-')}", **options)
 
 
 def _add_psf(group: Any, words: str) -> None:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from magicgui.widgets import CheckBox, ComboBox, PushButton
 from napari.viewer import Viewer
 from qtpy.QtCore import QEvent, QSize, QTimer
@@ -17,18 +18,29 @@ from napari_ddm.gui.controls.containers import Text, group, row, stack
 from napari_ddm.gui.controls.edits import PathEdit
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.layers import unwrapped
+from napari_ddm.io.readers.file_sets import made_lazy
 from napari_ddm.io.readers.opening import open_auxiliary
 from napari_ddm.workflows.batch import recipe_batch
-from napari_ddm.workflows.folder_run import SHEET, FileRow, FolderRun
+from napari_ddm.workflows.folder_run import FolderRun
 from napari_ddm.workflows.recipe import Recipe
 from napari_ddm.workflows.recipe_text import read_recipe
+from napari_ddm.workflows.rows import FileRow
 from napari_ddm.workflows.step import Placement
+from napari_ddm.workflows.summary_tables import reason_of, tally
 
 TITLE = "Apply to folder"
 
 _POLL_MILLISECONDS = 150
 _AUTOMATIC = [("Anew for each file", False), ("Held from the first file", True)]
-_STATES = {"waiting": "Waiting", "done": "Done", "skipped": "Done before"}
+_STATES = {
+    "waiting": "Waiting",
+    "running": "{}",
+    "done": "Done",
+    "skipped": "Done before",
+    "failed": "Failed: {}",
+    "left out": "Left out: {}",
+    "earlier": "Earlier run: {}",
+}
 
 
 class FolderWidget(QWidget):
@@ -49,8 +61,12 @@ class FolderWidget(QWidget):
             tooltip="Weights and sizes that the recipe leaves open. Hold them to compare "
             "conditions that were recorded with the same settings.",
         )
+        self.subfolders = CheckBox(
+            text="Include subfolders", tooltip="Their results get subfolders of the same names."
+        )
         self.overwrite = CheckBox(
-            text="Replace other results", tooltip="Those that this recipe has not made."
+            text="Replace other results",
+            tooltip="Those that this recipe has not made from the images as they are now.",
         )
         self.steps, self.status, self.cluster = Text(), Status(), ClusterControls(self._viewer)
         self.run_button = PushButton(text="Run", tooltip="Process every file that is not finished.")
@@ -81,7 +97,13 @@ class FolderWidget(QWidget):
 
     def _lay_out(self) -> None:
         self._settings = group(
-            self.recipe, self.steps, self.images, self.results, self.automatic, self.overwrite
+            self.recipe,
+            self.steps,
+            self.images,
+            self.subfolders,
+            self.results,
+            self.automatic,
+            self.overwrite,
         )
         buttons = row(self.run_button, self.cancel_button)
         self._pinned = group(self.status.widget, self.sheet_button, buttons, labels=False)
@@ -128,7 +150,8 @@ class FolderWidget(QWidget):
             if not (images := self.images.read()) or not Path(images).is_dir():
                 raise ValueError("Under Images, choose the folder that holds them.")
             results = self.results.read() or str(Path(images, "results"))
-            batch = recipe_batch(recipe, [images], results, overwrite=self.overwrite.value)
+            options = {"overwrite": self.overwrite.value, "subfolders": self.subfolders.value}
+            batch = recipe_batch(recipe, [images], results, **options)
             run = FolderRun(batch, Placement(self.cluster.read()))
         except (ValueError, OSError) as error:
             self.status.show_error(error)
@@ -143,7 +166,7 @@ class FolderWidget(QWidget):
         rows = list(self.run.rows) if self.run else []
         self.table.show_rows(rows)
         if monitor := self._background.monitor:
-            done = sum(1 if each.state == "failed" else each.share for each in rows)
+            done = sum(each.share for each in rows)
             self.status.show_text(f"{monitor.activity}…", int(100 * done / max(len(rows), 1)))
 
     def _finish(self, _: None) -> None:
@@ -151,15 +174,15 @@ class FolderWidget(QWidget):
         self._set_busy(False)
         rows = self.run.rows
         failed = [each for each in rows if each.state == "failed"]
-        text = f"Done: {len(rows) - len(failed)} of {len(rows)}, in {self.run.batch.output}."
+        text = f"Finished: {tally(rows)}\nSee {self.run.written[0]}."
         if failed:
-            text += f"\n{len(failed)} failed. {failed[0].title}: {failed[0].detail}"
-        if short := sum(each.is_short for each in rows):
-            text += f"\n{short} stopped short of the tolerance."
+            text += f"\n{failed[0].title}: {failed[0].detail}"
+        for warning in self.run.warnings:
+            text += f"\n{warning}"
         if warned := sum(bool(each.warnings) for each in rows):
             text += f"\n{warned} with warnings; point at a row to read them."
         self.status.show_text(text, 100)
-        self.sheet_button.visible = bool(self.run.written)
+        self.sheet_button.visible = bool(self.run.sheets)
 
     def _cancel(self) -> None:
         if self._background.monitor:
@@ -184,36 +207,52 @@ class FolderWidget(QWidget):
     def _show_sheet(self) -> None:
         assert self.run
         try:
-            pixels = open_auxiliary(str(self.run.batch.output / SHEET)).data
+            pages = [made_lazy(open_auxiliary(str(path))).data for path in self.run.sheets]
         except (ValueError, OSError) as error:
             self.status.show_error(error)
         else:
-            self._viewer.add_image(pixels, name="before and after", rgb=True)
+            self._viewer.add_image(_stacked(pages), name="before and after", rgb=True)
             self._viewer.reset_view()
 
 
+def _stacked(pages: list[Any]) -> Any:
+    """Lazy pages of thumbnails as one stack, in which the smaller are filled up with white."""
+    import dask.array as da
+
+    largest = np.max([page.shape for page in pages], 0)
+    widths = ([(0, int(n)) for n in largest - page.shape] for page in pages)
+    filled = [da.pad(*each, constant_values=255) for each in zip(pages, widths, strict=True)]
+    return da.stack(filled) if pages[1:] else pages[0]
+
+
 class _RowTable(QTableWidget):
-    """A table with a row of progress for each image."""
+    """A table with a row for each file and series: its progress or outcome, and its objects."""
 
     def __init__(self) -> None:
-        super().__init__(0, 2)
-        self.setHorizontalHeaderLabels(["File", "Progress"])
+        super().__init__(0, 3)
+        self.setHorizontalHeaderLabels(["File", "Progress", "Objects"])
         self.setEditTriggers(self.EditTrigger.NoEditTriggers)
         self.setWordWrap(False)
         columns, rows = self.horizontalHeader(), self.verticalHeader()
         if columns is not None and rows is not None:
             columns.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+            columns.setSectionResizeMode(2, QHeaderView.ResizeMode.Fixed)
+            columns.resizeSection(2, columns.sectionSizeHint(2))
             rows.hide()
 
     def show_rows(self, rows: list[FileRow]) -> None:
         self.setRowCount(len(rows))
+        self.setColumnHidden(2, all(count is None for each in rows for count in each.objects))
         for number, each in enumerate(rows):
-            state = f"Failed: {each.detail}" if each.state == "failed" else each.detail
-            state = "Short of the tolerance" if each.is_short else _STATES.get(each.state, state)
+            state = _STATES[each.state].format(each.detail)
+            if each.is_short and each.state != "earlier":
+                state = "Short of the tolerance"
             if each.share == 1 and each.warnings:
                 state += ", with warnings"
-            for column, text in enumerate((each.title, state)):
+            counts = ", ".join(str(count) for count in each.objects if count is not None)
+            for column, text in enumerate((each.title, state, counts)):
                 if (item := self.item(number, column)) is None or item.text() != text:
                     self.setItem(number, column, item := QTableWidgetItem(text))
-                    lines = (text, *each.warnings) if column else (text,)
+                    lines = (reason_of(each) or text, *each.warnings) if column == 1 else (text,)
+                    lines += (each.automatic,) if column == 1 and each.automatic else ()
                     item.setToolTip("".join(f"<p>{html.escape(line)}</p>" for line in lines))

@@ -19,6 +19,7 @@ class Series(NamedTuple):
 
     name: str | None
     load: Callable[[], "OpenedImage"]
+    is_absent: bool = False  # a well that the plate lists, and does not hold
 
 
 @dataclass(frozen=True, eq=False)

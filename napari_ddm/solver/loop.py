@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.io.editions import ChangeWatch, InputChangedError
 from napari_ddm.io.opened import as_dask
 from napari_ddm.io.remote import StoreError
 from napari_ddm.io.work_folder.stored_image import StoredImage, Subsampled
@@ -44,6 +45,7 @@ def rounds(
     A result's image is fetched from the workers when it is first read, into `canvas` if that is
     given, and can be read only until the generator resumes. The last is always fetched.
     """
+    watch = ChangeWatch([path for source in request.sources for path in source.paths()])
     request = with_time_step(auxiliary_runs(request, monitor), monitor)
     stored = canvas if isinstance(canvas, StoredImage) else blank_image(request)
     stored.space = request.axes.space
@@ -70,8 +72,12 @@ def rounds(
             monitor.report(text, is_warning=is_warning)
         result._fit = tolerant.do(Run.fit) if monitor.wants_fit else None
         try:
-            tolerant.do(functools.partial(_finish, request, labeller, result))
-        except (PermissionError, StoreError):  # so that repeating the run takes no step again
+            tolerant.do(functools.partial(_finish, request, labeller, watch, result))
+        except (
+            PermissionError,
+            StoreError,
+            InputChangedError,
+        ):  # so that repeating the run takes no step again
             with contextlib.suppress(OSError):
                 tolerant.save()
             raise
@@ -93,7 +99,9 @@ def _current_result(request: Request, run: Run, fetch: Callable[[], Any]) -> Res
     return result
 
 
-def _finish(request: Request, labeller: Labeller | None, result: Result, run: Run) -> None:
+def _finish(
+    request: Request, labeller: Labeller | None, watch: ChangeWatch, result: Result, run: Run
+) -> None:
     """Fetch the last result or write it, with any objects numbered."""
     output, image = request.output, run.storage.image
     if output:
@@ -103,6 +111,7 @@ def _finish(request: Request, labeller: Labeller | None, result: Result, run: Ru
     if labeller:
         image, result._table = labeller(run.storage, None if output else result.image)
         result._labels = image
+    watch.check()
     result._notes = notes_on(request, result, finished=True)
     if output is None:
         return
@@ -110,7 +119,7 @@ def _finish(request: Request, labeller: Labeller | None, result: Result, run: Ru
         output = output.numbering(len(result._table["label"]))
         for warning in output.warnings:
             run.storage.backend.monitor.warn(warning)
-    write_result(output, run.storage, image, result._notes, result._table)
+    result._notes = write_result(output, run.storage, image, result._notes, result._table)
     result._fetch = lambda: written_levels(output)[0]
     result._labels = None if result._table is None else result.image
 

@@ -41,6 +41,8 @@ _BLUR_SECONDS = {
 }
 _TRIAL_SECONDS = 0.015  # for each step of a trial, to choose a channel's weight
 _ON_DISK = 2.0  # times as long as in memory
+# On disk, for a pixel: its label in its block and in the image, and its share of a dense table.
+_BYTES_FOR_OBJECTS = 4 + 4 + 4
 
 
 class Plan(NamedTuple):
@@ -123,6 +125,9 @@ def check_disk(request: Request, plan: Plan, folder: WorkFolder) -> bool:
 
 def disk_needed(request: Request, plan: Plan) -> int:
     output = request.output.bytes_needed if request.output else 0
+    if request.output and request.output.has_table:
+        output = request.output.numbering(2**16).bytes_needed
+        output += _BYTES_FOR_OBJECTS * math.prod(request.axes.shape)
     if not plan.exact_steps:
         return output + 2 * _state_bytes(request, 1)
     # A pass reads one copy of the state and writes the next. A PSF's round keeps its start too.

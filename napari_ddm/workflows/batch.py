@@ -1,19 +1,21 @@
 """Batches of a recipe or a model's command: their input images, and their outputs' names."""
 
+import itertools
+import os
+import posixpath
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, TypeAlias
+from pathlib import PurePosixPath
+from typing import Any
 
-from napari_ddm.io.opened import OpenedImage
-from napari_ddm.io.readers.file_sets import expanded, images_in
+from napari_ddm.io.readers.file_sets import expanded
 from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.io.remote.addresses import Location, Url, full_name, located
+from napari_ddm.workflows.inputs import Input, find_inputs, folded, resolved
 from napari_ddm.workflows.recipe import Recipe
 
-InputFile: TypeAlias = str | OpenedImage
 _LONGEST_NAME = 40  # of a series, within an output's name
 
 
@@ -21,11 +23,11 @@ _LONGEST_NAME = 40  # of a series, within an output's name
 class Batch:
     """A recipe, and each input with its first series's output path. Further series go beside that.
 
-    A model's command is a one-step recipe. `is_recipe` turns on recipe behaviour: see `Chain`.
+    A model's command is a one-step recipe. With `is_recipe`, each image gets a `RecipeChain`.
     """
 
     recipe: Recipe
-    files: tuple[tuple[InputFile, Location], ...]
+    files: tuple[Input, ...]
     output: Location  # as it was named: a folder, or the one file
     overwrite: bool = False
     is_recipe: bool = False
@@ -33,16 +35,29 @@ class Batch:
     skip_existing: bool = False  # whether any whole output counts as finished
 
 
-def recipe_batch(recipe: Recipe, inputs: Sequence[str], output: str, *, overwrite: bool) -> Batch:
+def recipe_batch(
+    recipe: Recipe, inputs: Sequence[str], output: str, *, overwrite: bool, subfolders: bool = False
+) -> Batch:
     """The batch of a recipe, which writes into a folder. An input folder means its images."""
     folder = located(full_name(output))
-    paths = [path for each in inputs for name in expanded(each) for path in images_in(name)]
     if without_ending(folder.name) != folder.name:
         raise ValueError(f"The results go to a folder, not to the image {folder.name!r}.")
-    if any(folded(located(each).parent) == folded(folder) for each in paths):
+    files = find_inputs(inputs, folder, recipe.files, subfolders=subfolders)
+    if folded(folder) in {folded(located(str(each.source)).parent) for each in files}:
         raise ValueError("The results need a folder of their own, apart from the images.")
-    targets = in_folder(paths, folder, recipe.format, tell_apart=True)
-    return Batch(recipe, tuple(zip(paths, targets, strict=True)), folder, overwrite, is_recipe=True)
+    places = {(_root_of(each), _stem_key(each.name)) for each in files if not each.why_left_out}
+    if len(places) > len({stem for _, stem in places}):
+        files = _with_folder_names(files)
+    stems = Counter(_stem_key(each.name) for each in files if not each.why_left_out)
+
+    def with_target(file: Input) -> Input:
+        inside, _, name = file.name.rpartition("/")
+        stem = name.replace(".", "-") if stems[_stem_key(file.name)] > 1 else without_ending(name)
+        return file._replace(target=folder / f"{inside}/{stem}.{recipe.format}".lstrip("/"))
+
+    files = [each if each.why_left_out else with_target(each) for each in files]
+    _check_targets(files)
+    return Batch(recipe, tuple(files), folder, overwrite, is_recipe=True)
 
 
 def command_batch(recipe: Recipe, inputs: Sequence[str], output: str, **options: Any) -> Batch:
@@ -51,33 +66,49 @@ def command_batch(recipe: Recipe, inputs: Sequence[str], output: str, **options:
     is_image = without_ending(named.name) != named.name
     is_folder = isinstance(named, Url) or not named.suffix or named.is_dir() or len(paths) > 1
     if is_folder and not is_image:
-        targets = in_folder(paths, named, recipe.format)
+        stems = (without_ending(resolved(each).name) for each in paths)
+        targets = [named / f"{stem}.{recipe.format}" for stem in stems]
+        _check_targets(files := list(map(Input, paths, paths, targets)))
     elif len(paths) > 1:
         raise ValueError(f"With several inputs, OUTPUT must be a folder, not {str(named)!r}.")
     else:
-        targets = [named]
-    return Batch(recipe, tuple(zip(paths, targets, strict=True)), named, **options)
+        files = [Input(paths[0], paths[0], named)]
+    return Batch(recipe, tuple(files), named, **options)
 
 
-def in_folder(
-    inputs: Sequence[str], folder: Location, ending: str, *, tell_apart: bool = False
-) -> list[Location]:
-    """An output path for each input, of the same name. `tell_apart` keeps clashing extensions."""
-    sources = [_resolved(each) for each in inputs]
-    stems = Counter(without_ending(each.name).casefold() for each in sources)
+def _stem_key(name: str) -> str:
+    """What two names share if their outputs would be one file on Windows or macOS."""
+    return without_ending(name).casefold()
 
-    def stem_of(source: Location) -> str:
-        stem = without_ending(source.name)
-        return source.name.replace(".", "-") if tell_apart and stems[stem.casefold()] > 1 else stem
 
-    targets = [folder / f"{stem_of(each)}.{ending}" for each in sources]
-    names = Counter(target.name.casefold() for target in targets)  # as Windows and macOS see them
-    for target in targets:
-        if names[target.name.casefold()] > 1:
-            raise ValueError(f"Two inputs would both be written to {str(target)!r}.")
-        if _resolved(target) in sources:
-            raise ValueError(f"{str(target)!r} would write over an input. Choose another folder.")
-    return targets
+def _root_of(file: Input) -> str:
+    """The folder from which a file's name counts."""
+    return full_name(str(file.source)).replace(os.sep, "/").removesuffix(file.name)
+
+
+def _with_folder_names(files: list[Input]) -> list[Input]:
+    """Put each file's folders before its name, from where the folders of the inputs part."""
+    folders = [PurePosixPath(posixpath.normpath(_root_of(each).replace(":", ""))) for each in files]
+    levels = zip(*(each.parts for each in folders), strict=False)
+    common = len(list(itertools.takewhile(lambda names: len(set(names)) == 1, levels)))
+    names = ("/".join(each.parts[common:]).lstrip("/") for each in folders)
+    pairs = zip(files, names, strict=True)
+    return [file._replace(name=f"{name}/{file.name}".lstrip("/")) for file, name in pairs]
+
+
+def _check_targets(files: Sequence[Input]) -> None:
+    """Refuse outputs that would replace each other or an input."""
+    sources, taken = {resolved(str(each.source)) for each in files}, dict[str, Input]()
+    for file in files:
+        if file.target is None:
+            continue
+        target = repr(str(file.target))
+        if (other := taken.setdefault(str(file.target).casefold(), file)) is not file:
+            raise ValueError(
+                f"{other.source!r} and {file.source!r} would both be written to {target}."
+            )
+        if resolved(file.target) in sources:
+            raise ValueError(f"{target} would write over an input. Choose another folder.")
 
 
 def of_series(target: Location, number: int, name: str) -> Location:
@@ -85,12 +116,3 @@ def of_series(target: Location, number: int, name: str) -> Location:
     stem, safe = without_ending(target.name), re.sub(r"[^\w.]+", "-", name).strip("-.")
     words = [stem, f"series{number}", "" if name == f"Series {number}" else safe[:_LONGEST_NAME]]
     return target.with_name("_".join(filter(None, words)) + target.name[len(stem) :])
-
-
-def folded(name: str | Location) -> str:
-    """A case-folded key for a path, which is the same for all spellings of one file."""
-    return str(_resolved(name)).casefold()
-
-
-def _resolved(name: str | Location) -> Location:
-    return found if isinstance(found := located(name), Url) else Path(found).resolve()

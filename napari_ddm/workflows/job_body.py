@@ -26,8 +26,8 @@ from napari_ddm.solver.result import Result
 from napari_ddm.solver.stores.storage import blank_image
 from napari_ddm.solver.stores.writing import written_levels
 from napari_ddm.workflows.batch import Batch
-from napari_ddm.workflows.folder_run import FileRow
 from napari_ddm.workflows.report import Console, Reporter
+from napari_ddm.workflows.rows import FileRow
 from napari_ddm.workflows.step import Placement
 
 _PREVIEW_PIXELS, _LEAST_PREVIEW_EDGE = 2**21, 512
@@ -50,12 +50,12 @@ class JobBody:
                     f"The cluster's head cannot reach {name!r} as this computer does. Use shared "
                     "storage, or give the image by its path on the cluster."
                 )
-        reporter = _JobReporter(self.make_batch(), monitor)
+        reporter = _JobReporter(batch := self.make_batch(), monitor)
         monitor.record.exit_code = reporter.run(self.placement._replace(backend="ray"), monitor)
         for row in reporter.rows:
             if row.error:
                 raise row.error
-        return reporter.outcome if len(reporter.rows) == 1 else None
+        return reporter.outcome if len(reporter.rows) == 1 and not batch.is_recipe else None
 
 
 class _JobReporter(Reporter):
@@ -78,7 +78,9 @@ class _JobReporter(Reporter):
         self._report_messages(row)
         assert request.output
         output, job, canvas, next_preview = request.output, self._job, blank_image(request), 0.0
-        self._record.is_checked, self._record.output = True, str(output.path)
+        assert row.target
+        path = row.target.with_name(output.path.name) if self._batch.is_recipe else output.path
+        self._record.is_checked, self._record.output = True, str(path)
         job.preview = _Previews(request, canvas)
         request = replace(request, link=request.link | {"job": self._record.id})
         with contextlib.closing(run_request(request, monitor, canvas)) as results:

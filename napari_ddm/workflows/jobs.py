@@ -17,6 +17,7 @@ from napari_ddm.models.operation import Operation
 from napari_ddm.solver.request.options import make_request
 from napari_ddm.solver.result import Result
 from napari_ddm.workflows.batch import Batch
+from napari_ddm.workflows.inputs import Input
 from napari_ddm.workflows.job_body import JobBody, JobOutcome
 from napari_ddm.workflows.recipe import Recipe
 from napari_ddm.workflows.step import Placement, Step
@@ -135,7 +136,7 @@ def submit(
 def _batch_of_one(step: Step, image: str | OpenedImage, out: str, overwrite: bool) -> Batch:
     """Build the one-image batch of a call to `submit`. This runs on the cluster."""
     opened, target = open_image(image) if isinstance(image, str) else image, located(out)
-    return Batch(Recipe((step,)), ((opened, target),), target, overwrite)
+    return Batch(Recipe((step,)), (Input(opened, str(opened._path), target),), target, overwrite)
 
 
 def attach(job_id: str, backend: str) -> Job:

@@ -1,11 +1,13 @@
-"""Two sentences for a paper's methods, from the notes of a result."""
+"""A paragraph for a paper's methods, from the notes of one result or of a folder's."""
 
 import inspect
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from napari_ddm.io.metadata import Optics
+from napari_ddm.axis_names import SPACE
+from napari_ddm.io.metadata import Metadata, Optics
 from napari_ddm.io.notes import from_notes
 from napari_ddm.methods.registry import METHODS
 from napari_ddm.models.catalogue import MODELS
@@ -17,6 +19,7 @@ _PHRASES = {
     "HessianL2": "denoised with a Hessian regulariser",
     "Poisson": "denoised with a Poisson likelihood",
     "Deconvolution": "deconvolved by regularised maximum likelihood",
+    "Background": "freed of their smooth background, which was fitted around the objects",
     "HotPixels": "cleared of hot pixels",
     "TVL1": "despeckled by total variation with an L1 data term",
     "HessianL1": "despeckled by a Hessian regulariser with an L1 data term",
@@ -25,64 +28,286 @@ _PHRASES = {
     "ChanVese": "segmented by a convex Chan-Vese model",
 }
 _ALWAYS_LISTED = "regularizer", "noise", "border", "threshold"
+_LISTED_IF_SET = "weight", "size", "means", "offset"
+_IN_OTHER_WORDS = "strength", "split", "dark", "smallest", "largest", "keep_border"
+_PROJECTIONS = {"max": "maximum", "mean": "mean", "sum": "sum"}
+_MOST_VARIANTS = 3  # of a value that differs between a folder's images, and is no number
+_KINDS = {kind.__name__: kind for kind in MODELS.values()}
 
 
 def methods_text(notes: dict[str, Any]) -> str:
     """Describe a result's processing history for a paper's methods, with numbered references."""
-    if not (chain := notes.get("chain")):
+    if not notes.get("chain"):
         raise ValueError("Select a layer that one of the models has made.")
-    kinds, references = {each.__name__: each for each in MODELS.values()}, list[str]()
+    return folder_methods_text([notes])
 
-    def cited(kind: type | None) -> str:
+
+def folder_methods_text(results: Iterable[dict[str, Any]]) -> str:
+    """Describe the results of one recipe together. A value that differs is given as its range."""
+    values, notes, chain = _Values(), dict[str, Any](), list[dict[str, Any]]()
+    for notes in results:
+        values.add_result(notes)
+        # A held value counts as automatic, as it is in the image that it was taken from.
+        if not chain or _is_held(chain):
+            chain = notes["chain"]
+    references = _References()
+    unit = " µm" if from_notes(notes["image"]).spacing else " pixels"
+    steps = [_StepText(n, link, values, unit) for n, link in enumerate(chain)]
+    phrases = [step.phrase(references) for step in steps if step.link["model"] != "Measure"]
+    listed = ", ".join([*phrases[:-2], " and then ".join(phrases[-2:])])
+    sentences = [f"Images were {listed}.", *_image_sentences(chain, values)]
+    sentences += [sentence for step in steps for sentence in step.sentences(steps)]
+    if any(step.automatic for step in steps):
+        whose = "the first image, and held for all" if values.are_held else "each image"
+        sentences.append(f"Values marked automatic were chosen by the software from {whose}.")
+    if "edited" in notes and any(step.makes_labels for step in steps):
+        sentences.append(f"The labels were {'then' if notes['edited'] else 'not'} edited by hand.")
+    methods = (link["given"].get("method", "overlap") for link in chain)
+    cited = "".join(references.cite(METHODS.get(name)) for name in dict.fromkeys(methods))
+    software = values.text("software")
+    sentences.append(f"The models were solved by domain decomposition{cited} with {software}.")
+    return f"{' '.join(sentences)}\n{references}\n"
+
+
+def automatic_values(link: dict[str, Any], *, given_too: bool = False) -> dict[str, Any]:
+    """The values of a step that the software chose. With `given_too`, all that it could have."""
+    fields = kind._described_fields() if (kind := _KINDS.get(link["model"])) else ()
+    used, given = link.get("used", {}), () if given_too else link["given"]
+    names = (field.name for field in fields if field.default is None and field.name not in given)
+    found = {name: used[name] for name in names if used.get(name) is not None}
+    return {name: value for name, value in found.items() if "<array" not in str(value)}
+
+
+def _is_held(chain: Sequence[dict[str, Any]]) -> bool:
+    return any("held_from" in link for link in chain)
+
+
+class _Values:
+    """What some results' notes say, gathered without keeping the notes: ranges, and variants."""
+
+    def __init__(self) -> None:
+        self._ranges: dict[object, tuple[Any, Any]] = {}
+        self._words: dict[object, dict[str, None]] = {}
+        self.are_held = False
+
+    def add_result(self, notes: dict[str, Any]) -> None:
+        self.are_held |= _is_held(notes["chain"])
+        self._add("software", notes["software"])
+        self._add("voxel", _voxel_text(from_notes(notes["image"])))
+        for number, link in enumerate(notes["chain"]):
+            for name, value in link.get("used", {}).items():
+                if value is not None:
+                    self._add((number, name), _psf_text(link) if name == "psf" else value)
+            if "stop" in link:
+                self._add((number, "steps"), link["stop"]["steps"])
+                self._add((number, "short"), int(link.get("short", False)))
+            if step := link.get("time_step"):
+                self._add((number, "time_step"), step)
+
+    def has(self, key: object) -> bool:
+        return key in self._ranges or key in self._words
+
+    def text(self, key: object) -> str:
+        if key in self._ranges:
+            low, high = self._ranges[key]
+            pairs = zip(map(value_text, low), map(value_text, high), strict=True)
+            return ", ".join(one if one == other else f"{one} to {other}" for one, other in pairs)
+        words = list(self._words.get(key, ()))
+        if len(words) > _MOST_VARIANTS:
+            return f"{words[0]} in the first image, and in each of the others its own"
+        return " or ".join(words)
+
+    def _add(self, key: object, value: Any) -> None:
+        if np.asarray(value).dtype.kind not in "iuf":
+            if len(words := self._words.setdefault(key, {})) <= _MOST_VARIANTS:
+                words[value_text(value)] = None
+            return
+        numbers = np.ravel(value)
+        low, high = self._ranges.get(key, (numbers, numbers))
+        if len(low) != len(numbers):  # the images differ in their channels
+            low, high = (
+                np.r_[low, numbers].min(keepdims=True),
+                np.r_[high, numbers].max(keepdims=True),
+            )
+        else:
+            low, high = np.minimum(low, numbers), np.maximum(high, numbers)
+        self._ranges[key] = low, high
+
+
+class _References:
+    """The papers that a text cites, numbered in its order."""
+
+    def __init__(self) -> None:
+        self._papers: list[str] = []
+
+    def cite(self, kind: type | None) -> str:
+        """The mark of the first paper in a class's docstring, if it has one."""
         text = (inspect.getdoc(kind) or "").partition("References\n----------\n")[2] if kind else ""
         if not (first := " ".join(text.split("\n\n")[0].split())):
             return ""
-        if first not in references:
-            references.append(first)
-        return f" [{references.index(first) + 1}]"
+        if first not in self._papers:
+            self._papers.append(first)
+        return f" [{self._papers.index(first) + 1}]"
 
-    phrases = []
+    def __str__(self) -> str:
+        return "".join(f"\n[{n}] {each}" for n, each in enumerate(self._papers, 1))
+
+
+class _StepText:
+    """The words for one step. `unit` is that of its lengths, with a space before it."""
+
+    def __init__(self, number: int, link: dict[str, Any], values: _Values, unit: str) -> None:
+        self.link, self._given, self._number, self._values = link, link["given"], number, values
+        self._unit = " pixels" if self._given.get("in_pixels") else unit
+        self._kind, self.automatic = _KINDS.get(link["model"]), automatic_values(link)
+        self.makes_labels = bool(self._kind and self._kind._result_kind.labels)
+
+    def phrase(self, references: _References) -> str:
+        """What was done, with its values; it follows "Images were"."""
+        model, given = self.link["model"], self._given
+        text = _PHRASES.get(model, f"processed with {model}") + references.cite(self._kind)
+        if channels := given.get("channels") or [given[k] for k in given if k == "channel"]:
+            text += f" in the channel{'s' if channels[1:] else ''} {' and '.join(channels)}"
+        if how := given.get("projection"):
+            text = f"projected along z by the {_PROJECTIONS[how]} and {text}"
+        if given.get("raw"):
+            text = f"anew from the raw image {text}"
+        details = "; ".join([*self._parameters(), *self._stopping()])
+        return f"{text} ({details})" if details else text
+
+    def sentences(self, steps: Sequence["_StepText"]) -> list[str]:
+        """What the phrase has no room for: how objects were split, kept, measured or saved."""
+        if self.link["model"] == "Measure":
+            return [self._measuring(steps)]
+        found, used = [], self.link["used"]
+        if "split" in used:
+            objects = self._objects(steps)
+            found.append(
+                f"Touching {objects} were split by a watershed, at necks and dark seams."
+                if used["split"]
+                else f"Touching {objects} were not split."
+            )
+            rules = [
+                f"less than {value_text(d)}{self._unit} across" for d in [used.get("smallest")] if d
+            ]
+            rules += [
+                f"more than {value_text(d)}{self._unit} across" for d in [used.get("largest")] if d
+            ]
+            if not used.get("keep_border", True):
+                rules.append("at the border of the image")
+            if rules:
+                found.append(f"Those {' or '.join(rules)} were left out.")
+        if factor := self.link.get("scale"):
+            found.append(f"The image was multiplied by {factor:g} and saved as whole numbers.")
+        return found
+
+    def _text(self, name: str) -> str:
+        return self._values.text((self._number, name))
+
+    def _parameters(self) -> list[str]:
+        words = []
+        for name, value in self.link["used"].items():
+            is_listed = name in (*self._given, *self.automatic, *_ALWAYS_LISTED, *_LISTED_IF_SET)
+            is_plain = value is not None and "<array" not in str(value)
+            if name == "psf" and value:
+                words.append(self._text(name))
+            elif is_listed and is_plain and name not in _IN_OTHER_WORDS:
+                words.append(self._parameter(name))
+        if self.link["used"].get("dark"):
+            words.append("dark objects on a bright background")
+        if self._values.has((self._number, "time_step")):
+            mark = ", automatic" if self._given.get("time_step") == "auto" else ""
+            words.append(
+                f"frames smoothed together at a step of {self._text('time_step')} pixels{mark}"
+            )
+        return words
+
+    def _parameter(self, name: str) -> str:
+        text = f"{name.replace('regularizer', 'regulariser').replace('_', ' ')} {self._text(name)}"
+        text += self._unit if name == "size" else ""
+        if name not in self.automatic:
+            return text
+        if name == "weight" and (strength := self._given.get("strength")):
+            return f"{text}, {strength:g} times the automatic one"
+        return f"{text}, automatic"
+
+    def _stopping(self) -> list[str]:
+        if not (stop := self.link.get("stop")):  # earlier versions did not note it
+            return [f"tolerance {self._given['tol']:g}"] if "tol" in self._given else []
+        if (self._kind and self._kind._is_filter) or not stop["steps"]:
+            return []
+        steps, tolerance = f"{self._text('steps')} iterations", f"{stop['tol']:g}"
+        if not stop["tol"]:
+            return [steps]
+        goal = f"the relative duality gap was below {tolerance}"
+        if stop["gap"] is None:
+            goal = f"the result had settled, at a tolerance of {tolerance}"
+        if self._text("short") == "0":
+            return [f"{steps}, until {goal}"]
+        which = "stopped" if self._text("short") == "1" else "in some images stopped"
+        return [f"{steps}, {which} before {goal}"]
+
+    def _objects(self, steps: Sequence["_StepText"]) -> str:
+        """What a segmentation's objects are called, so that several can be told apart."""
+        others = [step for step in steps if step.makes_labels]
+        if len(others) == 1:
+            return "objects"
+        channels = [step._given.get("channel") for step in others]
+        if (channel := self._given.get("channel")) and channels.count(channel) == 1:
+            return f"objects in the channel {channel}"
+        return f"objects of segmentation {others.index(self) + 1}"
+
+    def _measuring(self, steps: Sequence["_StepText"]) -> str:
+        given, earlier = self._given, [step for step in steps[: self._number] if step.makes_labels]
+        objects = earlier[given.get("labels", len(earlier)) - 1]._objects(steps)
+        image = "processed" if given.get("image") == "last" else "raw"
+        parts = [f"The {objects} were measured in the {image} image"]
+        if given.get("background"):
+            parts.append("less the local background around each")
+        if ring := given.get("ring"):
+            parts.append(f"with a ring {ring:g}{self._unit} wide that left out their neighbours")
+        if within := given.get("within"):
+            parts.append(f"and counted within the {earlier[within - 1]._objects(steps)}")
+        return ", ".join(parts) + "."
+
+
+def _image_sentences(chain: Sequence[dict[str, Any]], values: _Values) -> list[str]:
+    """The voxel size, and any coarser level or crop."""
+    sentences = [f"The voxel size was {values.text('voxel')}."]
     for link in chain:
-        kind, values = kinds.get(link["model"]), _parameters_text(link, notes)
-        phrase = _PHRASES.get(link["model"], f"processed with {link['model']}") + cited(kind)
-        phrases.append(f"{phrase} ({values})" if values else phrase)
-    listed = ", ".join([*phrases[:-2], " and then ".join(phrases[-2:])])
-    method = METHODS.get(chain[-1]["given"].get("method", "overlap"))
-    solving = f"The models were solved by domain decomposition{cited(method)}"
-    numbered = "".join(f"\n[{n}] {each}" for n, each in enumerate(references, 1))
-    return f"Images were {listed}. {solving} with {notes['software']}.\n{numbered}\n"
+        if level := link.get("level"):
+            sentences.append(f"That is level {level} of the file's pyramid, where 0 is the finest.")
+        if crop := link.get("crop"):
+            spans = (
+                f"{axis.lower()} {start} to {stop - 1}" for axis, (start, stop) in crop.items()
+            )
+            sentences.append(f"The image was cropped to {', '.join(spans)}, counted from 0.")
+    return list(dict.fromkeys(sentences))
 
 
-def _parameters_text(link: dict[str, Any], notes: dict[str, Any]) -> str:
-    given, words = link["given"], []
-    size_unit = " µm" if from_notes(notes["image"]).spacing else " pixels"
-    for name, value in link["used"].items():
-        is_listed = name in given or name in _ALWAYS_LISTED or name in ("weight", "size", "means")
-        if name == "psf" and value:
-            words.append(_psf_text(link))
-        elif is_listed and value is not None and "<array" not in str(value) and name != "strength":
-            unit = size_unit if name == "size" else ""
-            words.append(f"{name} {_value_text(value)}{unit}".replace("regularizer", "regulariser"))
-    if step := link.get("time_step"):
-        words.append(f"frames smoothed together at a step of {step:g} pixels")
-    if "tol" in given:
-        words.append(f"tolerance {given['tol']:g}")
-    return "; ".join(words)
+def _voxel_text(metadata: Metadata) -> str:
+    if not metadata.spacing:
+        return "not known, so lengths are in pixels"
+    letters = [name.lower() for name in metadata.axes or "" if name in SPACE]
+    return f"{' × '.join(f'{step:.4g}' for step in metadata.spacing)} µm ({', '.join(letters)})"
 
 
 def _psf_text(link: dict[str, Any]) -> str:
     given = link["given"]
     if fwhm := given.get("fwhm"):
-        return f"Gaussian PSF of FWHM {_value_text(fwhm)}"
+        return f"Gaussian PSF of FWHM {value_text(fwhm)}"
     if "beads" in given:
         return "PSF measured from beads"
     optics = dict.fromkeys(in_words(Optics(**each)) for each in link.get("optics", ()))
     return f"theoretical PSF: {' and '.join(optics)}" if optics else "PSF given as an image"
 
 
-def _value_text(value: Any) -> str:
+def value_text(value: Any, digits: int = 3, separator: str = ", ") -> str:
+    """A word, a truth or some numbers as text."""
     if isinstance(value, bool):
         return "on" if value else "off"
     if isinstance(value, str):
         return value
-    return ", ".join(f"{significant(each, 3):g}" for each in np.ravel(value))
+    if np.asarray(value).dtype.kind != "f":
+        return separator.join(map(str, np.ravel(value)))
+    return separator.join(f"{significant(each, digits):g}" for each in np.ravel(value))

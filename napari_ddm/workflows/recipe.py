@@ -10,7 +10,8 @@ from napari_ddm.axis_names import SPACE
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.typed import voxel_size
-from napari_ddm.workflows.step import Step, changed, settings_of
+from napari_ddm.workflows.selection import at_level
+from napari_ddm.workflows.step import Measure, Step, changed, settings_of
 
 FORMATS = "tif", "ome.tif", "ome.zarr"
 
@@ -26,6 +27,12 @@ class Recipe:
     voxel: tuple[float, ...] | None = None  # likewise
     wrong_axes: str | None = None  # what files state that those are to replace too
     wrong_voxel: tuple[float, ...] | None = None
+    level: int | None = None  # of each file's pyramid, if not the finest
+
+    @property
+    def files(self) -> list[str]:
+        """The mask, PSF and bead files that the steps read."""
+        return [path for step in self.steps for path in step.files.values()]
 
     @classmethod
     def of_chain(cls, chain: Sequence[dict[str, Any]]) -> Self:
@@ -45,6 +52,8 @@ class Recipe:
                     f"{kind.title} was run on {part}, which a recipe cannot repeat. Run it on the "
                     "whole image, or on one channel."
                 )
+            if steps and steps[-1].makes_labels:
+                raise ValueError(f"{kind.title} was run on labels, which a recipe cannot repeat.")
             steps.append(Step(kind, changed(kind, given)))
         if not steps:
             raise ValueError("Select a layer that one of the models has made.")
@@ -52,11 +61,48 @@ class Recipe:
         for name in ("axes", "voxel"):
             link = next((each for each in chain if name in each), {})
             corrections |= {key: _as_tuples(link.get(key)) for key in (name, f"wrong_{name}")}
-        return cls(tuple(steps), **corrections)
+        level = next((each["level"] for each in chain if "level" in each), None)
+        return cls(tuple(steps), level=level, **corrections)
+
+    @classmethod
+    def of_measurement(
+        cls,
+        labels_chain: Sequence[dict[str, Any]],
+        image_chain: Sequence[dict[str, Any]] = (),
+        within_chain: Sequence[dict[str, Any]] | None = None,
+        background: bool = False,
+        ring: float | None = None,
+    ) -> Self:
+        """Build the recipe that finds objects and any parents anew, and measures them.
+
+        Each chain is the processing history in a layer's notes. That of the raw image is empty.
+        """
+        chains = [labels_chain] if within_chain is None else [within_chain, labels_chain]
+        recipes = [cls.of_chain(chain) for chain in chains if chain]
+        if sum(each.steps[-1].kind._result_kind.numbered for each in recipes) < len(chains):
+            raise ValueError("A recipe can measure only labels that Find objects has made.")
+        if image_chain:
+            recipes.append(cls.of_chain(image_chain))
+        steps: list[Step] = []
+        current: list[Step] = []  # those that have made the last image
+        for recipe in recipes:
+            own = [_from_last_image(step) for step in recipe.steps]
+            if own[: len(current)] == current:
+                steps += own[len(current) :]
+            else:
+                steps += [replace(own[0], values=own[0].values | {"raw": True}), *own[1:]]
+            current = [step for step in own if step.makes_an_image] or current
+        values = {"image": "last" if image_chain else "raw", "background": background, "ring": ring}
+        values["within"] = None if within_chain is None else 1
+        return replace(recipes[0], steps=(*steps, Step(Measure, changed(Measure, values))))
+
+
+def _from_last_image(step: Step) -> Step:
+    return replace(step, values={name: v for name, v in step.values.items() if name != "raw"})
 
 
 def corrected(image: OpenedImage, recipe: Recipe) -> OpenedImage:
-    """The image with the recipe's axes and voxel size, where its file has none or wrong ones."""
+    """The recipe's level of an image, with its axes and voxel size where the file's are wrong."""
     metadata = image._metadata
     if recipe.axes and recipe.axes != image.axes:
         is_open = image._guess or image.axes in (None, recipe.wrong_axes)
@@ -76,7 +122,8 @@ def corrected(image: OpenedImage, recipe: Recipe) -> OpenedImage:
             known = metadata.calibration.steps
             stated = {} if own else {axis: known[axis] for axis in space if known[axis]}
             metadata = metadata.with_steps(dict(zip(space, steps, strict=True)) | stated)
-    return replace(image, _metadata=metadata)
+    image = replace(image, _metadata=metadata)
+    return at_level(image, recipe.level) if recipe.level else image
 
 
 def _is_near(one: tuple[float, ...], other: tuple[float, ...] | None) -> bool:
@@ -88,9 +135,20 @@ def held_steps(steps: tuple[Step, ...], links: list[dict[str, Any]]) -> tuple[St
     held = []
     for step, link in zip(steps, links, strict=True):
         plain = {k for k, each in settings_of(step.kind).items() if each.kind != "file"}
-        used = {k: _as_tuples(v) for k, v in link["used"].items() if k in plain and v is not None}
+        found = link.get("used", {}).items()
+        used = {k: _as_tuples(v) for k, v in found if k in plain and v is not None}
         held.append(replace(step, values=step.values | used))
     return tuple(held)
+
+
+def with_held_scale(steps: tuple[Step, ...], links: list[dict[str, Any]]) -> tuple[Step, ...]:
+    """The steps with an automatic `scale` fixed at the factor in another image's history."""
+    return tuple(
+        replace(step, values=step.values | {"scale": link["scale"]})
+        if "scale" in step.values and "scale" in link
+        else step
+        for step, link in zip(steps, links, strict=True)
+    )
 
 
 def _as_tuples(value: Any) -> Any:

@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_ddm.models.catalogue import MODELS
 from napari_ddm.operators.psf_arrays import stand_in_psf
 from napari_ddm.typed import numbers_in, path_in
 from napari_ddm.workflows.recipe import FORMATS, Recipe
-from napari_ddm.workflows.step import Setting, Step, name_of, names_in, settings_of
+from napari_ddm.workflows.selection import check_selection
+from napari_ddm.workflows.step import STEPS, Setting, Step, name_of, names_in, settings_of
+from napari_ddm.workflows.step_order import check_step
 
 _VERSION = 1
-_MOST_BYTES = 2**20  # that are read of a recipe's file
+_MOST_BYTES = 2**20
+_LONGEST_LINE = 2000  # characters, unless it is a comment
+_MOST_STEPS = 100
 _EACH, _FIRST = "each file", "first file"
 _HEADING = {
     "version": Setting("whole"),
@@ -26,6 +29,7 @@ _HEADING = {
     "voxel": Setting("tuple", "µm"),
     "wrong_axes": Setting("text"),
     "wrong_voxel": Setting("tuple", "µm"),
+    "level": Setting("whole", words=("0",)),
 }
 _TRUTHS = dict.fromkeys(("yes", "true", "on", "1"), True)
 _TRUTHS |= dict.fromkeys(("no", "false", "off", "0"), False)
@@ -69,19 +73,29 @@ def read_recipe(path: str | Path) -> Recipe:
     path = Path(path).expanduser().absolute()
     try:
         with path.open("rb") as file:
-            content = file.read(_MOST_BYTES)
+            content = file.read(_MOST_BYTES + 1)
     except OSError as error:
         raise ValueError(f"Cannot open the recipe {str(path)!r}: {error.strerror}.") from None
+    if len(content) > _MOST_BYTES:
+        raise ValueError(f"{path.name!r} is larger than a recipe may be, which is 1 MB.")
     heading: dict[str, Any] = {}
     steps: list[Step] = []
+    first_lines: list[int] = []  # of each step
     for number, line in enumerate(re.split(r"\r\n|\r|\n", _decoded(content)), 1):
         try:
             _parse_line(line.strip(" \t\xa0\ufeff\u200b\x1a"), heading, steps, path.parent)
         except (ValueError, TypeError) as error:
             raise ValueError(f"Line {number} of {path.name!r}: {error}") from None
+        first_lines += [number] * (len(steps) - len(first_lines))
+    for nth, number in enumerate(first_lines):
+        try:
+            check_step(steps, nth)
+        except ValueError as error:
+            raise ValueError(f"Line {number} of {path.name!r}: {error}") from None
     if not steps:
         raise ValueError(f"The recipe {path.name!r} has no step, such as [deconvolution].")
     heading.pop("version", None)
+    heading["level"] = int(heading.get("level", 0)) or None
     heading |= {name: heading[name].upper() for name in heading.keys() & {"axes", "wrong_axes"}}
     return Recipe(tuple(steps), heading.pop("automatic", None) == _FIRST, **heading)
 
@@ -101,10 +115,12 @@ def _decoded(content: bytes) -> str:
 def _parse_line(line: str, heading: dict[str, Any], steps: list[Step], folder: Path) -> None:
     if not line or line.startswith(("#", ";")):
         return
+    if len(line) > _LONGEST_LINE:
+        raise ValueError(f"it has {len(line):,} characters, and {_LONGEST_LINE:,} are the most.")
     if title := re.fullmatch(r"\[([^]]*)\]\s*(#.*)?", line):
-        if steps and steps[-1].kind._result_kind.labels:
-            raise ValueError("no step can follow a segmentation.")
-        steps.append(Step(MODELS[_look_up(title[1], _step_names(), "step")]))
+        if len(steps) == _MOST_STEPS:
+            raise ValueError(f"a recipe has at most {_MOST_STEPS} steps.")
+        steps.append(Step(STEPS[_look_up(title[1], _step_names(), "step")]))
         return
     if not (pair := re.fullmatch(r"""([^=:]+)[=:]\s*(".*"|'.*'|“.*”|.*?)(\s+#.*|#\s.*)?""", line)):
         raise ValueError(f"{line[:40]!r} is neither a [step] nor a setting such as strength = 1.5.")
@@ -122,21 +138,22 @@ def _parse_line(line: str, heading: dict[str, Any], steps: list[Step], folder: P
     if key == "version" and value != _VERSION:
         raise ValueError(f"it is of version {value}, and this napari-ddm reads version {_VERSION}.")
     if steps:
-        _check_step(steps[-1])
+        _check_values(steps[-1])
 
 
-def _check_step(step: Step) -> None:
+def _check_values(step: Step) -> None:
     """Build the step's model so far, so that a value it refuses is blamed on its own line."""
     fields = {f.name: f.metadata["description"].kind for f in step.kind._described_fields()}
     plain = {
         k: v for k, v in step.values.items() if fields.get(k) in ("plain", "number", "numbers")
     }
     step.kind(**plain, **({"psf": stand_in_psf()} if "psf" in fields else {}))
+    check_selection(step)
 
 
 def _step_names() -> dict[str, str]:
-    titles = {kind.title: name for name, kind in MODELS.items()}
-    return {**titles, "denoise": "hessian-l2", "fill in": "inpainting"} | {n: n for n in MODELS}
+    titles = {kind.title: name for name, kind in STEPS.items()}
+    return {**titles, "denoise": "hessian-l2", "fill in": "inpainting"} | {n: n for n in STEPS}
 
 
 def _look_up(word: str, names: dict[str, str], what: str) -> str:

@@ -10,8 +10,10 @@ from napari_ddm.checks import is_bad_input
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
 from napari_ddm.workflows.batch import Batch
-from napari_ddm.workflows.folder_run import FileRow, FolderRun, RunListener
+from napari_ddm.workflows.folder_run import FolderRun, RunListener
+from napari_ddm.workflows.rows import FileRow
 from napari_ddm.workflows.step import Placement
+from napari_ddm.workflows.summary_tables import tally
 
 DONE, FAILED, BAD_INPUT, SHORT = range(4)
 _ASIDE = "napari-ddm: "  # begins the lines that belong on standard error
@@ -51,10 +53,12 @@ class Reporter(RunListener):
             monitor.on_activity = lambda: self._console.report(monitor.activity)
         run = FolderRun(self._batch, placement)
         run.run(monitor, self)
+        if self._batch.is_recipe:
+            self._console.write(tally(run.rows))
         for path in run.written:
             self._console.write(str(path))
         codes = [exit_code_for(row.error) for row in run.rows if row.error]
-        codes += [SHORT for row in run.rows if row.is_short]
+        codes += [SHORT for row in run.rows if row.is_short and row.state != "earlier"]
         return min(codes, default=DONE)
 
     def solve(self, row: FileRow, request: Request, monitor: RunMonitor) -> Result:
@@ -66,12 +70,18 @@ class Reporter(RunListener):
 
     def on_end(self, row: FileRow) -> None:
         self._report_messages(row)
-        if row.state == "failed":
+        self._reported.pop(id(row))
+        if row.error:
             self._console.report(f"error: {row.title}: {row.detail}")
+        elif row.state in ("failed", "left out", "earlier"):
+            words = {"failed": "failed in an earlier run", "earlier": "from an earlier run"}
+            self._console.write(f"{row.title}: {words.get(row.state, row.state)}. {row.detail}")
         elif self._batch.is_recipe:
             ending = "done" if row.state == "done" else "finished before, skipped"
             short = ", but short of the tolerance" if row.is_short else ""
-            self._console.write(f"{row.title}: {ending}{short}")
+            self._console.write(
+                f"{row.title}: {ending}{short}" + (f"; {row.detail}" if row.detail else "")
+            )
         else:
             self._console.write(f"{row.target}: {row.detail or 'exists, skipped'}")
 

@@ -10,6 +10,7 @@ import numpy as np
 from napari_ddm.io.metadata import Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.readers.opening import open_auxiliary
+from napari_ddm.io.remote.addresses import located
 from napari_ddm.io.source import Source
 from napari_ddm.models.deconvolution import Deconvolution
 from napari_ddm.models.operation import Operation
@@ -27,6 +28,7 @@ from napari_ddm.solver.request.axes import Axes
 from napari_ddm.solver.request.options import Companions, Request, make_request
 from napari_ddm.solver.request.regions import cropped, problems_in, restricted
 from napari_ddm.tiling.boxes import Box
+from napari_ddm.workflows.selection import channel_number, selected
 from napari_ddm.workflows.step import SOLVER_OPTIONS, Step
 
 PsfSpecification: TypeAlias = GaussianPsf | StatedPsf | MeasuredPsf
@@ -36,10 +38,14 @@ class RequestBuilder:
     """A builder of a step's `Request` for an image. It reads no pixel; only `build` makes a PSF."""
 
     def __init__(self, step: Step, image: OpenedImage) -> None:
-        self._step, self._values = step, step.values
-        axes = self._values.get("axes")
-        self.axes = Axes.parse(image.axes if axes is None else axes, image._shape)
-        self._image = replace(image, _metadata=image._metadata.with_axes(self.axes.names))
+        axes = step.values.get("axes")
+        names = Axes.parse(image.axes if axes is None else axes, image._shape).names
+        self._given, image = step.given, replace(image, _metadata=image._metadata.with_axes(names))
+        self._step, self._image = selected(step, image)
+        self._values, self.axes = (
+            self._step.values,
+            Axes.parse(self._image.axes, self._image._shape),
+        )
         self.region = self._region()
 
     @functools.cached_property
@@ -91,14 +97,35 @@ class RequestBuilder:
             **options,
         )
         request = request.describing(self._metadata(warnings.append))
-        link = request.link if self._step.ready else {"given": self._step.given}
+        link = request.link if self._step.ready else {"given": self._given}
         if isinstance(self.psf, StatedPsf):
             link = link | {"optics": [each.optics.known() for each in self.psf.channels]}
         if operation._result_kind.numbered:
             request = replace(request, companions=companions or self._other_channels())
-        stored = request.stored_type(values.get("dtype"))
-        request = request.writing(dtype=stored, inverts=values.get("invert", False))
-        return replace(request, link=link, earlier_warnings=tuple(warnings))
+        request = self._with_output(request)
+        return replace(request, link=link | self._crop(), earlier_warnings=tuple(warnings))
+
+    def _with_output(self, request: Request) -> Request:
+        """The request with its output's type and scale, unless that would replace a step's file."""
+        if not request.output:
+            return request
+        request.output.check_path([located(path) for path in self._step.files.values()])
+        scale = self._values.get("scale")
+        stored = request.stored_type(self._values.get("dtype") or (scale and "uint16"))
+        if scale and stored.kind == "f":
+            raise ValueError(f"scale is for saving whole numbers, but the type is {stored}.")
+        scale = scale if scale in (None, "auto") else float(scale)
+        return request.writing(dtype=stored, inverts=self._values.get("invert", False), scale=scale)
+
+    def _crop(self) -> dict[str, Any]:
+        """The region for the notes: the start and stop along each axis that it cuts."""
+        spans = zip(
+            self.axes.names, self.axes.shape, self.region.start, self.region.stop, strict=True
+        )
+        cut = {name: [start, stop] for name, length, start, stop in spans if stop - start < length}
+        if "channel" in self._values:
+            cut.pop("C", None)
+        return {"crop": cut} if cut else {}
 
     @property
     def _psf_field(self) -> str | None:
@@ -136,15 +163,14 @@ class RequestBuilder:
     def _region(self) -> Box:
         """The box of the image that the step's `region` or `channel` picks, or all of it."""
         whole, names = Box.of_shape(self.axes.shape), self.axes.names
-        if (channel := self._values.get("channel")) is not None:
-            number = _channel_number(self._image, channel)
-            return whole.layer(names.index("C"), number) if "C" in names else whole
-        if not (slices := self._values.get("region")):
-            return whole
+        slices = self._values.get("region") or whole.slices
         if len(slices) != len(names):
             raise ValueError(f"--region needs a part for each of the axes {names}.")
         if not (region := whole.part(slices)):
             raise ValueError(f"--region holds no pixel of the image, whose shape is {whole.shape}.")
+        if (channel := self._values.get("channel")) is not None:
+            number = channel_number(self._image, channel)
+            return region.layer(names.index("C"), number) if "C" in names else region
         return region
 
     def _metadata(self, warn: Warn) -> Metadata:
@@ -213,14 +239,3 @@ def voxel_warnings(own: Sequence[float] | None, given: Sequence[float] | None) -
     if own is None or given is None or len(own) != len(given) or np.allclose(own, given, 0.01, 0):
         return []
     return [f"The voxel size that was given overrules the image's own, {own}."]
-
-
-def _channel_number(image: OpenedImage, channel: str) -> int:
-    """The index of the channel that has this name, or this number from 1."""
-    names = [(each.name or "").casefold() for each in image.channels]
-    if names.count(channel.casefold()) == 1:
-        return names.index(channel.casefold())
-    if channel.isdecimal() and 1 <= int(channel) <= len(names):
-        return int(channel) - 1
-    listed = ", ".join(repr(each.name or n) for n, each in enumerate(image.channels, 1))
-    raise ValueError(f"The recipe asks for the channel {channel!r}, but the image has {listed}.")

@@ -4,17 +4,19 @@ import csv
 import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
+from napari_ddm.checks import real_number
 from napari_ddm.methods.registry import METHODS
 from napari_ddm.models.catalogue import MODELS
-from napari_ddm.models.operation import Operation, choices_of, summarised
+from napari_ddm.models.operation import Operation, choices_of, described, summarised
 from napari_ddm.psf.optics import MICROSCOPES, OPTICS, Spelling
 from napari_ddm.solver.request.options import checked_operation
 from napari_ddm.typed import Unit
 
 PSF_KINDS = (*MICROSCOPES, "gaussian")
 DIRECTIONS = "into-sample", "towards-coverslip"
+PROJECTIONS = "max", "mean", "sum"
 
 
 class Setting(NamedTuple):
@@ -29,6 +31,8 @@ class Setting(NamedTuple):
 _OF_EVERY_STEP = {
     "channel": Setting("text"),
     "channels": Setting("names"),
+    "projection": Setting("word", words=PROJECTIONS),
+    "raw": Setting("truth", default=False),
     "time_step": Setting("number", words=("auto",)),
     "tol": Setting("number", default=1e-3),
     "max_iter": Setting("whole"),
@@ -52,6 +56,33 @@ OF_ONE_IMAGE = "axes", "spacing", "region", "dtype", "precision"
 SOLVER_OPTIONS = "axes", "spacing", "tile", "method", "tol", "max_iter", "time_step"
 
 
+@dataclass(frozen=True, repr=False)
+class Measure(Operation):
+    """The step that measures the objects of an earlier segmentation, as `napari_ddm.measure` does.
+
+    `labels` and `within` number a recipe's segmentations from 1. By default it measures the latest.
+    """
+
+    title = "Measure"
+
+    labels: int | None = described(None, "Labels", "The segmentation to measure.")
+    image: Literal["raw", "last"] = described("raw", "Image", "The image to measure in.")
+    background: bool = described(False, "Background", "Add values less the local background.")
+    ring: float | None = described(None, "Ring", "A ring's width.", "number", unit="µm or px")
+    within: int | None = described(None, "Within", "The segmentation of the objects' parents.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.ring is not None:
+            real_number("ring", self.ring, positive=True)
+
+    def _why_frames_stay_apart(self, *, automatic: bool) -> str | None:
+        return "measures each frame alone"
+
+
+STEPS: dict[str, type[Operation]] = {**MODELS, "measure": Measure}
+
+
 def settings_of(kind: type[Operation]) -> dict[str, Setting]:
     """The settings that a recipe may give to a step of this kind."""
     found: dict[str, Setting] = {}
@@ -61,10 +92,14 @@ def settings_of(kind: type[Operation]) -> dict[str, Setting]:
         own = "truth" if each.type is bool else "word" if choices_of(each) else own
         setting = Setting(own or described.kind, described.unit, choices_of(each), each.default)
         found |= _OF_A_PSF if described.kind == "psf" else {each.name: setting}
+    if kind is Measure:
+        return found | {"labels": Setting("whole"), "within": Setting("whole")}
     found |= _OF_EVERY_STEP
-    if kind._result_kind.labels and not kind._result_kind.numbered:
+    if kind._result_kind.numbered:
+        found["rois"] = Setting("truth", default=False)
+    elif kind._result_kind.labels:
         found["invert"] = Setting("truth", default=False)
-    elif not kind._result_kind.labels:
+    else:
         found["scale"] = Setting("number", words=("auto",))
     return found
 
@@ -80,8 +115,8 @@ def names_in(text: str) -> tuple[str, ...]:
 
 
 def name_of(kind: type[Operation]) -> str:
-    """A model's name in the command and in recipes."""
-    [name] = (name for name, each in MODELS.items() if each is kind)
+    """The name of a kind of step, in the command and in recipes."""
+    [name] = (name for name, each in STEPS.items() if each is kind)
     return name
 
 
@@ -120,6 +155,14 @@ class Step:
         if "dtype" in rest:
             values["precision"] = rest.pop("dtype")
         return cls(type(operation), values, Spelling.PYTHON, operation), rest
+
+    @property
+    def makes_labels(self) -> bool:
+        return self.kind._result_kind.labels
+
+    @property
+    def makes_an_image(self) -> bool:
+        return not self.makes_labels and self.kind is not Measure
 
     @property
     def given(self) -> dict[str, Any]:

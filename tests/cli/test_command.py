@@ -77,7 +77,7 @@ def test_help_names_every_field(name, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([name, "--help"])
     text = capsys.readouterr().out
-    assert all(f"--{field.name}" in text for field in MODELS[name]._described_fields())
+    assert all(f"--{f.name.replace('_', '-')}" in text for f in MODELS[name]._described_fields())
 
 
 @pytest.mark.slow

@@ -139,11 +139,15 @@ def test_twenty_files_with_one_broken_and_a_kill_halfway(viewer, dock, path, run
     [folder] = viewer.window._qt_window.findChildren(FolderWidget)
     press(folder.run_button)
     wait(lambda: folder.run_button.enabled)
-    states = [row.state for row in folder.run.rows]
+    [*rows, aside] = sorted(folder.run.rows, key=lambda row: row.state == "left out")
+    states = [row.state for row in rows]
+    assert aside.title == recipe.name
     assert (states[:5], states[-5:]) == (["skipped"] * 3 + ["failed", "skipped"], ["done"] * 5)
-    assert [row.is_short for row in folder.run.rows] == [each != "failed" for each in states]
-    assert folder.status.text.value.startswith("Done: 19 of 20")
-    assert folder.table.item(3, 1).text().startswith("Failed: Cannot open")
+    assert [row.is_short for row in rows] == [each != "failed" for each in states]
+    assert folder.status.text.value.startswith("Finished: 19 fell short, 1 failed, 1 left out.")
+    at = folder.run.rows.index(rows[3])
+    assert folder.table.item(at, 1).text().startswith("Failed: Cannot open")
+    assert folder.table.item(at + 1, 2).text() == str(check_results(files[3], results))
     count = sum(check_results(each, results) for each in files)
     assert len((results / "all-objects.csv").read_bytes().splitlines()) == count + 1
     press(folder.sheet_button)

@@ -1,4 +1,5 @@
 import contextlib
+import csv
 import functools
 import http.server
 import itertools
@@ -27,6 +28,7 @@ from napari_ddm.io.remote.addresses import Url
 from napari_ddm.io.writers import pyramid
 from tests.helpers import blocks
 from tests.remote.isolation import check_no_way_out
+from tests.workflows.experiment import discs
 
 check_no_way_out()
 IMAGE, MODEL = (1000 * blocks((300, 330)) + 500).astype(np.uint16), ddm.ROF(100)
@@ -266,3 +268,32 @@ def test_a_job_from_s3_to_s3(server, out, tmp_path, monkeypatch):
         job = ddm.submit(SOURCE, MODEL, backend=cluster["client"], out=out, tile=160)
         with contextlib.closing(job._client):
             np.testing.assert_array_equal(job.result().image, EXPECTED)
+
+
+def test_a_recipe_knows_its_results_in_s3_and_notices_a_changed_object(server, tmp_path):
+    (recipe := tmp_path / "r.txt").write_text("format = ome.zarr\n[rof]\n[objects]\n[measure]\n")
+    ddm.save(source := "s3://lab/nuclei.ome.zarr", discs(3))
+    words = ["run", str(recipe), source, "s3://lab/counted", "--quiet"]
+
+    def summary():
+        [row] = csv.DictReader(stored(server, "counted/summary.csv").decode().splitlines()[:2])
+        return row["outcome"], row.get("objects")
+
+    for outcome in "done", "skipped":
+        assert (main(words), summary()) == (0, (outcome, "3"))
+    ddm.save(source, discs(4), overwrite=True)
+    assert (main(words), summary()) == (2, ("failed", None))
+    assert (main([*words, "--overwrite"]), summary()) == (0, ("done", "4"))
+    assert len(stored(server, "counted/nuclei-labels.csv").splitlines()) == 5
+    assert not list(server.work.rglob("*.work"))
+
+    updates = ddm.iterate(ddm.open_image(source), MODEL, tol=0, max_iter=100)
+    next(updates)
+    ddm.save(source, discs(5), overwrite=True)
+    with pytest.raises(OSError, match="was changed during the run"):
+        list(updates)
+
+
+def test_an_input_is_read_where_listing_is_refused(server):
+    server.fault = lambda method, path: 403 if path.rstrip("/") == "/lab" else None
+    np.testing.assert_array_equal(ddm.solve(ddm.open_image(SOURCE), MODEL).image, EXPECTED)

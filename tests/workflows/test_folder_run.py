@@ -7,13 +7,14 @@ from PIL import Image
 
 import napari_ddm as ddm
 from benchmarks.specimens import touching_nuclei
-from napari_ddm.api import final_result
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.cli import main
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.writers.table import read_table
-from napari_ddm.workflows.chain import Chain
+from napari_ddm.workflows.batch import Batch
+from napari_ddm.workflows.folder_run import FolderRun
+from napari_ddm.workflows.inputs import Input
 from napari_ddm.workflows.methods_text import methods_text
 from napari_ddm.workflows.recipe import Recipe
 from napari_ddm.workflows.step import Placement, Step
@@ -48,7 +49,8 @@ def test_each_file_gets_what_the_steps_give_by_hand_and_one_table(files, backend
     assert {"mean_intensity_DAPI", "mean_intensity_GFP"} < set(rows[0])
     assert ddm.open_image("out/a10.tif").spacing == (0.06, 0.06)
     assert np.asarray(Image.open("out/before-and-after.png")).std() > 50
-    assert not list(Path("out").glob(".*"))
+    assert [each.name for each in Path("out").glob(".*")] == [".napari-ddm"]
+    assert {each.suffix for each in Path("out/.napari-ddm").iterdir()} == {".zip", ".json"}
 
 
 def test_only_the_same_recipes_result_for_the_same_image_is_skipped(files, capsys):
@@ -59,7 +61,7 @@ def test_only_the_same_recipes_result_for_the_same_image_is_skipped(files, capsy
     capsys.readouterr()
     assert main(["run", "r.txt", "in", "out"]) == 2
     said = capsys.readouterr()
-    assert (said.out.count("skipped"), said.err.count("is not this recipe's")) == (2, 1)
+    assert (said.out.count("before, skipped"), said.err.count("is not this recipe's")) == (2, 1)
     Path("r.txt").write_text("[rof]\nstrength = 2\n")
     assert main(["run", "r.txt", "in", "out"]) == 2
     assert main(["run", "r.txt", "in", "out", "--overwrite"]) == 0
@@ -94,17 +96,24 @@ def test_the_methods_text_has_the_values_the_version_and_the_references(files):
     main(["run", "r.txt", str(files[0]), "out"])
     notes = ddm.open_image("out/a2-labels.tif")._notes
     text, references = methods_text(notes).split("\n\n")
-    assert text.count(". ") == 1
     weight = notes["chain"][1]["used"]["weight"][0]
     for words in (
         f"weight {weight:.3g}",
         "NA 1.4",
         "emission 525 nm",
-        " µm",
+        "The voxel size was 0.08 × 0.08 µm (y, x).",
+        "16 iterations, stopped before the result had settled",
+        "iterations, until the relative duality gap was below 0.001",
+        "µm, automatic",
+        "; offset ",
+        "in the channel DAPI",
+        "Touching objects were split by a watershed",
         ddm.__version__,
         "[4]",
     ):
         assert words in text
+    assert "by hand" not in text
+    assert "The labels were then edited by hand." in methods_text(notes | {"edited": True})
     assert [line[:3] for line in references.splitlines()] == ["[1]", "[2]", "[3]", "[4]"]
 
 
@@ -112,10 +121,9 @@ def test_a_scan_along_x_and_z_keeps_its_voxel_size_and_unlike_files_hold_nothing
     scan = OpenedImage(
         Path("none"), [touching_nuclei((72, 80))[0]], Metadata.of("ZX", {"Z": 2, "X": 2})
     )
-    chain = Chain(
-        scan, (Step(ddm.HotPixels), Step(ddm.Objects)), Path("s.tif").absolute(), False, True
-    )
-    chain.run(Placement(), monitor := RunMonitor(), lambda _, each: final_result(each, monitor))
+    recipe, here = Recipe((Step(ddm.HotPixels), Step(ddm.Objects))), Path.cwd()
+    batch = Batch(recipe, (Input(scan, "scan", here / "s.tif"),), here, is_recipe=True)
+    FolderRun(batch, Placement()).run(RunMonitor())
     assert set(read_table(Path("s-labels.csv"))["unit"]) == {"µm"}
     write_file(Path("in/bare.tif"), 0, None)
     Path("r.txt").write_text("automatic = first file\n[objects]\n")

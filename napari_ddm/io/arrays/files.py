@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.io.remote import REMOTE_MODULES
+from napari_ddm.io.remote import REMOTE_MODULES, ZARR_FILES
 from napari_ddm.io.remote.addresses import Url, zarr_store
 from napari_ddm.io.remote.sharing import Probe, Stamp
 
@@ -122,7 +122,13 @@ class ZarrArray(FileArray):
         return any(each.is_dir() for each in itertools.islice(chunks, 1))
 
     def _read(self, index: Any) -> NDArray[Any]:
-        return np.asarray(self._opened[index])
+        pixels = np.asarray(self._opened[index])
+        # zarr reads a missing chunk as empty. A remote store makes this check itself.
+        if isinstance(self.path, Path) and not any(
+            (self.files[0] / n).exists() for n in ZARR_FILES
+        ):
+            raise OSError("it is no longer there")
+        return pixels
 
 
 class MappedFile:

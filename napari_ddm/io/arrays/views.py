@@ -34,7 +34,7 @@ def picks_of(index: Any, shape: tuple[int, ...]) -> Picks:
     return [range(length)[each] for length, each in zip(shape, entries, strict=True)]
 
 
-def _as_index(picks: Picks) -> Index:
+def as_index(picks: Picks) -> Index:
     return tuple(
         each
         if isinstance(each, int)
@@ -43,7 +43,7 @@ def _as_index(picks: Picks) -> Index:
     )
 
 
-def _shape_of(picks: Picks) -> tuple[int, ...]:
+def shape_of(picks: Picks) -> tuple[int, ...]:
     return tuple(len(each) for each in picks if isinstance(each, range))
 
 
@@ -55,14 +55,14 @@ class PlaneArray(FileArray):
 
     def _read(self, index: Any) -> NDArray[Any]:
         picks = picks_of(index, self.shape)
-        pixels, window = np.zeros(_shape_of(picks), self.dtype), picks[self.outer :]
+        pixels, window = np.zeros(shape_of(picks), self.dtype), picks[self.outer :]
         if not pixels.size:
             return pixels
         places = ([each] if isinstance(each, int) else each for each in picks[: self.outer])
-        planes = pixels.reshape(-1, *_shape_of(window))
+        planes = pixels.reshape(-1, *shape_of(window))
         with self._reader() as read:
             for number, place in enumerate(itertools.product(*places)):
-                if (plane := read(place, _as_index(window))) is not None:
+                if (plane := read(place, as_index(window))) is not None:
                     planes[number] = plane
         return pixels
 
@@ -170,17 +170,17 @@ class Indexed(ArrayView):
 
     def _read(self, index: Any) -> NDArray[Any]:
         own = picks_of(index, self.shape)
-        wanted = iter(_as_index([own[axis] for axis in np.argsort(self.order)]))
+        wanted = iter(as_index([own[axis] for axis in np.argsort(self.order)]))
         picks = [each if isinstance(each, int) else each[next(wanted)] for each in self.picks]
         kept = [axis for axis, each in zip(self.order, own, strict=True) if isinstance(each, range)]
-        pixels = np.asarray(self.inner[_as_index(picks)])
+        pixels = np.asarray(self.inner[as_index(picks)])
         return pixels.transpose(np.argsort(np.argsort(kept)).tolist())
 
 
 def indexed(array: Any, index: Any, order: tuple[int, ...] | None = None) -> Any:
     """``array[index].transpose(order)``, without reading a file."""
     picks = picks_of(index, tuple(array.shape))
-    shape = _shape_of(picks)
+    shape = shape_of(picks)
     unturned = tuple(range(len(shape)))
     order = order or unturned
     if picks == list(map(range, array.shape)) and order == unturned:
@@ -204,7 +204,7 @@ class Recoded(ArrayView):
         return cls(inner.path, inner.shape + added, table.dtype, inner.chunks + added, inner, table)
 
     def _read(self, index: Any) -> NDArray[Any]:
-        entries = _as_index(picks_of(index, self.shape))
+        entries = as_index(picks_of(index, self.shape))
         column = self.table[:, *entries[self.inner.ndim :]]
         return np.asarray(column.take(self.inner[entries[: self.inner.ndim]], 0, mode="clip"))
 

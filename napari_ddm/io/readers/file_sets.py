@@ -3,6 +3,7 @@
 import contextlib
 import glob
 import os
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -80,42 +81,30 @@ def expanded(name: str) -> list[str]:
     return found
 
 
-def images_in(name: str) -> list[str]:
-    """Each image in an ordinary folder, in natural order; or else the name itself."""
-    from natsort import natsorted, ns
-
-    if not isinstance(path := located(name), Path) or not path.is_dir() or formats.format_of(path):
-        return [name]
-    folders = (each for each in path.iterdir() if each.is_dir() and formats.format_of(each))
-    if not (found := [*image_files(path, every_kind=True), *folders]):
-        raise ValueError(f"The folder {name!r} holds no image.")
-    return natsorted(map(str, found), alg=ns.IGNORECASE)
-
-
-def image_files(folder: Path, *, every_kind: bool = False) -> list[Path]:
-    """A folder's image files of the commonest kind, or of `every_kind`.
-
-    PNG and JPEG beside other kinds are mostly previews.
-    """
+def image_files(folder: Path) -> list[Path]:
+    """A folder's image files of the commonest kind. PNG and JPEG beside others are previews."""
     kinds: dict[str, list[Path]] = {}
     for path in _files_with_image_endings(folder):
         kinds.setdefault(path.suffix.lower().replace("tiff", "tif"), []).append(path)
 
-    if every_kind:
-        data = [p for end in kinds if end not in (".png", ".jpg", ".jpeg") for p in kinds[end]]
-        return data or [path for paths in kinds.values() for path in paths]
-
     def rank(ending: str) -> tuple[bool, bool, int]:
-        is_data = ending not in (".png", ".jpg", ".jpeg") and len(kinds[ending]) > 1
+        is_data = ending not in formats.PICTURE_ENDINGS and len(kinds[ending]) > 1
         return ending == ".ome", is_data, len(kinds[ending])
 
     return kinds[max(kinds, key=rank)] if kinds else []
 
 
+def is_thumbnail(path: Path) -> bool:
+    """Whether a file is a thumbnail by MetaXpress, with a GUID, or by MetaMorph, of a neighbour."""
+    if not (mark := re.search(r"_thumb([0-9a-f-]{36})?", path.name, re.IGNORECASE)):
+        return False
+    return bool(mark[1]) or path.with_name(path.name.replace(mark[0], "", 1) or "_").exists()
+
+
 def _files_with_image_endings(folder: Path) -> Iterator[Path]:
     for path in folder.iterdir():
         name = path.name.lower()
-        is_aside = name.startswith(".") or "_thumb" in name
+        is_aside = name.startswith(".") or is_thumbnail(path)
         if name.endswith(formats.ENDINGS) and not is_aside and path.is_file():
             yield path
 
@@ -134,7 +123,7 @@ def _series_of(folder: Path, paths: list[Path]) -> list[Series]:
         with _named_on_failure(path):
             kind = formats.format_of(path)
             own = formats.read(path, kind, **{"whole_set": True} if kind is formats.TIFF else {})
-            image = _make_lazy(own[0].load()) if len(own) == 1 else None
+            image = made_lazy(own[0].load()) if len(own) == 1 else None
         if image:
             own = [own[0]._replace(load=partial(_itself, image))]
             files = set(image._levels[0].files)
@@ -162,7 +151,7 @@ def _files_of(series: Series) -> list[Path]:
         return []
 
 
-def _make_lazy(image: OpenedImage) -> OpenedImage:
+def made_lazy(image: OpenedImage) -> OpenedImage:
     """Make a decoded PNG or JPEG lazy, to free its pixels: there may be thousands of them."""
     from napari_ddm.io.readers.plain import PictureArray
 

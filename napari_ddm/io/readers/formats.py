@@ -49,6 +49,7 @@ FORMATS = (
     _ZARR,
 )
 ENDINGS = tuple(dict.fromkeys(f".{word}" for each in FORMATS for word in each.endings.split()))
+PICTURE_ENDINGS = ".png", ".jpg", ".jpeg"
 
 _ENDING = re.compile(rf"(\.ome)?({'|'.join(map(re.escape, ENDINGS))})$", re.IGNORECASE)
 

@@ -42,7 +42,9 @@ def read_zarr(path: Location) -> list[Series]:
         return [series for each in parted for series in each]
     if "plate" in ome:
         wells = [str(well["path"]) for well in ome["plate"]["wells"]]
-        return [each for well in wells if well in node for each in _fields(path, node[well], well)]
+        absent = [well for well in wells if well not in node]
+        held = [each for w in wells if w not in absent for each in _fields(path, node[w], w)]
+        return held + [Series(w, partial(_image_in, path / w), is_absent=True) for w in absent]
     if "well" in ome:
         return _fields(path, node, "")
     if "labels" in ome:

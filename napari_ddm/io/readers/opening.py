@@ -57,6 +57,8 @@ def open_image(path: Name | Sequence[Name], series: int | str = 0) -> OpenedImag
     messages = [*image._warnings, *filter(None, [image._guess])]
     if series == 0 and len(file.names) > 1:
         messages.append(f"holds {len(file.names)} images, of which the first is read. See series=")
+    if absent := file.absent_wells:
+        messages.append(f"lacks {len(absent)} of the wells that it lists, such as {absent[0]}")
     for message in messages:
         warnings.warn(file.sentence(message), stacklevel=2)
     return image
@@ -84,7 +86,9 @@ class ImageFile:
         more = f" (with {len(paths) - 1} more)" if len(paths) > 1 else ""
         self._name = repr(str(paths[0])) + more
         with self._refusal_explained():
-            self._series: list[Series] = series_at(paths)
+            every = series_at(paths)
+            self._series: list[Series] = [each for each in every if not each.is_absent]
+            self.absent_wells = tuple(str(each.name) for each in every if each.is_absent)
             if not self._series:
                 raise ValueError("it holds no image")
         self.names = tuple(each.name or f"Series {n}" for n, each in enumerate(self._series))

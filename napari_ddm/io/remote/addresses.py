@@ -88,7 +88,13 @@ class Url:
         return any(map(self.store(patient=False).has, ZARR_FILES))
 
     def read_text(self, encoding: str) -> str:
-        return self.parent.store().read(self.name).decode(encoding)
+        return self.read_bytes().decode(encoding)
+
+    def read_bytes(self) -> bytes:
+        return self.parent.store().read(self.name)
+
+    def unlink(self) -> None:
+        self.parent.store(writable=True).remove(self.name)
 
     def write_bytes(self, content: bytes) -> None:
         self.parent.store(writable=True).write(self.name, content)

@@ -131,10 +131,37 @@ class RemoteStore(ObjectStore[Any]):
         with _safe_errors(self.url):
             return any(obstore.list(self.store, chunk_size=1))
 
+    def listing(self) -> Iterator[tuple[str, int, str]]:
+        """The key, size and tag of each object. The tag changes with the object's contents."""
+        with _safe_errors(self.url), _empty_if_not_found():
+            for batch in obstore.list(self.store, chunk_size=1000):
+                for each in batch:
+                    yield each["path"], each["size"], str(each["e_tag"] or each["last_modified"])
+
+    def can_be_listed(self) -> bool:
+        """Whether `listing` works, as it does not on a web server, or with too few rights."""
+        if self.address[0] == "s3":
+            with _safe_errors(self.url), _empty_if_not_found(also=(401, 403, 405, 501)):
+                return any(obstore.list(self.store, chunk_size=1))
+        return False
+
     def remove_all_but(self, kept: str) -> None:
         with _safe_errors(self.url):
             for batch in obstore.list(self.store, chunk_size=1000):
                 obstore.delete(self.store, [each["path"] for each in batch if each["path"] != kept])
+
+
+@contextlib.contextmanager
+def _empty_if_not_found(also: tuple[int, ...] = ()) -> Iterator[None]:
+    """End a listing quietly at a 404, which some servers give for an empty prefix, or at `also`."""
+    try:
+        yield
+    except FileNotFoundError:
+        pass
+    except exceptions.BaseError as error:
+        status = re.search(r"status code: (\d{3})", str(error))
+        if not (status and int(status[1]) in (404, *also)):
+            raise
 
 
 @contextlib.contextmanager

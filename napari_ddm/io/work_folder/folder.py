@@ -2,13 +2,14 @@
 
 import contextlib
 import errno
+import filecmp
 import json
 import re
 import secrets
 import shutil
 import tempfile
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,7 @@ class WorkFolder:
                     f"{str(self.path)!r} is needed for the run's files, but holds {foreign[0]!r}. "
                     "Move it away."
                 )
-            self._lock = self._locked()
+            self._lock = locked(self.path, self._out, self._warn)
         except OSError as error:
             raise ValueError(f"Cannot write in {str(self.path.parent)!r}: {error}") from None
         if self._out and (self.path / _REPLACED).exists() and not self._out.exists():
@@ -101,34 +102,37 @@ class WorkFolder:
     def keep_only(self, names: set[str]) -> None:
         remove(each for each in self.state.iterdir() if each.name not in names)
 
-    def publish(self, draft: Path, *, overwrite: bool) -> None:
-        """Move the finished result to the output path, and delete the other work files."""
+    def publish(self, draft: Path, *, overwrite: bool, beside: Mapping[Path, Path]) -> None:
+        """Move the finished result to the output path, and delete the other work files.
+
+        `beside` maps the drafts of small files that go with the result to their places. They move
+        first, so that a result never lacks them, and move back if the result cannot follow.
+        """
         assert self._out
-        flush_together([*draft.rglob("*"), draft])
-        if self._out.exists() and not overwrite:
+        flush_together([*draft.rglob("*"), draft, *beside])
+        taken = [self._out] if self._out.exists() else []
+        taken += [
+            to for new, to in beside.items() if to.exists() and not filecmp.cmp(new, to, False)
+        ]
+        if taken and not overwrite:
             raise ValueError(
-                f"{str(self._out)!r} appeared during the run. Move it away, and repeat the run."
+                f"{str(taken[0])!r} appeared during the run. Move it away, and repeat the run."
             )
-        try:
-            with self._refusal_explained():
-                if self._out.is_dir():
-                    replace(self._out, self.path / _REPLACED)
-                replace(draft, self._out)
-        except BaseException:
-            if not self._out.exists() and (self.path / _REPLACED).exists():
-                replace(self.path / _REPLACED, self._out)
-            raise
+        moves = [(to, new.with_suffix(".old"), to) for new, to in beside.items() if to.exists()]
+        if self._out.is_dir():
+            moves.append((self._out, self.path / _REPLACED, self._out))
+        moves += [(new, to, to) for new, to in {**beside, draft: self._out}.items()]
+        with contextlib.ExitStack() as undo:
+            for source, target, named in moves:
+                with self._refusal_explained(named):
+                    replace(source, target)
+                undo.callback(replace, target, source)
+            undo.pop_all()
         flush([self._out.parent])
         self.discard_work()
 
     def discard_work(self) -> None:
         remove([self.path / _CHECKPOINT, self.path / _REPLACED, self.state], patiently=True)
-
-    def publish_beside(self, draft: Path, path: Path) -> None:
-        """Move a small file that goes with the result into its place, ahead of the result."""
-        flush([draft])
-        with self._refusal_explained(path):
-            replace(draft, path)
 
     def close(self) -> None:
         lock, self._lock = self._lock, None
@@ -140,24 +144,6 @@ class WorkFolder:
         lock.release()
         if not keep:
             remove([self.path], patiently=True)
-
-    def _locked(self) -> Any:
-        from filelock import FileLock, Timeout
-
-        lock = FileLock(self.path / _LOCK, thread_local=False)
-        try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise ValueError(f"Another run is writing {str(self._out)!r} just now.") from None
-        except (OSError, NotImplementedError) as error:
-            if isinstance(error, OSError) and error.errno not in UNSUPPORTED:
-                raise
-            if self._out:
-                self._warn(
-                    f"Files cannot be locked in {str(self.path.parent)!r}. Make sure that no other "
-                    f"run writes {self._out.name!r} at the same time."
-                )
-        return lock
 
     def _check_path_length(self, out: Path) -> None:
         longest = self.scratch / ("x" * (len(str(out)) + DEEPEST - len(str(self.scratch)) - 1))
@@ -185,6 +171,26 @@ class WorkFolder:
     def _new_subfolder(self, kind: str) -> Path:
         (folder := self.path / f"{kind}-{secrets.token_hex(8)}").mkdir()
         return folder
+
+
+def locked(folder: Path, out: object, warn: Callable[[str], object]) -> Any:
+    """Take the lock of a folder that holds the work for `out`, and return it for its release."""
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / _LOCK, thread_local=False)
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise ValueError(f"Another run is writing {str(out)!r} just now.") from None
+    except (OSError, NotImplementedError) as error:
+        if isinstance(error, OSError) and error.errno not in UNSUPPORTED:
+            raise
+        if out:
+            warn(
+                f"Files cannot be locked in {str(folder.parent)!r}. Make sure that no other run "
+                f"writes {Path(str(out)).name!r} at the same time."
+            )
+    return lock
 
 
 def _is_ours(name: str) -> bool:

@@ -48,6 +48,8 @@ class Output:
     is_labels: bool
     inverts: bool = False  # label 1 goes to the darker class
     has_table: bool = False
+    table_to: Path | None = None  # in place of beside it
+    scale: float | Literal["auto"] | None = None  # multiplies the pixels before they are rounded
 
     @classmethod
     def of(
@@ -88,7 +90,7 @@ class Output:
 
     @property
     def table_path(self) -> Location:
-        return self.path.with_name(f"{without_ending(self.path.name)}.csv")
+        return self.table_to or self.path.with_name(f"{without_ending(self.path.name)}.csv")
 
     @property
     def is_tiff(self) -> bool:
@@ -191,7 +193,7 @@ class Output:
             raise ValueError(f"out={name} would write over the input. Choose another path.")
         if isinstance(self.path, Url):
             self.path.check_writable()
-        # A table beside unfinished work is that work's own.
+        # A table beside unfinished work may be that work's own. Publishing compares them.
         is_other_table = self.has_table and not unfinished.exists()
         for path in [self.path, self.table_path] if is_other_table else [self.path]:
             if not self.overwrite and is_whole(path):

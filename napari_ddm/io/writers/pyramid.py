@@ -111,6 +111,15 @@ class Pyramid:
             edges = tuple(map(operator.mul, self._shards(1), self._ratios(1)))
         return _pieces(tuple(map(range, self.output.stored_shape)), edges)
 
+    def value_limits(self, block: Block, image: Pixels) -> tuple[float, float]:
+        """The least and the greatest of 0 and a block's finite pixels, before they are written."""
+        low = high = 0.0
+        for piece in _pieces(block, self._finest_piece):
+            pixels = image.read(self.output.image_spans(piece))
+            low = min(low, float(pixels.min(initial=0, where=np.isfinite(pixels))))
+            high = max(high, float(pixels.max(initial=0, where=np.isfinite(pixels))))
+        return low, high
+
     def write_finest(self, block: Block, image: Pixels, check: Callable[[], None]) -> int:
         """Write the first two levels, so that the largest is never read again.
 
@@ -208,6 +217,8 @@ def _coarser_block(block: Block, ratios: tuple[int, ...]) -> Block:
 def _cast_to_output(pixels: NDArray[Any], output: Output) -> tuple[NDArray[Any], int]:
     """The pixels in the output's type, and how many were clipped to fit it."""
     clipped = 0
+    if isinstance(output.scale, float):
+        pixels = pixels * output.scale
     if output.is_labels and pixels.dtype.kind == "f":  # a relaxed field
         pixels = (pixels > 0.5) != output.inverts
     elif output.dtype.kind in "iu" and not np.can_cast(pixels.dtype, output.dtype):

@@ -1,8 +1,11 @@
 """Writing a run's finished image, or any array, to the file that `out` names."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,20 +21,23 @@ from napari_ddm.io.remote.addresses import Url
 from napari_ddm.io.source import Source
 from napari_ddm.io.work_folder.folder import WorkFolder
 from napari_ddm.io.writers.output import TYPES, Output, storable
+from napari_ddm.io.writers.small_files import move
 from napari_ddm.machine import usable_cores, usable_memory
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
 from napari_ddm.solver.stores.storage import Storage
 
 if TYPE_CHECKING:
-    from napari_ddm.io.writers.pyramid import Pixels
+    from napari_ddm.io.writers.pyramid import Pixels, Pyramid
+
+_HEADROOM = 2  # an automatic scale leaves room for an image this many times as bright
 
 
 class Writers(NamedTuple):
     """The workers that write an output's blocks."""
 
     # It runs the jobs, and hands on what each returns.
-    share: Callable[[Iterable[Callable[[], int]], Callable[[int], None]], None]
+    share: Callable[[Iterable[Callable[[], Any]], Callable[[Any], None]], None]
     memory: int  # of each
 
 
@@ -39,6 +45,7 @@ def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, A
     """The provenance record that outputs and layers keep of the run that made them."""
     name, used = type(result.model).__name__, result.model._summary()
     link = {"model": name, **request.link, "used": used}
+    link["stop"] = {"steps": result.iterations, "tol": request.tol, "gap": result.gap}
     if finished and request.tol > 0 and not result.converged:
         link["short"] = True
     return {
@@ -68,15 +75,17 @@ def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, A
 
 def write_result(
     output: Output, storage: Storage, image: "Pixels", notes: dict[str, Any], table: Any
-) -> None:
-    def share(jobs: Iterable[Callable[[], int]], done: Callable[[int], None]) -> None:
+) -> dict[str, Any]:
+    """Write a run's result on its workers, and return the notes with any factor of scale."""
+
+    def share(jobs: Iterable[Callable[[], Any]], done: Callable[[Any], None]) -> None:
         tasks = ((None, partial(_call, job)) for job in jobs)
-        storage.share(tasks, lambda _, clipped: done(clipped))
+        storage.share(tasks, lambda _, answer: done(answer))
 
     backend, budget = storage.backend, storage.request.memory
     here, there = usable_memory(budget) // usable_cores(), backend.memory(budget) // backend.workers
     writers = Writers(share, there if storage.shared else here)
-    write_output(output, storage.folder, image, writers, notes, backend.monitor, table)
+    return write_output(output, storage.folder, image, writers, notes, backend.monitor, table)
 
 
 def write_output(
@@ -87,7 +96,8 @@ def write_output(
     notes: dict[str, Any],
     monitor: RunMonitor,
     table: Any = None,
-) -> None:
+) -> dict[str, Any]:
+    """Write and publish an output and any table, and return the notes with any factor of scale."""
     from napari_ddm.io.writers.hyperstack import write_hyperstack
     from napari_ddm.io.writers.ome_tiff import write_ome_tiff
     from napari_ddm.io.writers.pyramid import Pyramid
@@ -97,6 +107,14 @@ def write_output(
     # S3 cannot rename, so there the pyramid is written in its place.
     place = output.path if isinstance(output.path, Url) else draft
     pyramid = Pyramid(place, output, writers.memory)
+    if output.scale == "auto":
+        output = replace(output, scale=_fitting_scale(pyramid, image, writers))
+        pyramid = replace(pyramid, output=output)
+    if output.scale:
+        notes = notes | {"scale": output.scale}
+        if chain := notes.get("chain"):
+            notes["chain"] = [*chain[:-1], chain[-1] | {"scale": output.scale}]
+        monitor.report(f"The values are multiplied by {output.scale:g}, to suit {output.dtype}.")
     pyramid.create()
     first, clipped = list(pyramid.first_blocks()), list[int]()
     coarser = {n: list(pyramid.blocks(n)) for n in range(2, len(output.stored_levels()))}
@@ -113,26 +131,46 @@ def write_output(
     writers.share(finest, count)
     for level, blocks in coarser.items():
         writers.share((partial(pyramid.write_coarser, block, level) for block in blocks), count)
-    notes = notes | {"image": output.described(), "labels": output.is_labels}
-    notes |= {"clipped": sum(clipped), "inverted": output.inverts}
+    stored = notes | {"image": output.described(), "labels": output.is_labels}
+    stored |= {"clipped": sum(clipped), "inverted": output.inverts}
     if output.is_tiff:
         draft = folder.scratch / "result.ome.tif"
         write = write_hyperstack if output.format == "imagej" else write_ome_tiff
-        write(draft, pyramid, notes, monitor.check)
+        write(draft, pyramid, stored, monitor.check)
+    beside: dict[Path, Path] = {}
     if table is not None:
         write_table(csv := folder.scratch / "table.csv", table)
-        if isinstance(beside := output.table_path, Url):
-            beside.write_bytes(csv.read_bytes())
+        if isinstance(path := output.table_path, Path):
+            beside[csv] = path
+        elif output.overwrite or not path.exists() or path.read_bytes() == csv.read_bytes():
+            path.write_bytes(csv.read_bytes())
         else:
-            folder.publish_beside(csv, beside)
+            raise ValueError(f"{str(path)!r} exists already. Move it away, and repeat the run.")
     if not output.is_tiff:
-        pyramid.describe(notes)
+        pyramid.describe(stored)
     if isinstance(output.path, Url):
+        for csv, path in beside.items():
+            move(csv, path)
         folder.discard_work()
     else:
-        folder.publish(draft, overwrite=output.overwrite)
-    if notes["clipped"]:
-        monitor.warn(f"{notes['clipped']} pixel(s) were clipped to the range of {output.dtype}.")
+        folder.publish(draft, overwrite=output.overwrite, beside=beside)
+    if sum(clipped):
+        monitor.warn(f"{sum(clipped)} pixel(s) were clipped to the range of {output.dtype}.")
+    return notes
+
+
+def _fitting_scale(pyramid: "Pyramid", image: "Pixels", writers: Writers) -> float:
+    """The greatest factor of the form 1, 2 or 5 × 10ⁿ at which the image fits its type well."""
+    output, limits = pyramid.output, list[tuple[float, float]]()
+    blocks = ((block, image.near(output.image_spans(block))) for block in pyramid.first_blocks())
+    writers.share((partial(pyramid.value_limits, *each) for each in blocks), limits.append)
+    extreme = np.abs(limits).max() if output.dtype.kind == "i" else np.max(limits)
+    if not extreme:
+        return 1.0
+    most = np.iinfo(output.dtype).max / _HEADROOM / float(extreme)
+    power = math.floor(math.log10(most))
+    factors = (float(f"{n}e{exponent}") for n in (1, 2, 5) for exponent in (power - 1, power))
+    return max(factor for factor in factors if factor <= most)
 
 
 def written_levels(output: Output, edge: int = SOLVING_EDGE) -> list[Any]:
@@ -150,7 +188,7 @@ def written_levels(output: Output, edge: int = SOLVING_EDGE) -> list[Any]:
     return [as_dask(indexed(level, index, order), edge)[added] for level in levels]
 
 
-def _call(job: Callable[[], int], slot: WorkerSlot) -> int:
+def _call(job: Callable[[], Any], slot: WorkerSlot) -> Any:
     return job()
 
 
@@ -203,6 +241,6 @@ class _SourcePixels:
         return self._source.read(tuple(slice(span.start, span.stop) for span in spans))
 
 
-def _run_in_turn(jobs: Iterable[Callable[[], int]], done: Callable[[int], None]) -> None:
+def _run_in_turn(jobs: Iterable[Callable[[], Any]], done: Callable[[Any], None]) -> None:
     for job in jobs:
         done(job())
