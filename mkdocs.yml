@@ -29,6 +29,7 @@ nav:
       - reference/viewer.md
       - reference/files.md
       - reference/recipes.md
+      - reference/folders.md
       - reference/command-line.md
       - reference/clusters.md
       - reference/interface.md

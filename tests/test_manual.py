@@ -89,7 +89,10 @@ def test_the_documented_commands(path, folder):
 
 
 def test_the_documented_recipe(folder):
-    (folder / "r.txt").write_text(*blocks_of(ROOT / "docs/reference/recipes.md", "ini"))
+    first, foci = blocks_of(ROOT / "docs/reference/recipes.md", "ini")
+    (folder / "r.txt").write_text(foci, "utf-8")
+    assert read_recipe("r.txt").steps[2].values == {"within": 1, "background": True}
+    (folder / "r.txt").write_text(first)
     assert read_recipe("r.txt").steps[1].values == {"medium": 1.515, "strength": 1.5}
 
 

@@ -6,19 +6,30 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from napari.layers import Layer
+from napari.layers import Image, Layer
 
 from napari_ddm.axis_names import other_letter
 from napari_ddm.gui.display import placed_like
-from napari_ddm.gui.layer_files import FilePart, channel_name, is_a_result, notes_of, part_holding
+from napari_ddm.gui.layer_files import (
+    FilePart,
+    channel_name,
+    finest_data,
+    is_a_result,
+    notes_of,
+    part_holding,
+    path_of,
+)
 from napari_ddm.gui.layers import micrometres_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import command_line, users_shell
+from napari_ddm.io.metadata import Calibration
 from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.io.remote.addresses import full_name
 from napari_ddm.io.writers.output import storable
 from napari_ddm.psf.specifications import MeasuredPsf
 from napari_ddm.solver.request.regions import problems_in
+from napari_ddm.workflows.selection import at_level
 from napari_ddm.workflows.step import changed, name_of
 
 _DEFAULTS = {"method": "overlap", "backend": "threads", "tol": 1e-3, "overwrite": False}
@@ -111,31 +122,49 @@ def link_for(settings: Settings) -> dict[str, Any]:
     given = _model_flags(settings) | settings.options
     given |= {k: "<array>" for k, v in given.items() if isinstance(v, str) and v.startswith("./")}
     own, spacing = micrometres_of(source, sources.own_axes(given["axes"])), given["spacing"]
-    given |= {"in_pixels": bool(own and not spacing), "channel": _channel(settings, part)}
+    given |= {"in_pixels": bool(own and not spacing), **_channels(settings, part)}
     link: dict[str, Any] = {"given": changed(settings.kind, given)}
     axes = _file_axes(settings, part)
     if part and axes != part.metadata.axes:
         link |= {"axes": axes, "wrong_axes": part.metadata.axes}
     # A result has the voxel size of the run that made it.
     stated = part.metadata.with_axes(axes).spacing if part else own if is_a_result(source) else None
+    if "level" in notes_of(source).get("source", {}):
+        return link | _level_link(source, sources.own_axes(given["axes"]), spacing)
     if spacing and spacing != stated:
         link |= {"voxel": spacing, "wrong_voxel": stated}
-    if "level" in notes_of(source).get("source", {}):
-        link["only_on"] = "a coarser level"
-    if part and 1 < len(sources.layers) < len(part.metadata.channels):
-        link["only_on"] = "some of the file's channels"
     return link
 
 
-def _channel(settings: Settings, part: FilePart | None) -> str | None:
-    """The name or number of the one channel that is solved, if its image has more."""
-    names = [channel_name(each) for each in settings.siblings]
-    number = settings.siblings.index(settings.source) if names else 0
+def _level_link(layer: Image, axes: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:
+    """The level of its file that a coarser layer shows, with any correction of the voxel size."""
+    source, path = notes_of(layer)["source"], path_of(layer)
+    if path and not is_a_result(layer):
+        image = ImageFile(path).open(source.get("series", 0))
+        if channel := source.get("channel"):
+            image = image._part((*[slice(None)] * channel[1], channel[2]))
+        shapes = [each.shape for each in image._levels]
+        if image.axes == axes and (shape := finest_data(layer).shape) in shapes:
+            level = shapes.index(shape)
+            if not spacing or np.allclose(spacing, at_level(image, level).spacing or 0, 1e-3, 0):
+                return {"level": level}
+            in_pixels = image._described(calibration=Calibration((1.0,) * len(axes)))
+            voxel = np.divide(spacing, at_level(in_pixels, level).spacing or 1)
+            return {"level": level, "voxel": tuple(voxel.tolist()), "wrong_voxel": image.spacing}
+    return {"only_on": "a coarser level that is not one of its file's"}
+
+
+def _channels(settings: Settings, part: FilePart | None) -> dict[str, Any]:
+    """The `channel` or `channels` that are solved, by name or number, if the image has more."""
+    layers, names = settings.sources.layers, [channel_name(each) for each in settings.siblings]
+    numbers = [settings.siblings.index(each) for each in layers] if names else [0]
     if part and part.channel and part.metadata.channels:
-        names, number = [each.name for each in part.metadata.channels], part.channel[2]
-    if settings.sources.channels or len(names) < 2:
-        return None
-    return (names.count(names[number]) == 1 and names[number]) or str(number + 1)
+        names = [each.name for each in part.metadata.channels]
+        numbers = [notes_of(each)["source"]["channel"][2] for each in layers]
+    if len(numbers) >= len(names):
+        return {}
+    chosen = tuple((names.count(names[n]) == 1 and names[n]) or str(n + 1) for n in numbers)
+    return {"channels": chosen} if chosen[1:] else {"channel": chosen[0]}
 
 
 def _file_axes(settings: Settings, part: FilePart | None) -> str:

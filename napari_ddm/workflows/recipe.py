@@ -50,7 +50,7 @@ class Recipe:
             if part := link.get("only_on"):
                 raise ValueError(
                     f"{kind.title} was run on {part}, which a recipe cannot repeat. Run it on the "
-                    "whole image, or on one channel."
+                    "whole image."
                 )
             if steps and steps[-1].makes_labels:
                 raise ValueError(f"{kind.title} was run on labels, which a recipe cannot repeat.")

@@ -13,7 +13,8 @@ from napari_ddm.cli import main
 from napari_ddm.gui.folder_widget import FolderWidget
 from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
-from napari_ddm.workflows.recipe_text import read_recipe
+from napari_ddm.workflows.recipe import Recipe
+from napari_ddm.workflows.recipe_text import read_recipe, recipe_text
 from tests.helpers import blocks, eventually, python_command
 from tests.workflows.experiment import CHANNELS, check_results, write_file
 
@@ -216,3 +217,25 @@ def test_corrections_reach_the_files_with_the_same_fault_and_no_other(
     assert (same.axes, same.spacing, other.spacing) == ("TYX", (0.2, 0.2), (0.7, 0.7))
     assert ["overrules" in str(row.warnings) for row in panel.run.rows] == [True, False, True]
     assert ["own voxel size" in str(row.warnings) for row in panel.run.rows] == [False, True, False]
+
+
+@pytest.mark.parametrize("is_coarse", [False, True])
+def test_a_recipe_repeats_some_channels_or_a_coarser_level(viewer, dock, run, tmp_path, is_coarse):
+    pixels = np.random.default_rng(0).normal(100, 10, (3, 24, 300)).astype("f4")
+    metadata = Metadata.of("CYX", {"Y": 0.5, "X": 0.5}, [*CHANNELS, Channel("Cy5")])
+    ddm.save(path := tmp_path / "in/a.ome.zarr", OpenedImage(tmp_path / "none", [pixels], metadata))
+    layers = viewer.open(path, plugin="napari-ddm")
+    if is_coarse:
+        for layer in layers:
+            layer.scale = 0.2, 0.2
+    else:
+        viewer.layers.remove(layers[1])
+    widget = dock("ROF")
+    widget.form.level.value = int(is_coarse)
+    run(widget)
+    recipe = Recipe.of_chain(viewer.layers[-1].metadata["napari_ddm"]["chain"])
+    (tmp_path / "r.txt").write_text(recipe_text(recipe))
+    assert main(["run", *(str(tmp_path / name) for name in ("r.txt", "in", "out"))]) == 0
+    result, shown = ddm.open_image(tmp_path / "out/a.tif"), viewer.layers[-2 - is_coarse :]
+    np.testing.assert_array_equal(result.data, [each.data for each in shown])
+    assert result.spacing == ((0.4, 0.4) if is_coarse else (0.5, 0.5))

@@ -360,3 +360,28 @@ def test_only_a_declared_alpha_is_left_unsolved(tmp_path):
     check(path, four, "CYX", says="taken to be channels")
     Image.fromarray(rgba := pixels(40, 48, 4, dtype="u1")).save(path)
     check(path, rgba, "YXS")
+
+
+@pytest.mark.parametrize("bigtiff", [False, True])
+def test_scanimage_that_is_cut_between_planes_says_which_it_lacks(tmp_path, bigtiff):
+    with tifffile.TiffWriter(path := tmp_path / "a.tif", bigtiff=bigtiff) as tiff:
+        for plane in STACK:
+            tiff.write(plane, software="SI.hChannels.channelSave = 1\n", metadata=None)
+    with tifffile.TiffFile(path, is_scanimage=False) as tiff:
+        whole, fifth = path.read_bytes(), tiff.pages[4].offset
+    for beyond in 1, 28, 100:
+        path.write_bytes(whole[: fifth + beyond])
+        with pytest.raises(ValueError, match="ends within its page 5, so it lacks that plane"):
+            ddm.open_image(path)
+
+
+@pytest.mark.parametrize(
+    ("places", "lacks"),
+    [([(0, 0, 0, 0), (0, 0, 0, 1)], "its pixel size"), ([(0, 0, 0, 0), (0, 0, 1, 0)], "time step")],
+)
+def test_micromanager_that_is_cut_within_its_metadata_says_what_it_lacks(tmp_path, places, lacks):
+    path, last = tmp_path / "a_MMStack.ome.tif", places[-1]
+    write_mmstack(path, dict.fromkeys(places, STACK[0]), Frames=last[2] + 1, Positions=last[3] + 1)
+    path.write_bytes(path.read_bytes()[:-80])
+    with pytest.warns(match=lacks):
+        ddm.open_image(path, last[3])

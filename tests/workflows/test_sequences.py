@@ -57,10 +57,14 @@ class Laboratory:
 
     def __init__(self, seed):
         self.random, self.ending = random.Random(seed), ("tif", "ome.zarr")[seed % 4 == 3]
-        self.edited, self.forgotten = set(), set()
+        self.forgotten = set()  # results whose images are gone, as a run with --overwrite has said
         self.change_recipe()
         self.write_image()
         ddm.save("in/stays.tif", discs(1))
+
+    @property
+    def edited(self):
+        return {path for path in Path("out").glob("*.csv") if path.read_bytes() == b"mine"}
 
     def write_image(self):
         count, seed = self.random.randint(1, 6), self.random.randrange(10**6)
@@ -87,29 +91,28 @@ class Laboratory:
     def edit_a_table(self):
         for path in self._some(Path("out").glob("*.csv")):
             path.write_text("mine")
-            self.edited.add(path)
 
     def remove_a_result(self):
         for path in self._some(Path("out").glob("[!.]*.*")):
             (shutil.rmtree if path.is_dir() else os.unlink)(path)
-            self.edited.discard(path)
 
     def kill(self):
-        flags = self._flags()
+        flags, edited = self._flags(), self.edited
         run_and_kill(self.random.randint(1, 200), *flags)
+        assert "--overwrite" in flags or self.edited == edited
         for path in Path("out").glob(f"*-labels.{self.ending}"):
             table = path.with_name(path.name.split(".")[0] + ".csv")
             assert table.exists() or table in self.lacking, "labels were published without a table"
 
     def rerun(self):
-        flags = self._flags()
+        flags, edited = self._flags(), self.edited
         code = run(*flags)
+        assert "--overwrite" in flags or self.edited == edited
         self.compare_with_a_clean_run(code, "--overwrite" in flags)
 
     def compare_with_a_clean_run(self, code, may_replace):
         shutil.rmtree("clean", ignore_errors=True)
         clean_code = run("--subfolders", output="clean")
-        assert all(path.read_text() == "mine" for path in self.edited)
         rows, clean = self._table("summary"), {r["file"]: r for r in rows_of("clean/summary.csv")}
         own = {row["file"]: row for row in reversed(rows)}
         refused = {name for name in clean if "is not this recipe's" in own[name]["reason"]}
@@ -132,7 +135,8 @@ class Laboratory:
         told = {stem(r["file"]) for r in rows if r["outcome"] not in ("done", "skipped")}
         ours, theirs = (results_in(folder) for folder in ("out", "clean"))
         for name in ours.keys() | theirs.keys():
-            if stem(name) not in told | self.forgotten and Path("out", name) not in self.edited:
+            is_edited = ours.get(name) == b"mine" and not may_replace
+            if stem(name) not in told | self.forgotten and not is_edited:
                 assert ours.get(name) == theirs.get(name), name
         self.forgotten |= told if may_replace else set()
         self.forgotten -= {stem(name) for name in theirs}
@@ -151,10 +155,7 @@ class Laboratory:
             p.with_name(p.name.split(".")[0] + ".csv") for p in Path("out").glob("*-labels.*")
         )
         self.lacking = {path for path in tables if not path.exists()}
-        if self.random.random() < 0.5:
-            return ["--subfolders"]
-        self.edited.clear()
-        return ["--subfolders", "--overwrite"]
+        return ["--subfolders", *["--overwrite"] * (self.random.random() < 0.5)]
 
     def _some_image(self):
         return self._some(path for name in NAMES if (path := Path("in", name)).exists())

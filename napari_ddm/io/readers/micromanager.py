@@ -124,10 +124,17 @@ class _Acquisition:
             pairs = zip(channels, stated.channels, strict=True)
             channels = [replace(own, optics=theirs.optics) for own, theirs in pairs]
         metadata = Metadata.of(axes, steps, channels, stage, image._metadata.name)
+        if not tags and self.planes[own[0]].tags_bytes is None:
+            lost = "position on the stage" + ("" if steps["X"] else " and its pixel size")
+            image = image._with_warnings(
+                f"has lost its first plane's metadata, so it lacks its {lost}"
+            )
         # The interval that was asked for is only a lower limit.
         stamps = self._tag_values_along("T", own, _MOST_STAMPS, "ElapsedTime-ms")
         timed = with_times(replace(image, _metadata=metadata), np.divide(stamps, 1000).tolist())
         planned, taken = steps["T"], timed._metadata.steps.get("T")
+        if not taken and len(stamps) == 1 < image._lengths.get("T", 1):
+            timed = timed._with_warnings("has lost its frames' times, so it lacks its time step")
         is_as_planned = planned and taken and abs(taken / planned - 1) < 0.05
         return replace(timed, _metadata=metadata) if is_as_planned else timed
 
@@ -209,7 +216,7 @@ def _planes_from_index(path: Path, tiff: Any) -> Iterator[tuple[tuple[int, ...],
 def _planes_from_tags(path: Path, tiff: Any) -> _Planes:
     """A stack file's planes, placed by their own tags, for a file whose index was never written."""
     planes = {}
-    for page in (each.aspage() for each in tiff.pages):
+    for page in _whole_pages(tiff):
         tags = page.tags.valueof(_TAGS_CODE)
         if not (isinstance(tags, dict) and all(key in tags for key in _INDICES[:3])):
             if page.index < len(tiff.pages) - 1:
@@ -219,6 +226,13 @@ def _planes_from_tags(path: Path, tiff: Any) -> _Planes:
             return {}
         planes[place] = _Plane(path, page.dataoffsets[0], page.offset)
     return planes
+
+
+def _whole_pages(tiff: Any) -> Iterator[Any]:
+    """A TIFF's pages, up to any within whose tags it ends."""
+    with contextlib.suppress(tifffile.TiffFileError):
+        for each in tiff.pages:
+            yield each.aspage()
 
 
 def read_ndtiff(path: Path) -> list[Series]:

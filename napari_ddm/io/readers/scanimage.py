@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import struct
 from typing import Any
 
 import numpy as np
@@ -59,10 +60,17 @@ def described(
     stage = dict(zip("XYZ", np.ravel(settings.get("samplePosition", ())).tolist(), strict=False))
     metadata = Metadata.of("".join(lengths) + "YX", steps, named, stage)
     image = OpenedImage(image._path, [array], metadata)
-    if tiff.filehandle.size - data_end(tiff.pages[-1]) > page.nbytes:
+    if _ends_in_a_lost_frame(tiff):
         image = image._with_warnings("has a last frame that cannot be found, and is left out")
     index = tuple(slice(slices) if letter == "Z" else slice(None) for letter in lengths)
     return image._part(index), present[index]
+
+
+def _ends_in_a_lost_frame(tiff: Any) -> bool:
+    try:
+        return bool(tiff.filehandle.size - data_end(tiff.pages[-1]) > tiff.pages.first.nbytes)
+    except (ValueError, IndexError, struct.error):  # the last page is cut
+        return True
 
 
 def _settings(tiff: Any) -> dict[str, Any]:

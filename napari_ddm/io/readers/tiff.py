@@ -24,6 +24,7 @@ from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.tiff_arrays import (
     TiffRecipe,
     array_of,
+    check_ends_between_pages,
     check_size,
     complaints,
     data_end,
@@ -37,6 +38,7 @@ _SIDE_PICTURES = ("Thumbnail", "Label", "Macro", "Map", "Overview")
 # In tifffile's log: a page that would begin beyond the file's end, and one that makes no sense.
 _BEYOND_THE_END, _GARBLED = "invalid (page )?offset", "corrupted tag|suspicious"
 _MOST_COMPARED = 2000  # pages
+_SCANIMAGE_BYTES = 2**31  # up to which its pages' offsets can be trusted
 _SLACK = 256  # bytes that a whole file may have beyond its last page
 
 
@@ -48,10 +50,17 @@ def read_tiff(path: Path, *, whole_set: bool = False) -> list[Series]:
             raise ValueError("it is truncated, or holds no image")
         if tiff.is_micromanager and (found := micromanager.read_stack(path, tiff, whole_set)):
             return found
+        if tiff.pages.first.is_scanimage and tiff.filehandle.size < _SCANIMAGE_BYTES:
+            check_ends_between_pages(tiff)
         recipe = TiffRecipe(path)
         with optional("OME metadata", warnings):
             recipe = _recipe_with_metadata(path, tiff)
-    return _read(recipe, None if whole_set else path, warnings)
+    try:
+        return _read(recipe, None if whole_set else path, warnings)
+    except Exception:  # parsers raise anything, and seldom name a cut as the cause
+        with complaints(), tifffile.TiffFile(path) as tiff:
+            check_ends_between_pages(tiff)
+        raise
 
 
 def read_companion(path: Path) -> list[Series]:
@@ -74,7 +83,7 @@ def _read(recipe: TiffRecipe, member: Path | None, warnings: list[str]) -> list[
     """The series of the TIFF that `recipe` opens; of a set, only those that `member` is part of."""
     # For ScanImage, tifffile works out where the pages are, and can miss the last. That is needed
     # only beyond 2 GB, where old versions wrote wrong offsets.
-    is_small = recipe.path.stat().st_size < 2**31
+    is_small = recipe.path.stat().st_size < _SCANIMAGE_BYTES
     ignored = ("mmstack", "ndtiff", "scanimage") if is_small else ("mmstack", "ndtiff")
     recipe = recipe._replace(ignored=ignored)
     plain = TiffRecipe(recipe.path, None, recipe.ignored + _DESCRIBED)
@@ -127,7 +136,10 @@ def _check_complete(tiff: Any, logged: list[str], warnings: list[str], *, is_sho
     if re.search(_BEYOND_THE_END, log) or (is_short and not re.search(_GARBLED, log)):
         _check_not_cut(tiff)
     if any("TiffTag" in each for each in logged):
-        warnings.append("has a damaged tag, so some of its metadata is missing")
+        warnings.append(
+            "has a damaged tag, or ends within one, so some of its metadata is missing. That may "
+            "include its pixel size"
+        )
     if re.search(f"{_BEYOND_THE_END}|{_GARBLED}", log):
         warnings.append(f"cannot be followed beyond its page {count}, so planes may be missing")
     first = [page.index for page in every[0].pages] if every[0].kind == "generic" else [0]

@@ -18,6 +18,9 @@ from napari_ddm.axis_names import completed
 from napari_ddm.io.arrays.files import FileArray, RawArray
 from napari_ddm.io.arrays.views import RawPlanes
 
+_BYTE_ORDERS: dict[str, Any] = {"<": "little", ">": "big"}
+_MOST_TAGS = 4096  # of a page, as in tifffile
+
 
 class TiffRecipe(NamedTuple):
     """How to open a TIFF so that it has the same series each time, on any computer."""
@@ -151,6 +154,26 @@ def check_size(tiff: Any, needed: int) -> None:
             f"it is truncated, or its size is misstated: {tiff.filename!r} declares {needed:,} "
             f"bytes, and has {size:,}"
         )
+
+
+def check_ends_between_pages(tiff: Any) -> None:
+    """Refuse a TIFF that ends within a page's tags, of which tifffile makes little sense."""
+    file, layout, seen = tiff.filehandle, tiff.tiff, set[int]()
+    offset = tiff.pages.first.offset
+    while 0 < offset < file.size and offset not in seen:
+        seen.add(offset)
+        file.seek(offset)
+        count = int.from_bytes(file.read(layout.tagnosize), _BYTE_ORDERS[tiff.byteorder])
+        if count > _MOST_TAGS:  # damage of another kind
+            return
+        end = offset + layout.tagnosize + count * layout.tagsize
+        if end + layout.offsetsize > file.size:
+            raise ValueError(
+                f"it is truncated: it ends within its page {len(seen)}, so it lacks that plane and "
+                "any later ones"
+            )
+        file.seek(end)
+        offset = int.from_bytes(file.read(layout.offsetsize), _BYTE_ORDERS[tiff.byteorder])
 
 
 def _path_of(page: Any) -> Path:
