@@ -151,6 +151,8 @@ def run_request(
         check_result_fits(request)
     for warning in request.warnings:
         monitor.warn(warning)
+    for message in request.earlier_messages:
+        monitor.report(message)
     if isinstance(objects := request.operation, Objects):
         yield from normalize_for_objects(request, objects, monitor).rounds(monitor, canvas)
     else:
@@ -164,6 +166,8 @@ def final_result(request: Request, monitor: RunMonitor) -> Result:
 
 def make_previewer(request: Request, monitor: RunMonitor) -> Previewer:
     """Estimate a request's automatic parameters, and return a `Previewer` for its image."""
+    for message in request.earlier_messages:
+        monitor.report(message)
     if isinstance(objects := request.operation, Objects):
         return ObjectPreviewer(request, objects, monitor)
     return Previewer.of_model(request, monitor)

@@ -47,7 +47,14 @@ def test_public_names():
         *("Result", "iterate", "mask_from", "methods", "open_image", "psf", "solve", "stream"),
         *("save", "submit", "attach", "measure"),
     }
-    assert ddm.psf.__all__ == ["confocal", "for_image", "gaussian", "measured", "widefield"]
+    assert ddm.psf.__all__ == [
+        "confocal",
+        "fitted",
+        "for_image",
+        "gaussian",
+        "measured",
+        "widefield",
+    ]
     assert ddm.methods.__all__ == [
         *("Overlap", "AugmentedLagrangian", "InterfaceMultipliers"),
         *("Schur", "Tearing", "Stitching", "Schwarz"),

@@ -10,12 +10,11 @@ from napari_ddm.io.writers.output import TYPES
 from napari_ddm.methods.registry import METHODS
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.models.operation import Description, Operation, choices_of
-from napari_ddm.psf.optics import OPTICS, Spelling
+from napari_ddm.psf.optics import DIRECTIONS, OPTICS, Spelling
 from napari_ddm.workflows.batch import Batch, command_batch, recipe_batch
 from napari_ddm.workflows.recipe import FORMATS, Recipe
 from napari_ddm.workflows.recipe_text import read_recipe
 from napari_ddm.workflows.step import (
-    DIRECTIONS,
     OF_ONE_IMAGE,
     PROJECTIONS,
     PSF_KINDS,
@@ -274,5 +273,4 @@ def _add_psf(group: Any, words: str) -> None:
         add(f"--{setting.flag}", type=kind, metavar=metavar, help=setting.help)
     add("--fwhm", type=numbers, metavar="Z,Y,X", help="Gaussian: in µm, or pixels if uncalibrated.")
     add("--fit-psf", action="store_true", help="Fit a widefield PSF to the stack itself.")
-    add("--aberration", type=float, metavar="N", help="Spherical aberration, with its sign.")
     add("--direction", choices=DIRECTIONS, help="In which the stack's planes follow each other.")

@@ -62,6 +62,7 @@ class Sample:
     candidates: Candidates | None = None
     fill: float | None = None  # the value of the margins, if it met any
     problems: tuple[int, ...] = (0,)  # the numbers of the channel's problems
+    psf_misfit: float | None = None  # the share of a stack's light that its PSF cannot explain
 
     def upright(self) -> "Sample":
         """The sample, negated if its noise falls as the values rise, as in an inverted image."""

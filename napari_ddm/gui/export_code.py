@@ -27,7 +27,7 @@ from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.io.remote.addresses import full_name
 from napari_ddm.io.writers.output import storable
-from napari_ddm.psf.specifications import MeasuredPsf
+from napari_ddm.psf.measured_psf import MeasuredPsf
 from napari_ddm.solver.request.regions import problems_in
 from napari_ddm.workflows.selection import at_level
 from napari_ddm.workflows.step import changed, name_of

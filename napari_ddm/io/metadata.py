@@ -23,6 +23,10 @@ class Optics:
         As in `psf.widefield` and `psf.confocal`.
     pinhole : float
         Its diameter in Airy units.
+    aberration : float
+        As in `psf.widefield`.
+    direction : str
+        ``"into-sample"`` or ``"towards-coverslip"``: the way in which the planes follow each other.
     pinhole_diameter : float
         The hole's own diameter. It gives no Airy units without the scan head's magnification.
     """
@@ -37,6 +41,8 @@ class Optics:
     sheet: float | None = None
     sample_index: float | None = None
     depth: float | None = None
+    aberration: float | None = None
+    direction: str | None = None
 
     def known(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}

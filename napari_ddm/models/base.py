@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_ddm.checks import real_number
 from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
-from napari_ddm.models.capabilities import Message, Mosaic, WeightSearch
+from napari_ddm.models.capabilities import Message, Mosaic, ReadWindow, WeightSearch
 from napari_ddm.models.channels import checked, collapsed, value_of
 from napari_ddm.models.energy import Energy, Outcome, Structure
 from napari_ddm.models.messages import on_change, on_noise
@@ -111,6 +111,10 @@ class Model(Operation):
 
     def _sampling(self) -> Sampling | None:
         """The sample that `_filled_in` and `_energy` need, if any."""
+        return None
+
+    def _psf_misfit(self, structure: Structure, read_window: ReadWindow) -> float | None:
+        """The `psf_misfit` of a channel's sample, if `_filled_in` needs it."""
         return None
 
     def _filled_in(self, samples: Sequence[Sample]) -> Self:

@@ -1,7 +1,7 @@
 """The energy of deconvolution on one problem, with mirrored or open borders."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +74,14 @@ def blurred_energy(
     )
 
 
+def unchanged_energy(structure: Structure, survey: Survey, *, counts: bool) -> Energy:
+    """The energy of a problem with no blur and no weight, whose minimiser is the image itself."""
+    survey, levels = replace(survey, not_data=NotData()), Levels(survey.low, survey.low, 0.0)
+    energy = blurred_energy(structure, survey, levels, 0.0, counts=counts)
+    assert isinstance(energy, _BlurredEnergy)
+    return replace(energy, flat=True, starts_at_image=True, result_offset=survey.low)
+
+
 def light_lost(outcome: Outcome) -> float:
     """The fraction of intensity lost to the regulariser: at the minimum, penalty ÷ total light."""
     _, energy, sums = outcome
@@ -96,6 +104,7 @@ class _BlurredEnergy(Energy):
 
     level: float = 0.0  # the mean intensity above the floor
     flat: bool = False  # the start is the minimiser
+    starts_at_image: bool = False
     result_offset: float = 0.0
     not_data: NotData = NotData()
 
@@ -130,7 +139,7 @@ class _BlurredEnergy(Energy):
         self.structure.pilots[0].weights(pilot, level, out)
 
     def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
-        out[...] = self.level
+        out[...] = np.nan_to_num(data) if self.starts_at_image else self.level
 
     def objective(self, sums: Sums) -> Objective:
         objective = super().objective(sums)

@@ -1,6 +1,10 @@
 """The answers that a model gives when the solver, or a widget, asks what it can do."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+# Reads the part of a stack that has the most contrast. Its shape and its axes are z, y, x.
+ReadWindow: TypeAlias = Callable[[tuple[int, ...]], Any]
 
 
 class ResultKind(NamedTuple):

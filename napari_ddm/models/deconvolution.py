@@ -1,7 +1,7 @@
 """Deconvolution of fluorescence images."""
 
 from collections.abc import Sequence
-from dataclasses import MISSING, dataclass
+from dataclasses import KW_ONLY, MISSING, dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -16,9 +16,11 @@ from napari_ddm.models.base import (
     strength_field,
     weight_field,
 )
-from napari_ddm.models.blurred_energy import Levels, blurred_energy, light_lost
-from napari_ddm.models.capabilities import Message, ResultKind
+from napari_ddm.models.blurred_energy import Levels, blurred_energy, unchanged_energy
+from napari_ddm.models.capabilities import Message, ReadWindow, ResultKind
 from napari_ddm.models.channels import PerChannel
+from napari_ddm.models.deconvolution_messages import on_lost_light, on_no_light, on_samples
+from napari_ddm.models.deconvolution_misfit import measured_misfit
 from napari_ddm.models.deconvolution_weight import automatic_weight
 from napari_ddm.models.energy import Energy, Outcome, Structure
 from napari_ddm.models.messages import by_channel, on_noise, on_pixels_left_out
@@ -29,11 +31,6 @@ from napari_ddm.operators.open_border import open_blurs
 from napari_ddm.operators.pilot import Pilot
 from napari_ddm.tiling.geometry import Geometry
 
-_MUCH_LIGHT = 0.05
-_DIMMED = (
-    "of the light. Small dim objects lose the most, so measure their intensity in the image, or "
-    "lower the strength."
-)
 _MIRRORED = (
     "With a weight and no border, the image is mirrored at its sides, as in napari-ddm 0.1.0. "
     "border='open' lets light come from beyond them, and is better for a real specimen."
@@ -75,6 +72,10 @@ class Deconvolution(WeightedModel):
     offset : float or sequence of float, optional
         As in `Poisson`, and it stays in the result. By default it is estimated with an open border,
         and 0 with a mirror.
+    normalize : {"sum", "physical"}, optional
+        The scale of a stack's result. With "sum", the PSF sums to 1, so a deeper one gives larger
+        values. With "physical", its focal plane does: an object's sum is then the light that it
+        gives to a plane in which it is in focus, whatever the stack's depth or the PSF's size.
 
     Examples
     --------
@@ -92,7 +93,7 @@ class Deconvolution(WeightedModel):
 
     title = "Deconvolve"
     _result_kind = ResultKind(sharpened=True)
-    _quiet_fields = "border", "offset"
+    _quiet_fields = "border", "offset", "normalize"
 
     psf: Any = described(MISSING, "PSF", "The blur to undo.", "psf", per_channel=True)
     weight: Weight = weight_field()
@@ -127,6 +128,15 @@ class Deconvolution(WeightedModel):
         offered="open",
     )
     offset: PerChannel | None = offset_field(advanced=True)
+    _: KW_ONLY
+    normalize: Literal["sum", "physical"] = described(
+        "sum",
+        "Scale",
+        "physical gives values that can be compared between stacks of any depth. With sum, they "
+        "grow with the depth of the PSF.",
+        advanced=True,
+        offered="physical",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -161,13 +171,17 @@ class Deconvolution(WeightedModel):
         return self._replace(offset=offsets)._filled_in(samples)
 
     def _messages_on_samples(self, samples: Sequence[Sample]) -> list[Message]:
-        return on_noise(samples)
+        return [*on_noise(samples), *on_samples(samples)]
 
     def _messages_on_result(self, outcomes: Sequence[Outcome], given: Self) -> list[Message]:
-        messages = on_pixels_left_out(outcomes)
-        for name, own in by_channel(outcomes) if self._is_open and self.noise == "poisson" else ():
-            if (lost := float(np.mean([*map(light_lost, own)]))) > _MUCH_LIGHT:
-                messages.append(Message(f"{name}The result lacks about {lost:.0%} {_DIMMED}", True))
+        messages = []
+        for name, own in by_channel(outcomes):
+            if self._leaves_alone(channel := own[0].survey.channel):
+                continue
+            messages += on_pixels_left_out(name, own)
+            messages += on_no_light(name, own, self._levels(channel).floor)
+            if self._is_open and self.noise == "poisson":
+                messages += on_lost_light(name, own)
         return messages
 
     def _with_weight(self, weight: Weight) -> Self:
@@ -190,7 +204,15 @@ class Deconvolution(WeightedModel):
         floor = max(offset, background)
         return Levels(offset if self.noise == "poisson" else floor, floor, background)
 
+    def _psf_misfit(self, structure: Structure, read_window: ReadWindow) -> float | None:
+        assert structure.blur
+        if self.weight is not None or structure.ndim != 3:
+            return None
+        return measured_misfit(structure.blur.psf, structure.geometry, read_window)
+
     def _automatic_weight(self, sample: Sample) -> float:
+        if self._leaves_alone(sample.channel):
+            return 0.0
         structure = self._structure(sample.geometry, np.dtype(float)).of_channel(sample.channel)
         levels = self._levels(sample.channel)
         return automatic_weight(sample, structure, levels, counts=self.noise == "poisson")
@@ -200,6 +222,8 @@ class Deconvolution(WeightedModel):
             blurs, margin, warnings = open_blurs(self.psf, geometry, dtype)
         else:
             blurs, margin, warnings = psfs.blurs(self.psf, geometry, dtype, clipped=True), None, ()
+        if self.normalize == "physical" and len(geometry.shape) == 3:
+            blurs = tuple(blur.with_unit_plane(geometry.across) for blur in blurs)
         return Structure(
             geometry,
             GRADIENT if self.regularizer == "tv" else HESSIAN,
@@ -213,5 +237,11 @@ class Deconvolution(WeightedModel):
 
     def _energy(self, structure: Structure, survey: Survey) -> Energy:
         own, levels = structure.of_channel(survey.channel), self._levels(survey.channel)
-        counts = self.noise == "poisson"
-        return blurred_energy(own, survey, levels, self._weight_of(survey), counts=counts)
+        counts, weight = self.noise == "poisson", self._weight_of(survey)
+        if self._leaves_alone(survey.channel) and not weight:
+            return unchanged_energy(own, survey, counts=counts)
+        return blurred_energy(own, survey, levels, weight, counts=counts)
+
+    def _leaves_alone(self, channel: int) -> bool:
+        """Whether a channel has a PSF of its own that does not blur, as transmitted light has."""
+        return isinstance(self.psf, tuple) and self.psf[channel].size == 1

@@ -64,20 +64,18 @@ def on_change(outcomes: Sequence[Outcome], *, automatic: bool) -> list[Message]:
     return messages
 
 
-def on_pixels_left_out(outcomes: Sequence[Outcome]) -> list[Message]:
-    messages = []
-    for name, own in by_channel(outcomes):
-        found = [each.survey.not_data for each in own]
-        if saturations := {each.saturation for each in found if each.saturation is not None}:
-            value = max(saturations)
-            text = (
-                f"{name}Pixels at {value:g} were taken as saturated, and not fitted. The result "
-                "there is inferred from the light around them, so do not measure it."
-            )
-            messages.append(Message(text, is_warning=True))
-        for value in {each.fill for each in found if each.fill is not None}:
-            text = f"{name}Flat areas at {value:g} were taken as margins without data, and left so."
-            messages.append(Message(text, is_warning=True))
+def on_pixels_left_out(name: str, outcomes: Sequence[Outcome]) -> list[Message]:
+    """Warnings of one channel's saturated pixels and filled margins. `name` is their prefix."""
+    messages, found = [], [each.survey.not_data for each in outcomes]
+    if saturations := {each.saturation for each in found if each.saturation is not None}:
+        text = (
+            f"{name}Pixels at {max(saturations):g} were taken as saturated, and not fitted. The "
+            "result there is inferred from the light around them, so do not measure it."
+        )
+        messages.append(Message(text, is_warning=True))
+    for value in {each.fill for each in found if each.fill is not None}:
+        text = f"{name}Flat areas at {value:g} were taken as margins without data, and left so."
+        messages.append(Message(text, is_warning=True))
     return messages
 
 

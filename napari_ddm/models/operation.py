@@ -57,7 +57,7 @@ class Operation(Checked, ABC):
     _result_kind: ClassVar[ResultKind] = ResultKind()
     _advice: ClassVar[str] = ""  # shown wherever it is offered
     _is_filter: ClassVar[bool] = False  # its energy's `mend` is all that it does
-    _quiet_fields: ClassVar[tuple[str, ...]] = ()  # which `repr` leaves out while they are None
+    _quiet_fields: ClassVar[tuple[str, ...]] = ()  # which `repr` leaves out at their defaults
 
     def __post_init__(self) -> None:
         for field in self._described_fields():
@@ -78,7 +78,8 @@ class Operation(Checked, ABC):
         return hash((type(self), *self._summary().values()))
 
     def __repr__(self) -> str:
-        unset = {"strength": 1} | dict.fromkeys(self._quiet_fields)
+        quiet = ("strength", *self._quiet_fields)
+        unset = {f.name: f.default for f in self._described_fields() if f.name in quiet}
         shown = {k: v for k, v in self._summary().items() if (k, v) not in unset.items()}
         fields = ", ".join(f"{name}={value!r}" for name, value in shown.items())
         fields = fields.replace("'<", "<").replace(">'", ">")

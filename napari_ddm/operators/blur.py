@@ -1,5 +1,6 @@
 """A PSF, and the cheapest way to convolve with it."""
 
+import copy
 import functools
 import itertools
 import math
@@ -102,6 +103,12 @@ class Blur:
     @property
     def is_by_transform(self) -> bool:
         return not self.filters
+
+    def with_unit_plane(self, across: int) -> "Blur":
+        """A copy whose `gain` makes the brightest plane of the model's PSF sum to 1."""
+        scaled = copy.copy(self)
+        scaled.gain = 1 / float(np.moveaxis(self.psf, across, 0).sum(axis=(1, 2)).max())
+        return scaled
 
     def finest_width(self, spacing: tuple[float, ...]) -> float:
         """The PSF's least FWHM along any axis, in units of the smallest pixel spacing."""

@@ -1,151 +1,120 @@
-"""A PSF from an image of beads."""
+"""A PSF from an image of beads: the average of the good ones, less their background."""
 
 import math
-import warnings
 from collections.abc import Sequence
-from os import PathLike
 from typing import Any
 
 import numpy as np
 from scipy import interpolate, ndimage
 
 from napari_ddm.estimation.noise import noise_level
-from napari_ddm.io.readers.opening import open_image
-from napari_ddm.operators.psf_arrays import check_fits, checked_one, checked_spacing
+from napari_ddm.operators.blur import half_widths
+from napari_ddm.operators.open_border import WIDEST_CONE, is_widefield
+from napari_ddm.operators.psf_arrays import check_fits, checked_one
+from napari_ddm.psf.bead_finding import (
+    good_beads,
+    noise_by_plane,
+    reasons_in_words,
+    without_camera_faults,
+)
 from napari_ddm.psf.lens import Array
 
 _KEPT = 0.99  # of the light, along each axis
-_LEAST_ROOM = 2  # FWHMs that a bead needs to each side, free of other beads and of the border
-_WIDEST = 1.2  # times the usual bead; anything wider is a cluster
-_LEAST_CONTRAST = 8  # of the smoothed image's noise
+_CLEAR = 2  # FWHMs from a bead, beyond which its plane shows the background
+_SLIVER = 1e-4  # of a pixel: the least width of a voxel that lies beyond the border
 
 
-def measured(
-    beads: Any,
-    spacing: Sequence[float] | None = None,
-    *,
-    bead_spacing: Sequence[float] | None = None,
-) -> Array:
-    """A PSF from an image of one or several beads. A warning says what was done.
-
-    The background is removed, beads that stand alone are centred to a fraction of a pixel and
-    averaged, and the average is resampled and cropped to where its light is.
-
-    Parameters
-    ----------
-    beads : array, or the path of a file that `open_image` reads
-        One channel, in 2D or 3D. A PSF that was distilled elsewhere will do too.
-    spacing : sequence of float, optional
-        The voxel size of the image to be deconvolved, in µm. By default it is that of the beads.
-    bead_spacing : sequence of float, optional
-        The voxel size of `beads`, in µm. By default it is read from the file, or else `spacing`.
-
-    Examples
-    --------
-    >>> import numpy as np, napari_ddm as ddm
-    >>> from scipy.ndimage import gaussian_filter
-    >>> beads = np.zeros((128, 128))
-    >>> beads[32::64, 32::64] = 1e5
-    >>> image = np.random.default_rng(0).poisson(100 + gaussian_filter(beads, 2))
-    >>> round(ddm.psf.measured(image).sum())
-    1
-    """
-    psf, warning = distilled(beads, spacing, bead_spacing)
-    warnings.warn(warning, stacklevel=2)
-    return psf
-
-
-def distilled(
-    beads: Any, spacing: Sequence[float] | None, bead_spacing: Sequence[float] | None
-) -> tuple[Array, str]:
-    """Extract a PSF from a bead image as `measured` does, and return it with the warning's text."""
-    if isinstance(beads, str | PathLike):
-        opened = open_image(beads)
-        beads, bead_spacing = opened.data, opened.spacing if bead_spacing is None else bead_spacing
-    image, done = checked_one(beads, "beads"), []
-    zoom = np.ones(image.ndim)
-    if spacing is not None:
-        wanted = checked_spacing("spacing", spacing, image.ndim)
-        if bead_spacing is None:
-            done.append("took its voxel size to be the image's")
-        else:
-            zoom = np.divide(checked_spacing("bead_spacing", bead_spacing, image.ndim), wanted)
-
-    noise, background = noise_level(image[None]), _background(image)
-    image = image - background
-    centres, room = _lone_beads(image, noise)
+def distilled(beads: Any, zoom: Sequence[float]) -> tuple[Array, list[str]]:
+    """The PSF of one channel of beads, enlarged by `zoom`, and phrases for what was done."""
+    image = checked_one(beads, "beads")
+    noise = noise_level(image[None])
+    image, had_faults = without_camera_faults(image, noise)
+    centres, room, left_out = good_beads(image, noise)
+    # Any further, the background could not be told from the bead's own light.
+    room[-2:] = np.minimum(room[-2:], 2 * WIDEST_CONE / np.minimum(zoom[-2:], 1))
     check_fits((2 * room * zoom + 1).tolist())
-    psf = sum(_resampled(image, centre, room, zoom) for centre in centres) / len(centres)
-    psf = _cropped(_without_noise(np.asarray(psf), noise))
+    total = np.asarray(sum(_resampled(image, centre, room, zoom) for centre in centres))
+    noise = float(noise_by_plane(image, noise).max()) / math.sqrt(len(centres))
+    psf, background = _without_background(total / len(centres), noise)
+    psf = _cropped(_without_noise(psf, noise))
 
+    done = ["mended the camera's faulty pixels"] if had_faults else []
     done.append(f"removed a background of {background:.3g}")
     where = ", ".join(f"{pixel:.1f}" for pixel in centres[0])
     done.append(f"averaged {len(centres)} beads" if centres[1:] else f"centred it on ({where})")
+    if left_out:
+        kept = "" if centres[1:] else "used 1 bead and "
+        done.append(f"{kept}left out {left_out.total()} ({reasons_in_words(left_out)})")
     if not np.allclose(zoom, 1, rtol=1e-3):
         done.append(f"resampled it by ({', '.join(f'{each:.3g}' for each in zoom)})")
-    size = "×".join(map(str, psf.shape))
-    return psf / psf.sum(), f"For the PSF, {', '.join(done)}, and cropped it to {size}."
+    return psf / psf.sum(), [*done, f"and cropped it to {'×'.join(map(str, psf.shape))}"]
 
 
-def _background(image: Array) -> float:
-    """The background level along the sides: out-of-focus light leaves by top and bottom."""
-    sides = np.ones(image.shape, bool)
-    sides[..., 1:-1, 1:-1] = False
-    values = image[sides]
+def _without_background(bead: Array, noise: float) -> tuple[Array, float]:
+    """Return a centred bead less its background, and the usual level of that.
+
+    The background is measured along the sides of each plane, so it may slope, bend and fade.
+    """
+    planes = bead.reshape(-1, *bead.shape[-2:])
+    is_side = np.ones(planes.shape[1:], bool)
+    is_side[1:-1, 1:-1] = False
+    for ramp in np.indices(is_side.shape) - np.reshape(is_side.shape, (2, 1, 1)) // 2:
+        if (width := ramp.max()) > 0:
+            rise = _level(planes[:, ramp == width]) - _level(planes[:, ramp == -width])
+            planes = planes - rise / (2 * width) * ramp
+
+    def levels_of(stack: Array) -> Array:
+        return np.array([_level(plane[is_side]) for plane in stack])
+
+    levels, focus = levels_of(planes), len(planes) // 2
+    usual = float(np.median(levels))
+    has_cone = bool(focus) and is_widefield(_without_noise(planes - levels[:, None, None], noise))
+    planes = planes - _curvature(planes[focus] if has_cone else planes.mean(axis=0))
+    planes -= (levels := levels_of(planes))[:, None, None]
+    if has_cone:
+        # Its own cone reaches the sides too, alike above and below, with the light that is missing.
+        light = planes.mean(axis=(1, 2))
+        cone = np.minimum((levels + levels[::-1]) / 2 - levels[focus], light[focus] - light)
+        planes += cone.clip(0)[:, None, None]
+    return planes.reshape(bead.shape), usual
+
+
+def _curvature(focus: Array) -> Array:
+    """The bend of the background around a bead in one plane, as a bowl that is 0 at it."""
+    offsets = np.indices(focus.shape) - np.reshape(focus.shape, (2, 1, 1)) // 2
+    radii, room = np.hypot(*offsets), min(focus.shape) // 2
+    clear = _CLEAR * max(half_widths(focus - np.median(focus)))
+    if room < 1.5 * clear:
+        return np.zeros(focus.shape)
+    is_far = radii > max(clear, room / 2)
+    # The bead's own rings fade with the cube of the radius.
+    terms = (radii[is_far, None] / room) ** np.array([0, 2, -3])
+    bend = np.linalg.lstsq(terms, focus[is_far], rcond=None)[0][1]
+    return np.asarray(bend * (radii / room) ** 2)
+
+
+def _level(values: Array) -> float:
+    """The mean of a background, without any other bead. A median would miss parts of a count."""
     low, high = np.quantile(values, (0.25, 0.75))
-    # The mean, unlike the median, resolves a fraction of a count; beads at a side must not count.
     return float(values[values <= high + 3 * (high - low or np.ptp(values) / 20)].mean())
 
 
-def _lone_beads(image: Array, noise: float) -> tuple[list[Array], Array]:
-    """The centres of the isolated beads, and how many pixels all of them have to each side."""
-    smooth = ndimage.gaussian_filter(image, 1 if noise > image.max() / 50 else 0)
-    if not smooth.max() > _LEAST_CONTRAST * noise / (2 * math.sqrt(math.pi)) ** (image.ndim / 2):
-        raise ValueError("beads shows no bead: nothing stands out from its background.")
-    labels, count = ndimage.label(smooth > smooth.max() / 4, np.ones((3,) * image.ndim))
-    cores = []
-    for label, box in enumerate(ndimage.find_objects(labels), 1):
-        own = smooth[box] * (labels[box] == label)
-        core = np.maximum(own - own.max() / 2, 0)
-        centre = np.add(ndimage.center_of_mass(core), [part.start for part in box])
-        # The spread of the upper half, as the width of a ball that has it.
-        places = np.nonzero(core)
-        spread = np.atleast_2d(np.cov(places, aweights=core[places], ddof=0)).diagonal()
-        cores.append((centre, 2 * np.sqrt((image.ndim + 4) * (spread + 1 / 12)), own.max()))
-    # Dimmer patches may be rings and side lobes rather than beads.
-    bright = [core[:2] for core in cores if count == 1 or core[2] > smooth.max() / 2]
-    centres, widths = (np.array(each) for each in zip(*bright, strict=True))
-    to_border = np.minimum(centres, np.subtract(image.shape, 1) - centres)
-    if len(centres) == 1:
-        return list(centres), np.floor(to_border[0] + 0.5)
-
-    width = np.median(widths, axis=0)
-    apart = (np.abs(centres[:, None] - centres) / width).max(axis=2)
-    np.fill_diagonal(apart, np.inf)
-    rooms = np.minimum(apart.min(axis=1) / 2, (to_border / width)[:, -2:].min(axis=1))
-    usable = (rooms >= _LEAST_ROOM) & (widths <= _WIDEST * width).all(axis=1)
-    if not usable.any():
-        raise ValueError(
-            f"None of the {len(centres)} beads is clear of the others and of the border. "
-            "Crop the image to one bead."
-        )
-    usable &= rooms >= 0.7 * np.median(rooms[usable])
-    room = np.minimum(rooms[usable].min() * width, to_border[usable].min(axis=0))
-    return list(centres[usable]), np.floor(room + 0.5)
-
-
-def _resampled(image: Array, centre: Array, room: Array, zoom: Array) -> Array:
+def _resampled(image: Array, centre: Array, room: Array, zoom: Sequence[float]) -> Array:
     """Resample around a centre, conserving intensity, by a spline through the cumulative sum."""
     low = np.maximum(centre - room - 3, 0).astype(int)
     image = image[tuple(map(slice, low, np.ceil(centre + room + 4).astype(int)))]
     for axis, (middle, reach, factor) in enumerate(zip(centre - low, room, zoom, strict=True)):
         length, half = image.shape[axis], math.floor(reach * factor + 1e-6)
-        edges = np.clip(middle + 0.5 + (np.arange(-half, half + 2) - 0.5) / factor, 0, length)
+        edges = middle + 0.5 + (np.arange(-half, half + 2) - 0.5) / factor
+        slivers = _SLIVER * np.arange(len(edges))
+        edges = edges.clip(slivers, length - slivers[::-1])
         summed = np.insert(image.cumsum(axis), 0, 0, axis)
         degree = min(3, length)
         spline = interpolate.make_interp_spline(range(length + 1), summed, degree, axis=axis)
-        image = np.diff(spline(edges), axis=axis)
-    return image * np.prod(zoom)
+        # A voxel that the border cuts is narrower, and must not lack any of the background.
+        widths = np.diff(edges).reshape(-1, *[1] * (image.ndim - axis - 1))
+        image = np.diff(spline(edges), axis=axis) / widths
+    return image
 
 
 def _without_noise(psf: Array, noise: float) -> Array:

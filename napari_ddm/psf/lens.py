@@ -19,7 +19,9 @@ Array: TypeAlias = NDArray[np.float64]
 _WAVELENGTHS = (0.1, 3.0)  # µm; any other was given in the wrong unit
 _INDICES = (1.0, 2.5)  # no immersion medium or sample lies outside
 _DEEPEST = 2000  # µm from the coverslip
+_MOST_WAVES = 2  # of spherical aberration; long before that, no focus is left
 _FOCUS_STEPS = 32  # in an axial minimum, at which the brightest plane is looked for
+_SPREAD_OF_A_WAVE = 3  # axial minima, over which one wave RMS spreads the brightest part of a focus
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,18 @@ class Lens:
     index: float
     sample: float
     depth: float
+    # Further spherical aberration, in waves RMS. Positive is as from a sample of a lower index.
+    aberration: float = 0.0
 
     @classmethod
     def checked(
-        cls, aperture: float, wavelength: float, index: float, sample: float | None, depth: float
+        cls,
+        aperture: float,
+        wavelength: float,
+        index: float,
+        sample: float | None,
+        depth: float,
+        aberration: float = 0.0,
     ) -> Self:
         aperture = real_number("numerical_aperture", aperture, positive=True)
         index, depth = _checked_index("refractive_index", index), real_number("depth", depth)
@@ -48,8 +58,10 @@ class Lens:
         if depth and sample is None:
             raise ValueError("depth matters only with sample_index. Give that too: water has 1.33.")
         sample = index if sample is None else _checked_index("sample_index", sample)
-        # Steeper rays cannot leave the sample.
-        return cls(min(aperture, sample), 0, index, sample, depth).at("wavelength", wavelength)
+        if abs(aberration := real_number("aberration", aberration, signed=True)) > _MOST_WAVES:
+            raise ValueError(f"aberration is {aberration:g}, but is in waves RMS, such as 0.1.")
+        aperture = min(aperture, sample)  # steeper rays cannot leave the sample
+        return cls(aperture, 0, index, sample, depth, aberration).at("wavelength", wavelength)
 
     def at(self, name: str, wavelength: float) -> Self:
         wavelength = real_number(name, wavelength)
@@ -76,8 +88,9 @@ class Lens:
 
     @property
     def axial_spread(self) -> float:
-        """About how far a refractive index mismatch stretches the focus, in stage travel."""
-        return 0.5 * self.depth * abs(self.index / self.sample - 1) * math.tan(self.half_angle)
+        """About how far spherical aberration stretches the focus, in stage travel."""
+        mismatch = 0.5 * self.depth * abs(self.index / self.sample - 1) * math.tan(self.half_angle)
+        return mismatch + _SPREAD_OF_A_WAVE * abs(self.aberration) * self.axial_minimum
 
     @property
     def focus(self) -> float:
@@ -100,6 +113,8 @@ class Lens:
         angles, k = (nodes + 1) * self.half_angle / 2, 2 * math.pi * self.index / self.wavelength
         sin, cos = np.sin(angles), np.cos(angles)
         rays = weights * np.sqrt(cos) * sin * np.exp(1j * k * np.outer(depths, cos))
+        if self.aberration:
+            rays *= np.exp(2j * math.pi * self.aberration * _spherical(cos, weights * sin * cos))
         across, along, inner_sin, inner_cos = 1.0, 1.0, sin, cos
         if self.sample != self.index:
             ratio = self.sample / self.index
@@ -117,6 +132,16 @@ class Lens:
         ):
             total += np.abs((rays * factor) @ bessel) ** 2
         return total
+
+
+def _spherical(cos: Array, areas: Array) -> Array:
+    """The wavefront of a slight index mismatch, less any defocus, with an RMS of 1 over the pupil.
+
+    `cos` holds the cosines of the rays' angles, and `areas` their shares of the pupil.
+    """
+    wavefront = 1 / cos
+    wavefront -= np.polyval(np.polyfit(cos, wavefront, 1, w=np.sqrt(areas)), cos)
+    return wavefront / math.sqrt(np.average(wavefront**2, weights=areas))
 
 
 def _checked_index(name: str, value: float) -> float:

@@ -19,6 +19,7 @@ from napari_ddm.psf.lens import Array, Lens
 _FWHM = math.sqrt(8 * math.log(2))  # in standard deviations
 _GAUSSIAN_REACH = 4  # standard deviations, as in SciPy
 _RADII_IN_A_PERIOD = 16  # of the finest detail that the objective passes
+_ROUGH_IN_A_PIXEL, _FEWEST_RADII = 8, 3  # of a rough PSF: in a pixel, but so many in a period
 _WIDEST_VOXEL = 40  # in such periods; beyond it the PSF is a single voxel, or the unit is wrong
 _COARSE = 1.5  # times Nyquist's step. Common cameras and objectives are just above 1
 # By default a PSF reaches this many Airy radii sideways, and axial minima deep.
@@ -87,6 +88,7 @@ def widefield(
     sample_index: float | None = None,
     depth: float = 0.0,
     sheet: float | None = None,
+    aberration: float = 0.0,
 ) -> Array:
     """The PSF of a widefield or a light-sheet microscope.
 
@@ -117,6 +119,9 @@ def widefield(
     sheet : float, optional
         For a light-sheet microscope, the sheet's thickness in µm, as a Gaussian's FWHM. The stack
         must have been deskewed, with z along the detecting objective.
+    aberration : float, optional
+        Further spherical aberration in waves RMS, as `fitted` reports it. Positive is that of a
+        sample whose index is below the immersion's, in a stack that goes into the sample.
 
     Examples
     --------
@@ -131,8 +136,27 @@ def widefield(
     oil-immersion objective lens used in three-dimensional light microscopy. Journal of the Optical
     Society of America A 9, 154-166.
     """
-    lens = Lens.checked(numerical_aperture, wavelength, refractive_index, sample_index, depth)
-    steps, focus = checked_spacing("spacing", spacing), lens.focus
+    optics = numerical_aperture, wavelength, refractive_index, sample_index, depth, aberration
+    lens = Lens.checked(*optics)
+    psf = widefield_of(lens, steps := checked_spacing("spacing", spacing), planes, shape, sheet)
+    _check_sampling(steps, lens.period, min(lens.axial_minimum, sheet or math.inf))
+    return psf
+
+
+def widefield_of(
+    lens: Lens,
+    steps: tuple[float, ...],
+    planes: int | None = None,
+    shape: Sequence[int] | None = None,
+    sheet: float | None = None,
+    *,
+    is_rough: bool = False,
+) -> Array:
+    """The PSF that `widefield` gives, for a lens and a voxel size that are checked already.
+
+    A rough one takes fewer samples of a coarse pixel, which is several times as fast.
+    """
+    focus = lens.focus
     sideways, deep = _extents(lens, _WIDEFIELD_REACH)
     if sheet is not None:
         sheet = real_number("sheet", sheet, positive=True)
@@ -147,9 +171,7 @@ def widefield(
         lit = np.exp(-0.5 * (_FWHM * depths / sheet) ** 2)[:, None] if sheet else 1.0
         return lit * lens.intensity(depths + focus, radii)
 
-    psf = _sample_on_voxels(intensity, lens, (sideways, deep), steps, shape)
-    _check_sampling(steps, lens.period, min(lens.axial_minimum, sheet or math.inf))
-    return psf
+    return _sample_on_voxels(intensity, lens, (sideways, deep), steps, shape, is_rough)
 
 
 def confocal(
@@ -263,6 +285,7 @@ def _sample_on_voxels(
     extents: tuple[float, float],
     steps: tuple[float, ...],
     shape: Sequence[int] | None,
+    is_rough: bool = False,
 ) -> Array:
     if max(steps[-2:]) > _WIDEST_VOXEL * lens.period:
         raise ValueError(
@@ -282,6 +305,10 @@ def _sample_on_voxels(
         places[0] = np.arange(lengths[0])
         z = [(places[0] - lengths[0] // 2) * steps[0]]
     fine = lens.period / _RADII_IN_A_PERIOD
+    if is_rough:
+        fine = float(
+            np.clip(min(steps[-2:]) / _ROUGH_IN_A_PIXEL, fine, lens.period / _FEWEST_RADII)
+        )
     dy, dx = (step * _midpoints(math.ceil(step / (2 * fine))) for step in steps[-2:])
     pixels, within = np.add.outer(1j * y, x).ravel(), np.add.outer(1j * dy, dx).ravel()
     distances = np.abs(np.add.outer(pixels, within))

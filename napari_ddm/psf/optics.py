@@ -10,6 +10,7 @@ from napari_ddm.io.metadata import Optics
 from napari_ddm.typed import Unit
 
 MICROSCOPES = "widefield", "confocal", "two-photon", "light-sheet"
+INTO_SAMPLE, TOWARDS_COVERSLIP = DIRECTIONS = "into-sample", "towards-coverslip"
 
 
 class OpticalSetting(NamedTuple):
@@ -32,7 +33,7 @@ OPTICS = (
         "na",
         "NA",
         "",
-        "NA {:.3g}",
+        "NA {:.4g}",
         "such as 1.4",
         "The numerical aperture, which is written on the objective.",
     ),
@@ -106,8 +107,18 @@ OPTICS = (
         "µm",
         "depth {:g} µm",
         "µm",
-        "With a sample's index: the specimen's distance from the coverslip, in µm. The first plane "
-        "is taken to be the nearest.",
+        "With a sample's index: the specimen's distance from the coverslip, in µm.",
+        needed_by=(),
+    ),
+    OpticalSetting(
+        "aberration",
+        "aberration",
+        "Aberration",
+        "",
+        "spherical aberration {:+g} waves",
+        "none",
+        "Spherical aberration in waves RMS, with its sign, as a fit of the PSF reports it.",
+        used_by=("widefield",),
         needed_by=(),
     ),
 )
@@ -117,6 +128,8 @@ _OTHER_NAMES = {
     "spacing": ("spacing", "Voxel"),
     "beads": ("beads", "beads"),
     "fwhm": ("fwhm", "FWHM"),
+    "direction": ("direction", "Direction"),
+    "fit": ("fit-psf", "Fit to the stack"),
 }
 
 
@@ -138,7 +151,7 @@ class Spelling(enum.Enum):
 
 def overrides_from(flags: Mapping[str, Any]) -> dict[str, Any]:
     """The optics among a step's settings, by their names in Python, and with lengths in µm."""
-    given = {"microscope": flags.get("psf")}
+    given = {"microscope": flags.get("psf"), "direction": flags.get("direction")}
     for setting in OPTICS:
         value = flags.get(setting.flag)
         if value and setting.unit == "nm":
@@ -164,4 +177,16 @@ def in_words(optics: Optics) -> str:
         if setting.name in known and is_used:
             factor = 1000 if setting.unit == "nm" else 1
             words.append(setting.words.format(known[setting.name] * factor))
+    if optics.direction and is_lopsided(optics):
+        words.append(direction_in_words(optics.direction))
     return ", ".join(words)
+
+
+def is_lopsided(optics: Optics) -> bool:
+    """Whether a channel's PSF depends on the direction of its stack."""
+    return bool(optics.depth or optics.aberration)
+
+
+def direction_in_words(direction: str) -> str:
+    way = "towards the coverslip" if direction == TOWARDS_COVERSLIP else "into the sample"
+    return f"planes going {way}"

@@ -8,71 +8,28 @@ from typing import Any
 import numpy as np
 
 from napari_ddm.axis_names import SPACE
-from napari_ddm.backends.monitor import warn_caller
 from napari_ddm.io.metadata import Channel, Metadata, Optics
-from napari_ddm.io.opened import OpenedImage
 from napari_ddm.psf import optical_models
 from napari_ddm.psf.lens import Array
-from napari_ddm.psf.optics import MICROSCOPES, OPTICS, Spelling, missing
+from napari_ddm.psf.optics import (
+    DIRECTIONS,
+    MICROSCOPES,
+    TOWARDS_COVERSLIP,
+    Spelling,
+    is_lopsided,
+    missing,
+)
 from napari_ddm.psf.specifications import PsfGrid, Warn
 from napari_ddm.solver.request.axes import Axes
 
-_LONGEST_WAVELENGTH = 3.0  # µm
 _PINHOLE_ASSUMED = (
     "The file does not state the pinhole in Airy units, so 1 is assumed. If that is wrong, give "
     "the pinhole."
 )
-
-
-def for_image(image: OpenedImage, **overrides: Any) -> list[Array]:
-    """The PSF of each channel, from the optics and the voxel size that the image's file states.
-
-    Parameters
-    ----------
-    image
-        From `open_image`. Its `optics` show what the file states.
-    **overrides
-        Whatever the file lacks or has wrong, for all channels or as a list for each: `microscope`
-        (``"widefield"``, ``"confocal"``, ``"two-photon"`` or ``"light-sheet"``),
-        `numerical_aperture`, `wavelength`, `refractive_index`, `excitation`, `pinhole`, `sheet`,
-        `sample_index` and `depth`, as in `widefield` and `confocal`, with lengths in µm. Also
-        `spacing`, for the whole image.
-
-    Returns
-    -------
-    list of ndarray
-        What a model's `psf` wants. A channel of transmitted light gets one that does not blur, and
-        an xz scan one that is summed along y.
-
-    Raises
-    ------
-    ValueError
-        If something is neither stated nor given. The message names all that is missing.
-
-    Examples
-    --------
-    >>> import napari_ddm as ddm
-    >>> lacking = {"microscope": "confocal", "numerical_aperture": 1.4, "refractive_index": 1.515}
-    >>> [psf] = ddm.psf.for_image(ddm.open_image("cells.tif"), wavelength=0.52, **lacking)
-    >>> psf.ndim
-    3
-    """
-    if not isinstance(image, OpenedImage):
-        raise TypeError(
-            f"image must come from open_image, not be a {type(image).__name__}. For an array, use "
-            "psf.widefield or psf.confocal."
-        )
-    spacing, names = overrides.pop("spacing", None), ["microscope", *(s.name for s in OPTICS)]
-    if odd := sorted(overrides.keys() - set(names)):
-        raise TypeError(f"{odd[0]} is none of the optics, which are {', '.join(names)}, spacing.")
-    steps = image.spacing if spacing is None else tuple(spacing)
-    for name in ("wavelength", "excitation"):
-        if any(each and each > _LONGEST_WAVELENGTH for each in np.ravel(overrides.get(name, 0))):
-            raise ValueError(f"{name} is in µm: green light is 0.52.")
-    axes = Axes.parse(image.axes, image._shape)
-    grid = PsfGrid.of(axes.names, axes.shape, steps, is_open=True)
-    channels = overridden(solved_channels(image._metadata, axes), overrides, Spelling.PYTHON)
-    return validate_optics(channels, grid, Spelling.PYTHON).make(grid, warn_caller)
+_DIRECTION_ASSUMED = (
+    "The stack is taken to go into the sample, from a first plane nearest the coverslip. If that "
+    "is wrong, the result is worse than without a depth: give the direction, or fit the PSF."
+)
 
 
 @dataclass(frozen=True)
@@ -82,18 +39,30 @@ class StatedPsf:
     channels: tuple[Channel, ...]
     warnings: tuple[str, ...] = ()  # of what was assumed or overruled
 
+    @property
+    def used(self) -> list[Optics]:
+        """The optics from which each channel's PSF is computed."""
+        return [channel.optics for channel in self.channels]
+
+    @property
+    def messages(self) -> list[str]:
+        """What the user is to be told of these PSFs, apart from warnings."""
+        is_guessed = any(is_lopsided(each) and each.direction is None for each in self.used)
+        return [_DIRECTION_ASSUMED] if is_guessed else []
+
     def make(self, grid: PsfGrid, warn: Warn) -> list[Array]:
         found, warnings = [], list(self.warnings)
-        for channel in self.channels:
+        for channel, optics in zip(self.channels, self.used, strict=True):
             if _is_transmitted(channel):
                 name = channel.name or "A channel"
-                warnings.append(f"{name} is transmitted light, so it is only denoised.")
+                warnings.append(f"{name} is transmitted light, so it is not deconvolved.")
                 found.append(np.ones((1,) * len(grid.space)))
                 continue
-            function, arguments, options = _call_for(channel.optics, grid)
+            function, arguments, options = call_for(optics, grid)
             with optical_models.warnings_to(warnings.append):
                 psf = function(*arguments, **options)
-            found.append((psf.sum(1) if grid.is_section else psf).transpose(_axis_order(grid)))
+            psf = psf[::-1] if _is_reversed(optics, grid) else psf
+            found.append((psf.sum(1) if grid.is_section else psf).transpose(axis_order(grid)))
         for warning in dict.fromkeys(warnings):
             warn(warning)
         return found
@@ -105,7 +74,7 @@ class StatedPsf:
         ]
 
 
-def _call_for(
+def call_for(
     optics: Optics, grid: PsfGrid
 ) -> tuple[Callable[..., Array], tuple[Any, ...], dict[str, Any]]:
     """The function that computes one channel's PSF, with its arguments and its keywords."""
@@ -124,6 +93,8 @@ def _call_for(
     function, options = calls[optics.microscope]
     if optics.sample_index is not None:
         options |= {"sample_index": optics.sample_index, "depth": optics.depth}
+    if optics.aberration and optics.microscope == "widefield":
+        options["aberration"] = optics.aberration
     emission = _checked_wavelength("Emission", optics.wavelength or 0)
     if optics.excitation and function is optical_models.confocal:
         options["excitation"] = _checked_wavelength("Excitation", optics.excitation)
@@ -137,19 +108,21 @@ def _checked_wavelength(name: str, micrometres: float) -> float:
     return nanometres / 1000
 
 
-def _axis_order(grid: PsfGrid) -> list[int]:
+def axis_order(grid: PsfGrid) -> list[int]:
     """The transposition that turns (z,) y, x into the image's order of axes."""
     return [[name for name in SPACE if name in grid.space].index(name) for name in grid.space]
 
 
 def _code_for(optics: Optics, grid: PsfGrid) -> str:
     """The Python expression that gives one channel's PSF."""
-    function, arguments, options = _call_for(optics, grid)
+    function, arguments, options = call_for(optics, grid)
     words = [*map(repr, arguments), *(f"{name}={value}" for name, value in options.items())]
     code = f"ddm.psf.{function.__name__}({', '.join(words)})"
+    if _is_reversed(optics, grid):
+        code += "[::-1]"
     if grid.is_section:
         code += ".sum(1)"
-    if (order := _axis_order(grid)) != sorted(order):
+    if (order := axis_order(grid)) != sorted(order):
         code += f".transpose({order})"
     return code
 
@@ -161,22 +134,43 @@ def solved_channels(metadata: Metadata, axes: Axes) -> list[Channel]:
 
 
 def overridden(
-    channels: Sequence[Channel], overrides: Mapping[str, Any], spelling: Spelling
+    channels: Sequence[Channel],
+    overrides: Mapping[str, Any],
+    spelling: Spelling,
+    solved: Sequence[int] | None = None,
 ) -> list[Channel]:
-    """The channels with these optics in place of their own, each given for all or for each."""
-    found = list(channels)
+    """The channels numbered in `solved`, or all, with these optics in place of their own."""
+    found, solved = list(channels), range(len(channels)) if solved is None else solved
     for name, given in overrides.items():
         values = list(given) if np.ndim(given) else [given]
-        if len(values) not in (1, len(found)):
+        if (meant := _channels_meant(channels, solved, name, len(values))) is None:
             raise ValueError(
                 f"{spelling.of(name)} has {len(values)} values, but the image has {len(found)} "
                 "channel(s). Give one for all, or one for each channel."
             )
-        for number, channel in enumerate(found):
-            is_kept = name == "microscope" and len(values) < len(found) and _is_transmitted(channel)
-            if (value := values[number % len(values)]) is not None and not is_kept:
-                found[number] = replace(channel, optics=replace(channel.optics, **{name: value}))
-    return found
+        for number, value in zip(meant, itertools.cycle(values)):
+            if value is not None:
+                optics = replace(found[number].optics, **{name: value})
+                found[number] = replace(found[number], optics=optics)
+    return [found[number] for number in solved]
+
+
+def _channels_meant(
+    channels: Sequence[Channel], solved: Sequence[int], name: str, count: int
+) -> Sequence[int] | None:
+    """The channels to which `count` values of one of the optics go; None if that is unclear.
+
+    Wavelengths that are too few for all channels go to those whose file states none.
+    """
+    if count == len(channels):
+        return range(count)
+    fluorescent = [n for n in solved if not _is_transmitted(channels[n])] or solved
+    lacking = [n for n in fluorescent if getattr(channels[n].optics, name) is None]
+    if name in ("wavelength", "excitation") and lacking and count in (1, len(lacking)):
+        return lacking
+    return (
+        fluorescent if count in (1, len(fluorescent)) else solved if count == len(solved) else None
+    )
 
 
 def validate_optics(channels: Sequence[Channel], grid: PsfGrid, spelling: Spelling) -> StatedPsf:
@@ -195,6 +189,9 @@ def validate_optics(channels: Sequence[Channel], grid: PsfGrid, spelling: Spelli
                 f"{spelling.of('microscope')} must be {', '.join(MICROSCOPES)} or transmitted, not "
                 f"{optics.microscope!r}."
             )
+        if optics.direction not in (None, *DIRECTIONS):
+            either = " or ".join(DIRECTIONS)
+            raise ValueError(f"{spelling.of('direction')} is {either}, not {optics.direction!r}.")
         for name in missing(optics):
             lacking.setdefault(name, []).append(repr(title))
         if optics.microscope == "confocal" and optics.pinhole is None:
@@ -221,6 +218,11 @@ def with_optics(metadata: Metadata, used: Sequence[Optics], shape: Sequence[int]
     pairs = zip(channels, itertools.cycle(used))
     changed = (replace(c, optics=Optics(**c.optics.known() | new.known())) for c, new in pairs)
     return replace(metadata, channels=tuple(changed))
+
+
+def _is_reversed(optics: Optics, grid: PsfGrid) -> bool:
+    """Whether a PSF has to be turned over, for a stack that goes towards the coverslip."""
+    return optics.direction == TOWARDS_COVERSLIP and is_lopsided(optics) and "Z" in grid.space
 
 
 def _is_transmitted(channel: Channel) -> bool:

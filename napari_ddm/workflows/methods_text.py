@@ -27,7 +27,7 @@ _PHRASES = {
     "Objects": "segmented by a convex Chan-Vese model with local means",
     "ChanVese": "segmented by a convex Chan-Vese model",
 }
-_ALWAYS_LISTED = "regularizer", "noise", "border", "threshold"
+_ALWAYS_LISTED = "regularizer", "noise", "border", "normalize", "threshold"
 _LISTED_IF_SET = "weight", "size", "means", "offset"
 _IN_OTHER_WORDS = "strength", "split", "dark", "smallest", "largest", "keep_border"
 _PROJECTIONS = {"max": "maximum", "mean": "mean", "sum": "sum"}
@@ -298,7 +298,14 @@ def _psf_text(link: dict[str, Any]) -> str:
         return f"Gaussian PSF of FWHM {value_text(fwhm)}"
     if "beads" in given:
         return "PSF measured from beads"
-    optics = dict.fromkeys(in_words(Optics(**each)) for each in link.get("optics", ()))
+    stated = link.get("optics", ())
+    fits = link.get("fit") or [{}] * len(stated)
+    whose = "the first stack of the series" if "held_fit" in given else "the stack"
+    optics = dict.fromkeys(
+        in_words(Optics(**own))
+        + (f", fitted to {whose} as {in_words(Optics(**fit))}" if fit else "")
+        for own, fit in zip(stated, fits, strict=True)
+    )
     return f"theoretical PSF: {' and '.join(optics)}" if optics else "PSF given as an image"
 
 

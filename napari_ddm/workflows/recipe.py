@@ -137,6 +137,8 @@ def held_steps(steps: tuple[Step, ...], links: list[dict[str, Any]]) -> tuple[St
         plain = {k for k, each in settings_of(step.kind).items() if each.kind != "file"}
         found = link.get("used", {}).items()
         used = {k: _as_tuples(v) for k, v in found if k in plain and v is not None}
+        if "fit" in link:
+            used["held_fit"] = link["fit"]
         held.append(replace(step, values=step.values | used))
     return tuple(held)
 

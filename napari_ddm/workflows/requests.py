@@ -1,13 +1,13 @@
 """The one builder of requests: a step and an image, with their PSF, optics and channels."""
 
 import functools
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import MISSING, replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from napari_ddm.io.metadata import Metadata, Optics
+from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.readers.opening import open_auxiliary
 from napari_ddm.io.remote.addresses import located
@@ -15,27 +15,27 @@ from napari_ddm.io.source import Source
 from napari_ddm.models.deconvolution import Deconvolution
 from napari_ddm.models.operation import Operation
 from napari_ddm.operators.psf_arrays import stand_in_psf
-from napari_ddm.psf.optics import MICROSCOPES, OPTICS, Spelling, overrides_from
-from napari_ddm.psf.specifications import GaussianPsf, MeasuredPsf, PsfGrid, Warn
+from napari_ddm.psf.specifications import PsfGrid, Warn
 from napari_ddm.psf.stated_optics import (
     StatedPsf,
-    overridden,
-    solved_channels,
-    validate_optics,
     with_optics,
 )
 from napari_ddm.solver.request.axes import Axes
 from napari_ddm.solver.request.options import Companions, Request, make_request
-from napari_ddm.solver.request.regions import cropped, problems_in, restricted
+from napari_ddm.solver.request.regions import cropped, restricted
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.workflows.selection import channel_number, selected
 from napari_ddm.workflows.step import SOLVER_OPTIONS, Step
-
-PsfSpecification: TypeAlias = GaussianPsf | StatedPsf | MeasuredPsf
+from napari_ddm.workflows.step_psf import (
+    PsfSpecification,
+    StepPsf,
+    asks_for_a_psf,
+    deconvolved_already,
+)
 
 
 class RequestBuilder:
-    """A builder of a step's `Request` for an image. It reads no pixel; only `build` makes a PSF."""
+    """A builder of a step's `Request` for an image. Only `build` makes, or fits, a PSF."""
 
     def __init__(self, step: Step, image: OpenedImage) -> None:
         axes = step.values.get("axes")
@@ -61,23 +61,16 @@ class RequestBuilder:
         spacing = self._values.get("spacing") or own
         return PsfGrid.of(self.axes.names, self.axes.shape, spacing, is_open=is_open)
 
-    @functools.cached_property
+    @property
     def psf(self) -> PsfSpecification | None:
         """The specification of the step's PSF, or None if there is no PSF to compute."""
-        kind, beads = self._values.get("psf"), self._values.get("beads")
+        return self._psf.specification if self._psf else None
+
+    @functools.cached_property
+    def _psf(self) -> StepPsf | None:
         if not self._psf_field:
             return None
-        if kind in MICROSCOPES or not (kind or beads):
-            return self._stated_psf()
-        spelled = self._step.spelling.of
-        if kind == "gaussian" and "fwhm" not in self._values:
-            raise ValueError(f"{spelled('microscope')} gaussian needs {spelled('fwhm')}.")
-        self._refuse_unused({"gaussian"} if kind == "gaussian" else set())
-        if kind == "gaussian":
-            return GaussianPsf(self._values["fwhm"])
-        if isinstance(measured := beads or kind, MeasuredPsf):
-            return measured
-        return MeasuredPsf.from_file(str(measured), is_beads=bool(beads))
+        return StepPsf(self._step, self._image, self.axes, self.region, self.psf_grid)
 
     def build(self, companions: Companions | None = None, **options: Any) -> Request:
         """The checked request. `options` are those of `solve` that say where to run and write.
@@ -98,8 +91,11 @@ class RequestBuilder:
         )
         request = request.describing(self._metadata(warnings.append))
         link = request.link if self._step.ready else {"given": self._given}
-        if isinstance(self.psf, StatedPsf):
-            link = link | {"optics": [each.optics.known() for each in self.psf.channels]}
+        if self._psf:
+            link = link | self._psf.notes
+            request = replace(request, earlier_messages=tuple(self._psf.messages))
+        if isinstance(operation, Deconvolution):
+            warnings += deconvolved_already(image)
         if operation._result_kind.numbered:
             request = replace(request, companions=companions or self._other_channels())
         request = self._with_output(request)
@@ -133,8 +129,7 @@ class RequestBuilder:
         if self._step.ready or not (name := self._step.kind._field_of_kind("psf")):
             return None
         is_optional = getattr(self._step.kind, name, MISSING) is None
-        is_asked_for = self._values.keys() & {"psf", "beads", "fwhm", *(s.flag for s in OPTICS)}
-        return name if is_asked_for or not is_optional else None
+        return name if asks_for_a_psf(self._step) or not is_optional else None
 
     def _operation(self, arrays: dict[str, Any]) -> Operation:
         """The operation for the region, from the step's plain values and these arrays."""
@@ -150,15 +145,10 @@ class RequestBuilder:
         if name in self._values and not self._step.ready:
             mask = self._values[name]
             arrays[name] = open_auxiliary(mask, warn).data if isinstance(mask, str) else mask
-        if not (self.psf and (name := self._psf_field)):
+        if not (self._psf and (name := self._psf_field)):
             return self._operation(arrays)
-        found = self.psf.make(self.psf_grid, warn)
-        if not isinstance(self.psf, StatedPsf):
-            return self._operation(arrays | {name: found if len(found) > 1 else found[0]})
-        # These are of the region's channels already.
-        is_shared = len({each.optics for each in self.psf.channels}) == 1
         operation = self._operation(arrays | {name: stand_in_psf()})
-        return operation._replace(**{name: found[0] if is_shared else found})
+        return operation._replace(**{name: self._psf.make(warn)})
 
     def _region(self) -> Box:
         """The box of the image that the step's `region` or `channel` picks, or all of it."""
@@ -196,42 +186,6 @@ class RequestBuilder:
             if number != region.start[axis]
         )
         return Companions(others, region.start[axis])
-
-    def _stated_psf(self) -> StatedPsf:
-        """The optics of the region's channels: the file's, with the step's corrections."""
-        spelling, given = self._step.spelling, overrides_from(self._values)
-        if self._image.spacing and not self.psf_grid.spacing:
-            raise ValueError(
-                "A PSF from the optics needs the voxel size, so do not work in pixels."
-            )
-        stated = solved_channels(self._image._metadata, self.axes)
-        if {each.optics for each in stated} == {Optics()}:
-            if "microscope" not in given:
-                either = f"{spelling.of('microscope')} or {spelling.of('beads')}"
-                raise ValueError(f"The PSF needs {either}, for the file states no optics.")
-            if given["microscope"] == "confocal":
-                given.setdefault("pinhole", 1.0)
-        every = overridden(stated, given, spelling)
-        solved = [every[number] for number in problems_in(self.axes, self.region)[0]]
-        psf = validate_optics(solved, self.psf_grid, spelling)
-        self._refuse_unused({each.optics.microscope for each in psf.channels})
-        pairs = zip(stated, every, strict=True)
-        changes = (old.optics.known().items() - new.optics.known().items() for old, new in pairs)
-        # By their labels, so that the warning is the same wherever they were given.
-        if overruled := sorted({Spelling.WIDGET.of(name) for each in changes for name, _ in each}):
-            warning = f"What was given for {', '.join(overruled)} overrules what the file states."
-            psf = replace(psf, warnings=(*psf.warnings, warning))
-        return psf
-
-    def _refuse_unused(self, kinds: Collection[str | None]) -> None:
-        """Refuse a setting of the PSF that has no meaning for any of these kinds of PSF."""
-        uses = [("fwhm", "fwhm", ("gaussian",)), *((s.flag, s.name, s.used_by) for s in OPTICS)]
-        spelled = self._step.spelling.of
-        for flag, name, used_by in uses:
-            if flag in self._values and not set(used_by) & set(kinds):
-                raise ValueError(
-                    f"{spelled(name)} has no meaning with this {spelled('microscope')}."
-                )
 
 
 def voxel_warnings(own: Sequence[float] | None, given: Sequence[float] | None) -> list[str]:

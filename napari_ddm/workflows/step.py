@@ -10,12 +10,11 @@ from napari_ddm.checks import real_number
 from napari_ddm.methods.registry import METHODS
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.models.operation import Operation, choices_of, described, summarised
-from napari_ddm.psf.optics import MICROSCOPES, OPTICS, Spelling
+from napari_ddm.psf.optics import DIRECTIONS, MICROSCOPES, OPTICS, Spelling
 from napari_ddm.solver.request.options import checked_operation
 from napari_ddm.typed import Unit
 
 PSF_KINDS = (*MICROSCOPES, "gaussian")
-DIRECTIONS = "into-sample", "towards-coverslip"
 PROJECTIONS = "max", "mean", "sum"
 
 
@@ -46,7 +45,6 @@ _OF_A_PSF = {
     **{s.flag: Setting("tuple" if s.unit == "nm" else "number", s.unit) for s in OPTICS},
     "fwhm": Setting("tuple", "µm or px"),
     "fit_psf": Setting("truth", default=False),
-    "aberration": Setting("number"),
     "direction": Setting("word", words=DIRECTIONS),
 }
 # Settings that suit one image only, and so are in no recipe. `dtype` is the output's type, and
@@ -139,7 +137,7 @@ class Step:
     """One processing step: an operation and its given settings. The rest is automatic or per image.
 
     `values` has any of `settings_of(kind)` and `OF_ONE_IMAGE`. A widget may give an array in place
-    of a mask's file, and a `MeasuredPsf` in place of a PSF's.
+    of a mask's file, and a `MeasuredPsf` in place of a PSF's. A folder adds `held_fit`.
     """
 
     kind: type[Operation]

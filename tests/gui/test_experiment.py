@@ -66,7 +66,7 @@ def test_the_copies_of_a_composite_pin_nothing_of_its_file(
     results, notes = np.array([each.data for each in viewer.layers[3:]]), viewer.layers[-1].metadata
     words = shlex.split(notes["napari_ddm"]["command"])[1:]
     flags = {word.partition("=")[0] for word in words[3:]}
-    assert flags == {"--emission", "--max-iter", "--regularizer", "--border"}
+    assert flags == {"--emission", "--max-iter", "--regularizer", "--border", "--normalize"}
     monkeypatch.chdir(tmp_path)
     main(words)
     np.testing.assert_array_equal(ddm.open_image(words[2]).data, results)
@@ -116,7 +116,7 @@ def test_twenty_files_with_one_broken_and_a_kill_halfway(viewer, dock, path, run
     recipe = path.with_name("cells 0-recipe.txt")
     assert [step.values for step in read_recipe(recipe).steps] == [
         {},
-        {"regularizer": "adaptive", "border": "open", "max_iter": 16},
+        {"regularizer": "adaptive", "border": "open", "normalize": "physical", "max_iter": 16},
         {"channel": "DAPI"},
     ]
 

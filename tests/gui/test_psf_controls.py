@@ -1,4 +1,5 @@
 import shlex
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ import napari_ddm as ddm
 from napari_ddm.cli import main
 from napari_ddm.gui import model_widget
 from napari_ddm.gui.controls import psf_choice as kinds
+from napari_ddm.workflows.methods_text import methods_text
 from tests.examples import lopsided_psf
 from tests.gui.conftest import field
 from tests.helpers import blocks
+from tests.psf.test_fit import STATED, stack, write
 
 pytestmark = pytest.mark.slow
 
@@ -136,11 +139,11 @@ def test_each_microscope_can_be_repeated_and_has_a_step_limit(
     viewer.add_image(stack, name="stack", scale=spacing, units=("µm",) * 3, axis_labels="zyx")
     widget = dock("Deconvolution")
     fill(widget, kind, na="1.1", emission="520", **values)
-    widget.form.step_limit.value = "20"
+    widget.form.step_limit.value, widget.form.fields.psf.fit.value = "20", False
     assert run(widget).startswith("Stopped after 20 steps: the step limit.")
     layer, model = (
         viewer.layers[-1],
-        ddm.Deconvolution(function(1.1, 0.52, 1.515, spacing, **options)),
+        ddm.Deconvolution(function(1.1, 0.52, 1.515, spacing, **options), normalize="physical"),
     )
     np.testing.assert_array_equal(
         layer.data, ddm.solve(stack, model, spacing=spacing, max_iter=20).image
@@ -178,3 +181,46 @@ def test_what_was_removed_is_the_image_less_the_blurred_result(
     run(widget)
     wait(lambda: shows(widget.runner.run.layer.data))
     assert np.std(layers()[0].data / np.sqrt(image)) < 1
+
+
+def test_the_psf_is_fitted_by_default_and_the_copies_repeat_it(
+    viewer, dock, run, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    viewer.open(write(tmp_path / "a.tif", stack(1.25, depth=15).image), plugin="napari-ddm")
+    widget = dock("Deconvolution")
+    widget.form.step_limit.value = "16"
+    assert "The objective acts as one of NA 1.2" in run(widget)
+    layer, notes = viewer.layers[-1], viewer.layers[-1].metadata["napari_ddm"]
+    assert "fitted to the stack as NA 1.2" in methods_text(notes)
+    exec(notes["python"], names := {})
+    np.testing.assert_array_equal(names["result"].image, layer.data)
+    main(words := shlex.split(notes["command"])[1:])
+    np.testing.assert_array_equal(ddm.open_image(words[2]).data, layer.data)
+
+
+def test_a_remembered_wavelength_serves_only_the_channel_that_it_was_typed_for(
+    viewer, dock, run, tmp_path
+):
+    def opened(name, wavelengths):
+        viewer.layers.clear()
+        optics = [replace(STATED, wavelength=each) for each in wavelengths]
+        pixels = np.uint16([IMAGE] * len(optics))
+        viewer.open(write(tmp_path / name, pixels, "CYX", optics), plugin="napari-ddm")
+        widget = dock("Deconvolution")
+        widget.form.step_limit.value = "16"
+        return widget, widget.form.fields.psf
+
+    def used():
+        [link] = viewer.layers[-1].metadata["napari_ddm"]["chain"]
+        return [each["wavelength"] for each in link["optics"]]
+
+    widget, controls = opened("a.tif", [None, 0.52, 0.6])
+    assert "except Emission of c0" in controls.stated.value
+    controls.optics["emission"].value = "461"
+    run(widget)
+    assert used() == [0.461, 0.52, 0.6]
+    run(opened("b.tif", [None, 0.53, 0.61])[0])
+    assert used() == [0.461, 0.53, 0.61]
+    for name, wavelengths in ("c.tif", [0.45, None, 0.6]), ("d.tif", [None] * 3):
+        assert "Fill in Emission" in run(opened(name, wavelengths)[0])

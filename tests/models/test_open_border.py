@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy import ndimage, signal
+from skimage.registration import phase_cross_correlation
 
 import napari_ddm as ddm
 from benchmarks import richardson_lucy
@@ -304,6 +305,10 @@ def test_a_real_nucleus_is_filled_and_like_its_confocal_image():
         psf = ddm.psf.widefield(1.2, 0.455, 1.33, file.spacing, planes=len(seen))
     image = told(seen, ddm.Deconvolution(psf), spacing=file.spacing)[0].image
     reference = ndimage.gaussian_filter(confocal.astype(float), (0.7, 1, 1))
-    assert np.corrcoef(image.ravel(), reference.ravel())[0, 1] >= 0.8
+    # The two channels were recorded some voxels apart.
+    shift = phase_cross_correlation(seen, reference, normalization=None)[0]
+    assert shift.tolist() == [-2, 0, 4]
+    reference = ndimage.shift(reference, shift, order=0, mode="nearest")
+    assert np.corrcoef(image.ravel(), reference.ravel())[0, 1] >= 0.92
     inside = image[:, 58:76, 55:75].mean(axis=(1, 2))
     assert inside[19] > 0.9 * inside.max()

@@ -243,5 +243,9 @@ def test_a_bead_on_the_cameras_offset_is_no_psf(ndim):
 
 
 def test_the_table_of_optics_has_a_row_for_all_that_a_file_can_state():
-    others = {"microscope", "pinhole_diameter"}  # a kind, and a length that no PSF takes
+    others = {
+        "microscope",
+        "direction",
+        "pinhole_diameter",
+    }  # words, and a length that no PSF takes
     assert {each.name for each in OPTICS} == set(vars(Optics())) - others

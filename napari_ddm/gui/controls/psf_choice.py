@@ -4,7 +4,7 @@ import math
 from functools import partial
 from typing import Any
 
-from magicgui.widgets import ComboBox, PushButton
+from magicgui.widgets import CheckBox, ComboBox, PushButton
 from napari.components import LayerList
 from napari.layers import Image
 
@@ -14,12 +14,19 @@ from napari_ddm.gui.controls.containers import Text, set_visible
 from napari_ddm.gui.controls.edits import NumberEdit, PathEdit
 from napari_ddm.gui.controls.layer_choice import LayerChoice
 from napari_ddm.gui.export_code import data_expression, file_for
-from napari_ddm.gui.layer_files import finest_data
-from napari_ddm.gui.layers import edition, micrometres_of, shape_of
+from napari_ddm.gui.layer_files import finest_data, stated
+from napari_ddm.gui.layers import edition, metadata_of, shape_of
 from napari_ddm.gui.sources import Sources
-from napari_ddm.io.metadata import Optics
-from napari_ddm.psf.optics import OPTICS, OpticalSetting, Spelling, missing
-from napari_ddm.psf.specifications import MeasuredPsf
+from napari_ddm.io.metadata import Channel
+from napari_ddm.psf.measured_psf import MeasuredPsf
+from napari_ddm.psf.optics import (
+    INTO_SAMPLE,
+    OPTICS,
+    TOWARDS_COVERSLIP,
+    OpticalSetting,
+    Spelling,
+    missing,
+)
 from napari_ddm.typed import Unit, voxel_size
 
 NONE, LAYER, GAUSSIAN = "None", "A layer, as it is", "Gaussian"
@@ -28,6 +35,11 @@ WIDEFIELD, CONFOCAL = "Widefield optics", "Confocal optics"
 TWO_PHOTON, LIGHT_SHEET = "Two-photon optics", "Light-sheet optics"
 _OPTICS = WIDEFIELD, CONFOCAL, TWO_PHOTON, LIGHT_SHEET
 _KINDS = {kind.split()[0].lower(): kind for kind in _OPTICS}
+_DIRECTIONS = [
+    ("From the file or the fit", None),
+    ("Into the sample", INTO_SAMPLE),
+    ("Towards the coverslip", TOWARDS_COVERSLIP),
+]
 _USUAL = {"medium": 1.515, "pinhole": 1}  # what a control starts with
 _LARGEST_LAYER = 2**25  # pixels: more is surely the wrong layer
 
@@ -45,7 +57,7 @@ class PsfControls:
             label="Layer",
             tooltip="With one more axis than space has, the first gives a PSF to each channel.",
         )
-        self.file = PathEdit("file", "File", "A TIFF of beads.", "*.tif *.tiff *.npy")
+        self.file = PathEdit("file", "File", "An image of beads, in any format that opens.")
         self.widths = _numbers_edit(
             "FWHM",
             "z y x",
@@ -54,6 +66,17 @@ class PsfControls:
             "µm or px",
         )
         self.optics = {each.flag: _control_for(each) for each in OPTICS}
+        self.fit = CheckBox(
+            value=not optional,
+            text=Spelling.WIDGET.of("fit"),
+            tooltip="Find the aperture and the aberration that explain the stack best, starting "
+            "from these optics. It takes some seconds, and says what it found.",
+        )
+        self.direction = ComboBox(
+            label=Spelling.WIDGET.of("direction"),
+            choices=_DIRECTIONS,
+            tooltip="The way in which the stack's planes follow each other.",
+        )
         self.voxel = _numbers_edit(
             "Voxel",
             "µm; from the layer",
@@ -70,8 +93,11 @@ class PsfControls:
         }
         for microscope, kind in _KINDS.items():
             used = (self.optics[each.flag] for each in OPTICS if microscope in each.used_by)
-            self._needs[kind] = [*used, self.voxel]
-        self._details = [self.layer, self.file, self.widths, *self.optics.values(), self.voxel]
+            self._needs[kind] = [*used, self.direction, self.voxel]
+        self._needs[WIDEFIELD].append(self.fit)
+        self._details = [self.layer, self.file, self.widths, *self.optics.values()]
+        self._details += [self.direction, self.voxel, self.fit]
+        self._channels: list[Channel] = []  # the sources' fluorescent ones
         self.stated = Text()
         self._shown: object = None
         self._stated_kind: str | None = None
@@ -81,15 +107,25 @@ class PsfControls:
             control.value = control.remembered or control.value
         remembered.restore({} if optional else {"optics/psf": self.kind})
         self.widgets = [self.kind, self.stated, *self._details, self.show_button]
-        self.kind.changed.connect(self._show_needed)
-        self.optics["sample"].changed.connect(self._show_needed)
+        for each in self.kind, self.fit, self.optics["sample"], self.optics["aberration"]:
+            each.changed.connect(self._show_needed)
         self._show_needed()
 
+    @property
+    def _needed(self) -> list[Any]:
+        """The controls that have a meaning, given the kind of PSF and what the others say."""
+        needed, aberration = self._needs.get(self.kind.value, []), self.optics["aberration"]
+        unused: list[Any] = [aberration] if self.fit.value else []
+        if not self.optics["sample"].value.strip():
+            unused.append(self.optics["depth"])
+            if aberration in unused or aberration not in needed or not aberration.value.strip():
+                unused.append(self.direction)
+        return [control for control in needed if control not in unused]
+
     def _show_needed(self) -> None:
-        needed = self._needs.get(self.kind.value, [])
-        unused = None if self.optics["sample"].value.strip() else self.optics["depth"]
+        needed = self._needed
         for control in self._details:
-            set_visible(control, control in needed and control is not unused)
+            set_visible(control, control in needed)
         set_visible(self.show_button, self.kind.value != NONE)
         set_visible(self.stated, bool(self.stated.value) and self.kind.value in _OPTICS)
 
@@ -97,27 +133,49 @@ class PsfControls:
         """Fill in the optics that the sources' file states, unless they are shown already."""
         if (identity := sources and [each.unique_id for each in sources.layers]) == self._shown:
             return
-        self._shown, every = identity, _fluorescent(sources) if sources else []
-        kinds, states_optics = {each.microscope for each in every}, any(map(Optics.known, every))
-        is_stated = kinds and kinds <= set(_KINDS)
+        self._shown, self._channels = identity, _fluorescent(sources) if sources else []
+        kinds = [each.optics.microscope for each in self._channels if each.optics.microscope]
         if self.kind.value != self._stated_kind:
             self._own_kind = self.kind.value
-        self._stated_kind = _KINDS[every[0].microscope or ""] if is_stated else None
+        self._stated_kind = _KINDS.get(kinds[0]) if kinds else None
         if self.kind.value in _OPTICS:
             self.kind.value = self._stated_kind or self._own_kind
         for setting in OPTICS:
-            control, factor = self.optics[setting.flag], 1000 if setting.unit == "nm" else 1
-            values = [getattr(each, setting.name) for each in every]
-            if values and all(values):
-                shown = values if factor > 1 and len(set(values)) > 1 else values[:1]
-                control.offer([factor * each for each in shown])
-            else:  # the usual immersion would pass for the file's
-                control.offer([] if control is self.optics["medium"] and states_optics else None)
-        own = (c for c in self._needs.get(self.kind.value, []) if c in self.optics.values())
+            self._offer(setting)
+        own = (c for c in self._needed if c in self.optics.values())
         kept = [c.label for c in own if c.value == c.remembered != "" and not c.is_the_files]
         earlier = f" From last time: {', '.join(kept)}." if kept else ""
-        self.stated.value = (_origin_message(every) + earlier).strip()
+        self.stated.value = (_origin_message(self._channels) + earlier).strip()
         self._show_needed()
+
+    def _offer(self, setting: OpticalSetting) -> None:
+        """Fill in one control from the file, or else from what is remembered."""
+        control, lacking = self.optics[setting.flag], self._lacking(setting.name)
+        values = [v for each in self._channels if (v := getattr(each.optics, setting.name))]
+        if setting.unit != "nm":
+            states_optics = any(each.optics.known() for each in self._channels)
+            # The usual immersion would pass for the file's.
+            control.offer(
+                values[:1] or ([] if setting.flag == "medium" and states_optics else None)
+            )
+            return
+        # A wavelength belongs to a dye, so it is recalled only for channels of the same names.
+        was_recalled = control.value == control.remembered != ""
+        control.remembered = remembered.recalled(f"optics/{setting.flag}")
+        if lacking and remembered.recalled(f"optics/{setting.flag}_of") != _names(lacking):
+            control.remembered = ""
+        if values and not lacking:
+            control.offer(
+                [1000 * each for each in (values if len(set(values)) > 1 else values[:1])]
+            )
+        elif values or was_recalled or not control.value:
+            control.offer([])
+        else:
+            control.offer(None)
+
+    def _lacking(self, name: str) -> list[Channel]:
+        """The channels whose file does not state one of the optics."""
+        return [each for each in self._channels if not getattr(each.optics, name)]
 
     @property
     def awaits_a_layer(self) -> bool:
@@ -132,6 +190,10 @@ class PsfControls:
             for control in typed.values():
                 control.remembered = control.value
             remembered.remember({f"optics/{flag}": c.value for flag, c in typed.items()})
+            for each in OPTICS:
+                if each.unit == "nm" and each.flag in typed:
+                    channels = self._lacking(each.name) or self._channels
+                    remembered.remember({f"optics/{each.flag}_of": _names(channels)})
             if self.kind.value != self._stated_kind:
                 remembered.remember({"optics/psf": self.kind.value})
 
@@ -145,7 +207,7 @@ class PsfControls:
         """Return the PSF settings as a `Step` holds them, keyed by command-line flag."""
         kind = self.kind.value
         if kind in (LAYER, BEADS):
-            measured = self._from_layer(sources.layer, sum(name in SPACE for name in axes))
+            measured = self._from_layer(sources.layer)
             return {"beads" if kind == BEADS else "psf": measured}
         if kind == FILE:
             if not (path := self.file.read()):
@@ -153,62 +215,82 @@ class PsfControls:
             return {"beads": MeasuredPsf.from_file(path, is_beads=True)}
         if kind == GAUSSIAN:
             return {"psf": "gaussian", "fwhm": _required(self.widths)}
-        return {} if kind == NONE else self._typed_optics(sources)
+        return {} if kind == NONE else self._typed_optics(is_stack="Z" in axes)
 
-    def _typed_optics(self, sources: Sources) -> dict[str, Any]:
+    def _typed_optics(self, *, is_stack: bool) -> dict[str, Any]:
         """The typed optics by flag, less what the file states, so a copy suits other files."""
         microscope, given = self.kind.value.split()[0].lower(), dict[str, Any]()
-        if self.kind.value != self._stated_kind or self._optional:
+        if self.kind.value != self._stated_kind or self._optional or self._fills_in("microscope"):
             given["psf"] = microscope
-        has_sample = bool(_listed(self.optics["sample"]))
-        for setting in OPTICS:
+        needed = self._needed
+        for setting in (each for each in OPTICS if self.optics[each.flag] in needed):
             flag, control = setting.flag, self.optics[setting.flag]
-            if microscope not in setting.used_by or (flag == "depth" and not has_sample):
-                continue
             is_needed = microscope in setting.needed_by or flag in ("depth", "pinhole")
             values = _required(control) if is_needed else _listed(control)
-            if values and not control.is_the_files:
-                given[flag] = _per_channel(values, sources) if setting.unit == "nm" else values[0]
+            if values and (not control.is_the_files or self._fills_in(setting.name)):
+                given[flag] = values if setting.unit == "nm" else values[0]
+        if self.direction in needed and self.direction.value:
+            given["direction"] = self.direction.value
+        if self.fit in needed and self.fit.value and is_stack:
+            given["fit_psf"] = True
         return given
 
-    def _from_layer(self, source: Image, ndim: int) -> MeasuredPsf:
+    def _fills_in(self, name: str) -> bool:
+        """Whether some channels lack one of the optics, on which all the others agree."""
+        values = {getattr(each.optics, name) for each in self._channels}
+        return None in values and len(values) == 2
+
+    def _from_layer(self, source: Image) -> MeasuredPsf:
         if (layer := self.layer.layer) is None:
             raise ValueError("Under Layer, choose the layer that holds the PSF.")
         if layer is source or layer.rgb or math.prod(shape_of(layer)) > _LARGEST_LAYER:
             raise ValueError(
                 f"The layer {layer.name!r} is no PSF. Choose a small grey image of the blur."
             )
-        spacing = micrometres_of(layer, ("C" * layer.ndim + SPACE[-ndim:])[-layer.ndim :])
+        known = stated(layer)
+        axes = known.axes if known and "C" in (known.axes or "") else None
+        # Unless the file names a channel axis, the first of three may be one, or z.
+        roles = axes or ("C" * layer.ndim + SPACE)[-layer.ndim :]
         naming = data_expression(layer), partial(file_for, layer)
-        is_beads = self.kind.value == BEADS
-        return MeasuredPsf(finest_data(layer), edition(layer), spacing, is_beads, *naming)
+        return MeasuredPsf(
+            finest_data(layer),
+            edition(layer),
+            metadata_of(layer, roles).steps,
+            self.kind.value == BEADS,
+            *naming,
+            axes=axes,
+            optics=tuple(each.optics for each in known.channels) if known else (),
+        )
 
 
-def _fluorescent(sources: Sources) -> list[Optics]:
-    """The optics of the channels that are not transmitted light, unless all are."""
-    every = [channel.optics for channel in sources.stated_channels()]
-    return [each for each in every if each.microscope != "transmitted"] or every
+def _fluorescent(sources: Sources) -> list[Channel]:
+    """The channels that are not transmitted light, unless all are."""
+    every = list(sources.stated_channels())
+    return [each for each in every if each.optics.microscope != "transmitted"] or every
 
 
-def _per_channel(values: tuple[float, ...], sources: Sources) -> tuple[float, ...]:
-    """Expand wavelengths to one per channel, with a dummy for each transmitted-light channel."""
-    if len(values) == 1 or len(values) != len(own := _fluorescent(sources)):
-        return values
-    left = iter(values)
-    return tuple(next(left) if c.optics in own else values[0] for c in sources.stated_channels())
+def _names(channels: list[Channel]) -> str:
+    """A key for some channels: their names, and how many they are. It is "" for one nameless."""
+    return "|".join(each.name or "" for each in channels)
 
 
-def _origin_message(every: list[Optics]) -> str:
+def _origin_message(channels: list[Channel]) -> str:
     """The sentence that tells the user which optics were filled in from the file."""
-    if not any(each.known() for each in every):
+    if not any(each.optics.known() for each in channels):
         return ""
-    if any(each.microscope == "transmitted" for each in every):
+    if any(each.optics.microscope == "transmitted" for each in channels):
         return (
             "The file says that this holds transmitted light, which these optics do not describe."
         )
-    lacking = [name for each in every for name in missing(each)]
-    lacking += ["pinhole" for each in every if each.microscope == "confocal" and not each.pinhole]
-    words = " and ".join(Spelling.WIDGET.of(name) for name in dict.fromkeys(lacking))
+    lacking: dict[str, list[str]] = {}
+    for number, channel in enumerate(channels, 1):
+        has_no_pinhole = channel.optics.microscope == "confocal" and not channel.optics.pinhole
+        for name in missing(channel.optics) + (["pinhole"] if has_no_pinhole else []):
+            lacking.setdefault(name, []).append(channel.name or f"channel {number}")
+    words = " and ".join(
+        Spelling.WIDGET.of(name) + (f" of {', '.join(own)}" if len(own) < len(channels) else "")
+        for name, own in lacking.items()
+    )
     return f"Filled in from the file, except {words}." if words else "Filled in from the file."
 
 

@@ -51,6 +51,8 @@ def read_dv(path: Path) -> list[Series]:
             array = _raw_array(path, shape, file.dtype, _HEADER_BYTES + header.ext_hdr_len)
     except ValueError as error:
         raise OSError(str(error)) from error
+    with path.open("rb") as stream:
+        titles = stream.read(_HEADER_BYTES)  # the programs that worked on it each add a line
     steps = {
         "Z": _from_float32(header.dz),
         "Y": _from_float32(header.dy),
@@ -69,6 +71,8 @@ def read_dv(path: Path) -> list[Series]:
         channels.append(channel_from(f"{wave} nm" if wave > 0 else None, None, optics))
     axes = axes.replace("Z", "A") if header.img_type in _TILTS else axes
     image, messages = OpenedImage(path, [array], Metadata.of(axes, steps, channels)), list[str]()
+    if b"DECON3D" in titles:
+        messages.append("is deconvolved already, as its header says, so do not deconvolve it again")
     frames = []
     if tags and header.n_floats >= 14:
         with optional("an extended header", messages):

@@ -69,6 +69,7 @@ class Request:
     follows_iterate: bool = False  # values such as class means are not settled ahead
     companions: Companions = Companions()
     earlier_warnings: tuple[str, ...] = ()  # from making its PSF, mask and metadata
+    earlier_messages: tuple[str, ...] = ()  # likewise
     # For the notes: the links of the runs that made the image, and what was given for this one.
     chain: tuple[dict[str, Any], ...] = ()
     link: dict[str, Any] = field(default_factory=dict)

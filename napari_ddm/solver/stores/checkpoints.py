@@ -22,7 +22,7 @@ from napari_ddm.tiling.boxes import Box
 
 _VERSION = 1
 # Their values in checkpoints that do not name them.
-_ADDED_OPTIONS = {"strength": 1.0, "border": None, "offset": None}
+_ADDED_OPTIONS = {"strength": 1.0, "border": None, "offset": None, "normalize": "sum"}
 _SLAB_PIXELS = 2**16  # fits the cache; thinner slabs cost more calls
 
 

@@ -17,6 +17,7 @@ from napari_ddm.solver.stores.storage import TileReader
 from napari_ddm.solver.tuning.class_means import robust_samples
 from napari_ddm.solver.tuning.sampling import Sampler, lattice, sorted_data
 from napari_ddm.solver.tuning.weight_search import Trials, best_weight, suited
+from napari_ddm.solver.tuning.window import with_psf_misfit
 from napari_ddm.tiling.boxes import Box
 
 # Reading the lattice touches every chunk. Above this size the patches' values stand in for it,
@@ -32,6 +33,7 @@ def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonit
     given = auxiliary.parent.model
     if given._follows_iterate and given._weight is None:
         samples = robust_samples(auxiliary.parent, samples)
+    samples = [with_psf_misfit(auxiliary.parent, each) for each in samples]
     model, search = given._filled_in(samples), given._weight_search()
     for text, is_warning in model._messages_on_samples(samples) if model is not given else ():
         monitor.report(text, is_warning=is_warning)
