@@ -39,6 +39,7 @@ def run_benchmark(script, folder, *flags):
         pytest.param("far_cluster", "Projection", marks=pytest.mark.cluster),
         ("large", "within bounds"),
         ("formats", "a.ims"),
+        ("folders", "nothing to do"),
         ("deconvolution", "ours at its defaults"),
         ("deconwolf", "ours"),
         ("fitted_psf", "Mean of those"),

@@ -126,7 +126,8 @@ def edition_of_pixels(source: Source, known: Edition | None, check: Callable[[],
     Of a huge image only a sample is read, so it counts as another once its files are rewritten.
     """
     stamps = Stamps.of(source.paths())
-    if known and stamps.size and known.stamp == stamps.touched:
+    stamp = digest_of(stamps.touched, source.shape)  # a TIFF's levels share their file
+    if known and stamps.size and known.stamp == stamp:
         return known
     # A file could change again within its clock's tick, and keep its stamp.
     is_settled = abs(time.time() - stamps.latest) > _CLOCK_TICK
@@ -135,7 +136,7 @@ def edition_of_pixels(source: Source, known: Edition | None, check: Callable[[],
     for block in _blocks(source, _SAMPLED_BLOCKS if is_huge else None):
         check()
         hashed.update(np.ascontiguousarray(source.read(block), source.dtype.newbyteorder("<")).data)
-    return Edition(stamps.touched if is_settled else "", hashed.hexdigest()[:32])
+    return Edition(stamp if is_settled else "", hashed.hexdigest()[:32])
 
 
 def _blocks(source: Source, most: int | None) -> Iterator[tuple[slice, ...]]:

@@ -1,14 +1,18 @@
 """What other runs have left in a results folder, and which of it the summaries still count."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
+from napari_ddm.io.editions import edition_of_pixels
+from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.io.remote.addresses import located
+from napari_ddm.io.source import Source
 from napari_ddm.workflows.chain import is_short
 from napari_ddm.workflows.records import Origin, Record, Records
 from napari_ddm.workflows.rows import FileRow
-
-_OUT_OF_DATE = "Its earlier result, {!r}, is out of date, and in no summary."
+from napari_ddm.workflows.selection import at_level
 
 
 def is_gone(origin: Origin) -> bool:
@@ -17,11 +21,16 @@ def is_gone(origin: Origin) -> bool:
 
 
 def earlier_rows(
-    records: Records, recipe: str, rows: Sequence[FileRow], *, overwrite: bool
+    records: Records,
+    recipe: str,
+    rows: Sequence[FileRow],
+    check: Callable[[], None],
+    *,
+    overwrite: bool,
 ) -> list[FileRow]:
     """A row for each result in the folder that is none of this run's `rows`.
 
-    Those that still hold are "earlier". With `overwrite`, the records of the others are deleted.
+    Those that still hold are "earlier". With `overwrite`, one whose input is gone no longer does.
     """
     finished = {row.record for row in rows}
     sources = {row.origin.source for row in rows}
@@ -30,41 +39,51 @@ def earlier_rows(
     titles = {row.pixels: row.title for row in rows if row.record}
 
     def why_not_counted(record: Record) -> str:
-        image, is_same_recipe = (
-            (record.origin.source, record.pixels.digest),
-            record.recipe == recipe,
-        )
-        if image[0] in sources and image not in current:
-            return _OUT_OF_DATE.format(record.name)
-        if is_same_recipe and image[1] in titles and (image in counted or is_gone(record.origin)):
-            return f"Its earlier result, {record.name!r}, is counted as {titles[image[1]]}."
-        for name, published in record.outputs.items():
-            is_image = not name.endswith((".csv", ".zip"))
-            if is_image and not published.is_intact(record.location(records.results, name)):
-                return (
-                    f"Its earlier result, {name!r}, was changed or removed, and is in no summary."
-                )
-        if overwrite and is_gone(record.origin):
-            return f"Its file is gone, so its result, {record.name!r}, is in no summary."
-        return ""
+        """The reason, if there is one. Where a later run could not tell it, the record keeps it."""
+        source, pixels = image = record.origin.source, record.pixels.digest
+        if image not in current and (source in sources or _has_changed(record, check)):
+            return f"Its earlier result, {record.name!r}, is out of date, and in no summary."
+        if name := _altered_image(record, records):
+            return f"Its earlier result, {name!r}, was changed or removed, and is in no summary."
+        why, is_lost = record.why_dropped, is_gone(record.origin)
+        if record.recipe == recipe and pixels in titles and (is_lost or image in counted):
+            why = f"Its earlier result, {record.name!r}, is counted as {titles[pixels]}."
+        elif overwrite and is_lost and not why:
+            why = f"Its file is gone, so its result, {record.name!r}, is in no summary."
+        if why != record.why_dropped:
+            records.amend(replace(record, why_dropped=why))
+        return why
 
     found = []
     for record in (each for each in records if each.name not in finished):
         row = FileRow(record.origin.title, record.origin, records.results / record.name)
+        if not any(record.is_intact(records.results, name) for name in record.outputs):
+            records.remove(record.name)  # nothing of it is left
+            continue
         if why := why_not_counted(record):
             row.leave_out(why)
-            locations = (record.location(records.results, name) for name in record.outputs)
-            is_there = any(each.exists() for each in locations)
-            if not is_there or (overwrite and record.origin.source not in sources):
-                records.remove(record.name)
-            if is_there:
-                found.append(row)
-            continue
-        row.state, row.detail = "earlier", _why_earlier(record, recipe, sources)
-        row.record, row.objects, row.warnings = record.name, record.objects, record.warnings
-        row.is_short = is_short(record.links)
+        else:
+            row.state, row.detail = "earlier", _why_earlier(record, recipe, sources)
+            row.record, row.objects, row.warnings = record.name, record.objects, record.warnings
+            row.is_short = is_short(record.links)
         found.append(row)
     return sorted(found, key=lambda row: (row.title, str(row.target)))
+
+
+def _altered_image(record: Record, records: Records) -> str | None:
+    """The name of an image or labels of a result that are no longer as they were written."""
+    images = (name for name in record.outputs if not name.endswith((".csv", ".zip")))
+    return next((name for name in images if not record.is_intact(records.results, name)), None)
+
+
+def _has_changed(record: Record, check: Callable[[], None]) -> bool:
+    """Whether a result's input has other pixels now. One that does not open may just be away."""
+    with contextlib.suppress(ValueError, OSError):
+        image = ImageFile(record.origin.source).open(record.origin.series or 0)
+        level = max(link.get("level", 0) for link in record.links)
+        pixels = edition_of_pixels(Source(at_level(image, level)), record.pixels, check)
+        return pixels.digest != record.pixels.digest
+    return False
 
 
 def _why_earlier(record: Record, recipe: str, sources: set[str]) -> str:

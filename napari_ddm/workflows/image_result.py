@@ -171,7 +171,9 @@ class ImageResult:
     def refresh(self, origin: Origin, recipe: str) -> Record:
         """Note a finished image's present name and stamp, so that the next check reads nothing."""
         assert self.record
-        current = replace(self.record, origin=origin, pixels=self.pixels, recipe=recipe)
+        current = replace(
+            self.record, origin=origin, pixels=self.pixels, recipe=recipe, why_dropped=""
+        )
         if current != self.record:
             self._records.amend(current)
         return current

@@ -23,7 +23,7 @@ class Input(NamedTuple):
 
 
 def resolved(name: str | Location) -> Location:
-    return found if isinstance(found := located(name), Url) else Path(found).resolve()
+    return found if isinstance(found := located(name), Url) else found.resolve()
 
 
 def folded(name: str | Location) -> str:

@@ -1,6 +1,7 @@
 """Running a recipe on one image: its steps in a work folder, and then publishing all at once."""
 
 import contextlib
+import functools
 import json
 import shutil
 from collections.abc import Iterator, Sequence
@@ -62,7 +63,7 @@ class RecipeChain(Chain):
     recipe: str  # the digest of the recipe, before any values were held
     warnings: tuple[str, ...] = ()  # from opening the image
 
-    @property
+    @functools.cached_property
     def files(self) -> list[ResultFile]:
         return result_files(self.steps, self.target)
 
@@ -70,7 +71,7 @@ class RecipeChain(Chain):
     def outputs(self) -> list[Location]:
         return [file.location for file in self.files]
 
-    @property
+    @functools.cached_property
     def name(self) -> str:
         return record_name(self.files, self.records.results)
 
@@ -126,7 +127,8 @@ class RecipeChain(Chain):
             if warning not in self.warnings and not warning.startswith(repr(record.origin.source)):
                 monitor.warn(warning)
         for file in filter(result.is_left_alone, result.files):
-            if not record.outputs[file.location.name].is_intact(file.location):
+            is_released = record.links[file.step].get("released")  # with fewer columns
+            if not (is_released or record.outputs[file.location.name].is_intact(file.location)):
                 monitor.warn(
                     f"{file.location.name!r} is not as this recipe writes it, and is left alone. "
                     "The folder's summaries do not come from it."
@@ -175,9 +177,10 @@ class RecipeChain(Chain):
                 moves[file.location] = self.draft_path(file.step)
         for old, new in moves.items():
             old, new = unfinished_path(old), unfinished_path(work_path_for(new))
-            if (old / "checkpoint.json").exists() and not new.exists():
+            if (old / "lock").exists() or (old / "checkpoint.json").exists():
                 locked(old, self.target, lambda _: None).release()
-                shutil.move(old, new)
+                if not new.exists():
+                    shutil.move(old, new)
         shutil.rmtree(steps, ignore_errors=True)
 
     def draft_path(self, number: int) -> Location:

@@ -131,7 +131,9 @@ def _parse_line(line: str, heading: dict[str, Any], steps: list[Step], folder: P
     if key in values:
         raise ValueError(f"{pair[1].strip()} is given twice.")
     try:
-        if (value := _parse_value(path_in(pair[2]), settings[key], folder)) is not None:
+        is_quoted_list = settings[key].kind == "names" and re.match(r'"[^"]+"\s*,', pair[2])
+        text = pair[2] if is_quoted_list else path_in(pair[2])
+        if (value := _parse_value(text, settings[key], folder)) is not None:
             values[key] = value
     except ValueError as error:
         raise ValueError(f"{pair[1].strip()} {error}") from None

@@ -6,6 +6,7 @@ Summaries are made from these records, and never from files that a user may have
 import contextlib
 import io
 import json
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -21,6 +22,8 @@ RECORDS = ".napari-ddm"
 THUMBNAILS = "thumbnails.png"
 VERSION = 1
 _DESCRIPTION = "record.json"
+# The names of a plate's fields in OME-Zarr, and in Micro-Manager.
+_WELL = re.compile(r"([A-Z]{1,2})/(\d+)(?:/(\w+))?|([A-Z]{1,2})(\d+)-Site_(\d+)")
 
 
 class Published(NamedTuple):
@@ -40,12 +43,20 @@ class Origin:
     """Where an image of a recipe's run comes from."""
 
     file: str  # as it is shown
-    series: str  # empty if the file has only one
+    series: str  # empty if the file has only one, and is no plate
     source: str  # the file's full path
 
     @property
     def title(self) -> str:
         return f"{self.file} · {self.series}" if self.series else self.file
+
+    @property
+    def well(self) -> dict[str, str]:
+        """The "well" and "field" that the series's name tells; empty if it is not from a plate."""
+        if not (found := _WELL.fullmatch(self.series)):
+            return {}
+        row, column, field = found.groups()[:3] if found[1] else found.groups()[3:]
+        return {"well": row + column, "field": field or ""}
 
 
 @dataclass(frozen=True)
@@ -61,10 +72,11 @@ class Record:
     warnings: list[str]
     objects: list[int | None]  # counted by each segmentation
     notes: dict[str, Any]  # the version of the software, and the input's metadata
+    why_dropped: str = ""  # from the summaries: its input was renamed, or is gone
 
-    def location(self, folder: Location, output: str) -> Location:
-        """Where one of the outputs lies in a results folder."""
-        return (folder / self.name).with_name(output)
+    def is_intact(self, folder: Location, output: str) -> bool:
+        """Whether one of the outputs lies in a results folder as it was written."""
+        return self.outputs[output].is_intact((folder / self.name).with_name(output))
 
 
 def table_name(nth: int) -> str:

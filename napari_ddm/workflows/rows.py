@@ -14,7 +14,8 @@ from napari_ddm.io.readers.file_sets import made_lazy
 from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.io.remote.addresses import Location, located
 from napari_ddm.io.source import Source
-from napari_ddm.io.writers.output import overlap
+from napari_ddm.io.work_folder.folder import remove_obsolete_work
+from napari_ddm.io.writers.output import overlap, work_path_for
 from napari_ddm.workflows.batch import Batch, of_series
 from napari_ddm.workflows.chain import Chain
 from napari_ddm.workflows.inputs import Input, folded, resolved
@@ -105,9 +106,10 @@ class RowOpener:
             series = opened.names[number]
             is_named = number == numbers[0] and target == self._batch.output
             own = target if is_named or not number else of_series(target, number, series)
-            is_one = not opened.names[1:] and not opened.absent_wells
-            origin = replace(row.origin, series="" if is_one else series)
-            is_plain = is_one or self._batch.is_recipe
+            origin = replace(row.origin, series=series)
+            if not (opened.names[1:] or origin.well):
+                origin = row.origin
+            is_plain = self._batch.is_recipe or not origin.series
             title = origin.title if is_plain else f"{file.name}, series {number} ({series!r})"
             each = FileRow(title, origin, own)
             rows.append((each, partial(self._open, file, opened, number, each, watch)))
@@ -128,16 +130,16 @@ class RowOpener:
         assert row.target
         if self._is_finished(row.target):
             self._claim(row, [row.target])
+            remove_obsolete_work(work_path_for(row.target))
             with contextlib.suppress(*ERRORS):  # so that the rest of its set stays left out
                 self._why_left_out(given, made_lazy(file.open(number)), row)
             row.state = "skipped"
             return None
         stated, recipe = file.open(number), self._batch.recipe
         watch.check()
-        if why := self._why_left_out(given, lazy := made_lazy(stated), row):
+        if why := self._why_left_out(given, made_lazy(stated), row):
             row.leave_out(why)
             return None
-        self._read.update(map(folded, lazy._levels[0].files))
         image = corrected(stated, recipe)
         own = corrected(stated, replace(recipe, voxel=None)).spacing  # along the same axes
         row.warnings += voxel_warnings(own, image.spacing)
@@ -146,12 +148,14 @@ class RowOpener:
         return self._chain(image, row)
 
     def _why_left_out(self, given: Input, image: OpenedImage, row: FileRow) -> str:
+        """Why an image is not run, if it is not. Otherwise its files are noted as being read."""
         if not given.is_named and image._is_labels:
             return "It holds labels, and no image. Name it to run it."
         folder = Path(str(given.source)).parent
         if not given.is_named and _is_a_result(image) and self._holds_raw_images(folder):
             return "napari-ddm made it from another image. Name it to run it."
         files = sorted(str(resolved(each)) for each in image._levels[0].files)
+        self._read.update(map(str.casefold, files))
         key = digest_of(files, image._shape, image._metadata.name)
         if (first := self._images.setdefault(key, row.origin)).source != row.origin.source:
             return f"It is part of the same image as {first.title}."
@@ -176,23 +180,25 @@ class RowOpener:
             chain = RecipeChain(
                 *common, origin=row.origin, records=records, recipe=self._recipe, warnings=warnings
             )
-            own = Source(image).paths()
-            if any(overlap(output, path) for output in chain.outputs for path in own):
-                raise ValueError("Its output would write over the input. Choose another folder.")
+            folders = [
+                p for p in Source(image).paths() if not (isinstance(p, Path) and p.is_file())
+            ]
+            if any(overlap(output, folder) for folder in folders for output in chain.outputs):
+                raise ValueError("Its output would lie in the input. Choose another folder.")
         self._claim(row, chain.outputs)
         return chain
 
     def _claim(self, row: FileRow, outputs: list[Location]) -> None:
         """Reserve the names of a row's outputs. None may be that of another's, or of an input."""
-        file = row.origin.file
-        for output in outputs:
-            if (name := folded(output)) in self._read:
+        file, names = row.origin.file, list(map(folded, outputs))
+        for output, name in zip(outputs, names, strict=True):
+            if name in self._read:
                 raise ValueError(
                     f"{str(output)!r} would write over the input. Choose another path."
                 )
             if name in self._taken or self._first_outputs.get(name, file) != file:
                 raise ValueError(f"Its output, {str(output)!r}, has the name of another file's.")
-        self._taken.update(map(folded, outputs))
+        self._taken.update(names)
 
 
 def _nothing() -> None:

@@ -1,6 +1,7 @@
 """Lazy selections from an image: some of its channels, a coarser level, and a projection."""
 
 import math
+import unicodedata
 from dataclasses import replace
 
 from napari_ddm.checks import real_number
@@ -39,13 +40,17 @@ def selected(step: Step, image: OpenedImage) -> tuple[Step, OpenedImage]:
 
 def channel_number(image: OpenedImage, channel: str) -> int:
     """The index of the channel that has this name, or this number from 1."""
-    names = [(each.name or "").casefold() for each in image.channels]
-    if names.count(channel.casefold()) == 1:
-        return names.index(channel.casefold())
+    names = [_folded(each.name or "") for each in image.channels]
+    if names.count(_folded(channel)) == 1:
+        return names.index(_folded(channel))
     if channel.isdecimal() and 1 <= int(channel) <= len(names):
         return int(channel) - 1
     listed = ", ".join(repr(each.name or n) for n, each in enumerate(image.channels, 1))
     raise ValueError(f"The step asks for the channel {channel!r}, but the image has {listed}.")
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def with_channels(image: OpenedImage, names: tuple[str, ...]) -> OpenedImage:

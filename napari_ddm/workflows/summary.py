@@ -46,7 +46,9 @@ class Summaries:
     def earlier_rows(self, rows: Sequence[FileRow]) -> list[FileRow]:
         """The rows of other runs into this folder: their results, and the files that gave none."""
         self._read_index()
-        found = earlier_rows(self._records, self._recipe, rows, overwrite=self._batch.overwrite)
+        found = earlier_rows(
+            self._records, self._recipe, rows, self._monitor.check, overwrite=self._batch.overwrite
+        )
         if count := sum(row.state == "earlier" for row in found):
             self._monitor.warn(
                 f"The summaries also count {count} result(s) of earlier runs, whose files or "

@@ -2,19 +2,16 @@
 
 import csv
 import io
-import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import IO, Any
 
 from napari_ddm.io.writers.table import as_text
 from napari_ddm.workflows.methods_text import automatic_values, value_text
-from napari_ddm.workflows.records import Origin, Records, table_name
+from napari_ddm.workflows.records import Records, table_name
 from napari_ddm.workflows.rows import FileRow
 
 _OUTCOMES = "done", "skipped", "fell short", "failed", "left out", "earlier run"
-# The names of a plate's fields in OME-Zarr, and in Micro-Manager.
-_WELL = re.compile(r"([A-Z]{1,2})/(\d+)(?:/(\w+))?|([A-Z]{1,2})(\d+)-Site_(\d+)")
 
 
 def outcome_of(row: FileRow) -> str:
@@ -37,24 +34,16 @@ def reason_of(row: FileRow) -> str:
     return f"{words} {short}".strip()
 
 
-def well_of(origin: Origin) -> dict[str, str]:
-    """The "well" and "field" that a series's name tells; empty if it is not from a plate."""
-    if not (found := _WELL.fullmatch(origin.series)):
-        return {}
-    row, column, field = found.groups()[:3] if found[1] else found.groups()[3:]
-    return {"well": row + column, "field": field or ""}
-
-
 def write_summary(file: IO[bytes], rows: Sequence[FileRow], records: Records) -> None:
     """Write the table that accounts for every input."""
-    names = ["file", "series", *["well", "field"] * any(well_of(row.origin) for row in rows)]
+    names = ["file", "series", *["well", "field"] * any(row.origin.well for row in rows)]
     counts = max((len(row.objects) for row in rows if set(row.objects) - {None}), default=0)
     counted = ["objects", *(f"objects_{nth + 1}" for nth in range(1, counts))][:counts]
     names += ["outcome", "reason", *counted, "warnings", "result"]
 
     def lines() -> Iterator[dict[str, Any]]:
         for row in rows:
-            texts = {"file": row.origin.file, "series": row.origin.series, **well_of(row.origin)}
+            texts = {"file": row.origin.file, "series": row.origin.series, **row.origin.well}
             texts |= {"outcome": outcome_of(row), "reason": reason_of(row), "result": row.record}
             texts["warnings"] = " ".join(" ".join(row.warnings).splitlines())
             cells: dict[str, Any] = {name: as_text(text) for name, text in texts.items()}
@@ -84,7 +73,7 @@ def automatic_cells(links: Sequence[dict[str, Any]]) -> dict[str, str]:
 
 def write_objects(file: IO[bytes], rows: Sequence[FileRow], records: Records, nth: int) -> None:
     """Write the tables of one segmentation as one, each row led by its file and any well."""
-    names = dict.fromkeys(["file", *["well", "field"] * any(well_of(row.origin) for row in rows)])
+    names = dict.fromkeys(["file", *["well", "field"] * any(row.origin.well for row in rows)])
 
     def tables() -> Iterator[tuple[FileRow, "csv.DictReader[str]"]]:
         for row in rows:
@@ -93,7 +82,7 @@ def write_objects(file: IO[bytes], rows: Sequence[FileRow], records: Records, nt
 
     for _, table in tables():
         names |= dict.fromkeys(table.fieldnames or ())
-    leads = (({"file": as_text(row.title), **well_of(row.origin)}, own) for row, own in tables())
+    leads = (({"file": as_text(row.title), **row.origin.well}, own) for row, own in tables())
     _write(file, names, (lead | line for lead, table in leads for line in table))
 
 

@@ -12,6 +12,8 @@ import napari_ddm as ddm
 from napari_ddm.cli import main
 from napari_ddm.io import editions
 from napari_ddm.io.source import Source
+from napari_ddm.io.work_folder.folder import WorkFolder
+from napari_ddm.solver import plan
 from napari_ddm.workflows.report import Reporter
 from tests.helpers import ROOT
 from tests.workflows.experiment import contents, discs, outcomes, rows_of, run, write_discs
@@ -100,8 +102,12 @@ def test_rows_of_earlier_runs_stay_until_they_are_false(capsys):
     assert "also count 1 result(s) of earlier runs" in capsys.readouterr().err
     Path("day2/b.tif").rename("day2/c.tif")
     assert (run(inputs=["day2"]), counted()) == (0, ["c.tif", "c.tif", "a.tif"])
-    Path("out/a-labels.tif").unlink()
+    write_discs("day1/a.tif", 5)
     assert (run(inputs=["day2"]), counted()) == (0, ["c.tif", "c.tif"])
+    write_discs("day1/a.tif", 1)
+    Path("out/c-labels.tif").unlink()
+    write_discs("day3/d.tif", 1, seed=1)
+    assert (run(inputs=["day3"]), counted()) == (0, ["d.tif", "a.tif"])
 
 
 def test_a_failed_step_publishes_nothing_and_a_second_try_goes_on(monkeypatch):
@@ -199,3 +205,33 @@ def test_a_result_of_the_second_release_is_not_trusted_for_a_newer_file():
     assert contents().items() >= before.items()
     assert (run("--overwrite"), outcomes()) == (0, {"a.tif": "skipped", "b.tif": "done"})
     assert contents()["a-labels.tif"] == before["a-labels.tif"]
+
+
+def test_records_of_version_1_are_read():
+    before = from_fixture("records-1")
+    assert (run(), outcomes()) == (0, {"a.tif": "skipped"})
+    assert contents()["all-objects.csv"] == before["all-objects.csv"]
+    assert contents().keys() == before.keys()
+
+
+def test_the_check_of_disk_space_is_not_too_low_for_objects(monkeypatch):
+    needed, used = [], [0]
+    estimate, publish = plan.disk_needed, WorkFolder.publish
+
+    def measured(folder, *arguments, **options):
+        used.append(sum(each.stat().st_size for each in folder.path.rglob("*") if each.is_file()))
+        publish(folder, *arguments, **options)
+
+    monkeypatch.setattr(plan, "disk_needed", lambda *a: needed.append(estimate(*a)) or needed[-1])
+    monkeypatch.setattr(WorkFolder, "publish", measured)
+    ddm.solve(np.tile(discs(6), (8, 6)), ddm.Objects(14), out="a.tif")
+    assert 0.4 * max(needed) < max(used) <= max(needed)
+
+
+def test_skipping_removes_the_work_of_a_run_that_was_killed_once_it_had_published(monkeypatch):
+    write_discs("a.tif", 3)
+    words = ["rof", "a.tif", "b.tif", "--weight=9", "--quiet"]
+    with monkeypatch.context() as patch:
+        patch.setattr(WorkFolder, "discard_work", lambda _: None)
+        assert (main(words), Path("b.tif.unfinished").exists()) == (0, True)
+    assert (main([*words, "--skip-existing"]), Path("b.tif.unfinished").exists()) == (0, False)

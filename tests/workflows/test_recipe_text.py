@@ -83,3 +83,11 @@ def test_names_stay_text(name, tmp_path):
     assert read_recipe(tmp_path / "r.txt") == recipe
     with pytest.raises(ValueError, match="line break"):
         recipe_text(Recipe((Step(ddm.Objects, {"channel": f"{name}\n[rof]"}),)))
+
+
+@pytest.mark.parametrize("typed", ['"Alexa 488", "a, b"', 'Alexa 488,"a, b"'])
+def test_a_list_of_channels_is_read_as_typed_and_as_written(typed, tmp_path):
+    recipe = Recipe((Step(ddm.ROF, {"channels": ("Alexa 488", "a, b")}),), level=2)
+    for text in f"level = 2\n[rof]\nchannels = {typed}", recipe_text(recipe):
+        (tmp_path / "r.txt").write_text(text)
+        assert read_recipe(tmp_path / "r.txt") == recipe

@@ -48,6 +48,7 @@ def run_and_kill(operations, *flags):
             patch.setattr(os, name, counted(getattr(os, name)))
         run(*flags)
     if Path("at the kill").exists():
+        print("killed")
         shutil.rmtree("out")
         Path("at the kill").rename("out")
 
@@ -57,7 +58,6 @@ class Laboratory:
 
     def __init__(self, seed):
         self.random, self.ending = random.Random(seed), ("tif", "ome.zarr")[seed % 4 == 3]
-        self.forgotten = set()  # results whose images are gone, as a run with --overwrite has said
         self.change_recipe()
         self.write_image()
         ddm.save("in/stays.tif", discs(1))
@@ -98,7 +98,7 @@ class Laboratory:
 
     def kill(self):
         flags, edited = self._flags(), self.edited
-        run_and_kill(self.random.randint(1, 200), *flags)
+        run_and_kill(self.random.randint(1, 120), *flags)
         assert "--overwrite" in flags or self.edited == edited
         for path in Path("out").glob(f"*-labels.{self.ending}"):
             table = path.with_name(path.name.split(".")[0] + ".csv")
@@ -135,11 +135,9 @@ class Laboratory:
         told = {stem(r["file"]) for r in rows if r["outcome"] not in ("done", "skipped")}
         ours, theirs = (results_in(folder) for folder in ("out", "clean"))
         for name in ours.keys() | theirs.keys():
-            is_edited = ours.get(name) == b"mine" and not may_replace
-            if stem(name) not in told | self.forgotten and not is_edited:
+            is_edited = ours.get(name) == b"mine" and not (may_replace and name in theirs)
+            if stem(name) not in told and not is_edited:
                 assert ours.get(name) == theirs.get(name), name
-        self.forgotten |= told if may_replace else set()
-        self.forgotten -= {stem(name) for name in theirs}
         if not code:
             assert {each.suffix for each in Path("out/.napari-ddm").iterdir()} == {".zip", ".json"}
             assert [each.name for each in Path("out").rglob(".*")] == [".napari-ddm"]

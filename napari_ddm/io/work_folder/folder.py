@@ -173,6 +173,16 @@ class WorkFolder:
         return folder
 
 
+def remove_obsolete_work(out: Path) -> None:
+    """Delete the work folder of a run that was killed just after it had published `out`."""
+    if not (path := unfinished_path(out)).is_dir():
+        return
+    with contextlib.suppress(ValueError, OSError), contextlib.closing(WorkFolder(out)) as folder:
+        folder.open()
+        if (path / _CHECKPOINT).stat().st_mtime <= out.stat().st_mtime:
+            folder.discard_work()
+
+
 def locked(folder: Path, out: object, warn: Callable[[str], object]) -> Any:
     """Take the lock of a folder that holds the work for `out`, and return it for its release."""
     from filelock import FileLock, Timeout

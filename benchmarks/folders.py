@@ -1,0 +1,52 @@
+"""A recipe on folders of small files: its time, its memory, and a second run with nothing to do.
+
+Run `python -m benchmarks.folders`, which takes several minutes, or add `--small` for a quick look.
+Each run is the whole command, in a process of its own. Linux only.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import tifffile
+
+from benchmarks.specimens import touching_nuclei
+from benchmarks.tables import print_table
+
+RECIPE = "[hot-pixels]\n[objects]\n"
+SHAPE = 128, 128
+
+
+def timed_run(folder: Path) -> tuple[float, float]:
+    """The seconds and the peak MB of the command."""
+    command = [sys.executable, "-m", "napari_ddm", "run", "r.txt", "in", "out", "--quiet"]
+    start = time.perf_counter()
+    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    assert process.returncode == 0, process.returncode
+    return time.perf_counter() - start, usage.ru_maxrss / 1e3
+
+
+def measure(count: int) -> list[str]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "in").mkdir()
+        (folder / "r.txt").write_text(RECIPE)
+        for seed in range(count):
+            tifffile.imwrite(folder / f"in/{seed}.tif", touching_nuclei(SHAPE, seed=seed)[0])
+        (seconds, peak), (again, _) = timed_run(folder), timed_run(folder)
+    return [f"{count:,}", f"{seconds:.1f}", f"{peak:.0f}", f"{again:.1f}"]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--small", action="store_true")
+    counts = (2, 4) if parser.parse_args().small else (200, 2000)
+    measure(1)  # so that no run compiles
+    header = "Files", "Seconds", "Peak MB", "Seconds with nothing to do"
+    print_table("folders", header, [measure(count) for count in counts])
