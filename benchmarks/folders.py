@@ -12,10 +12,15 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import tifffile
 
+from benchmarks.common import seconds
 from benchmarks.specimens import touching_nuclei
 from benchmarks.tables import print_table
+from napari_ddm.io.editions import Stamps, edition_of_pixels
+from napari_ddm.io.readers.opening import ImageFile
+from napari_ddm.io.source import Source
 
 RECIPE = "[hot-pixels]\n[objects]\n"
 SHAPE = 128, 128
@@ -39,14 +44,34 @@ def measure(count: int) -> list[str]:
         (folder / "r.txt").write_text(RECIPE)
         for seed in range(count):
             tifffile.imwrite(folder / f"in/{seed}.tif", touching_nuclei(SHAPE, seed=seed)[0])
-        (seconds, peak), (again, _) = timed_run(folder), timed_run(folder)
-    return [f"{count:,}", f"{seconds:.1f}", f"{peak:.0f}", f"{again:.1f}"]
+        (first, peak), (again, _) = timed_run(folder), timed_run(folder)
+    return [f"{count:,}", f"{first:.1f}", f"{peak:.0f}", f"{again:.1f}"]
+
+
+def check_seconds(planes: int, chunks: int) -> list[list[str]]:
+    """The time to tell whether a huge input has changed: in one sparse file, and in many files."""
+    with tempfile.TemporaryDirectory() as name:
+        path, group = Path(name, "huge.npy"), Path(name, "huge.zarr")
+        np.lib.format.open_memmap(path, "w+", np.uint8, (planes, 2**15, 2**15))
+        source = Source(ImageFile(path).open())
+        first = seconds(lambda: edition_of_pixels(source, None, lambda: None))
+        for number in range(chunks):
+            (group / str(number // 1000)).mkdir(parents=True, exist_ok=True)
+            (group / str(number // 1000) / str(number)).touch()
+        listing = seconds(lambda: Stamps.of([group]))
+    return [
+        [f"Sampling one file of {planes * 2**30 / 1e12:.2g} TB", f"{first:.2f}"],
+        [f"Listing a zarr of {chunks:,} files", f"{listing:.2f}"],
+    ]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
-    counts = (2, 4) if parser.parse_args().small else (200, 2000)
+    is_small = parser.parse_args().small
+    counts = (2, 4) if is_small else (200, 2000)
     measure(1)  # so that no run compiles
     header = "Files", "Seconds", "Peak MB", "Seconds with nothing to do"
     print_table("folders", header, [measure(count) for count in counts])
+    checks = check_seconds(*(8, 1000) if is_small else (1000, 100_000))
+    print_table("checking an input", ("Check", "Seconds"), checks)

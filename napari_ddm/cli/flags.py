@@ -220,7 +220,7 @@ def _add_measure_flags(parser: argparse.ArgumentParser) -> None:
     parents = "Labels of the objects' parents. TABLE-parents.csv then has a count for each."
     add("--within", metavar="FILE", help=parents)
     add("--rois", action="store_true", help="Write the outlines for Fiji too, as TABLE-rois.zip.")
-    add("--series", metavar="N", help="Of the image, by number from 0 or by name.")
+    add("--series", metavar="N", help="Of files with several: a number from 0, or a name.")
     add("--axes", help="Such as TZCYX, if the files are wrong or silent.")
     add("--spacing", type=numbers, metavar="Z,Y,X", help="The voxel size in µm, likewise.")
     add("--overwrite", action="store_true", help="Replace tables that exist.")

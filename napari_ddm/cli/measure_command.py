@@ -11,7 +11,7 @@ from napari_ddm.cli.flags import placement_of
 from napari_ddm.io.editions import ChangeWatch
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.readers.formats import without_ending
-from napari_ddm.io.readers.opening import ImageFile, open_auxiliary
+from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.io.remote.addresses import Location, located
 from napari_ddm.io.source import Source
 from napari_ddm.io.writers.output import overlap
@@ -25,8 +25,8 @@ from napari_ddm.workflows.report import DONE, Console
 def measure(flags: argparse.Namespace, console: Console) -> int:
     """Measure a file of labels, and write its table, its parents' table and its ROIs."""
     monitor = RunMonitor()
-    labels = open_auxiliary(flags.labels, monitor.warn)
-    within = flags.within and open_auxiliary(flags.within, monitor.warn)
+    labels = _open_series(flags.labels, flags.series, monitor)
+    within = _open_series(flags.within, flags.series, monitor) if flags.within else None
     image = _open_series(flags.image, flags.series, monitor) if flags.image else None
     read = [path for each in (labels, image, within) if each for path in Source(each).paths()]
     watch, outputs = ChangeWatch(read), _outputs(flags, read)
@@ -54,10 +54,13 @@ def measure(flags: argparse.Namespace, console: Console) -> int:
 
 
 def _open_series(path: str, series: str | None, monitor: RunMonitor) -> OpenedImage:
-    file = ImageFile(path)
-    if series is None and file.names[1:]:
+    """Open a file's only image, or else the chosen one."""
+    if not (file := ImageFile(path)).names[1:]:
+        image = file.open()
+    elif series is None:
         raise ValueError(file.sentence(f"holds {len(file.names)} images. Choose one with --series"))
-    image = file.open(int(series or 0) if (series or "0").isdecimal() else str(series))
+    else:
+        image = file.open(int(series) if series.isdecimal() else series)
     for warning in image._warnings:
         monitor.warn(file.sentence(warning))
     return image

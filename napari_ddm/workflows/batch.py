@@ -45,14 +45,14 @@ def recipe_batch(
     files = find_inputs(inputs, folder, recipe.files, subfolders=subfolders)
     if folded(folder) in {folded(located(str(each.source)).parent) for each in files}:
         raise ValueError("The results need a folder of their own, apart from the images.")
-    places = {(_root_of(each), _stem_key(each.name)) for each in files if not each.why_left_out}
-    if len(places) > len({stem for _, stem in places}):
+    places = [(_root_of(each), _stem_key(each)) for each in files if not each.why_left_out]
+    if len(set(places)) > len(stems := Counter(stem for _, stem in places)):
         files = _with_folder_names(files)
-    stems = Counter(_stem_key(each.name) for each in files if not each.why_left_out)
+        stems = Counter(_stem_key(each) for each in files if not each.why_left_out)
 
     def with_target(file: Input) -> Input:
-        inside, _, name = file.name.rpartition("/")
-        stem = name.replace(".", "-") if stems[_stem_key(file.name)] > 1 else without_ending(name)
+        inside, _, name = _result_name(file).rpartition("/")
+        stem = name.replace(".", "-") if stems[_stem_key(file)] > 1 else without_ending(name)
         return file._replace(target=folder / f"{inside}/{stem}.{recipe.format}".lstrip("/"))
 
     files = [each if each.why_left_out else with_target(each) for each in files]
@@ -76,9 +76,14 @@ def command_batch(recipe: Recipe, inputs: Sequence[str], output: str, **options:
     return Batch(recipe, tuple(files), named, **options)
 
 
-def _stem_key(name: str) -> str:
-    """What two names share if their outputs would be one file on Windows or macOS."""
-    return without_ending(name).casefold()
+def _result_name(file: Input) -> str:
+    """The name from which a file's results get theirs. For a link, it is that of its target."""
+    return posixpath.join(posixpath.dirname(file.name), resolved(str(file.source)).name)
+
+
+def _stem_key(file: Input) -> str:
+    """What two files share if their outputs would be one file on Windows or macOS."""
+    return without_ending(_result_name(file)).casefold()
 
 
 def _root_of(file: Input) -> str:

@@ -233,6 +233,8 @@ class _Work:
             if keeps_labels or self._steps[file.step].makes_an_image:
                 self._take_published(file)
         missing = [file for file in files if file.role != "image" or file.step not in self._outputs]
+        if keeps_labels and result.is_recorded:
+            missing = [file for file in missing if not (file.role == "rois" and result.has(file))]
         if not self._chain.overwrite:
             result.refuse_to_replace(self._chain.origin, missing)
         for file in missing:

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 from napari_ddm.checks import ERRORS, cause_of
 from napari_ddm.io.editions import ChangeWatch, digest_of
 from napari_ddm.io.opened import OpenedImage
-from napari_ddm.io.readers.file_sets import made_lazy
+from napari_ddm.io.readers.file_sets import fills_its_files, made_lazy
 from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.io.remote.addresses import Location, located
 from napari_ddm.io.source import Source
@@ -27,6 +27,7 @@ from napari_ddm.workflows.requests import voxel_warnings
 
 # "earlier" is a result in the folder whose image is not among the inputs of this run.
 State: TypeAlias = Literal["waiting", "running", "done", "skipped", "failed", "left out", "earlier"]
+_PART = "It is part of the same image as {}."
 
 
 @dataclass(slots=True)
@@ -47,6 +48,7 @@ class FileRow:
     automatic: str = ""  # the values that were chosen for it, in words
     record: str = ""  # the name of its record, if a recipe has finished it
     pixels: str = ""  # its digest, if a recipe has found that
+    is_later_series: bool = False  # so its output's name yields to that of any file's first
 
     def fail(self, error: Exception) -> None:
         # Or the row would keep the image, and the run's arrays.
@@ -73,18 +75,20 @@ class RowOpener:
     def __init__(self, batch: Batch, is_finished: Callable[[Location], bool]) -> None:
         self._batch, self._is_finished = batch, is_finished
         self._recipe = recipe_key(batch.recipe) if batch.is_recipe else ""
-        self._first_outputs = {folded(e.target): e.name for e in batch.files if e.target}
+        self._first_outputs = {folded(each.target) for each in batch.files if each.target}
         sources = (each.source for each in batch.files if isinstance(each.source, str))
         self._read = set(map(folded, [*sources, *batch.recipe.files]))
         self._taken: set[str] = set()  # by the outputs of the rows so far
         self._images: dict[str, Origin] = {}  # by a digest of their files and their place in those
+        # The files of sets that hold nothing else. Opening each would open all the others.
+        self._parts: dict[str, Origin] = {}
         self._has_raw_images: dict[Path, bool] = {}
 
     def rows_of(self, file: Input) -> list[tuple[FileRow, OpenImage]]:
         """A row for each series of an input, or one row that says why there are none."""
         row, target = row_for(file), file.target
-        if target is None:
-            row.leave_out(file.why_left_out)
+        if target is None or row.origin.source in self._parts:
+            row.leave_out(file.why_left_out or _PART.format(self._parts[row.origin.source].title))
             return [(row, _nothing)]
         if isinstance(image := file.source, OpenedImage):
             is_finished = self._is_finished(target)
@@ -111,7 +115,7 @@ class RowOpener:
                 origin = row.origin
             is_plain = self._batch.is_recipe or not origin.series
             title = origin.title if is_plain else f"{file.name}, series {number} ({series!r})"
-            each = FileRow(title, origin, own)
+            each = FileRow(title, origin, own, is_later_series=own != target)
             rows.append((each, partial(self._open, file, opened, number, each, watch)))
         for well in opened.absent_wells if self._batch.series is None else ():
             each = FileRow((origin := replace(row.origin, series=well)).title, origin)
@@ -158,7 +162,9 @@ class RowOpener:
         self._read.update(map(str.casefold, files))
         key = digest_of(files, image._shape, image._metadata.name)
         if (first := self._images.setdefault(key, row.origin)).source != row.origin.source:
-            return f"It is part of the same image as {first.title}."
+            return _PART.format(first.title)
+        if fills_its_files(image):
+            self._parts |= dict.fromkeys(files, row.origin)
         return ""
 
     def _holds_raw_images(self, folder: Path) -> bool:
@@ -190,13 +196,13 @@ class RowOpener:
 
     def _claim(self, row: FileRow, outputs: list[Location]) -> None:
         """Reserve the names of a row's outputs. None may be that of another's, or of an input."""
-        file, names = row.origin.file, list(map(folded, outputs))
+        names = list(map(folded, outputs))
         for output, name in zip(outputs, names, strict=True):
             if name in self._read:
                 raise ValueError(
                     f"{str(output)!r} would write over the input. Choose another path."
                 )
-            if name in self._taken or self._first_outputs.get(name, file) != file:
+            if name in self._taken or (row.is_later_series and name in self._first_outputs):
                 raise ValueError(f"Its output, {str(output)!r}, has the name of another file's.")
         self._taken.update(names)
 

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import time
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
@@ -14,7 +15,7 @@ from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.editions import digest_of, edition_of_file
 from napari_ddm.io.remote.addresses import Location
 from napari_ddm.io.work_folder.folder import WorkFolder
-from napari_ddm.io.writers.small_files import move, writing
+from napari_ddm.io.writers.small_files import move, remove_drafts, writing
 from napari_ddm.workflows.batch import Batch
 from napari_ddm.workflows.earlier_runs import earlier_rows, is_gone
 from napari_ddm.workflows.inputs import folded
@@ -35,6 +36,7 @@ class Summaries:
     def __init__(self, batch: Batch, monitor: RunMonitor) -> None:
         self._batch, self._monitor, self._records = batch, monitor, Records(batch.output)
         self._recipe, self._is_withdrawn = recipe_key(batch.recipe), False
+        self._start = time.time()
         self._read_index()
 
     def withdraw(self) -> None:
@@ -84,7 +86,8 @@ class Summaries:
         ]
         self._remove(self._index["files"].keys() - {*names, *sheets})
         self._write_index()
-        folder = self._batch.output
+        for each in (folder := self._batch.output), self._records.folder:
+            remove_drafts(each, self._start)
         return [folder / name for name in names + sheets], [folder / name for name in sheets]
 
     def _write_methods(self, rows: Sequence[FileRow], file: IO[bytes]) -> None:

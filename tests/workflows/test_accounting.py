@@ -29,7 +29,7 @@ def test_every_file_has_an_outcome_and_a_reason(capsys):
     for name in "bad.tif", "c.oir", "._a.tif":
         Path("in", name).write_text("no image")
     image = ddm.open_image("in/a.tif")
-    ddm.solve(image, ddm.Objects(14), out="in/a-Objects.tif")
+    ddm.solve(image, ddm.Objects(14), out="in/a-labels.tif")
     ddm.solve(image, ddm.ROF(9), out="in/a-ROF.tif")
     assert run() == 2
     rows = {row["file"]: row for row in rows_of("out/summary.csv")}
@@ -38,7 +38,7 @@ def test_every_file_has_an_outcome_and_a_reason(capsys):
     assert counts == {"a.tif": "3", "empty.tif": "0", "mouse_thumb_1.tif": "1"}
     assert rows["bad.tif"]["outcome"] == "failed"
     reasons = {"._a.tif": "hidden", "a_thumb.tif": "thumbnail", "day": "subfolder"}
-    reasons |= {"c.oir": "ending", "plot.png": "preview", "a-Objects.tif": "labels"}
+    reasons |= {"c.oir": "ending", "plot.png": "preview", "a-labels.tif": "labels"}
     said = capsys.readouterr().out
     for name, word in (reasons | {"a-ROF.tif": "napari-ddm made it"}).items():
         assert (rows[name]["outcome"], word in rows[name]["reason"]) == ("left out", True)

@@ -235,3 +235,17 @@ def test_skipping_removes_the_work_of_a_run_that_was_killed_once_it_had_publishe
         patch.setattr(WorkFolder, "discard_work", lambda _: None)
         assert (main(words), Path("b.tif.unfinished").exists()) == (0, True)
     assert (main([*words, "--skip-existing"]), Path("b.tif.unfinished").exists()) == (0, False)
+
+
+def test_unfinished_work_beside_an_output_is_resumed_and_removed(monkeypatch):
+    """That is where the second release kept a recipe's checkpoints."""
+    write_discs("in/a.tif", 3)
+    options = {"out": "out/a.tif", "tol": 0, "max_iter": 300}
+    updates = ddm.iterate(ddm.open_image("in/a.tif"), ddm.ROF(200), **options)
+    seconds = [next(updates) for _ in range(2)][-1].history[0].seconds
+    updates.close()
+    Path("r.txt").write_text("[rof]\nweight = 200\ntol = 0\nmax-iter = 300\n")
+    results, solve = [], Reporter.solve
+    monkeypatch.setattr(Reporter, "solve", lambda *a: results.append(solve(*a)) or results[0])
+    assert (run(), results[0].history[0].seconds) == (0, seconds)
+    assert not list(Path("out").rglob("*.unfinished"))

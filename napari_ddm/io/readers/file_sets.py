@@ -2,6 +2,7 @@
 
 import contextlib
 import glob
+import math
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -92,6 +93,21 @@ def image_files(folder: Path) -> list[Path]:
         return ending == ".ome", is_data, len(kinds[ending])
 
     return kinds[max(kinds, key=rank)] if kinds else []
+
+
+def fills_its_files(image: OpenedImage) -> bool:
+    """Whether an image lies in several TIFFs, and has every page of them."""
+    import tifffile
+
+    if not (files := image._levels[0].files)[1:] or image._warnings:
+        return False
+    planes, pages = math.prod(n for name, n in image._lengths.items() if name not in "YXS"), 0
+    with contextlib.suppress(ValueError, OSError):
+        for path in files:
+            with tifffile.TiffFile(path) as tiff:
+                pages += len(tiff.pages)
+        return pages == planes
+    return False
 
 
 def is_thumbnail(path: Path) -> bool:

@@ -10,6 +10,8 @@ from typing import IO
 from napari_ddm.io.remote.addresses import Location, Url
 from napari_ddm.io.work_folder.filesystem import flush, replace
 
+_DRAFT = ".ddm-draft"
+
 
 @contextlib.contextmanager
 def writing(path: Location) -> Iterator[IO[bytes]]:
@@ -19,7 +21,7 @@ def writing(path: Location) -> Iterator[IO[bytes]]:
         path.write_bytes(content.getvalue())
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = draft_of(path)
+    draft = path.with_name(f".{path.name}{_DRAFT}")
     try:
         with draft.open("wb") as file:
             yield file
@@ -29,9 +31,12 @@ def writing(path: Location) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def draft_of(path: Path) -> Path:
-    """Where a file is written first. The name is fixed, so a repeated run takes up a leftover."""
-    return path.with_name(f".{path.name}.draft")
+def remove_drafts(folder: Location, before: float) -> None:
+    """Delete the half-written files that killed runs left in a folder `before` some time."""
+    for path in folder.glob(f".*{_DRAFT}") if isinstance(folder, Path) else ():
+        with contextlib.suppress(OSError):
+            if path.stat().st_mtime < before:
+                path.unlink()
 
 
 def move(draft: Path, path: Location) -> None:
