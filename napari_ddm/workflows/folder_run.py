@@ -19,10 +19,10 @@ from napari_ddm.workflows.batch import Batch
 from napari_ddm.workflows.chain import Chain, ChainOutcome, Link
 from napari_ddm.workflows.provenance import history_of
 from napari_ddm.workflows.recipe import held_steps, with_held_scale
-from napari_ddm.workflows.recipe_chain import remove_orphaned_work
 from napari_ddm.workflows.records import Records
 from napari_ddm.workflows.rows import FileRow, RowOpener, row_for
 from napari_ddm.workflows.spreading import WorkerAnswer, spread
+from napari_ddm.workflows.staging import remove_orphaned_work
 from napari_ddm.workflows.step import Placement, Step
 from napari_ddm.workflows.summary import Summaries
 from napari_ddm.workflows.summary_tables import automatic_cells

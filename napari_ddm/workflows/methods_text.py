@@ -19,7 +19,7 @@ _PHRASES = {
     "HessianL2": "denoised with a Hessian regulariser",
     "Poisson": "denoised with a Poisson likelihood",
     "Deconvolution": "deconvolved by regularised maximum likelihood",
-    "Background": "freed of their smooth background, which was fitted around the objects",
+    "Background": "freed of their smooth background by a surface fitted around the objects",
     "HotPixels": "cleared of hot pixels",
     "TVL1": "despeckled by total variation with an L1 data term",
     "HessianL1": "despeckled by a Hessian regulariser with an L1 data term",
@@ -31,6 +31,12 @@ _ALWAYS_LISTED = "regularizer", "noise", "border", "normalize", "threshold"
 _LISTED_IF_SET = "weight", "size", "means", "offset"
 _IN_OTHER_WORDS = "strength", "split", "dark", "smallest", "largest", "keep_border"
 _PROJECTIONS = {"max": "maximum", "mean": "mean", "sum": "sum"}
+_PROPER_NAMES = {"poisson": "Poisson", "gaussian": "Gaussian", "hessian": "Hessian", "tv": "TV"}
+_CHOICES = {
+    "sum": "PSF normalised to a sum of 1",
+    "physical": "intensities on a scale that does not depend on the stack's depth",
+    "mirror": "mirrored border",
+}
 _MOST_VARIANTS = 3  # of a value that differs between a folder's images, and is no number
 _KINDS = {kind.__name__: kind for kind in MODELS.values()}
 
@@ -96,8 +102,12 @@ class _Values:
         self._add("voxel", _voxel_text(from_notes(notes["image"])))
         for number, link in enumerate(notes["chain"]):
             for name, value in link.get("used", {}).items():
-                if value is not None:
-                    self._add((number, name), _psf_text(link) if name == "psf" else value)
+                if name == "psf" and value:
+                    as_held = link | {"given": link["given"] | {"held_fit": True}}
+                    self._add((number, "psf"), _psf_text(link))
+                    self._add((number, "held psf"), _psf_text(as_held))
+                elif value is not None:
+                    self._add((number, name), value)
             if "stop" in link:
                 self._add((number, "steps"), link["stop"]["steps"])
                 self._add((number, "short"), int(link.get("short", False)))
@@ -167,7 +177,7 @@ class _StepText:
         model, given = self.link["model"], self._given
         text = _PHRASES.get(model, f"processed with {model}") + references.cite(self._kind)
         if channels := given.get("channels") or [given[k] for k in given if k == "channel"]:
-            text += f" in the channel{'s' if channels[1:] else ''} {' and '.join(channels)}"
+            text += f" in channel{'s' if channels[1:] else ''} {' and '.join(channels)}"
         if how := given.get("projection"):
             text = f"projected along z by the {_PROJECTIONS[how]} and {text}"
         if given.get("raw"):
@@ -187,12 +197,8 @@ class _StepText:
                 if used["split"]
                 else f"Touching {objects} were not split."
             )
-            rules = [
-                f"less than {value_text(d)}{self._unit} across" for d in [used.get("smallest")] if d
-            ]
-            rules += [
-                f"more than {value_text(d)}{self._unit} across" for d in [used.get("largest")] if d
-            ]
+            limits = {"less": used.get("smallest"), "more": used.get("largest")}
+            rules = [f"{k} than {value_text(d)}{self._unit} across" for k, d in limits.items() if d]
             if not used.get("keep_border", True):
                 rules.append("at the border of the image")
             if rules:
@@ -210,7 +216,7 @@ class _StepText:
             is_listed = name in (*self._given, *self.automatic, *_ALWAYS_LISTED, *_LISTED_IF_SET)
             is_plain = value is not None and "<array" not in str(value)
             if name == "psf" and value:
-                words.append(self._text(name))
+                words.append(self._text("held psf" if self._values.are_held else "psf"))
             elif is_listed and is_plain and name not in _IN_OTHER_WORDS:
                 words.append(self._parameter(name))
         if self.link["used"].get("dark"):
@@ -223,7 +229,10 @@ class _StepText:
         return words
 
     def _parameter(self, name: str) -> str:
-        text = f"{name.replace('regularizer', 'regulariser').replace('_', ' ')} {self._text(name)}"
+        value, noun = self._text(name), name.replace("regularizer", "regulariser").replace("_", " ")
+        text = f"{noun} {value}"
+        if isinstance(self.link["used"][name], str):
+            text = _CHOICES.get(value, f"{_PROPER_NAMES.get(value, value)} {noun}")
         text += self._unit if name == "size" else ""
         if name not in self.automatic:
             return text
@@ -254,7 +263,7 @@ class _StepText:
             return "objects"
         channels = [step._given.get("channel") for step in others]
         if (channel := self._given.get("channel")) and channels.count(channel) == 1:
-            return f"objects in the channel {channel}"
+            return f"objects in channel {channel}"
         return f"objects of segmentation {others.index(self) + 1}"
 
     def _measuring(self, steps: Sequence["_StepText"]) -> str:

@@ -106,7 +106,7 @@ def test_the_methods_text_has_the_values_the_version_and_the_references(files):
         "iterations, until the relative duality gap was below 0.001",
         "µm, automatic",
         "; offset ",
-        "in the channel DAPI",
+        "in channel DAPI",
         "Touching objects were split by a watershed",
         ddm.__version__,
         "[4]",

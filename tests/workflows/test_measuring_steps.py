@@ -81,7 +81,7 @@ def test_foci_for_each_nucleus(backend):
     assert len(roifile.roiread("out/a-labels-rois.zip")) == 3
     text = Path("out/methods.txt").read_text("utf-8")
     assert "ring 1 µm wide" in text
-    assert "counted within the objects in the channel DAPI" in text
+    assert "counted within the objects in channel DAPI" in text
     before = contents()
     Path("out/a-labels.csv").unlink()
     assert run() == 0
