@@ -21,8 +21,8 @@ from napari_ddm.solver.result import Result
 from napari_ddm.workflows.requests import RequestBuilder
 from napari_ddm.workflows.step import Placement, Step
 
-# Runs the request of the step with this number, and gives its last result.
-SolveStep: TypeAlias = Callable[[int, Request], Result]
+# Runs the request of the step with this number under a monitor, and gives its last result.
+SolveStep: TypeAlias = Callable[[int, Request, RunMonitor], Result]
 Link: TypeAlias = dict[str, Any]  # a step's entry in the processing history of a result
 
 
@@ -82,7 +82,7 @@ class Chain:
         if rois and not self.overwrite and is_whole(rois):
             raise ValueError(f"{str(rois)!r} exists already. Allow replacing it with --overwrite.")
         request = step_request(step, self.image, self.target, self.overwrite, placement, monitor)
-        result = solve(0, request := replace(request, link=request.link | self.noted))
+        result = solve(0, request := replace(request, link=request.link | self.noted), monitor)
         if rois:
             save_rois(self.target, rois)
         link = (result._notes or {})["chain"][-1]

@@ -3,6 +3,7 @@
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from napari_ddm.api import measurement_table
@@ -101,14 +102,26 @@ class Drafting:
         for number, link in zip(numbers, links, strict=True):
             recorded = record.links[number] if record and number < len(record.links) else {}
             if "key" not in link:
-                link = link | {"released": True, "warnings": [_RELEASED]}
+                link = link | {"released": True}
+                self._monitor.warn(_RELEASED)
             self._note(number, recorded if recorded.get("key", "") == link.get("key") else link)
         self._outputs[file.step] = file.location
 
     def _note(self, number: int, link: Link) -> None:
         self.links[number] = link
         for warning in link.get("warnings", ()):
-            self._monitor.warn(warning)
+            self._warn(number, warning)
+
+    def _warn(self, number: int, warning: object) -> None:
+        """Pass on a step's warning, with the step's name if the recipe has others."""
+        name = f"Step {number + 1}, {self._steps[number].kind.title}: "
+        self._monitor.warn(f"{name if self._steps[1:] else ''}{warning}")
+
+    def _monitor_of(self, number: int) -> RunMonitor:
+        """A monitor that gathers one step's warnings."""
+        monitor = self._monitor.child()
+        monitor.messages, monitor.on_warning = self._monitor.messages, partial(self._warn, number)
+        return monitor
 
     def _make(self, number: int, placement: Placement, solve: SolveStep) -> None:
         """Run a step and those that it needs, unless an earlier try has left their outputs."""
@@ -121,8 +134,8 @@ class Drafting:
         link = json.loads(marker.read_bytes()) if marker.exists() else {}
         if link.get("key") != key or not is_whole(out):
             marker.unlink(missing_ok=True)
-            said, step = len(self._monitor.warnings), self._steps[number]
-            request = step_request(step, self.opened(source), out, True, placement, self._monitor)
+            monitor, step = self._monitor_of(number), self._steps[number]
+            request = step_request(step, self.opened(source), out, True, placement, monitor)
             request = replace(request, link=request.link | {"key": key})
             is_subset = len(step.values.get("channels", ())) > 1
             if source is None:
@@ -131,8 +144,8 @@ class Drafting:
                 request = replace(request, raw=as_seen_by(self._steps, number, chain.image))
             # The table is published with the rest, once any later step has added to it.
             request = request.writing(table_to=self._own_table(number))
-            link = (solve(number, request)._notes or {})["chain"][-1]
-            link = json.loads(json.dumps(link | {"warnings": self._monitor.warnings[said:]}))
+            link = (solve(number, request, monitor)._notes or {})["chain"][-1]
+            link = json.loads(json.dumps(link | {"warnings": monitor.warnings}))
             with writing(marker) as file:
                 file.write(json.dumps(link).encode())
         self._note(number, link)

@@ -183,11 +183,11 @@ class FolderRun:
     def _run_here(self, row: FileRow, chain: Chain) -> None:
         steps, monitor = chain.steps, self._monitor_for(row)
 
-        def solve(number: int, request: Request) -> Result:
+        def solve(number: int, request: Request, own: RunMonitor) -> Result:
             row.state, row.share = "running", number / len(steps)
             row.detail = f"{number + 1} of {len(steps)}: {steps[number].kind.title}"
             self._monitor.set_activity(f"{row.title}, step {row.detail}")
-            return self._listener.solve(row, request, monitor)
+            return self._listener.solve(row, request, own)
 
         with self._attempt(row):
             outcome = chain.run(self._placement, monitor, solve)

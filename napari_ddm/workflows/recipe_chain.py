@@ -83,8 +83,8 @@ class RecipeChain(Chain):
     def run(self, placement: Placement, monitor: RunMonitor, solve: SolveStep) -> ChainOutcome:
         watch = ChangeWatch(files_read(self.image, self.steps), most=None)
 
-        def solve_watched(number: int, request: Request) -> Result:
-            solved = solve(number, request)
+        def solve_watched(number: int, request: Request, own: RunMonitor) -> Result:
+            solved = solve(number, request, own)
             watch.check()  # or the step would be noted as done, for pixels that it has not read
             return solved
 

@@ -95,7 +95,7 @@ def _run_on_a_worker(chain: Chain, placement: Placement, _: WorkerSlot) -> Worke
     monitor = RunMonitor().child()
     outcome: ChainOutcome | Exception
     try:
-        outcome = chain.run(placement, monitor, lambda _, request: final_result(request, monitor))
+        outcome = chain.run(placement, monitor, lambda _, request, own: final_result(request, own))
     except ERRORS as error:  # as a plain error, since the client may lack the library of this one
         outcome = (ValueError if is_bad_input(error) else RuntimeError)(cause_of(error))
     return WorkerAnswer(outcome, monitor.messages, monitor.warnings)

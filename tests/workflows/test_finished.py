@@ -249,3 +249,13 @@ def test_unfinished_work_beside_an_output_is_resumed_and_removed(monkeypatch):
     monkeypatch.setattr(Reporter, "solve", lambda *a: results.append(solve(*a)) or results[0])
     assert (run(), results[0].history[0].seconds) == (0, seconds)
     assert not list(Path("out").rglob("*.unfinished"))
+
+
+def test_a_warning_names_its_step_and_stays_with_the_result():
+    write_discs("in/a.tif", 3)
+    Path("r.txt").write_text("[rof]\nweight = 9\n[rof]\nweight = 9\nscale = 1000\n")
+    for outcome in "done", "skipped":
+        assert run() == 0
+        [row] = rows_of("out/summary.csv")
+        assert (row["outcome"], row["warnings"].count("Step 2, ")) == (outcome, 1)
+        assert "were clipped" in row["warnings"]
