@@ -1,10 +1,11 @@
 """How well `Objects`, `ChanVese` and scikit-image's threshold and watershed find nuclei.
 
 Run `python -m benchmarks.segmentation` for simulated ones. `--labelled FOLDER` scores your own:
-each NAME_image.png or .tif beside its NAME_labels, as they are, under shading and under haze.
+each NAME_image.png or .tif beside its NAME_labels, as they are, and with shading, haze or debris.
 """
 
 import argparse
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -83,21 +84,51 @@ def labelled(folder: Path) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield io.imread(path), io.imread(truth).astype(np.intp)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
+def with_speck(image: np.ndarray, truth: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Add and mark debris of 20 times the nuclei's contrast, and of half or all their width."""
+    size, random = true_size(truth), np.random.default_rng(seed)
+    room = ndimage.distance_transform_edt(np.pad(truth == 0, 1))[1:-1, 1:-1]
+    y, x = random.choice(np.argwhere(room >= min(size, room.max())))
+    rows, columns = np.indices(image.shape)
+    speck = np.hypot(rows - y, columns - x) < size / (4, 2)[seed % 2]
+    contrast = np.median(image[truth > 0]) - np.median(image[truth == 0])
+    return image + 20 * contrast * ndimage.gaussian_filter(np.float32(speck), 1), speck
+
+
+def score_beside(labels: np.ndarray, truth: np.ndarray, speck: np.ndarray) -> tuple[float, float]:
+    """The `scores` of all but the object that is the speck, as it is bright and has an edge."""
+    return scores(labels * (labels != np.bincount(labels[speck]).argmax()), truth)
+
+
+def halves(description: str) -> tuple[str, dict[str, list[tuple[np.ndarray, np.ndarray]]]]:
+    """The images that the command line asks for, of which every other is set aside."""
+    parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--small", action="store_true")
     parser.add_argument("--labelled", type=Path, metavar="FOLDER")
     flags = parser.parse_args()
-    edge, count = (128, 1) if flags.small else (512, 4)
+    edge, count = (128, 2) if flags.small else (512, 4)
     simulated = (touching_nuclei((edge, edge), seed=seed) for seed in range(count))
     cases = list(labelled(flags.labelled) if flags.labelled else simulated)
-    rows = []
-    for name, way in WAYS.items():
-        found = [
-            [scores(way(each, true_size(truth)), truth) for each in lit(image).values()]
-            for image, truth in cases
-        ]
-        means = np.mean(found, axis=0)
-        rows.append([name, *(f"{dice:.2f}; {matched:.2f}" for dice, matched in means)])
-    header = "Dice; objects matched", "As recorded", "Light falls to a quarter", "Sloping haze"
-    print_table("labelled nuclei" if flags.labelled else "simulated nuclei", header, rows)
+    name = "labelled nuclei" if flags.labelled else "simulated nuclei"
+    return name, {"Fitted on": cases[::2], "Set aside": cases[1::2]}
+
+
+def _row(way: Callable[[np.ndarray, float], np.ndarray], parts: dict[str, list]) -> list[str]:
+    found = []
+    for seed, (image, truth) in enumerate(case for part in parts.values() for case in part):
+        size, (soiled, speck) = true_size(truth), with_speck(image, truth, seed)
+        own = [scores(way(each, size), truth)[1] for each in lit(image).values()]
+        soiled_labels = way(soiled, size)
+        found.append(
+            [*own, score_beside(soiled_labels, truth, speck)[1], scores(soiled_labels, truth)[1]]
+        )
+    first, (plain, *others) = len(parts["Fitted on"]), np.transpose(found)
+    return [f"{each.mean():.3f}" for each in (plain, plain[:first], plain[first:], *others)]
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    name, parts = halves(__doc__)
+    header = ["Objects matched", "All", *parts, "Light falls to a quarter", "Sloping haze"]
+    header += ["Beside a bright speck", "With the speck as an error"]
+    print_table(name, header, [[each, *_row(way, parts)] for each, way in WAYS.items()])

@@ -1,7 +1,7 @@
 """Simulated specimens, each with a peak of 1, and how a microscope would record them."""
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 from skimage import data, transform
 
 from benchmarks.common import clean_image
@@ -70,3 +70,37 @@ def touching_nuclei(
     blur = np.array((2, 1, 1)[-len(shape) :]) * steps.min() / steps
     counts = random.poisson(photons * (ndimage.gaussian_filter(light, blur) + 0.1))
     return (100 + counts + random.normal(0, 2, shape)).astype(np.uint16), truth
+
+
+def camera(light: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A recording of so many photons, with an offset of 100 and a read noise of 2."""
+    return (random.poisson(light) + random.normal(100, 2, light.shape)).round().astype(np.uint16)
+
+
+def unequal_nuclei(seed: int, sigma: float = 1) -> tuple[np.ndarray, np.ndarray]:
+    """A recording of 60 discs of log-normal brightness, half a diameter apart; and their labels."""
+    random, (y, x) = np.random.default_rng(seed), np.indices((180, 300))
+    truth = (np.hypot(y % 30 - 15, x % 30 - 15) < 10) * (y // 30 * 10 + x // 30 + 1)
+    photons = np.append(0, 300 * np.exp(sigma * random.normal(size=60)))
+    return camera(20 + ndimage.gaussian_filter(photons[truth], 1), random), truth
+
+
+def with_foci(
+    image: np.ndarray, cells: np.ndarray, width: float, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A recording of spots over real cells of 200 photons, and the spots' centres.
+
+    A spot is an Airy pattern, `width` pixels wide at half its height, of 50 to 400 photons.
+    """
+    random, outside = np.random.default_rng(seed), np.median(image[cells == 0])
+    light = np.maximum(image - outside, 0.0)
+    light = 20 + 200 * light / light[cells > 0].mean()
+    places = np.argwhere(cells > 0)
+    centres = random.choice(places, max(len(places) // int(30 * width**2), 3), replace=False)
+    centres = centres + random.uniform(-0.5, 0.5, centres.shape)
+    for centre in centres:
+        ends = np.clip([centre - 3 * width, centre + 3 * width + 1], 0, image.shape).astype(int)
+        y, x = np.ogrid[box := tuple(map(slice, *ends))]
+        radius = 3.233 * np.hypot(y - centre[0], x - centre[1]) / width + 1e-9
+        light[box] += 50 * 8 ** random.random() * (2 * special.j1(radius) / radius) ** 2
+    return camera(light, random), centres

@@ -23,4 +23,5 @@ from .models.hot_pixels import HotPixels as HotPixels
 from .models.l1 import TVL1 as TVL1, HessianL1 as HessianL1
 from .models.inpainting import Inpainting as Inpainting
 from .models.counted_objects import Objects as Objects
+from .models.background import Background as Background
 from .models.chan_vese import ChanVese as ChanVese

@@ -20,11 +20,15 @@ from napari_ddm.io.notes import from_notes, heading
 from napari_ddm.io.source import Source
 from napari_ddm.io.writers.output import Output
 from napari_ddm.methods.base import Method
+from napari_ddm.models.background import Background
+from napari_ddm.models.base import Pipeline
 from napari_ddm.models.counted_objects import Objects
 from napari_ddm.models.operation import Operation
+from napari_ddm.objects.background import without_background
 from napari_ddm.objects.measure_request import make_measurement, run_measurement
 from napari_ddm.objects.pipeline import ObjectPreviewer, normalize_for_objects
 from napari_ddm.objects.table import Table
+from napari_ddm.objects.windows import check_room
 from napari_ddm.solver.loop import Canvas, rounds
 from napari_ddm.solver.plan import check_result_fits
 from napari_ddm.solver.preview import Previewer
@@ -153,8 +157,12 @@ def run_request(
         monitor.warn(warning)
     for message in request.earlier_messages:
         monitor.report(message)
-    if isinstance(objects := request.operation, Objects):
-        yield from normalize_for_objects(request, objects, monitor).rounds(monitor, canvas)
+    if isinstance(operation := request.operation, Pipeline):
+        check_room(request)
+    if isinstance(operation, Objects):
+        yield from normalize_for_objects(request, operation, monitor).rounds(monitor, canvas)
+    elif isinstance(operation, Background):
+        yield from rounds(without_background(request, operation, monitor), monitor, canvas)
     else:
         yield from rounds(request, monitor, canvas)
 
@@ -170,6 +178,9 @@ def make_previewer(request: Request, monitor: RunMonitor) -> Previewer:
         monitor.report(message)
     if isinstance(objects := request.operation, Objects):
         return ObjectPreviewer(request, objects, monitor)
+    if isinstance(background := request.operation, Background):
+        subtracted = without_background(request, background, monitor)
+        return Previewer(subtracted, subtracted.operation, monitor)
     return Previewer.of_model(request, monitor)
 
 

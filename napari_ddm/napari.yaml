@@ -17,12 +17,18 @@ contributions:
   - id: napari-ddm.hot_pixels
     title: Remove hot pixels
     python_name: napari_ddm.gui.widgets:HotPixelsWidget
+  - id: napari-ddm.background
+    title: Subtract background
+    python_name: napari_ddm.gui.widgets:BackgroundWidget
   - id: napari-ddm.inpainting
     title: Fill in (inpainting)
     python_name: napari_ddm.gui.widgets:InpaintingWidget
   - id: napari-ddm.objects
     title: Find objects
     python_name: napari_ddm.gui.widgets:ObjectsWidget
+  - id: napari-ddm.measure
+    title: Measure objects
+    python_name: napari_ddm.gui.measure_widget:MeasureWidget
   - id: napari-ddm.folder
     title: Apply to folder
     python_name: napari_ddm.gui.folder_widget:FolderWidget
@@ -134,10 +140,14 @@ contributions:
     display_name: Deconvolve
   - command: napari-ddm.hot_pixels
     display_name: Remove hot pixels
+  - command: napari-ddm.background
+    display_name: Subtract background
   - command: napari-ddm.inpainting
     display_name: Fill in (inpainting)
   - command: napari-ddm.objects
     display_name: Find objects
+  - command: napari-ddm.measure
+    display_name: Measure objects
   - command: napari-ddm.folder
     display_name: Apply to folder
   - command: napari-ddm.rof
@@ -157,12 +167,15 @@ contributions:
     - command: napari-ddm.denoise
     - command: napari-ddm.deconvolution
     - command: napari-ddm.hot_pixels
+    - command: napari-ddm.background
     - command: napari-ddm.inpainting
     - command: napari-ddm.folder
     - submenu: other_filter
     napari/layers/segment:
     - command: napari-ddm.objects
     - submenu: other_segment
+    napari/layers/measure:
+    - command: napari-ddm.measure
     other_filter:
     - command: napari-ddm.rof
     - command: napari-ddm.hessian_l2

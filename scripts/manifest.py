@@ -9,7 +9,7 @@ from napari_ddm.models.catalogue import MODELS
 
 PATH = Path(__file__).parents[1] / "napari_ddm/napari.yaml"
 # After Denoise, the models that are a task by themselves. The others go to a submenu.
-TASKS = "deconvolution", "hot-pixels", "inpainting", "objects"
+TASKS = "deconvolution", "hot-pixels", "background", "inpainting", "objects"
 # The functions of napari_ddm/gui/samples.py, and their titles.
 SAMPLES = {
     "noisy_cells": "Noisy cells in 3D (to denoise)",
@@ -45,6 +45,12 @@ def manifest() -> str:
         menu = f"napari/layers/{kind}" if name in TASKS else f"other_{kind}"
         widget(name, model.title, f"widgets:{model.__name__}Widget", menu)
         if name == TASKS[-1]:
+            widget(
+                "measure",
+                "Measure objects",
+                "measure_widget:MeasureWidget",
+                "napari/layers/measure",
+            )
             widget(
                 "folder", "Apply to folder", "folder_widget:FolderWidget", "napari/layers/filter"
             )

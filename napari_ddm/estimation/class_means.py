@@ -4,8 +4,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 _BEYOND_CHANCE = 8  # standard deviations of a patch's mean
+# The `edge_ratio` above which classes have an edge. Shading gives 1, and smooth random mottle 1.3.
+EDGED, CLEARLY_EDGED = 2.0, 3.5
+_MEDIAN_OVER_QUINTILE = 1.76  # of the slopes of a Gaussian random field
+_BLURS_ACROSS, _WIDEST_BLUR = (
+    6,
+    4,
+)  # in a region's width; and in pixels, beyond which they are binned
 
 
 def otsu_means(values: NDArray[np.float64]) -> tuple[float, float]:
@@ -21,13 +29,43 @@ def otsu_means(values: NDArray[np.float64]) -> tuple[float, float]:
 
 
 def are_two_classes(pixels: NDArray[Any], is_bright: NDArray[np.bool_], noise: float) -> bool:
-    """Whether the bright and dark means differ by more than noise would at the regions' width."""
+    """Whether the classes differ by more than noise would at their width, and meet at an edge."""
     if not 0 < (count := int(is_bright.sum())) < is_bright.size:
         return False
     bright, dark = (pixels.mean(where=mask, dtype=float) for mask in (is_bright, ~is_bright))
     border = sum(np.count_nonzero(np.diff(is_bright, axis=axis)) for axis in range(pixels.ndim))
     width = 2 * pixels.ndim * min(count, is_bright.size - count) / border
-    return bool((bright - dark) * width ** (pixels.ndim / 2) > _BEYOND_CHANCE * noise)
+    if (bright - dark) * width ** (pixels.ndim / 2) <= _BEYOND_CHANCE * noise:
+        return False
+    if bright - dark > _BEYOND_CHANCE * min(
+        pixels.std(where=m, dtype=float) for m in (is_bright, ~is_bright)
+    ):
+        return True
+    blur = max(width / _BLURS_ACROSS, 1)
+    step = int(blur / _WIDEST_BLUR) + 1
+    some = tuple(slice(None, None, step) for _ in pixels.shape)
+    smooth = ndimage.uniform_filter(pixels.astype(float), step)[some]
+    smooth = ndimage.gaussian_filter(smooth, blur / step)
+    return edge_ratio(smooth, smooth > (bright + dark) / 2, np.ones(pixels.ndim), np.True_) > EDGED
+
+
+def edge_ratio(
+    smooth: NDArray[Any], is_bright: NDArray[np.bool_], steps: Any, is_data: Any
+) -> float:
+    """How many times steeper an image is on its classes' border than in the flatter class; or 0."""
+    rises = (ndimage.correlate1d(smooth, [-1, 0, 1], axis) / n for axis, n in enumerate(steps))
+    slope, is_border = np.sqrt(sum(each**2 for each in rises)), np.zeros(smooth.shape, bool)
+    for axis in range(smooth.ndim):
+        own, marks = is_bright.swapaxes(0, axis), is_border.swapaxes(0, axis)
+        marks[1:] |= (differs := own[1:] != own[:-1])
+        marks[:-1] |= differs
+    classes = [slope[own & is_data] for own in (is_border, is_bright, ~is_bright)]
+    if not all(each.size for each in classes[:2]):
+        return 0.0
+    # A low quantile finds the flat parts between crowded objects.
+    inner = (_MEDIAN_OVER_QUINTILE * np.quantile(c, 0.2) if c.size else 0 for c in classes[1:])
+    edge = float(np.median(classes[0]))
+    return edge / max(float(min(inner)), 1e-6 * edge, 1e-300)
 
 
 def means_without_objects(pixels: NDArray[Any]) -> tuple[float, float]:

@@ -132,7 +132,7 @@ class _SourceDisplay:
             self.layers.append(Image(data, name=name, **appearance_of(source) | place))
             self.layers[0].contrast_limits_range = source.contrast_limits_range
             return
-        if source.rgb:
+        if source.rgb and not model._result_kind.numbered:
             raise ValueError("A colour picture cannot be segmented. Split it into channels first.")
         if look.relaxed:
             field = {"name": f"{name} field", "rgb": False, "contrast_limits": (0, 1)}

@@ -52,6 +52,14 @@ def path_of(layer: Layer) -> str | None:
     return str(file.path) if file else None
 
 
+def first_file(layer: Layer) -> Path | None:
+    """The file on this computer from which a layer, or the chain of runs behind it, started."""
+    path = notes_of(layer).get("source", {}).get("file") or layer.source.path
+    if not (path and Path(path).exists()):
+        return None
+    return next((each for each in Path(path).parents[::-1] if each.suffix == ".zarr"), Path(path))
+
+
 def part_holding(layer: Layer) -> FilePart | None:
     """Locate a layer's pixels in its file; None if a quick comparison finds that they differ."""
     if not isinstance(layer, Image | Labels) or strokes(layer)[0] or not (path := path_of(layer)):

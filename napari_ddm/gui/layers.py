@@ -62,7 +62,7 @@ def spacing_of(layer: Image | Labels, axes: str) -> tuple[float, ...]:
     return tuple(float(f"{np.linalg.norm(steps[axis]):.10g}") for axis in space)
 
 
-def micrometres_of(layer: Image, axes: str) -> tuple[float, ...] | None:
+def micrometres_of(layer: Image | Labels, axes: str) -> tuple[float, ...] | None:
     """A layer's voxel size in µm, or None unless there is a step along each spatial axis."""
     return metadata_of(layer, axes).spacing
 

@@ -12,13 +12,17 @@ from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QWidg
 
 from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
+from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Section, Text, group, row, stack
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.object_table import ObjectTable
 from napari_ddm.gui.controls.plot import ConvergencePlot
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.export_code import as_command, as_python, files_to_save
+from napari_ddm.gui.layer_files import finest_data, notes_of
 from napari_ddm.gui.layers import unwrapped
+from napari_ddm.gui.live_table import LiveTable
+from napari_ddm.gui.measure_widget import TITLE as MEASURE
 from napari_ddm.gui.overlays.base import Solved
 from napari_ddm.gui.overlays.live_preview import LivePreview
 from napari_ddm.gui.overlays.psf_layers import psf_layers
@@ -62,6 +66,10 @@ class ModelWidget(QWidget):
         self.command_button = PushButton(
             text="Copy as command", tooltip="A shell command that gives the same result, as a file."
         )
+        self.measure_button = PushButton(
+            text=f"{MEASURE}…",
+            tooltip="Add backgrounds, rings and foci to the table, or export ROIs.",
+        )
         self._plotted: Result | None = None
         self._lay_out()
         self._connect()
@@ -92,6 +100,7 @@ class ModelWidget(QWidget):
             self.preview.box.native,
             self.wipe.row.native,
             self.table,
+            *([self.measure_button.native] if self.model._result_kind.numbered else []),
             *sections,
             *self.form.later_sections,
         ).addStretch()
@@ -117,6 +126,7 @@ class ModelWidget(QWidget):
     def _connect(self) -> None:
         self.python_button.changed.connect(lambda: self._act(partial(self._copy, as_python)))
         self.command_button.changed.connect(lambda: self._act(partial(self._copy, as_command)))
+        self.measure_button.changed.connect(self._open_measure)
         self.form.changed.connect(self._show_automatic)
         self.sweep.button.changed.connect(self._uncover_sweep)
         self._viewer.layers.events.removed.connect(self._forget_layer)
@@ -140,6 +150,19 @@ class ModelWidget(QWidget):
 
     def _latest(self) -> Any:
         return self.runner.run and self.runner.run.layer
+
+    def _open_measure(self) -> None:
+        _, widget = self._viewer.window.add_plugin_dock_widget("napari-ddm", MEASURE, tabify=True)
+        widget.take(self._latest() if self._latest() in self._viewer.layers else None)
+
+    def _describe_table(self) -> None:
+        """Keep the count in the status line true while the latest result is painted on."""
+        layer = self._latest()
+        live = layer is not None and self.runner.is_idle and LiveTable.of(finest_data(layer))
+        if live and live.error:
+            self.status.show_error(live.error)
+        elif live and notes_of(layer).get("edited"):
+            self.status.show_text(f"Edited by hand: {words.counted(live.table)}", 100)
 
     def _uncover_sweep(self) -> None:
         self.preview.box.value = self.removed.box.value = self.wipe.box.value = False
@@ -196,8 +219,9 @@ class ModelWidget(QWidget):
             self._plotted = result
             self.plot.show_history(result.history, job.request.tol)
         if job.complete and job.painted:
-            if job.painted._table is not None and self.runner.run:
-                self.table.show_objects(self.runner.run.layer, job.painted.table, job.request)
+            if self.runner.run and (live := LiveTable.of(finest_data(self.runner.run.layer))):
+                self.table.follow(live)
+                live.changed.connect(self._describe_table)
             fit = partial(fit_of, job.request, job.painted)
             box = settings.sources.lowered(settings.region)
             self.removed.take(Solved.of(settings.sources, box, fit))

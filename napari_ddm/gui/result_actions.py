@@ -12,16 +12,14 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 from napari_ddm.gui.controls.containers import Section, group
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.folder_widget import TITLE
-from napari_ddm.gui.layer_files import notes_of
+from napari_ddm.gui.layer_files import first_file, notes_of
 from napari_ddm.gui.sources import channels_of
-from napari_ddm.gui.writer import write_images
+from napari_ddm.gui.writer import IMAGE_KINDS, write_images
 from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.workflows.methods_text import methods_text
 from napari_ddm.workflows.recipe import Recipe
 from napari_ddm.workflows.recipe_text import recipe_text
-
-_IMAGES = "TIFF for Fiji (*.tif);;OME-TIFF (*.ome.tif);;OME-Zarr (*.ome.zarr)"
 
 
 class ResultActions:
@@ -68,7 +66,7 @@ class ResultActions:
     def _save(self, layer: Layer) -> None:
         layers = (isinstance(layer, Image) and channels_of(layer, self._viewer.layers)) or [layer]
         models = "-".join(link["model"] for link in notes_of(layer)["chain"])
-        if path := self._ask("Save the result", layer, f"-{models}.tif", _IMAGES):
+        if path := self._ask("Save the result", layer, f"-{models}.tif", IMAGE_KINDS):
             path += ".tif" if without_ending(path) == path else ""
             write_images(path, [each.as_layer_data_tuple() for each in layers])
             self._status.show_text(f"Saved as {Path(path).name}.", 100)
@@ -87,19 +85,12 @@ class ResultActions:
     def _apply(self, layer: Layer) -> None:
         recipe = Recipe.of_chain(notes_of(layer)["chain"])
         _, widget = self._viewer.window.add_plugin_dock_widget("napari-ddm", TITLE, tabify=True)
-        file = _first_file(layer)
+        file = first_file(layer)
         is_raw = file is not None and "chain" not in ImageFile(file).open()._notes
         widget.take(recipe, file if is_raw else None)
 
     def _ask(self, title: str, layer: Layer, ending: str, kinds: str) -> str:
         """Ask for a path to save to, offering a name beside the result's source file."""
-        file = _first_file(layer) or Path.home() / re.sub(r"[^\w -]", "_", layer.name)
+        file = first_file(layer) or Path.home() / re.sub(r"[^\w -]", "_", layer.name)
         offered = str(file.with_name(without_ending(file.name) + ending))
         return QFileDialog.getSaveFileName(self.section, title, offered, kinds)[0]
-
-
-def _first_file(layer: Layer) -> Path | None:
-    path = notes_of(layer).get("source", {}).get("file") or layer.source.path
-    if not (path and Path(path).exists()):
-        return None
-    return next((each for each in Path(path).parents[::-1] if each.suffix == ".zarr"), Path(path))

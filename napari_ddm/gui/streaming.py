@@ -14,6 +14,7 @@ from napari_ddm.gui.background import Pace
 from napari_ddm.gui.display import Display, LabelDisplay
 from napari_ddm.gui.layer_files import finest_data, let_go_of, notes_of, path_of
 from napari_ddm.gui.layers import guess_axes, unwrapped
+from napari_ddm.gui.measured_layers import follow_result, with_layers
 from napari_ddm.gui.painting_run import ArrayCanvas, PaintingRun, StoredCanvas
 from napari_ddm.gui.sources import Sources
 from napari_ddm.gui.viewers import guard_removals, viewer_of, visible_box
@@ -88,6 +89,9 @@ class Stream:
     ) -> None:
         self._sources, self._region, self._viewer = sources, region, viewer_of(sources.layer)
         guard_removals(self._viewer)
+        if request.operation._result_kind.numbered:
+            request = with_layers(request, sources, region, self._viewer.layers)
+        self._request = request
         check_result_fits(request)
         if request.output:
             _refuse_to_replace(sources, request.output)
@@ -167,7 +171,8 @@ class Stream:
 
     def _view(self) -> Box:
         view = visible_box(self._viewer, self._sources.layer)
-        return self._sources.lifted(view).seen_from(self._region)
+        seen = self._sources.lifted(view).seen_from(self._region)
+        return Box(seen.start[:-1], seen.stop[:-1]) if self._request.colour else seen
 
     def _finish(self) -> None:
         self._done = True
@@ -180,7 +185,7 @@ class Stream:
                 layer.name += " (unfinished)"
         self._describe()
         if self.result and (table := self.result._table):
-            self.layer.features = {"index": table["label"], **table}
+            follow_result(self._display.results, self._request, table)
         if self._window is not None:
             self._window.destroyed.disconnect(self._forget_viewer)
             self._forget_viewer()
@@ -195,8 +200,11 @@ class Stream:
     def _note_origins(self, metadata: Metadata) -> None:
         """Store each result layer's metadata and source in it, before other widgets see it."""
         sources, image = self._sources, secrets.token_hex(4)
-        corrected = {"axes": axes} if (axes := notes_of(sources.layer).get("axes")) else {}
-        rest = [slice(None)] * (len(sources.shape) - 1)
+        axes = notes_of(sources.layer).get("axes", "")
+        corrected = (
+            {"axes": axes.replace("S", "") if self._request.colour else axes} if axes else {}
+        )
+        rest = [slice(None)] * (len(self._request.axes.shape) - 1)
         for number, layer in enumerate(self._display.results):
             source, own = sources.layers[number], metadata
             file = notes_of(source).get("source", {}).get("file") or path_of(source) or ""

@@ -7,10 +7,10 @@ from typing import Any
 import napari
 import numpy as np
 from napari.layers import Image, Labels, Layer
-from napari.utils.notifications import show_warning
 
 from napari_ddm.gui.layer_files import finest_data, let_go_of, notes_of
 from napari_ddm.gui.layers import guess_axes, metadata_of
+from napari_ddm.gui.live_table import LiveTable
 from napari_ddm.gui.sources import as_channels, stacked
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.notes import heading
@@ -20,6 +20,7 @@ from napari_ddm.io.source import Source
 from napari_ddm.io.writers.output import Output
 from napari_ddm.solver.stores.writing import stored_type, write_source
 
+IMAGE_KINDS = "TIFF for Fiji (*.tif);;OME-TIFF (*.ome.tif);;OME-Zarr (*.ome.zarr)"
 _OF_THIS_COMPUTER = ("python", "command", "source", "axes")  # among a layer's notes
 
 
@@ -47,7 +48,10 @@ def write_images(path: str, layer_data: list[tuple[Any, dict[str, Any], str]]) -
     origins = (notes_of(layer).get("source", {}).get("file") for layer in layers)
     inputs = [located(each) for each in origins if each]
     output.check_path([*inputs, *(file for each in data for file in Source(each).paths())])
-    table = _table_of(layers[0]) if "objects" in about else None
+    table = None
+    if is_labels and not layers[1:] and (live := LiveTable.of(data[0])):
+        table = live.up_to_date()
+        about = (_notes(live.layer) if live.layer else about) | {"objects": len(table["label"])}
     if table and output.table_path.exists() and not output.path.exists():
         raise ValueError(
             f"The table would replace {output.table_path.name!r}. Choose another name."
@@ -56,19 +60,6 @@ def write_images(path: str, layer_data: list[tuple[Any, dict[str, Any], str]]) -
         let_go_of(output.path, viewer.layers)
     write_source(replace(output, has_table=bool(table)), source, about | heading(), table)
     return [str(Path(path))]
-
-
-def _table_of(layer: Labels) -> dict[str, Any] | None:
-    """A layer's table of objects, or None if it was painted on since they were measured."""
-    table = {name: layer.features[name].to_numpy() for name in layer.features if name != "index"}
-    if (sizes := table.get("area", table.get("volume"))) is None:
-        return None
-    if isinstance(labels := finest_data(layer), np.ndarray):
-        pixels = np.bincount(labels.ravel())[1:]
-        if len(pixels) != len(sizes) or not np.allclose(pixels * sizes[:1], sizes * pixels[:1]):
-            show_warning("The labels were changed after they were measured, so no table is saved.")
-            return None
-    return table
 
 
 def _notes(layer: Layer) -> dict[str, Any]:

@@ -11,7 +11,7 @@ class ResultKind(NamedTuple):
     """The kind of image that a model gives. By default, intensities like the input's own."""
 
     labels: bool = False  # a field from 0 to 1, to be cut at ½
-    sharpened: bool = False  # far brighter than the image in places
+    sharpened: bool = False  # its range is another than the image's, and starts at 0
     numbered: bool = False  # its labels number objects, of which it has a table
 
 

@@ -19,6 +19,11 @@ from napari_ddm.tiling.geometry import Geometry
 ZERO, UNIT = 79.5, 64
 
 
+def _diameter_field(label: str, side: str) -> Any:
+    words = f"Drop objects whose diameter is {side} this: in µm, or in pixels without a voxel size."
+    return described(None, label, words, "numbers", per_channel=True, unit="µm or px")
+
+
 @dataclass(frozen=True, repr=False)
 class Objects(Pipeline):
     """Counted and measured objects, such as nuclei, whatever the shading or haze.
@@ -33,10 +38,17 @@ class Objects(Pipeline):
     size : float or sequence of float, optional
         The objects' typical diameter: in the unit of `spacing`, which for a file is µm, and
         otherwise in pixels. A sequence gives one to each channel. By default it is estimated.
+        Up to 5 pixels or 0.6 µm it finds spots, such as foci, and is their width at half height.
     dark : bool, optional
         Whether the objects are darker than their surroundings.
     split : bool, optional
         Whether to part objects that touch.
+    smallest, largest : float or sequence of float, optional
+        Keep only objects whose diameter, as that of a disc or ball of their size, is within these.
+        They are in the unit of `size`. By default only specks are dropped, below a tenth of a
+        typical object's area or volume.
+    keep_border : bool, optional
+        Whether to keep objects that the image's edge, or a stack's first or last plane, cuts.
 
     Examples
     --------
@@ -59,12 +71,13 @@ class Objects(Pipeline):
 
     title = "Find objects"
     _result_kind = ResultKind(labels=True, numbered=True)
+    _quiet_fields = ("smallest", "largest")
 
     size: PerChannel | None = described(
         None,
         "Size",
         "The objects' typical diameter: in µm, or in pixels if the image has no voxel size. Larger "
-        "splits fewer objects, and drops larger specks. Leave it empty to have it estimated.",
+        "splits fewer objects. Leave it empty to have it estimated. For foci, give their width.",
         "numbers",
         per_channel=True,
         unit="µm or px",
@@ -75,13 +88,23 @@ class Objects(Pipeline):
     split: bool = described(
         True, "Split touching objects", "Part objects at necks, and at dark seams between them."
     )
+    smallest: PerChannel | None = _diameter_field("Smallest", "below")
+    largest: PerChannel | None = _diameter_field("Largest", "above")
+    keep_border: bool = described(
+        True,
+        "Keep objects at the border",
+        "Keep those that the image's edge cuts, and so are not whole.",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.size is not None:
-            self._set("size", checked("size", self.size))
-            if not np.all(self.size):
-                raise ValueError("size must be above 0.")
+        for name in ("size", "smallest", "largest"):
+            if (value := getattr(self, name)) is not None:
+                self._set(name, value := checked(name, value))
+                if name != "smallest" and not np.all(value):
+                    raise ValueError(f"{name} must be above 0.")
+        if self.smallest and self.largest and np.min(self.smallest) > np.max(self.largest):
+            raise ValueError("smallest is above largest, so no object would be kept.")
 
     @property
     def _model(self) -> Model:

@@ -1,9 +1,9 @@
 """The objects of one block, and how they go on in its neighbours.
 
-Blocks depend on the image's shape and the objects' size alone, never on the run's tiles.
+Blocks depend on the image's shape and the objects' size, and shrink only if memory is short. They
+never depend on the run's tiles.
 """
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,14 +22,23 @@ from napari_ddm.tiling.boxes import Box, Reach
 
 _HALO = 1.25  # typical diameters: enough to see an object whole
 _EDGES, _LEAST_HALOS = {2: 1024, 3: 256}, 3  # a block's edge: in the finest pixels, and in halos
+_BYTES_FOR_A_PIXEL, _BYTES_TO_SPLIT = 30, 50
 
 
-def blocks_of(image: Box, scale: ObjectScale) -> list[tuple[Box, Box]]:
-    """Cut an image into blocks for labelling, and return each block's core and domain."""
-    halo = tuple(math.ceil(length) + 1 for length in scale.pixels(_HALO))
-    usual = (math.ceil(_EDGES[len(halo)] / step) for step in scale.spacing)
-    edges = tuple(max(edge, _LEAST_HALOS * n) for edge, n in zip(usual, halo, strict=True))
-    return [(core, core.essential_domain(Reach(halo, halo), image)) for core in image.pieces(edges)]
+def blocks_of(image: Box, scale: ObjectScale, memory: int) -> list[tuple[Box, Box]]:
+    """Cut an image into blocks that fit a worker's memory, and return their cores and domains."""
+    strides = np.array(splitting.strides_for(scale))  # blocks start on the pixels that are split
+    halo = strides * np.ceil((np.array(scale.pixels(_HALO)) + 1) / strides).astype(int)
+    edges = np.maximum(np.divide(_EDGES[len(halo)], scale.spacing), _LEAST_HALOS * halo)
+    each = _BYTES_FOR_A_PIXEL + _BYTES_TO_SPLIT / strides.prod()
+    while (
+        each * np.minimum(edges + 2 * halo, image.shape).prod() > memory
+        and (edges > 2 * halo).any()
+    ):
+        edges = np.maximum(0.8 * edges, 2 * halo)
+    reach = Reach(tuple(halo.tolist()), tuple(halo.tolist()))
+    cores = image.pieces(tuple((strides * np.ceil(edges / strides).astype(int)).tolist()))
+    return [(core, core.essential_domain(reach, image)) for core in cores]
 
 
 class BlockObjects(NamedTuple):
@@ -56,12 +65,12 @@ class BlockTask:
 
     def __call__(self, slot: WorkerSlot) -> BlockObjects:
         typical = splitting.typical_pixels(self.scale, self.image.shape)
-        mask = splitting.filled(self.field() > 0.5, typical)
+        mask = self.field() > 0.5
         labels: NDArray[Any]
         if self.relative and mask.any():
             labels = splitting.separated(mask, self.relative(), self.scale, typical)
         else:
-            labels = ndimage.label(mask)[0]
+            labels = ndimage.label(splitting.filled(mask, typical))[0]
         inner = labels[self.core.within(self.domain)]
         is_met = np.bincount(inner.ravel(), minlength=labels.max() + 1) > 0
         is_met[0] = False

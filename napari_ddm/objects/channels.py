@@ -48,7 +48,7 @@ def named(
     words = [re.sub(r"\W+", "_", name or "").strip("_") for name in names]
     is_clear = all(words) and len(set(words)) == len(words)
     suffixes = [f"_{w}" if is_clear else f"_{n}_{w}".rstrip("_") for n, w in enumerate(words)]
-    rows = zip(channels, titles, suffixes if len(words) > 1 else [""], strict=True)
+    rows = zip(channels, titles, suffixes if len(words) != 1 else [""], strict=True)
     return [each._replace(title=title, suffix=mark + suffix) for each, title, suffix in rows]
 
 
@@ -60,6 +60,15 @@ def channels_of_image(source: Source, axes: Axes, mark: str = "") -> list[Channe
 
 def channels_of_request(request: Request) -> list[Channel]:
     """The channels in which a search's objects are measured: its image's, and any raw image's."""
+    channels = _channels_with_file_titles(request)
+    if len(request.titles) != len(channels):
+        return channels
+    return [
+        each._replace(title=title) for each, title in zip(channels, request.titles, strict=True)
+    ]
+
+
+def _channels_with_file_titles(request: Request) -> list[Channel]:
     source, axes = request.colour or (request.source, request.axes)
     own, before = split_channels(source, axes), request.companions.before
     pairs = list(zip(own, _channel_names(source.opened, axes.channels), strict=True))

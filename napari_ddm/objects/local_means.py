@@ -5,10 +5,9 @@ pixel's value is the same whichever piece of the image is read for it.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,26 +15,33 @@ from scipy import ndimage
 
 from napari_ddm.estimation.shot_noise import NoiseModel
 from napari_ddm.models.counted_objects import UNIT, ZERO
+from napari_ddm.objects.cells import Cell, Field, Reader, binned, cells_of, interpolated, slabs
 from napari_ddm.operators.outliers import clip_narrow_peaks
 from napari_ddm.tiling.boxes import Box, Reach
 
-Field: TypeAlias = NDArray[np.float32]
-Reader: TypeAlias = Callable[[Box], NDArray[Any]]
-
-
-# Lengths are in typical diameters. These numbers were chosen on labelled nuclei, where scores
-# change little within a third of any of them.
+# Lengths are in typical diameters. `python -m benchmarks.refit_objects` refits these numbers.
 _CELL = 0.2
-_BLURS = {"first": 0.1, "envelope": 0.5, "peak": 0.25, "dark": 0.7, "bright": 0.3}
-_WINDOWS = {"envelope": 3.0, "peak": 1.0, "guard": 1.0}
+_BLURS = {"first": 0.1, "envelope": 0.5, "dark": 0.7, "edge": 0.3}
+_WINDOWS = {"envelope": 3.0, "peak": 1.0, "guard": 1.0, "body": 0.6}
 _TRUNCATE = 2.5  # standard deviations
+_STEPS = 5  # cells, over which a peak is the own peak of those below it
+
 # A cell belongs to an object if its height is above all of these three.
-_OF_PEAK = 0.4  # times the nearest peak
-_OF_TYPICAL = 0.18  # times the typical contrast
+_OF_PEAK = 0.3  # times its own peak
+_OF_TYPICAL = 0.18  # times the typical contrast, which keeps cytoplasm and fibres out
 _SIGNIFICANT = 6  # times the noise
 _PHOTONS = 8  # more than that in a cell, as few photons come in bunches by chance
-_RIM = 0.8  # objects fade towards their rim, so its level is this share of their inside's
-_SLAB_PIXELS = 2**20  # that are converted at once
+
+# An object is clear if it has a sharp edge and a solid body. Then it may be far dimmer.
+_SHARP = 0.32  # of its peak, by which its edge rises in a cell
+_SOLID = 0.7  # of its peak, that is as wide as the window "body"
+_CLEAR_OF_NOISE = 1.5  # times the least significant height, as noise looks sharp too
+_OF_TYPICAL_IF_CLEAR = 0.03
+_FOOT = 0.2  # of its peak, below which a slope is no part of the edge
+
+_RIM = 0.72  # objects fade towards their rim, so its level is this share of their peak
+_ABOVE_BODY = 4  # times the body's height, beyond which a peak is a speck on the object
+_GATE = 1.2  # times the least height, from which a peak has a level of its own
 
 
 @dataclass(frozen=True)
@@ -49,35 +55,53 @@ class ObjectScale:
     sign: int = 1  # -1 for dark objects
     fill: float | None = None  # the value of margins without data
     top: float = math.inf  # of sign · image, above which a lone pixel is a defect
+    are_spots: bool = False  # they are no larger than the microscope's blur
+    only_clear: bool = False  # the typical contrast is that of a mottled background
 
     def pixels(self, diameters: float) -> tuple[float, ...]:
         """Convert a length in typical diameters to pixels along each axis."""
         return tuple(diameters * self.size / step for step in self.spacing)
 
+    def cells(self, diameters: float) -> NDArray[Any]:
+        """Convert a length in typical diameters to cells along each axis."""
+        return np.asarray(np.divide(self.pixels(diameters), self.cell))
+
     @cached_property
-    def cell(self) -> tuple[int, ...]:
+    def cell(self) -> Cell:
         return tuple(max(round(length), 1) for length in self.pixels(_CELL))
 
     @cached_property
     def reach(self) -> Reach:
         """How far `relative_contrast` reads around a box, in cells."""
-        blurs = (np.floor(_TRUNCATE * self._cells(each) + 0.5) for each in _BLURS.values())
-        windows = (self.window(name) // 2 for name in ("envelope", *_WINDOWS))
-        cells = tuple((np.sum([*blurs, *windows], 0) + 3).astype(int).tolist())
+        widths = (self.cells(_BLURS[name]) for name in ("edge", *_BLURS))
+        blurs = (np.floor(_TRUNCATE * each + 0.5) for each in widths)
+        windows = (
+            self.window(name) // 2 for name in ("envelope", "envelope", "guard", "body", "body")
+        )
+        cells = tuple((np.sum([*blurs, *windows], 0) + _STEPS + 5).astype(int).tolist())
         return Reach(cells, cells)
 
     def blurred(self, field: NDArray[Any], name: str) -> Field:
-        widths = self._cells(_BLURS[name])
+        widths = self.cells(_BLURS[name])
         return np.asarray(ndimage.gaussian_filter(field, widths, output="f4", truncate=_TRUNCATE))
 
     def widened(self, field: NDArray[Any], name: str) -> NDArray[Any]:
         return np.asarray(ndimage.maximum_filter(field, self.window(name)))
 
+    def window(self, name: str) -> NDArray[Any]:
+        lengths = np.asarray(2 * (self.cells(_WINDOWS[name]) // 2) + 1, int)
+        if name == "body":
+            lengths[:-2] = 1  # the corners of a cube would stick out of a ball
+        return lengths
+
+    def variance(self, level: Any) -> Any:
+        """The noise's variance in a pixel, where sign · image is at this level."""
+        return self.noise.variance(np.maximum(self.sign * level, self.noise.level))
+
     def chance(self, level: Any) -> Any:
         """The significance threshold for a cell's height above `level`, after the first blur."""
-        variance = self.noise.variance(np.maximum(self.sign * level, self.noise.level))
         rare_photons = _PHOTONS * self.noise.gain * self._noise_left**2
-        return _SIGNIFICANT * self._noise_left * np.sqrt(variance) + rare_photons
+        return _SIGNIFICANT * self._noise_left * np.sqrt(self.variance(level)) + rare_photons
 
     @property
     def clarity(self) -> float:
@@ -91,73 +115,94 @@ class ObjectScale:
         point.flat[point.size // 2] = 1
         return float(np.linalg.norm(self.blurred(point, "first"))) / math.sqrt(math.prod(self.cell))
 
-    def _cells(self, diameters: float) -> NDArray[Any]:
-        return np.asarray(np.divide(self.pixels(diameters), self.cell))
-
-    def window(self, name: str) -> NDArray[Any]:
-        return np.asarray(2 * (self._cells(_WINDOWS[name]) // 2) + 1, int)
-
 
 def relative_contrast(read: Reader, box: Box, image: Box, scale: ObjectScale) -> NDArray[np.uint8]:
     """Normalise a box of the image: local background to `ZERO`, objects to `UNIT` above it."""
-    cells = _cells_of(box, scale).grown(scale.reach) & _cells_of(image, scale)
-    dark, gain = _local_levels(*binned(read, cells, image, scale), scale)
+    cells = cells_of(box, scale.cell).grown(scale.reach) & cells_of(image, scale.cell)
+    dark, gain = _local_levels(*_smoothed(read, cells, image, scale), scale)
+    gain *= UNIT
     relative = np.empty(box.shape, np.uint8)
-    for slab in _slabs(box, 1):
+    for slab in slabs(box):
         pixels = read(slab)
         values = np.multiply(pixels, scale.sign, dtype=np.float32)
-        values -= _interpolated(dark, cells, slab, scale)
-        values *= _interpolated(UNIT * gain, cells, slab, scale)
+        values -= interpolated(dark, cells, slab, scale.cell)
+        values *= interpolated(gain, cells, slab, scale.cell)
         if scale.fill is not None:
             values[pixels == scale.fill] = 0
-        if not np.isfinite(values).all():
-            raise ValueError("image has pixels that are NaN or infinite. Fill them by inpainting.")
         relative[slab.within(box)] = np.clip(values + (ZERO + 0.5), 0, 255)
     return relative
 
 
-def heights(read: Reader, image: Box, scale: ObjectScale) -> Field:
-    """The smoothed, binned image less its background envelope; 0 in bins without data."""
-    means, has_data = binned(read, _cells_of(image, scale), image, scale)
-    smooth = _average(means, has_data, scale, "first")
+def smoothed(window: NDArray[Any], scale: ObjectScale) -> tuple[Field, NDArray[np.bool_]]:
+    """Bin and blur a patch, signed so that objects are bright; and mark the cells with data."""
+    image = Box.of_shape(window.shape)
+    return _smoothed(lambda box: window[box.slices], cells_of(image, scale.cell), image, scale)
+
+
+def heights(window: NDArray[Any], scale: ObjectScale) -> Field:
+    """A smoothed, binned patch less its background envelope; 0 in cells without data."""
+    smooth, has_data = smoothed(window, scale)
     return np.asarray((smooth - _envelope(smooth, has_data, scale)) * has_data)
 
 
-def binned(read: Reader, cells: Box, image: Box, scale: ObjectScale) -> tuple[Field, NDArray[Any]]:
-    """Bin the image into cell means, signed so objects are bright; and mask cells with data."""
-    corners = (tuple(np.multiply(end, scale.cell).tolist()) for end in (cells.start, cells.stop))
-    whole, sums, counts = Box(*corners) & image, [], []
-    for slab in _slabs(whole, scale.cell[0]):
-        pixels = read(slab)
-        values = np.multiply(pixels, scale.sign, dtype=np.float32)
+def own_peak(height: Field, tops: Field, steps: int = _STEPS) -> Field:
+    """For each cell, the greatest of the `tops` that a short path reaches without going down."""
+    tops, ways = tops.copy(), []
+    for axis in range(height.ndim):
+        own, level = tops.swapaxes(0, axis), height.swapaxes(0, axis)
+        ways.append((own, level[1:] >= level[:-1], level[:-1] >= level[1:]))
+    for own, rises, falls in ways * steps:
+        ahead, behind = own[1:] * rises, own[:-1] * falls
+        np.maximum(own[:-1], ahead, out=own[:-1])
+        np.maximum(own[1:], behind, out=own[1:])
+    return tops
+
+
+def _smoothed(
+    read: Reader, cells: Box, image: Box, scale: ObjectScale
+) -> tuple[Field, NDArray[np.bool_]]:
+    def signed(pixels: NDArray[Any]) -> Field:
+        values: Field = np.multiply(pixels, scale.sign, dtype=np.float32)
         clip_narrow_peaks(values, scale.top)  # or a hot pixel passes for a nearby object's peak
-        is_data = (
-            np.broadcast_to(np.True_, slab.shape) if scale.fill is None else pixels != scale.fill
-        )
-        sums.append(_cell_sums(values if scale.fill is None else values * is_data, scale.cell))
-        counts.append(_cell_sums(is_data, scale.cell))
-    total, count = np.concatenate(sums), np.concatenate(counts)
-    return np.divide(total, np.maximum(count, 1), dtype=np.float32), count > 0
+        return values
+
+    means, has_data = binned(read, cells, image, scale.cell, scale.fill, signed)
+    return _average(means, has_data, scale, "first"), has_data
 
 
-def _local_levels(means: Field, has_data: NDArray[Any], scale: ObjectScale) -> tuple[Field, Field]:
-    """Estimate the local background, and 1 ÷ the objects' contrast to it: 0 far from any object."""
-    smooth = _average(means, has_data, scale, "first")
+def _local_levels(smooth: Field, has_data: NDArray[Any], scale: ObjectScale) -> tuple[Field, Field]:
+    """Estimate the local background, and 1 ÷ each object's own contrast: 0 far from any object."""
     envelope = _envelope(smooth, has_data, scale)
     height = (smooth - envelope) * has_data
-    peak = scale.blurred(scale.widened(height, "peak"), "peak")
-    chance = scale.chance(envelope)
-    least = np.maximum(_OF_TYPICAL * scale.contrast, chance)
+    chance, peak = scale.chance(envelope), own_peak(height, height)
+    body = own_peak(height, ndimage.grey_opening(height, scale.window("body")))
+    is_clear = (_sharpness(height, peak, scale) > _SHARP) & (
+        body > _SOLID ** (height.ndim / 2) * peak
+    )
+    is_clear = ndimage.grey_opening(is_clear, scale.window("body"))
+    is_clear &= peak > _CLEAR_OF_NOISE * chance
+    shares = (2, 1e3) if scale.only_clear else (_OF_TYPICAL_IF_CLEAR, _OF_TYPICAL)
+    least = np.maximum(
+        np.where(is_clear, *(np.float32(scale.contrast * each) for each in shares)), chance
+    )
     is_object = height > np.maximum(_OF_PEAK * peak, least)
     is_background = has_data & ~scale.widened(is_object, "guard")
-    dark = envelope + _average(height, is_background, scale, "dark", prior=0.02)
+    lift = _average(height, is_background, scale, "dark", prior=0.02)
 
-    height = smooth - dark
-    is_object &= height > chance  # the envelope lay below the background's mean
-    share = scale.blurred(is_object, "bright")
-    own = scale.blurred(height * is_object, "bright") / np.maximum(share, 1e-6)
-    # Halfway to the typical contrast, which steadies the rims of very bright and very dim ones.
-    return dark, (share > 0) / np.maximum(_RIM * np.sqrt(np.abs(own) * scale.contrast), least)
+    is_object &= height - lift > chance  # the envelope lay below the background's mean
+    own = np.minimum(peak, _ABOVE_BODY * body) - lift
+    level = np.where(own > _GATE * least, _RIM * own, 2 * least)  # the outline is at half of it
+    is_near = scale.blurred(is_object, "edge") > 0
+    return envelope + lift, np.divide(is_near, np.maximum(level, 1e-30), dtype=np.float32)
+
+
+def _sharpness(height: Field, peak: Field, scale: ObjectScale) -> Field:
+    """The share of its own peak by which the nearest edge rises in a cell."""
+    steps = scale.cells(_CELL).tolist()
+    rises = (n * ndimage.correlate1d(height, [-0.5, 0, 0.5], axis) for axis, n in enumerate(steps))
+    slope = np.sqrt(sum(each**2 for each in rises))
+    slope = np.minimum(slope, peak) / np.maximum(peak, 1e-30) * (height > _FOOT * peak)
+    return _average(slope, slope, scale, "edge")
 
 
 def _envelope(smooth: Field, has_data: NDArray[Any], scale: ObjectScale) -> Field:
@@ -180,46 +225,3 @@ def _average(
 ) -> Field:
     """Average a field over the nearby cells in `where`. Far from any, it tends to 0."""
     return np.asarray(scale.blurred(field * where, name) / (scale.blurred(where, name) + prior))
-
-
-def _cells_of(box: Box, scale: ObjectScale) -> Box:
-    start = np.floor_divide(box.start, scale.cell)
-    stop = -np.floor_divide(box.stop, np.negative(scale.cell))
-    return Box(tuple(start.tolist()), tuple(stop.tolist()))
-
-
-def _slabs(box: Box, multiple: int) -> list[Box]:
-    thickness = multiple * max(_SLAB_PIXELS * box.shape[0] // box.size // multiple, 1)
-    rest = [slice(None)] * (len(box.shape) - 1)
-    starts = range(0, box.shape[0], thickness)
-    return [box.part((slice(at, at + thickness), *rest)) for at in starts]
-
-
-def _cell_sums(values: NDArray[Any], cell: tuple[int, ...]) -> Field:
-    """Sum the pixels of each cell. Unlike in NumPy's sums, the order is the same at any shape."""
-    for axis, length in enumerate(cell):
-        lines = values.swapaxes(0, axis)
-        total = lines[::length].astype(np.float32)
-        for part in (lines[start::length] for start in range(1, length)):
-            total[: len(part)] += part
-        values = total.swapaxes(0, axis)
-    return values
-
-
-def _interpolated(field: Field, cells: Box, box: Box, scale: ObjectScale) -> Field:
-    """Interpolate cells linearly onto a box. The costly last axis goes while others are short."""
-    axes = zip(box.start, box.stop, scale.cell, cells.start, cells.stop, strict=True)
-    places = [
-        np.clip((np.arange(start, stop) + 0.5) / length - 0.5, first, last - 1)
-        for start, stop, length, first, last in axes
-    ]
-    near = Box(tuple(int(p[0]) for p in places), tuple(int(p[-1]) + 2 for p in places)) & cells
-    field = field[near.within(cells)]
-    for axis in reversed(range(field.ndim)):
-        share, below = np.modf(places[axis])
-        index = below.astype(np.intp) - near.start[axis]
-        low, high = field.take(index, axis), field.take(index + 1, axis, mode="clip")
-        high -= low
-        high *= share.astype(np.float32).reshape(-1, *[1] * (field.ndim - 1 - axis))
-        field = np.add(low, high, out=low)
-    return field

@@ -13,8 +13,10 @@ from napari_ddm.backends.base import Backend, Task
 from napari_ddm.backends.threads import ThreadBackend
 from napari_ddm.io.work_folder.stored_image import StoredImage, StoredProblem
 from napari_ddm.io.work_folder.tile_files import TileFile, TileFiles
-from napari_ddm.machine import usable_cores
-from napari_ddm.objects import splitting
+from napari_ddm.machine import usable_cores, usable_memory
+from napari_ddm.models.channels import value_of
+from napari_ddm.models.counted_objects import Objects
+from napari_ddm.objects import assumptions, splitting
 from napari_ddm.objects.block_labels import BlockObjects, BlockTask, blocks_of, renumbered
 from napari_ddm.objects.channels import Channel, Pixels, split_channels
 from napari_ddm.objects.local_means import ObjectScale
@@ -39,12 +41,11 @@ class Numbering:
         field: NDArray[Any] | None,
         measured: list[Channel],
         scales: tuple[ObjectScale, ...],
-        *,
-        split: bool,
+        objects: Objects,
     ) -> None:
         request = storage.request  # whose source is the relative contrast
         self._request, self._storage, self._field = request, storage, field
-        self._measured, self._scales, self._split = measured, scales, split
+        self._measured, self._scales, self._objects = measured, scales, objects
         self._slices, self._space = (
             request.axes.solved_slices(),
             Space.of(request.axes, request.spacing),
@@ -52,7 +53,8 @@ class Numbering:
         self._relative = split_channels(request.source, request.axes)
         self._frames = {each: n for own in self._relative for n, each in enumerate(own.frames)}
         self._image = Box.of_shape(request.axes.spatial_shape)
-        self._blocks = [blocks_of(self._image, scale) for scale in self._scales]
+        memory = usable_memory(request.memory) // (request.workers or usable_cores())
+        self._blocks = [blocks_of(self._image, scale, memory) for scale in self._scales]
         self._parts: dict[_Key, ObjectSums] = {}
         self._open_sides: dict[tuple[int, int, Box], tuple[_Key, NDArray[Any]]] = {}
         self._links: dict[int, list[tuple[_Key, _Key, NDArray[Any]]]] = {}
@@ -88,7 +90,9 @@ class Numbering:
         for number, where in enumerate(self._slices):
             channel, frame = where.channel or 0, self._frames[where]
             for core, domain in self._own_blocks(number):
-                relative = self._relative[channel].reader(frame, domain) if self._split else None
+                relative = (
+                    self._relative[channel].reader(frame, domain) if self._objects.split else None
+                )
                 channels = [each.reader(frame, core) for each in self._measured]
                 file = None
                 if self._field is None:
@@ -145,8 +149,19 @@ class Numbering:
         return objects, numbers
 
     def _is_kept(self, objects: ObjectSums, channel: int) -> NDArray[np.bool_]:
-        typical = splitting.typical_pixels(self._scales[channel], self._image.shape)
-        return objects.pixels > splitting.SPECK * typical
+        """Which objects pass the filters. Without a smallest size, specks do not."""
+        scale, wanted = self._scales[channel], self._objects
+        diameters = self._space.diameters(objects.pixels)
+        if wanted.smallest is not None:
+            is_kept = diameters >= value_of(wanted.smallest, channel)
+        else:
+            speck = splitting.SPECK * splitting.typical_pixels(scale, self._image.shape)
+            is_kept = objects.pixels > (0 if scale.are_spots else speck)
+        if wanted.largest is not None:
+            is_kept &= diameters <= value_of(wanted.largest, channel)
+        if not wanted.keep_border:
+            is_kept &= ~objects.touches_border(self._image.shape)
+        return is_kept
 
     def _renumbering(self, numbers: dict[_Key, NDArray[Any]]) -> Iterator[tuple[int, Task]]:
         for (number, core), own in numbers.items():
@@ -169,7 +184,15 @@ class Numbering:
             for where, own in zip(self._slices, objects, strict=True)
         ]
         table = joined(tables, channels)
-        for warning in saturation_warnings(table, channels):
+        warnings = saturation_warnings(table, channels)
+        for channel, scale in enumerate(self._scales if self._objects.split else ()):
+            own = [
+                o.pixels for w, o in zip(self._slices, objects, strict=True) if w.channel == channel
+            ]
+            diameters = self._space.diameters(np.concatenate(own)) / min(self._space.steps)
+            if not scale.are_spots:
+                warnings += assumptions.on_diameters(diameters, scale.size, len(scale.spacing))
+        for warning in warnings:
             self._storage.backend.monitor.warn(warning)
         return table
 

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.io.source import Source
+from napari_ddm.machine import usable_cores, usable_memory
 from napari_ddm.models.channels import collapsed
 from napari_ddm.models.counted_objects import Objects
 from napari_ddm.models.operation import Operation
 from napari_ddm.models.regularisers import GRADIENT
 from napari_ddm.objects.channels import Channel, channels_of_request
+from napari_ddm.objects.colour import in_grey
 from napari_ddm.objects.local_means import ObjectScale
 from napari_ddm.objects.normalising import RelativeContrast, measure_scales
 from napari_ddm.objects.numbering import Numbering
@@ -30,6 +31,7 @@ from napari_ddm.tiling.geometry import Geometry
 
 # Shares of the typical diameter: the weight without noise, and the most that spares small objects.
 _LEAST_WEIGHT, _MOST_WEIGHT = 0.015, 0.125
+_FOR_SPOTS = 1e-3
 _DIM = 0.6  # of the typical contrast: the weight is for the noise in such an object
 
 
@@ -49,23 +51,28 @@ class ObjectSearch:
         return rounds(self.foreground, monitor, canvas, self._number)
 
     def _number(self, storage: Storage, field: NDArray[Any] | None) -> tuple[Any, Table]:
-        numbering = Numbering(storage, field, self.measured, self.scales, split=self.objects.split)
+        numbering = Numbering(storage, field, self.measured, self.scales, self.objects)
         return numbering.labels, numbering.run()
 
 
 def normalize_for_objects(request: Request, objects: Objects, monitor: RunMonitor) -> ObjectSearch:
     """Measure the objects' size and contrast on a sample. No other pixel is read yet."""
-    sizes, scales = measure_scales(request, objects, monitor)
+    measured = channels_of_request(request)
+    request, sought = in_grey(request, objects, monitor)
+    sizes, scales = measure_scales(request, sought, monitor)
     if objects.size is None:
         objects = objects._replace(size=collapsed(sizes))
-    relative = Source(RelativeContrast.of(request.source, request.axes, scales))
+    memory = usable_memory(request.memory) // (request.workers or usable_cores())
+    relative = RelativeContrast(request.source.array, request.axes, scales, memory).source
     model = request.model._with_weight(collapsed([*map(_weight_for, scales)]))
     foreground = replace(request, source=relative, operation=objects, model=model)
-    return ObjectSearch(objects, channels_of_request(request), foreground, scales)
+    return ObjectSearch(objects, measured, foreground, scales)
 
 
 def _weight_for(scale: ObjectScale) -> float:
     """The segmentation's regulariser weight for one channel: as for `ChanVese`, at contrast 1."""
+    if scale.are_spots:  # each has been judged already
+        return _FOR_SPOTS
     norm = GRADIENT.norm(Geometry((), scale.spacing))
     against_noise = 3.4 * math.sqrt(scale.noise.base) / (_DIM * scale.contrast) / norm
     weight = math.hypot(_LEAST_WEIGHT * scale.size, against_noise)
@@ -76,6 +83,10 @@ class ObjectPreviewer(Previewer):
     """A finder of the objects in patches, with the whole image's size and contrast."""
 
     def __init__(self, request: Request, objects: Objects, monitor: RunMonitor) -> None:
+        if request.colour:
+            raise ValueError(
+                "A colour picture has no preview. Press Run, on a region if it is large."
+            )
         self._search = normalize_for_objects(request, objects, monitor)
         super().__init__(request, self._search.objects, monitor)
 

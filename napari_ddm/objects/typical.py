@@ -10,11 +10,18 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from skimage import filters
 
+from napari_ddm.estimation.class_means import CLEARLY_EDGED, edge_ratio, otsu_means
 from napari_ddm.estimation.not_data import margin_value
 from napari_ddm.estimation.shot_noise import NoiseModel
 from napari_ddm.models.counted_objects import UNIT, ZERO
 from napari_ddm.objects import splitting
-from napari_ddm.objects.local_means import ObjectScale, heights, relative_contrast
+from napari_ddm.objects.local_means import (
+    ObjectScale,
+    heights,
+    own_peak,
+    relative_contrast,
+    smoothed,
+)
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.geometry import Geometry
 
@@ -22,6 +29,14 @@ _SMALLEST = 4.0  # pixels across, that are ever estimated
 _FIRST_SIZE = 1 / 6  # of a window's width
 _ROUNDS, _FEWEST_FOR_A_SLOPE = 2, 64
 _MEASURED_PIXELS = 2**19  # windows are taken until they have so many; more steady the size
+_CLEAR_PEAK = 4  # times the least significant height
+_DEBRIS = 0.02  # the share of such peaks, and at least one, that may be far brighter than objects
+_BRIGHTEST = 3  # times the usual contrast, from which it matters whether they are debris
+_WIDEST_DEBRIS, _MOST_LIGHT = 3, 10  # times the objects' diameter, and times the light of them all
+# Objects are patches of larger ones if those are so many times as wide, and ellipses, and solid.
+_PATCHES, _ELLIPTIC, _SOLID = (1.7, 8), 0.93, 0.7
+_OF_WHOLE = 0.35  # of the contrast, at which such an ellipse's outline lies
+_OF_PEAK = 0.8  # an object's contrast, as a share of its peak
 _MORE_THAN_NOISE = 1.5
 _BEYOND_NOISE = 10  # standard deviations, for a defect
 
@@ -33,6 +48,8 @@ def first_scale(
     fills = (margin_value(geometry.as_planes(window)) for window in windows)
     fill = next((value for value in fills if value is not None), None)
     some = np.concatenate([each.ravel()[:: each.size // 2**16 | 1] for each in windows])
+    if not np.isfinite(some).all():
+        raise ValueError("image has pixels that are NaN or infinite. Fill them by inpainting.")
     data = some[some != fill] if (some != fill).any() else some
     low, high = np.quantile(sign * data.astype(float), (0.01, 0.999))
     top = 2 * high - low + _BEYOND_NOISE * math.sqrt(noise.base)
@@ -42,36 +59,107 @@ def first_scale(
 
 
 def with_size(windows: Sequence[NDArray[Any]], scale: ObjectScale, size: float) -> ObjectScale:
-    """A copy of the scale with this object size, and the contrast measured on `windows` at it."""
-    scale = replace(scale, size=size)
-    above = np.concatenate([_heights(window, scale).ravel() for window in windows]).clip(0)
-    if not np.isfinite(above).all():
-        raise ValueError("image has pixels that are NaN or infinite. Fill them by inpainting.")
-    # Rounding must not pass for objects, in an image that is flat.
-    least = 1e-4 * max(abs(float(each.flat[0])) for each in windows) or 1e-30
-    if not np.ptp(above):
-        return replace(scale, contrast=least)
-    bright = np.sort(above[above > filters.threshold_otsu(above)])
-    light = np.cumsum(bright, dtype=float)  # so that faint clutter counts for little
-    return replace(scale, contrast=max(float(bright[np.searchsorted(light, light[-1] / 2)]), least))
+    """A copy of the scale with this object size, and the contrast measured on `windows` at it.
+
+    A few peaks far above the others are debris, unless the others are no objects.
+    """
+    usual, brightest = _with_contrasts(windows, replace(scale, size=size))
+    is_moot = brightest.contrast < _BRIGHTEST * usual.contrast
+    return usual if is_moot or _are_objects(windows, usual, brightest) else brightest
 
 
-def typical_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
-    """Estimate the objects' median diameter: find them with a guess, then with the result."""
-    busiest = sorted(windows, key=lambda window: -_heights(window, scale).std())
+def typical_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> tuple[float, float | None]:
+    """Estimate the objects' median diameter; and that of their parts, if they seem to have any."""
+    busiest = sorted(windows, key=lambda window: -heights(window, scale).std())
     chosen = busiest[: -(-_MEASURED_PIXELS // windows[0].size)]
     level = [_without_slope(window, scale.fill) for window in chosen]
-    size = _first_size(level, with_size(level, scale, scale.size))
+    usual, brightest = _with_contrasts(level, scale)
+    size = _first_size(level, usual)
+    if brightest.contrast > _BRIGHTEST * usual.contrast:
+        large = _first_size(level, brightest)
+        at_size = _with_contrasts(chosen, replace(scale, size=size))
+        if large > _WIDEST_DEBRIS * size or not _are_objects(chosen, *at_size):
+            size = large
     for _ in range(_ROUNDS):
         own = with_size(chosen, scale, size)
         pixels = np.concatenate([_object_pixels(window, own) for window in chosen])
         if pixels.size:
             size = max(_diameter(float(np.median(pixels)), own, chosen[0].shape), _SMALLEST)
-    return size
+    whole = _whole_size(level, own)
+    return (whole, own.size) if whole else (size, None)
 
 
-def _heights(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:
-    return heights(lambda box: window[box.slices], Box.of_shape(window.shape), scale)
+def edge_ratio_of(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
+    """How many times steeper the objects' edges are than the background, in the best window."""
+    ratios = []
+    for above in (heights(window, scale) for window in windows):
+        ratios.append(edge_ratio(above, above > scale.contrast / 2, 1 / scale.cells(1), above != 0))
+        if ratios[-1] > CLEARLY_EDGED:
+            break
+    return max(ratios)
+
+
+def _are_objects(
+    windows: Sequence[NDArray[Any]], usual: ObjectScale, brightest: ObjectScale
+) -> bool:
+    """Whether what has the usual contrast is more than noise, mottle, or the brightest's fringe."""
+    between, light = math.sqrt(2 * usual.contrast * brightest.contrast), np.zeros(2)
+    least = max(usual.contrast / 2, usual.contrast / usual.clarity)
+    for above in (heights(window, usual) for window in windows):
+        is_lit, is_bright = above > least, own_peak(above, above) > between
+        light += np.bincount(is_bright[is_lit], above[is_lit], 2)
+    is_enough = usual.clarity > _MORE_THAN_NOISE and light[1] < _MOST_LIGHT * light[0]
+    return is_enough and edge_ratio_of(windows, usual) > CLEARLY_EDGED
+
+
+def _with_contrasts(
+    windows: Sequence[NDArray[Any]], scale: ObjectScale
+) -> tuple[ObjectScale, ObjectScale]:
+    """The scale with the typical contrast: if the brightest few peaks are debris, and if not."""
+    peaks = np.sort(np.concatenate([_peak_heights(window, scale) for window in windows]))
+    # Rounding must not pass for objects, in an image that is flat.
+    least = 1e-4 * max(abs(float(each.flat[0])) for each in windows) or 1e-30
+    peaks = peaks if peaks.size else np.array([least])
+
+    def typical(heights: NDArray[Any]) -> ObjectScale:
+        weight = np.cumsum((heights / heights[-1]) ** 2)  # faint peaks may be clutter
+        middle = float(heights[np.searchsorted(weight, weight[-1] / 2)])
+        return replace(scale, contrast=max(_OF_PEAK * middle, least))
+
+    clear = np.count_nonzero(peaks > _CLEAR_PEAK * scale.chance(scale.sign * scale.noise.level))
+    debris = min(max(int(_DEBRIS * clear), 1), len(peaks) - 1)
+    return typical(np.minimum(peaks, peaks[-1 - debris])), typical(peaks)
+
+
+def _whole_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float | None:
+    """The diameter of the smooth, solid ellipses of which objects of this size are patches, if any.
+
+    Nucleoli and chromatin can pass for the objects, in a sharp image of a few large nuclei.
+    """
+    found, foreground = [], 0
+    for window in windows:
+        smooth, has_data = smoothed(window, scale)
+        if not has_data.any():
+            continue
+        low, high = otsu_means(smooth[has_data][:: smooth.size // 2**14 | 1].astype(float))
+        bright = has_data & (smooth > low + _OF_WHOLE * (high - low))
+        parts = ndimage.label(splitting.filled(bright, math.inf))[0]
+        is_patch = heights(window, scale) > scale.contrast / 2
+        foreground += int(is_patch.sum())
+        pixels = np.bincount(parts.ravel())[1:] * math.prod(scale.cell)
+        ratios = np.array([_diameter(n, scale, window.shape) for n in pixels]) / scale.size
+        for number in np.flatnonzero((ratios > _PATCHES[0]) & (ratios < _PATCHES[1])):
+            places = np.array(np.nonzero(own := parts == number + 1))
+            is_round = places.shape[1] > _ELLIPTIC * splitting.ellipse_pixels(np.cov(places))
+            if is_round and bright[own].sum() > _SOLID * places.shape[1]:
+                found.append((ratios[number] * scale.size, is_patch[own].sum()))
+    sizes, cells = np.reshape(found, (-1, 2)).T
+    return float(np.median(sizes)) if cells.sum() > _SOLID * foreground else None
+
+
+def _peak_heights(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:
+    above = heights(window, scale)
+    return np.asarray(above[(above == scale.widened(above, "peak")) & (above > 0)], float)
 
 
 def _without_slope(window: NDArray[Any], fill: float | None) -> NDArray[Any]:
@@ -95,7 +183,8 @@ def _first_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
         relative = relative_contrast(lambda box, own=window: own[box.slices], image, image, scale)  # type: ignore[misc]
         smooth = _denoised(relative, scale, 0)
         if np.ptp(smooth) and (mask := smooth > filters.threshold_otsu(smooth)).any():
-            distance = ndimage.distance_transform_edt(mask, scale.spacing)
+            mask = splitting.filled(mask, splitting.typical_pixels(scale, window.shape))
+            distance = splitting.distances(mask, scale.spacing, 3 * scale.size)
             distance = ndimage.gaussian_filter(distance, np.divide(1, scale.spacing), output="f4")
             radii.append(distance[mask & (ndimage.maximum_filter(distance, 5) == distance)])
     if not (found := np.sort(np.concatenate([[], *radii]))).size:
@@ -114,7 +203,7 @@ def _denoised(relative: NDArray[np.uint8], scale: ObjectScale, diameters: float)
 def _object_pixels(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:
     image, typical = Box.of_shape(window.shape), splitting.typical_pixels(scale, window.shape)
     relative = relative_contrast(lambda box: window[box.slices], image, image, scale)
-    mask = splitting.filled(_denoised(relative, scale, 1 / 16) > ZERO + UNIT / 2, typical)
+    mask = _denoised(relative, scale, 1 / 16) > ZERO + UNIT / 2
     pixels = np.bincount(splitting.separated(mask, relative, scale, typical).ravel())[1:]
     return np.asarray(pixels[pixels > splitting.SPECK * typical])
 

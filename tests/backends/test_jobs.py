@@ -99,7 +99,10 @@ def test_faults_are_raised_at_once_or_by_the_result(cluster, path):
 def test_a_jobs_objects_have_their_table(cluster, path):
     tifffile.imwrite(path, image := touching_nuclei((120, 140))[0])
     job = ddm.submit(path, ddm.Objects(), backend=cluster["direct"], out=path.with_name("n.tif"))
-    result, expected = pickle.loads(pickle.dumps(job.result())), ddm.solve(image, ddm.Objects())
+    result, expected = (
+        pickle.loads(pickle.dumps(job.result())),
+        ddm.solve(ddm.open_image(path), ddm.Objects()),
+    )
     np.testing.assert_array_equal(result.labels, expected.labels)
     np.testing.assert_equal(result.table, expected.table)
     ddm.save(path.with_name("n.tif"), image, overwrite=True)

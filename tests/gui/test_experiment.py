@@ -187,7 +187,9 @@ def test_saving_replaces_neither_the_input_nor_another_table(
     assert save("a") == "Saved as a.tif."
     labels.data[labels.data == 1] = 0
     save("b.tif")
-    assert {each.name for each in path.parent.glob("*.csv")} == {"mine.csv", "a.csv"}
+    assert {each.name for each in path.parent.glob("*.csv")} == {"mine.csv", "a.csv", "b.csv"}
+    before, after = (path.with_name(f"{n}.csv").read_bytes().splitlines() for n in "ab")
+    assert after == [before[0], *before[2:]]  # the table has followed the labels
 
 
 @pytest.mark.binding

@@ -1,18 +1,28 @@
 """The table of a run's objects, in which a click goes to the object."""
 
-import weakref
+import re
 from typing import Any
 
 import numpy as np
-from napari.layers import Labels
 from numpy.typing import NDArray
 from qtpy.QtCore import QAbstractTableModel, Qt
 from qtpy.QtWidgets import QAbstractItemView, QTableView
 
 from napari_ddm.gui.layers import in_units
-from napari_ddm.solver.request.options import Request
+from napari_ddm.gui.live_table import LiveTable
+from napari_ddm.objects.measuring import Measurement
 
 _HEIGHT = 190
+_POWERS = {"area": "²", "volume": "³", "centre": "", "axis": ""}
+
+
+def _rank(name: str) -> int:
+    """The order of a column: what people came for goes first, and places and sources last."""
+    if name in ("label", "frame", "channel", "area", "volume", "parent") or name.startswith(
+        "count"
+    ):
+        return 0
+    return 1 if name.startswith("mean_less") else 2 + name.startswith(("centre", "source"))
 
 
 class _Rows(QAbstractTableModel):
@@ -24,7 +34,12 @@ class _Rows(QAbstractTableModel):
         # A dock is narrow, so what is the same in every row is left out, and places come last.
         constant = {name for name in ("frame", "channel") if len(set(table[name])) < 2}
         names = (name for name in table if name not in {*constant, "unit"})
-        self._names = sorted(names, key=lambda name: name.startswith("centre"))
+        self._names, self._sorting = sorted(names, key=_rank), (0, Qt.SortOrder.AscendingOrder)
+
+    def take(self, table: dict[str, NDArray[Any]]) -> None:
+        """Show a newer table of the same columns, sorted as before."""
+        self.table = table
+        self.sort(*self._sorting)
 
     def rowCount(self, parent: Any = None) -> int:
         return len(self.order)
@@ -36,8 +51,8 @@ class _Rows(QAbstractTableModel):
         if role != Qt.ItemDataRole.DisplayRole:
             return None
         value = self.table[self._names[index.column()]][self.order[index.row()]].item()
-        if isinstance(value, str):
-            return value
+        if isinstance(value, str) or value != value:  # NaN is an empty cell
+            return value if isinstance(value, str) else ""
         if isinstance(value, bool):
             return "yes" if value else "no"
         return f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e4 else f"{value:.0f}"
@@ -48,67 +63,78 @@ class _Rows(QAbstractTableModel):
         if (role, orientation) != (Qt.ItemDataRole.DisplayRole, Qt.Orientation.Horizontal):
             return None
         name, unit = self._names[section], "".join(self.table["unit"][:1]).replace("pixel", "px")
-        power = {"area": "²", "volume": "³", "centre": ""}.get(name.partition("_")[0])
+        power = _POWERS.get(re.sub(r"^(ring|major|minor)_", "", name).partition("_")[0])
         return name.replace("_", " ") + ("" if power is None else f" ({unit}{power})")
 
     def sort(self, column: int, order: Any = Qt.SortOrder.AscendingOrder) -> None:
         self.beginResetModel()
+        self._sorting = column, order
         rising = np.argsort(self.table[self._names[column]], kind="stable")
         self.order = rising if order == Qt.SortOrder.AscendingOrder else rising[::-1]
         self.endResetModel()
 
 
 class ObjectTable(QTableView):
-    """A sortable table of a run's objects, hidden until there is one."""
+    """A sortable view of a `LiveTable`, hidden until there is one."""
 
-    def __init__(self, viewer: Any) -> None:
+    def __init__(self, viewer: Any, *, is_stretched: bool = False) -> None:
         super().__init__()
-        self._viewer = viewer
-        self._shown: tuple[weakref.ref[Labels], _Rows, NDArray[Any]] | None = None
+        self._viewer, self._live, self._rows = viewer, list[LiveTable](), list[_Rows]()
         self.setToolTip("Click a row to go to its object, and a heading to sort.")
         self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
         self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
-        self.setFixedHeight(_HEIGHT)
+        if not is_stretched:
+            self.setFixedHeight(_HEIGHT)
         if (header := self.verticalHeader()) is not None:
             header.hide()
         self.hide()
 
-    def show_objects(self, layer: Labels, table: dict[str, NDArray[Any]], request: Request) -> None:
-        rows = _Rows(table)
-        self._shown = weakref.ref(layer), rows, _pixel_centres(table, request)
-        self.setModel(rows)
+    def follow(self, live: LiveTable) -> None:
+        if [live] == self._live:
+            return
+        self._let_go()
+        self._live, self._rows = [live], [_Rows(live.table)]
+        live.changed.connect(self._update)
+        self.setModel(self._rows[0])
         self.sortByColumn(0, Qt.SortOrder.AscendingOrder)
         self.setSortingEnabled(True)
         self.resizeColumnsToContents()
         self.show()
 
     def forget(self, layer: object) -> None:
-        if self._shown and self._shown[0]() is layer:
-            self.setModel(None)
-            self._shown = None
-            self.hide()
+        if self._live and self._live[0].layer is layer:
+            self._let_go()
+
+    def _let_go(self) -> None:
+        for live in self._live:
+            live.changed.disconnect(self._update)
+        self.setModel(None)
+        self._live, self._rows = [], []
+        self.hide()
+
+    def _update(self) -> None:
+        self.setEnabled(not self._live[0].error)
+        self._rows[0].take(self._live[0].table)
 
     def currentChanged(self, current: Any, previous: Any) -> None:
         super().currentChanged(current, previous)
-        if not (self._shown and current.isValid() and (layer := self._shown[0]()) is not None):
+        if not (self._live and current.isValid() and (layer := self._live[0].layer) is not None):
             return
-        _, rows, places = self._shown
-        row, dims = rows.order[current.row()], self._viewer.dims
-        own = in_units(layer.data_to_world(places[row]), layer.units, dims.units or ())
+        [rows], dims = self._rows, self._viewer.dims
+        row = {name: column[rows.order[current.row()]] for name, column in rows.table.items()}
+        centre = layer.data_to_world(_pixel_centre(row, self._live[0].measurement))
+        own = in_units(centre, layer.units, dims.units or ())
         point = [*dims.point[: dims.ndim - layer.ndim], *own]
-        dims.point, layer.selected_label = point, int(rows.table["label"][row])
+        dims.point, layer.selected_label = point, int(row["label"])
         self._viewer.scene.camera.center = [point[axis] for axis in dims.displayed]
 
 
-def _pixel_centres(table: dict[str, NDArray[Any]], request: Request) -> NDArray[Any]:
-    """The objects' centres, in the layer's pixels."""
-    axes = request.axes
-    places = np.zeros((len(table["label"]), len(axes.shape)))
-    for channel in range(axes.channels):
-        own = table["channel"] == channel + request.companions.before
-        frames = [each.index for each in axes.solved_slices() if each.channel == channel]
-        places[own] = np.nan_to_num(np.array(frames, float))[table["frame"][own]]
-    steps = dict(zip(axes.named_space, request.spacing or (), strict=False))
-    for axis in axes.space:
-        places[:, axis] = table[f"centre_{axes.names[axis].lower()}"] / steps.get(axis, 1)
-    return places
+def _pixel_centre(row: dict[str, Any], measurement: Measurement) -> list[float]:
+    """An object's centre, in its layer's pixels."""
+    labels, space = (
+        measurement.labels[row["channel"] - measurement.first_channel],
+        measurement.space,
+    )
+    pairs = zip(space.letters.lower(), space.steps, strict=True)
+    centre = (row[f"centre_{letter}"] / step for letter, step in pairs)
+    return [next(centre) if at is None else at for at in labels.frames[row["frame"]].index]

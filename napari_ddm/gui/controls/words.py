@@ -5,7 +5,9 @@ from decimal import ROUND_CEILING, Context
 import numpy as np
 from numpy.typing import ArrayLike
 
+from napari_ddm.models.background import Background
 from napari_ddm.models.operation import Operation
+from napari_ddm.objects.table import Table
 from napari_ddm.solver.result import Result
 from napari_ddm.typed import significant
 
@@ -44,10 +46,16 @@ def objects(count: int) -> str:
     return "1 object" if count == 1 else f"{count:,} objects"
 
 
+def counted(table: Table) -> str:
+    on_border = int(table["touches_border"].sum())
+    return f"{objects(len(table['label']))}, {on_border:,} of them on the border."
+
+
 def accuracy(result: Result) -> str:
     if result._table is not None:
-        on_border = int(result.table["touches_border"].sum())
-        return f"Found {objects(len(result.table['label']))}, {on_border:,} of them on the border."
+        return f"Found {counted(result.table)}"
+    if isinstance(result.model, Background):
+        return "The background is now 0 on average."
     if result.model._is_filter:
         return "Only pixels that stand out were changed."
     if result._expected_steps:

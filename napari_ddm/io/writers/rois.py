@@ -31,12 +31,14 @@ def write_rois(path: str | Path, labels: Any, axes: str) -> None:
         raise ValueError(f"Fiji's ROIs cannot lie beyond {_WIDEST:,} pixels. Save the labels.")
     draft = path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive:
+        with zipfile.ZipFile(draft, "w") as archive:
             for place in np.ndindex(*(lengths[name] for name in others)):
                 at = dict(zip(others, place, strict=True))
                 plane = source.read(tuple(slice(None) if k in "YX" else at.get(k, 0) for k in axes))
                 for roi in _rois(plane.T if axes.index("X") < axes.index("Y") else plane, at):
-                    archive.writestr(f"{roi.name}.roi", roi.tobytes())
+                    # Without a date, the same labels give the same file.
+                    entry = zipfile.ZipInfo(f"{roi.name}.roi")
+                    archive.writestr(entry, roi.tobytes(), zipfile.ZIP_DEFLATED)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -17,6 +17,7 @@ from napari_ddm.backends.ray.address import cluster_address
 from napari_ddm.backends.ray.backend import RayBackend
 from napari_ddm.backends.threads import ThreadBackend
 from napari_ddm.checks import positive_integer, real_number, truth
+from napari_ddm.io.arrays.views import indexed
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.source import Source
@@ -74,6 +75,7 @@ class Request:
     chain: tuple[dict[str, Any], ...] = ()
     link: dict[str, Any] = field(default_factory=dict)
     raw: OpenedImage | None = None  # before earlier steps; objects are measured in it too
+    titles: tuple[str, ...] = ()  # of the layers in which objects are measured, raw ones last
     # A colour picture whose objects are sought. `source` and `axes` then lack its colours' axis.
     colour: tuple[Source, Axes] | None = None
 
@@ -121,6 +123,7 @@ class Request:
 
     def describing(self, metadata: Metadata) -> "Request":
         """A copy of the request whose result gets this metadata, whatever spacing is solved."""
+        metadata = metadata.part(_one_colour(self.colour[1])) if self.colour else metadata
         return replace(self.writing(metadata=metadata), metadata=metadata)
 
     def with_frames_apart(self, step: float | None) -> "Request":
@@ -167,6 +170,13 @@ def make_request(
     opened = source.opened
     roles = Axes.parse(opened.axes if opened and axes is None else axes, source.shape)
     metadata = opened._metadata.with_axes(roles.names) if opened else Metadata.of(roles.names)
+    chain, colour = tuple(opened._notes.get("chain", ())) if opened else (), None
+    if operation._result_kind.numbered and dict(zip(roles.names, roles.shape, strict=True)).get(
+        "S"
+    ) in (3, 4):
+        colour, index = (source, roles), _one_colour(roles)
+        source, metadata = Source(indexed(source.array, index)), metadata.part(index)
+        roles = Axes(roles.names.replace("S", ""), source.shape)
     if spacing is None:
         spacing = metadata.spacing
     if (between_frames := _time_step(time_step, roles, operation)) is not None:
@@ -206,12 +216,19 @@ def make_request(
         metadata,
         output,
         between_frames,
-        chain=tuple(opened._notes.get("chain", ())) if opened else (),
+        chain=chain,
+        colour=colour,
     )
     request = replace(request, link={"given": _given_settings(request)})
     if output:
-        output.check_path([path for each in request.sources for path in each.paths()])
+        inputs = *request.sources, *(colour or ())[:1]
+        output.check_path([path for each in inputs for path in each.paths()])
     return request
+
+
+def _one_colour(axes: Axes) -> tuple[int | slice, ...]:
+    """The index of a colour picture's first colour."""
+    return tuple(0 if name == "S" else slice(None) for name in axes.names)
 
 
 def checked_operation(model: object) -> Model | Pipeline:

@@ -1,0 +1,231 @@
+"""The dock widget that measures any Labels layer, and saves its table and outlines."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from magicgui.widgets import CheckBox, PushButton
+from napari.layers import Image, Labels
+from napari.viewer import Viewer
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QFileDialog, QWidget
+
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.gui.background import Background
+from napari_ddm.gui.controls import words
+from napari_ddm.gui.controls.containers import group, row, stack
+from napari_ddm.gui.controls.edits import NumberEdit
+from napari_ddm.gui.controls.layer_choice import LayerChoice
+from napari_ddm.gui.controls.object_table import ObjectTable
+from napari_ddm.gui.controls.status import Status
+from napari_ddm.gui.layer_files import finest_data, first_file, notes_of
+from napari_ddm.gui.layers import guess_axes, unwrapped
+from napari_ddm.gui.live_table import LiveTable
+from napari_ddm.gui.measured_layers import box_under, measurement_of, raw_layer
+from napari_ddm.gui.sources import channels_of
+from napari_ddm.gui.writer import IMAGE_KINDS, write_images
+from napari_ddm.io.readers.formats import without_ending
+from napari_ddm.io.writers.rois import write_rois
+from napari_ddm.io.writers.table import write_table
+from napari_ddm.objects.measure_request import run_measurement
+from napari_ddm.objects.table import Table
+from napari_ddm.workflows.recipe import Recipe
+from napari_ddm.workflows.recipe_text import recipe_text
+
+TITLE = "Measure objects"
+
+
+class MeasureWidget(QWidget):
+    """The dock widget for `measure`."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        self._viewer = viewer = unwrapped(napari_viewer)
+
+        def choice(kind: type, nothing: str, label: str, tooltip: str) -> LayerChoice:
+            return LayerChoice(viewer.layers, (kind,), nothing, label=label, tooltip=tooltip)
+
+        self.labels = choice(Labels, "", "Objects", "Any labels: found, painted or from a file.")
+        self.image = choice(Image, "no image", "In image", "All its channels are measured.")
+        self.background = CheckBox(
+            value=True,
+            text="Add values less background",
+            tooltip="Each object's background is the mean of the free pixels around it.",
+        )
+        self.ring = NumberEdit(
+            None,
+            "none",
+            unit="µm or px",
+            label="Ring",
+            tooltip="The width of a ring around each object, without its neighbours: in µm, or in "
+            "pixels if the image has no voxel size.",
+        )
+        self.inside = choice(
+            Labels, "nothing", "Count inside", "Smaller objects to count in each, such as foci."
+        )
+        self.within = choice(
+            Labels, "nothing", "Parents", "Larger objects that hold these, such as cells."
+        )
+        self.status, self.table = Status(), ObjectTable(viewer, is_stretched=True)
+        self._work, self._live = Background(self.status.show_error), list[LiveTable]()
+        self._asked: dict[str, Any] = {}
+        self.measure_button = self._button(
+            "Measure", "The table then follows painting.", self._measure
+        )
+        self.table_button = self._button("Save table…", "As a CSV file.", self._save_table)
+        self.labels_button = self._button(
+            "Save labels…", "With the table beside them.", self._save_labels
+        )
+        self.rois_button = self._button(
+            "Export ROIs…", "Outlines for Fiji's ROI Manager.", self._save_rois
+        )
+        self.recipe_button = self._button(
+            "Save recipe…", "The searches and this measurement.", self._save_recipe
+        )
+        self._form = group(
+            self.labels, self.image, self.background, self.ring, self.inside, self.within
+        )
+        self._pinned = group(
+            self.status.text,
+            self.measure_button,
+            row(self.table_button, self.labels_button),
+            row(self.rois_button, self.recipe_button),
+            labels=False,
+        )
+        layout = stack(self, self._form.native, self.table)
+        layout.addStretch()
+        layout.addWidget(self._pinned.native)
+        self.labels.changed.connect(self._choose_image)
+        self.destroyed.connect(self._work.cancel)
+        viewer.layers.events.removed.connect(self._forget_layer)
+        selected = viewer.layers.selection.active
+        self.take(selected if isinstance(selected, Labels) else self.labels.layer)
+
+    def sizeHint(self) -> QSize:
+        return QSize(330, 480)
+
+    def take(self, labels: Labels | None) -> None:
+        """Choose these labels, and the image that they are most likely of."""
+        if labels is not None:
+            self.labels.value = labels
+        self._choose_image()
+
+    def _choose_image(self) -> None:
+        if (labels := self.labels.layer) is None:
+            return
+        images = [each for each in self.image.choices if isinstance(each, Image)]
+        shape = finest_data(labels).shape
+        fitting = (each for each in images if box_under(labels, shape, each))
+        for layer in (raw_layer(labels, self._viewer.layers), *fitting):
+            if layer in images:
+                self.image.value = layer
+                return
+
+    def _forget_layer(self, event: Any) -> None:
+        self.table.forget(event.value)
+
+    def _button(self, text: str, tooltip: str, action: Callable[[], None]) -> PushButton:
+        def act() -> None:
+            try:
+                action()
+            except (ValueError, TypeError, OSError) as error:
+                self.status.show_error(error)
+
+        (button := PushButton(text=text, tooltip=tooltip)).changed.connect(act)
+        return button
+
+    def _settings(self) -> dict[str, Any]:
+        """The controls' values, with layers by their ids."""
+        choices = self.labels, self.image, self.within, self.inside
+        ids = [each.layer is not None and each.layer.unique_id for each in choices]
+        return {"layers": ids, "background": self.background.value, "ring": self.ring.read()}
+
+    def _chosen(self) -> Labels:
+        if self.labels.layer is None:
+            raise ValueError(
+                "There are no labels. Find objects, paint some, or open a file of them."
+            )
+        return self.labels.layer
+
+    def _measure(self) -> None:
+        labels, image, asked = self._chosen(), self.image.layer, self._settings()
+        images = () if image is None else channels_of(image, self._viewer.layers) or (image,)
+        kin = self.within.layer, self.inside.layer
+        measurement = measurement_of(labels, images, *kin, **asked)
+
+        def work(monitor: RunMonitor) -> tuple[Table, list[str]]:
+            return run_measurement(measurement, monitor), monitor.warnings
+
+        def show(measured: tuple[Table, list[str]]) -> None:
+            live = LiveTable(labels, measurement, measured[0], [k for k in kin if k is not None])
+            live.warnings, self._live, self._asked = measured[1], [live], asked
+            live.changed.connect(self._describe)
+            self.table.follow(live)
+            self._describe()
+
+        self.status.show_text("Measuring…")
+        self._work.submit(work, show)
+
+    def _describe(self) -> None:
+        [live] = self._live
+        if live.error:
+            self.status.show_error(live.error)
+        else:
+            self.status.show_text(words.counted(live.table) + words.messages([], live.warnings))
+
+    def _measured(self) -> LiveTable:
+        """The live table of the chosen labels, if it was made with the settings that are shown."""
+        live = LiveTable.of(finest_data(self._chosen()))
+        if live is None or [live] != self._live or self._asked != self._settings():
+            raise ValueError("Press Measure first, so that the table has these settings.")
+        return live
+
+    def _save_table(self) -> None:
+        live = self._measured()
+        if path := self._ask("Save the table", ".csv", "Table (*.csv)"):
+            write_table(path, live.up_to_date())
+            self.status.show_text(f"Saved as {path.name}.")
+
+    def _save_labels(self) -> None:
+        self._measured()
+        if path := self._ask("Save the labels", "-labels.tif", IMAGE_KINDS):
+            write_images(str(path), [self._chosen().as_layer_data_tuple()])
+            self.status.show_text(f"Saved as {path.name} and {without_ending(path.name)}.csv.")
+
+    def _save_rois(self) -> None:
+        labels, image = self._chosen(), self.image.layer
+        leader = image if image is not None and image.ndim == labels.ndim else labels
+        if path := self._ask("Export the outlines", "-rois.zip", "Fiji's ROI set (*.zip)"):
+            write_rois(path, finest_data(labels), guess_axes(leader)[: labels.ndim])
+            self.status.show_text(f"Saved as {path.name}. Drag it onto Fiji.")
+
+    def _save_recipe(self) -> None:
+        labels, within = self._chosen(), self.within.layer
+        if self.inside.layer is not None:  # a recipe gives the parents' table too
+            labels, within = self.inside.layer, labels
+        chains = [
+            each and notes_of(each).get("chain", ()) for each in (labels, self.image.layer, within)
+        ]
+        recipe = Recipe.of_measurement(
+            chains[0], chains[1] or (), chains[2], self.background.value, self._settings()["ring"]
+        )
+        if path := self._ask("Save the recipe", "-recipe.txt", "Recipe (*.txt)"):
+            path.write_text(recipe_text(recipe), "utf-8")
+            self.status.show_text(f"Saved {len(recipe.steps)} step(s) as {path.name}.")
+
+    def _ask(self, title: str, ending: str, kinds: str) -> Path | None:
+        """Ask for a path to save to, offering a name beside the image's file."""
+        labels, image = self._chosen(), self.image.layer
+        file = first_file(labels) or (image is not None and first_file(image))
+        file = file or Path.home() / re.sub(r"[^\w -]", "_", labels.name)
+        offered = str(file.with_name(without_ending(file.name) + ending))
+        if not (path := QFileDialog.getSaveFileName(self, title, offered, kinds)[0]):
+            return None
+        if Path(path).suffix:
+            return Path(path)
+        if (
+            completed := Path(path + Path(ending).suffix if ending[0] == "-" else path + ending)
+        ).exists():
+            raise ValueError(f"{completed.name!r} exists already. Choose it to replace it.")
+        return completed
