@@ -9,6 +9,7 @@ import pytest
 import zarr
 
 import napari_ddm as ddm
+from benchmarks.segmentation import scores
 from tests.helpers import ROOT
 
 MODEL, OPTIONS = ddm.ROF(300), {"spacing": (0.5, 0.25), "tol": 1e-5}
@@ -108,7 +109,9 @@ def test_the_objects_of_a_movie_resume_though_other_frames_are_sampled_now(tmp_p
     with pytest.warns(UserWarning, match="other automatic values"):
         first, *_, last = updates
     assert first.iterations == 32
-    assert np.mean((np.asarray(last.labels) > 0) != (np.load(RELEASE / "objects.npy") > 0)) < 0.02
+    found, fresh = np.asarray(last.labels), ddm.solve(movie, ddm.Objects(), **options).labels
+    assert np.mean((found > 0) != (fresh > 0)) < 0.002
+    assert scores(found, np.load(RELEASE / "objects.npy"))[0] > 0.95
 
 
 def test_a_checkpoint_that_lists_a_shared_psf_for_each_channel_resumes(tmp_path):
