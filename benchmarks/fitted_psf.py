@@ -81,7 +81,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
     parser.add_argument("--time", action="store_true")
-    parser.add_argument("--seed", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=400)
     flags = parser.parse_args()
     warnings.simplefilter("ignore")
     if flags.time:

@@ -101,13 +101,17 @@ def as_command(settings: Settings) -> str:
     source, spans = _source_file(settings), _spans(settings)
     out = options.pop("out", None) or f"./{without_ending(Path(source).name)}-{name}.ome.zarr"
     options["axes"] = _file_axes(settings, part)
+    picked = None
     if part and part.channel:  # the layers are channels of their file
-        (_, axis, first), count = part.channel, len(settings.sources.layers)
+        (_, axis, first), numbers = part.channel, _channel_numbers(settings)
         spans = spans[bool(settings.sources.channels) :]
-        is_all = count == len(part.metadata.channels)
-        spans.insert(axis, ":" if is_all else f"{first}:{first + count}")
+        if numbers[-1] - first >= len(numbers):  # no region holds just these
+            picked = tuple(number + 1 for number in numbers)
+        is_all = picked or len(numbers) == len(part.metadata.channels)
+        spans.insert(axis, ":" if is_all else f"{first}:{first + len(numbers)}")
     own = part.metadata.with_axes(options["axes"]).spacing if part else ()
     flags = _model_flags(settings) | {"series": part and part.series, "dtype": settings.stored_type}
+    flags["channels"] = picked
     flags["region"] = ",".join(spans) if set(spans) != {":"} else None
     flags["in_pixels"] = ("spacing" not in options and own is not None) or None
     stated = {"axes": part and part.metadata.axes, "spacing": own}
@@ -160,7 +164,7 @@ def _channels(settings: Settings, part: FilePart | None) -> dict[str, Any]:
     numbers = [settings.siblings.index(each) for each in layers] if names else [0]
     if part and part.channel and part.metadata.channels:
         names = [each.name for each in part.metadata.channels]
-        numbers = [notes_of(each)["source"]["channel"][2] for each in layers]
+        numbers = _channel_numbers(settings)
     if len(numbers) >= len(names):
         return {}
     chosen = tuple((names.count(names[n]) == 1 and names[n]) or str(n + 1) for n in numbers)
@@ -186,14 +190,16 @@ def _model_flags(settings: Settings) -> dict[str, Any]:
 
 
 def _file_part(settings: Settings) -> FilePart | None:
-    """Where the first source lies in its file, if the others are the channels after it."""
+    """Where the first source lies in its file, if the others are channels of it too."""
     first, *others = map(part_holding, settings.sources.layers)
-    for step, part in enumerate(others, 1):
-        if not (first and part and first.channel and part.channel):
-            return None
-        if part.channel[2] != first.channel[2] + step:
-            return None
+    if others and not all(part and part.channel for part in (first, *others)):
+        return None
     return first
+
+
+def _channel_numbers(settings: Settings) -> list[int]:
+    """The index in their file of each source, which must be one of its channels."""
+    return [notes_of(each)["source"]["channel"][2] for each in settings.sources.layers]
 
 
 def files_to_save(settings: Settings) -> list[str]:

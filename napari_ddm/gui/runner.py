@@ -155,7 +155,7 @@ class ForecastLine:
 
 
 def _forecast_text(settings: Settings, steps: int | None, _: RunMonitor) -> str:
-    check_result_fits(request := settings.request(masked=False))
+    check_result_fits(request := settings.request(is_rough=True))
     seconds, memory, disk, on_disk = forecast(request, steps)
     space = f"{words.size(memory)} of memory" + (f", {words.size(disk)} of disk" if disk else "")
     where = "Run takes" if settings.options["backend"] == "threads" else "This computer would take"

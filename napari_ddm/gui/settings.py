@@ -66,10 +66,10 @@ class Settings:
         shaping = [self.options.get(name) for name in _SHAPING]
         return layers, self.fields | _AUTOMATIC, shaping, self.region, self.psf_values
 
-    def request(self, *, masked: bool = True) -> Request:
-        """The request of a run. Making its PSF and its mask can take seconds."""
+    def request(self, *, is_rough: bool = False) -> Request:
+        """The request of a run, which can take seconds. A rough one has no mask and fits no PSF."""
         others = {name: value for name, value in self.options.items() if name not in SOLVER_OPTIONS}
-        builder = self._builder_with(self._mask_value()) if masked else self.builder
+        builder = self._builder_with({"fit_psf": False} if is_rough else self._mask_value())
         return builder.build(self._companions(), **others)
 
     def previewer(self, monitor: RunMonitor) -> Previewer:

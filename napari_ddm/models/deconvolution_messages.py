@@ -32,9 +32,9 @@ def on_samples(samples: Sequence[Sample]) -> list[Message]:
         elif misfit_of(sample) > _POOR_FIT:
             text = (
                 f"{name}The PSF does not fit: it leaves {sample.psf_misfit:.1%} of the stack's "
-                "light unexplained, so the result is smoothed more. Check the optics and the voxel "
-                "size, fit the PSF to the stack, or measure it from beads. A stack that moved, "
-                "flickered or is deconvolved already fits no PSF."
+                "light unexplained, so the result is smoothed more. Check the kind of microscope, "
+                "its optics and the voxel size; fit the PSF to the stack; or measure it from "
+                "beads. A stack that moved, flickered or is deconvolved already fits no PSF."
             )
             messages.append(Message(text, is_warning=True))
     return messages

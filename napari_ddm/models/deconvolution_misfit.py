@@ -33,6 +33,7 @@ _FEWEST_PLANES, _FEWEST_BINS = 5, 12  # a smaller window is explained by its mar
 # Coarse pixels are binned too, while enough bins are left, or the window would miss the haze.
 _LEAST_BIN, _ENOUGH_BINS = 3, 20
 _MARGIN = 8  # planes and bins around the window, from which light may come
+_MOST_HAZE = 2  # less would take a thick specimen's haze for background, and lower its aperture
 _LEAST_NOISE = 1e-3  # of the signal, for an image that has none
 _COARSE = 3  # bins along y and x, over which the residual is averaged
 STEPS = 128  # fewer favour a milder PSF, with which the iteration converges sooner
@@ -102,8 +103,8 @@ class Window:
         variance *= sample.estimate.spectrum.coarse_excess / math.prod(self._bins)
         photon = max(variance, (_LEAST_NOISE * (mean - darkest)) ** 2) / (mean - offset)
         self._counts = np.where(self._seen, (values - offset) / photon, 0).astype(np.float32)
-        # Some of the darkest level may be haze, which the specimen has to be allowed to give.
-        haze = min((darkest - offset) / 2, mean - darkest)
+        # The darkest level may be haze, but not far more of it than the specimen has contrast.
+        haze = min(darkest - offset, _MOST_HAZE * (mean - darkest))
         self._background = (darkest - offset - haze) / photon
         self._light = (mean - darkest + haze) / photon
 

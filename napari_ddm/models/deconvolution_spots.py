@@ -45,9 +45,20 @@ def usual_spot(
     variance = variance * sample.estimate.spectrum.coarse_excess * np.sum(kernel**2)
     is_peak = response == ndimage.maximum_filter(response, (1, *[3] * psf.ndim))
     is_peak &= (response > _DEVIATIONS * np.sqrt(variance)) & ~sample.excluded
+    is_peak &= _drop(level + response, sigmas) > response / 2  # the bright side of an edge is none
     # A patch's mirrored sides double the noise there.
     inner = (slice(None), *(slice(n, -n) for n in np.ceil(sigmas).astype(int)))
     found, levels = (each[inner][is_peak[inner]] for each in (response, level + response))
     if len(found) < _FEWEST:
         return None
     return Spot(float(np.median(found) / np.sum(kernel * focus)), float(np.median(levels)))
+
+
+def _drop(patches: NDArray[np.float64], sigmas: NDArray[np.float64]) -> NDArray[np.float64]:
+    """How far each pixel stands above both sides of it, along the axis where that is most."""
+    sides = []
+    for axis, sigma in enumerate(sigmas, 1):
+        ends = np.zeros(2 * math.ceil(_SURROUND * sigma) + 1, bool)
+        ends[[0, -1]] = True
+        sides.append(ndimage.maximum_filter(patches, footprint=ends, axes=(axis,)))
+    return np.asarray(patches - np.min(sides, axis=0))

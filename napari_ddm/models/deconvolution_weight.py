@@ -31,6 +31,7 @@ _POWERS = 0.92, 0.43, 1.1, 0.32
 _FOR_GRADIENT = 5.0  # times the Hessian's weight, for a PSF one pixel wide
 _FOR_SPOTS = 0.015  # with which the usual spot loses at most about 5% of its light
 _TRUE_MISFIT = 0.008  # the most that is measured with the true PSF, for the window is only a model
+_MOST_MISFIT = 0.04  # the most that it was fitted to; beyond it, smoothing only erases detail
 _FOR_MISFIT = 20.0  # by which the weight grows with the misfit, over the noise
 
 
@@ -66,7 +67,7 @@ def automatic_weight(
     if (spot := usual_spot(sample, patches, blur.psf)) and spot.level > levels.floor:
         most = _FOR_SPOTS * spot.light * (norm * width) ** 2
         weight = min(weight, most / (spot.level - levels.no_light) if counts else most)
-    weight *= 1 + _FOR_MISFIT * misfit_of(sample) * clarity
+    weight *= 1 + _FOR_MISFIT * min(misfit_of(sample), _MOST_MISFIT) * clarity
     weight *= blur.gain
     return float(weight if structure.derivative.order == 2 else weight * _FOR_GRADIENT / width)
 

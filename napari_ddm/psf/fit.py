@@ -22,12 +22,12 @@ Trial: TypeAlias = tuple[float, float]
 
 _STATED: Trial = 1.0, 0.0
 _LOWEST, _HIGHEST = (0.6, -0.36), (1.0, 0.36)  # beyond these, the stated optics are plainly wrong
-_ROUGH_STRIDES, _FINE_STRIDES = (0.07, 0.06), (0.03, 0.03)
+_ROUGH_STRIDES = 0.07, 0.06
 _ROUGH_STEPS = 40  # of a trial; they find the valley, but favour a milder PSF
-_FINE_ROUNDS = 2
-# The share of the misfit that a fit has to remove. benchmarks/fitted_psf.py shows how much of it
-# goes by chance, where the stated PSF is right.
-_EVIDENCE = 0.03
+_FINE_STRIDES = (0.03, 0.03), (0.015, 0.02)  # of each round. The valley is no parabola from afar
+# The share of the misfit that a fit has to remove. In dim stacks a little less goes by chance.
+# benchmarks/fitted_psf.py shows what a fit costs where the stated PSF is right.
+_EVIDENCE = 0.01
 _MOST_THREADS = 5  # as many trials as are made at once
 _MOST_REMEMBERED = 64  # fits, so that a preview and its run need only one
 
@@ -80,8 +80,8 @@ def _search(misfit: Callable[[Fit, int, Trial], float], starts: list[Fit]) -> Fi
         rough = _Trials(partial(misfit, stated, _ROUGH_STEPS), pool.map)
         fine = _Trials(partial(misfit, stated, STEPS), pool.map)
         best = rough.descend(_STATED, _ROUGH_STRIDES)
-        for _ in range(_FINE_ROUNDS):
-            best = fine.refine(best, _FINE_STRIDES)
+        for strides in _FINE_STRIDES:
+            best = fine.refine(best, strides)
         before, after = fine.scores([_STATED, best])
     if after > (1 - _EVIDENCE) * before:
         return stated._replace(why_stated="no other explains the stack clearly better")

@@ -13,7 +13,13 @@ from napari_ddm.io.metadata import Optics
 from napari_ddm.io.source import Source
 from napari_ddm.psf.fit import Fit, fit_lens
 from napari_ddm.psf.lens import Lens
-from napari_ddm.psf.optics import INTO_SAMPLE, TOWARDS_COVERSLIP, direction_in_words, is_lopsided
+from napari_ddm.psf.optics import (
+    INTO_SAMPLE,
+    TOWARDS_COVERSLIP,
+    direction_in_words,
+    in_words,
+    is_lopsided,
+)
 from napari_ddm.psf.specifications import PsfGrid
 from napari_ddm.psf.stated_optics import StatedPsf, axis_order, call_for
 from napari_ddm.solver.request.axes import Axes
@@ -29,7 +35,7 @@ class FittedPsf(StatedPsf):
     source: Source = field(compare=False)
     axes: Axes
     grid: PsfGrid
-    held: Sequence[Mapping[str, Any]] | None = None  # another image's `found`, to use instead
+    held: Sequence[Sequence[Mapping[str, Any]]] | None = None  # by channel: see `_held`
 
     @property
     def used(self) -> list[Optics]:
@@ -78,7 +84,7 @@ class FittedPsf(StatedPsf):
         if not self._can_fit(stated):
             return stated, "The stated PSF is kept, as only that of a widefield stack is fitted."
         if self.held is not None:
-            return replace(stated, **self.held[number]), "The first file's fit of the PSF is held."
+            return _held(stated, self.held[number]), "The first file's fit of the PSF is held."
         _, (aperture, wavelength, index, steps), _ = call_for(stated, self.grid)
         sample = stated.sample_index, stated.depth or 0, stated.aberration or 0
         lens = Lens.checked(aperture, wavelength, index, *sample)
@@ -86,7 +92,7 @@ class FittedPsf(StatedPsf):
         is_reversed = None if stated.direction is None else stated.direction == TOWARDS_COVERSLIP
         read = functools.partial(self._read, number)
         fit = fit_lens(read, tuple(lengths[name] for name in SPACE), lens, steps, is_reversed)
-        optics, text = stated, _in_words(fit, aperture)
+        optics, text = stated, _fit_in_words(fit, aperture)
         if not fit.why_stated:
             optics = replace(optics, numerical_aperture=fit.aperture, aberration=fit.aberration)
         if fit.is_direction_found:
@@ -111,7 +117,18 @@ class FittedPsf(StatedPsf):
         return pixels.transpose(np.argsort(axis_order(self.grid)))
 
 
-def _in_words(fit: Fit, stated_aperture: float) -> str:
+def _held(stated: Optics, other: Sequence[Mapping[str, Any]]) -> Optics:
+    """A channel's optics with another image's fit. `other` is that one's stated optics and fit."""
+    theirs, fit = in_words(Optics(**other[0])), other[1]
+    if theirs != in_words(stated):
+        raise ValueError(
+            f"The first file's fit of the PSF cannot be held: it is for {theirs}, and this file "
+            f"has {in_words(stated)}."
+        )
+    return replace(stated, **fit)
+
+
+def _fit_in_words(fit: Fit, stated_aperture: float) -> str:
     if fit.why_stated:
         return f"The stated PSF is kept, as {fit.why_stated}."
     return (

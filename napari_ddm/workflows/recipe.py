@@ -138,7 +138,7 @@ def held_steps(steps: tuple[Step, ...], links: list[dict[str, Any]]) -> tuple[St
         found = link.get("used", {}).items()
         used = {k: _as_tuples(v) for k, v in found if k in plain and v is not None}
         if "fit" in link:
-            used["held_fit"] = link["fit"]
+            used["held_fit"] = list(zip(link["optics"], link["fit"], strict=True))
         held.append(replace(step, values=step.values | used))
     return tuple(held)
 

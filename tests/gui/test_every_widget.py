@@ -95,7 +95,7 @@ def test_the_controls_start_at_the_models_defaults(dock, name):
     fresh = dock(name)
     defaults = {each.name: each.default for each in fresh.model._described_fields()}
     if name == "Deconvolution":  # what an automatic weight stands for stays when one is typed
-        defaults |= {"border": "open", "regularizer": "adaptive"}
+        defaults |= {"border": "open", "regularizer": "adaptive", "normalize": "physical"}
     assert fresh.form.fields.read().items() <= defaults.items()
 
 

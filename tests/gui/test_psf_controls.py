@@ -224,3 +224,23 @@ def test_a_remembered_wavelength_serves_only_the_channel_that_it_was_typed_for(
     assert used() == [0.461, 0.53, 0.61]
     for name, wavelengths in ("c.tif", [0.45, None, 0.6]), ("d.tif", [None] * 3):
         assert "Fill in Emission" in run(opened(name, wavelengths)[0])
+
+
+def test_any_channels_can_be_chosen_and_the_command_repeats_that(
+    viewer, dock, run, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    optics = [replace(STATED, wavelength=each) for each in (0.45, 0.52, 0.6)]
+    path = write(tmp_path / "a.tif", np.uint16([IMAGE, 2 * IMAGE, 3 * IMAGE]), "CYX", optics)
+    first, *_ = viewer.open(path, plugin="napari-ddm")
+    form = (widget := dock("Deconvolution")).form
+    form.layer.value, form.all_channels.value, form.step_limit.value = first, False, "16"
+    assert [box.text for box in form.other_channels.boxes] == ["c1", "c2"]
+    form.other_channels.boxes[1].value = True
+    assert form.fields.psf.optics["emission"].value == "450 600"
+    run(widget)
+    main(words := shlex.split(viewer.layers[-1].metadata["napari_ddm"]["command"])[1:])
+    assert "--channels=1,3" in words
+    np.testing.assert_array_equal(
+        ddm.open_image(words[2]).data, [n.data for n in viewer.layers[3:]]
+    )

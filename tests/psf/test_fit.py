@@ -19,6 +19,7 @@ from napari_ddm.io.opened import OpenedImage
 from napari_ddm.operators.window_blur import WindowBlur
 from napari_ddm.workflows.methods_text import methods_text
 from tests.helpers import Lazy, told
+from tests.io import instruments
 
 STATED = Optics("widefield", OPTICS[0], OPTICS[2], OPTICS[1])
 
@@ -154,13 +155,17 @@ def test_a_folder_holds_the_first_fit_and_the_notes_record_it(tmp_path, capsys):
     image, optics = stack(1.25, depth=15).image, (Optics("transmitted"), STATED)
     for name, each in ("a", image), ("b", stack().image):
         write(tmp_path / f"in/{name}.tif", np.stack([each[::-1], each], 1), "ZCYX", optics)
+    other = optics[0], replace(STATED, numerical_aperture=1.3)
+    write(tmp_path / "in/other.tif", np.stack([image, image], 1), "ZCYX", other)
     recipe = tmp_path / "recipe.txt"
     recipe.write_text("automatic = first file\n[deconvolution]\nfit-psf = yes\nmax-iter = 16\n")
     main(["run", str(recipe), str(tmp_path / "in"), str(tmp_path / "out")])
     aperture, waves = found_in(fit(image)[1])
-    assert f"c1: The PSF was fitted to the stack. The objective acts as one of NA {aperture}" in (
-        capsys.readouterr().err
+    said = "".join(capsys.readouterr())
+    assert (
+        f"c1: The PSF was fitted to the stack. The objective acts as one of NA {aperture}" in said
     )
+    assert "cannot be held: it is for widefield, NA 1.4" in said
     first, second = (ddm.open_image(tmp_path / f"out/{name}.tif") for name in "ab")
     for result in first, second:
         [_, noted] = result._notes["chain"][0]["fit"]
@@ -182,3 +187,12 @@ def test_a_given_wavelength_goes_to_the_channel_that_lacks_one(tmp_path):
     found = ddm.psf.for_image(file, wavelength=0.461)
     for psf, wavelength in zip(found, (0.52, 0.461, 0.6), strict=True):
         np.testing.assert_array_equal(psf, ddm.psf.widefield(1.4, wavelength, 1.515, SPACING[1:]))
+
+
+def test_a_deltavision_file_that_is_deconvolved_already_says_so(tmp_path):
+    path = instruments.write_dv(tmp_path / "a.dv", np.ones((2, 3, 20, 24), "u2"))
+    content = bytearray(path.read_bytes())
+    content[304:312] = b"DECON3D:"  # in its second title
+    path.write_bytes(content)
+    with pytest.warns(UserWarning, match="is deconvolved already"):
+        ddm.open_image(path)

@@ -11,6 +11,7 @@ from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 from napari_ddm.axis_names import SPACE
 from napari_ddm.gui import remembered
 from napari_ddm.gui.controls.axis_roles import AxisRoles
+from napari_ddm.gui.controls.channel_choice import OtherChannels
 from napari_ddm.gui.controls.cluster_choice import ClusterControls
 from napari_ddm.gui.controls.containers import Section, group, set_visible
 from napari_ddm.gui.controls.edits import NumberEdit
@@ -58,6 +59,7 @@ class Form(QObject):
             visible=False,
             tooltip="Solve every channel layer of this image, each with its own automatic values.",
         )
+        self.other_channels = OtherChannels()
         self.level = LevelChoice()
         self.axes, self.scope = AxisRoles(), ScopeControls(viewer)
         self.output = OutputControls(segments=model._result_kind.labels)
@@ -99,7 +101,7 @@ class Form(QObject):
         self._lay_out()
         self.marks = ErrorMarks(self._named_controls())
         remembered.restore(self._remembered_controls())
-        for control in (self.layer, self.axes, self.all_channels):
+        for control in (self.layer, self.axes, self.all_channels, self.other_channels.boxes):
             control.changed.connect(self._show_axes)
         for event in (viewer.layers.events.inserted, viewer.layers.events.removed):
             event.connect(self._show_channels)
@@ -115,7 +117,9 @@ class Form(QObject):
     def sources(self) -> Sources | None:
         if (layer := self.layer.layer) is None:
             return None
-        return Sources(layer, self._channels(layer) if self.all_channels.value else ())
+        if self.all_channels.value:
+            return Sources(layer, self._channels(layer))
+        return Sources(layer, self.other_channels.chosen(layer, self._channels(layer)))
 
     def read(self) -> Settings:
         if (sources := self.sources) is None:
@@ -169,6 +173,7 @@ class Form(QObject):
         self.basic = group(
             self.layer,
             self.all_channels,
+            self.other_channels.boxes,
             self.level,
             *self.fields.basic,
             self.time_step,
@@ -219,7 +224,8 @@ class Form(QObject):
 
     def _show_channels(self) -> None:
         with contextlib.suppress(RuntimeError):  # Qt has deleted the controls, with their window
-            count = len(self._channels(self.layer.layer))
+            count = len(channels := self._channels(self.layer.layer))
+            self.other_channels.offer(self.layer.layer, () if self.all_channels.value else channels)
             self.all_channels.text = f"All {count} channels"
             set_visible(self.all_channels, bool(count))
             if self.fields.psf:
