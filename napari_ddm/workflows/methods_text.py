@@ -31,6 +31,8 @@ _ALWAYS_LISTED = "regularizer", "noise", "border", "normalize", "threshold"
 _LISTED_IF_SET = "weight", "size", "means", "offset"
 _IN_OTHER_WORDS = "strength", "split", "dark", "smallest", "largest", "keep_border"
 _PROJECTIONS = {"max": "maximum", "mean": "mean", "sum": "sum"}
+_SPOTS = "searched for spots, as peaks of a Laplacian of Gaussian that exceeded the local texture"
+_GREYS = {"haematoxylin": "reduced to their haematoxylin stain", "mixed": "converted to grey"}
 _PROPER_NAMES = {"poisson": "Poisson", "gaussian": "Gaussian", "hessian": "Hessian", "tv": "TV"}
 _CHOICES = {
     "sum": "PSF normalised to a sum of 1",
@@ -111,6 +113,8 @@ class _Values:
             if "stop" in link:
                 self._add((number, "steps"), link["stop"]["steps"])
                 self._add((number, "short"), int(link.get("short", False)))
+            for are_spots in link.get("spots", [False]):
+                self._add((number, "spots"), int(are_spots))
             if step := link.get("time_step"):
                 self._add((number, "time_step"), step)
 
@@ -121,7 +125,8 @@ class _Values:
         if key in self._ranges:
             low, high = self._ranges[key]
             pairs = zip(map(value_text, low), map(value_text, high), strict=True)
-            return ", ".join(one if one == other else f"{one} to {other}" for one, other in pairs)
+            each = [one if one == other else f"{one} to {other}" for one, other in pairs]
+            return each[0] if len(set(each)) == 1 else ", ".join(each)
         words = list(self._words.get(key, ()))
         if len(words) > _MOST_VARIANTS:
             return f"{words[0]} in the first image, and in each of the others its own"
@@ -171,11 +176,17 @@ class _StepText:
         self._unit = " pixels" if self._given.get("in_pixels") else unit
         self._kind, self.automatic = _KINDS.get(link["model"]), automatic_values(link)
         self.makes_labels = bool(self._kind and self._kind._result_kind.labels)
+        self._are_spots = self._text("spots") == "1"
 
     def phrase(self, references: _References) -> str:
         """What was done, with its values; it follows "Images were"."""
         model, given = self.link["model"], self._given
-        text = _PHRASES.get(model, f"processed with {model}") + references.cite(self._kind)
+        text = _SPOTS
+        if not self._are_spots:
+            text = _PHRASES.get(model, f"processed with {model}") + references.cite(self._kind)
+            text += f", or where objects were small {_SPOTS}" if "1" in self._text("spots") else ""
+        if grey := self.link.get("grey"):
+            text = f"{_GREYS[grey]} and {text}"
         if channels := given.get("channels") or [given[k] for k in given if k == "channel"]:
             text += f" in channel{'s' if channels[1:] else ''} {' and '.join(channels)}"
         if how := given.get("projection"):
@@ -192,11 +203,9 @@ class _StepText:
         found, used = [], self.link["used"]
         if "split" in used:
             objects = self._objects(steps)
-            found.append(
-                f"Touching {objects} were split by a watershed, at necks and dark seams."
-                if used["split"]
-                else f"Touching {objects} were not split."
-            )
+            where = "between their peaks" if self._are_spots else "at necks and dark seams"
+            how = f"split by a watershed, {where}" if used["split"] else "not split"
+            found.append(f"Touching {objects} were {how}.")
             limits = {"less": used.get("smallest"), "more": used.get("largest")}
             rules = [f"{k} than {value_text(d)}{self._unit} across" for k, d in limits.items() if d]
             if not used.get("keep_border", True):
@@ -243,7 +252,7 @@ class _StepText:
     def _stopping(self) -> list[str]:
         if not (stop := self.link.get("stop")):  # earlier versions did not note it
             return [f"tolerance {self._given['tol']:g}"] if "tol" in self._given else []
-        if (self._kind and self._kind._is_filter) or not stop["steps"]:
+        if (self._kind and self._kind._is_filter) or self._are_spots or not stop["steps"]:
             return []
         steps, tolerance = f"{self._text('steps')} iterations", f"{stop['tol']:g}"
         if not stop["tol"]:

@@ -180,3 +180,12 @@ def test_the_methods_name_a_crop():
     text = methods_text(ddm.open_image("b.tif")._notes)
     assert "cropped to y 4 to 39" in text
     assert "2 times the automatic one" in text
+
+
+def test_the_methods_tell_spots_and_colour():
+    notes = ddm.solve(discs(3), ddm.Objects(14))._notes
+    assert "Laplacian" not in methods_text(notes)
+    notes["chain"][0] |= {"spots": [True], "grey": "haematoxylin"}
+    text = methods_text(notes)
+    assert text.startswith("Images were reduced to their haematoxylin stain and searched for spots")
+    assert "Chan-Vese" not in text
