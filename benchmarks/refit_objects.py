@@ -28,7 +28,7 @@ _OF_NUCLEI = [
     (splitting._ODDS, "constant neck seam shape size"),
     (
         vars(local_means),
-        "_RIM _SHARP _SOLID _OF_PEAK _OF_TYPICAL _OF_TYPICAL_IF_CLEAR _GATE _ABOVE_BODY",
+        "_RIM _PULL _SHARP _SOLID _OF_PEAK _OF_TYPICAL _OF_TYPICAL_IF_CLEAR _GATE _ABOVE_BODY",
     ),
     (local_means._BLURS, "first dark edge"),
 ]

@@ -22,7 +22,7 @@ from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.layer_files import finest_data, first_file, notes_of
 from napari_ddm.gui.layers import guess_axes, unwrapped
 from napari_ddm.gui.live_table import LiveTable
-from napari_ddm.gui.measured_layers import box_under, measurement_of, raw_layer
+from napari_ddm.gui.measured_layers import lay_over, likely_image, measurement_of
 from napari_ddm.gui.sources import channels_of
 from napari_ddm.gui.writer import IMAGE_KINDS, write_images
 from napari_ddm.io.readers.formats import without_ending
@@ -94,6 +94,7 @@ class MeasureWidget(QWidget):
             labels=False,
         )
         layout = stack(self, self._form.native, self.table)
+        layout.setStretchFactor(self.table, 1)
         layout.addStretch()
         layout.addWidget(self._pinned.native)
         self.labels.changed.connect(self._choose_image)
@@ -115,12 +116,8 @@ class MeasureWidget(QWidget):
         if (labels := self.labels.layer) is None:
             return
         images = [each for each in self.image.choices if isinstance(each, Image)]
-        shape = finest_data(labels).shape
-        fitting = (each for each in images if box_under(labels, shape, each))
-        for layer in (raw_layer(labels, self._viewer.layers), *fitting):
-            if layer in images:
-                self.image.value = layer
-                return
+        if (image := likely_image(labels, images, self._viewer.layers)) is not None:
+            self.image.value = image
 
     def _forget_layer(self, event: Any) -> None:
         self.table.forget(event.value)
@@ -144,7 +141,8 @@ class MeasureWidget(QWidget):
     def _chosen(self) -> Labels:
         if self.labels.layer is None:
             raise ValueError(
-                "There are no labels. Find objects, paint some, or open a file of them."
+                "There is no Labels layer. Find objects, or paint some. If a file of labels has "
+                "opened as an image, right-click its layer and choose Convert to Labels."
             )
         return self.labels.layer
 
@@ -153,6 +151,9 @@ class MeasureWidget(QWidget):
         images = () if image is None else channels_of(image, self._viewer.layers) or (image,)
         kin = self.within.layer, self.inside.layer
         measurement = measurement_of(labels, images, *kin, **asked)
+        for each in (labels, *kin) if image is not None else ():
+            if each is not None:
+                lay_over(each, image)
 
         def work(monitor: RunMonitor) -> tuple[Table, list[str]]:
             return run_measurement(measurement, monitor), monitor.warnings
@@ -172,7 +173,11 @@ class MeasureWidget(QWidget):
         if live.error:
             self.status.show_error(live.error)
         else:
-            self.status.show_text(words.counted(live.table) + words.messages([], live.warnings))
+            channels = live.measurement.channels
+            where = (
+                [f"Measured in {', '.join(each.title for each in channels)}."] if channels else []
+            )
+            self.status.show_text(words.counted(live.table) + words.messages(where, live.warnings))
 
     def _measured(self) -> LiveTable:
         """The live table of the chosen labels, if it was made with the settings that are shown."""

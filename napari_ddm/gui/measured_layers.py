@@ -1,5 +1,6 @@
 """From layers to what is measured: a run's labels in its images, or any labels in any image."""
 
+import difflib
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -72,6 +73,32 @@ def follow_result(results: Sequence[Labels], request: Request, table: Table) -> 
         is_own = table["channel"] == number if results[1:] else slice(None)
         rows = {name: column[is_own] for name, column in table.items()}
         LiveTable(layer, Measurement(labels, channels, space, first_channel=number), rows)
+        # So that the brush starts a new object, and the bucket fills one through all its planes.
+        layer.selected_label = int(table["label"].max(initial=0)) + number + 1
+        if names[-3:] == "ZYX":
+            layer.n_edit_dimensions = 3
+
+
+def likely_image(labels: Labels, images: Sequence[Image], layers: Iterable[Layer]) -> Image | None:
+    """The image that labels are of: the raw one, or else that of their shape most like in name."""
+    if (raw := raw_layer(labels, layers)) in images:
+        return raw
+    fitting = (each for each in images if box_under(labels, finest_data(labels).shape, each))
+    return max(
+        fitting,
+        key=lambda each: difflib.SequenceMatcher(
+            None, each.name.split(" · ")[0], labels.name
+        ).ratio(),
+        default=None,
+    )
+
+
+def lay_over(labels: Labels, image: Image) -> None:
+    """Give labels that have no voxel size the place of their image, so that they lie on it."""
+    is_bare = (labels.scale == 1).all() and not labels.translate.any()
+    if is_bare and finest_data(labels).shape == finest_data(image).shape[: image.ndim]:
+        for name in ("scale", "translate", "units", "axis_labels"):
+            setattr(labels, name, getattr(image, name))
 
 
 def measurement_of(

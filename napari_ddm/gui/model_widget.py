@@ -162,7 +162,8 @@ class ModelWidget(QWidget):
         if live and live.error:
             self.status.show_error(live.error)
         elif live and notes_of(layer).get("edited"):
-            self.status.show_text(f"Edited by hand: {words.counted(live.table)}", 100)
+            warnings = words.messages([], live.warnings)
+            self.status.show_text(f"Edited by hand: {words.counted(live.table)}{warnings}", 100)
 
     def _uncover_sweep(self) -> None:
         self.preview.box.value = self.removed.box.value = self.wipe.box.value = False

@@ -14,6 +14,7 @@ from napari_ddm.objects.typical import edge_ratio_of
 
 _CLEAR = 2  # times what noise can do; objects of half the typical contrast are found above it
 _LOPSIDED = 1.5  # times as far below the median as above it, for dark objects
+_ACROSS, _LEAST_SIZE = 16, 8  # objects across a window, and pixels across those, at least
 _TAIL = 0.005  # the share of the cells that makes a tail
 _MISFIT = 1.8  # the ratio of two sizes that do not agree
 _OVERSIZED, _MOST_OVERSIZED = 2, 0.3  # typical diameters, and their share of the foreground
@@ -56,7 +57,9 @@ def checked(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> tuple[Object
 
 def has_other_sign(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> bool:
     """Whether what stands out from its surroundings is dark where bright is sought, or reversed."""
-    departures = []
+    # A size that was estimated with the wrong sign may be far too large.
+    width = np.sort(np.multiply(windows[0].shape, scale.spacing))[-2]
+    scale, departures = replace(scale, size=min(scale.size, max(width / _ACROSS, _LEAST_SIZE))), []
     for window in windows:
         smooth, has_data = smoothed(window, scale)
         wide = (

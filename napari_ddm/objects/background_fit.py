@@ -61,12 +61,16 @@ def _first_surface(means: Field, has_data: NDArray[np.bool_], size: tuple[float,
 
 
 def _surface_through(means: Field, is_clear: NDArray[np.bool_], near: Any, far: Any) -> Field:
-    """A smooth surface through the clear cells. Each blur mends what the one before has left.
+    """A smooth surface through the clear cells: a plane, and then blurs of what is left.
 
     One blur alone would flatten a curved surface, and a slope beside a gap or the border.
     """
     weights = is_clear.astype(np.float32)
-    surface = np.full_like(means, means[is_clear].mean())
+    y, x = (np.arange(n, dtype=np.float32) - n / 2 for n in means.shape)
+    rows, columns = map(_some, np.nonzero(is_clear))
+    terms = np.column_stack([np.ones(len(rows)), y[rows], x[columns]])
+    level, down, across = np.linalg.lstsq(terms, means[rows, columns], rcond=1e-6)[0].tolist()
+    surface: Field = level + down * y[:, None] + across * x
     for sigma, prior, times in ((3 * far, 1e-3, 2), (far, 0.02, 3), (near, _PRIOR, 2)):
         total = _blurred(weights, sigma) + prior
         for _ in range(times):

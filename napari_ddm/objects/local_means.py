@@ -24,10 +24,10 @@ _CELL = 0.2
 _BLURS = {"first": 0.1, "envelope": 0.5, "dark": 0.7, "edge": 0.3}
 _WINDOWS = {"envelope": 3.0, "peak": 1.0, "guard": 1.0, "body": 0.6}
 _TRUNCATE = 2.5  # standard deviations
-_STEPS = 5  # cells, over which a peak is the own peak of those below it
+_STEPS = 4  # cells, over which a peak is the own peak of those below it
 
 # A cell belongs to an object if its height is above all of these three.
-_OF_PEAK = 0.3  # times its own peak
+_OF_PEAK = 0.25  # times its own peak
 _OF_TYPICAL = 0.18  # times the typical contrast, which keeps cytoplasm and fibres out
 _SIGNIFICANT = 6  # times the noise
 _PHOTONS = 8  # more than that in a cell, as few photons come in bunches by chance
@@ -39,7 +39,10 @@ _CLEAR_OF_NOISE = 1.5  # times the least significant height, as noise looks shar
 _OF_TYPICAL_IF_CLEAR = 0.03
 _FOOT = 0.2  # of its peak, below which a slope is no part of the edge
 
-_RIM = 0.72  # objects fade towards their rim, so its level is this share of their peak
+_RIM = 0.83  # objects fade towards their rim, so its level is this share of their mean
+# A level is drawn towards the typical one by this power of their ratio, within that range. This
+# keeps faint clutter small, and the dimmer parts of a very bright nucleus inside it.
+_PULL, _PULLED = 0.45, (0.3, 1.7)
 _ABOVE_BODY = 4  # times the body's height, beyond which a peak is a speck on the object
 _GATE = 1.2  # times the least height, from which a peak has a level of its own
 
@@ -191,7 +194,12 @@ def _local_levels(smooth: Field, has_data: NDArray[Any], scale: ObjectScale) -> 
 
     is_object &= height - lift > chance  # the envelope lay below the background's mean
     own = np.minimum(peak, _ABOVE_BODY * body) - lift
-    level = np.where(own > _GATE * least, _RIM * own, 2 * least)  # the outline is at half of it
+    # The outline lies at half the level, which follows the mean, as the peak may be a patch.
+    level = (
+        _RIM * own * _average(height / np.maximum(peak, 1e-30), is_object, scale, "edge").clip(0.3)
+    )
+    level /= (own / scale.contrast).clip(*_PULLED) ** _PULL
+    level = np.where(own > _GATE * least, level, 2 * least)
     is_near = scale.blurred(is_object, "edge") > 0
     return envelope + lift, np.divide(is_near, np.maximum(level, 1e-30), dtype=np.float32)
 

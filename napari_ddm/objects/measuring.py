@@ -14,7 +14,14 @@ from napari_ddm.io.source import Source
 from napari_ddm.objects import surroundings
 from napari_ddm.objects.channels import Channel, Pixels
 from napari_ddm.objects.sums import Integers, ObjectSums
-from napari_ddm.objects.table import Space, Table, joined, saturation_warnings, table_of
+from napari_ddm.objects.table import (
+    Space,
+    Table,
+    joined,
+    saturation_warnings,
+    scatter_warnings,
+    table_of,
+)
 from napari_ddm.tiling.boxes import Box, Reach
 
 _Slice: TypeAlias = tuple[int, int]  # a frame, and a channel of the labels
@@ -105,10 +112,11 @@ class Measurement:
 
         keys = ((where, core) for where in slices for core in blocks)
         backend.share(((key, self._task(*key)) for key in keys), take)
-        tables = []
+        tables, warnings = [], list[str]()
         for where in slices:
             parts = [self._sums[where, core] for core in blocks]
             objects = _whole([part.objects for part in parts])
+            warnings = warnings or scatter_warnings(objects)
             channel = self.first_channel + where[1]
             table = table_of(objects, where[0], channel, self.space, self.channels)
             if self.background:
@@ -116,7 +124,7 @@ class Measurement:
                 table |= self._background_columns(objects, levels)
             tables.append(table | self._ring_columns(objects, parts) | self._kin(objects, parts))
         table = joined(tables, self.channels)
-        for warning in self._warnings(table):
+        for warning in (*warnings, *self._warnings(table)):
             backend.monitor.warn(warning)
         return table
 

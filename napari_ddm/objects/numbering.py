@@ -58,7 +58,7 @@ class Numbering:
         self._parts: dict[_Key, ObjectSums] = {}
         self._open_sides: dict[tuple[int, int, Box], tuple[_Key, NDArray[Any]]] = {}
         self._links: dict[int, list[tuple[_Key, _Key, NDArray[Any]]]] = {}
-        shape = request.axes.shape
+        shape, self._dropped = request.axes.shape, 0
         self.labels: Any = StoredImage(shape, np.dtype(np.uint32), request.axes.space)
         if field is not None:
             self.labels = np.zeros(shape, np.uint32)
@@ -152,15 +152,16 @@ class Numbering:
         """Which objects pass the filters. Without a smallest size, specks do not."""
         scale, wanted = self._scales[channel], self._objects
         diameters = self._space.diameters(objects.pixels)
+        speck = splitting.SPECK * splitting.typical_pixels(scale, self._image.shape)
+        is_object = objects.pixels > (0 if scale.are_spots else speck)
+        is_kept = is_object.copy()
         if wanted.smallest is not None:
             is_kept = diameters >= value_of(wanted.smallest, channel)
-        else:
-            speck = splitting.SPECK * splitting.typical_pixels(scale, self._image.shape)
-            is_kept = objects.pixels > (0 if scale.are_spots else speck)
         if wanted.largest is not None:
             is_kept &= diameters <= value_of(wanted.largest, channel)
         if not wanted.keep_border:
             is_kept &= ~objects.touches_border(self._image.shape)
+        self._dropped += int(np.count_nonzero(is_object & ~is_kept))
         return is_kept
 
     def _renumbering(self, numbers: dict[_Key, NDArray[Any]]) -> Iterator[tuple[int, Task]]:
@@ -192,6 +193,10 @@ class Numbering:
             diameters = self._space.diameters(np.concatenate(own)) / min(self._space.steps)
             if not scale.are_spots:
                 warnings += assumptions.on_diameters(diameters, scale.size, len(scale.spacing))
+        if self._dropped:
+            self._storage.backend.monitor.report(
+                f"The filters dropped {self._dropped:,} object(s)."
+            )
         for warning in warnings:
             self._storage.backend.monitor.warn(warning)
         return table

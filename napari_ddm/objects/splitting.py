@@ -11,6 +11,7 @@ from scipy import ndimage, sparse
 from skimage import measure
 
 from napari_ddm.models.counted_objects import UNIT, ZERO
+from napari_ddm.objects.gaussian import gaussian
 from napari_ddm.objects.local_means import ObjectScale
 
 Labels: TypeAlias = NDArray[np.int32]
@@ -19,12 +20,12 @@ SPECK, _HOLE = 0.1, 0.3  # of the typical object's pixels: anything smaller
 _ENOUGH_PIXELS = 24  # across an object, for finding its necks
 # Lengths are in typical diameters. `python -m benchmarks.refit_objects` refits these numbers.
 _FURTHEST = 1.0  # distance from the background that is told from a larger one
-_BLURS = {"distance": 0.08, "image": 0.1, "seam": 0.04, "crease": 0.25}
+_BLURS = {"distance": 0.08, "image": 0.11, "seam": 0.04, "crease": 0.25}
 _BRIGHTNESS = 0.18  # how much an object's contrast adds to the distance
 _CREASE = 0.9  # the share of the blurred landscape that is taken off, so that notches give saddles
 _SHALLOW = 0.0054  # a saddle that is less far below a peak parts nothing
 # The log-odds that two hills are two objects are the sum of these times what `_are_apart` measures.
-_ODDS = {"constant": -1.9, "neck": 6.0, "seam": 7.0, "shape": 18.0, "size": 2.5}
+_ODDS = {"constant": -2.1, "neck": 6.0, "seam": 7.0, "shape": 18.0, "size": 2.5}
 _LARGE = 2  # typical objects, beyond which size is no further reason to part two hills
 
 
@@ -65,7 +66,7 @@ def separated(
         return np.asarray(ndimage.label(foreground)[0])
 
     def blurred(field: NDArray[Any], name: str) -> NDArray[np.float32]:
-        return np.asarray(ndimage.gaussian_filter(field, _BLURS[name] / steps, truncate=2.5))
+        return gaussian(field, _BLURS[name] / steps, 2.5)
 
     depth = distances(mask, steps, _FURTHEST)
     contrast = (relative[some] - np.float32(ZERO)) / UNIT
@@ -193,8 +194,11 @@ def _are_apart(
 
     The seam is judged along its whole length, so a nucleolus or a bright patch makes none.
     """
-    count, inside = int(hills.max()) + 1, np.nonzero(hills)
-    owners, (depth, width, contrast) = hills[inside], (each[inside] for each in fields)
+    count = int(hills.max()) + 1
+    inside = np.flatnonzero((np.bincount(contacts.pairs.ravel(), minlength=count) > 0)[hills])
+    owners = hills.ravel()[inside].astype(np.intp)
+    places = [each.astype(float) for each in np.unravel_index(inside, hills.shape)]
+    depth, width, contrast = (each.ravel()[inside] for each in fields)
 
     def totals(values: Any) -> NDArray[np.float64]:
         return np.asarray(np.bincount(owners, values, count)[contacts.pairs], float)
@@ -207,8 +211,8 @@ def _are_apart(
     along = np.add.reduceat(
         [weights * contacts.values(fields.contrast), weights], contacts.firsts, 1
     )
-    products = (a * b for a, b in itertools.product(inside, repeat=2))
-    moments = np.stack([totals(each) for each in (None, *inside, *products)], axis=-1)
+    products = (a * b for a, b in itertools.product(places, repeat=2))
+    moments = np.stack([totals(each) for each in (None, *places, *products)], axis=-1)
     both = moments.sum(axis=0)
     together, apart = (ellipse_pixels(_spread(each, hills.ndim)) for each in (both, moments))
     evidence = {

@@ -18,6 +18,8 @@ _LEAST_SIGMA = 0.8  # pixels
 _ELONGATION = 2.5  # of a spot along a stack's first axis
 _TRUNCATE = 3.5  # standard deviations
 _OF_NOISE = 4.5  # standard deviations; with the noise's share of the texture, chance stays below
+# A straight edge's response is at most its slope over sigma. That of a cell's curved rim is more.
+_STEEP = 1.25
 # `python -m benchmarks.refit_objects` refits these four.
 _OF_TEXTURE = 3.0  # standard deviations of the surroundings
 _SURROUNDINGS = 6  # diameters across the window in which texture is measured; it is applied twice
@@ -52,7 +54,9 @@ def relative_spots(read: Reader, box: Box, image: Box, scale: ObjectScale) -> ND
     noise = float(np.linalg.norm(of_point)) * np.sqrt(scale.variance(smooth))
     noise += scale.noise.gain * of_point.max() / 2  # few photons come in bunches by chance
     least = np.hypot(_OF_NOISE * noise, _OF_TEXTURE * _texture(response, window))
+    slope = np.hypot(*(ndimage.correlate1d(smooth, [-0.5, 0, 0.5], axis) for axis in (-2, -1)))
     is_spot = response - _UNEVEN * unevenness > np.maximum(least, 1e-5 * np.abs(smooth))
+    is_spot &= response > _STEEP / sigmas[-1] * slope + _OF_NOISE / 2 * noise
     is_spot &= response == ndimage.maximum_filter(response, 3)
     if min(sigmas[-2:]) > 1:  # a hot pixel alone explains its response
         is_spot &= _curvature(values)[0] / 4 * of_point.max() < 0.75 * response

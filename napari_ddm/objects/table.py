@@ -13,6 +13,9 @@ from napari_ddm.solver.request.axes import Axes
 
 Table: TypeAlias = dict[str, NDArray[Any]]
 
+_CAMERA_TOPS = [2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16)]
+_LEAST_FILL = 0.35  # two discs fill less than that if they are 2.5 diameters apart
+
 
 class Space(NamedTuple):
     """The two or three axes in which objects lie."""
@@ -81,13 +84,28 @@ def joined(tables: Sequence[Table], channels: Sequence[Channel]) -> Table:
 
 
 def saturation_warnings(table: Table, channels: Sequence[Channel]) -> list[str]:
-    """A warning for each channel in which objects reach the greatest value of its type."""
+    """A warning for each channel in which objects reach the top of its type, or of a camera's."""
     warnings = []
     for each in (each for each in channels if each.source.dtype.kind in "iu"):
-        top = np.iinfo(each.source.dtype).max
-        if count := np.count_nonzero(table[f"max_intensity{each.suffix}"] == top):
+        peaks = table[f"max_intensity{each.suffix}"]
+        count = np.count_nonzero(peaks == (top := peaks.max(initial=0)))
+        if top == np.iinfo(each.source.dtype).max or (top in _CAMERA_TOPS and count > 1):
             warnings.append(
-                f"{count} of {len(table['label'])} objects have saturated pixels ({top}) in "
+                f"{count} of {len(peaks)} objects have saturated pixels ({top:.0f}) in "
                 f"{each.title!r}, so their intensities are too low."
             )
     return warnings
+
+
+def scatter_warnings(objects: ObjectSums) -> list[str]:
+    """A warning if labels fill so little of their ellipses that they must be in separate pieces."""
+    ndim = objects.starts.shape[1]
+    axes = np.hypot(objects.axis_lengths((1,) * ndim), 1)
+    scattered = objects.labels[objects.pixels < _LEAST_FILL * math.pi / (2 * ndim) * axes.prod(1)]
+    if not len(scattered):
+        return []
+    listed = ", ".join(map(str, scattered[:3])) + ("…" if len(scattered) > 3 else "")
+    return [
+        f"{len(scattered)} of {len(objects.labels)} labels are in separate pieces, or branched: "
+        f"{listed}. Each label is measured as one object."
+    ]

@@ -15,6 +15,7 @@ from napari_ddm.estimation.not_data import margin_value
 from napari_ddm.estimation.shot_noise import NoiseModel
 from napari_ddm.models.counted_objects import UNIT, ZERO
 from napari_ddm.objects import splitting
+from napari_ddm.objects.gaussian import gaussian
 from napari_ddm.objects.local_means import (
     ObjectScale,
     heights,
@@ -185,7 +186,7 @@ def _first_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
         if np.ptp(smooth) and (mask := smooth > filters.threshold_otsu(smooth)).any():
             mask = splitting.filled(mask, splitting.typical_pixels(scale, window.shape))
             distance = splitting.distances(mask, scale.spacing, 3 * scale.size)
-            distance = ndimage.gaussian_filter(distance, np.divide(1, scale.spacing), output="f4")
+            distance = gaussian(distance, np.divide(1, scale.spacing), 4)
             radii.append(distance[mask & (ndimage.maximum_filter(distance, 5) == distance)])
     if not (found := np.sort(np.concatenate([[], *radii]))).size:
         return max(scale.size / 4, _SMALLEST)
@@ -197,7 +198,7 @@ def _denoised(relative: NDArray[np.uint8], scale: ObjectScale, diameters: float)
     """Denoise the relative contrast by a blur, as total variation would take longer."""
     against_noise = min(1.5 * math.sqrt(scale.noise.base) / scale.contrast, scale.size / 6)
     widths = np.divide(max(1, diameters * scale.size, against_noise), scale.spacing)
-    return np.asarray(ndimage.gaussian_filter(relative, widths, output="f4"))
+    return gaussian(relative, widths, 4)
 
 
 def _object_pixels(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:

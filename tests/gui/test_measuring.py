@@ -90,6 +90,7 @@ def test_labels_from_anywhere_are_measured_in_each_frame(viewer, press, wait, sa
     qtbot.addWidget(panel := MeasureWidget(viewer))
     press(panel.measure_button)
     wait(lambda: "8 objects" in panel.status.text.value)
+    np.testing.assert_array_equal(masks.scale, (1, 0.5, 0.5))
     masks.data = masks.data * (masks.data != 2)
     table = read_table(save(panel.table_button, "table.csv"))
     expected = ddm.measure(masks.data, movie, axes="TYX", spacing=(0.5, 0.5), background=True)

@@ -12,6 +12,7 @@ from benchmarks import foci
 from benchmarks.segmentation import scores
 from benchmarks.specimens import camera, touching_nuclei, unequal_nuclei, with_foci
 from napari_ddm.objects import block_labels, normalising, splitting
+from napari_ddm.objects.gaussian import gaussian
 from napari_ddm.objects.local_means import ObjectScale
 from napari_ddm.tiling.boxes import Box
 from tests.helpers import told
@@ -204,3 +205,16 @@ def test_spots_are_found_where_they_are_and_noise_and_hot_pixels_are_not(shape):
     table = ddm.solve(image, ddm.Objects(0.3), spacing=(0.3, 0.1, 0.1)[-len(shape) :]).table
     centres = sorted(zip(table["centre_y"], table["centre_x"], strict=True), key=lambda c: c[1])
     np.testing.assert_allclose(centres, 0.1 * places[:, 1:], atol=0.08)
+
+
+@pytest.mark.parametrize(("shape", "sigmas"), [((40, 3), (2, 5)), ((5, 30, 31), (0.1, 1, 2.5))])
+def test_the_blur_is_scipys(shape, sigmas):
+    field = np.random.default_rng(0).random(shape, np.float32)
+    exact = ndimage.gaussian_filter(field, sigmas, truncate=2.5)
+    np.testing.assert_allclose(gaussian(field, sigmas, 2.5), exact, atol=1e-6)
+
+
+@pytest.mark.parametrize("size", [2, 3, 4.5])
+def test_the_sharp_rim_of_an_even_nucleus_has_no_foci(size):
+    light = ndimage.gaussian_filter(1000.0 * discs([(25, 30), (62, 85)], 18), 1)
+    assert not found(recorded(20 + light), ddm.Objects(size))[0].labels.any()

@@ -204,3 +204,13 @@ def test_rois_enclose_exactly_their_objects(tmp_path):
         paths = roi.coordinates(multi=True)
         inside = sum(draw.polygon2mask(plane.shape, each[:, ::-1] - 0.5) for each in paths) % 2
         np.testing.assert_array_equal(inside, plane > 0)
+
+
+def test_a_12_bit_cameras_top_and_a_label_in_two_places_are_pointed_out():
+    labels = np.zeros((20, 80), int)
+    labels[5:15, :10], labels[5:15, 20:30] = 1, 2
+    with pytest.warns(UserWarning, match=r"2 of 2 objects have saturated pixels \(4095\)"):
+        ddm.measure(labels, np.uint16(4095 * (labels > 0)))
+    labels[5:15, 70:] = 1
+    with pytest.warns(UserWarning, match="1 of 2 labels are in separate pieces, or branched: 1"):
+        ddm.measure(labels)

@@ -1,6 +1,7 @@
 """The table of a run's objects, in which a click goes to the object."""
 
 import re
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from napari_ddm.gui.layers import in_units
 from napari_ddm.gui.live_table import LiveTable
 from napari_ddm.objects.measuring import Measurement
 
-_HEIGHT = 190
+_HEIGHT, _HEADING_LETTERS = 220, 11
 _POWERS = {"area": "²", "volume": "³", "centre": "", "axis": ""}
 
 
@@ -64,7 +65,8 @@ class _Rows(QAbstractTableModel):
             return None
         name, unit = self._names[section], "".join(self.table["unit"][:1]).replace("pixel", "px")
         power = _POWERS.get(re.sub(r"^(ring|major|minor)_", "", name).partition("_")[0])
-        return name.replace("_", " ") + ("" if power is None else f" ({unit}{power})")
+        text = name.replace("_", " ") + ("" if power is None else f" ({unit}{power})")
+        return textwrap.fill(text, _HEADING_LETTERS, break_long_words=False)
 
     def sort(self, column: int, order: Any = Qt.SortOrder.AscendingOrder) -> None:
         self.beginResetModel()
