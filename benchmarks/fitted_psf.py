@@ -20,8 +20,10 @@ from benchmarks.tables import print_table, size
 MODELLED = {
     "Aperture 5% lower": (0.95, {}),
     "Aperture 20% lower": (0.8, {}),
-    "Spherical aberration, +0.08 waves": (1, {"spherical": 0.08}),
-    "Spherical aberration, −0.08 waves": (1, {"spherical": -0.08}),
+    "4 µm deep": (1, {"depth": 4}),
+    "4 µm deep, reversed": (1, {"depth": -4}),
+    "Zernike's spherical, +0.08 waves": (1, {"spherical": 0.08}),
+    "Zernike's spherical, −0.08 waves": (1, {"spherical": -0.08}),
     "Aperture 10% lower, 12 µm deep": (0.9, {"depth": 12}),
     "Aperture 15% lower, 20 µm deep, reversed": (0.85, {"depth": -20}),
 }
@@ -81,7 +83,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
     parser.add_argument("--time", action="store_true")
-    parser.add_argument("--seed", type=int, default=400)
+    parser.add_argument("--seed", type=int, default=500)
     flags = parser.parse_args()
     warnings.simplefilter("ignore")
     if flags.time:

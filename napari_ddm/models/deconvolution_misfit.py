@@ -109,13 +109,19 @@ class Window:
         self._light = (mean - darkest + haze) / photon
 
     def chi_squared(self, psf: NDArray[np.float64], steps: int) -> float:
-        """The mean squared residual over the noise's variance, after so many steps with a PSF."""
-        fit = self._fit(psf, steps)[self._seen]
+        """The mean squared residual over the noise's variance, after so many steps with a PSF.
+
+        A sharper PSF fits more of the noise, which would favour it in a dim stack. So as much noise
+        again is added before fitting: what the fit takes of that makes up for it.
+        """
+        noise = np.random.default_rng(0).standard_normal(self._counts.shape, np.float32)
+        noisier = np.maximum(self._counts + noise * np.sqrt(self._counts), 0)
+        fit = self._fit(noisier, psf, steps)[self._seen]
         return float(np.mean((self._counts[self._seen] - fit) ** 2 / fit))
 
     def unexplained(self, psf: NDArray[np.float64]) -> float:
         """The RMS of the coarse residual that is not noise, over that of the specimen's image."""
-        fit, seen = self._fit(psf, STEPS), self._seen
+        fit, seen = self._fit(self._counts, psf, STEPS), self._seen
         # Sharp objects between the bins leave a fine residual, which is no fault of the PSF.
         coarse = ndimage.uniform_filter(
             np.where(seen, self._counts - fit, 0), (1, _COARSE, _COARSE)
@@ -126,8 +132,10 @@ class Window:
         variance = max(float(np.mean([each.mean() for each in products]) / seen.mean()), 0)
         return math.sqrt(variance / float(np.mean((fit[seen] - self._background) ** 2)))
 
-    def _fit(self, psf: NDArray[np.float64], steps: int) -> NDArray[np.float32]:
-        """The image of the specimen that explains the window best, by `ScaledSolver`'s steps."""
+    def _fit(
+        self, counts: NDArray[np.float32], psf: NDArray[np.float64], steps: int
+    ) -> NDArray[np.float32]:
+        """The image of the specimen that explains `counts` best, by `ScaledSolver`'s steps."""
         blur = WindowBlur(psf, self._counts.shape, _MARGIN, self._bins)
         seen, least = np.asarray(self._seen, np.float32), 1e-3 * self._light
         given = blur.adjoint(seen)
@@ -138,7 +146,7 @@ class Window:
             share = 2 / (step + 2)
             between = specimen + share * (lead - specimen)
             fit = np.maximum(blur.apply(between) + self._background, least)
-            descent = blur.adjoint(np.asarray(self._counts / fit - seen))
+            descent = blur.adjoint(np.asarray(counts / fit - seen))
             lead += (between + 1e-4 * level) * lengths * descent / (share + 0.02)
             np.maximum(lead, 0, out=lead)
             specimen += share * (lead - specimen)

@@ -98,6 +98,11 @@ def is_widefield(psf: Array) -> bool:
     return any(_cone(psf, side) is not None for side in (-1, 1))
 
 
+def begins_a_cone(psf: Array) -> bool:
+    """Whether a PSF keeps its light as it leaves the focus, even if its sides then cut that off."""
+    return any(len(_defocused(psf, side)) for side in (-1, 1))
+
+
 def continued(psf: Array, reach: int) -> Array:
     """Extrapolate a PSF to `reach` planes up and down, enlarging a defocused plane with depth."""
     middle, focus = np.array(psf.shape) // 2, _focus(psf)
@@ -120,16 +125,23 @@ def _focus(psf: Array) -> int:
     return int(psf.max(axis=(1, 2)).argmax())
 
 
+def _defocused(psf: Array, side: int) -> NDArray[np.intp]:
+    """The planes out of focus on one side, nearest first; none if the first has lost its light."""
+    focus, light, peaks = _focus(psf), psf.sum(axis=(1, 2)), psf.max(axis=(1, 2))
+    planes = np.arange(focus, len(psf) if side > 0 else -1, side)
+    planes = planes[peaks[planes] < _OUT_OF_FOCUS * peaks[focus]]
+    is_lit = len(planes) and light[planes[0]] >= _CONE_LIGHT * light[focus]
+    return np.asarray(planes if is_lit else planes[:0])
+
+
 def _cone(psf: Array, side: int) -> _Cone | None:
     """Pick the defocused plane to extrapolate a PSF from on one side; None if it has no light cone.
 
     Its plane is the last on this side that holds all of its light, or else the first out of focus.
     """
-    focus, light, peaks = _focus(psf), psf.sum(axis=(1, 2)), psf.max(axis=(1, 2))
-    planes = np.arange(focus, len(psf) if side > 0 else -1, side)
-    planes = planes[peaks[planes] < _OUT_OF_FOCUS * peaks[focus]]
-    if not len(planes) or light[planes[0]] < _CONE_LIGHT * light[focus]:
+    if not len(planes := _defocused(psf, side)):
         return None
+    focus, light = _focus(psf), psf.sum(axis=(1, 2))
     whole = np.logical_and.accumulate(light[planes] >= _WHOLE * light[focus])
     plane = int(planes[max(whole.sum() - 1, 0)])
     # Flipping averages out a measurement's noise, and a symmetric blur is faster.

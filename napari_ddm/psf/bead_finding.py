@@ -12,13 +12,15 @@ from napari_ddm.estimation.noise import noise_level
 from napari_ddm.estimation.not_data import saturated
 from napari_ddm.operators.outliers import SHARPER, Tolerance, replace_defects, sharpness_of
 from napari_ddm.psf.lens import Array
+from napari_ddm.tiling.boxes import Box
 
 _DEVIATIONS = 8  # of the noise, by which a bead or a camera's fault stands out
 _LONE_PIXEL = 20  # the sharpness of a spot that is barely one pixel wide
 _HOT = 3  # times the beads' sharpness
 _FAINTEST = 0.05  # of the brightest peak; fainter ones may be where two beads' cones cross
 _MOST_PEAKS = 400  # that are looked at, from the brightest down
-_BACKGROUND_PIXELS = 41  # the least width of anything that counts as background
+_BACKGROUND_PIXELS = 41, 129  # the bounds on the least width of what counts as background
+_NOISE_PIXELS = 256  # the edge of the part of a plane on which its noise is measured
 _LOBE_HEIGHT, _LOBE_REACH = 0.4, 3  # a lower peak within so many FWHMs of a bead is its side lobe
 _LEAST_ROOM = 2  # FWHMs that a bead needs to each side, free of other beads and of the border
 _USUAL_ROOM = 0.7  # of the median, that a bead needs: the average is as small as the least room
@@ -126,7 +128,7 @@ def reasons_in_words(left_out: Counter[str]) -> str:
 
 def _peaks(image: Array, noise: float) -> list[_Peak]:
     """The peaks above the local background, without the rings and side lobes of brighter ones."""
-    size = max(_BACKGROUND_PIXELS, min(image.shape[-2:]) // 4)
+    size = int(np.clip(min(image.shape[-2:]) // 4, *_BACKGROUND_PIXELS))
     smooth = ndimage.gaussian_filter(image, 1)
     background = ndimage.grey_opening(smooth, (1, size, size)[-image.ndim :])
     # An opening follows the noise's troughs.
@@ -145,7 +147,7 @@ def _peaks(image: Array, noise: float) -> list[_Peak]:
     for place in places:
         if is_taken[*place] or any(_is_lobe(place, flat[*place], each) for each in peaks):
             continue
-        box = tuple(slice(max(n - size, 0), n + size + 1) for n in place)
+        box = tuple(slice(max(n - size // 2, 0), n + size // 2 + 1) for n in place)
         start, height = np.array([part.start for part in box]), float(flat[*place])
         labels, _ = ndimage.label(flat[box] > height / 2, np.ones((3,) * image.ndim))
         own = labels == labels[*(place - start)]
@@ -168,7 +170,8 @@ def _peaks(image: Array, noise: float) -> list[_Peak]:
 
 def noise_by_plane(image: Array, least: float) -> Array:
     """Each plane's noise, in a shape that broadcasts. A fading background makes it differ."""
-    found = [noise_level(plane[None]) for plane in image.reshape(-1, *image.shape[-2:])]
+    middle = Box.of_shape(image.shape[-2:]).middle(_NOISE_PIXELS).slices
+    found = [noise_level(plane[None, *middle]) for plane in image.reshape(-1, *image.shape[-2:])]
     return np.maximum(found, least).reshape(*image.shape[:-2], 1, 1)
 
 

@@ -9,7 +9,7 @@ from scipy import interpolate, ndimage
 
 from napari_ddm.estimation.noise import noise_level
 from napari_ddm.operators.blur import half_widths
-from napari_ddm.operators.open_border import WIDEST_CONE, is_widefield
+from napari_ddm.operators.open_border import WIDEST_CONE, begins_a_cone
 from napari_ddm.operators.psf_arrays import check_fits, checked_one
 from napari_ddm.psf.bead_finding import (
     good_beads,
@@ -68,7 +68,7 @@ def _without_background(bead: Array, noise: float) -> tuple[Array, float]:
 
     levels, focus = levels_of(planes), len(planes) // 2
     usual = float(np.median(levels))
-    has_cone = bool(focus) and is_widefield(_without_noise(planes - levels[:, None, None], noise))
+    has_cone = bool(focus) and begins_a_cone(_without_noise(planes - levels[:, None, None], noise))
     planes = planes - _curvature(planes[focus] if has_cone else planes.mean(axis=0))
     planes -= (levels := levels_of(planes))[:, None, None]
     if has_cone:

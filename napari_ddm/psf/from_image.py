@@ -196,6 +196,8 @@ def measured(
         raise ValueError(f"spacing has {len(wanted)} values, but needs {len(own)}.")
     space = own if wanted is None or len(wanted) == len(own) else SPACE[-len(wanted) :]
     found = given.make(PsfGrid(space, wanted, None), warn_caller)
+    if len(space) < len(own):
+        found = [plane / plane.sum() for plane in found]
     return found if found[1:] else found[0]
 
 

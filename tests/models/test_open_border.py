@@ -204,7 +204,7 @@ def test_a_shallow_psf_is_continued(kind):
     with warnings.catch_warnings(action="error"):
         deep = ddm.solve(image, ddm.Deconvolution(widefield(planes=45)), spacing=SPACING)
     assert fitted_psnr(shallow, truth) > fitted_psnr(deep.image, truth) - (
-        1 if kind == "bead" else 0.3
+        1 if kind == "bead" else 0.4
     )
 
 

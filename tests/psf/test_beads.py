@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pytest
 import tifffile
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import napari_ddm as ddm
 from benchmarks.deconvolution import OPTICS, SPACING
@@ -108,6 +108,15 @@ def test_an_aberrated_widefield_bead_is_one_bead_and_keeps_its_cone():
     assert planes[len(planes) // 2 - 5] == pytest.approx(planes[len(planes) // 2], rel=0.15)
 
 
+def test_crowded_widefield_beads_keep_the_light_that_reaches_their_sides():
+    true = pupil_psf(1.3, *OPTICS[1:], SPACING, 31, depth=8)
+    points = np.zeros((31, 80, 80))
+    points[15, 20:80:38, 20:80:38] = 5000 / true.max()
+    psf, said = measured(camera(signal.fftconvolve(points, true, "same").clip(0)))
+    assert "averaged 4 beads" in said
+    assert (len(psf), psf.sum(axis=(1, 2)).min() > 0.05 / len(psf)) == (31, True)
+
+
 def test_a_real_psf_keeps_its_shape():
     given = np.asarray(real_image("grid_psf_measured.tif").data)
     psf, said = measured(given)
@@ -128,7 +137,7 @@ def test_a_files_channels_each_give_a_psf_and_a_stack_serves_a_plane(two_channel
         assert_is_gaussian(psf, sigma)
     (first, _), said = measured(two_channels, (0.05, 0.05))
     assert "its focal plane is used" in said
-    assert_is_gaussian(first / first.sum(), (3.24, 3.24))
+    assert_is_gaussian(first, (3.24, 3.24))
 
 
 @pytest.mark.parametrize("is_beads", [True, False])
