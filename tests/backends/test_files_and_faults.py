@@ -10,6 +10,7 @@ import tifffile
 import napari_ddm as ddm
 from benchmarks.loopback_cluster import processes, running_cluster
 from benchmarks.specimens import touching_nuclei
+from napari_ddm.api import measurement_table
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.backends.ray import parcels
 from napari_ddm.io.readers.tiff_arrays import TiffArray
@@ -130,3 +131,16 @@ def test_objects_are_those_of_threads(cluster, place, tmp_path):
     expected = ddm.solve(image, ddm.Objects(), tile=2000)
     np.testing.assert_array_equal(result.labels, expected.labels)
     np.testing.assert_equal(result.table, expected.table)
+
+
+def test_a_clusters_workers_subtract_the_background_and_measure(cluster, tmp_path):
+    pixels, labels = touching_nuclei((200, 1100))
+    for name, array in (("in.tif", pixels), ("labels.tif", labels.astype(np.uint16))):
+        tifffile.imwrite(tmp_path / name, array)
+    image, masks = (ddm.open_image(tmp_path / name) for name in ("in.tif", "labels.tif"))
+    flat = ddm.solve(image, ddm.Background(), backend=cluster["direct"], tile=400).image
+    np.testing.assert_allclose(flat, ddm.solve(pixels, ddm.Background()).image, atol=1e-3)
+    monitor, options = RunMonitor(), {"background": True, "ring": 3}
+    table = measurement_table(masks, image, backend=cluster["direct"], monitor=monitor, **options)
+    np.testing.assert_equal(table, ddm.measure(masks, image, **options))
+    assert not monitor.messages  # such as that this computer has done it

@@ -86,7 +86,8 @@ class ModelFields:
             control = create_widget(default, field.type, **naming)
         else:
             several = description.kind == "numbers"
-            naming |= {"hint": "automatic, or in µm"} if description.unit else {}
+            usual = "no limit" if field.name in ("smallest", "largest") else "automatic"
+            naming |= {"hint": f"{usual}, or in µm"} if description.unit else {}
             control = NumberEdit(default, several=several, unit=description.unit, **naming)
         if description.kind != "mask":
             self.controls[field.name] = control
