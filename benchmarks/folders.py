@@ -22,19 +22,19 @@ from napari_ddm.io.editions import Stamps, edition_of_pixels
 from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.io.source import Source
 
-RECIPE = "[hot-pixels]\n[objects]\n"
+RECIPE = "[objects]\n"
 SHAPE = 128, 128
 
 
-def timed_run(folder: Path) -> tuple[float, float]:
-    """The seconds and the peak MB of the command."""
+def timed_run(folder: Path) -> tuple[float, float, float]:
+    """The command's seconds on the clock and on the processor, and its peak MB."""
     command = [sys.executable, "-m", "napari_ddm", "run", "r.txt", "in", "out", "--quiet"]
     start = time.perf_counter()
     process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     assert process.returncode == 0, process.returncode
-    return time.perf_counter() - start, usage.ru_maxrss / 1e3
+    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e3
 
 
 def measure(count: int) -> list[str]:
@@ -44,8 +44,8 @@ def measure(count: int) -> list[str]:
         (folder / "r.txt").write_text(RECIPE)
         for seed in range(count):
             tifffile.imwrite(folder / f"in/{seed}.tif", touching_nuclei(SHAPE, seed=seed)[0])
-        (first, peak), (again, _) = timed_run(folder), timed_run(folder)
-    return [f"{count:,}", f"{first:.1f}", f"{peak:.0f}", f"{again:.1f}"]
+        (first, busy, peak), (again, *_) = timed_run(folder), timed_run(folder)
+    return [f"{count:,}", f"{first:.1f}", f"{busy:.1f}", f"{peak:.0f}", f"{again:.1f}"]
 
 
 def check_seconds(planes: int, chunks: int) -> list[list[str]]:
@@ -71,7 +71,13 @@ if __name__ == "__main__":
     is_small = parser.parse_args().small
     counts = (2, 4) if is_small else (200, 2000)
     measure(1)  # so that no run compiles
-    header = "Files", "Seconds", "Peak MB", "Seconds with nothing to do"
+    header = (
+        "Files",
+        "Seconds",
+        "Seconds of processor time",
+        "Peak MB",
+        "Seconds with nothing to do",
+    )
     print_table("folders", header, [measure(count) for count in counts])
     checks = check_seconds(*(8, 1000) if is_small else (1000, 100_000))
     print_table("checking an input", ("Check", "Seconds"), checks)

@@ -144,7 +144,8 @@ class Drafting:
                 request = replace(request, raw=as_seen_by(self._steps, number, chain.image))
             # The table is published with the rest, once any later step has added to it.
             request = request.writing(table_to=self._own_table(number))
-            link = (solve(number, request, monitor)._notes or {})["chain"][-1]
+            notes = solve(number, request, monitor)._notes or {}
+            link = notes["chain"][-1] | {"objects": notes.get("objects")}
             link = json.loads(json.dumps(link | {"warnings": monitor.warnings}))
             with writing(marker) as file:
                 file.write(json.dumps(link).encode())

@@ -36,6 +36,7 @@ def earlier_rows(
     sources = {row.origin.source for row in rows}
     current = {(row.origin.source, row.pixels) for row in rows}
     counted = {(row.origin.source, row.pixels) for row in rows if row.record}
+    failed = {(row.origin.source, row.origin.series): row for row in rows if row.state == "failed"}
     titles = {row.pixels: row.title for row in rows if row.record}
 
     def why_not_counted(record: Record) -> str:
@@ -62,6 +63,10 @@ def earlier_rows(
             continue
         if why := why_not_counted(record):
             row.leave_out(why)
+            source, series = record.origin.source, record.origin.series
+            if own := failed.get((source, series)) or failed.get((source, "")):
+                own.warnings.append(why)
+                continue
         else:
             row.state, row.detail = "earlier", _why_earlier(record, recipe, sources)
             row.record, row.objects, row.warnings = record.name, record.objects, record.warnings

@@ -52,14 +52,14 @@ def methods_text(notes: dict[str, Any]) -> str:
 
 def folder_methods_text(results: Iterable[dict[str, Any]]) -> str:
     """Describe the results of one recipe together. A value that differs is given as its range."""
-    values, notes, chain = _Values(), dict[str, Any](), list[dict[str, Any]]()
+    values, chain = _Values(), list[dict[str, Any]]()
     for notes in results:
         values.add_result(notes)
         # A held value counts as automatic, as it is in the image that it was taken from.
         if not chain or _is_held(chain):
             chain = notes["chain"]
     references = _References()
-    unit = " µm" if from_notes(notes["image"]).spacing else " pixels"
+    unit = f" {values.text('unit')}"
     steps = [_StepText(n, link, values, unit) for n, link in enumerate(chain)]
     phrases = [step.phrase(references) for step in steps if step.link["model"] != "Measure"]
     listed = ", ".join([*phrases[:-2], " and then ".join(phrases[-2:])])
@@ -101,13 +101,18 @@ class _Values:
     def add_result(self, notes: dict[str, Any]) -> None:
         self.are_held |= _is_held(notes["chain"])
         self._add("software", notes["software"])
-        self._add("voxel", _voxel_text(from_notes(notes["image"])))
+        self._add("voxel", _voxel_text(metadata := from_notes(notes["image"])))
+        self._add("unit", "µm" if metadata.spacing else "pixels")
         for number, link in enumerate(notes["chain"]):
             for name, value in link.get("used", {}).items():
                 if name == "psf" and value:
                     as_held = link | {"given": link["given"] | {"held_fit": True}}
                     self._add((number, "psf"), _psf_text(link))
                     self._add((number, "held psf"), _psf_text(as_held))
+                elif name == "size" and value:
+                    is_in_pixels = link["given"].get("in_pixels") or not metadata.spacing
+                    if "size" in link["given"] or link.get("objects") != 0:  # or it is the noise's
+                        self._add((number, "pixels" if is_in_pixels else "µm"), value)
                 elif value is not None:
                     self._add((number, name), value)
             if "stop" in link:
@@ -242,7 +247,9 @@ class _StepText:
         text = f"{noun} {value}"
         if isinstance(self.link["used"][name], str):
             text = _CHOICES.get(value, f"{_PROPER_NAMES.get(value, value)} {noun}")
-        text += self._unit if name == "size" else ""
+        if name == "size":
+            sizes = [f"{self._text(unit)} {unit}" for unit in ("µm", "pixels") if self._text(unit)]
+            text = f"size {' or '.join(sizes) or 'not found'}"
         if name not in self.automatic:
             return text
         if name == "weight" and (strength := self._given.get("strength")):

@@ -35,7 +35,8 @@ def step_keys(
 def recipe_key(recipe: Recipe) -> str:
     """A digest of what a recipe says, which tells one run's results from another's."""
     steps = [(step.kind.__name__, step.given | dict.fromkeys(step.files)) for step in recipe.steps]
-    heading = {k: v for k, v in vars(recipe).items() if v and k not in ("steps", "format")}
+    others = "steps", "format", "in_micrometres"
+    heading = {k: v for k, v in vars(recipe).items() if v and k not in others}
     return digest_of(_canonical([steps, heading]))
 
 

@@ -1,7 +1,7 @@
 """Recipes: chains of steps, their corrections of files' axes and voxels, and held values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +28,7 @@ class Recipe:
     wrong_axes: str | None = None  # what files state that those are to replace too
     wrong_voxel: tuple[float, ...] | None = None
     level: int | None = None  # of each file's pyramid, if not the finest
+    in_micrometres: bool = field(default=False, compare=False)  # so images need a voxel size
 
     @property
     def files(self) -> list[str]:
@@ -62,7 +63,9 @@ class Recipe:
             link = next((each for each in chain if name in each), {})
             corrections |= {key: _as_tuples(link.get(key)) for key in (name, f"wrong_{name}")}
         level = next((each["level"] for each in chain if "level" in each), None)
-        return cls(tuple(steps), level=level, **corrections)
+        pairs = zip(steps, chain, strict=True)
+        in_micrometres = any(step.lengths and "unit" in link for step, link in pairs)
+        return cls(tuple(steps), level=level, in_micrometres=in_micrometres, **corrections)
 
     @classmethod
     def of_measurement(
@@ -73,7 +76,7 @@ class Recipe:
         background: bool = False,
         ring: float | None = None,
     ) -> Self:
-        """Build the recipe that finds objects and any parents anew, and measures them.
+        """Build the recipe that finds objects and any parents anew, and measures both.
 
         Each chain is the processing history in a layer's notes. That of the raw image is empty.
         """
@@ -93,8 +96,11 @@ class Recipe:
                 steps += [replace(own[0], values=own[0].values | {"raw": True}), *own[1:]]
             current = [step for step in own if step.makes_an_image] or current
         values = {"image": "last" if image_chain else "raw", "background": background, "ring": ring}
-        values["within"] = None if within_chain is None else 1
-        return replace(recipes[0], steps=(*steps, Step(Measure, changed(Measure, values))))
+        for own_values in [{}] if within_chain is None else [{"within": 1}, {"labels": 1}]:
+            steps.append(Step(Measure, changed(Measure, values | own_values)))
+        has_ring_in_micrometres = bool(ring) and "unit" in labels_chain[-1]
+        in_micrometres = has_ring_in_micrometres or any(each.in_micrometres for each in recipes)
+        return replace(recipes[0], steps=tuple(steps), in_micrometres=in_micrometres)
 
 
 def _from_last_image(step: Step) -> Step:

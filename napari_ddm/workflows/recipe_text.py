@@ -4,6 +4,7 @@ import codecs
 import difflib
 import re
 import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,13 +43,19 @@ _PREFACE = """\
 def recipe_text(recipe: Recipe) -> str:
     heading = {"version": _VERSION, "automatic": _FIRST if recipe.holds else _EACH}
     heading |= {name: getattr(recipe, name) for name in _HEADING if name not in heading}
-    sections = [f"\n[{name_of(step.kind)}]\n{_lines(step.values)}" for step in recipe.steps]
+    sections = [
+        f"\n[{name_of(step.kind)}]\n{_lines(step.values, step.lengths * recipe.in_micrometres)}"
+        for step in recipe.steps
+    ]
     return _PREFACE + _lines(heading) + "".join(sections)
 
 
-def _lines(values: dict[str, Any]) -> str:
-    given = ((key.replace("_", "-"), value) for key, value in values.items() if value is not None)
-    return "".join(f"{key} = {_value_text(value)}\n" for key, value in given)
+def _lines(values: dict[str, Any], in_micrometres: Sequence[str] = ()) -> str:
+    return "".join(
+        f"{key.replace('_', '-')} = {_value_text(value)}{' µm' if key in in_micrometres else ''}\n"
+        for key, value in values.items()
+        if value is not None
+    )
 
 
 def _value_text(value: Any) -> str:
@@ -137,6 +144,8 @@ def _parse_line(line: str, heading: dict[str, Any], steps: list[Step], folder: P
             values[key] = value
     except ValueError as error:
         raise ValueError(f"{pair[1].strip()} {error}") from None
+    if settings[key].unit == "µm or px" and re.search(r"\d\s*(.m|micron)", text, re.IGNORECASE):
+        heading["in_micrometres"] = True
     if key == "version" and value != _VERSION:
         raise ValueError(f"it is of version {value}, and this napari-ddm reads version {_VERSION}.")
     if steps:

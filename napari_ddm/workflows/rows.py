@@ -24,6 +24,7 @@ from napari_ddm.workflows.recipe import corrected
 from napari_ddm.workflows.recipe_chain import RecipeChain
 from napari_ddm.workflows.records import Origin, Records
 from napari_ddm.workflows.requests import voxel_warnings
+from napari_ddm.workflows.selection import projected
 
 # "earlier" is a result in the folder whose image is not among the inputs of this run.
 State: TypeAlias = Literal["waiting", "running", "done", "skipped", "failed", "left out", "earlier"]
@@ -82,6 +83,7 @@ class RowOpener:
         self._images: dict[str, Origin] = {}  # by a digest of their files and their place in those
         # The files of sets that hold nothing else. Opening each would open all the others.
         self._parts: dict[str, Origin] = {}
+        self._first_with_unit: dict[str, str] = {}  # the first row whose lengths are in each unit
         self._has_raw_images: dict[Path, bool] = {}
 
     def rows_of(self, file: Input) -> list[tuple[FileRow, OpenImage]]:
@@ -147,9 +149,31 @@ class RowOpener:
         image = corrected(stated, recipe)
         own = corrected(stated, replace(recipe, voxel=None)).spacing  # along the same axes
         row.warnings += voxel_warnings(own, image.spacing)
+        self._check_lengths(image, row)
         guess = None if "axes" in recipe.steps[0].values else image._guess
         row.warnings += map(file.sentence, filter(None, [*image._warnings, guess]))
         return self._chain(image, row)
+
+    def _check_lengths(self, image: OpenedImage, row: FileRow) -> None:
+        """Refuse an image in which lengths in µm would be pixels, and warn of mixed units."""
+        recipe = self._batch.recipe
+        if not (lengths := [name for step in recipe.steps for name in step.lengths]):
+            return
+        if any("projection" in step.values for step in recipe.steps):
+            image = projected(image, "max")
+        is_calibrated = image.spacing or "spacing" in recipe.steps[0].values
+        if recipe.in_micrometres and not is_calibrated:
+            raise ValueError(
+                f"The recipe gives {lengths[0]} in µm, but the file states no voxel size. Add a "
+                "line such as voxel = 0.1 µm before the first step."
+            )
+        unit, other = ("µm", "pixels") if is_calibrated else ("pixels", "µm")
+        self._first_with_unit.setdefault(unit, row.title)
+        if title := self._first_with_unit.get(other):
+            row.warnings.append(
+                f"Its {lengths[0]} counts in {unit}, but that of {title} in {other}, as only one "
+                "of the two has a voxel size."
+            )
 
     def _why_left_out(self, given: Input, image: OpenedImage, row: FileRow) -> str:
         """Why an image is not run, if it is not. Otherwise its files are noted as being read."""

@@ -163,6 +163,12 @@ class Step:
         return not self.makes_labels and self.kind is not Measure
 
     @property
+    def lengths(self) -> list[str]:
+        """The settings that are in µm if the image has a voxel size, and otherwise in pixels."""
+        settings = () if self.values.get("in_pixels") else settings_of(self.kind).items()
+        return [name for name, each in settings if each.unit == "µm or px" and name in self.values]
+
+    @property
     def given(self) -> dict[str, Any]:
         """The values that a result's notes record, so that a recipe can repeat it."""
         return {k: summarised(v) for k, v in self.values.items() if k not in OF_ONE_IMAGE}

@@ -47,6 +47,7 @@ def test_one_changed_pixel_counts_and_a_copy_does_not(capsys, monkeypatch):
     os.utime("copy/a.tif", ns=(before.st_atime_ns, before.st_mtime_ns))
     assert (run(inputs=["copy"]), counted()) == (2, ["b.tif"])
     assert "the image has changed since" in capsys.readouterr().err
+    assert [row["outcome"] for row in rows_of("out/summary.csv")] == ["failed", "skipped"]
     assert (run("--overwrite", inputs=["copy"]), outcomes()) == (
         0,
         {"a.tif": "done", "b.tif": "skipped"},

@@ -96,7 +96,9 @@ def test_the_recipe_of_a_measurement_repeats_it():
         ddm.open_image(f"out/a{mark}.tif")._notes["chain"] for mark in ("", "-labels", "-labels-2")
     )
     recipe = Recipe.of_measurement(foci, (), nuclei, background=True, ring=1)
-    assert recipe == read_recipe("r.txt")
+    assert recipe.steps[:-1] == read_recipe("r.txt").steps
+    assert recipe.steps[-1].values == {"labels": 1, "background": True, "ring": 1}
+    assert "size = 7 µm" in recipe_text(recipe)
     Path("r.txt").write_text(recipe_text(Recipe.of_measurement(nuclei, image)))
     assert run(output="last") == 0
     labels, smooth = opened("last/a-labels.tif"), opened("last/a.tif")
@@ -189,3 +191,18 @@ def test_the_methods_tell_spots_and_colour():
     text = methods_text(notes)
     assert text.startswith("Images were reduced to their haematoxylin stain and searched for spots")
     assert "Chan-Vese" not in text
+
+
+def test_micrometres_are_never_taken_for_pixels_in_silence(capsys):
+    save("in/a.tif", discs(3), "YX")
+    tifffile.imwrite("in/b.tif", discs(3))
+    Path("r.txt").write_text("[objects]\nlargest = 20 µm\n", "utf-8")
+    assert (run(), [row["objects"] for row in rows_of("out/summary.csv")]) == (2, ["3", ""])
+    assert "gives largest in µm, but the file states no voxel size" in capsys.readouterr().err
+    Path("r.txt").write_text("[objects]\nlargest = 20\n")
+    save("in/c.tif", discs(0), "YX")
+    assert run(output="bare") == 0
+    rows = rows_of("bare/summary.csv")
+    assert "counts in pixels, but that of a.tif in µm" in rows[1]["warnings"]
+    sizes = "size {} µm or {} pixels".format(*(row["step1_size"] for row in rows))
+    assert sizes in Path("bare/methods.txt").read_text("utf-8")

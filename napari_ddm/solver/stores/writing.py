@@ -46,6 +46,8 @@ def notes_on(request: Request, result: Result, *, finished: bool) -> dict[str, A
     name, used = type(result.model).__name__, result.model._summary()
     link = {"model": name, **request.link, "used": used}
     link["stop"] = {"steps": result.iterations, "tol": request.tol, "gap": result.gap}
+    if request.spacing:
+        link["unit"] = "µm"
     if finished and request.tol > 0 and not result.converged:
         link["short"] = True
     return {
