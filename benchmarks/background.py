@@ -91,7 +91,7 @@ def errors(cases: list[tuple[np.ndarray, np.ndarray]], way) -> dict[str, float]:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     name, parts = halves(__doc__)
-    results = {each: errors(parts["Set aside"], way) for each, way in WAYS.items()}
+    results = {each: errors(parts["The other half"], way) for each, way in WAYS.items()}
     rows = [[each, *(f"{n:.1f}" for n in own.values())] for each, own in results.items()]
     print_table(f"background under {name}", ["Error, %", *results["`Background()`"]], rows)
     plane = np.tile(touching_nuclei((256, 256))[0], (1, 1) if "--small" in sys.argv else (16, 16))

@@ -110,7 +110,7 @@ def halves(description: str) -> tuple[str, dict[str, list[tuple[np.ndarray, np.n
     simulated = (touching_nuclei((edge, edge), seed=seed) for seed in range(count))
     cases = list(labelled(flags.labelled) if flags.labelled else simulated)
     name = "labelled nuclei" if flags.labelled else "simulated nuclei"
-    return name, {"Fitted on": cases[::2], "Set aside": cases[1::2]}
+    return name, {"Fitted on": cases[::2], "The other half": cases[1::2]}
 
 
 def _row(way: Callable[[np.ndarray, float], np.ndarray], parts: dict[str, list]) -> list[str]:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from napari_ddm.estimation.class_means import CLEARLY_EDGED, EDGED
+from napari_ddm.objects.contrast import edge_ratio_of
 from napari_ddm.objects.local_means import ObjectScale, smoothed
-from napari_ddm.objects.typical import edge_ratio_of
 
 _CLEAR = 2  # times what noise can do; objects of half the typical contrast are found above it
 _LOPSIDED = 1.5  # times as far below the median as above it, for dark objects

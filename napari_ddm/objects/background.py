@@ -104,9 +104,6 @@ class _Subtracted(ComputedImage):
 
     levels: tuple[_Level, ...]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_block_fits"}
-
     @functools.cached_property
     def _block_fits(self) -> Any:
         """`_fit_block`, with its latest results kept, as neighbouring reads share blocks."""

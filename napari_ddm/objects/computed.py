@@ -1,7 +1,7 @@
 """Lazy arrays that are worked out from an image, piece by piece, wherever they are read."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,6 +22,10 @@ class ComputedImage(ABC):
     axes: Axes
 
     dtype: ClassVar[np.dtype[Any]] = np.dtype(np.float32)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The fields alone, so that no cache travels to a worker."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @property
     def shape(self) -> tuple[int, ...]:

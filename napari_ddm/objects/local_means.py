@@ -132,7 +132,7 @@ def relative_contrast(read: Reader, box: Box, image: Box, scale: ObjectScale) ->
         values *= interpolated(gain, cells, slab, scale.cell)
         if scale.fill is not None:
             values[pixels == scale.fill] = 0
-        relative[slab.within(box)] = np.clip(values + (ZERO + 0.5), 0, 255)
+        relative[slab.within(box)] = np.clip(values + (ZERO + 0.5), 1, 255)
     return relative
 
 

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from napari_ddm.models.counted_objects import Objects
 from napari_ddm.models.messages import of_channel
 from napari_ddm.objects import assumptions
 from napari_ddm.objects.computed import ComputedImage
+from napari_ddm.objects.contrast import with_size
 from napari_ddm.objects.local_means import ObjectScale, relative_contrast
 from napari_ddm.objects.spots import are_spots, relative_spots
-from napari_ddm.objects.typical import typical_size, with_size
+from napari_ddm.objects.typical import typical_size
 from napari_ddm.objects.windows import sampled_channels, size_in_pixels
 from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
@@ -26,6 +27,7 @@ from napari_ddm.typed import significant
 # Cells whose levels are worked out at once; fewer repeat more of the work.
 _PIECE_CELLS, _LEAST_PIECE_CELLS = 2**20, 2**16
 _BYTES_FOR_A_CELL = 200  # with its share of the halo
+_KEPT_SHARE, _MOST_KEPT = 0.02, 2**28  # of a worker's memory, and in bytes
 
 
 def measure_scales(
@@ -71,7 +73,15 @@ class RelativeContrast(ComputedImage):
 
     dtype = np.dtype(np.uint8)
 
+    @cached_property
+    def _kept(self) -> NDArray[np.uint8] | None:
+        """The values so far, and 0 for the rest, if there is room. Splitting reads them again."""
+        has_room = math.prod(self.shape) < min(self.memory * _KEPT_SHARE, _MOST_KEPT)
+        return np.zeros(self.shape, np.uint8) if has_room else None
+
     def _compute(self, where: ProblemSlice, box: Box) -> NDArray[Any]:
+        if self._kept is not None and (known := self._kept[where.at(box)]).all():
+            return known
         scale, read = self.scales[where.channel or 0], partial(self._read, where)
         normalised = relative_spots if scale.are_spots else relative_contrast
         image, values = Box.of_shape(self.axes.spatial_shape), np.empty(box.shape, np.uint8)
@@ -79,4 +89,6 @@ class RelativeContrast(ComputedImage):
         edge = round(float(cells) ** (1 / len(box.shape)))
         for piece in box.pieces(tuple(edge * (1 if scale.are_spots else n) for n in scale.cell)):
             values[piece.within(box)] = normalised(read, piece, image, scale)
+        if self._kept is not None:
+            self._kept[where.at(box)] = values
         return values

@@ -17,7 +17,7 @@ from napari_ddm.objects.local_means import ObjectScale
 Labels: TypeAlias = NDArray[np.int32]
 
 SPECK, _HOLE = 0.1, 0.3  # of the typical object's pixels: anything smaller
-_ENOUGH_PIXELS = 24  # across an object, for finding its necks
+_ENOUGH_PIXELS = 11  # across an object, for finding its necks
 # Lengths are in typical diameters. `python -m benchmarks.refit_objects` refits these numbers.
 _FURTHEST = 1.0  # distance from the background that is told from a larger one
 _BLURS = {"distance": 0.08, "image": 0.11, "seam": 0.04, "crease": 0.25}

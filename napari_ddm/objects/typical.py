@@ -1,4 +1,4 @@
-"""The typical size and contrast of an image's objects, from a few windows on it."""
+"""The typical size of an image's objects, from a few windows on it."""
 
 import math
 from collections.abc import Sequence
@@ -10,16 +10,22 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from skimage import filters
 
-from napari_ddm.estimation.class_means import CLEARLY_EDGED, edge_ratio, otsu_means
+from napari_ddm.estimation.class_means import otsu_means
 from napari_ddm.estimation.not_data import margin_value
 from napari_ddm.estimation.shot_noise import NoiseModel
 from napari_ddm.models.counted_objects import UNIT, ZERO
 from napari_ddm.objects import splitting
+from napari_ddm.objects.contrast import (
+    BRIGHTEST,
+    MORE_THAN_NOISE,
+    are_objects,
+    with_contrasts,
+    with_size,
+)
 from napari_ddm.objects.gaussian import gaussian
 from napari_ddm.objects.local_means import (
     ObjectScale,
     heights,
-    own_peak,
     relative_contrast,
     smoothed,
 )
@@ -30,15 +36,10 @@ _SMALLEST = 4.0  # pixels across, that are ever estimated
 _FIRST_SIZE = 1 / 6  # of a window's width
 _ROUNDS, _FEWEST_FOR_A_SLOPE = 2, 64
 _MEASURED_PIXELS = 2**19  # windows are taken until they have so many; more steady the size
-_CLEAR_PEAK = 4  # times the least significant height
-_DEBRIS = 0.02  # the share of such peaks, and at least one, that may be far brighter than objects
-_BRIGHTEST = 3  # times the usual contrast, from which it matters whether they are debris
-_WIDEST_DEBRIS, _MOST_LIGHT = 3, 10  # times the objects' diameter, and times the light of them all
+_WIDEST_DEBRIS = 3  # times the objects' diameter
 # Objects are patches of larger ones if those are so many times as wide, and ellipses, and solid.
 _PATCHES, _ELLIPTIC, _SOLID = (1.7, 8), 0.93, 0.7
 _OF_WHOLE = 0.35  # of the contrast, at which such an ellipse's outline lies
-_OF_PEAK = 0.8  # an object's contrast, as a share of its peak
-_MORE_THAN_NOISE = 1.5
 _BEYOND_NOISE = 10  # standard deviations, for a defect
 
 
@@ -59,27 +60,17 @@ def first_scale(
     return ObjectScale(size, geometry.spacing, 0.0, noise, sign, fill, float(top))
 
 
-def with_size(windows: Sequence[NDArray[Any]], scale: ObjectScale, size: float) -> ObjectScale:
-    """A copy of the scale with this object size, and the contrast measured on `windows` at it.
-
-    A few peaks far above the others are debris, unless the others are no objects.
-    """
-    usual, brightest = _with_contrasts(windows, replace(scale, size=size))
-    is_moot = brightest.contrast < _BRIGHTEST * usual.contrast
-    return usual if is_moot or _are_objects(windows, usual, brightest) else brightest
-
-
 def typical_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> tuple[float, float | None]:
     """Estimate the objects' median diameter; and that of their parts, if they seem to have any."""
     busiest = sorted(windows, key=lambda window: -heights(window, scale).std())
     chosen = busiest[: -(-_MEASURED_PIXELS // windows[0].size)]
     level = [_without_slope(window, scale.fill) for window in chosen]
-    usual, brightest = _with_contrasts(level, scale)
+    usual, brightest = with_contrasts(level, scale)
     size = _first_size(level, usual)
-    if brightest.contrast > _BRIGHTEST * usual.contrast:
+    if brightest.contrast > BRIGHTEST * usual.contrast:
         large = _first_size(level, brightest)
-        at_size = _with_contrasts(chosen, replace(scale, size=size))
-        if large > _WIDEST_DEBRIS * size or not _are_objects(chosen, *at_size):
+        at_size = with_contrasts(chosen, replace(scale, size=size))
+        if large > _WIDEST_DEBRIS * size or not are_objects(chosen, *at_size):
             size = large
     for _ in range(_ROUNDS):
         own = with_size(chosen, scale, size)
@@ -88,48 +79,6 @@ def typical_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> tuple[f
             size = max(_diameter(float(np.median(pixels)), own, chosen[0].shape), _SMALLEST)
     whole = _whole_size(level, own)
     return (whole, own.size) if whole else (size, None)
-
-
-def edge_ratio_of(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
-    """How many times steeper the objects' edges are than the background, in the best window."""
-    ratios = []
-    for above in (heights(window, scale) for window in windows):
-        ratios.append(edge_ratio(above, above > scale.contrast / 2, 1 / scale.cells(1), above != 0))
-        if ratios[-1] > CLEARLY_EDGED:
-            break
-    return max(ratios)
-
-
-def _are_objects(
-    windows: Sequence[NDArray[Any]], usual: ObjectScale, brightest: ObjectScale
-) -> bool:
-    """Whether what has the usual contrast is more than noise, mottle, or the brightest's fringe."""
-    between, light = math.sqrt(2 * usual.contrast * brightest.contrast), np.zeros(2)
-    least = max(usual.contrast / 2, usual.contrast / usual.clarity)
-    for above in (heights(window, usual) for window in windows):
-        is_lit, is_bright = above > least, own_peak(above, above) > between
-        light += np.bincount(is_bright[is_lit], above[is_lit], 2)
-    is_enough = usual.clarity > _MORE_THAN_NOISE and light[1] < _MOST_LIGHT * light[0]
-    return is_enough and edge_ratio_of(windows, usual) > CLEARLY_EDGED
-
-
-def _with_contrasts(
-    windows: Sequence[NDArray[Any]], scale: ObjectScale
-) -> tuple[ObjectScale, ObjectScale]:
-    """The scale with the typical contrast: if the brightest few peaks are debris, and if not."""
-    peaks = np.sort(np.concatenate([_peak_heights(window, scale) for window in windows]))
-    # Rounding must not pass for objects, in an image that is flat.
-    least = 1e-4 * max(abs(float(each.flat[0])) for each in windows) or 1e-30
-    peaks = peaks if peaks.size else np.array([least])
-
-    def typical(heights: NDArray[Any]) -> ObjectScale:
-        weight = np.cumsum((heights / heights[-1]) ** 2)  # faint peaks may be clutter
-        middle = float(heights[np.searchsorted(weight, weight[-1] / 2)])
-        return replace(scale, contrast=max(_OF_PEAK * middle, least))
-
-    clear = np.count_nonzero(peaks > _CLEAR_PEAK * scale.chance(scale.sign * scale.noise.level))
-    debris = min(max(int(_DEBRIS * clear), 1), len(peaks) - 1)
-    return typical(np.minimum(peaks, peaks[-1 - debris])), typical(peaks)
 
 
 def _whole_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float | None:
@@ -158,11 +107,6 @@ def _whole_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float | 
     return float(np.median(sizes)) if cells.sum() > _SOLID * foreground else None
 
 
-def _peak_heights(window: NDArray[Any], scale: ObjectScale) -> NDArray[Any]:
-    above = heights(window, scale)
-    return np.asarray(above[(above == scale.widened(above, "peak")) & (above > 0)], float)
-
-
 def _without_slope(window: NDArray[Any], fill: float | None) -> NDArray[Any]:
     """Subtract a patch's linear trend, or at the first, large size haze passes for an object."""
     level, is_data = window.astype(np.float32), window != fill
@@ -179,7 +123,7 @@ def _without_slope(window: NDArray[Any], fill: float | None) -> NDArray[Any]:
 def _first_size(windows: Sequence[NDArray[Any]], scale: ObjectScale) -> float:
     """Guess the diameter from the largest discs that fit into what Otsu's threshold finds."""
     radii = []
-    for window in windows if scale.clarity > _MORE_THAN_NOISE else ():
+    for window in windows if scale.clarity > MORE_THAN_NOISE else ():
         image = Box.of_shape(window.shape)
         relative = relative_contrast(lambda box, own=window: own[box.slices], image, image, scale)  # type: ignore[misc]
         smooth = _denoised(relative, scale, 0)
