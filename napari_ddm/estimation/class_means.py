@@ -29,19 +29,27 @@ def otsu_means(values: NDArray[np.float64]) -> tuple[float, float]:
 
 
 def are_two_classes(pixels: NDArray[Any], is_bright: NDArray[np.bool_], noise: float) -> bool:
-    """Whether the classes differ by more than noise would at their width, and meet at an edge."""
-    if not 0 < (count := int(is_bright.sum())) < is_bright.size:
+    """Whether the bright and dark means differ by more than noise would at the regions' width."""
+    if not 0 < is_bright.sum() < is_bright.size:
         return False
     bright, dark = (pixels.mean(where=mask, dtype=float) for mask in (is_bright, ~is_bright))
-    border = sum(np.count_nonzero(np.diff(is_bright, axis=axis)) for axis in range(pixels.ndim))
-    width = 2 * pixels.ndim * min(count, is_bright.size - count) / border
-    if (bright - dark) * width ** (pixels.ndim / 2) <= _BEYOND_CHANCE * noise:
-        return False
-    if bright - dark > _BEYOND_CHANCE * min(
-        pixels.std(where=m, dtype=float) for m in (is_bright, ~is_bright)
-    ):
+    return bool((bright - dark) * _width(is_bright) ** (pixels.ndim / 2) > _BEYOND_CHANCE * noise)
+
+
+def _width(is_bright: NDArray[np.bool_]) -> float:
+    """The usual width of the rarer class's regions, from its size and its border's."""
+    count, axes = int(is_bright.sum()), range(is_bright.ndim)
+    border = sum(np.count_nonzero(np.diff(is_bright, axis=axis)) for axis in axes)
+    return float(2 * is_bright.ndim * min(count, is_bright.size - count) / border)
+
+
+def have_an_edge(pixels: NDArray[Any], is_bright: NDArray[np.bool_]) -> bool:
+    """Whether two classes meet at an edge, unlike the halves of a shaded or a mottled field."""
+    masks = is_bright, ~is_bright
+    bright, dark = (pixels.mean(where=mask, dtype=float) for mask in masks)
+    if bright - dark > _BEYOND_CHANCE * min(pixels.std(where=mask, dtype=float) for mask in masks):
         return True
-    blur = max(width / _BLURS_ACROSS, 1)
+    blur = max(_width(is_bright) / _BLURS_ACROSS, 1)
     step = int(blur / _WIDEST_BLUR) + 1
     some = tuple(slice(None, None, step) for _ in pixels.shape)
     smooth = ndimage.uniform_filter(pixels.astype(float), step)[some]

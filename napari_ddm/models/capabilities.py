@@ -32,6 +32,7 @@ class Mosaic(NamedTuple):
     pixels: Any
     mask: Any
     channel: int
+    warn: Callable[[str], object]
 
 
 class Message(NamedTuple):

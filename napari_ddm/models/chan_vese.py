@@ -13,7 +13,12 @@ from ddm_kernels.fidelities import ClassSums, TwoClasses
 from ddm_kernels.rows import Terms
 from numpy.typing import NDArray
 
-from napari_ddm.estimation.class_means import are_two_classes, means_without_objects, otsu_means
+from napari_ddm.estimation.class_means import (
+    are_two_classes,
+    have_an_edge,
+    means_without_objects,
+    otsu_means,
+)
 from napari_ddm.estimation.noise import coarse_noise, noise_level
 from napari_ddm.estimation.sample import Sample, Sampling
 from napari_ddm.models.base import (
@@ -36,6 +41,10 @@ from napari_ddm.tiling.geometry import Geometry
 Pair: TypeAlias = tuple[float, float]
 
 _MOST_MISFIT = 4  # of a pixel on average, in squared contrasts, that the gap is relative to
+_NO_EDGE = (
+    "In at least one frame the brighter and the darker part meet at no edge, as with shading or "
+    "mottle, so all of it is taken for background. For objects under uneven light, use Objects."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,7 +63,7 @@ class ChanVese(WeightedModel):
     means : (dark, bright), or a sequence of such pairs, optional
         The intensities of the two classes: for all channels and times, or for each in turn. By
         default they are found from the image, but for its hot pixels and margins. A frame that
-        holds only noise gets means with which all of it is background.
+        holds only noise or shading gets means with which all of it is background.
     isotropic : bool, optional
         Whether ``|∇u|`` is the Euclidean length, or else the sum of absolute values.
     strength : float, optional
@@ -133,10 +142,12 @@ class ChanVese(WeightedModel):
 
     def _estimate_class_means(self, mosaics: Iterable[Mosaic], solve: Solve) -> Self:
         pairs = []
-        for pixels, mask, channel in mosaics:
+        for pixels, mask, channel, warn in mosaics:
             own = self._with_weight(value_of(self.weight, channel))._with_mask(mask)
             field, solved = solve(pixels, own)
             has_objects = are_two_classes(pixels, field > 0.5, coarse_noise(pixels))
+            if has_objects and not (has_objects := have_an_edge(pixels, field > 0.5)):
+                warn(_NO_EDGE)
             pairs.append(solved.means if has_objects else means_without_objects(pixels))
         return self._replace(means=pairs[0] if len(pairs) == 1 else pairs)
 

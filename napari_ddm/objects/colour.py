@@ -61,4 +61,5 @@ def in_grey(request: Request, objects: Objects, monitor: RunMonitor) -> tuple[Re
     is_stained = white > 0 and (objects.dark or middle > _BRIGHTFIELD * white)
     monitor.warn(_STAINED if is_stained else _MIXED)
     grey = replace(grey, white=float(white) if is_stained else None)
-    return replace(request, source=grey.source), objects._replace(dark=False)
+    link = request.link | {"grey": "haematoxylin" if is_stained else "mixed"}
+    return replace(request, source=grey.source, link=link), objects._replace(dark=False)

@@ -36,7 +36,7 @@ _PHOTONS = 8  # more than that in a cell, as few photons come in bunches by chan
 _SHARP = 0.32  # of its peak, by which its edge rises in a cell
 _SOLID = 0.7  # of its peak, that is as wide as the window "body"
 _CLEAR_OF_NOISE = 1.5  # times the least significant height, as noise looks sharp too
-_OF_TYPICAL_IF_CLEAR = 0.03
+_OF_TYPICAL_IF_CLEAR = 0.015
 _FOOT = 0.2  # of its peak, below which a slope is no part of the edge
 
 _RIM = 0.83  # objects fade towards their rim, so its level is this share of their mean

@@ -65,6 +65,8 @@ def normalize_for_objects(request: Request, objects: Objects, monitor: RunMonito
     memory = usable_memory(request.memory) // (request.workers or usable_cores())
     relative = RelativeContrast(request.source.array, request.axes, scales, memory).source
     model = request.model._with_weight(collapsed([*map(_weight_for, scales)]))
+    if any(spots := [scale.are_spots for scale in scales]):  # for the methods text
+        request = replace(request, link=request.link | {"spots": spots})
     foreground = replace(request, source=relative, operation=objects, model=model)
     return ObjectSearch(objects, measured, foreground, scales)
 

@@ -72,7 +72,7 @@ def test_light_that_fades_to_a_tenth_in_time_or_with_depth(axes):
 def test_a_mottled_field_is_empty(model, sigma):
     result, said = found(recorded(mottle((216, 216), sigma)), model)
     assert not result.labels.any()
-    assert isinstance(model, ddm.ChanVese) or "mottled" in said or "Little stands out" in said
+    assert "mottle" in said or "Little stands out" in said
 
 
 @pytest.mark.parametrize("model", [ddm.Objects(), ddm.ChanVese()], ids=repr)

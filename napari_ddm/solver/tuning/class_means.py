@@ -50,7 +50,7 @@ def estimate_class_means(
             fraction = number / len(slices) if number else None
             monitor.set_activity("Finding the classes' means", fraction)
             mask = parent.mask and _mosaic(parent, parent.mask, where)
-            yield Mosaic(_cleaned_mosaic(parent, where)[0], mask, where.channel or 0)
+            yield Mosaic(_cleaned_mosaic(parent, where)[0], mask, where.channel or 0, monitor.warn)
 
     return model._estimate_class_means(mosaics(), solve)
 
