@@ -67,9 +67,11 @@ def test_a_stopped_run_goes_on_as_if_it_had_not(place, tmp_path):
 
 @pytest.mark.parametrize("place", PLACES)
 def test_rounds_that_fail_are_taken_back(place, monkeypatch):
+    model = ddm.Deconvolution(PSF, 0.0013, regularizer="adaptive", border="open")
+    usual = ddm.solve(stack().image, model, max_iter=48, spacing=SPACING, tile=160)
     monkeypatch.setattr(momentum, "_LONGEST", 10)
-    result = ddm.solve(stack().image, MODEL, max_iter=48, **PLACES[place])
-    assert result.energy < 1.5 * in_one_tile().history[2].energy
+    result = ddm.solve(stack().image, model, max_iter=48, **PLACES[place])
+    assert result.energy < 1.5 * usual.energy
 
 
 @pytest.mark.parametrize(("shape", "memory"), [((50, 2048, 2048), 6e9), ((40, 512, 512), 3e8)])
