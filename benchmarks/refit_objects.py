@@ -31,6 +31,7 @@ _OF_NUCLEI = [
         "_RIM _PULL _SHARP _SOLID _OF_PEAK _OF_TYPICAL _OF_TYPICAL_IF_CLEAR _GATE _ABOVE_BODY",
     ),
     (local_means._BLURS, "first dark edge"),
+    (local_means._WINDOWS, "clear"),
 ]
 _OF_BACKGROUND = [(vars(background_fit), "_NEAR _FAR _PRIOR _ABOVE")]
 _OF_SPOTS = [(vars(spots), "_OF_TEXTURE _UNEVEN _CLIP _SURROUNDINGS")]

@@ -22,7 +22,7 @@ from napari_ddm.tiling.boxes import Box, Reach
 # Lengths are in typical diameters. `python -m benchmarks.refit_objects` refits these numbers.
 _CELL = 0.2
 _BLURS = {"first": 0.1, "envelope": 0.5, "dark": 0.7, "edge": 0.3}
-_WINDOWS = {"envelope": 3.0, "peak": 1.0, "guard": 1.0, "body": 0.6}
+_WINDOWS = {"envelope": 3.0, "peak": 1.0, "guard": 1.0, "body": 0.6, "clear": 1.4}
 _TRUNCATE = 2.5  # standard deviations
 _STEPS = 4  # cells, over which a peak is the own peak of those below it
 
@@ -79,9 +79,9 @@ class ObjectScale:
         widths = (self.cells(_BLURS[name]) for name in ("edge", *_BLURS))
         blurs = (np.floor(_TRUNCATE * each + 0.5) for each in widths)
         windows = (
-            self.window(name) // 2 for name in ("envelope", "envelope", "guard", "body", "body")
+            self.window(name) // 2 for name in ("envelope", "envelope", "guard", "clear", "clear")
         )
-        cells = tuple((np.sum([*blurs, *windows], 0) + _STEPS + 5).astype(int).tolist())
+        cells = tuple((np.sum([*blurs, *windows], 0) + _STEPS + 7).astype(int).tolist())
         return Reach(cells, cells)
 
     def blurred(self, field: NDArray[Any], name: str) -> Field:
@@ -182,7 +182,8 @@ def _local_levels(smooth: Field, has_data: NDArray[Any], scale: ObjectScale) -> 
     is_clear = (_sharpness(height, peak, scale) > _SHARP) & (
         body > _SOLID ** (height.ndim / 2) * peak
     )
-    is_clear = ndimage.grey_opening(is_clear, scale.window("body"))
+    # A piece of a fibre is clear in a few cells only. But so is a ball, in its end planes.
+    is_clear = ndimage.grey_opening(is_clear, scale.window("clear" if height.ndim == 2 else "body"))
     is_clear &= peak > _CLEAR_OF_NOISE * chance
     shares = (2, 1e3) if scale.only_clear else (_OF_TYPICAL_IF_CLEAR, _OF_TYPICAL)
     least = np.maximum(
