@@ -92,8 +92,11 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
     name, parts = halves(__doc__)
     results = {each: errors(parts["The other half"], way) for each, way in WAYS.items()}
-    rows = [[each, *(f"{n:.1f}" for n in own.values())] for each, own in results.items()]
+    rows = [
+        [each, *(f"{n:.2f}" if n < 3 else f"{n:.1f}" for n in own.values())]
+        for each, own in results.items()
+    ]
     print_table(f"background under {name}", ["Error, %", *results["`Background()`"]], rows)
     plane = np.tile(touching_nuclei((256, 256))[0], (1, 1) if "--small" in sys.argv else (16, 16))
     taken = min(seconds(partial(ddm.solve, plane, ddm.Background())) for _ in range(3))
-    print(f"{1e6 * taken / plane.size:.2f} µs a pixel, on {len(plane)}×{len(plane)}")
+    print(f"{1e6 * taken / plane.size:.3f} µs a pixel, on {len(plane)}×{len(plane)}")

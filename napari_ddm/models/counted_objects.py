@@ -56,8 +56,8 @@ class Objects(Pipeline):
     >>> y, x = np.indices((60, 90))
     >>> pair = (np.hypot(y - 30, x - 35) < 12) | (np.hypot(y - 30, x - 56) < 12)
     >>> result = ddm.solve(np.random.default_rng(0).normal(100 * pair + x, 10), ddm.Objects())
-    >>> result.table["centre_x"].round().tolist()
-    [35.0, 56.0]
+    >>> result.table["label"].tolist(), result.labels[30, [35, 56]].tolist()
+    ([1, 2], [1, 2])
 
     See Also
     --------

@@ -12,7 +12,7 @@ from napari_ddm.objects.cells import Field
 _NEAR = 0.1  # the standard deviation of the blur that follows detail
 _FAR = 0.16  # and of the one that bridges gaps
 _PRIOR = 0.1  # the share of clear cells nearby, at which the near fit counts for half
-_ROUNDS = 5
+_ROUNDS = 4
 _ABOVE = 2.5  # standard deviations of the clear cells, from which a cell is an object's
 _MAD = 1.48  # standard deviations
 
