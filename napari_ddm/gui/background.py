@@ -1,6 +1,7 @@
 """Work off the GUI thread, of which only the newest counts."""
 
 import contextlib
+import functools
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
 from napari_ddm.backends.monitor import CancelledError, RunMonitor
+from napari_ddm.gui.garbage import GuardedThread
 
 Value = TypeVar("Value")
 
@@ -46,7 +48,7 @@ class BackgroundThread(RunMonitor):
         super().__init__()
         self.error: Exception | None = None
         self.on_warning = lambda _: None  # the viewer's side shows them
-        self.thread = threading.Thread(target=self._run, args=(work, end), name="ddm-background")
+        self.thread = GuardedThread(partial(self._run, work, end), "ddm-background")
 
     def check(self) -> None:
         if not threading.main_thread().is_alive():
@@ -62,17 +64,32 @@ class BackgroundThread(RunMonitor):
         end(self)
 
 
-class Background(QObject):
+class _Relay(QObject):
+    """The carrier of calls to the GUI thread. It is never deleted, so no thread can delete it."""
+
+    posted = Signal(object)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.posted.connect(self._call)
+
+    def _call(self, call: Callable[[], object]) -> None:
+        call()
+
+
+@functools.cache
+def _relay() -> _Relay:
+    return _Relay()
+
+
+class Background:
     """A background task runner. New tasks cancel old; uncancelled results reach the GUI thread."""
 
-    _arrived = Signal(object, object)
-
     def __init__(self, on_error: Callable[[Exception], object]) -> None:
-        super().__init__()
         self.monitor: BackgroundThread | None = None  # of the work that is awaited
         self._on_error = on_error
         self._thread: threading.Thread | None = None
-        self._arrived.connect(self._deliver)
+        self._relay = _relay()
 
     def submit(self, work: Callable[[RunMonitor], Value], then: Callable[[Value], object]) -> None:
         self.follow(lambda monitor: [work(monitor)], then)
@@ -85,7 +102,7 @@ class Background(QObject):
                 earlier.join()
             monitor.check()
             for value in work(monitor):
-                self._arrived.emit(monitor, partial(each, value))
+                self._post(monitor, partial(each, value))
 
         self.cancel()
         self.monitor = BackgroundThread(partial(do, self._thread), self._end)
@@ -94,8 +111,11 @@ class Background(QObject):
 
     def _end(self, ended: BackgroundThread) -> None:
         if ended.error:
-            self._arrived.emit(ended, partial(self._on_error, ended.error))
-        self._arrived.emit(ended, self.cancel)
+            self._post(ended, partial(self._on_error, ended.error))
+        self._post(ended, self.cancel)
+
+    def _post(self, monitor: RunMonitor, call: Callable[[], object]) -> None:
+        self._relay.posted.emit(partial(self._deliver, monitor, call))
 
     def cancel(self) -> None:
         if self.monitor:

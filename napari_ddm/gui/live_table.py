@@ -1,5 +1,6 @@
 """A Labels layer's table of objects, which follows whatever is painted on the layer."""
 
+import functools
 import threading
 import weakref
 from collections.abc import Sequence
@@ -7,7 +8,8 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Labels, Layer
-from qtpy.QtCore import QObject, QTimer, Signal  # type: ignore[attr-defined]
+from napari.utils.events import EventEmitter
+from qtpy.QtCore import QTimer
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
@@ -37,30 +39,28 @@ class LayerPixels:
         return self._last[index]
 
 
-class LiveTable(QObject):
-    """The table of a Labels layer. It lasts as long as the layer, and is its `features` too."""
+class LiveTable:
+    """The table of a Labels layer. It lasts as long as the layer, and is its `features` too.
 
-    changed = Signal()
-    _timer: QTimer
+    It holds no Qt object, since any thread may be the one to free it with its layer.
+    """
+
     _background: Background
 
     def __init__(
         self, layer: Labels, measurement: Measurement, table: Table, others: Sequence[Layer] = ()
     ) -> None:
         """Take over from any earlier table of the layer. `others` are its parents and children."""
-        super().__init__()
+        self.changed = EventEmitter(type_name="changed")
         self.measurement, self.table, self.warnings = measurement, table, list[str]()
         self.error: Exception | None = None
         self._layers = [weakref.ref(each) for each in (layer, *others)]
         self._first, self._was_edited = _outline(table), bool(notes_of(layer).get("edited"))
         if earlier := _tables.get(layer):
-            earlier._timer.stop()
             earlier._background.cancel()
         _tables[layer], self._lock = self, threading.Lock()
         self._seen, self._background = self._state(), Background(self._fail)
-        self._timer = QTimer(self)
-        self._timer.timeout.connect(self._poll)
-        self._timer.start(_POLL_MILLISECONDS)
+        _timer().start(_POLL_MILLISECONDS)
         self._show((table, []))
 
     @staticmethod
@@ -103,13 +103,28 @@ class LiveTable(QObject):
             is_edited = self._was_edited or not np.array_equal(_outline(self.table), self._first)
             if is_edited or notes_of(layer).keys() & {"chain", "edited"}:
                 layer.metadata["napari_ddm"] = notes_of(layer) | {"edited": is_edited}
-        self.changed.emit()
+        self.changed()
 
     def _fail(self, error: Exception) -> None:
         self.error = error
         if (layer := self.layer) is not None:
             layer.features = {}
-        self.changed.emit()
+        self.changed()
+
+
+@functools.cache
+def _timer() -> QTimer:
+    """The one timer that has every layer's table look for changes."""
+    timer = QTimer()
+    timer.timeout.connect(_poll_all)
+    return timer
+
+
+def _poll_all() -> None:
+    if not _tables:
+        _timer().stop()
+    for table in list(_tables.values()):
+        table._poll()
 
 
 def _outline(table: Table) -> Any:

@@ -148,14 +148,3 @@ def pixels_under(layer, source):
     """The index of the source's pixels that a layer covers."""
     start = np.round(source.world_to_data(layer.data_to_world((0,) * layer.ndim))).astype(int)
     return tuple(slice(at, at + n) for at, n in zip(start, layer.data.shape, strict=False))
-
-
-@pytest.fixture(autouse=True)
-def garbage_collected_on_this_thread():
-    """PySide6 can crash if a compiling thread collects the Qt objects that waiting leaves."""
-    gc.disable()
-    gc.freeze()  # so that only what the test makes is looked at
-    yield
-    gc.collect()
-    gc.unfreeze()
-    gc.enable()
