@@ -1,0 +1,82 @@
+"""The costly kernels that a request needs, and whether numba's cache has them already."""
+
+import contextlib
+import inspect
+import math
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from ddm_kernels import scaled, wavefronts
+from ddm_kernels.rows import Terms
+from numba.core.caching import FunctionCache
+
+from napari_ddm.models.survey import Survey
+from napari_ddm.solver.request.options import Request
+
+# To compile on one core. Scaled steps bring a sweep and three smaller kernels with them.
+_SWEEP_SECONDS, _SCALED_SECONDS = 4.0, 12.0
+_OPEN_NUMBERS = "weight", "offset", "noise", "background", "gain"
+
+
+class Kernel(NamedTuple):
+    """One compiled variant of a kernel, as far as it can be told before any pixel is read."""
+
+    source: Path
+    name: str
+    types: tuple[str, ...]  # parts of numba's names for its arguments' types
+    seconds: float  # to compile it, and the kernels that come with it
+
+    def was_cached(self, moment: float = math.inf) -> bool:
+        """Whether numba had it at a `time.time()`, or has it now, for this source and Python."""
+        python = f"py{sys.version_info.major}{sys.version_info.minor}"
+        wanted = [each.encode() for each in (numba.__version__, *self.types)]
+        for index in _indexes(f"{self.source.stem}.{self.name}_*.{python}*.nbi"):
+            with contextlib.suppress(OSError):
+                is_current = self.source.stat().st_mtime <= index.stat().st_mtime < moment
+                if is_current and all(map(index.read_bytes().__contains__, wanted)):
+                    return True
+        return False
+
+
+def main_kernel(request: Request) -> Kernel:
+    """The kernel that takes a request's steps, and most of its time to compile."""
+    structure = request.structure
+    sweep = wavefronts.sweep_3d if structure.ndim == 3 else wavefronts.sweep_2d
+    function = inspect.unwrap(scaled.step_bands if structure.scaled else sweep)
+    terms = _stand_in_terms(request)
+    names = (str(numba.typeof(each)) for each in (terms.fidelity, terms.operator, terms.norm))
+    types = f"Terms({', '.join(names)}, ", f"array({request.dtype.name}, 4d"
+    seconds = _SCALED_SECONDS if structure.scaled else _SWEEP_SECONDS
+    return Kernel(Path(inspect.getfile(function)), function.__name__, types, seconds)
+
+
+def has_compiled(start: float, end: float) -> bool:
+    """Whether any kernel was added to the cache between two values of `time.time()`."""
+    with contextlib.suppress(OSError):
+        return any(start <= each.stat().st_mtime <= end for each in _indexes("*.nbi"))
+    return True
+
+
+def cache_folder() -> Path | None:
+    """Where numba keeps our kernels, or None if no folder is writable."""
+    try:
+        return Path(FunctionCache(inspect.unwrap(wavefronts.sweep_2d)).cache_path)
+    except RuntimeError:
+        return None
+
+
+def _indexes(pattern: str) -> list[Path]:
+    return list(folder.glob(pattern)) if (folder := cache_folder()) else []
+
+
+def _stand_in_terms(request: Request) -> Terms:
+    """A request's terms for a made-up image: their types are those of the run, their values not."""
+    model, structure = request.model, request.structure
+    model = model._replace(
+        **{name: 1.0 for name in _OPEN_NUMBERS if getattr(model, name, 0) is None}
+    )
+    survey = Survey(0, 0, 0, 100, 0, np.linspace(0, 100), structure.geometry, request.dtype)
+    return model._energy(structure, survey).terms
