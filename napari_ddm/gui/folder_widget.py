@@ -13,6 +13,7 @@ from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem, QWidget
 
 from napari_ddm.gui import remembered
 from napari_ddm.gui.background import Background
+from napari_ddm.gui.closing import ask_before_closing
 from napari_ddm.gui.controls.cluster_choice import ClusterControls
 from napari_ddm.gui.controls.containers import Text, group, row, stack
 from napari_ddm.gui.controls.edits import PathEdit
@@ -68,7 +69,8 @@ class FolderWidget(QWidget):
             text="Replace other results",
             tooltip="Those that this recipe has not made from the images as they are now.",
         )
-        self.steps, self.status, self.cluster = Text(), Status(), ClusterControls(self._viewer)
+        self.steps, self.status = Text(), Status()
+        self.cluster = ClusterControls(self._viewer, asks_for_results=False)
         self.run_button = PushButton(text="Run", tooltip="Process every file that is not finished.")
         self.cancel_button = PushButton(text="Cancel", enabled=False, tooltip="Run resumes later.")
         self.sheet_button = PushButton(
@@ -92,6 +94,7 @@ class FolderWidget(QWidget):
 
     def event(self, event: Any) -> bool:
         if event.type() == QEvent.Type.ParentChange and self.parent() is None:  # the dock is closed
+            self.cluster.jobs.stop()
             self._cancel()
         return super().event(event)
 
@@ -107,7 +110,8 @@ class FolderWidget(QWidget):
         )
         buttons = row(self.run_button, self.cancel_button)
         self._pinned = group(self.status.widget, self.sheet_button, buttons, labels=False)
-        stack(self, self._settings.native, self.cluster.section, self.table, self._pinned.native)
+        top = self.cluster.offer.native, self._settings.native
+        stack(self, *top, self.cluster.section, self.table, self._pinned.native)
         self.setMinimumWidth(300)
 
     def _connect(self) -> None:
@@ -117,6 +121,9 @@ class FolderWidget(QWidget):
         self.sheet_button.changed.connect(self._show_sheet)
         self._timer.timeout.connect(self._show_rows)
         self.destroyed.connect(self._background.cancel)
+        self.destroyed.connect(self.cluster.jobs.watching.cancel)
+        self.cluster.reported.connect(self._show_job)
+        ask_before_closing(self, lambda: self._background.monitor is not None)
         self._settings.changed.connect(self.status.clear_error)
         self._kept = {
             "folder/recipe": self.recipe.line_edit,
@@ -153,14 +160,23 @@ class FolderWidget(QWidget):
             options = {"overwrite": self.overwrite.value, "subfolders": self.subfolders.value}
             batch = recipe_batch(recipe, [images], results, **options)
             run = FolderRun(batch, Placement(self.cluster.read()))
+            if self.cluster.submits:
+                self.cluster.submit_files(recipe, images, results, **options)
         except (ValueError, OSError) as error:
             self.status.show_error(error)
             return
         self.cluster.remember()
         remembered.remember({key: each.value for key, each in self._kept.items()})
-        self.run = run
-        self._set_busy(True)
-        self._background.submit(run.run, self._finish)
+        if not self.cluster.submits:
+            self.run = run
+            self._set_busy(True)
+            self._background.submit(run.run, self._finish)
+
+    def _show_job(self, line: str) -> None:
+        """Show the state of a job on a cluster, unless a run from this computer has the status."""
+        if not self._background.monitor:
+            self._set_busy(self.cluster.is_following)
+            self.status.show_text(line)
 
     def _show_rows(self) -> None:
         rows = list(self.run.rows) if self.run else []
@@ -189,6 +205,8 @@ class FolderWidget(QWidget):
             self._background.cancel()
             self._set_busy(False)
             self.status.show_text("Cancelled. Run goes on from here.")
+        else:
+            self.cluster.cancel_job()
 
     def _fail(self, error: Exception) -> None:
         self._set_busy(False)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from napari_ddm.api import run_request
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.backends.ray.job_record import JobMonitor
+from napari_ddm.backends.ray.job_record import JobMonitor, JobRecord
 from napari_ddm.io.notes import as_notes
 from napari_ddm.io.readers.opening import ImageFile
 from napari_ddm.io.remote.addresses import Location, located
@@ -26,6 +26,8 @@ from napari_ddm.solver.result import Result
 from napari_ddm.solver.stores.storage import blank_image
 from napari_ddm.solver.stores.writing import written_levels
 from napari_ddm.workflows.batch import Batch
+from napari_ddm.workflows.image_result import result_files
+from napari_ddm.workflows.provenance import history_of
 from napari_ddm.workflows.report import Console, Reporter
 from napari_ddm.workflows.rows import FileRow
 from napari_ddm.workflows.step import Placement
@@ -55,7 +57,32 @@ class JobBody:
         for row in reporter.rows:
             if row.error:
                 raise row.error
+        if batch.is_recipe:
+            monitor.record.results = _results_of(batch, reporter.rows)
+            monitor.record.folder = str(batch.output)
         return reporter.outcome if len(reporter.rows) == 1 and not batch.is_recipe else None
+
+
+def _results_of(batch: Batch, rows: Sequence[FileRow]) -> dict[str, str]:
+    """The images and labels that a recipe has left for its only image, each with its key."""
+    own = [row.target for row in rows if row.state in ("done", "skipped") and row.target]
+    files = result_files(batch.recipe.steps, own[0]) if len(own) == 1 else []
+    return {str(file.location): _key_of(file.location) for file in files if file.role == "image"}
+
+
+def _key_of(path: Location) -> str:
+    """The digest of all that a recipe's result was made from, or "" if the file has none."""
+    return str((history_of(path) or [{}])[-1].get("key", ""))
+
+
+def visible_results(record: JobRecord) -> list[str]:
+    """The images and labels of a finished job, if this computer sees those very files."""
+    if not record.folder:
+        return [record.output] if is_written_by(record.output, record.id) else []
+    with contextlib.suppress(ValueError, OSError):
+        if all(key and _key_of(located(path)) == key for path, key in record.results.items()):
+            return list(record.results)
+    return []
 
 
 class _JobReporter(Reporter):
@@ -81,6 +108,7 @@ class _JobReporter(Reporter):
         assert row.target
         path = row.target.with_name(output.path.name) if self._batch.is_recipe else output.path
         self._record.is_checked, self._record.output = True, str(path)
+        self._record.stage = row.detail if self._batch.is_recipe else ""
         job.preview = _Previews(request, canvas)
         request = replace(request, link=request.link | {"job": self._record.id})
         with contextlib.closing(run_request(request, monitor, canvas)) as results:

@@ -4,6 +4,7 @@ import contextlib
 import os
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from napari_ddm.backends.monitor import RunMonitor
@@ -16,7 +17,7 @@ from napari_ddm.io.remote.sharing import Probe, writing_probe
 from napari_ddm.models.operation import Operation
 from napari_ddm.solver.request.options import make_request
 from napari_ddm.solver.result import Result
-from napari_ddm.workflows.batch import Batch
+from napari_ddm.workflows.batch import Batch, recipe_batch
 from napari_ddm.workflows.inputs import Input
 from napari_ddm.workflows.job_body import JobBody, JobOutcome
 from napari_ddm.workflows.recipe import Recipe
@@ -137,6 +138,29 @@ def _batch_of_one(step: Step, image: str | OpenedImage, out: str, overwrite: boo
     """Build the one-image batch of a call to `submit`. This runs on the cluster."""
     opened, target = open_image(image) if isinstance(image, str) else image, located(out)
     return Batch(Recipe((step,)), (Input(opened, str(opened._path), target),), target, overwrite)
+
+
+def recipe_job(
+    recipe: Recipe, images: str, results: str, series: int | None = None, **options: bool
+) -> JobBody:
+    """The job that runs a recipe on a file or a folder. `options` are those of `recipe_batch`."""
+    recipe = replace(recipe, steps=tuple(s.with_files(for_the_cluster) for s in recipe.steps))
+    paths = for_the_cluster(images), for_the_cluster(results)
+    return JobBody(partial(_batch_of_recipe, recipe, *paths, series, options), Placement())
+
+
+def _batch_of_recipe(
+    recipe: Recipe, images: str, results: str, series: int | None, options: dict[str, bool]
+) -> Batch:
+    """Build the batch of a `recipe_job`. This runs on the cluster."""
+    for name in (images, *recipe.files):
+        if isinstance(path := located(name), Path) and not path.exists():
+            raise ValueError(
+                f"The cluster does not see {name!r}. Keep it on storage that the cluster and this "
+                "computer both reach by that path."
+            )
+    batch = recipe_batch(recipe, [images], results, **options)
+    return replace(batch, series=None if series is None else str(series))
 
 
 def attach(job_id: str, backend: str) -> Job:

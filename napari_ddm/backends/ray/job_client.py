@@ -20,6 +20,10 @@ _ANSWER_SECONDS, _POLL_SECONDS = 20, 0.3
 _LONGEST_OUTAGE, _RETRY_SECONDS = 900, 3
 
 
+def new_job_id() -> str:
+    return secrets.token_hex(4)
+
+
 class JobClient:
     """A client of a cluster's job board. It connects on first use, and anew after a failure."""
 
@@ -39,12 +43,14 @@ class JobClient:
 
     def submit(self, title: str, output: str, work: Callable[[JobMonitor], Any]) -> str:
         """Submit a job. Return its id once it has checked its files and options, or has ended."""
-        record = JobRecord(
-            secrets.token_hex(4), title, time.time(), output=output, version=__version__
-        )
+        self.start(job := new_job_id(), title, output, work)
+        any(now.is_checked for now in self.follow(job))
+        return job
+
+    def start(self, job: str, title: str, output: str, work: Callable[[JobMonitor], Any]) -> None:
+        """Hand a job to the cluster under a new id, and do not wait for its checks."""
+        record = JobRecord(job, title, time.time(), output=output, version=__version__)
         self._ask(JobBoard.start, record, pickle.dumps(work), limit=CONNECT_SECONDS)
-        any(now.is_checked for now in self.follow(record.id))
-        return record.id
 
     def records(self) -> list[JobRecord]:
         return self._ask(JobBoard.records, limit=CONNECT_SECONDS)

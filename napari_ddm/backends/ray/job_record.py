@@ -32,6 +32,10 @@ class JobRecord:
     output: str = ""
     exit_code: int | None = None  # once its work has reported how every file ended
     version: str = ""  # of the napari-ddm that submitted it; 0.1.0 left this out
+    stage: str = ""  # of a recipe: the step that is running, such as "2 of 3: Deconvolve"
+    folder: str = ""  # of a recipe's results, once it is done
+    # Of a recipe on one image: the paths of its images and labels, each with the key in its notes.
+    results: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, text: bytes) -> Self:
