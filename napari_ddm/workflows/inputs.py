@@ -80,8 +80,10 @@ class _Finder:
                 why = "A PNG or JPEG beside other images counts as a preview. Name it to run it."
             if not why and _is_subfolder(path):
                 try:
-                    yield from self.inputs_in(path, f"{prefix}{path.name}/")
-                    continue
+                    if inside := list(self.inputs_in(path, f"{prefix}{path.name}/")):
+                        yield from inside
+                        continue
+                    why = "It is a subfolder with no image."
                 except PermissionError:  # opening it then fails, with that cause
                     pass
             yield Input(str(path), prefix + path.name, None, False, why)

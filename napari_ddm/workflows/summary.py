@@ -57,6 +57,8 @@ class Summaries:
                 "settings are not this run's. The outcome of each is 'earlier run'."
             )
         sources = {row.origin.source for row in rows}
+        # A subfolder that an earlier run left out may have been entered by this one.
+        sources |= {str(folder) for each in sources for folder in Path(each).parents}
         for origin, state, reason in self._index["without_result"]:
             if (origin := Origin(**origin)).source not in sources and not is_gone(origin):
                 found.append(FileRow(origin.title, origin, None, state, reason))

@@ -71,6 +71,18 @@ def test_subfolders_keep_their_structure_and_results_are_no_inputs():
     assert tifffile.imread("in/again/day 1/deep/a-labels.tif").max() == 3
 
 
+def test_a_subfolder_that_is_entered_at_the_second_try_is_no_longer_left_out():
+    write_discs("in/a.tif", 1)
+    write_discs("in/day/deep/b.tif", 2)
+    Path("in/empty").mkdir()
+    assert (run(), run("--subfolders")) == (0, 0)
+    assert [(row["file"], row["reason"]) for row in rows_of("out/summary.csv")] == [
+        ("a.tif", "It was finished before."),
+        ("day/deep/b.tif", ""),
+        ("empty", "It is a subfolder with no image."),
+    ]
+
+
 def test_equal_names_in_two_folders_get_those_folders_and_no_input_is_replaced():
     write_discs("x/day1/raw/a.tif", 1)
     write_discs("x/day2/raw/a.tif", 2)
