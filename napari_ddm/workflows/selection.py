@@ -46,6 +46,8 @@ def channel_number(image: OpenedImage, channel: str) -> int:
     if channel.isdecimal() and 1 <= int(channel) <= len(names):
         return int(channel) - 1
     listed = ", ".join(repr(each.name or n) for n, each in enumerate(image.channels, 1))
+    if not any(names):
+        listed = f"{len(names)} channel(s) with no name. Give a number, counted from 1"
     raise ValueError(f"The step asks for the channel {channel!r}, but the image has {listed}.")
 
 

@@ -163,3 +163,10 @@ def test_results_of_a_later_version_are_left_alone(capsys):
     Path("out/.napari-ddm/summaries.json").write_text(json.dumps({"version": 2}))
     assert (run(), contents()) == (2, {})
     assert "later version" in capsys.readouterr().err
+
+
+def test_a_channels_name_in_a_file_that_names_none_gets_a_remedy():
+    Path("r.txt").write_text("[objects]\nchannel = DAPI\n")
+    write_discs("in/a.tif", 1)
+    assert run() == 2
+    assert "has 1 channel(s) with no name. Give a number" in rows_of("out/summary.csv")[0]["reason"]
