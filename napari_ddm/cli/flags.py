@@ -11,6 +11,7 @@ from napari_ddm.methods.registry import METHODS
 from napari_ddm.models.catalogue import MODELS
 from napari_ddm.models.operation import Description, Operation, choices_of
 from napari_ddm.psf.optics import DIRECTIONS, OPTICS, Spelling
+from napari_ddm.typed import numbers_in
 from napari_ddm.workflows.batch import Batch, command_batch, recipe_batch
 from napari_ddm.workflows.recipe import FORMATS, Recipe
 from napari_ddm.workflows.recipe_text import read_recipe
@@ -101,6 +102,14 @@ def numbers(text: str) -> tuple[float, ...]:
         return tuple(float(word) for word in re.split(r"\s*,\s*|\s+", text.strip()))
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is no number, or list such as 10,20") from None
+
+
+def _refractive_index(text: str) -> float:
+    try:
+        [index] = numbers_in(text, "index")
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return index
 
 
 def _one_or_more(text: str) -> float | tuple[float, ...]:
@@ -269,7 +278,8 @@ def _add_psf(group: Any, words: str) -> None:
     either.add_argument("--beads", metavar="FILE", help="An image of beads, to distil a PSF from.")
     add = group.add_argument
     for setting in OPTICS:
-        kind, metavar = (numbers, "NM,...") if setting.unit == "nm" else (float, "N")
+        one = _refractive_index if setting.unit == "index" else float
+        kind, metavar = (numbers, "NM,...") if setting.unit == "nm" else (one, "N")
         add(f"--{setting.flag}", type=kind, metavar=metavar, help=setting.help)
     add("--fwhm", type=numbers, metavar="Z,Y,X", help="Gaussian: in µm, or pixels if uncalibrated.")
     add("--fit-psf", action="store_true", help="Fit a widefield PSF to the stack itself.")

@@ -1,5 +1,6 @@
 """PSFs that are fitted to stacks, which were blurred by an independent model of the pupil."""
 
+import contextlib
 import functools
 import re
 import warnings
@@ -196,3 +197,15 @@ def test_a_deltavision_file_that_is_deconvolved_already_says_so(tmp_path):
     path.write_bytes(content)
     with pytest.warns(UserWarning, match="is deconvolved already"):
         ddm.open_image(path)
+
+
+def test_the_command_takes_an_immersion_by_its_name(tmp_path, capsys):
+    path = write(
+        tmp_path / "a.tif", stack().image[6], "YX", (replace(STATED, refractive_index=None),)
+    )
+    command = ["deconvolution", path, str(tmp_path / "b.tif"), "--max-iter=1"]
+    assert main([*command, "--medium=Oil"]) == 3
+    assert "medium 1.515" in capsys.readouterr().err
+    with contextlib.suppress(SystemExit):
+        main([*command, "--medium=honey"])
+    assert "or air, water, glycerol or oil, not 'honey'" in capsys.readouterr().err
