@@ -105,9 +105,11 @@ class Blur:
         return not self.filters
 
     def with_unit_plane(self, across: int) -> "Blur":
-        """A copy whose `gain` makes the brightest plane of the model's PSF sum to 1."""
-        scaled = copy.copy(self)
-        scaled.gain = 1 / float(np.moveaxis(self.psf, across, 0).sum(axis=(1, 2)).max())
+        """A copy whose `gain` makes the focal plane of the model's PSF sum to 1."""
+        scaled, planes = copy.copy(self), np.moveaxis(self.psf, across, 0)
+        # A far plane of a measured PSF may hold more light, from the beads beside it.
+        in_focus = planes[planes.max(axis=(1, 2)) >= planes.max() / 2]
+        scaled.gain = 1 / float(in_focus.sum(axis=(1, 2)).max())
         return scaled
 
     def finest_width(self, spacing: tuple[float, ...]) -> float:

@@ -42,6 +42,17 @@ def test_physical_is_the_energy_of_a_psf_whose_focal_plane_sums_to_one(border):
     )
 
 
+def test_stray_light_in_a_far_plane_of_the_psf_does_not_set_the_physical_scale():
+    psf, image = np.pad(ddm.psf.gaussian((1, 1, 1)), 2), np.full((6, 20, 20), 100.0)
+    psf[[0, -1]] = 1.5 * (focal := psf[len(psf) // 2].sum()) / psf[0].size
+    model = ddm.Deconvolution(psf, 0.01, border="mirror", normalize="physical")
+    np.testing.assert_allclose(
+        ddm.solve(image + blocks(image.shape, 0) / 100, model).image.mean(),
+        100 * focal / psf.sum(),
+        rtol=0.01,
+    )
+
+
 @pytest.mark.parametrize("background", [0, 30])
 def test_a_few_dim_spots_keep_their_light(background):
     specimen = np.zeros((256, 256))
