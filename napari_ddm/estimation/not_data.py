@@ -42,6 +42,14 @@ def top_counts(pixels: NDArray[Any]) -> dict[float, int]:
     return {float(value): int(np.count_nonzero(pixels == value)) for value in (below, top)}
 
 
+def has_zeros_in_a_row(planes: NDArray[Any]) -> bool:
+    """Whether two neighbours along y or x are 0, as in a margin, and unlike a dead pixel."""
+    is_zero = planes == 0
+    return any(
+        (each[..., 1:] & each[..., :-1]).any() for each in (is_zero, is_zero.swapaxes(-1, -2))
+    )
+
+
 def piled_up_top(parts: list[dict[float, int]]) -> tuple[float, int] | None:
     """An image's maximum and its count, if much more common than the next value (saturation).
 

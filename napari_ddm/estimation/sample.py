@@ -135,13 +135,15 @@ class Sample:
         level = np.average(self.patches, weights=counted) if counted.any() else -math.inf
         return math.sqrt(self.noise.variance(max(level, self.noise.level)))
 
-    def not_data(self, low: float, piled_up: tuple[float, int] | None) -> NotData:
+    def not_data(
+        self, low: float, piled_up: tuple[float, int] | None, *, has_zeros_in_a_row: bool
+    ) -> NotData:
         """The saturation and fill values of an image with this lowest value and `piled_up_top`.
 
         Without noise, a flat area is no sign of anything.
         """
         fill, saturation = self.fill, None
-        if fill is None and low == 0:  # a margin that the patches missed?
+        if fill is None and low == 0 and has_zeros_in_a_row:  # a margin that the patches missed?
             fill = 0.0
         if fill is not None and not (self._is_far_below(fill) or self._ends_abruptly(fill)):
             fill = None

@@ -138,6 +138,14 @@ def test_a_margin_of_zeros_is_left_out_and_left_black(options):
     assert rms((result.image - 100 - truth)[beside]) < 0.05 * np.ptp(truth)
 
 
+def test_a_dead_pixel_is_no_margin():
+    f = np.random.default_rng(0).poisson(
+        ndimage.convolve(200 * blocks((60, 60), 0) + 300, GAUSSIAN)
+    )
+    f[20, 30] = 0
+    assert not told(f, ddm.Deconvolution(GAUSSIAN), max_iter=16)[1].warnings
+
+
 def test_the_method_without_momentum_stops_too():
     f = np.random.default_rng(0).poisson(ndimage.convolve(200 * blocks((30, 30), 0) + 20, GAUSSIAN))
     model = ddm.Deconvolution(GAUSSIAN)

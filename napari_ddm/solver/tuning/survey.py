@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
-from napari_ddm.estimation.not_data import piled_up_top, top_counts
+from napari_ddm.estimation.not_data import has_zeros_in_a_row, piled_up_top, top_counts
 from napari_ddm.estimation.sample import Sample
 from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.models.survey import Survey
@@ -21,6 +21,7 @@ from napari_ddm.solver.stores.base import TileStore
 from napari_ddm.solver.stores.checkpoints import checksum
 from napari_ddm.solver.tuning.sampling import Patches, Sampler, lattice, sorted_data
 from napari_ddm.tiling.boxes import Box
+from napari_ddm.tiling.geometry import Geometry
 from napari_ddm.tiling.grid import Place
 
 _NO_VALUES = np.empty(0)
@@ -35,6 +36,7 @@ class _TileQuery(NamedTuple):
     scattered: tuple[slice, ...] | None
     checksum: bool
     top_counts: bool
+    geometry: Geometry
 
     def cut_from(self, pixels: NDArray[Any]) -> list[NDArray[Any]]:
         """Cut the wanted patches from a core: a stack of the whole ones, and then each part."""
@@ -55,6 +57,7 @@ class _TileSurvey(NamedTuple):
     values: NDArray[Any] | None
     checksum: int
     top_counts: dict[float, int]
+    has_zeros_in_a_row: bool  # looked for only if the border is open
 
 
 def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
@@ -87,7 +90,9 @@ def survey(store: TileStore) -> tuple[list[Survey], list[Sample]]:
     for n, (whole, tiles) in enumerate(zip(surveys, reports, strict=True)):
         if request.structure.is_open and whole.low < whole.high:
             top = piled_up_top([tile.top_counts for tile in tiles])
-            surveys[n] = replace(whole, not_data=samples[whole.channel].not_data(whole.low, top))
+            zeros = any(tile.has_zeros_in_a_row for tile in tiles)
+            not_data = samples[whole.channel].not_data(whole.low, top, has_zeros_in_a_row=zeros)
+            surveys[n] = replace(whole, not_data=not_data)
     return surveys, samples
 
 
@@ -97,10 +102,10 @@ def _query_for(request: Request, core: Box, patches: Patches) -> tuple[_TileQuer
     boxes = {nth: patches.box(nth) & core for nth in crossing}
     targets = [within, *((nth, *at.within(patches.box(nth))) for nth, at in boxes.items())]
     starts, parts = patches.starts[within] - core.start, [at.within(core) for at in boxes.values()]
-    shape = request.structure.geometry.shape
-    scattered = lattice(core, shape) if request.model._sampling() else None
+    geometry = request.structure.geometry
+    scattered = lattice(core, geometry.shape) if request.model._sampling() else None
     extras = bool(request.output), request.structure.is_open
-    return _TileQuery(starts, patches.stack.shape[1:], parts, scattered, *extras), targets
+    return _TileQuery(starts, patches.stack.shape[1:], parts, scattered, *extras, geometry), targets
 
 
 def _refuse_bad_pixels(tiles: list[_TileSurvey], accepts_missing: bool) -> None:
@@ -140,4 +145,5 @@ def _survey_tile(tile: Place, wanted: _TileQuery, slot: WorkerSlot) -> _TileSurv
     patches = wanted.cut_from(pixels)
     values = pixels[wanted.scattered].flatten() if wanted.scattered else None
     tops = top_counts(pixels) if wanted.top_counts else {}
-    return _TileSurvey(low, high, missing, infinite, patches, values, total, tops)
+    zeros = wanted.top_counts and low == 0 and has_zeros_in_a_row(wanted.geometry.as_planes(pixels))
+    return _TileSurvey(low, high, missing, infinite, patches, values, total, tops, zeros)
