@@ -114,7 +114,7 @@ class StepPsf:
                 "A PSF from the optics needs the voxel size, so do not work in pixels."
             )
         stated = solved_channels(self.image._metadata, self.axes)
-        if {each.optics for each in stated} == {Optics()}:
+        if {each.optics for each in stated} - {Optics("transmitted")} == {Optics()}:
             if "microscope" not in given:
                 either = f"{spelling.of('microscope')} or {spelling.of('beads')}"
                 raise ValueError(f"The PSF needs {either}, for the file states no optics.")

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import tifffile
 from scipy import signal
 
 import napari_ddm as ddm
@@ -209,3 +210,16 @@ def test_the_command_takes_an_immersion_by_its_name(tmp_path, capsys):
     with contextlib.suppress(SystemExit):
         main([*command, "--medium=honey"])
     assert "or air, water, glycerol or oil, not 'honey'" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["Brightfield", "DIC", "TL Phase", "BFP"])
+def test_a_channel_that_is_named_as_transmitted_light_is_left_as_it_is(tmp_path, capsys, name):
+    pixels, path = stack().image[5:7], str(tmp_path / "a.ome.tif")
+    steps = {"PhysicalSizeY": SPACING[1], "PhysicalSizeX": SPACING[2]}
+    tifffile.imwrite(
+        path, pixels, metadata={"axes": "CYX", "Channel": {"Name": ["GFP", name]}} | steps
+    )
+    optics = "--psf=widefield", "--na=1.4", "--medium=oil", "--emission=520"
+    main(["deconvolution", path, str(tmp_path / "b.tif"), "--max-iter=16", *optics])
+    is_kept = np.allclose(ddm.open_image(tmp_path / "b.tif").data[1], pixels[1], rtol=1e-6)
+    assert is_kept == (f"{name} is transmitted light" in capsys.readouterr().err) == (name != "BFP")

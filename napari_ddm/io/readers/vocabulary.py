@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from napari_ddm.io.metadata import Channel, Optics
@@ -15,6 +16,10 @@ _MICROSCOPES = {
     "confocal": r"confocal|spinning|laser ?scanning",
     "widefield": r"wide.?field",
 }
+# Whole names of channels of transmitted light. Most software leaves their mode unstated or wrong.
+_TRANSMITTED_NAME = (
+    r"(tl.)?(bright.?field|bf|dic|phase(.?contrast)?|trans(mitted(.light)?|mission)?|t.?pmt)"
+)
 _IMMERSIONS = {
     1.515: r"oil|\dx ?o\b",
     1.46: r"glyc",
@@ -113,7 +118,10 @@ def colour_from(value: str | Sequence[float] | None) -> str | None:
 
 def channel_from(name: object = None, colour: Any = None, optics: Optics | None = None) -> Channel:
     text = None if name is None else str(name).strip("\0 ") or None
-    return Channel(text, colour_from(colour), optics or Optics())
+    optics = optics or Optics()
+    if re.fullmatch(_TRANSMITTED_NAME, text or "", re.IGNORECASE):
+        optics = replace(optics, microscope="transmitted")
+    return Channel(text, colour_from(colour), optics)
 
 
 def listed(value: Any) -> list[Any]:
