@@ -1,5 +1,6 @@
 import os
 import pickle
+import struct
 import sys
 
 import numpy as np
@@ -98,6 +99,21 @@ def test_czi_scenes_are_series(tmp_path):
     every = pixels(2, 2, 5, 40, 48)
     path = instruments.write_czi(tmp_path / "a.czi", every)
     assert names_of(check(path, every[1], "CZYX", VOXEL, series=1)) == ["DAPI", "GFP"]
+
+
+def test_a_czi_that_is_deconvolved_already_says_so(tmp_path):
+    content = bytearray(
+        (path := instruments.write_czi(tmp_path / "a.czi", STACK[None])).read_bytes()
+    )
+    xml = content[content.index(b"<ImageDocument") : content.index(b"</ImageDocument>") + 16]
+    step = b"<Processing><DeconvolutionApplication>1</DeconvolutionApplication></Processing>"
+    xml = xml.replace(b"</Information>", step + b"</Information>")
+    body = struct.pack("<i252x", len(xml)) + xml + bytes(-len(xml) % 32)
+    struct.pack_into("<q", content, 92, len(content))  # the header's place of the metadata
+    path.write_bytes(
+        content + struct.pack("<16sqq", b"ZISRAWMETADATA", len(body), len(body)) + body
+    )
+    check(path, STACK, "CZYX", VOXEL, says="is deconvolved already")
 
 
 def test_lif_tiles_are_series_and_wavelengths_no_depth(tmp_path):

@@ -12,7 +12,7 @@ from napari_ddm.io.arrays.files import RawArray
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import alone, by_position, optional, squeezed, with_times
-from napari_ddm.io.readers.vocabulary import channel_from, optics_from
+from napari_ddm.io.readers.vocabulary import DECONVOLVED_ALREADY, channel_from, optics_from
 
 _HEADER_BYTES, _ANGSTROM = 1024, 1e-4
 _TILTS, _POSITIONS = (1, 2, 5), 20  # DeltaVision's types of image
@@ -72,7 +72,7 @@ def read_dv(path: Path) -> list[Series]:
     axes = axes.replace("Z", "A") if header.img_type in _TILTS else axes
     image, messages = OpenedImage(path, [array], Metadata.of(axes, steps, channels)), list[str]()
     if b"DECON3D" in titles:
-        messages.append("is deconvolved already, as its header says, so do not deconvolve it again")
+        messages.append(DECONVOLVED_ALREADY)
     frames = []
     if tags and header.n_floats >= 14:
         with optional("an extended header", messages):

@@ -8,6 +8,7 @@ from typing import Any
 
 from napari_ddm.io.metadata import Channel, Optics
 
+DECONVOLVED_ALREADY = "is deconvolved already, as its header says, so do not deconvolve it again"
 # The first pattern that a description matches decides.
 _MICROSCOPES = {
     "transmitted": r"transmit|bright ?field|phase ?contrast|\bdic\b|dicontrast",

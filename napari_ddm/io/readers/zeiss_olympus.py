@@ -17,7 +17,14 @@ from napari_ddm.io.arrays.views import PlaneArray, PlaneReader, picks_of
 from napari_ddm.io.metadata import Index, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import optional, squeezed, with_times
-from napari_ddm.io.readers.vocabulary import band_centre, channel_from, listed, number, optics_from
+from napari_ddm.io.readers.vocabulary import (
+    DECONVOLVED_ALREADY,
+    band_centre,
+    channel_from,
+    listed,
+    number,
+    optics_from,
+)
 
 Tags: TypeAlias = dict[str, Any]
 # From the vendor's own tree and a channel's number, more arguments for `optics_from`.
@@ -69,6 +76,9 @@ def read_czi(path: Path) -> list[Series]:
         warnings.append(
             "has been through Airyscan processing, so a PSF from its optics is too wide"
         )
+
+    if any("Deconvolution" in name for name in _subtree(stated, "Processing")):
+        warnings.append(DECONVOLVED_ALREADY)
 
     def load(opened: Callable[[], OpenedImage], tags: Tags) -> OpenedImage:
         image = opened()._with_warnings(*warnings)
