@@ -9,13 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.axis_names import SPACE
-from napari_ddm.io.metadata import Optics
+from napari_ddm.io.metadata import INTO_SAMPLE, TOWARDS_COVERSLIP, Optics
 from napari_ddm.io.source import Source
 from napari_ddm.psf.fit import Fit, fit_lens
 from napari_ddm.psf.lens import Lens
 from napari_ddm.psf.optics import (
-    INTO_SAMPLE,
-    TOWARDS_COVERSLIP,
     direction_in_words,
     in_words,
     is_lopsided,
@@ -125,7 +123,8 @@ def _held(stated: Optics, other: Sequence[Mapping[str, Any]]) -> Optics:
             f"The first file's fit of the PSF cannot be held: it is for {theirs}, and this file "
             f"has {in_words(stated)}."
         )
-    return replace(stated, **fit)
+    held = replace(stated, **fit)
+    return replace(held, direction=stated.direction or held.direction)
 
 
 def _fit_in_words(fit: Fit, stated_aperture: float) -> str:

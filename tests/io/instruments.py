@@ -83,8 +83,11 @@ def _variant(name, value):
     return item(kind, struct.pack(f"<{code}", value))
 
 
-def write_nd2(path, pixels, *, frames=None, dropped=None, compressed=False):
-    """`pixels` are PZCYX uint16, of a confocal. Only the first `frames` are written."""
+def write_nd2(path, pixels, *, frames=None, dropped=None, compressed=False, text=None, down=False):
+    """`pixels` are PZCYX uint16. Only the first `frames` are written.
+
+    It is of a confocal; with `text`, which describes the devices, of a camera.
+    """
     positions, depth, channels, height, width = pixels.shape
     frames = frames or positions * depth
     attributes = {"uiWidth": width, "uiWidthBytes": 2 * width * channels, "uiHeight": height}
@@ -93,7 +96,7 @@ def write_nd2(path, pixels, *, frames=None, dropped=None, compressed=False):
     attributes |= {"eCompression": 0 if compressed else 2, "dCompressionParam": 0.0}
     attributes |= {"ePixelType": 1, "uiVirtualComponents": channels}
     stack = {"uiCount": depth, "dZLow": 0.0, "dZHigh": 0.4 * (depth - 1), "dZStep": 0.4}
-    loops = {"eType": 4, "uLoopPars": stack | {"dZHome": 0.0, "iType": 2}}
+    loops = {"eType": 4, "uLoopPars": stack | {"dZHome": 0.0, "iType": 6 if down else 2}}
     if positions > 1:
         points = {
             f"i{n:010}": {"dPosX": 500.0 * n, "dPosY": 7.0, "dPosZ": 0.0, "dPosName": f"Well {n}"}
@@ -107,7 +110,7 @@ def write_nd2(path, pixels, *, frames=None, dropped=None, compressed=False):
             "uiColor": (0xFF0000, 0x00FF00)[n],
             "uiCompCount": 1,
             "uiSampleIndex": 0,
-            "uiModalityMask": 0x201,
+            "uiModalityMask": 0x101 if text else 0x201,
             "pFluorescentProbe": {
                 "m_EmissionSpectrum": {
                     "uiCount": 1,
@@ -134,6 +137,8 @@ def write_nd2(path, pixels, *, frames=None, dropped=None, compressed=False):
         chunk(b"ImageAttributesLV!", _variant("SLxImageAttributes", attributes))
         chunk(b"ImageMetadataLV!", _variant("SLxExperiment", loops))
         chunk(b"ImageMetadataSeqLV|0!", _variant("SLxPictureMetadata", picture))
+        if text:
+            chunk(b"ImageTextInfoLV!", _variant("SLxImageTextInfo", {"TextInfoItem_5": text}))
         chunk(b"CustomData|AcqTimesCache!", np.arange(frames, dtype="<f8").tobytes())
         for number in (n for n in range(frames) if n != dropped):
             frame = np.moveaxis(np.asarray(pixels[divmod(number, depth)], "<u2"), 0, -1).tobytes()

@@ -73,7 +73,7 @@ TRUTHS = [
         "ZYX",
         (6, 0.32339, 0.32339),
         ["FITC BP"],
-        ("widefield", 0.75, 1, 0.512),
+        ("confocal", 0.75, 1, 0.512),
     ),
     (
         "nikon_timelapse.nd2",
@@ -81,7 +81,7 @@ TRUTHS = [
         "TYX",
         (0.5, 0.325, 0.325),
         ["GFP 488 nm"],
-        ("widefield", 0.95, 1, 0.512),
+        ("confocal", 0.95, 1, 0.512),
     ),
     (
         "zeiss_two_images.czi",

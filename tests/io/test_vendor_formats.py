@@ -2,6 +2,7 @@ import os
 import pickle
 import struct
 import sys
+import warnings
 
 import numpy as np
 import openreadout
@@ -93,6 +94,32 @@ def test_an_nd2_that_was_stopped_counts_what_it_lacks(tmp_path):
     instruments.write_nd2(path, every, dropped=2)
     every[0, 2] = 0
     check(path, every[0], "ZCYX", VOXEL, says="1 of them lie among the others")
+
+
+def test_an_nd2s_text_tells_a_spinning_disk_and_its_laser(tmp_path):
+    devices = " Name: {}\r\n  CSU-W1, Shutter(CSU): {}\r\n  CSU-W1, Observation Mode: Confocal\r\n"
+    lasers = "  Line:1; ExW:405; Power: 9.0; Off\r\n  Line:2; ExW:488; Power: 95.7; On\r\n"
+    text = devices.format("DAPI", "Closed") + devices.format("GFP", "Open") + lasers
+    path = instruments.write_nd2(tmp_path / "a.nd2", every := pixels(1, 5, 2, 40, 48), text=text)
+    image = check(path, every[0], "ZCYX", VOXEL, says="so it is taken to be confocal")
+    found = [(each.microscope, each.excitation) for each in image.optics]
+    assert found == [("widefield", None), ("confocal", 0.488)]
+
+
+@pytest.mark.parametrize(
+    ("stand", "down", "direction"),
+    [("Ti2", False, "into-sample"), ("Ti", True, "towards-coverslip"), ("Ni-E", True, None)],
+)
+def test_an_nd2_of_an_inverted_microscope_states_its_direction(tmp_path, stand, down, direction):
+    text = f"Microscope Settings:   Microscope: {stand} Microscope"
+    path = instruments.write_nd2(tmp_path / "a.nd2", pixels(1, 5, 1, 40, 48), text=text, down=down)
+    image, sample = ddm.open_image(path), {"sample_index": 1.35, "depth": 5}
+    with warnings.catch_warnings(record=True, action="always") as said:
+        [psf] = ddm.psf.for_image(image, **sample)
+        [into] = ddm.psf.for_image(image, **sample, direction="into-sample")
+    assert image.optics[0].direction == direction
+    np.testing.assert_array_equal(psf, into[::-1] if direction == "towards-coverslip" else into)
+    assert any("taken to go into" in str(each.message) for each in said) == (direction is None)
 
 
 def test_czi_scenes_are_series(tmp_path):

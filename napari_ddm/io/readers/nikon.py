@@ -2,8 +2,9 @@
 
 import contextlib
 import math
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,17 @@ from numpy.typing import NDArray
 
 from napari_ddm.axis_names import POSITION, completed
 from napari_ddm.io.arrays.views import PlaneArray, PlaneReader, indexed
-from napari_ddm.io.metadata import Channel, Index, Metadata
+from napari_ddm.io.metadata import INTO_SAMPLE, TOWARDS_COVERSLIP, Channel, Index, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import by_position, in_order, optional, with_times
 from napari_ddm.io.readers.vocabulary import channel_from, optics_from
 
 _LETTERS = {**{letter: letter for letter in "TCZYXS"}, "P": POSITION}
 _MOST_STAMPS = 50  # that are read for a time step
+_SPINNING_DISK = (
+    "calls a channel widefield, but lists a spinning disk as open and confocal for it, so it is "
+    "taken to be confocal; if that is wrong, give the kind of PSF"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +57,8 @@ def read_nd2(path: Path) -> list[Series]:
             offsets = getattr(file._rdr, "_frame_offsets", None)
             steps, channels, names = dict[str, Any](), list[Channel](), list[str | None]()
             with optional("metadata", warnings):
-                steps, channels, names = _steps(file), _channels(file), _position_names(file)
+                steps, names = _steps(file), _position_names(file)
+                channels = _channels(file, warnings)
     except ValueError as error:
         raise OSError(str(error)) from error
     frame = tuple(n for letter, n in sizes.items() if letter in "CYXS")
@@ -88,10 +94,16 @@ def _position_names(file: Any) -> list[str | None]:
     return [point.name for loop in loops[:1] for point in loop.parameters.points]
 
 
-def _channels(file: Any) -> list[Channel]:
-    channels = []
-    for each in file.metadata.channels:
+def _channels(file: Any, warnings: list[str]) -> list[Channel]:
+    channels, text = [], file.text_info.get("description", "")
+    # The text has a part for each channel, with the state of the microscope's devices.
+    parts = re.split(r"^ *Name: ", text, flags=re.MULTILINE)[1:]
+    parts = (
+        parts if len(parts) == len(file.metadata.channels) else [""] * len(file.metadata.channels)
+    )
+    for each, devices in zip(file.metadata.channels, parts, strict=True):
         lens, flags = each.microscope, each.microscope.modalityFlags
+        lasers = re.findall(r"ExW:(\d+);[^\n]*; On\b", devices)
         is_special = {"TIRF", "SIM", "iSIM"} & set(flags)
         is_widefield = {"fluorescence", "camera"} <= set(flags) and not is_special
         optics = optics_from(
@@ -100,11 +112,33 @@ def _channels(file: Any) -> list[Channel]:
             index=lens.immersionRefractiveIndex,
             immersion=lens.objectiveName,
             emission=each.channel.emissionLambdaNm,
-            excitation=each.channel.excitationLambdaNm,
+            # Of a filter with several bands, nd2 gives the first.
+            excitation=lasers[0] if len(lasers) == 1 else each.channel.excitationLambdaNm,
             pinhole_diameter=lens.pinholeDiameterUm,
         )
+        if optics.microscope == "widefield" and _has_spinning_disk(devices):
+            optics = replace(optics, microscope="confocal")
+            if _SPINNING_DISK not in warnings:
+                warnings.append(_SPINNING_DISK)
+        optics = replace(optics, direction=_direction(file, text))
         channels.append(channel_from(each.channel.name, each.channel.color[:3], optics))
     return channels
+
+
+def _has_spinning_disk(devices: str) -> bool:
+    """Whether a channel's light went through a Yokogawa disk, by the text on its devices."""
+    return bool(
+        re.search(r"CSU[^\n]*Observation Mode: Confocal", devices)
+        and "Shutter(CSU): Open" in devices
+    )
+
+
+def _direction(file: Any, text: str) -> str | None:
+    """The way in which a stack's planes go. Only on an inverted Ti is the coverslip surely below."""
+    loops = [loop.parameters for loop in file.experiment if loop.type == "ZStackLoop"]
+    if not (loops and re.search(r"\b(Nikon|Microscope:) Ti2?\b", text)):
+        return None
+    return INTO_SAMPLE if loops[0].bottomToTop else TOWARDS_COVERSLIP
 
 
 def _with_frame_tags(
