@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from napari_ddm.operators.blur import half_widths
 from napari_ddm.operators.psf_arrays import check_fits, checked_spacing
 from napari_ddm.psf.beads import distilled
 from napari_ddm.psf.lens import Array
-from napari_ddm.psf.optics import Spelling
+from napari_ddm.psf.optics import Spelling, missing
 from napari_ddm.psf.specifications import PsfGrid, Warn
 from napari_ddm.psf.stated_optics import axis_order, validate_optics
 
@@ -37,6 +37,9 @@ class MeasuredPsf:
     axes: str | None = None  # if its file names them
     optics: tuple[Optics, ...] = ()  # of each channel, for theory's widths
     image_channels: int = 1  # of the image that it is to serve
+    names: tuple[str | None, ...] = ()  # of its channels
+    # For each of the image's channels, which of its own serves it; None leaves that one as it is.
+    serves: tuple[int | None, ...] = ()
 
     @classmethod
     def from_file(cls, path: str, *, is_beads: bool) -> Self:
@@ -47,13 +50,51 @@ class MeasuredPsf:
         naming = expression, lambda: path
         axes = None if opened._guess else opened.axes
         steps = opened._metadata.steps
-        return cls(opened.data, stamp, steps, is_beads, *naming, (*warnings,), axes, opened.optics)
+        psf = cls(opened.data, stamp, steps, is_beads, *naming, (*warnings,), axes, opened.optics)
+        return replace(psf, names=tuple(each.name for each in opened.channels))
+
+    def serving(self, channels: Sequence[Channel], solved: Sequence[int], grid: PsfGrid) -> Self:
+        """A copy for an image's channels, of which those numbered in `solved` are deconvolved.
+
+        Channels are paired by name, or else in order. Transmitted light is left as it is.
+        """
+        psf, every = replace(self, image_channels=len(channels)), range(len(channels))
+        count, warnings = len(psf._indices(grid)), list(self.warnings)
+        lit = [n for n in every if channels[n].optics.microscope != "transmitted"]
+        lit = lit if set(lit) & set(solved) else list(every)
+        ours = [(name or "").casefold() for name in self.names if len(self.names) == count]
+        theirs = {n: (channels[n].name or "").casefold() for n in lit}
+        pairs = {
+            n: ours.index(name) for n, name in theirs.items() if name and ours.count(name) == 1
+        }
+        if count == 1:
+            pairs = dict.fromkeys(lit, 0)
+        elif not pairs.keys() >= set(lit) & set(solved):
+            if count not in (len(channels), len(lit)):
+                return psf  # the step refuses it
+            named, pairs = pairs, {n: n if count == len(channels) else lit.index(n) for n in lit}
+            if not named.items() <= pairs.items():
+                warnings.append(
+                    "The PSF's channels are taken in their order, which is not that of their "
+                    "names, as it lacks one of the image's."
+                )
+        for number in (n for n in solved if n not in lit):
+            name = channels[number].name or "A channel"
+            warnings.append(f"{name} is transmitted light, so it is not deconvolved.")
+        if any(map(missing, self.optics or [Optics()])):  # the image's file may state them
+            served = {own: channels[n].optics for n, own in reversed(pairs.items())}
+            psf = replace(psf, optics=tuple(served.get(own, Optics()) for own in range(count)))
+        is_shared = count == 1 and len(lit) == len(channels)
+        serves = () if is_shared else tuple(map(pairs.get, every))
+        return replace(psf, serves=serves, warnings=tuple(warnings))
 
     def make(self, grid: PsfGrid, warn: Warn) -> list[Array]:
         for warning in (*self.warnings, *self._guesses(grid)):
             warn(warning)
-        indices, space, found = self._indices(grid), self._space(grid), []
+        indices, space, found = self._indices(grid), self._space(grid), {}
         for number, index in enumerate(indices):
+            if self.serves and number not in self.serves:
+                continue
             psf = np.asarray(self.data[index]).transpose(self._to_zyx(grid))
             if self.is_beads:
                 psf, text = self._from_beads(psf, grid, number)
@@ -62,8 +103,9 @@ class MeasuredPsf:
                 self._check_steps(grid)
             if len(space) > len(grid.space):
                 psf = psf.sum(1) if grid.is_section else max(psf, key=np.max)
-            found.append(psf.transpose(self._to_image(grid)))
-        return found
+            found[number] = psf.transpose(self._to_image(grid))
+        unblurred = np.ones((1,) * len(grid.space))
+        return [unblurred if n is None else found[n] for n in self.serves or found]
 
     def python(self, grid: PsfGrid) -> list[str]:
         found, (own, wanted) = [], self._spacings(grid)
@@ -77,7 +119,8 @@ class MeasuredPsf:
                 code = f"np.asarray({code})"
                 code = f"{code}.sum(1)" if grid.is_section else f"max({code}, key=np.max)"
             found.append(code + _transposing(self._to_image(grid)))
-        return found
+        unblurred = f"np.ones({(1,) * len(grid.space)})"
+        return [unblurred if n is None else found[n] for n in self.serves] or found
 
     def _roles(self, grid: PsfGrid) -> str:
         """A letter for each axis of the data: its file's, or else what suits the image."""

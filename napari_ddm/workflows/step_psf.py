@@ -10,7 +10,7 @@ from napari_ddm.io.opened import OpenedImage
 from napari_ddm.io.source import Source
 from napari_ddm.psf.fitted_optics import FittedPsf
 from napari_ddm.psf.measured_psf import MeasuredPsf
-from napari_ddm.psf.optics import MICROSCOPES, OPTICS, Spelling, missing, overrides_from
+from napari_ddm.psf.optics import MICROSCOPES, OPTICS, Spelling, overrides_from
 from napari_ddm.psf.specifications import GaussianPsf, PsfGrid, Warn
 from napari_ddm.psf.stated_optics import StatedPsf, overridden, solved_channels, validate_optics
 from napari_ddm.solver.request.axes import Axes
@@ -64,9 +64,8 @@ class StepPsf:
             return GaussianPsf(values["fwhm"])
         if not isinstance(measured := beads or kind, MeasuredPsf):
             measured = MeasuredPsf.from_file(str(measured), is_beads=bool(beads))
-        if any(map(missing, measured.optics or [Optics()])):  # the image's file may state them
-            measured = replace(measured, optics=self.image.optics)
-        return replace(measured, image_channels=self.axes.channels)
+        channels = solved_channels(self.image._metadata, self.axes)
+        return measured.serving(channels, problems_in(self.axes, self.region)[0], self.grid)
 
     def make(self, warn: Warn) -> Any:
         """The value of a model's `psf` for the region: an array, or one for each channel."""

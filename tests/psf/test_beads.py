@@ -15,6 +15,8 @@ from napari_ddm.cli import main
 from napari_ddm.operators.blur import half_widths
 from napari_ddm.psf.measured_psf import MeasuredPsf
 from napari_ddm.psf.specifications import PsfGrid
+from napari_ddm.workflows.requests import RequestBuilder
+from napari_ddm.workflows.step import Step
 from tests.helpers import real_image
 from tests.psf.test_fit import STATED, write
 
@@ -165,3 +167,39 @@ def test_the_command_gives_theorys_widths_and_counts_the_channels(two_channels, 
     image = write(tmp_path / "c.tif", pixels[:, 0])
     assert main(["deconvolution", image, str(tmp_path / "d.tif"), *flags]) == 2
     assert "The PSF has 2 channels, but the image has 1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("own", "image", "values", "expected", "says"),
+    [
+        (["GFP", "DAPI"], ["dapi", "GFP"], {}, [1, 0], ""),
+        (["DAPI", "GFP"], ["DAPI", "GFP"], {"channels": ("GFP", "DAPI")}, [1, 0], ""),
+        (["Cy5", "GFP"], ["DAPI", "TRITC", "GFP"], {"channel": "GFP"}, [1], ""),
+        (["a", "b"], ["DAPI", "BF", "GFP"], {}, [0, None, 1], "BF is transmitted light"),
+        (["a"], ["BF", "GFP"], {}, [None, 0], "BF is transmitted light"),
+        (["GFP", "Cy5"], ["DAPI", "GFP"], {}, [0, 1], "taken in their order"),
+    ],
+)
+def test_a_psfs_channels_serve_those_of_their_names_and_no_transmitted_light(
+    tmp_path, own, image, values, expected, says
+):
+    psfs = np.array([np.pad(np.ones((n, n)), 3 - n // 2) for n in (3, 5)], "f4")[: len(own)]
+    for name, pixels, names in (
+        ("psf", psfs, own),
+        ("a", np.ones((len(image), 20, 20), "f4"), image),
+    ):
+        metadata = {"axes": "CYX", "Channel": {"Name": names}}
+        tifffile.imwrite(
+            tmp_path / f"{name}.ome.tif", pixels, metadata=metadata, photometric="minisblack"
+        )
+    step = Step(ddm.Deconvolution, {"psf": str(tmp_path / "psf.ome.tif"), **values})
+    builder = RequestBuilder(step, ddm.open_image(tmp_path / "a.ome.tif"))
+    request = builder.build()
+    made = request.model.psf if len(expected) > 1 else [request.model.psf]
+    assert [np.count_nonzero(each) for each in made] == [
+        {None: 1, 0: 9, 1: 25}[n] for n in expected
+    ]
+    said = " ".join(request.earlier_warnings)
+    assert says in said if says else not said
+    codes = builder.psf.python(builder.psf_grid)[-len(expected) :]
+    assert [np.count_nonzero(eval(code)) for code in codes] == [*map(np.count_nonzero, made)]
