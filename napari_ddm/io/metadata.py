@@ -9,7 +9,7 @@ import numpy as np
 from napari_ddm.axis_names import SPACE
 
 Index: TypeAlias = tuple[int | slice, ...]
-INTO_SAMPLE, TOWARDS_COVERSLIP = "into-sample", "towards-coverslip"
+STACK_DIRECTIONS = "into-sample", "towards-coverslip"
 
 
 @dataclass(frozen=True)

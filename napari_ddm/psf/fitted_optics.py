@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.axis_names import SPACE
-from napari_ddm.io.metadata import INTO_SAMPLE, TOWARDS_COVERSLIP, Optics
+from napari_ddm.io.metadata import Optics
 from napari_ddm.io.source import Source
 from napari_ddm.psf.fit import Fit, fit_lens
 from napari_ddm.psf.lens import Lens
 from napari_ddm.psf.optics import (
+    INTO_SAMPLE,
+    TOWARDS_COVERSLIP,
     direction_in_words,
     in_words,
     is_lopsided,

@@ -98,7 +98,8 @@ class MeasuredPsf:
             psf = np.asarray(self.data[index]).transpose(self._to_zyx(grid))
             if self.is_beads:
                 psf, text = self._from_beads(psf, grid, number)
-                warn(f"Channel {number + 1}: {text}" if indices[1:] else text)
+                name = dict(enumerate(self.names)).get(number) or f"Channel {number + 1}"
+                warn(f"{name}: {text}" if indices[1:] else text)
             else:
                 self._check_steps(grid)
             if len(space) > len(grid.space):

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_ddm.io.metadata import INTO_SAMPLE, TOWARDS_COVERSLIP, Optics
+from napari_ddm.io.metadata import STACK_DIRECTIONS, Optics
 from napari_ddm.typed import Unit
 
 MICROSCOPES = "widefield", "confocal", "two-photon", "light-sheet"
-DIRECTIONS = INTO_SAMPLE, TOWARDS_COVERSLIP
+INTO_SAMPLE, TOWARDS_COVERSLIP = DIRECTIONS = STACK_DIRECTIONS
 
 
 class OpticalSetting(NamedTuple):

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from napari_ddm.axis_names import SPACE
-from napari_ddm.io.metadata import TOWARDS_COVERSLIP, Channel, Metadata, Optics
+from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.psf import optical_models
 from napari_ddm.psf.lens import Array
 from napari_ddm.psf.optics import (
     DIRECTIONS,
     MICROSCOPES,
+    TOWARDS_COVERSLIP,
     Spelling,
     is_lopsided,
     missing,

@@ -20,6 +20,8 @@ from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.operators.window_blur import WindowBlur
 from napari_ddm.workflows.methods_text import methods_text
+from napari_ddm.workflows.requests import RequestBuilder
+from napari_ddm.workflows.step import Step
 from tests.helpers import Lazy, told
 from tests.io import instruments
 
@@ -223,3 +225,14 @@ def test_a_channel_that_is_named_as_transmitted_light_is_left_as_it_is(tmp_path,
     main(["deconvolution", path, str(tmp_path / "b.tif"), "--max-iter=16", *optics])
     is_kept = np.allclose(ddm.open_image(tmp_path / "b.tif").data[1], pixels[1], rtol=1e-6)
     assert is_kept == (f"{name} is transmitted light" in capsys.readouterr().err) == (name != "BFP")
+
+
+def test_a_held_fit_is_turned_over_for_a_file_that_goes_the_other_way(tmp_path):
+    optics = replace(STATED, direction="towards-coverslip")
+    file = ddm.open_image(write(tmp_path / "a.tif", stack().image, optics=(optics,)))
+    found = {"numerical_aperture": 1.3, "aberration": 0.1}
+    first = STATED.known() | {"direction": "into-sample"}
+    values = {"fit_psf": True, "held_fit": [(first, found | {"direction": "into-sample"})]}
+    assert RequestBuilder(Step(ddm.Deconvolution, values), file).psf.used == [
+        replace(optics, **found)
+    ]

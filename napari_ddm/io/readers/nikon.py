@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from napari_ddm.axis_names import POSITION, completed
 from napari_ddm.io.arrays.views import PlaneArray, PlaneReader, indexed
-from napari_ddm.io.metadata import INTO_SAMPLE, TOWARDS_COVERSLIP, Channel, Index, Metadata
+from napari_ddm.io.metadata import STACK_DIRECTIONS, Channel, Index, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import by_position, in_order, optional, with_times
 from napari_ddm.io.readers.vocabulary import channel_from, optics_from
@@ -134,11 +134,12 @@ def _has_spinning_disk(devices: str) -> bool:
 
 
 def _direction(file: Any, text: str) -> str | None:
-    """The way in which a stack's planes go. Only on an inverted Ti is the coverslip surely below."""
+    """The way in which a stack goes. Only on an inverted Ti is the coverslip surely below."""
     loops = [loop.parameters for loop in file.experiment if loop.type == "ZStackLoop"]
     if not (loops and re.search(r"\b(Nikon|Microscope:) Ti2?\b", text)):
         return None
-    return INTO_SAMPLE if loops[0].bottomToTop else TOWARDS_COVERSLIP
+    into_sample, towards_coverslip = STACK_DIRECTIONS
+    return into_sample if loops[0].bottomToTop else towards_coverslip
 
 
 def _with_frame_tags(
