@@ -5,15 +5,17 @@ thread that lets go of it last. So while a `GuardedThread` runs, the GUI thread 
 and holds on to that thread's work. Automatic collection returns when the last one has ended.
 """
 
+import _thread
+import contextlib
 import functools
 import gc
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from qtpy.QtCore import QTimer
 
-_TICK_MILLISECONDS = 50
+_TICK_MILLISECONDS, _WATCH_SECONDS = 50, 0.5
 _YOUNG_FOR_AN_OLDER = 10  # collections of a generation, for one of the next; as in Python's own
 _PAUSE_TO_COST = 100  # between full collections, each of which holds the viewer up
 _SOLVER_THREADS = "napari-ddm"  # their names' start. One that compiles outlasts a cancelled run
@@ -32,6 +34,17 @@ class GuardedThread(threading.Thread):
         super().start()
 
 
+@contextlib.contextmanager
+def guarded() -> Iterator[None]:
+    """Keep the solver's threads from collecting garbage, while the GUI thread waits for them."""
+    _collector().guard(threading.current_thread(), None)
+    try:
+        yield
+    finally:
+        _collector().release(threading.current_thread())
+        tend_garbage()
+
+
 def tend_garbage() -> None:
     """Do on the GUI thread what a timer does otherwise, for a script that has no event loop."""
     _collector().tend()
@@ -43,28 +56,59 @@ class _Collector:
     def __init__(self) -> None:
         self._work: dict[threading.Thread, object] = {}
         self._was_automatic, self._next_full = False, 0.0
+        self._lock, self._is_watched = threading.Lock(), False
         self._timer = QTimer()
         self._timer.timeout.connect(self.tend)
 
     def guard(self, thread: threading.Thread, work: object) -> None:
-        self._work[thread] = work
-        self._was_automatic |= gc.isenabled()
-        gc.disable()
+        with self._lock:
+            self._work[thread] = work
+            self._was_automatic |= gc.isenabled()
+            gc.disable()
+            if not self._is_watched:
+                self._is_watched = True
+                _thread.start_new_thread(self._watch, ())
         if not self._timer.isActive():
             self._timer.start(_TICK_MILLISECONDS)
+
+    def release(self, thread: threading.Thread) -> None:
+        self._work.pop(thread, None)
 
     def tend(self) -> None:
         """Let go of ended threads' work, collect if that is due, and step down if all is quiet."""
         for thread in [each for each in self._work if not each.is_alive()]:
-            self._work.pop(thread, None)
+            self.release(thread)
         if self._was_automatic:
             self._collect_if_due()
-        solving = (each.name.startswith(_SOLVER_THREADS) for each in threading.enumerate())
-        if not (self._work or any(solving)):
+        if not (self._work or self._is_busy()):
             self._timer.stop()
-            if self._was_automatic:
-                gc.enable()
+            with self._lock:
+                self._step_down()
+
+    def _is_busy(self) -> bool:
+        solving = (each.name.startswith(_SOLVER_THREADS) for each in threading.enumerate())
+        return any(solving) or any(t.ident is None or t.is_alive() for t in list(self._work))
+
+    def _step_down(self) -> None:
+        if self._was_automatic:
             self._was_automatic = False
+            gc.enable()
+
+    def _watch(self) -> None:
+        """Step down in the end even if no event loop runs, as in a script.
+
+        Once that is done, this thread must allocate nothing, or it might collect. So it is a bare
+        one, and has no `with`.
+        """
+        while True:
+            time.sleep(_WATCH_SECONDS)
+            self._lock.acquire()
+            if not (self._was_automatic and self._is_busy()):
+                break
+            self._lock.release()
+        self._is_watched = False
+        self._step_down()
+        self._lock.release()
 
     def _collect_if_due(self) -> None:
         new, young, middle = gc.get_count()

@@ -13,6 +13,7 @@ from qtpy.QtCore import QTimer
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
+from napari_ddm.gui.garbage import guarded
 from napari_ddm.gui.layer_files import finest_data, notes_of
 from napari_ddm.gui.layers import edition
 from napari_ddm.objects.measure_request import run_measurement
@@ -79,7 +80,8 @@ class LiveTable:
         if self._seen != (state := self._state()) or self._background.monitor or self.error:
             self._background.cancel()
             self._seen, (monitor := RunMonitor()).on_warning = state, lambda _: None
-            self._show(self._measure(monitor))
+            with guarded():
+                self._show(self._measure(monitor))
         return self.table
 
     def _state(self) -> object:

@@ -2,7 +2,6 @@
 
 import gc
 import threading
-import time
 import weakref
 
 import pytest
@@ -11,9 +10,9 @@ from qtpy.QtCore import QTimer
 
 import napari_ddm as ddm
 from napari_ddm.gui.background import Background
-from napari_ddm.gui.garbage import tend_garbage
+from napari_ddm.gui.garbage import _collector, guarded, tend_garbage
 from napari_ddm.solver.run import Run
-from tests.helpers import blocks
+from tests.helpers import blocks, eventually
 
 pytestmark = pytest.mark.binding
 
@@ -109,16 +108,26 @@ def test_a_solver_thread_that_outlasts_a_cancelled_run_collects_nothing(
     wait(gc.isenabled)
 
 
+def test_threads_that_the_gui_thread_waits_for_collect_nothing():
+    freed_on, kept = [], []
+    with guarded():
+        drop_a_cycle(freed_on)
+        (thread := threading.Thread(target=lambda: kept.append(allocate()))).start()
+        thread.join()
+    assert freed_on == [threading.main_thread()]
+    assert gc.isenabled()
+
+
 @pytest.mark.parametrize("is_automatic", [True, False])
 def test_the_collector_is_left_as_it_was_found_even_with_no_event_loop(is_automatic):
     background = Background(print)
     try:
         if not is_automatic:
             gc.disable()
-        background.submit(lambda _: time.sleep(0.01), id)
+        background.submit(id, id)
         assert not gc.isenabled()
         background.monitor.thread.join()
-        tend_garbage()
+        eventually(lambda: not _collector()._is_watched)
         assert gc.isenabled() == is_automatic
     finally:
         gc.enable()
