@@ -14,18 +14,21 @@ from napari_ddm.gui import remembered
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.containers import Text
-from napari_ddm.gui.forecast_kernels import Kernel, cache_folder, has_compiled, main_kernel
+from napari_ddm.gui.forecast_kernels import Kernel, cache_folder, main_kernel, seconds_compiling
 from napari_ddm.gui.layers import edition
 from napari_ddm.gui.settings import Settings
+from napari_ddm.machine import usable_cores
 from napari_ddm.psf.fitted_optics import FittedPsf
 from napari_ddm.solver.plan import Forecast, ResultTooLargeError, check_result_fits, forecast
 
-NEEDS_A_PATH = "Too large for memory. Choose a file to write."
+NEEDS_A_PATH = "Too large for memory. Choose a file."
 _QUIET_MILLISECONDS = 250  # after the last change, so that it never delays a preview
 _TOOLTIP = "A rough guess, which learns from this computer's runs and is better after a preview."
 _COMPILING = "forecast/compiling"
 _START_SECONDS = 0.5  # of any run: to load kernels, sample the image and show the result
-_FIT_SECONDS = 4.0  # for a channel's PSF. Its window is of much the same size in any stack
+# To fit a channel's PSF on one core, in a window that is of much the same size in any stack; and
+# how many of its trials run at once.
+_FIT_SECONDS, _FIT_THREADS = 11.0, 4
 _TELLING_SECONDS = 2.0  # a shorter run says little about a long one
 _WIDEST_FACTOR = 30.0
 _WORTH_SAYING = 0.1  # compiling's share of the time
@@ -81,7 +84,8 @@ class ForecastLine:
         steps = self._steps if len(every) == 1 else None
         if steps:  # the preview has fitted it
             _fitted.add(_fit_key(every[0]))
-        self.background.submit(partial(_foretold, every, steps), self._show)
+        fits = [_fit_key(each) not in _fitted for each in every]
+        self.background.submit(partial(_foretold, every, fits, steps), self._show)
 
     def _show(self, foretold: tuple[str, str]) -> None:
         self.text.show_text(foretold[0])
@@ -92,12 +96,14 @@ class ForecastLine:
         self._show((NEEDS_A_PATH if isinstance(error, ResultTooLargeError) else "", ""))
 
 
-def _foretold(every: Sequence[Settings], steps: int | None, monitor: RunMonitor) -> tuple[str, str]:
+def _foretold(
+    every: Sequence[Settings], fits: Sequence[bool], steps: int | None, monitor: RunMonitor
+) -> tuple[str, str]:
     """The line for these steps, and a fuller account for its tooltip."""
     costs = []
-    for settings in every:
+    for settings, own in zip(every, fits, strict=True):
         monitor.check()
-        costs.append(_cost_of(settings, steps, fits=_fit_key(settings) not in _fitted))
+        costs.append(_cost_of(settings, steps, fits=own))
     if not costs:
         return "", ""
     missing = [each for each in {cost.kernel for cost in costs} if not _is_ready(each)]
@@ -126,7 +132,8 @@ def _cost_of(settings: Settings, steps: int | None, *, fits: bool) -> _Cost:
     check_result_fits(request := settings.request(is_rough=True))
     run, seconds = forecast(request, steps), _START_SECONDS
     if fits and isinstance(psf := settings.builder.psf, FittedPsf):
-        seconds += _FIT_SECONDS * sum(psf._can_fit(each.optics) for each in psf.channels)
+        count = sum(psf._can_fit(each.optics) for each in psf.channels)
+        seconds += count * _FIT_SECONDS / min(usable_cores(), _FIT_THREADS)
     key = f"forecast/{settings.kind.__name__}_{request.structure.ndim}d"
     return _Cost(key, run._replace(seconds=run.seconds + seconds), main_kernel(request))
 
@@ -155,14 +162,15 @@ def _learn(settings: Settings, start: float, seconds: float, fits: bool, _: RunM
     if "out" in settings.options:  # which exists by now
         settings = replace(settings, options=settings.options | {"overwrite": True})
     cost = _cost_of(settings, None, fits=fits)
-    solving, kernel = _factor(cost.key) * cost.run.seconds, cost.kernel
+    kernel = cost.kernel
     was_ready = kernel.was_cached(start) if cache_folder() else kernel in _compiled
     _compiled.add(kernel)
-    if was_ready and not has_compiled(start, start + seconds):
-        if max(seconds, solving) >= _TELLING_SECONDS:
-            _move(cost.key, seconds / cost.run.seconds)
-    elif not was_ready and solving < seconds / 2:  # or its error would pass for compiling
-        _move(_COMPILING, (seconds - solving) / kernel.seconds)
+    compiling = seconds_compiling(start, start + seconds)
+    if was_ready and compiling <= seconds / 2:
+        if max(seconds - compiling, cost.run.seconds) >= _TELLING_SECONDS:
+            _move(cost.key, (seconds - compiling) / cost.run.seconds)
+    elif compiling and not was_ready:
+        _move(_COMPILING, compiling / kernel.seconds)
 
 
 def _move(key: str, measured: float) -> None:

@@ -5,11 +5,11 @@ import inspect
 import math
 import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
-from ddm_kernels import scaled, wavefronts
+from ddm_kernels import compilation, scaled, wavefronts
 from ddm_kernels.rows import Terms
 from numba.core.caching import FunctionCache
 
@@ -17,7 +17,7 @@ from napari_ddm.models.survey import Survey
 from napari_ddm.solver.request.options import Request
 
 # To compile on one core. Scaled steps bring a sweep and three smaller kernels with them.
-_SWEEP_SECONDS, _SCALED_SECONDS = 4.0, 12.0
+_SWEEP_SECONDS, _SCALED_SECONDS = 4.0, 14.0
 _OPEN_NUMBERS = "weight", "offset", "noise", "background", "gain"
 
 
@@ -53,11 +53,17 @@ def main_kernel(request: Request) -> Kernel:
     return Kernel(Path(inspect.getfile(function)), function.__name__, types, seconds)
 
 
-def has_compiled(start: float, end: float) -> bool:
-    """Whether any kernel was added to the cache between two values of `time.time()`."""
-    with contextlib.suppress(OSError):
-        return any(start <= each.stat().st_mtime <= end for each in _indexes("*.nbi"))
-    return True
+def seconds_compiling(start: float, end: float) -> float:
+    """How long this process compiled the kernels that it cached between two `time.time()`s."""
+    seconds = 0.0
+    dispatchers: list[Any] = list(compilation._dispatchers)
+    for each in dispatchers:
+        with contextlib.suppress(OSError):
+            indexes = _indexes(f"*.{each.py_func.__qualname__}-*.nbi")
+            if any(start <= index.stat().st_mtime <= end for index in indexes):
+                found = each.get_metadata().values()  # None for one that came from the cache
+                seconds += sum(own["timers"].get("compiler_lock", 0) for own in found if own)
+    return seconds
 
 
 def cache_folder() -> Path | None:

@@ -40,6 +40,7 @@ _BLUR_SECONDS = {
     "fft": 80e-9,
 }
 _TRIAL_SECONDS = 0.015  # for each step of a trial, to choose a channel's weight
+_MISFIT_SECONDS = 1.1  # to test a channel's PSF against a window of the stack, for its weight
 _ON_DISK = 2.0  # times as long as in memory
 # On disk, for a pixel: its label in its block and in the image, and its share of a dense table.
 _BYTES_FOR_OBJECTS = 4 + 4 + 4
@@ -259,6 +260,8 @@ def forecast(request: Request, steps: int | None = None) -> Forecast:
     seconds = each * math.prod(request.axes.shape) / workers * (_ON_DISK if plan.exact_steps else 1)
     if model._weight is None and (search := model._weight_search()):
         seconds += _TRIAL_SECONDS * search.steps * request.axes.channels
+    if model._weight is None and structure.scaled and structure.ndim == 3:
+        seconds += _MISFIT_SECONDS * request.axes.channels
     disk = disk_needed(request, plan) if plan.exact_steps or request.output else 0
     return Forecast(seconds, memory_needed(request, plan, workers), disk, bool(plan.exact_steps))
 
