@@ -39,8 +39,6 @@ class News(NamedTuple):
             return ending if self.layers else ending + where
         if record.has_ended:
             return f"Error: {record.error}" if record.error else "Cancelled."
-        if record.status == "waiting" and record.starts:
-            return "Waiting for room on the cluster…"
         doing = record.activity.partition(";")[0] or f"{record.steps:,} iterations"
         stage = f", step {record.stage}" if record.stage else ""
         return f"On the cluster{stage}. {doing}…"

@@ -123,7 +123,9 @@ class FolderWidget(QWidget):
         self.destroyed.connect(self._background.cancel)
         self.destroyed.connect(self.cluster.jobs.watching.cancel)
         self.cluster.reported.connect(self._show_job)
-        ask_before_closing(self, lambda: self._background.monitor is not None)
+        ask_before_closing(
+            self, lambda: bool(self._background.monitor) or self.cluster.jobs.is_sending
+        )
         self._settings.changed.connect(self.status.clear_error)
         self._kept = {
             "folder/recipe": self.recipe.line_edit,

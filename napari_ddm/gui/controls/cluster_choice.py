@@ -73,6 +73,11 @@ class JobChoice(QObject):
         """The id of the job that is being submitted or watched, if there is one."""
         return self._followed.id if self._followed else None
 
+    @property
+    def is_sending(self) -> bool:
+        """Whether the cluster does not have the followed job yet, so that it still needs us."""
+        return self._followed is not None and not self._followed.is_submitted
+
     def show_jobs(self, records: list[JobRecord]) -> None:
         self._running = [each for each in records if not each.has_ended]
         self.jobs.reset_choices()
