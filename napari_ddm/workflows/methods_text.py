@@ -1,6 +1,7 @@
 """A paragraph for a paper's methods, from the notes of one result or of a folder's."""
 
 import inspect
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -126,11 +127,14 @@ class _Values:
     def has(self, key: object) -> bool:
         return key in self._ranges or key in self._words
 
+    def ranges(self, key: object) -> list[str]:
+        """The range of each of a key's numbers, as text."""
+        low, high = self._ranges.get(key, ((), ()))
+        pairs = zip(map(value_text, low), map(value_text, high), strict=True)
+        return [one if one == other else f"{one} to {other}" for one, other in pairs]
+
     def text(self, key: object) -> str:
-        if key in self._ranges:
-            low, high = self._ranges[key]
-            pairs = zip(map(value_text, low), map(value_text, high), strict=True)
-            each = [one if one == other else f"{one} to {other}" for one, other in pairs]
+        if each := self.ranges(key):
             return each[0] if len(set(each)) == 1 else ", ".join(each)
         words = list(self._words.get(key, ()))
         if len(words) > _MOST_VARIANTS:
@@ -244,7 +248,7 @@ class _StepText:
 
     def _parameter(self, name: str) -> str:
         value, noun = self._text(name), name.replace("regularizer", "regulariser").replace("_", " ")
-        text = f"{noun} {value}"
+        text = f"{noun} {self._by_channel(name) or value}"
         if isinstance(self.link["used"][name], str):
             text = _CHOICES.get(value, f"{_PROPER_NAMES.get(value, value)} {noun}")
         if name == "size":
@@ -255,6 +259,13 @@ class _StepText:
         if name == "weight" and (strength := self._given.get("strength")):
             return f"{text}, {strength:g} times the automatic one"
         return f"{text}, automatic"
+
+    def _by_channel(self, name: str) -> str:
+        """A field's values with their channels, if it has one for each."""
+        fields = self._kind._described_fields() if self._kind else ()
+        is_listed = any(f.name == name and f.metadata["description"].per_channel for f in fields)
+        ranges = self._values.ranges((self._number, name))
+        return _with_channels(ranges, self.link) if is_listed and ranges[1:] else ""
 
     def _stopping(self) -> list[str]:
         if not (stop := self.link.get("stop")):  # earlier versions did not note it
@@ -321,17 +332,43 @@ def _psf_text(link: dict[str, Any]) -> str:
     given = link["given"]
     if fwhm := given.get("fwhm"):
         return f"Gaussian PSF of FWHM {value_text(fwhm)}"
+    unchanged = " and ".join(_channel_name(link, number) for number in _unchanged_channels(link))
+    rest = f"; {unchanged}, of transmitted light, left unchanged" if unchanged else ""
     if "beads" in given:
-        return "PSF measured from beads"
+        return f"PSF measured from beads{rest}"
     stated = link.get("optics", ())
     fits = link.get("fit") or [{}] * len(stated)
     whose = "the first stack of the series" if "held_fit" in given else "the stack"
-    optics = dict.fromkeys(
+    optics = [
         in_words(Optics(**own))
         + (f", fitted to {whose} as {in_words(Optics(**fit))}" if fit else "")
         for own, fit in zip(stated, fits, strict=True)
-    )
-    return f"theoretical PSF: {' and '.join(optics)}" if optics else "PSF given as an image"
+    ]
+    text = f"theoretical PSF: {_with_channels(optics, link)}" if optics else "PSF given as an image"
+    return text + rest
+
+
+def _with_channels(texts: Sequence[str], link: dict[str, Any]) -> str:
+    """Join a text for each of a step's channels. They are named only if the texts differ."""
+    unchanged = _unchanged_channels(link)
+    own = {number: text for number, text in enumerate(texts) if number not in unchanged}
+    if len(set(own.values())) == 1:
+        return next(iter(own.values()))
+    return " and ".join(f"{text} in {_channel_name(link, number)}" for number, text in own.items())
+
+
+def _channel_name(link: dict[str, Any], number: int) -> str:
+    """One of a step's channels, as the step names it or else by its number from 1."""
+    return f"channel {dict(enumerate(link['given'].get('channels', ()))).get(number, number + 1)}"
+
+
+def _unchanged_channels(link: dict[str, Any]) -> list[int]:
+    """The channels that a step left as they were, with a PSF of one pixel and no weight."""
+    psfs, weights = link["used"].get("psf"), link["used"].get("weight")
+    if not (isinstance(psfs, list | tuple) and isinstance(weights, list | tuple)):
+        return []
+    pairs = enumerate(zip(psfs, weights, strict=True))
+    return [n for n, (psf, weight) in pairs if not weight and re.fullmatch("<array 1(×1)*>", psf)]
 
 
 def value_text(value: Any, digits: int = 3, separator: str = ", ") -> str:

@@ -13,7 +13,17 @@ from PIL import Image
 
 import napari_ddm as ddm
 from napari_ddm.cli import main
-from tests.workflows.experiment import contents, discs, outcomes, rows_of, run, write_discs
+from napari_ddm.io.metadata import Channel, Optics
+from tests.workflows.experiment import (
+    CHANNELS,
+    contents,
+    discs,
+    outcomes,
+    rows_of,
+    run,
+    write_discs,
+    write_file,
+)
 
 pytestmark = [
     pytest.mark.usefixtures("counting"),
@@ -170,3 +180,15 @@ def test_a_channels_name_in_a_file_that_names_none_gets_a_remedy():
     write_discs("in/a.tif", 1)
     assert run() == 2
     assert "has 1 channel(s) with no name. Give a number" in rows_of("out/summary.csv")[0]["reason"]
+
+
+def test_the_methods_say_which_channel_has_each_value_and_which_was_left_unchanged():
+    channels = [*CHANNELS, Channel("BF", None, Optics("transmitted"))]
+    write_file(Path("in/a.tif"), 0, channels=channels)
+    Path("r.txt").write_text("[deconvolution]\nmax-iter = 16\n")
+    run()
+    first, second, _ = map(float, rows_of("out/summary.csv")[0]["step1_weight"].split(";"))
+    text = Path("out/methods.txt").read_text("utf-8")
+    assert "emission 461 nm in channel 1 and widefield, NA 1.4" in text
+    assert "525 nm in channel 2; channel 3, of transmitted light, left unchanged; " in text
+    assert f"weight {first:.3g} in channel 1 and {second:.3g} in channel 2, automatic" in text
