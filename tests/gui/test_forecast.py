@@ -140,11 +140,12 @@ def test_the_fit_of_a_psf_counts_until_it_is_made(step, foretell, line):
 @pytest.mark.usefixtures("cold")
 def test_every_form_of_it_is_one_line_in_a_narrow_dock(step, foretell, line, tmp_path):
     on_disk = step(memory="300MB", out=str(tmp_path / "a.ome.zarr"))
-    texts = [foretell(each) for each in (step(), step(backend="ray"), step((10**6,) * 2), on_disk)]
-    assert texts[2] == NEEDS_A_PATH
-    assert texts[3].endswith("from the disk")
+    texts = [foretell(each) for each in (step(), step((10**6,) * 2), on_disk)]
+    assert texts[1] == NEEDS_A_PATH
+    assert texts[2].endswith("from the disk")
     assert "works from the disk" in line.text.tooltip
-    for text in (*texts, "About 20 min (88 s to compile), 880 MB"):
+    longest = "About 20 min (88 s to compile), 880 MB", "Here it would take 20 min, 880 MB"
+    for text in (*texts, *longest):
         assert 0 < line.text.native.fontMetrics().horizontalAdvance(text) <= 284, text
 
 
