@@ -1,7 +1,9 @@
 """Every file of a folder gets a row, and each image runs once."""
 
 import json
+import os
 import shutil
+import sys
 import uuid
 from pathlib import Path
 
@@ -192,3 +194,10 @@ def test_the_methods_say_which_channel_has_each_value_and_which_was_left_unchang
     assert "emission 461 nm in channel 1 and widefield, NA 1.4" in text
     assert "525 nm in channel 2; channel 3, of transmitted light, left unchanged; " in text
     assert f"weight {first:.3g} in channel 1 and {second:.3g} in channel 2, automatic" in text
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there may a name be any bytes")
+def test_a_file_whose_name_is_in_an_old_code_page_is_run():
+    write_discs(os.fsdecode(b"in/10 \xb5M.tif"), 2)
+    assert run() == 0
+    assert [row["file"] for row in rows_of("out/all-objects.csv")] == ["10 ?M.tif"] * 2

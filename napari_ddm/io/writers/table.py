@@ -17,7 +17,7 @@ _ROWS_AT_ONCE = 2**16
 
 def write_table(path: Path, table: Mapping[str, NDArray[Any]]) -> None:
     """Write a table as CSV, with a byte order mark that tells Excel that it is UTF-8."""
-    with path.open("w", encoding="utf-8-sig", newline="") as file:
+    with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
         writer = csv.writer(file)
         writer.writerow(table)
         for start in range(0, len(table["label"]), _ROWS_AT_ONCE):
