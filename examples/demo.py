@@ -18,14 +18,15 @@ def in_viewer() -> None:
 
     viewer = napari.Viewer()
     viewer.open_sample("napari-ddm", "noisy_cells")
-    _, widget = viewer.window.add_plugin_dock_widget("napari-ddm", "Denoise (ROF)")
-    QTimer.singleShot(1500, widget.runner.run_button.native.click)  # after a look at the noise
+    _, widget = viewer.window.add_plugin_dock_widget("napari-ddm", "Workflow")
+    widget.steps.start_job("Denoise")
+    QTimer.singleShot(1500, widget.bar.run_button.native.click)  # after a look at the noise
     napari.run()
 
 
 def into_files(folder: Path) -> None:
     [(noisy, settings, _)] = noisy_cells()
-    result = ddm.solve(noisy, ddm.ROF(), spacing=settings["scale"], progress=True)
+    result = ddm.solve(noisy, ddm.HessianL2(), spacing=settings["scale"], progress=True)
     print(result)
 
     folder.mkdir(exist_ok=True)

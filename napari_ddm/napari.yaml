@@ -1,6 +1,6 @@
 # Written by `make manifest`.
 name: napari-ddm
-display_name: Domain Decomposition
+display_name: Restore and Count
 categories:
 - Image Processing
 - IO
@@ -8,6 +8,9 @@ categories:
 - Segmentation
 contributions:
   commands:
+  - id: napari-ddm.workflow
+    title: Workflow
+    python_name: napari_ddm.gui.workflow.dock:WorkflowWidget
   - id: napari-ddm.denoise
     title: Denoise
     python_name: napari_ddm.gui.widgets:HessianL2Widget
@@ -134,6 +137,8 @@ contributions:
     - .ome.zarr
     display_name: labels with calibration
   widgets:
+  - command: napari-ddm.workflow
+    display_name: Workflow
   - command: napari-ddm.denoise
     display_name: Denoise
   - command: napari-ddm.deconvolution
@@ -164,31 +169,34 @@ contributions:
     display_name: Segment (Chan-Vese)
   menus:
     napari/layers/filter:
+    - command: napari-ddm.workflow
+    - command: napari-ddm.folder
+    - submenu: single_filter
+    napari/layers/segment:
+    - command: napari-ddm.workflow
+    - submenu: single_segment
+    napari/layers/measure:
+    - command: napari-ddm.workflow
+    - command: napari-ddm.measure
+    single_filter:
     - command: napari-ddm.denoise
     - command: napari-ddm.deconvolution
     - command: napari-ddm.hot_pixels
     - command: napari-ddm.background
     - command: napari-ddm.inpainting
-    - command: napari-ddm.folder
-    - submenu: other_filter
-    napari/layers/segment:
-    - command: napari-ddm.objects
-    - submenu: other_segment
-    napari/layers/measure:
-    - command: napari-ddm.measure
-    other_filter:
     - command: napari-ddm.rof
     - command: napari-ddm.hessian_l2
     - command: napari-ddm.poisson
     - command: napari-ddm.tv_l1
     - command: napari-ddm.hessian_l1
-    other_segment:
+    single_segment:
+    - command: napari-ddm.objects
     - command: napari-ddm.chan_vese
   submenus:
-  - id: other_filter
-    label: Other models
-  - id: other_segment
-    label: Other models
+  - id: single_filter
+    label: Single steps
+  - id: single_segment
+    label: Single steps
   sample_data:
   - command: napari-ddm.noisy_cells
     key: noisy_cells

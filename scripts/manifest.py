@@ -8,7 +8,7 @@ from napari_ddm.io.readers.formats import FORMATS, PLAIN
 from napari_ddm.models.catalogue import MODELS
 
 PATH = Path(__file__).parents[1] / "napari_ddm/napari.yaml"
-# After Denoise, the models that are a task by themselves. The others go to a submenu.
+# After Denoise, the models that are a task by themselves. The others follow them.
 TASKS = "deconvolution", "hot-pixels", "background", "inpainting", "objects"
 # The functions of napari_ddm/gui/samples.py, and their titles.
 SAMPLES = {
@@ -38,12 +38,15 @@ def manifest() -> str:
         widgets.append((entry := command(name, title, function)) | {"display_name": title})
         menus.setdefault(menu, []).append(entry)
 
-    widget("denoise", "Denoise", "widgets:HessianL2Widget", "napari/layers/filter")
+    for kind in ("filter", "segment", "measure"):
+        menus[f"napari/layers/{kind}"] = [{"command": "napari-ddm.workflow"}]
+    workflow = command("workflow", "Workflow", "workflow.dock:WorkflowWidget")
+    widgets.append(workflow | {"display_name": "Workflow"})
+    widget("denoise", "Denoise", "widgets:HessianL2Widget", "single_filter")
     for name in (*TASKS, *(name for name in MODELS if name not in TASKS)):
         model = MODELS[name]
         kind = "segment" if model._result_kind.labels else "filter"
-        menu = f"napari/layers/{kind}" if name in TASKS else f"other_{kind}"
-        widget(name, model.title, f"widgets:{model.__name__}Widget", menu)
+        widget(name, model.title, f"widgets:{model.__name__}Widget", f"single_{kind}")
         if name == TASKS[-1]:
             widget(
                 "measure",
@@ -54,9 +57,9 @@ def manifest() -> str:
             widget(
                 "folder", "Apply to folder", "folder_widget:FolderWidget", "napari/layers/filter"
             )
-    submenus = [{"id": f"other_{kind}", "label": "Other models"} for kind in ("filter", "segment")]
+    submenus = [{"id": f"single_{kind}", "label": "Single steps"} for kind in ("filter", "segment")]
     for kind in ("filter", "segment"):
-        menus[f"napari/layers/{kind}"].append({"submenu": f"other_{kind}"})
+        menus[f"napari/layers/{kind}"].append({"submenu": f"single_{kind}"})
     for key, title in SAMPLES.items():
         entry = command(key, title, f"samples:{key}")
         samples.append(entry | {"key": key, "display_name": title})
@@ -73,7 +76,7 @@ def manifest() -> str:
     ]
     contents = {
         "name": "napari-ddm",
-        "display_name": "Domain Decomposition",
+        "display_name": "Restore and Count",
         "categories": ["Image Processing", "IO", "Measurement", "Segmentation"],
         "contributions": {
             "commands": commands,

@@ -1,105 +1,105 @@
-"""Makes the manual's pictures from real runs: `make screenshot`.
+"""Makes the manual's pictures from real runs on a laptop's screen: `make screenshot`.
 
-The README's needs dna_confocal_widefield.tif, from NEUBIAS's training resources, in the folder that
-NAPARI_DDM_IMAGES names.
+NAPARI_DDM_IMAGES must name a folder with three files from NEUBIAS's training resources
+(dna_confocal_widefield.tif, chromosomes_3d.tif and eres_noisy.tif), and under nuclei/ the images of
+the 2018 Data Science Bowl.
 """
 
 import io
 import os
+import shutil
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
 import napari
 import numpy as np
 from PIL import Image
-from qtpy.QtCore import QBuffer, Qt
+from qtpy.QtCore import QBuffer, QSettings
 from qtpy.QtTest import QTest
 
 import napari_ddm as ddm
 
 DOCS = Path(__file__).parents[1] / "docs/pictures"
-SIZE = (1200, 680)
+SIZE = (1366, 700)
 
 
-def open_widget(sample: str, title: str):
-    viewer = napari.Viewer()
+def open_workflow(path: Path, job: str):
+    viewer = napari.Viewer(show_welcome_screen=False)
     viewer.window.resize(*SIZE)
-    viewer.open_sample("napari-ddm", sample)
-    dock, widget = viewer.window.add_plugin_dock_widget("napari-ddm", title)
-    dock.parent().resizeDocks([dock], [350], Qt.Orientation.Horizontal)
+    viewer.open(path, plugin="napari" if path.suffix == ".png" else "napari-ddm")
+    _, widget = viewer.window.add_plugin_dock_widget("napari-ddm", "Workflow")
+    widget.steps.start_job(job)
     QTest.qWait(500)
     viewer.reset_view()
-    return viewer, widget
+    return viewer, widget, widget.steps.steps[0]
 
 
 def wait(condition: Callable[[], object]) -> None:
     QTest.qWait(100)
     while not condition():
         QTest.qWait(50)
-    QTest.qWait(500)
+    QTest.qWait(700)
 
 
-def picture(widget) -> Image.Image:
-    widget.window().grab().save(buffer := QBuffer(), "BMP")
-    return Image.open(io.BytesIO(buffer.data().data())).convert("RGB")
+def run(button) -> None:
+    button.native.click()
+    wait(lambda: button.enabled)
 
 
 def save(widget, name: str) -> None:
-    picture(widget).quantize(dither=Image.Dither.NONE).save(DOCS / f"{name}.png", optimize=True)
+    widget.window().grab().save(buffer := QBuffer(), "BMP")
+    picture = Image.open(io.BytesIO(buffer.data().data())).convert("RGB")
+    picture.quantize(dither=Image.Dither.NONE).save(DOCS / f"{name}.png", optimize=True)
 
 
-def tutorial() -> None:
-    viewer, widget = open_widget("noisy_cells", "Denoise")
-    wait(lambda: widget.forecast.text.value)
-    save(widget, "tutorial-open")
+def denoising(images: Path) -> None:
+    viewer, widget, step = open_workflow(images / "eres_noisy.tif", "Denoise")
     viewer.scene.camera.zoom *= 2
-    widget.preview.box.value = True
-    wait(lambda: not widget.preview.busy)
+    step.preview.box.value = True
+    wait(lambda: not step.preview.busy)
     widget.wipe.box.value = True
     wait(lambda: widget.wipe.layers)
-    save(widget, "tutorial-preview")
+    save(widget, "denoise-preview")
     widget.wipe.box.value = False
-    widget.judging.expand()
-    widget.removed.box.value, widget.form.fields.weight.slider.value = True, 12
-    wait(lambda: not widget.preview.busy)
-    save(widget, "tutorial-removed")
-    widget.removed.box.value, widget.form.fields.weight.slider.value = False, 0
-    viewer.reset_view()
-    widget.form.tile.value, widget.subdomains.box.value = "160", True
-    widget.runner.run_button.native.click()
-    wait(lambda: widget.runner.run_button.enabled)
-    save(widget, "tutorial-run")
+    step.judging.expand()
+    step.removed.box.value, step.form.fields.weight.strength.value = True, "4"
+    wait(lambda: not step.preview.busy)
+    save(widget, "denoise-removed")
     viewer.close()
 
 
-def animation() -> None:
-    for _ in range(2):  # the first run may compile
-        viewer, widget = open_widget("blurred_filaments", "Deconvolve")
-        viewer.dims.thickness = (99, 0, 0)
-        viewer.layers[-1].projection_mode = "max"
-        wait(lambda widget=widget: widget.forecast.text.value)
-        frames, shown = [picture(widget)], None
-        widget.runner.run_button.native.click()
-        while not widget.runner.run_button.enabled:
-            QTest.qWait(50)
-            if widget.runner.run and shown is not (shown := widget.runner.run.result):
-                QTest.qWait(60)
-                frames.append(picture(widget))
-        frames.append(picture(widget))
-        viewer.close()
-    frames = [*frames[:5], *frames[5 : -1 : len(frames) // 6 + 1], frames[-1]]
-    frames = [frame.quantize(128, dither=Image.Dither.NONE) for frame in frames]
-    pauses = [1500, *[450] * (len(frames) - 2), 2500]
-    frames[0].save(
-        DOCS / "streaming.gif", append_images=frames[1:], duration=pauses, loop=0, save_all=True
-    )
+def deconvolving(images: Path) -> None:
+    """The file states no optics. These are usual for its voxel size, and the run checks them."""
+    viewer, widget, step = open_workflow(images / "chromosomes_3d.tif", "Deconvolve")
+    step.form.fields.psf.kind.value = "Confocal optics"
+    step.form.fields.psf.optics["na"].value = "1.4"
+    step.form.channels.rows[0].wavelength.value = "520"
+    run(widget.bar.run_button)
+    widget.wipe.box.value = True
+    wait(lambda: widget.wipe.layers)
+    save(widget, "deconvolve")
+    viewer.close()
+
+
+def counting(images: Path, folder: Path) -> None:
+    for number, path in enumerate(sorted(images.glob("nuclei/*_image.png"))[2:10], 1):
+        shutil.copy(path, folder / f"field {number}.png")
+    viewer, widget, _ = open_workflow(folder / "field 1.png", "Count nuclei")
+    run(widget.bar.run_button)
+    save(widget, "count")
+    widget.results.folder_button.native.click()
+    _, panel = viewer.window.add_plugin_dock_widget("napari-ddm", "Apply to folder")
+    run(panel.run_button)
+    save(widget, "folder")
+    viewer.close()
 
 
 def before_and_after(path: Path) -> None:
     """The middle plane, and a section from the side. Each stack has a contrast of its own."""
     file = ddm.open_image(path)
     raw, spacing = np.asarray(file.data[:, 1]), file.spacing
-    psf = ddm.psf.widefield(1.2, 0.455, 1.33, spacing, planes=len(raw))
+    psf = ddm.psf.fitted(raw, 1.2, 0.455, 1.33, spacing)
     size, depth = (400, 400), round(400 * spacing[0] * len(raw) / spacing[2] / 80)
     page = Image.new("L", (2 * size[0] + 8, size[1] + depth + 8), 255)
     for n, stack in enumerate((raw, ddm.solve(raw, ddm.Deconvolution(psf), spacing=spacing).image)):
@@ -114,7 +114,11 @@ def before_and_after(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    if folder := os.environ.get("NAPARI_DDM_IMAGES"):
-        before_and_after(Path(folder, "dna_confocal_widefield.tif"))
-    tutorial()
-    animation()
+    images = Path(os.environ["NAPARI_DDM_IMAGES"])
+    with tempfile.TemporaryDirectory() as scratch:  # so that the user's settings play no part
+        QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, scratch)
+        (plate := Path(scratch, "plate")).mkdir()
+        before_and_after(images / "dna_confocal_widefield.tif")
+        denoising(images)
+        deconvolving(images)
+        counting(images, plate)

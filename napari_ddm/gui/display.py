@@ -1,19 +1,18 @@
 """The layers that show a result where its source lies."""
 
-import math
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Labels, Layer
 
+from napari_ddm.gui.contrast import MatchedContrast
 from napari_ddm.gui.sources import Sources
 from napari_ddm.models.operation import Operation
 from napari_ddm.solver.result import labels_of
 
-# More pixels steady the contrast, and hold the viewer up for longer.
-_CONTRAST_PIXELS, _MOST_READ_FOR_CONTRAST = 2**17, 2**24
 _PLACE = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
 _APPEARANCE = (
     *("rgb", "colormap", "contrast_limits", "gamma", "opacity", "blending", "projection_mode"),
@@ -74,7 +73,7 @@ class Display:
         sources: Sources,
         model: type[Operation],
         look: LabelDisplay,
-        suffix: str,
+        names: Sequence[str],
         levels: list[Any],
         start: tuple[int, ...],
         *,
@@ -85,13 +84,15 @@ class Display:
         self._count, self._parts = len(sources.channels), list[_SourceDisplay]()
         is_added = bool(sources.channels) or sources.layer.blending == "additive"
         is_added &= not model._result_kind.labels
-        pairs = zip(sources.layers, self._by_channel(levels), strict=True)
-        for number, (source, own) in enumerate(pairs):
+        parts = zip(sources.layers, names, self._by_channel(levels), strict=True)
+        for number, (source, name, own) in enumerate(parts):
             place = placed_like(source, start, stacked=stacked)
             if is_added and not replaces:
                 place["blending"] = "additive" if number else "translucent_no_depth"
-            name = f"{source.name} {suffix}"
-            self._parts.append(_SourceDisplay(source, model, look, name, own, place))
+            contrast = None
+            if model._result_kind.sharpened and not source.rgb:
+                contrast = MatchedContrast(source, start, own[0].shape[stacked:])
+            self._parts.append(_SourceDisplay(source, model, look, name, own, place, contrast))
         self.layers = [layer for part in self._parts for layer in part.layers]
         self.results = [part.layers[-1] for part in self._parts]  # one for each source
         self.replaced = weakref.WeakSet[Layer](sources.layers if is_added and replaces else ())
@@ -117,14 +118,14 @@ class _SourceDisplay:
         name: str,
         levels: list[Any],
         place: dict[str, Any],
+        contrast: MatchedContrast | None,
     ) -> None:
-        self._look, self._shown = look, False
+        self._look, self._shown, self._matched = look, False, contrast
         # napari shows float colours only from 0 to 1, so a colour picture keeps its type.
         whole_colours = source.rgb and np.dtype(source.dtype).kind in "ui"
         self._colours = np.iinfo(source.dtype) if whole_colours else None
         # The contrast that was last set here, for as long as it should follow the result.
-        follows = model._result_kind.sharpened and not source.rgb
-        self._contrast = list(source.contrast_limits) if follows else None
+        self._contrast = list(source.contrast_limits)
         place = place | {"multiscale": len(levels) > 1, "visible": False, "cache": False}
         self.layers: list[Layer] = []
         if not model._result_kind.labels:
@@ -142,8 +143,11 @@ class _SourceDisplay:
 
     def show(self, levels: list[Any]) -> None:
         main = self.layers[-1]
-        if self._contrast and self._contrast == list(main.contrast_limits):
-            self._follow_contrast(main, levels[-1])
+        if self._matched and self._contrast != list(main.contrast_limits):
+            self._matched = None  # the user has set it
+        if self._matched and (found := self._matched.limits_for(levels[-1])):
+            main.contrast_limits_range, main.contrast_limits = found[::-1]
+            self._contrast = list(main.contrast_limits)
         for layer in self.layers:
             own = list(map(self._converted, levels)) if layer is main else levels
             replace_data(layer, _as_data(own))
@@ -158,15 +162,6 @@ class _SourceDisplay:
         if limits := self._colours:
             return image.round().clip(limits.min, limits.max).astype(limits.dtype)
         return image
-
-    def _follow_contrast(self, layer: Image, image: Any) -> None:
-        while not isinstance(image, np.ndarray) and image.size > _MOST_READ_FOR_CONTRAST:
-            image = image[len(image) // 2]
-        some = np.ravel(np.asarray(image))[:: math.prod(image.shape) // _CONTRAST_PIXELS | 1]
-        if (top := float(np.quantile(some, 0.9999) or some.max())) > 0:
-            layer.contrast_limits_range = (0, max(float(some.max()), top))
-            layer.contrast_limits = (0, top)
-            self._contrast = list(layer.contrast_limits)
 
 
 def _as_data(levels: list[Any]) -> Any:

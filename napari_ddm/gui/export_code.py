@@ -29,6 +29,7 @@ from napari_ddm.io.remote.addresses import full_name
 from napari_ddm.io.writers.output import storable
 from napari_ddm.psf.measured_psf import MeasuredPsf
 from napari_ddm.solver.request.regions import problems_in
+from napari_ddm.workflows.recipe import Recipe
 from napari_ddm.workflows.selection import at_level
 from napari_ddm.workflows.step import changed, name_of
 
@@ -138,6 +139,12 @@ def link_for(settings: Settings) -> dict[str, Any]:
     if spacing and spacing != stated:
         link |= {"voxel": spacing, "wrong_voxel": stated}
     return link
+
+
+def recipe_of(settings: Settings) -> Recipe:
+    """The recipe of this one step, with any corrections of its file's axes and voxel size."""
+    unit = {"unit": "µm"} if settings.options["spacing"] else {}
+    return Recipe.of_chain([{"model": settings.kind.__name__, **link_for(settings), **unit}])
 
 
 def _level_link(layer: Image, axes: str, spacing: tuple[float, ...] | None) -> dict[str, Any]:

@@ -86,6 +86,16 @@ def notes_of(layer: Layer) -> dict[str, Any]:
     return notes
 
 
+def root_id(layer: Layer) -> str:
+    """The id of the layer from which a chain of runs has made this one; or else its own."""
+    return str(notes_of(layer).get("source", {}).get("root", layer.unique_id))
+
+
+def was_made_here(layer: Layer) -> bool:
+    """Whether a layer is the result of a run in this viewer."""
+    return "layer" in notes_of(layer).get("source", {})
+
+
 def is_a_result(layer: Layer) -> bool:
     return bool(notes_of(layer).keys() & {"chain", "weights"} or notes_of(layer).get("labels"))
 
@@ -140,7 +150,7 @@ def let_go_of(path: Location, layers: Iterable[Layer]) -> None:
     if size > min(_MOST_BYTES, free_local_memory() / 2):
         raise ValueError(
             f"The layer {readers[0].name!r} reads {path.name!r}, and would change with it. Remove "
-            "the layer first, or choose another name under Save to."
+            "the layer first, or choose another name under Output file."
         )
     for layer in readers:
         layer.data = list(map(np.array, layer.data)) if layer.multiscale else np.array(layer.data)

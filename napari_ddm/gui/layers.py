@@ -67,6 +67,15 @@ def micrometres_of(layer: Image | Labels, axes: str) -> tuple[float, ...] | None
     return metadata_of(layer, axes).spacing
 
 
+def set_voxel_size(layer: Layer, axes: str, steps: Sequence[float]) -> None:
+    """Scale a layer to these steps in µm along its spatial axes. Its origin scales with it."""
+    scale, units = np.array(layer.scale), list(layer.units)
+    for axis, step in zip((n for n, name in enumerate(axes) if name in SPACE), steps, strict=True):
+        scale[axis], units[axis] = step, "µm"
+    layer.translate = layer.translate * scale / layer.scale
+    layer.scale, layer.units = scale, tuple(units)
+
+
 def metadata_of(layer: Image | Labels, axes: str) -> Metadata:
     """The metadata of a file that is to lie where the layer does."""
     axes = axes.upper()

@@ -1,6 +1,5 @@
 """The dock widget that measures any Labels layer, and saves its table and outlines."""
 
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,8 +7,8 @@ from typing import Any
 from magicgui.widgets import CheckBox, PushButton
 from napari.layers import Image, Labels
 from napari.viewer import Viewer
-from qtpy.QtCore import QSize
-from qtpy.QtWidgets import QFileDialog, QWidget
+from qtpy.QtCore import QSize, Signal  # type: ignore[attr-defined]
+from qtpy.QtWidgets import QWidget
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
@@ -18,7 +17,9 @@ from napari_ddm.gui.controls.containers import group, row, stack
 from napari_ddm.gui.controls.edits import NumberEdit
 from napari_ddm.gui.controls.layer_choice import LayerChoice
 from napari_ddm.gui.controls.object_table import ObjectTable
+from napari_ddm.gui.controls.reports import Report
 from napari_ddm.gui.controls.status import Status
+from napari_ddm.gui.file_dialogs import RECIPE_KINDS, ask_where
 from napari_ddm.gui.layer_files import finest_data, first_file, notes_of
 from napari_ddm.gui.layers import guess_axes, unwrapped
 from napari_ddm.gui.live_table import LiveTable
@@ -38,6 +39,8 @@ TITLE = "Measure objects"
 
 class MeasureWidget(QWidget):
     """The dock widget for `measure`."""
+
+    measured = Signal()  # once a table is there, or an error
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
@@ -68,7 +71,7 @@ class MeasureWidget(QWidget):
             Labels, "nothing", "Parents", "Larger objects that hold these, such as cells."
         )
         self.status, self.table = Status(), ObjectTable(viewer, is_stretched=True)
-        self._work, self._live = Background(self.status.show_error), list[LiveTable]()
+        self._work, self._live = Background(self._fail), list[LiveTable]()
         self._asked: dict[str, Any] = {}
         self.measure_button = self._button(
             "Measure", "The table then follows painting.", self._measure
@@ -83,11 +86,22 @@ class MeasureWidget(QWidget):
         self.recipe_button = self._button(
             "Save recipe…", "The searches and this measurement.", self._save_recipe
         )
+        self._lay_out()
+        self.labels.changed.connect(self._choose_image)
+        self.destroyed.connect(self._work.cancel)
+        viewer.layers.events.removed.connect(self._forget_layer)
+        selected = viewer.layers.selection.active
+        self.take(selected if isinstance(selected, Labels) else self.labels.layer)
+
+    def sizeHint(self) -> QSize:
+        return QSize(330, 480)
+
+    def _lay_out(self) -> None:
         self._form = group(
             self.labels, self.image, self.background, self.ring, self.inside, self.within
         )
         self._pinned = group(
-            self.status.text,
+            self.status.widget,
             self.measure_button,
             row(self.table_button, self.labels_button),
             row(self.rois_button, self.recipe_button),
@@ -97,14 +111,10 @@ class MeasureWidget(QWidget):
         layout.setStretchFactor(self.table, 1)
         layout.addStretch()
         layout.addWidget(self._pinned.native)
-        self.labels.changed.connect(self._choose_image)
-        self.destroyed.connect(self._work.cancel)
-        viewer.layers.events.removed.connect(self._forget_layer)
-        selected = viewer.layers.selection.active
-        self.take(selected if isinstance(selected, Labels) else self.labels.layer)
 
-    def sizeHint(self) -> QSize:
-        return QSize(330, 480)
+    def _fail(self, error: Exception) -> None:
+        self.status.show_error(error)
+        self.measured.emit()
 
     def take(self, labels: Labels | None) -> None:
         """Choose these labels, and the image that they are most likely of."""
@@ -164,6 +174,7 @@ class MeasureWidget(QWidget):
             live.changed.connect(self._describe)
             self.table.follow(live)
             self._describe()
+            self.measured.emit()
 
         self.status.show_text("Measuring…")
         self._work.submit(work, show)
@@ -173,11 +184,10 @@ class MeasureWidget(QWidget):
         if live.error:
             self.status.show_error(live.error)
         else:
-            channels = live.measurement.channels
-            where = (
-                [f"Measured in {', '.join(each.title for each in channels)}."] if channels else []
-            )
-            self.status.show_text(words.counted(live.table) + words.messages(where, live.warnings))
+            titles = ", ".join(each.title for each in live.measurement.channels)
+            details = (f"Measured in {titles}.",) if titles else ()
+            text = f"Measured {words.counted(live.table)}"
+            self.status.show(Report(text, 100, tuple(live.warnings), details))
 
     def _measured(self) -> LiveTable:
         """The live table of the chosen labels, if it was made with the settings that are shown."""
@@ -190,20 +200,20 @@ class MeasureWidget(QWidget):
         live = self._measured()
         if path := self._ask("Save the table", ".csv", "Table (*.csv)"):
             write_table(path, live.up_to_date())
-            self.status.show_text(f"Saved as {path.name}.")
+            self.status.show_news(f"Saved as {path.name}.")
 
     def _save_labels(self) -> None:
         self._measured()
         if path := self._ask("Save the labels", "-labels.tif", IMAGE_KINDS):
             write_images(str(path), [self._chosen().as_layer_data_tuple()])
-            self.status.show_text(f"Saved as {path.name} and {without_ending(path.name)}.csv.")
+            self.status.show_news(f"Saved as {path.name} and {without_ending(path.name)}.csv.")
 
     def _save_rois(self) -> None:
         labels, image = self._chosen(), self.image.layer
         leader = image if image is not None and image.ndim == labels.ndim else labels
         if path := self._ask("Export the outlines", "-rois.zip", "Fiji's ROI set (*.zip)"):
             write_rois(path, finest_data(labels), guess_axes(leader)[: labels.ndim])
-            self.status.show_text(f"Saved as {path.name}. Drag it onto Fiji.")
+            self.status.show_news(f"Saved as {path.name}. Drag it onto Fiji.")
 
     def _save_recipe(self) -> None:
         labels, within = self._chosen(), self.within.layer
@@ -215,22 +225,12 @@ class MeasureWidget(QWidget):
         recipe = Recipe.of_measurement(
             chains[0], chains[1] or (), chains[2], self.background.value, self._settings()["ring"]
         )
-        if path := self._ask("Save the recipe", "-recipe.txt", "Recipe (*.txt)"):
+        if path := self._ask("Save the recipe", "-recipe.txt", RECIPE_KINDS):
             path.write_text(recipe_text(recipe), "utf-8")
-            self.status.show_text(f"Saved {len(recipe.steps)} step(s) as {path.name}.")
+            self.status.show_news(f"Saved {len(recipe.steps)} step(s) as {path.name}.")
 
     def _ask(self, title: str, ending: str, kinds: str) -> Path | None:
         """Ask for a path to save to, offering a name beside the image's file."""
         labels, image = self._chosen(), self.image.layer
-        file = first_file(labels) or (image is not None and first_file(image))
-        file = file or Path.home() / re.sub(r"[^\w -]", "_", labels.name)
-        offered = str(file.with_name(without_ending(file.name) + ending))
-        if not (path := QFileDialog.getSaveFileName(self, title, offered, kinds)[0]):
-            return None
-        if Path(path).suffix:
-            return Path(path)
-        if (
-            completed := Path(path + Path(ending).suffix if ending[0] == "-" else path + ending)
-        ).exists():
-            raise ValueError(f"{completed.name!r} exists already. Choose it to replace it.")
-        return completed
+        named = image if image is not None and not first_file(labels) else labels
+        return ask_where(self, title, named, ending, kinds)

@@ -6,7 +6,7 @@ from typing import Any
 from magicgui.widgets import CheckBox, ComboBox
 from qtpy.QtCore import QSettings
 
-_VERSION = 2  # version 1 had only cluster_address
+_VERSION = 3  # each version has only added keys
 
 
 def recalled(key: str) -> str:

@@ -99,6 +99,14 @@ def channels_of(layer: Image, layers: Iterable[Layer]) -> tuple[Image, ...]:
     return tuple(found[number] for number in sorted(found)) if len(found) > 1 else ()
 
 
+def image_key(layer: Image) -> str:
+    """A key that all channels of an image share, with every result that was made from them."""
+    if key := notes_of(layer).get("source", {}).get("image"):
+        return str(key)
+    key = _channel_key(layer)[0]
+    return str(key[:-1] if isinstance(key, tuple) else layer.unique_id)  # less its geometry
+
+
 def _channel_key(layer: Image) -> tuple[object, int]:
     """A key that all channels of a layer's image share, or None; and its place among them."""
     source, data = notes_of(layer).get("source", {}), finest_data(layer)

@@ -3,7 +3,7 @@
 import dataclasses
 import secrets
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from napari.layers import Image, Labels, Layer
@@ -12,11 +12,13 @@ from qtpy.QtCore import QTimer
 
 from napari_ddm.gui.background import Pace
 from napari_ddm.gui.display import Display, LabelDisplay
-from napari_ddm.gui.layer_files import finest_data, let_go_of, notes_of, path_of
+from napari_ddm.gui.hidden_sources import show_again_on_removal
+from napari_ddm.gui.layer_files import finest_data, let_go_of, notes_of, path_of, root_id
 from napari_ddm.gui.layers import guess_axes, unwrapped
 from napari_ddm.gui.measured_layers import follow_result, with_layers
 from napari_ddm.gui.painting_run import ArrayCanvas, PaintingRun, StoredCanvas
-from napari_ddm.gui.sources import Sources
+from napari_ddm.gui.result_names import channel_title
+from napari_ddm.gui.sources import Sources, image_key
 from napari_ddm.gui.viewers import guard_removals, viewer_of, visible_box
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.notes import as_notes
@@ -67,7 +69,9 @@ def stream(layer: Image, model: Operation, **options: Any) -> "Stream":
     if options.get("spacing", ()) is None:
         step = dataclasses.replace(step, values=step.values | {"in_pixels": True})
     builder = RequestBuilder(step, sources.opened(step.values["axes"]))
-    return Stream(sources, builder.build(**rest), builder.region, LabelDisplay())
+    request = builder.build(**rest)
+    name = f"{layer.name} {type(request.operation).__name__}"
+    return Stream(sources, request, builder.region, LabelDisplay(), [name])
 
 
 class Stream:
@@ -85,6 +89,7 @@ class Stream:
         request: Request,
         region: Box,
         look: LabelDisplay,
+        names: Sequence[str],
         on_poll: Callable[[PaintingRun, bool], None] | None = None,
     ) -> None:
         self._sources, self._region, self._viewer = sources, region, viewer_of(sources.layer)
@@ -96,7 +101,8 @@ class Stream:
         if request.output:
             _refuse_to_replace(sources, request.output)
             let_go_of(request.output.path, self._viewer.layers)
-        for warning in (first_warnings := dict.fromkeys(request.warnings)):
+        first_warnings = {} if on_poll else dict.fromkeys(request.warnings)  # a dock has a status
+        for warning in first_warnings:
             show_warning(warning)
 
         self._canvas = StoredCanvas(request) if request.output else ArrayCanvas(request)
@@ -105,10 +111,12 @@ class Stream:
         kind, levels = type(request.operation), self._canvas.levels()
         start = sources.lowered(region).start
         is_whole = region.shape == sources.shape
-        self._display = Display(
-            sources, kind, look, kind.__name__, levels, start, replaces=is_whole
-        )
+        self._display = Display(sources, kind, look, names, levels, start, replaces=is_whole)
         self._note_origins(request.metadata)
+        hiding = zip(self._display.results, sources.layers, strict=True)
+        show_again_on_removal(
+            self._viewer, {k: v for k, v in hiding if v in self._display.replaced}
+        )
         self._display.replaced.update(self._earlier_results())
         for layer in self._display.layers:
             self._viewer.add_layer(layer)
@@ -209,6 +217,8 @@ class Stream:
             source, own = sources.layers[number], metadata
             file = notes_of(source).get("source", {}).get("file") or path_of(source) or ""
             origin: dict[str, Any] = {"layer": str(source.unique_id), "file": file}
+            origin |= {"root": root_id(source), "image": image_key(source)}
+            origin["title"] = channel_title(source, self._viewer.layers)
             if sources.channels:
                 origin |= {"group": image, "channel": ["C", 0, number]}
                 own = metadata.part((number, *rest))

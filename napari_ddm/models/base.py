@@ -60,7 +60,7 @@ def offset_field(*, advanced: bool = False) -> Any:
 def regulariser_field() -> Any:
     return described(
         "hessian",
-        "Specimen",
+        "Structures",
         "hessian keeps spots, filaments and slopes smooth. tv keeps flat areas and sharp edges.",
     )
 

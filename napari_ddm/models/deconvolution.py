@@ -105,9 +105,10 @@ class Deconvolution(WeightedModel):
     )
     regularizer: Literal["tv", "hessian", "adaptive"] = described(
         "hessian",
-        "Specimen",
+        "Structures",
         "hessian keeps spots, filaments and slopes smooth. adaptive is the same, but smooths "
         "bright structures less. tv keeps flat areas and sharp edges.",
+        advanced=True,
         offered="adaptive",
     )
     background: PerChannel = described(
@@ -116,6 +117,7 @@ class Deconvolution(WeightedModel):
         "The grey level where there is no specimen, with the camera's offset. It is taken out of "
         "the result. Several numbers give one to each channel.",
         "numbers",
+        advanced=True,
         per_channel=True,
     )
     strength: float = strength_field()

@@ -155,7 +155,7 @@ def _fit_block(
 
     def read(box: Box) -> NDArray[Any]:
         in_space = Box((*depth, *box.start), (*(z + 1 for z in depth), *box.stop))
-        return np.reshape(image[where.at(in_space)], box.shape)
+        return np.asarray(image[where.at(in_space)]).reshape(box.shape)
 
     plane, halo = Box.of_shape(shape[-2:]), (_HALO_CELLS,) * 2
     domain = core.grown(Reach(halo, halo)) & cells_of(plane, level.cell)

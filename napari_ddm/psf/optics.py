@@ -92,7 +92,7 @@ OPTICS = (
     OpticalSetting(
         "sample_index",
         "sample",
-        "Sample",
+        "Mounted in",
         "index",
         "sample {:g}",
         "as the medium",

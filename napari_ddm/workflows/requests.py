@@ -192,4 +192,4 @@ def voxel_warnings(own: Sequence[float] | None, given: Sequence[float] | None) -
     """The warning, if one is due, that a given voxel size overrules the image's own."""
     if own is None or given is None or len(own) != len(given) or np.allclose(own, given, 0.01, 0):
         return []
-    return [f"The voxel size that was given overrules the image's own, {own}."]
+    return [f"The voxel size that was given overrules the image's own, {own}. Check both."]

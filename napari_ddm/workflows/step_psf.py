@@ -127,7 +127,10 @@ class StepPsf:
         changes = (old.optics.known().items() - new.optics.known().items() for old, new in pairs)
         # By their labels, so that the warning is the same wherever they were given.
         if overruled := sorted({Spelling.WIDGET.of(name) for each in changes for name, _ in each}):
-            warning = f"What was given for {', '.join(overruled)} overrules what the file states."
+            warning = (
+                f"What was given for {', '.join(overruled)} overrules what the file states. "
+                "Check which is right."
+            )
             psf = replace(psf, warnings=(*psf.warnings, warning))
         return psf
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from napari.qt import QtViewer
 from qtpy.QtCore import QEvent, QSettings
-from qtpy.QtWidgets import QApplication, QDockWidget
+from qtpy.QtWidgets import QApplication, QDockWidget, QFileDialog
 
 from napari_ddm.gui import streaming, widgets
 from napari_ddm.solver.run import Run
@@ -88,9 +88,9 @@ def dock(viewer):
 @pytest.fixture
 def run(press, wait):
     def run(widget):
-        press(widget.runner.run_button)
-        wait(lambda: widget.runner.run_button.enabled)
-        return widget.status.text.value
+        press(widget.bar.run_button)
+        wait(lambda: widget.bar.run_button.enabled)
+        return str(widget.status.report)
 
     return run
 
@@ -148,3 +148,23 @@ def pixels_under(layer, source):
     """The index of the source's pixels that a layer covers."""
     start = np.round(source.world_to_data(layer.data_to_world((0,) * layer.ndim))).astype(int)
     return tuple(slice(at, at + n) for at, n in zip(start, layer.data.shape, strict=False))
+
+
+def ticks(form):
+    return [row.tick for row in form.channels.rows]
+
+
+def wavelengths(form):
+    return [row.wavelength for row in form.channels.rows]
+
+
+def only(form, layer):
+    """Choose one channel of an image, and untick the others."""
+    form.layer.value = layer
+    for tick, each in zip(ticks(form), form.offered, strict=True):
+        tick.value = each is layer
+
+
+@pytest.fixture
+def accept_dialogs(monkeypatch):
+    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *given: (given[2], ""))

@@ -46,13 +46,13 @@ def test_error_cancel_and_run_again(viewer, widget, run, press, wait):
     widget.form.tolerance.value = "soon"
     assert "must be a number" in run(widget)
     widget.form.tolerance.value = "1e-30"
-    press(widget.runner.run_button)
-    press(widget.runner.cancel_button)
+    press(widget.bar.run_button)
+    press(widget.bar.cancel_button)
     assert (widget.status.text.value, len(viewer.layers)) == ("Cancelled.", before)
-    press(widget.runner.run_button)
+    press(widget.bar.run_button)
     wait(lambda: widget.runner.run)
-    press(widget.runner.cancel_button)
-    wait(lambda: widget.runner.run_button.enabled)
+    press(widget.bar.cancel_button)
+    wait(lambda: widget.bar.run_button.enabled)
     assert widget.status.text.value.startswith("Cancelled")
     widget.form.tolerance.value = ""
     assert run(widget).startswith("Done")
@@ -101,7 +101,12 @@ def test_the_controls_start_at_the_models_defaults(dock, name):
 
 @pytest.mark.binding
 def test_it_fits_a_narrow_dock_and_explains_every_control(viewer, widget, qtbot):
-    for section in (widget.form.axes_section, widget.judging, *widget.form.later_sections):
+    for section in (
+        widget.form.image.section,
+        widget.judging,
+        widget.more,
+        widget.form.cluster.section,
+    ):
         section.expand(animate=False)
     widget.form.cluster.backend.value = "address"
     if psf := widget.form.fields.psf:

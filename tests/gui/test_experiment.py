@@ -1,5 +1,6 @@
 """Channels, chains and folders, as they are done from the viewer."""
 
+import itertools
 import shlex
 import shutil
 import subprocess
@@ -15,15 +16,11 @@ from napari_ddm.io.metadata import Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.workflows.recipe import Recipe
 from napari_ddm.workflows.recipe_text import read_recipe, recipe_text
+from tests.gui.conftest import wavelengths
 from tests.helpers import blocks, eventually, python_command
 from tests.workflows.experiment import CHANNELS, check_results, write_file
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture
-def accept_dialogs(monkeypatch):
-    monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *given: (given[2], ""))
 
 
 @pytest.fixture
@@ -57,11 +54,9 @@ def test_the_copies_of_a_composite_pin_nothing_of_its_file(
     channels = [CHANNELS[0], Channel("DIC", None, Optics("transmitted")), CHANNELS[1]]
     viewer.open(write_file(tmp_path / "a.tif", 0, channels=channels), plugin="napari-ddm")
     widget = dock("Deconvolution")
-    assert widget.form.fields.psf.optics["emission"].value == "461 525"
-    widget.form.step_limit.value, widget.form.fields.psf.optics["emission"].value = (
-        "16",
-        "450 nm; 0,6 µm",
-    )
+    dapi, dic, gfp = wavelengths(widget.form)
+    assert (dapi.value, dic.enabled, gfp.value) == ("461", False, "525")
+    widget.form.step_limit.value, dapi.value, gfp.value = "16", "450 nm", "0,6 µm"
     assert run(widget).startswith("Stopped")
     results, notes = np.array([each.data for each in viewer.layers[3:]]), viewer.layers[-1].metadata
     words = shlex.split(notes["napari_ddm"]["command"])[1:]
@@ -106,13 +101,13 @@ def test_twenty_files_with_one_broken_and_a_kill_halfway(viewer, dock, path, run
     viewer.open(path, plugin="napari-ddm")
     widgets = [dock(name) for name in ("HotPixels", "Deconvolution", "Objects")]
     widgets[1].form.step_limit.value = "16"
-    run(widgets[0])
-    run(widgets[1])
-    viewer.layers.selection.active = viewer.layers[-2]
+    for widget, later in itertools.pairwise(widgets):
+        run(widget)
+        later.form.layer.value = viewer.layers[-2]
     run(last := widgets[2])
-    press(last.results.methods_button)
+    last.results.menu_button.actions["Copy methods text"].trigger()
     assert QApplication.clipboard().text().startswith("Images were cleared of hot pixels")
-    press(last.results.recipe_button)
+    last.results.menu_button.actions["Save recipe…"].trigger()
     recipe = path.with_name("cells 0-recipe.txt")
     assert [step.values for step in read_recipe(recipe).steps] == [
         {},
@@ -202,13 +197,13 @@ def test_corrections_reach_the_files_with_the_same_fault_and_no_other(
         metadata = Metadata.of("ZYX", {"Z": 1.5, "Y": pixel, "X": pixel})
         ddm.save(folder / name, OpenedImage(tmp_path / "none", [movie.astype("f4")], metadata))
     [layer], widget = viewer.open(folder / "a.tif", plugin="napari-ddm"), dock("ROF")
-    layer.scale, widget.form.axes[0].value, widget.form.time_step.value = (
+    layer.scale, widget.form.image.axes[0].value, widget.form.time_step.value = (
         (1.5, 0.2, 0.2),
         "T",
         "auto",
     )
     run(widget)
-    press(widget.results.methods_button)
+    widget.results.menu_button.actions["Copy methods text"].trigger()
     assert "frames smoothed together" in QApplication.clipboard().text()
     press(widget.results.folder_button)
     [panel] = viewer.window._qt_window.findChildren(FolderWidget)
@@ -233,7 +228,7 @@ def test_a_recipe_repeats_some_channels_or_a_coarser_level(viewer, dock, run, tm
     else:
         viewer.layers.remove(layers[1])
     widget = dock("ROF")
-    widget.form.level.value = int(is_coarse)
+    widget.form.image.level.value = int(is_coarse)
     run(widget)
     recipe = Recipe.of_chain(viewer.layers[-1].metadata["napari_ddm"]["chain"])
     (tmp_path / "r.txt").write_text(recipe_text(recipe))

@@ -41,7 +41,7 @@ def test_count_fix_by_hand_and_save_raw_intensities_with_foci(
 ):
     dapi, gfp = viewer.open(cells, plugin="napari-ddm")
     run(dock("ROF"))
-    smooth, search = viewer.layers["cells · DAPI ROF"], dock("Objects")
+    smooth, search = viewer.layers["DAPI denoised"], dock("Objects")
     search.form.layer.value = smooth
     run(search)
     nuclei = viewer.layers[-1]

@@ -164,11 +164,11 @@ def test_the_subdomains_are_outlined_and_change_colour(viewer, widget, press, wa
     viewer.add_image(blocks((2, 200, 300)), axis_labels="tyx")
     widget.form.tile.value, widget.subdomains.box.value = "100", True
     field(widget, "weight").value, widget.form.tolerance.value = "30", "1e-30"
-    press(widget.runner.run_button)
+    press(widget.bar.run_button)
     wait(lambda: widget.subdomains.layers)
     early = widget.subdomains.layers[0].edge_color.copy()
-    press(widget.runner.cancel_button)
-    wait(lambda: widget.runner.run_button.enabled)
+    press(widget.bar.cancel_button)
+    wait(lambda: widget.bar.run_button.enabled)
     field(widget, "weight").value = widget.form.tolerance.value = ""
     run(widget)
     viewer.dims.set_point(0, 1)

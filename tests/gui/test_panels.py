@@ -10,7 +10,7 @@ from qtpy.QtGui import QWheelEvent
 from qtpy.QtWidgets import QAbstractSlider, QApplication, QComboBox, QScrollBar
 
 import napari_ddm as ddm
-from tests.gui.conftest import field
+from tests.gui.conftest import field, wavelengths
 from tests.helpers import ROOT, blocks
 
 pytestmark = pytest.mark.slow
@@ -21,8 +21,8 @@ def test_tasks_come_first_and_released_titles_stay(viewer):
     titles = [
         w.display_name for w in PluginManifest.from_distribution("napari-ddm").contributions.widgets
     ]
-    tasks = ["Denoise", "Deconvolve", "Remove hot pixels", "Fill in (inpainting)", "Find objects"]
-    assert titles[:5] == tasks
+    tasks = ["Denoise", "Deconvolve", "Remove hot pixels", "Subtract background"]
+    assert titles[:7] == ["Workflow", *tasks, "Fill in (inpainting)", "Find objects"]
     assert {"Denoise (ROF)", "Denoise (Hessian)", "Segment (Chan-Vese)"} < set(titles)
     assert viewer.window.add_plugin_dock_widget("napari-ddm", "Denoise")[1].model is ddm.HessianL2
 
@@ -48,11 +48,12 @@ def test_the_wheel_changes_no_setting(viewer, dock):
 
 def test_three_weights_fit_and_choices_say_what_they_are(viewer, dock, drawn):
     widget = dock("Deconvolution")
+    widget.more.expand(animate=False)
     drawn()
     text = widget.form.fields.weight.text.native
     assert text.width() > text.fontMetrics().horizontalAdvance("0.00123 0.00456 0.00789")
     labels = [field(each, "regularizer").label for each in (widget, dock("Inpainting"))]
-    assert labels == ["Specimen", "Fill with"]
+    assert labels == ["Structures", "Fill with"]
 
 
 def test_an_earlier_layer_keeps_its_pixels_when_its_file_is_replaced(viewer, widget, run, tmp_path):
@@ -93,7 +94,7 @@ def test_the_sample_to_deconvolve_runs_as_it_is(viewer, dock, run):
     viewer.open_sample("napari-ddm", "blurred_filaments")
     widget.form.step_limit.value = "16"
     assert run(widget).startswith("Stopped after 16 steps")
-    assert viewer.layers[-1].name == "blurred filaments Deconvolution"
+    assert viewer.layers[-1].name == "Deconvolved: blurred filaments"
 
 
 def test_layers_in_different_units_preview_the_plane_in_view(viewer, widget, previewed):
@@ -118,18 +119,18 @@ def test_the_image_follows_the_selection_but_not_to_a_psf_or_its_own_result(view
 
 def test_corrected_axes_stay_with_their_layer_and_pass_to_its_result(viewer, dock, widget, run):
     movie = viewer.add_image(np.array([IMAGE] * 3), axis_labels=("z", "y", "x"))
-    widget.form.axes[0].value = "T"
+    widget.form.image.axes[0].value = "T"
     viewer.add_image(IMAGE)
     widget.form.layer.value = movie
     run(widget)
     other = dock("TVL1").form
-    assert (other.layer.layer, other.axes.read()) == (viewer.layers[-1], "TYX")
+    assert (other.layer.layer, other.image.axes.read()) == (viewer.layers[-1], "TYX")
 
 
 def test_a_pyramids_level_is_solved_where_it_lies(viewer, widget, run):
     coarse = IMAGE.reshape(30, 2, 35, 2).mean((1, 3))
     source = viewer.add_image([IMAGE, coarse], scale=(0.1, 0.1))
-    widget.form.level.value = 1
+    widget.form.image.level.value = 1
     run(widget)
     np.testing.assert_array_equal(viewer.layers[-1].data, ddm.solve(coarse, ddm.ROF()).image)
     corners = (layer.data_to_world((-0.5, -0.5)) for layer in (source, viewer.layers[-1]))
@@ -141,18 +142,22 @@ def test_typing_is_understood_and_remembered_and_an_error_marks_its_field(viewer
     viewer.add_image(IMAGE)
     form = (widget := dock("Deconvolution")).form
     psf = form.fields.psf
-    psf.optics["na"].value, psf.optics["emission"].value, psf.optics["medium"].value = (
+    psf.optics["na"].value, wavelengths(form)[0].value, psf.optics["medium"].value = (
         "1,2",
         "520 nm",
         "water",
     )
-    psf.voxel.value, form.output.memory.value, form.step_limit.value = "0.1 um", "2,5 GB", "16"
+    form.image.voxel.value, form.output.memory.value, form.step_limit.value = (
+        "0.1 um",
+        "2,5 GB",
+        "16",
+    )
     field(widget, "regularizer").value = "tv"
     for control, wrong, words in [
         (field(widget, "weight"), "-1", "Error: Weight must"),
         (psf.optics["na"], "", "Error: Fill in NA"),
         (form.output.memory, "2,500 GB", "Error: Memory has"),
-        (form.output.path.line_edit, "a.png", "Error: Save to must end in"),
+        (form.output.path.line_edit, "a.png", "Error: Output file must end in"),
     ]:
         right, control.value = control.value, wrong
         assert words in run(widget)
@@ -167,7 +172,7 @@ def test_typing_is_understood_and_remembered_and_an_error_marks_its_field(viewer
 
     viewer.add_image(IMAGE)
     later = dock("Deconvolution")
-    assert later.form.fields.psf.stated.value == "From last time: NA, Medium, Emission."
+    assert later.form.fields.psf.stated.value == "From last time: NA, Medium."
     assert (later.form.fields.psf.optics["na"].read(), field(later, "regularizer").value) == (
         1.2,
         "tv",

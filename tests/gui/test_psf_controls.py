@@ -8,11 +8,11 @@ from scipy import ndimage
 
 import napari_ddm as ddm
 from napari_ddm.cli import main
-from napari_ddm.gui import model_widget
+from napari_ddm.gui import model_panel
 from napari_ddm.gui.controls import psf_choice as kinds
 from napari_ddm.workflows.methods_text import methods_text
 from tests.examples import lopsided_psf
-from tests.gui.conftest import field
+from tests.gui.conftest import field, ticks, wavelengths
 from tests.helpers import blocks
 from tests.psf.test_fit import STATED, stack, write
 
@@ -25,7 +25,8 @@ def fill(widget, kind, **values):
     controls = widget.form.fields.psf
     controls.kind.value = kind
     for name, value in values.items():
-        control = controls.optics.get(name) or getattr(controls, name)
+        elsewhere = {"emission": wavelengths(widget.form)[0], "voxel": widget.form.image.voxel}
+        control = (controls.optics | elsewhere).get(name) or getattr(controls, name)
         assert not control.native.isHidden()
         control.value = value
     return controls
@@ -81,7 +82,7 @@ def test_what_the_optics_lack_is_named(viewer, dock, run):
 @pytest.mark.parametrize("kind", [kinds.BEADS, kinds.FILE])
 def test_beads_are_resampled_with_a_notice(viewer, dock, press, wait, kind, tmp_path, monkeypatch):
     notices = []
-    monkeypatch.setattr(model_widget, "show_info", notices.append)
+    monkeypatch.setattr(model_panel, "show_info", notices.append)
     viewer.add_image(IMAGE, scale=(0.1, 0.1))
     widget, beads = dock("HessianL1"), np.pad(1e5 * ddm.psf.gaussian((3, 3)), (2, 9)) + 100
     tags = {"imagej": True, "resolution": (20, 20), "metadata": {"unit": "um"}}
@@ -105,10 +106,10 @@ def test_the_contrast_follows_a_deconvolution_until_the_user_sets_it(
     field(widget, "weight").value = "1e-4"
     run(widget)
     assert viewer.layers[-1].contrast_limits[1] > 2 * source.contrast_limits[1]
-    press(widget.runner.run_button)
+    press(widget.bar.run_button)
     wait(lambda: widget.runner.run)
     widget.runner.run.layer.contrast_limits = (3, 77)
-    wait(lambda: widget.runner.run_button.enabled)
+    wait(lambda: widget.bar.run_button.enabled)
     assert list(viewer.layers[-1].contrast_limits) == [3, 77]
 
 
@@ -202,28 +203,33 @@ def test_the_psf_is_fitted_by_default_and_the_copies_repeat_it(
 def test_a_remembered_wavelength_serves_only_the_channel_that_it_was_typed_for(
     viewer, dock, run, tmp_path
 ):
-    def opened(name, wavelengths):
+    def opened(name, stated):
         viewer.layers.clear()
-        optics = [replace(STATED, wavelength=each) for each in wavelengths]
+        optics = [replace(STATED, wavelength=each) for each in stated]
         pixels = np.uint16([IMAGE] * len(optics))
         viewer.open(write(tmp_path / name, pixels, "CYX", optics), plugin="napari-ddm")
         widget = dock("Deconvolution")
         widget.form.step_limit.value = "16"
-        return widget, widget.form.fields.psf
+        return widget
 
     def used():
         [link] = viewer.layers[-1].metadata["napari_ddm"]["chain"]
         return [each["wavelength"] for each in link["optics"]]
 
-    widget, controls = opened("a.tif", [None, 0.52, 0.6])
-    assert "except Emission of c0" in controls.stated.value
-    controls.optics["emission"].value = "461"
+    def origins(widget):
+        return [row.origin.native.text() for row in widget.form.channels.rows]
+
+    widget = opened("a.tif", [None, 0.52, 0.6])
+    assert origins(widget) == ["not in the file", "nm, from file", "nm, from file"]
+    wavelengths(widget.form)[0].value = "461"
+    assert origins(widget)[0] == "nm, typed"
     run(widget)
     assert used() == [0.461, 0.52, 0.6]
-    run(opened("b.tif", [None, 0.53, 0.61])[0])
+    run(widget := opened("b.tif", [None, 0.53, 0.61]))
+    assert origins(widget)[0] == "nm, as last time"
     assert used() == [0.461, 0.53, 0.61]
-    for name, wavelengths in ("c.tif", [0.45, None, 0.6]), ("d.tif", [None] * 3):
-        assert "Fill in Emission" in run(opened(name, wavelengths)[0])
+    for name, stated in ("c.tif", [0.45, None, 0.6]), ("d.tif", [None] * 3):
+        assert "Fill in the Emission" in run(opened(name, stated))
 
 
 def test_any_channels_can_be_chosen_and_the_command_repeats_that(
@@ -234,10 +240,9 @@ def test_any_channels_can_be_chosen_and_the_command_repeats_that(
     path = write(tmp_path / "a.tif", np.uint16([IMAGE, 2 * IMAGE, 3 * IMAGE]), "CYX", optics)
     first, *_ = viewer.open(path, plugin="napari-ddm")
     form = (widget := dock("Deconvolution")).form
-    form.layer.value, form.all_channels.value, form.step_limit.value = first, False, "16"
-    assert [box.text for box in form.other_channels.boxes] == ["c1", "c2"]
-    form.other_channels.boxes[1].value = True
-    assert form.fields.psf.optics["emission"].value == "450 600"
+    assert [box.text for box in ticks(form)] == ["c0", "c1", "c2"]
+    form.layer.value, ticks(form)[1].value, form.step_limit.value = first, False, "16"
+    assert [each.value for each in wavelengths(form)] == ["450", "520", "600"]
     run(widget)
     main(words := shlex.split(viewer.layers[-1].metadata["napari_ddm"]["command"])[1:])
     assert "--channels=1,3" in words

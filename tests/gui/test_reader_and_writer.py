@@ -12,6 +12,7 @@ from napari_ddm.cli import main
 from napari_ddm.gui.controls import psf_choice as kinds
 from napari_ddm.gui.layers import micrometres_of
 from napari_ddm.gui.reader import reader_for
+from tests.gui.conftest import only, wavelengths
 from tests.helpers import blocks
 from tests.io import instruments
 from tests.io.opening import check, names_of, pixels
@@ -59,7 +60,7 @@ def test_each_channel_of_each_series_is_a_coloured_layer(layers):
 def test_time_has_its_unit_and_is_never_a_length(viewer, hyperstack, widget):
     layer = viewer.open(hyperstack, plugin="napari-ddm")[0]
     assert [str(unit) for unit in layer.units] == ["second", *["micrometer"] * 3]
-    assert "Time, Z, Y, X" in widget.form.axes_section.text()
+    assert "Time, Z, Y, X" in widget.form.image.section.text()
     assert (micrometres_of(layer, "TZYX"), micrometres_of(layer, "ZTYX")) == (VOXEL, None)
 
 
@@ -75,7 +76,7 @@ def test_a_layer_from_naparis_own_reader_gets_its_files_axes(
     viewer, hyperstack, widget, run, tmp_path
 ):
     viewer.open(hyperstack, plugin="napari")
-    assert "Time, Z, Channel, Y, X" in widget.form.axes_section.text()
+    assert "Time, Z, Channel, Y, X" in widget.form.image.section.text()
     assert run(widget).startswith("Done")
     expected = ddm.solve(ddm.open_image(hyperstack), ddm.ROF()).image
     viewer.layers[-1].save(str(tmp_path / "b.tif"), plugin="napari-ddm")
@@ -85,7 +86,7 @@ def test_a_layer_from_naparis_own_reader_gets_its_files_axes(
 def test_positions_from_naparis_own_reader_are_no_depth(viewer, widget, tmp_path):
     tifffile.imwrite(tmp_path / "a.ome.tif", pixels(5, 24, 28), metadata={"axes": "RYX"})
     viewer.open(tmp_path / "a.ome.tif", plugin="napari")
-    assert "Other, Y, X" in widget.form.axes_section.text()
+    assert "Other, Y, X" in widget.form.image.section.text()
 
 
 def test_only_what_opens_is_offered(tmp_path, viewer):
@@ -127,12 +128,13 @@ def test_a_channel_is_deconvolved_with_nothing_typed(
     viewer, layers, dock, run, tmp_path, monkeypatch
 ):
     widget = dock("Deconvolution")
-    psf, source, widget.form.all_channels.value = widget.form.fields.psf, layers[-1], False
-    widget.form.layer.value, widget.form.step_limit.value, source.visible = source, "8", True
+    psf, source = widget.form.fields.psf, layers[-1]
+    only(widget.form, source)
+    widget.form.step_limit.value, source.visible = "8", True
     shown = (
         psf.kind.value,
         psf.optics["na"].value,
-        psf.optics["emission"].value,
+        wavelengths(widget.form)[-1].value,
         psf.optics["medium"].value,
     )
     assert shown == (kinds.CONFOCAL, "1.4", "510", "1.515")
@@ -152,7 +154,7 @@ def test_a_channel_is_deconvolved_with_nothing_typed(
     assert (names_of(written), written._metadata.stage["X"]) == (["GFP"], 500)
 
     widget.form.layer.value = viewer.add_image(EVERY[0, :, 0])
-    assert (psf.optics["na"].value, psf.optics["emission"].value, psf.stated.value) == ("", "", "")
+    assert (psf.optics["na"].value, wavelengths(widget.form)[-1].value, psf.stated.value) == ("", "", "")
 
 
 def test_only_what_the_file_lacks_is_asked_for(viewer, dock, run, tmp_path):
@@ -165,8 +167,8 @@ def test_only_what_the_file_lacks_is_asked_for(viewer, dock, run, tmp_path):
 
 
 def test_the_outputs_type(viewer, layers, widget, run, tmp_path):
-    widget.form.layer.value, widget.form.output.type.value = layers[0], "same"
-    widget.form.all_channels.value = False
+    only(widget.form, layers[0])
+    widget.form.output.type.value = "same"
     widget.form.output.path.value = path = tmp_path / "a.tif"
     assert run(widget).startswith("Done")
     expected = np.rint(ddm.solve(EVERY[0, :, 0], ddm.ROF(), spacing=VOXEL).image)

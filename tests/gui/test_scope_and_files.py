@@ -141,7 +141,7 @@ def test_a_run_from_the_disk_says_so_before_and_after(viewer, widget, run, wait,
     widget.form.output.memory.value = "900kB"
     wait(lambda: "works from the disk" in widget.forecast.text.value)
     assert run(widget).startswith("Done")
-    assert "works from the disk" in widget.status.text.value
+    assert "works from the disk" in str(widget.status.report)
 
 
 def test_a_layers_own_file_is_never_written_over(viewer, tmp_path):

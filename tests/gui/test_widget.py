@@ -15,7 +15,7 @@ IMAGE = blocks((80, 90))
 def start_long_run(viewer, widget, press, wait):
     viewer.add_image(blocks((700, 700)))
     field(widget, "weight").value, widget.form.tolerance.value = "30", "1e-9"
-    press(widget.runner.run_button)
+    press(widget.bar.run_button)
     wait(lambda: widget.runner.run and widget.runner.run.layer.visible)
 
 
@@ -36,7 +36,7 @@ def test_run_at_the_defaults(viewer, widget, run, backend):
 def test_every_control_reaches_the_solver(viewer, widget, run):
     image = blocks((2, 6, 30, 34))
     viewer.add_image(image, scale=(1, 3, 1, 1))
-    assert [box.value for box in widget.form.axes] == list("CZYX")
+    assert [box.value for box in widget.form.image.axes.boxes] == list("CZYX")
     field(widget, "weight").value = "0.1, 2e-1"
     field(widget, "isotropic").value, field(widget, "beta").value = False, "0.01"
     widget.form.tolerance.value = "1e-4"
@@ -44,7 +44,7 @@ def test_every_control_reaches_the_solver(viewer, widget, run):
     for change, options in [
         (lambda: None, {"spacing": (3, 1, 1)}),
         (lambda: setattr(widget.form.use_scale, "value", False), {}),
-        (lambda: setattr(widget.form.axes[1], "value", "T"), {"axes": "CTYX"}),
+        (lambda: setattr(widget.form.image.axes[1], "value", "T"), {"axes": "CTYX"}),
     ]:
         change()
         run(widget)
@@ -56,10 +56,10 @@ def test_every_control_reaches_the_solver(viewer, widget, run):
 @pytest.mark.slow
 def test_cancel_and_run_again(viewer, widget, press, wait, run):
     start_long_run(viewer, widget, press, wait)
-    assert not widget.runner.run_button.enabled
-    assert "of the exact result" in widget.status.text.value
-    press(widget.runner.cancel_button)
-    wait(lambda: widget.runner.run_button.enabled)
+    assert not widget.bar.run_button.enabled
+    assert "of the exact result" in str(widget.status.report)
+    press(widget.bar.cancel_button)
+    wait(lambda: widget.bar.run_button.enabled)
     assert widget.status.text.value.startswith("Cancelled")
     assert viewer.layers[-1].name.endswith("(unfinished)")
     field(widget, "weight").value = widget.form.tolerance.value = ""
@@ -108,7 +108,7 @@ def test_other_mistakes_are_explained(viewer, widget, run):
     assert "Type the cluster's address" in run(widget)
     widget.form.cluster.address.value = f"ray://127.0.0.1:{free_port()}"
     assert "No Ray cluster answers" in run(widget)
-    widget.form.axes[0].value = "X"
+    widget.form.image.axes[0].value = "X"
     assert "X more than once" in run(widget)
     assert len(viewer.layers) == 1
 
@@ -120,7 +120,7 @@ def test_selecting_a_layer_reads_nothing(viewer, widget):
     image.reads.clear()
     widget.form.layer.value = layer
     layer.name = "renamed"
-    assert (len(widget.form.axes), widget.form.layer.current_choice, image.reads) == (
+    assert (len(widget.form.image.axes.boxes), widget.form.layer.current_choice, image.reads) == (
         3,
         "renamed",
         [],
@@ -143,8 +143,8 @@ def test_a_cold_start_leaves_the_window_alive_and_says_what_it_does(tmp_path):
         timer = QTimer(interval=50, timeout=lambda: print(widget.status.text.value))
         timer.start()
         widget.form.cluster.backend.value = "ray"
-        widget.runner.run_button.native.click()
-        while not widget.runner.run_button.enabled:
+        widget.bar.run_button.native.click()
+        while not widget.bar.run_button.enabled:
             QTest.qWait(20)
         assert widget.runner.run.result.converged
         viewer.close()

@@ -1,3 +1,4 @@
+import dask.array as da
 import numpy as np
 import pytest
 import tifffile
@@ -74,3 +75,10 @@ def test_too_little_clear_background_is_pointed_out(kind):
 def test_bad_input_is_named(image, size, words):
     with pytest.raises(ValueError, match=words):
         ddm.solve(image, ddm.Background(size))
+
+
+def test_a_dask_array_gives_what_its_pixels_give():
+    image = np.array([touching_nuclei((90, 100), seed=seed)[0] for seed in (0, 1)])
+    for model in (ddm.Background(), ddm.Objects()):
+        lazy, expected = (ddm.solve(n, model, axes="CYX") for n in (da.stack(image), image))
+        np.testing.assert_array_equal(lazy.image, expected.image)

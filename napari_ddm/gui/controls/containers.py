@@ -1,10 +1,11 @@
 """Groups of controls, folding sections and wrapping text."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from magicgui.widgets import ComboBox, Container, Label, Slider, Widget
+from magicgui.widgets import ComboBox, Container, Label, PushButton, Slider, Widget
 from qtpy.QtCore import QEvent, QObject, QSize, Qt
-from qtpy.QtWidgets import QAbstractSlider, QComboBox, QSizePolicy, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QAbstractSlider, QComboBox, QMenu, QSizePolicy, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
 _LABEL_WIDTH = 86  # pixels, the same in every group so that controls line up
@@ -62,6 +63,13 @@ def set_visible(control: Widget, visible: bool) -> None:
         control.visible = visible
 
 
+def unfold(widget: Any) -> None:
+    """Open every folding section or step that holds a widget."""
+    while (widget := widget.parentWidget()) is not None:
+        if hasattr(widget, "expand"):
+            widget.expand(animate=False)
+
+
 class Section(QCollapsible):
     """A folding section. Its arrow is text, since an icon would not follow the theme."""
 
@@ -108,3 +116,23 @@ class Text(Label):
 
     def show_error(self, error: Exception) -> None:
         self.show_text(f"Error: {error}")
+
+
+class MenuButton(PushButton):
+    """A button that opens a menu of actions, each given by its text."""
+
+    def __init__(
+        self, text: str, tooltip: str, actions: Mapping[str, Callable[[], object]]
+    ) -> None:
+        super().__init__(text=text, tooltip=tooltip)
+        self.menu = QMenu(self.native)
+        self.actions = add_actions(self.menu, actions)
+        self.native.setMenu(self.menu)
+
+
+def add_actions(menu: Any, actions: Mapping[str, Callable[[], object]]) -> dict[str, Any]:
+    """Add calls to a menu, and return their Qt actions by their texts."""
+    added = {text: menu.addAction(text) for text in actions}
+    for text, action in added.items():
+        action.triggered.connect(lambda _=False, call=actions[text]: call())
+    return added

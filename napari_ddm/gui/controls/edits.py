@@ -59,6 +59,16 @@ class NumberEdit(LineEdit):
         default = None if self._offered == "" else self._default
         return numbers if len(numbers) > 1 else next(iter(numbers), default)
 
+    def read_all(self) -> tuple[float, ...]:
+        """What `read` gives, as a tuple of any length."""
+        value = self.read()
+        return value if isinstance(value, tuple) else () if value is None else (value,)
+
+    def write(self, value: float | tuple[float, ...] | None) -> None:
+        """Show numbers so that `read` gives them again."""
+        numbers = value if isinstance(value, tuple) else () if value is None else (value,)
+        self.value = " ".join(f"{each:.12g}" for each in numbers)
+
 
 class PathEdit(FileEdit):
     """A field for a path, which starts empty and takes a path in quotes too."""

@@ -4,14 +4,16 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from napari_ddm.gui.controls.containers import unfold
+
 _MARK = "QLineEdit, QComboBox {border: 2px solid #e0483e}"
 _IN_OUR_WORDS = {
     r"allow replacing it: .*": "tick Replace it if it exists.",
     r"allow overwrite": "tick Replace it if it exists",
-    r"The output's path|^out=?(?= must)": "Save to",
-    r"^out=(?=')": "Save to: ",
-    r"\(out=\)": "under Save to",
-    r"[Gg]ive out=( a path)?": "fill in Save to",
+    r"The output's path|^out=?(?= must)": "Output file",
+    r"^out=(?=')": "Output file: ",
+    r"\(out=\)": "under Output file",
+    r"[Gg]ive out=( a path)?": "fill in Output file",
     r"\bmemory=": "Memory",
     r"\btol=": "Tolerance ",
     r"\bspacing\b": "the voxel size",
@@ -44,16 +46,10 @@ class ErrorMarks:
             control = [*self._controls.values()][min(named)[1]] if named else self._controls["out"]
             control.native.setStyleSheet(_MARK)
             self.marked = control
-            _unfold(control.native)
+            unfold(control.native)
         return text
 
     def clear(self) -> None:
         if self.marked is not None:
             self.marked.native.setStyleSheet("")
         self.marked = None
-
-
-def _unfold(widget: Any) -> None:
-    while (widget := widget.parentWidget()) is not None:
-        if hasattr(widget, "expand"):
-            widget.expand(animate=False)

@@ -2,36 +2,32 @@
 
 import contextlib
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from magicgui.widgets import CheckBox, ComboBox
 from napari.layers import Image
 from qtpy.QtCore import QObject, Signal  # type: ignore[attr-defined]
 
-from napari_ddm.axis_names import SPACE
 from napari_ddm.gui import remembered
-from napari_ddm.gui.controls.axis_roles import AxisRoles
-from napari_ddm.gui.controls.channel_choice import OtherChannels
+from napari_ddm.gui.controls.channel_table import ChannelTable
 from napari_ddm.gui.controls.cluster_choice import ClusterControls
-from napari_ddm.gui.controls.containers import Section, group, set_visible
+from napari_ddm.gui.controls.containers import group, set_visible
 from napari_ddm.gui.controls.edits import NumberEdit
 from napari_ddm.gui.controls.error_marks import ErrorMarks
+from napari_ddm.gui.controls.image_choice import ImageControls
 from napari_ddm.gui.controls.layer_choice import (
     LayerChoice,
-    LevelChoice,
-    SelectionFollower,
-    coarser_layers,
 )
 from napari_ddm.gui.controls.model_fields import MethodChoice, ModelFields
 from napari_ddm.gui.controls.output_choice import OutputControls
 from napari_ddm.gui.controls.scope import ScopeControls
 from napari_ddm.gui.display import LabelDisplay
 from napari_ddm.gui.layer_files import is_a_psf
-from napari_ddm.gui.layers import micrometres_of, shape_of
+from napari_ddm.gui.layers import shape_of
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.sources import Sources, channels_of
 from napari_ddm.models.operation import Operation
-from napari_ddm.solver.request.axes import Axes
 
 _TIME_STEPS: list[tuple[str, float | str | None]] = [
     ("Keep frames separate", None),
@@ -42,32 +38,41 @@ _TIME_STEPS: list[tuple[str, float | str | None]] = [
 ]
 
 
+class SharedControls(NamedTuple):
+    """The controls that a workflow has once for all of its steps."""
+
+    image: ImageControls
+    cluster: ClusterControls
+
+
 class Form(QObject):
-    """A widget's controls, which are read as `Settings`."""
+    """The controls of one step, which are read as `Settings`.
+
+    In a workflow, `shared` are not its own, and `feed` gives it its layer.
+    """
 
     changed = Signal()
 
-    def __init__(self, viewer: Any, model: type[Operation]) -> None:
+    def __init__(
+        self, viewer: Any, model: type[Operation], shared: SharedControls | None = None
+    ) -> None:
         super().__init__()
-        self._layers = viewer.layers
-        self._model, self.fields = model, ModelFields(model, viewer.layers)
-        self.layer = LayerChoice(
-            viewer.layers, (Image,), name="layer", label="Image", tooltip="The layer to work on."
+        self._layers, self._is_shared = viewer.layers, shared is not None
+        self._model, self.channels = model, ChannelTable()
+        self.fields = ModelFields(model, viewer.layers, self.channels)
+        self.image, self.cluster = shared or (
+            ImageControls(viewer, self.is_a_psf),
+            ClusterControls(viewer),
         )
-        self.all_channels = CheckBox(
-            value=True,
-            visible=False,
-            tooltip="Solve every channel layer of this image, each with its own automatic values.",
-        )
-        self.other_channels = OtherChannels()
-        self.level = LevelChoice()
-        self.axes, self.scope = AxisRoles(), ScopeControls(viewer)
+        self.layer = LayerChoice(viewer.layers, (Image,)) if shared else self.image.layer
+        self._is_silent = False
+        self._fed: set[str] | None = None  # the ids of the only channels to offer
+        self.scope = ScopeControls(viewer)
         self.output = OutputControls(segments=model._result_kind.labels)
-        self.cluster = ClusterControls(viewer)
         self.use_scale = CheckBox(
             value=True,
-            text="Use the layer's voxel size",
-            tooltip="Smooth less across planes that lie further apart, as the layer's scale says.",
+            text="Use the voxel size",
+            tooltip="Smooth less across planes that lie further apart, and give sizes in µm.",
         )
         self.time_step = ComboBox(
             label="Along time",
@@ -101,38 +106,54 @@ class Form(QObject):
         self._lay_out()
         self.marks = ErrorMarks(self._named_controls())
         remembered.restore(self._remembered_controls())
-        for control in (self.layer, self.axes, self.all_channels, self.other_channels.boxes):
-            control.changed.connect(self._show_axes)
+        for control in (self.layer, self.image.geometry, self.use_scale):
+            control.changed.connect(self._show_layer)
+        self.channels.changed.connect(self._show_channels)
         for event in (viewer.layers.events.inserted, viewer.layers.events.removed):
             event.connect(self._show_channels)
-        if psf:
+        if psf and not shared:
             psf.layer.changed.connect(self._leave_psf)
-        self.level.changed.connect(self._take_level)
-        self.follower = SelectionFollower(viewer.layers, self.layer, self._is_a_psf)
-        self._show_axes()
-        for each in self._groups:
+        self._show_layer()
+        others: list[Any] = [self.layer, self.image.geometry, self.cluster.controls]
+        for each in (*self._groups, *others):
             each.changed.connect(self._announce)
 
     @property
-    def sources(self) -> Sources | None:
+    def offered(self) -> tuple[Image, ...]:
+        """The layers that a run could solve together: the chosen one, and its image's channels."""
         if (layer := self.layer.layer) is None:
-            return None
-        if self.all_channels.value:
-            return Sources(layer, self._channels(layer))
-        return Sources(layer, self.other_channels.chosen(layer, self._channels(layer)))
+            return ()
+        if self._model._result_kind.labels or "C" in self.image.axes.read():
+            return (layer,)
+        every = channels_of(layer, self._layers) or (layer,)
+        return tuple(n for n in every if self._fed is None or str(n.unique_id) in self._fed)
+
+    @property
+    def sources(self) -> Sources | None:
+        """The ticked layers, or None if there are none."""
+        offered = self.offered
+        return _sources(self.layer.layer, self.channels.ticked(offered) if offered[1:] else offered)
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the step's lengths are in µm, and not in pixels."""
+        return bool(self.use_scale.value) and self.image.is_calibrated
+
+    def feed(self, layers: Sequence[Image]) -> None:
+        """Work on these layers, which are one image or some of its channels."""
+        self._fed = {str(each.unique_id) for each in layers}
+        if layers and self.layer.layer not in layers:
+            self.layer.choose(layers[0])
+        self._show_layer()
 
     def read(self) -> Settings:
+        axes = self.image.read_axes()
         if (sources := self.sources) is None:
-            raise ValueError("Open an image first.")
+            raise ValueError("Tick at least one channel.")
         source = sources.layer
-        self.axes.show_layer(source)  # its data may have been replaced
-        axes = Axes.parse(self.axes.read(), shape_of(source)).names
-        space = "".join(name for name in axes if name in SPACE)
         if (tol := self.tolerance.read()) == 0:
             raise ValueError("Tolerance must be above 0.")
-        spacing = self.fields.psf.typed_spacing(space) if self.fields.psf else None
-        if not spacing and self.use_scale.value:
-            spacing = micrometres_of(source, axes)
+        spacing = self.image.read_spacing(source, axes) if self.use_scale.value else None
         options: dict[str, Any] = {
             "axes": f"C{axes}" if sources.channels else axes,
             "spacing": spacing,
@@ -157,6 +178,22 @@ class Form(QObject):
             channels_of(source, self._layers),
         )
 
+    def write(self, values: dict[str, Any]) -> None:
+        """Show a step's values, but for its channels and files. The rest go to their defaults."""
+        self.fields.write(values)
+        if self.fields.psf and (sources := self.sources):
+            self.fields.psf.write(values, sources)
+        if (step := values.get("time_step")) not in self.time_step.choices:
+            self.time_step.choices = [*_TIME_STEPS, (f"Step {step:g}", step)]
+        self.time_step.value, self.invert.value = step, values.get("invert", False)
+        if (method := values.get("method", "overlap")) not in self.method.choices:
+            raise ValueError(f"The method {method} does not suit {self._model.title}.")
+        self.method.value = method
+        self.use_scale.value = not values.get("in_pixels")
+        self.tolerance.write(values.get("tol", 1e-3))
+        self.step_limit.write(values.get("max_iter"))
+        self.tile.write(values.get("tile"))
+
     def remember(self) -> None:
         self.cluster.remember()
         remembered.remember({key: each.value for key, each in self._remembered_controls().items()})
@@ -164,38 +201,27 @@ class Form(QObject):
             self.fields.psf.remember()
 
     def set_enabled(self, enabled: bool) -> None:
-        self.follower.is_paused = not enabled  # or Run again would take the result as its image
         for each in self._groups:
             each.enabled = enabled
+        if not self._is_shared:
+            self.image.set_enabled(enabled)
+            self.cluster.controls.enabled = enabled
 
     def _lay_out(self) -> None:
         segments = self._model._result_kind.labels and not self._model._result_kind.numbered
-        self.basic = group(
-            self.layer,
-            self.all_channels,
-            self.other_channels.boxes,
-            self.level,
-            *self.fields.basic,
-            self.time_step,
-            *([self.invert] if segments else []),
-            *self.scope.widgets,
-        )
-        roles = group(self.axes, self.use_scale, labels=False)
-        self.axes_section = Section("", "What each axis of the layer is.", roles.native)
-        advanced = group(
-            *self.fields.advanced,
+        main = group(*self.fields.main, self.time_step, *([self.invert] if segments else []))
+        self.main = group(self.channels, main, labels=False)
+        self.more = group(
+            *self.fields.more,
+            *([] if self._is_shared else self.scope.widgets),  # a recipe has no region
             *([self.relaxed] if segments else []),
+            self.use_scale,
             self.method,
             self.tolerance,
             self.step_limit,
             self.tile,
         )
-        self.later_sections = [
-            self.output.section,
-            self.cluster.section,
-            Section("Advanced", "The defaults suit most images.", advanced.native),
-        ]
-        self._groups = [self.basic, roles, self.output.controls, self.cluster.controls, advanced]
+        self._groups = [self.main, self.more, self.output.controls]
 
     def _joins_frames(self, step: float | str | None) -> bool:
         if step is None:
@@ -208,34 +234,18 @@ class Form(QObject):
         lengths = dict(zip(axes, shape_of(layer), strict=False))
         return lengths.get("T", 1) > 1 and lengths.get("Z", 1) == 1
 
-    def _show_axes(self) -> None:
-        self.axes.show_layer(self.layer.layer)
-        self.axes_section.rename(f"Axes: {self.axes.summary()}")
-        self.scope.show_axes(self.axes.read())
-        self.level.show_layer(self.layer.layer)
+    def _show_layer(self) -> None:
         self._show_channels()
-        set_visible(self.time_step, self._takes_time_step(self.axes.read()))
-
-    def _channels(self, layer: Image | None) -> tuple[Image, ...]:
-        """The channel layers of a layer's image that a run could solve together."""
-        if layer is None or self._model._result_kind.labels or "C" in self.axes.read():
-            return ()
-        return channels_of(layer, self._layers)
+        with contextlib.suppress(RuntimeError):  # Qt has deleted the controls, with their window
+            self.scope.show_axes(axes := self.image.axes.read())
+            set_visible(self.time_step, self._takes_time_step(axes))
+            self.fields.show_unit("µm" if self.is_calibrated else "pixels")
 
     def _show_channels(self) -> None:
-        with contextlib.suppress(RuntimeError):  # Qt has deleted the controls, with their window
-            count = len(channels := self._channels(self.layer.layer))
-            self.other_channels.offer(self.layer.layer, () if self.all_channels.value else channels)
-            self.all_channels.text = f"All {count} channels"
-            set_visible(self.all_channels, bool(count))
+        with contextlib.suppress(RuntimeError):  # as above
+            self.channels.show_layers(offered := self.offered)
             if self.fields.psf:
-                self.fields.psf.show_sources(self.sources)
-
-    def _take_level(self, level: int | None) -> None:
-        if level and (layer := self.layer.layer) is not None:
-            layers = channels_of(layer, self._layers) or (layer,)
-            self._layers.extend(coarser := coarser_layers(layers, level))
-            self.layer.value = coarser[layers.index(layer)]
+                self.fields.psf.show_sources(self.sources, _sources(self.layer.layer, offered))
 
     def _leave_psf(self, psf: object) -> None:
         """Switch the Image choice to any larger layer if the selection set it to the PSF."""
@@ -243,16 +253,18 @@ class Form(QObject):
             sizes = {each: math.prod(shape_of(each)) for each in self.layer.choices}
             self.layer.value = [psf, *(each for each in sizes if sizes[each] > sizes[psf])][-1]
 
-    def _is_a_psf(self, layer: Image) -> bool:
+    def is_a_psf(self, layer: Image) -> bool:
+        """Whether a layer is named as a PSF, is chosen as one, or is likely to be."""
         psf = self.fields.psf
         return is_a_psf(layer) or bool(psf and (psf.layer.layer is layer or psf.awaits_a_layer))
 
     def _named_controls(self) -> dict[str, Any]:
         psf, named = self.fields.psf, dict(self.fields.controls)
         if psf:
-            others = {"psf": psf.kind, "fwhm": psf.widths, "voxel": psf.voxel}
+            others = {"psf": psf.kind, "fwhm": psf.widths, "emission": self.channels}
             named |= {**psf.optics, **others, "beads": psf.file, "layer": psf.layer}
         named |= {"mask": self.fields.mask} if self.fields.mask else {}
+        named |= {"voxel": self.image.voxel}
         named |= {"tol": self.tolerance, "max_iter": self.step_limit, "tile": self.tile}
         named |= {"out": self.output.path, "memory": self.output.memory}
         return named | {"time_step": self.time_step, "backend": self.cluster.address}
@@ -263,8 +275,20 @@ class Form(QObject):
         kept = {f"{self._model.__name__}/{k}": c for k, c in own if not isinstance(c, NumberEdit)}
         return kept | {"output/type": self.output.type, "output/memory": self.output.memory}
 
+    def silence(self) -> None:
+        """Announce no more changes, as those who listen have lost their controls."""
+        self._is_silent = True
+
     def _announce(self) -> None:
-        self.changed.emit()
+        if not self._is_silent:
+            self.changed.emit()
+
+
+def _sources(chosen: Image | None, layers: tuple[Image, ...]) -> Sources | None:
+    """Layers as a run's input, led by the chosen one if that is among them."""
+    if not layers:
+        return None
+    return Sources(chosen if chosen in layers else layers[0], layers if layers[1:] else ())
 
 
 def _whole_number(control: NumberEdit, unit: str) -> int | None:

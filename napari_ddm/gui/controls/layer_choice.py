@@ -12,7 +12,7 @@ from napari.components import LayerList
 from napari.layers import Image, Layer
 
 from napari_ddm.gui.controls.containers import set_visible
-from napari_ddm.gui.layer_files import is_a_psf, notes_of
+from napari_ddm.gui.layer_files import is_a_psf, notes_of, was_made_here
 from napari_ddm.gui.layers import guess_axes, metadata_of
 from napari_ddm.io.notes import as_notes
 
@@ -40,6 +40,11 @@ class LayerChoice(ComboBox):
     def layer(self) -> Any:
         return self.value if isinstance(self.value, Layer) else None
 
+    def choose(self, layer: Layer | str) -> None:
+        """Pick a layer, even one so new that this list has not yet heard of it."""
+        self._update()
+        self.value = layer
+
     def choose_newest(self, unless: Callable[[Layer], bool] = lambda _: False) -> None:
         """Pick the top layer that suits, now or as soon as there is one."""
         self.value = [c for c in self.choices if not (isinstance(c, Layer) and unless(c))][-1]
@@ -63,7 +68,10 @@ class LayerChoice(ComboBox):
 
 
 class SelectionFollower:
-    """A listener that sets `choice` to each newly selected layer, unless `unless(layer)` holds."""
+    """A listener that sets `choice` to each newly selected layer, unless `unless(layer)` holds.
+
+    A result is taken only if it is selected at the start. Later, the user must choose it.
+    """
 
     def __init__(
         self, layers: LayerList, choice: LayerChoice, unless: Callable[[Any], bool]
@@ -73,7 +81,9 @@ class SelectionFollower:
         self._count, self.is_paused = len(layers), False
         layers.selection.events.active.connect(self._follow)
         layers.events.removing.connect(self._note_removal)
+        self._takes_results = True
         self._follow()
+        self._takes_results = False
         if (suiting := [c for c in choice.choices if not unless(c)]) and unless(choice.layer):
             choice.value = suiting[-1]
 
@@ -87,6 +97,7 @@ class SelectionFollower:
             if (layer := self._layers.selection.active) is None or layer in unlisted:
                 return
             is_new, self._seen = self._seen != layer.unique_id, layer.unique_id
+            is_new &= self._takes_results or not was_made_here(layer)
             if is_new and not (self.is_paused or is_by_removal):
                 self._choice._update()  # a new layer is selected before others hear of it
                 is_unset = self._choice.layer is None or is_a_psf(self._choice.layer)
@@ -133,6 +144,8 @@ def coarser_layers(layers: Sequence[Image], level: int) -> list[Image]:
         factors = np.where(np.abs(factors / factors.round() - 1) < 0.05, factors.round(), factors)
         notes: dict[str, Any] = dict(notes_of(layer))
         notes["source"] = notes.get("source", {}) | {"group": image, "level": level}
+        for key in ("root", "image"):  # it counts as an image of its own
+            notes["source"].pop(key, None)
         known = metadata_of(layer, guess_axes(layer))
         steps = enumerate(zip(known.calibration.steps, factors, strict=False))
         notes["image"] = as_notes(known.with_steps({n: s and s * f for n, (s, f) in steps}))

@@ -13,7 +13,7 @@ from napari_ddm.gui.layers import in_units
 from napari_ddm.gui.live_table import LiveTable
 from napari_ddm.objects.measuring import Measurement
 
-_HEIGHT, _HEADING_LETTERS = 220, 11
+_HEIGHT, _ROW_HEIGHT, _HEADING_LETTERS = 220, 20, 11
 _POWERS = {"area": "²", "volume": "³", "centre": "", "axis": ""}
 
 
@@ -89,6 +89,8 @@ class ObjectTable(QTableView):
             self.setFixedHeight(_HEIGHT)
         if (header := self.verticalHeader()) is not None:
             header.hide()
+            header.setMinimumSectionSize(_ROW_HEIGHT)
+            header.setDefaultSectionSize(_ROW_HEIGHT)
         self.hide()
 
     def follow(self, live: LiveTable) -> None:

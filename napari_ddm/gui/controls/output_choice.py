@@ -5,7 +5,7 @@ from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, LineEdit
 
-from napari_ddm.gui.controls.containers import Section, group
+from napari_ddm.gui.controls.containers import group, unfold
 from napari_ddm.gui.controls.edits import PathEdit
 from napari_ddm.typed import numbers_in
 
@@ -18,19 +18,19 @@ _TYPES: list[tuple[str, str | None]] = [
 
 
 class OutputControls:
-    """The section for the output file and the memory."""
+    """The controls for the output file and the memory."""
 
     def __init__(self, *, segments: bool) -> None:
         self.path = PathEdit(
             "new file",
-            "Save to",
+            "Output file",
             "A path that ends in .tif for Fiji, or in .ome.tif or .ome.zarr. The result then need "
             "not fit in memory, and a run that was interrupted resumes.",
             "*.tif *.ome.tif *.ome.zarr",
         )
         self.path.hint("only a layer")
         self.type = ComboBox(
-            label="Save as",
+            label="Pixel type",
             choices=_TYPES,
             tooltip="The type of the file's pixels. Whole numbers are rounded and clipped, never "
             "rescaled.",
@@ -45,9 +45,6 @@ class OutputControls:
         self.memory.native.setPlaceholderText("what is free; or such as 4GB")
         file_controls = [self.path] if segments else [self.path, self.type]
         self.controls = group(*file_controls, self.overwrite, self.memory)
-        self.section = Section(
-            "Output file and memory", "For images too large for memory.", self.controls.native
-        )
 
     def read(self) -> dict[str, Any]:
         options: dict[str, Any] = {"memory": self._memory()}
@@ -69,5 +66,5 @@ class OutputControls:
             raise ValueError(f"Memory {error}") from None
 
     def ask_for_path(self) -> None:
-        self.section.expand(animate=False)
+        unfold(self.path.native)
         self.path.line_edit.native.setFocus()

@@ -10,13 +10,15 @@ from napari.layers import Image
 
 from napari_ddm.axis_names import SPACE
 from napari_ddm.gui import remembered
+from napari_ddm.gui.controls.channel_table import ChannelTable, fluorescent, names_key
 from napari_ddm.gui.controls.containers import Text, set_visible
 from napari_ddm.gui.controls.edits import NumberEdit, PathEdit
 from napari_ddm.gui.controls.layer_choice import LayerChoice
+from napari_ddm.gui.controls.objectives import ObjectiveChoice, Preset
 from napari_ddm.gui.export_code import data_expression, file_for
 from napari_ddm.gui.layer_files import finest_data, stated
 from napari_ddm.gui.layers import edition, metadata_of, shape_of
-from napari_ddm.gui.sources import Sources
+from napari_ddm.gui.sources import Sources, image_key
 from napari_ddm.io.metadata import Channel
 from napari_ddm.psf.measured_psf import MeasuredPsf
 from napari_ddm.psf.optics import (
@@ -26,8 +28,10 @@ from napari_ddm.psf.optics import (
     OpticalSetting,
     Spelling,
     missing,
+    overrides_from,
 )
-from napari_ddm.typed import Unit, voxel_size
+from napari_ddm.psf.stated_optics import overridden
+from napari_ddm.typed import Unit
 
 NONE, LAYER, GAUSSIAN = "None", "A layer, as it is", "Gaussian"
 BEADS, FILE = "Beads in a layer", "Beads in a file"
@@ -41,13 +45,20 @@ _DIRECTIONS = [
     ("Towards the coverslip", TOWARDS_COVERSLIP),
 ]
 _USUAL = {"medium": 1.515, "pinhole": 1}  # what a control starts with
+_IN_FIELDS = tuple(each for each in OPTICS if each.flag != "emission")
+_MAIN = "na", "medium", "sheet"  # the other optics are under More
+_OF_AN_OBJECTIVE = "na", "medium", "pinhole", "sheet"
 _LARGEST_LAYER = 2**25  # pixels: more is surely the wrong layer
 
 
 class PsfControls:
     """A list of the kinds of PSF, and the fields that the chosen kind needs."""
 
-    def __init__(self, layers: LayerList, help: str, *, optional: bool) -> None:
+    def __init__(
+        self, layers: LayerList, channels: ChannelTable, help: str, *, optional: bool
+    ) -> None:
+        """Make the controls. The emission wavelengths are typed into `channels`."""
+        self._table = channels
         kinds = ([NONE] if optional else []) + [*_OPTICS, BEADS, FILE, GAUSSIAN, LAYER]
         self.kind = ComboBox(name="psf", label="PSF", choices=kinds, tooltip=help)
         self.layer = LayerChoice(
@@ -65,7 +76,8 @@ class PsfControls:
             "pixels if there is none.",
             "µm or px",
         )
-        self.optics = {each.flag: _control_for(each) for each in OPTICS}
+        self.optics = {each.flag: _control_for(each) for each in _IN_FIELDS}
+        self.objective = ObjectiveChoice(self._read_preset, self._write_preset)
         self.fit = CheckBox(
             value=not optional,
             text=Spelling.WIDGET.of("fit"),
@@ -77,26 +89,22 @@ class PsfControls:
             choices=_DIRECTIONS,
             tooltip="The way in which the stack's planes follow each other.",
         )
-        self.voxel = _numbers_edit(
-            "Voxel",
-            "µm; from the layer",
-            "The image's voxel size in µm, as z y x; one number serves both y and x. Leave it "
-            "empty if the layer's scale has it.",
-            "µm",
-        )
         self.show_button = PushButton(text="Show the PSF", tooltip="Add it as a layer.")
         self._needs: dict[str, list[Any]] = {
             LAYER: [self.layer],
-            BEADS: [self.layer, self.voxel],
-            FILE: [self.file, self.voxel],
-            GAUSSIAN: [self.widths, self.voxel],
+            BEADS: [self.layer],
+            FILE: [self.file],
+            GAUSSIAN: [self.widths],
         }
         for microscope, kind in _KINDS.items():
-            used = (self.optics[each.flag] for each in OPTICS if microscope in each.used_by)
-            self._needs[kind] = [*used, self.direction, self.voxel]
+            used = (self.optics[each.flag] for each in _IN_FIELDS if microscope in each.used_by)
+            self._needs[kind] = [*used, self.direction, self.objective]
         self._needs[WIDEFIELD].append(self.fit)
-        self._details = [self.layer, self.file, self.widths, *self.optics.values()]
-        self._details += [self.direction, self.voxel, self.fit]
+        main = [self.layer, self.file, self.widths, self.objective]
+        main += [self.optics[flag] for flag in _MAIN]
+        more: list[Any] = [control for flag, control in self.optics.items() if flag not in _MAIN]
+        more += [self.direction, self.fit]
+        self._details = main + more
         self._channels: list[Channel] = []  # the sources' fluorescent ones
         self.stated = Text()
         self._shown: object = None
@@ -106,7 +114,9 @@ class PsfControls:
             control.remembered = remembered.recalled(f"optics/{flag}")
             control.value = control.remembered or control.value
         remembered.restore({} if optional else {"optics/psf": self.kind})
-        self.widgets = [self.kind, self.stated, *self._details, self.show_button]
+        self.main, self.more = [self.kind, *main, self.stated], [*more, self.show_button]
+        for each in self.kind, *self.optics.values():
+            each.changed.connect(self.objective.follow_controls)
         for each in self.kind, self.fit, self.optics["sample"], self.optics["aberration"]:
             each.changed.connect(self._show_needed)
         self._show_needed()
@@ -126,21 +136,25 @@ class PsfControls:
         needed = self._needed
         for control in self._details:
             set_visible(control, control in needed)
+        self._table.show_wavelengths(self.kind.value in _OPTICS)
         set_visible(self.show_button, self.kind.value != NONE)
         set_visible(self.stated, bool(self.stated.value) and self.kind.value in _OPTICS)
 
-    def show_sources(self, sources: Sources | None) -> None:
-        """Fill in the optics that the sources' file states, unless they are shown already."""
-        if (identity := sources and [each.unique_id for each in sources.layers]) == self._shown:
-            return
-        self._shown, self._channels = identity, _fluorescent(sources) if sources else []
+    def show_sources(self, sources: Sources | None, whole: Sources | None) -> None:
+        """Fill in the optics that the file states, once for each image. `whole` is all channels."""
+        if (image := whole and image_key(whole.layer)) != self._shown:
+            self._shown, self._channels = image, fluorescent(whole.stated_channels() if whole else ())
+            self._fill_in()
+        self._channels = fluorescent(sources.stated_channels() if sources else ())
+
+    def _fill_in(self) -> None:
         kinds = [each.optics.microscope for each in self._channels if each.optics.microscope]
         if self.kind.value != self._stated_kind:
             self._own_kind = self.kind.value
         self._stated_kind = _KINDS.get(kinds[0]) if kinds else None
         if self.kind.value in _OPTICS:
             self.kind.value = self._stated_kind or self._own_kind
-        for setting in OPTICS:
+        for setting in _IN_FIELDS:
             self._offer(setting)
         own = (c for c in self._needed if c in self.optics.values())
         kept = [c.label for c in own if c.value == c.remembered != "" and not c.is_the_files]
@@ -162,7 +176,7 @@ class PsfControls:
         # A wavelength belongs to a dye, so it is recalled only for channels of the same names.
         was_recalled = control.value == control.remembered != ""
         control.remembered = remembered.recalled(f"optics/{setting.flag}")
-        if lacking and remembered.recalled(f"optics/{setting.flag}_of") != _names(lacking):
+        if lacking and remembered.recalled(f"optics/{setting.flag}_of") != names_key(lacking):
             control.remembered = ""
         if values and not lacking:
             control.offer(
@@ -190,18 +204,46 @@ class PsfControls:
             for control in typed.values():
                 control.remembered = control.value
             remembered.remember({f"optics/{flag}": c.value for flag, c in typed.items()})
-            for each in OPTICS:
+            self._table.remember()
+            for each in _IN_FIELDS:
                 if each.unit == "nm" and each.flag in typed:
                     channels = self._lacking(each.name) or self._channels
-                    remembered.remember({f"optics/{each.flag}_of": _names(channels)})
+                    remembered.remember({f"optics/{each.flag}_of": names_key(channels)})
             if self.kind.value != self._stated_kind:
                 remembered.remember({"optics/psf": self.kind.value})
 
-    def typed_spacing(self, space: str) -> tuple[float, ...] | None:
-        steps = _listed(self.voxel) if self.voxel in self._needs.get(self.kind.value, []) else None
-        if steps and len(steps := voxel_size(steps, space)) != len(space):
-            raise ValueError(f"Voxel needs {len(space)} numbers, for {' '.join(space).lower()}.")
-        return steps
+    def _read_preset(self) -> Preset:
+        return {"psf": self.kind.value} | {k: self.optics[k].value for k in _OF_AN_OBJECTIVE}
+
+    def _write_preset(self, preset: Preset) -> None:
+        if preset.get("psf") in _OPTICS:
+            self.kind.value = preset["psf"]
+        for flag in _OF_AN_OBJECTIVE:
+            self.optics[flag].value = preset.get(flag, "")
+
+    def write(self, values: dict[str, Any], sources: Sources) -> None:
+        """Show a step's PSF settings over what the file states. Nothing remembered is used."""
+        kind = values.get("psf")
+        if beads := values.get("beads"):
+            self.kind.value, self.file.text = FILE, beads
+        elif kind == "gaussian":
+            self.kind.value = GAUSSIAN
+            self.widths.write(values.get("fwhm"))
+        elif kind and kind not in _KINDS:  # the caller opens that file as a layer
+            self.kind.value = LAYER
+        elif self._optional and not values.keys() & {"psf", *(each.flag for each in OPTICS)}:
+            self.kind.value = NONE
+        else:
+            self.kind.value = _KINDS.get(kind or "", self._stated_kind or WIDEFIELD)
+        for flag, control in self.optics.items():
+            if flag in values or not control.is_the_files:
+                control.write(values.get(flag))
+        self.fit.value = values.get("fit_psf", False)
+        self.direction.value = values.get("direction")
+        if "emission" in values:
+            given = overrides_from({"emission": values["emission"]})
+            channels = overridden(sources.stated_channels(), given, Spelling.WIDGET)
+            self._table.write_wavelengths(channels)
 
     def read(self, sources: Sources, axes: str) -> dict[str, Any]:
         """Return the PSF settings as a `Step` holds them, keyed by command-line flag."""
@@ -223,12 +265,14 @@ class PsfControls:
         if self.kind.value != self._stated_kind or self._optional or self._fills_in("microscope"):
             given["psf"] = microscope
         needed = self._needed
-        for setting in (each for each in OPTICS if self.optics[each.flag] in needed):
+        for setting in (each for each in _IN_FIELDS if self.optics[each.flag] in needed):
             flag, control = setting.flag, self.optics[setting.flag]
             is_needed = microscope in setting.needed_by or flag in ("depth", "pinhole")
-            values = _required(control) if is_needed else _listed(control)
+            values = _required(control) if is_needed else control.read_all()
             if values and (not control.is_the_files or self._fills_in(setting.name)):
                 given[flag] = values if setting.unit == "nm" else values[0]
+        if wavelengths := self._table.read_wavelengths():
+            given["emission"] = wavelengths
         if self.direction in needed and self.direction.value:
             given["direction"] = self.direction.value
         if self.fit in needed and self.fit.value and is_stack:
@@ -263,17 +307,6 @@ class PsfControls:
         )
 
 
-def _fluorescent(sources: Sources) -> list[Channel]:
-    """The channels that are not transmitted light, unless all are."""
-    every = list(sources.stated_channels())
-    return [each for each in every if each.optics.microscope != "transmitted"] or every
-
-
-def _names(channels: list[Channel]) -> str:
-    """A key for some channels: their names, and how many they are. It is "" for one nameless."""
-    return "|".join(each.name or "" for each in channels)
-
-
 def _origin_message(channels: list[Channel]) -> str:
     """The sentence that tells the user which optics were filled in from the file."""
     if not any(each.optics.known() for each in channels):
@@ -287,6 +320,7 @@ def _origin_message(channels: list[Channel]) -> str:
         has_no_pinhole = channel.optics.microscope == "confocal" and not channel.optics.pinhole
         for name in missing(channel.optics) + (["pinhole"] if has_no_pinhole else []):
             lacking.setdefault(name, []).append(channel.name or f"channel {number}")
+    lacking.pop("wavelength", None)  # the table of channels says that
     words = " and ".join(
         Spelling.WIDGET.of(name) + (f" of {', '.join(own)}" if len(own) < len(channels) else "")
         for name, own in lacking.items()
@@ -309,12 +343,7 @@ def _numbers_edit(label: str, hint: str, tooltip: str, unit: Unit) -> NumberEdit
     return NumberEdit(None, hint, several=True, unit=unit, label=label, tooltip=tooltip)
 
 
-def _listed(control: NumberEdit) -> tuple[float, ...] | None:
-    value = control.read()
-    return value if value is None or isinstance(value, tuple) else (float(value),)
-
-
 def _required(control: NumberEdit) -> tuple[float, ...]:
-    if (numbers := _listed(control)) is None:
+    if not (numbers := control.read_all()):
         raise ValueError(f"Fill in {control.label}, for the PSF.")
     return numbers

@@ -1,112 +1,118 @@
-"""The progress bar, and a line that says in words what a run is doing."""
+"""A dock's status: two lines, any warnings, a progress bar, and a button for the details."""
 
-import math
-import time
+from typing import Any
 
-from magicgui.widgets import ProgressBar
+from magicgui.widgets import ProgressBar, PushButton
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import (
+    QDialog,
+    QFrame,
+    QHBoxLayout,
+    QPlainTextEdit,
+    QScrollArea,
+    QVBoxLayout,
+)
 
-from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.gui.controls import words
-from napari_ddm.gui.controls.containers import Text, group
-from napari_ddm.gui.controls.error_marks import ErrorMarks
-from napari_ddm.gui.painting_run import PaintingRun
-from napari_ddm.solver.plan import seconds_left, seconds_to
-from napari_ddm.solver.request.options import Request
-from napari_ddm.solver.result import Result
+from napari_ddm.gui.controls.containers import Text, group, set_visible, stack
+from napari_ddm.gui.controls.reports import Reporter
+
+_STATUS_LINES, _WARNING_LINES, _ERROR_LINES = 2, 4, 5
+_PADDING = 10  # pixels: more than napari's style puts around a label, and less than a line
+_WARNING_STYLE = "QLabel {background: #f5c542; color: black; padding: 0 3px}"
+_ERROR_STYLE = "QLabel {background: #b3261e; color: white; padding: 0 3px}"
 
 
-class Status:
-    """The status line and its progress bar."""
+class Status(Reporter):
+    """A reporter that shows its reports in `widget`, whose height is bounded whatever they say."""
 
-    def __init__(self, marks: ErrorMarks | None = None) -> None:
-        self._marks, self._shows_error = marks, False
-        self.bar, self.text = ProgressBar(max=100, tooltip="How far the run has come."), Text()
+    def __init__(self) -> None:
+        super().__init__()
+        # An animated bar would take a core if there is no GPU.
+        self.bar = ProgressBar(max=100, tooltip="How far the run has come.")
         self.bar.native.setTextVisible(False)
-        self.bar.native.setFixedHeight(8)
-        self.widget = group(self.text, self.bar, labels=False)
-        self._stage = (math.inf, 0.0)  # the fraction and the time at which it was first seen
-        self._fraction = math.inf
-
-    def show_text(self, text: str, percent: int = 0) -> None:
-        """Show a line and a percentage. An animated bar would take a core if there is no GPU."""
-        if self._shows_error and self._marks:
-            self._marks.clear()
-        self.bar.value, self._shows_error = percent, False
-        self.text.show_text(text)
-
-    def show_error(self, error: Exception) -> None:
-        self.show_text("")
-        text = self._marks.explain(error) if self._marks else str(error)
-        is_plain = isinstance(error, ValueError | TypeError | OSError)
-        self.show_text(f"Error: {text}" if is_plain else f"Error: {type(error).__name__}: {text}")
-        self._shows_error = True
-
-    def clear_error(self) -> None:
-        """Remove a shown error, since a change to a control may have mended it."""
-        if self._shows_error:
-            self.show_text("")
-
-    def show_job(self, job: PaintingRun, ended: bool) -> None:
-        if job.error:
-            self.show_error(job.error)
-            return
-        result, fraction = job.painted if ended else job.latest, job.fraction
-        details = (
-            f"\n{words.accuracy(result)} {words.chosen_values(result.model)}" if result else ""
+        self.bar.native.setFixedHeight(6)
+        self.text, self.warnings = Text(), Text()
+        self.warnings.native.setStyleSheet(_WARNING_STYLE)
+        self.details_button = PushButton(
+            text="Details", visible=False, tooltip="All that was measured, assumed and chosen."
         )
-        details += words.messages(job.messages, job.warnings)
-        if ended:
-            self.show_text(_ending(job, result) + details, _percent(result, job.request))
-        elif fraction is not None:
-            left = result and _seconds_left(result, job.request)
-            in_all = f" In all, about {words.duration(left)} left." if left else ""
-            stage = self._within_a_stage(job, fraction)
-            self.show_text(stage + in_all + details, int(100 * fraction))
-        elif result:
-            left = _seconds_left(result, job.request)
-            end = "." if left is None else f", about {words.duration(left)} left."
-            self.show_text(f"Step {result.iterations}{end}{details}", _percent(result, job.request))
-        else:
-            self.show_text(f"{job.activity}…")
+        self._text_area = _BoundedArea(self.text, _STATUS_LINES)
+        self._warning_area = _BoundedArea(self.warnings, _WARNING_LINES)
+        self.widget = group(self.bar, labels=False)
+        self._details: QPlainTextEdit | None = None
+        self._lay_out()
+        self.changed.connect(self._paint)
+        self.details_button.changed.connect(self._open_details)
 
-    def _within_a_stage(self, monitor: RunMonitor, fraction: float) -> str:
-        if fraction < self._fraction:
-            self._stage = fraction, time.monotonic()
-        self._fraction, (first, since) = fraction, self._stage
-        if not first < fraction < 1:
-            return f"{monitor.activity}…"
-        left = (time.monotonic() - since) * (1 - fraction) / (fraction - first)
-        return f"{monitor.activity}; about {words.duration(left)} left of this."
+    def _lay_out(self) -> None:
+        line, layout = QHBoxLayout(), self.widget.native.layout()
+        line.addWidget(self._text_area, 1)
+        line.addWidget(self.details_button.native, 0, Qt.AlignmentFlag.AlignBottom)
+        assert isinstance(layout, QVBoxLayout)
+        layout.insertLayout(0, line)
+        layout.insertWidget(0, self._warning_area)
+
+    def _paint(self) -> None:
+        report = self.report
+        self.bar.value = report.percent
+        set_visible(self.details_button, bool(report.details or report.warnings))
+        self.text.native.setStyleSheet(_ERROR_STYLE if report.is_error else "")
+        self._text_area.most_lines = _ERROR_LINES if report.is_error else _STATUS_LINES
+        self._text_area.show_text(report.text)
+        count = len(report.warnings)
+        marks = ["⚠"] if count == 1 else [f"⚠ {n} of {count}:" for n in range(1, count + 1)]
+        lines = (f"{mark} {text}" for mark, text in zip(marks, report.warnings, strict=True))
+        self._warning_area.show_text("\n".join(lines))
+        if self._details is not None and self._details.isVisible():
+            self._fill_details(self._details)
+
+    def _open_details(self) -> None:
+        """Show everything in a window of its own, which pushes no control out of view."""
+        if self._details is None:
+            dialog, self._details = QDialog(self.widget.native), QPlainTextEdit()
+            self._details.setReadOnly(True)
+            dialog.setWindowTitle("Details")
+            dialog.resize(520, 360)
+            stack(dialog, self._details)
+        self._fill_details(self._details)
+        if window := self._details.window():
+            window.show()
+            window.raise_()
+
+    def _fill_details(self, details: QPlainTextEdit) -> None:
+        warnings = (f"⚠ {each}" for each in self.report.warnings)
+        details.setPlainText("\n\n".join((self.report.text, *warnings, *self.report.details)))
 
 
-def _last_step(result: Result, request: Request) -> int | None:
-    """The iteration at which a run with no duality gap is expected to end, or None."""
-    ends = [steps for steps in (result._expected_steps, request.max_iter) if steps]
-    return min(ends) if ends and result.gap is None else None
+class _BoundedArea(QScrollArea):
+    """An area as high as its text, up to so many lines. A longer text scrolls."""
 
+    def __init__(self, text: Text, most_lines: int) -> None:
+        super().__init__()
+        self._text, self.most_lines = text, most_lines
+        text.native.setAlignment(Qt.AlignmentFlag.AlignTop)
+        self.setWidget(text.native)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setFixedHeight(0)
 
-def _seconds_left(result: Result, request: Request) -> float | None:
-    last = _last_step(result, request)
-    return seconds_to(result.history, last) if last else seconds_left(result.history, request.tol)
+    def show_text(self, text: str) -> None:
+        self._text.show_text(text)
+        self._fit()
 
+    def resizeEvent(self, event: Any) -> None:
+        super().resizeEvent(event)
+        self._fit()
 
-def _percent(result: Result | None, request: Request) -> int:
-    """A run's progress in percent, taking the duality gap to fall roughly as 1 / iterations³."""
-    if result and result.converged:
-        return 100
-    if result and (last := _last_step(result, request)):
-        return 100 * result.iterations // last
-    if result and result.gap:
-        return min(99, math.floor(100 * math.cbrt(request.tol / result.gap)))
-    return 0
-
-
-def _ending(job: PaintingRun, result: Result | None) -> str:
-    if result and result.converged and job.complete:
-        saved = f" Saved as {output.path.name}." if (output := job.request.output) else ""
-        return f"Done in {result.history[-1].seconds:.1f} s, {result.iterations} steps.{saved}"
-    if result and job.complete:
-        why = "the step limit" if result.iterations == job.request.max_iter else "no more progress"
-        return f"Stopped after {result.iterations} steps: {why}."
-    shown = f" The layer shows step {result.iterations}." if result else ""
-    return f"Cancelled.{shown}" + (" Run again to resume." if job.request.output else "")
+    def _fit(self) -> None:
+        label = self._text.native
+        label.ensurePolished()  # napari's style sheet sets the font
+        needed = label.heightForWidth(self.width()) if self._text.value else 0
+        lines = "\n".join("x" * self.most_lines)
+        most = label.fontMetrics().size(0, lines).height() + _PADDING
+        policies = Qt.ScrollBarPolicy
+        self.setVerticalScrollBarPolicy(
+            policies.ScrollBarAlwaysOn if needed > most else policies.ScrollBarAlwaysOff
+        )
+        self.setFixedHeight(min(needed, most))

@@ -11,7 +11,7 @@ from napari_ddm.objects.table import Table
 from napari_ddm.solver.result import Result
 from napari_ddm.typed import significant
 
-_MOST_NUMBERS, _MOST_MESSAGES = 8, 4
+_MOST_NUMBERS = 8
 
 
 def numbers(value: ArrayLike) -> str:
@@ -52,27 +52,22 @@ def counted(table: Table) -> str:
 
 
 def accuracy(result: Result) -> str:
+    """How near a result is to its model's exact one, for a status's details."""
     if result._table is not None:
-        return f"Found {counted(result.table)}"
+        return ""
     if isinstance(result.model, Background):
         return "The background is now 0 on average."
     if result.model._is_filter:
         return "Only pixels that stand out were changed."
     if result._expected_steps:
-        return "The picture has settled." if result.converged else "The picture is still changing."
+        state = "has settled" if result.converged else "is still changing"
+        return f"After {result.iterations} steps, the picture {state}."
     if result.gap is None:
         return f"Energy {result.energy:.5g}; with a PSF there is no bound on the error."
-    gap = f"(gap {result.gap:.1e})"
+    gap = f"(gap {result.gap:.1e}, after {result.iterations} steps)"
     if result.error_bound is None:
         return f"The energy is within {_rounded_up(100 * result.gap)}% of its minimum {gap}."
     return f"Within {_rounded_up(result.error_bound)} grey levels (RMS) of the exact result {gap}."
-
-
-def messages(plain: list[str], warnings: list[str]) -> str:
-    """Join messages and warnings, one per line. If there are many, warnings take priority."""
-    shown = [*plain[: max(_MOST_MESSAGES - len(warnings), 0)], *warnings[:_MOST_MESSAGES]]
-    more = len(plain) + len(warnings) - len(shown)
-    return "".join(f"\n{line}" for line in shown) + (f"\nAnd {more} more." if more else "")
 
 
 def _rounded_up(bound: float) -> str:

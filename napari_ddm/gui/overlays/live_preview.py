@@ -11,10 +11,11 @@ from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background, Pace
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.form import Form
-from napari_ddm.gui.controls.status import Status
+from napari_ddm.gui.controls.reports import Report, Reporter
 from napari_ddm.gui.display import Display
 from napari_ddm.gui.layers import edition
 from napari_ddm.gui.overlays.base import Overlay, Solved
+from napari_ddm.gui.result_names import short_name
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.viewers import visible_box
 from napari_ddm.models.operation import Operation
@@ -40,7 +41,7 @@ class LivePreview(Overlay):
         self,
         viewer: Any,
         form: Form,
-        status: Status,
+        status: Reporter,
         automatic: AutomaticValues,
         on_shown: Callable[[Solved | None, Result], object],
     ) -> None:
@@ -53,7 +54,7 @@ class LivePreview(Overlay):
         self._on_shown, self.background = on_shown, Background(status.show_error)
         self._seen: object = None
         self._kind: object = None
-        self._messages = ""
+        self._said = Report()
         form.changed.connect(self._refresh)
 
     @property
@@ -103,7 +104,7 @@ class LivePreview(Overlay):
         patch = previewer.patch(model, view)
         work = partial(_images, previewer, model, patch)
         self.background.follow(work, partial(self._show, settings, patch, patch != view))
-        self._messages = words.messages(previewer.messages, previewer.warnings)
+        self._said = Report(warnings=tuple(previewer.warnings), details=tuple(previewer.messages))
 
     def _show(
         self, settings: Settings, patch: Box, marked: bool, solved: tuple[Result, Any, Any]
@@ -116,8 +117,9 @@ class LivePreview(Overlay):
         kind = [each.unique_id for each in sources.layers], source.ndim, settings.look
         if self._kind != kind:
             self._kind = kind
+            names = [short_name(each, "preview", self._viewer.layers) for each in sources.layers]
             self._display = Display(
-                sources, settings.kind, settings.look, "preview", [image], box.start
+                sources, settings.kind, settings.look, names, [image], box.start
             )
             self._put(source, self._display.layers)
         self._move(box.start)
@@ -126,12 +128,12 @@ class LivePreview(Overlay):
             self.layers[-1].bounding_box.visible = marked
         self._pace = Pace(_FIRST_PAUSE)
         what = "the marked patch; zoom in to see all of the view" if marked else "what is in view"
-        step = "" if result.converged else f", at step {result.iterations}"
+        step = "" if result.converged else ", still sharpening"
         line = f"Preview of {what}{step}."
         if result._table is not None:
             line += f" {words.objects(len(np.unique(image[image > 0])))}."
-        line = f"{line} {words.chosen_values(result.model)}".strip()
-        self._status.show_text(line + self._messages)
+        details = (*self._said.details, words.chosen_values(result.model))
+        self._status.show(self._said._replace(text=line, details=tuple(filter(None, details))))
         self._on_shown(Solved.of(sources, box, fit) if fit else None, result)
 
 

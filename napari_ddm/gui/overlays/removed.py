@@ -13,6 +13,7 @@ from napari_ddm.gui.background import Background
 from napari_ddm.gui.display import placed_like, replace_data
 from napari_ddm.gui.layer_files import finest_data
 from napari_ddm.gui.overlays.base import Overlay, Solved
+from napari_ddm.gui.result_names import short_name
 from napari_ddm.gui.viewers import visible_box
 from napari_ddm.tiling.boxes import Box
 
@@ -61,7 +62,8 @@ class RemovedOverlay(Overlay):
             replace_data(self.layers[0], difference)
         else:
             place = placed_like(source, part.start)
-            layer = Image(difference, name=f"{source.name} removed", rgb=False, **place)
+            name = short_name(source, "removed", self._viewer.layers)
+            layer = Image(difference, name=name, rgb=False, **place)
             self._put(source, [layer])
         self.layers[0].contrast_limits_range = self.layers[0].contrast_limits = (-limit, limit)
         shown = self._viewer.layers

@@ -15,9 +15,10 @@ from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.layer_choice import unlisted
-from napari_ddm.gui.controls.status import Status
+from napari_ddm.gui.controls.reports import Reporter
 from napari_ddm.gui.display import Display, LabelDisplay
 from napari_ddm.gui.overlays.live_preview import view_of
+from napari_ddm.gui.result_names import short_name
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.viewers import current_pixel, guard_removals
 from napari_ddm.models.operation import Operation
@@ -30,7 +31,9 @@ _FACTORS = 2.0 ** np.arange(-3, 4)
 class WeightSweep:
     """The button that compares weights, and the stack that it adds."""
 
-    def __init__(self, viewer: Any, form: Form, status: Status, automatic: AutomaticValues) -> None:
+    def __init__(
+        self, viewer: Any, form: Form, status: Reporter, automatic: AutomaticValues
+    ) -> None:
         self._viewer, self._form, self._status, self._automatic = viewer, form, status, automatic
         self.button = PushButton(
             text=f"Compare {len(_FACTORS)} weights",
@@ -76,7 +79,8 @@ class WeightSweep:
         look = LabelDisplay(settings.look.invert)
         stack = stack.swapaxes(0, 1) if sources.channels else stack
         start, view = sources.lowered(box).start, (camera.center, camera.zoom)
-        display = Display(sources, settings.kind, look, "weights", [stack], start, stacked=True)
+        names = [short_name(each, "weights", self._viewer.layers) for each in sources.layers]
+        display = Display(sources, settings.kind, look, names, [stack], start, stacked=True)
         self.layer, self._weights = display.results[0], [model._weight or 0 for model in models]
         guard_removals(self._viewer)
         for layer in display.layers:

@@ -8,6 +8,7 @@ from napari.layers import Image
 from napari_ddm.gui.controls.containers import row
 from napari_ddm.gui.display import appearance_of, placed_like
 from napari_ddm.gui.overlays.base import Overlay
+from napari_ddm.gui.result_names import short_name
 from napari_ddm.gui.sources import Sources
 from napari_ddm.gui.viewers import displayed_axes, visible_box
 from napari_ddm.io.opened import as_dask
@@ -46,7 +47,8 @@ class WipeOverlay(Overlay):
             for layer, part in zip(self.layers, parts, strict=True):
                 layer.data = part
         else:
-            self._put(sources.layer, list(map(_before_layer, sources.layers, parts)))
+            names = [short_name(each, "before", shown) for each in sources.layers]
+            self._put(sources.layer, list(map(_before_layer, sources.layers, parts, names)))
             self.layers[0].blending = "translucent_no_depth"
         self._shown = sources, axis, edge
 
@@ -61,7 +63,7 @@ def _left_part(layer: Image, axis: int, edge: int) -> Any:
     return list(map(cut, layer.data, layer.downsample_factors[:, axis]))
 
 
-def _before_layer(layer: Image, part: Any) -> Image:
+def _before_layer(layer: Image, part: Any, name: str) -> Image:
     look = appearance_of(layer) | {"blending": "additive", "opacity": 1}
     place = placed_like(layer, (0,) * layer.ndim) | {"multiscale": layer.multiscale}
-    return Image(part, name=f"{layer.name} before", **look, **place)
+    return Image(part, name=name, **look, **place)

@@ -157,7 +157,10 @@ def write_output(
     else:
         folder.publish(draft, overwrite=output.overwrite, beside=beside)
     if sum(clipped):
-        monitor.warn(f"{sum(clipped)} pixel(s) were clipped to the range of {output.dtype}.")
+        monitor.warn(
+            f"{sum(clipped)} pixel(s) were clipped to the range of {output.dtype}. To keep them, "
+            "save floats, or scale the values."
+        )
     return notes
 
 
