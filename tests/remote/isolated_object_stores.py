@@ -272,11 +272,11 @@ def test_a_job_from_s3_to_s3(server, out, tmp_path, monkeypatch):
 
 def test_a_recipe_knows_its_results_in_s3_and_notices_a_changed_object(server, tmp_path):
     (recipe := tmp_path / "r.txt").write_text("format = ome.zarr\n[rof]\n[objects]\n[measure]\n")
-    ddm.save(source := "s3://lab/nuclei.ome.zarr", discs(3))
-    words = ["run", str(recipe), source, "s3://lab/counted", "--quiet"]
+    ddm.save(source := "s3://lab/discs.ome.zarr", discs(3))
+    words = ["run", str(recipe), source, "s3://lab/recipe-results", "--quiet"]
 
     def summary():
-        [row] = csv.DictReader(stored(server, "counted/summary.csv").decode().splitlines()[:2])
+        [row] = csv.DictReader(stored(server, "recipe-results/summary.csv").decode().splitlines()[:2])
         return row["outcome"], row.get("objects")
 
     for outcome in "done", "skipped":
@@ -284,7 +284,7 @@ def test_a_recipe_knows_its_results_in_s3_and_notices_a_changed_object(server, t
     ddm.save(source, discs(4), overwrite=True)
     assert (main(words), summary()) == (2, ("failed", None))
     assert (main([*words, "--overwrite"]), summary()) == (0, ("done", "4"))
-    assert len(stored(server, "counted/nuclei-labels.csv").splitlines()) == 5
+    assert len(stored(server, "recipe-results/discs-labels.csv").splitlines()) == 5
     assert not list(server.work.rglob("*.work"))
 
     updates = ddm.iterate(ddm.open_image(source), MODEL, tol=0, max_iter=100)
