@@ -1,10 +1,11 @@
 """Makes the manual's pictures from real runs on a laptop's screen: `make screenshot`.
 
-NAPARI_DDM_IMAGES must name a folder with three files from NEUBIAS's training resources
-(dna_confocal_widefield.tif, chromosomes_3d.tif and eres_noisy.tif), and under nuclei/ the images of
+NAPARI_DDM_IMAGES must name a folder with two files from NEUBIAS's training resources
+(dna_confocal_widefield.tif and eres_noisy.tif), and under nuclei/ images from
 the 2018 Data Science Bowl.
 """
 
+import contextlib
 import io
 import os
 import shutil
@@ -55,7 +56,10 @@ def save(widget, name: str) -> None:
 
 def denoising(images: Path) -> None:
     viewer, widget, step = open_workflow(images / "eres_noisy.tif", "Denoise")
-    viewer.scene.camera.zoom *= 2
+    [layer] = viewer.layers
+    viewer.scene.camera.center = layer.data_to_world((335, 215))
+    viewer.scene.camera.zoom *= 3
+    layer.contrast_limits = np.quantile(np.asarray(layer.data), (0.01, 0.999))
     step.preview.box.value = True
     wait(lambda: not step.preview.busy)
     widget.wipe.box.value = True
@@ -63,18 +67,20 @@ def denoising(images: Path) -> None:
     save(widget, "denoise-preview")
     widget.wipe.box.value = False
     step.judging.expand()
-    step.removed.box.value, step.form.fields.weight.strength.value = True, "4"
+    step.removed.box.value, step.form.fields.weight.strength.value = True, "10"
     wait(lambda: not step.preview.busy)
     save(widget, "denoise-removed")
     viewer.close()
 
 
 def deconvolving(images: Path) -> None:
-    """The file states no optics. These are usual for its voxel size, and the run checks them."""
-    viewer, widget, step = open_workflow(images / "chromosomes_3d.tif", "Deconvolve")
-    step.form.fields.psf.kind.value = "Confocal optics"
-    step.form.fields.psf.optics["na"].value = "1.4"
-    step.form.channels.rows[0].wavelength.value = "520"
+    """The first channel is the confocal reference. The file states no optics."""
+    viewer, widget, step = open_workflow(images / "dna_confocal_widefield.tif", "Deconvolve")
+    confocal, widefield = step.form.channels.rows
+    confocal.tick.value = viewer.layers[0].visible = False
+    viewer.layers[1].colormap, widefield.wavelength.value = "gray", "455"
+    optics = step.form.fields.psf.optics
+    optics["na"].value, optics["medium"].value = "1.2", "water"
     run(widget.bar.run_button)
     widget.wipe.box.value = True
     wait(lambda: widget.wipe.layers)
@@ -85,12 +91,14 @@ def deconvolving(images: Path) -> None:
 def counting(images: Path, folder: Path) -> None:
     for number, path in enumerate(sorted(images.glob("nuclei/*_image.png"))[2:10], 1):
         shutil.copy(path, folder / f"field {number}.png")
-    viewer, widget, _ = open_workflow(folder / "field 1.png", "Count nuclei")
+    viewer, widget, _ = open_workflow(folder / "field 5.png", "Count nuclei")
     run(widget.bar.run_button)
     save(widget, "count")
     widget.results.folder_button.native.click()
     _, panel = viewer.window.add_plugin_dock_widget("napari-ddm", "Apply to folder")
-    run(panel.run_button)
+    with contextlib.chdir(folder.parent):  # so that the picture shows no temporary path
+        panel.images.text = folder.name
+        run(panel.run_button)
     save(widget, "folder")
     viewer.close()
 
