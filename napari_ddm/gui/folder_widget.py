@@ -17,6 +17,7 @@ from napari_ddm.gui.closing import ask_before_closing
 from napari_ddm.gui.controls.cluster_choice import ClusterControls
 from napari_ddm.gui.controls.containers import Text, group, row, stack
 from napari_ddm.gui.controls.edits import PathEdit
+from napari_ddm.gui.controls.reports import Report
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.layers import unwrapped
 from napari_ddm.io.readers.file_sets import made_lazy
@@ -84,7 +85,7 @@ class FolderWidget(QWidget):
     def take(self, recipe: Recipe, example: Path | None) -> None:
         """Use a result's recipe, and offer the folder of the file that the result comes from."""
         self._handed, self.recipe.text = [recipe], ""
-        self.recipe.hint("that of the result")
+        self.recipe.hint("the steps below")
         if example:
             self.images.text = str(example.parent)
         self._show_recipe()
@@ -111,7 +112,8 @@ class FolderWidget(QWidget):
         buttons = row(self.run_button, self.cancel_button)
         self._pinned = group(self.status.widget, self.sheet_button, buttons, labels=False)
         top = self.cluster.offer.native, self._settings.native
-        stack(self, *top, self.cluster.section, self.table, self._pinned.native)
+        layout = stack(self, *top, self.cluster.section, self.table, self._pinned.native)
+        layout.setStretchFactor(self.table, 1)
         self.setMinimumWidth(300)
 
     def _connect(self) -> None:
@@ -192,14 +194,12 @@ class FolderWidget(QWidget):
         self._set_busy(False)
         rows = self.run.rows
         failed = [each for each in rows if each.state == "failed"]
-        text = f"Finished: {tally(rows)}\nSee {self.run.written[0]}."
-        if failed:
-            text += f"\n{failed[0].title}: {failed[0].detail}"
-        for warning in self.run.warnings:
-            text += f"\n{warning}"
+        warnings = [f"{each.title} failed: {each.detail}" for each in failed[:1]]
+        warnings += self.run.warnings
         if warned := sum(bool(each.warnings) for each in rows):
-            text += f"\n{warned} with warnings; point at a row to read them."
-        self.status.show_text(text, 100)
+            warnings.append(f"{warned} file(s) have warnings. Point at a row to read them.")
+        text = f"Finished: {tally(rows)} See {self.run.written[0].name}."
+        self.status.show(Report(text, 100, tuple(warnings), tuple(map(str, self.run.written))))
         self.sheet_button.visible = bool(self.run.sheets)
 
     def _cancel(self) -> None:

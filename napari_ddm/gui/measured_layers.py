@@ -9,7 +9,7 @@ import numpy as np
 from napari.layers import Image, Labels, Layer
 
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.gui.layer_files import channel_name, finest_data, notes_of
+from napari_ddm.gui.layer_files import channel_name, finest_data, notes_of, stated, was_made_here
 from napari_ddm.gui.layers import guess_axes, micrometres_of
 from napari_ddm.gui.live_table import LayerPixels, LiveTable
 from napari_ddm.gui.sources import Sources, channels_of
@@ -122,7 +122,7 @@ def measurement_of(
         axes=axes,
         spacing=micrometres_of(leader, axes) or micrometres_of(labels, axes),
         within=None if within is None else LayerPixels(within),
-        children={} if children is None else {children.name: LayerPixels(children)},
+        children={} if children is None else {_count_name(children): LayerPixels(children)},
         ring=options["ring"],
     )
     channels, names, titles = [], [], []
@@ -142,3 +142,9 @@ def measurement_of(
             titles.append(f"{image.name} · channel {number}" if found[1:] else image.name)
     background = bool(images and options["background"])
     return replace(measurement, channels=named(channels, names, titles), background=background)
+
+
+def _count_name(labels: Labels) -> str:
+    """The name for a count of these objects: their channel's, as in a recipe, or their layer's."""
+    known = stated(labels) if was_made_here(labels) else None
+    return str((known and known.channels and known.channels[0].name) or labels.name)

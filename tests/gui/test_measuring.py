@@ -71,7 +71,7 @@ def test_count_fix_by_hand_and_save_raw_intensities_with_foci(
     nuclei.fill((54, 54), 0)
     foci.fill(SPOTS[2], 0)
     table = read_table(save(panel.labels_button, "nuclei.tif").with_suffix(".csv"))
-    assert table["count_cells_GFP_Objects"].tolist() == [2, 0, 0, 0, 0, 0, 0, 1]
+    assert table["count_GFP"].tolist() == [2, 0, 0, 0, 0, 0, 0, 1]
     np.testing.assert_allclose(table["background_DAPI"], 150, atol=3)
     np.testing.assert_allclose(table["area"], np.bincount(nuclei.data.ravel())[table["label"]] / 4)
     assert ddm.open_image(cells.with_name("nuclei.tif"))._notes["edited"] is True

@@ -154,7 +154,11 @@ def test_a_channel_is_deconvolved_with_nothing_typed(
     assert (names_of(written), written._metadata.stage["X"]) == (["GFP"], 500)
 
     widget.form.layer.value = viewer.add_image(EVERY[0, :, 0])
-    assert (psf.optics["na"].value, wavelengths(widget.form)[-1].value, psf.stated.value) == ("", "", "")
+    assert (psf.optics["na"].value, wavelengths(widget.form)[-1].value, psf.stated.value) == (
+        "",
+        "",
+        "",
+    )
 
 
 def test_only_what_the_file_lacks_is_asked_for(viewer, dock, run, tmp_path):

@@ -173,8 +173,7 @@ def test_foci_are_counted_in_nuclei_that_were_corrected(viewer, workflow, run, p
     assert "stale" not in states(workflow)
     press(workflow.results.save_button)
     table = read_table(tmp_path / "in/a-result.csv")
-    [counts] = (column for name, column in table.items() if name.startswith("count"))
-    assert counts.tolist() == [2, 0, 1]
+    assert table["count_GFP"].tolist() == [2, 0, 1]
     workflow.results.menu_button.actions["Copy methods text"].trigger()
     assert "then edited by hand" in QApplication.clipboard().text()
 
@@ -186,7 +185,8 @@ RECIPES = [
     "[rof]\nweight = 1 2 3 4\nmax-iter = 9\nin-pixels = yes\n[objects]\nchannel = GFP\nraw = yes\n"
     "[objects]\nchannel = DAPI\n[measure]\nlabels = 2\nwithin = 1\nring = 0.2 µm\n"
     "[measure]\nlabels = 1\nring = 0.2 µm\n",
-    "[deconvolution]\npsf = gaussian\nfwhm = 0.3 µm\nregularizer = tv\n[objects]\nprojection = max\n",
+    "[deconvolution]\npsf = gaussian\nfwhm = 0.3 µm\nregularizer = tv\n"
+    "[objects]\nprojection = max\n",
 ]
 
 
@@ -206,7 +206,8 @@ def test_a_released_recipe_gives_what_it_gives_in_a_folder(
     viewer, path, workflow, run, tmp_path, monkeypatch
 ):
     (recipe := tmp_path / "r.txt").write_text(
-        "voxel = 0.1\nwrong-voxel = 0.08\n[deconvolution]\nmax-iter = 16\n[objects]\nchannel = 2\n"
+        "voxel = 0.1\nwrong-voxel = 0.08 0.08\n"
+        "[deconvolution]\nmax-iter = 16\n[objects]\nchannel = 2\n"
     )
     monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(recipe), ""))
     workflow.results.menu_button.actions["Load recipe…"].trigger()

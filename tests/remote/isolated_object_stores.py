@@ -276,7 +276,9 @@ def test_a_recipe_knows_its_results_in_s3_and_notices_a_changed_object(server, t
     words = ["run", str(recipe), source, "s3://lab/recipe-results", "--quiet"]
 
     def summary():
-        [row] = csv.DictReader(stored(server, "recipe-results/summary.csv").decode().splitlines()[:2])
+        [row] = csv.DictReader(
+            stored(server, "recipe-results/summary.csv").decode().splitlines()[:2]
+        )
         return row["outcome"], row.get("objects")
 
     for outcome in "done", "skipped":

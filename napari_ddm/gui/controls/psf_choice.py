@@ -143,7 +143,10 @@ class PsfControls:
     def show_sources(self, sources: Sources | None, whole: Sources | None) -> None:
         """Fill in the optics that the file states, once for each image. `whole` is all channels."""
         if (image := whole and image_key(whole.layer)) != self._shown:
-            self._shown, self._channels = image, fluorescent(whole.stated_channels() if whole else ())
+            self._shown, self._channels = (
+                image,
+                fluorescent(whole.stated_channels() if whole else ()),
+            )
             self._fill_in()
         self._channels = fluorescent(sources.stated_channels() if sources else ())
 

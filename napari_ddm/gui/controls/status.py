@@ -1,5 +1,6 @@
 """A dock's status: two lines, any warnings, a progress bar, and a button for the details."""
 
+import contextlib
 from typing import Any
 
 from magicgui.widgets import ProgressBar, PushButton
@@ -41,7 +42,7 @@ class Status(Reporter):
         self.widget = group(self.bar, labels=False)
         self._details: QPlainTextEdit | None = None
         self._lay_out()
-        self.changed.connect(self._paint)
+        self.changed.connect(self._paint_if_there)
         self.details_button.changed.connect(self._open_details)
 
     def _lay_out(self) -> None:
@@ -51,6 +52,10 @@ class Status(Reporter):
         assert isinstance(layout, QVBoxLayout)
         layout.insertLayout(0, line)
         layout.insertWidget(0, self._warning_area)
+
+    def _paint_if_there(self) -> None:
+        with contextlib.suppress(RuntimeError):  # Qt has deleted the controls, with their window
+            self._paint()
 
     def _paint(self) -> None:
         report = self.report
