@@ -66,7 +66,8 @@ class Inpainting(Model):
     def _messages_on_result(self, outcomes: Sequence[Outcome], given: Self) -> list[Message]:
         if any(each.survey.missing for each in outcomes):
             return []
-        return [Message("No pixel is masked or NaN, so there was nothing to fill in.", True)]
+        text = "No pixel is masked or NaN, so there was nothing to fill in. Check the mask."
+        return [Message(text, True)]
 
     def _structure(self, geometry: Geometry, dtype: np.dtype[Any]) -> Structure:
         derivative = DERIVATIVES[self.regularizer]

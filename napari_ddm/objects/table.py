@@ -92,7 +92,8 @@ def saturation_warnings(table: Table, channels: Sequence[Channel]) -> list[str]:
         if top == np.iinfo(each.source.dtype).max or (top in _CAMERA_TOPS and count > 1):
             warnings.append(
                 f"{count} of {len(peaks)} objects have saturated pixels ({top:.0f}) in "
-                f"{each.title!r}, so their intensities are too low."
+                f"{each.title!r}, so their intensities are too low. Leave them out, or record "
+                "with less light."
             )
     return warnings
 

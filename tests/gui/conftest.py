@@ -112,7 +112,8 @@ def _hopeless_runs_last(monkeypatch):
     take_round = Run.take_round
 
     def slowly(run):
-        time.sleep(0.2 * (0 < run._request.tol < 1e-8))
+        if 0 < run._request.tol < 1e-8:
+            time.sleep(2 if run._request.model._is_filter else 0.2)  # a filter has only one round
         take_round(run)
 
     monkeypatch.setattr(Run, "take_round", slowly)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from qtpy.QtWidgets import QPlainTextEdit
 from napari.layers import Image, Labels, Shapes
 
 import napari_ddm as ddm
@@ -152,5 +153,7 @@ def test_the_l1_models_say_what_they_do_to_spots(viewer, dock, wait):
 
 def test_many_channels_do_not_flood_the_status_line(viewer, dock, run):
     viewer.add_image(blocks((12, 40, 50)), axis_labels=("c", "y", "x"))
-    said = run(dock("ROF"))
-    assert (said.count("The noise is"), said.splitlines()[-1]) == (4, "And 8 more.")
+    said = run(widget := dock("ROF"))
+    assert (said.count("The noise is"), widget.status.text.value.count("\n")) == (12, 0)
+    widget.status.details_button.native.click()
+    assert widget.findChild(QPlainTextEdit).toPlainText().count("The noise is") == 12

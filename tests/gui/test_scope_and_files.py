@@ -11,7 +11,7 @@ from napari_ddm.cli import main
 from napari_ddm.gui.controls import psf_choice as kinds
 from napari_ddm.gui.controls.scope import DRAWN
 from napari_ddm.solver.stores.storage import Storage
-from tests.gui.conftest import field, pixels_under
+from tests.gui.conftest import field, pixels_under, wavelengths
 from tests.helpers import Lazy, blocks
 
 pytestmark = pytest.mark.slow
@@ -43,7 +43,7 @@ def test_a_part_is_solved_in_place_and_can_be_repeated(
     viewer.dims.point = (4, 1, 0, 0)
     viewer.add_shapes([[(1.9, 2.9), (5.1, 99)]], units=("µm", "µm"))
     psf, widget.form.scope.choice.value = widget.form.fields.psf, scope
-    psf.kind.value, psf.optics["na"].value, psf.optics["emission"].value = (
+    psf.kind.value, psf.optics["na"].value, wavelengths(widget.form)[0].value = (
         kinds.CONFOCAL,
         "0.8",
         "450 600",
@@ -107,11 +107,11 @@ def test_the_estimate_reads_nothing_and_a_huge_result_asks_for_a_path(viewer, wi
     image = Lazy(np.broadcast_to(np.uint16(1), (4000, 4000)))
     source = viewer.add_image(image, visible=False, contrast_limits=(0, 1))
     image.reads.clear()
-    wait(lambda: "MB of memory" in widget.forecast.text.value)
+    wait(lambda: "MB of memory" in widget.forecast.text.tooltip)
     assert image.reads == []
     source.data = np.broadcast_to(np.uint16(1), (10**6, 10**6))
     assert "Choose a file" in run(widget)
-    assert widget.form.output.section.isExpanded()
+    assert widget.more.isExpanded()
     assert len(viewer.layers) == 1
 
 
@@ -139,7 +139,7 @@ def test_a_run_from_the_disk_says_so_before_and_after(viewer, widget, run, wait,
     viewer.add_image(blocks((256, 300)))
     widget.form.output.path.value = tmp_path / "a.ome.zarr"
     widget.form.output.memory.value = "900kB"
-    wait(lambda: "works from the disk" in widget.forecast.text.value)
+    wait(lambda: "from the disk" in widget.forecast.text.value)
     assert run(widget).startswith("Done")
     assert "works from the disk" in str(widget.status.report)
 
