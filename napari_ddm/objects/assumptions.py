@@ -29,7 +29,8 @@ _FAINT = (
 )
 _MOTTLED = (
     "The image has no clear objects, only a mottled background. Only what has a sharp edge and "
-    "stands far above that is counted."
+    "stands far above that is counted. "
+    "If you see objects, give their size."
 )
 _SOFT_EDGES = (
     "The objects' edges are hardly steeper than the background's texture, so their outlines and "
@@ -89,7 +90,7 @@ def on_size(given: float, estimate: float, unit: str) -> list[str]:
     harm = "joined or dropped" if given > estimate else "cut up or missed"
     return [
         f"The size is given as {given:g}, but most objects seem to be {estimate:.2g} {unit} "
-        f"across. Objects of that size will be {harm}."
+        f"across. Objects of that size will be {harm}. Check the size, or leave it open."
     ]
 
 
@@ -101,5 +102,6 @@ def on_diameters(diameters: NDArray[Any], size: float, ndim: int) -> list[str]:
     return [
         f"{np.count_nonzero(is_large)} of {len(sizes)} objects are over twice the typical size, "
         f"and hold {sizes[is_large].sum() / sizes.sum():.0%} of the foreground. They may be "
-        "clumps that could not be split, or the size may be too small."
+        "clumps that could not be split, or the size may be too small. "
+        "Look at them, and correct the size or the labels."
     ]

@@ -76,7 +76,8 @@ def _doubt(windows: Sequence[NDArray[Any]], level: _Level, scale: ObjectScale) -
     if has_other_sign(windows, replace(scale, size=scale.size / _TYPICAL_OBJECTS)):
         return (
             "The image looks like dark objects on a bright background, or like a specimen that "
-            "fills the field. Its background cannot be told, and intensities will be wrong."
+            "fills the field. Its background cannot be told, and intensities will be wrong. "
+            "Subtract the level of an empty field instead."
         )
     shares = []
     for window in windows[::2]:

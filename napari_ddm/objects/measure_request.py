@@ -107,7 +107,8 @@ def _voxel_size(
     if stated and not np.allclose(stated[0], stated[-1], 0.01, 0):
         monitor.warn(
             f"The labels state a voxel size of {stated[1]}, and the image {stated[0]}. The "
-            "image's is used."
+            "image's is used. "
+            "Check that they belong together."
         )
     return stated[0] if stated else None
 

@@ -108,5 +108,6 @@ def scatter_warnings(objects: ObjectSums) -> list[str]:
     listed = ", ".join(map(str, scattered[:3])) + ("…" if len(scattered) > 3 else "")
     return [
         f"{len(scattered)} of {len(objects.labels)} labels are in separate pieces, or branched: "
-        f"{listed}. Each label is measured as one object."
+        f"{listed}. Each label is measured as one object. "
+        "If that is wrong, give the pieces labels of their own."
     ]

@@ -275,7 +275,8 @@ def _check_sampling(steps: tuple[float, ...], sideways: float, along: float) -> 
         _warn.get(partial(warnings.warn, stacklevel=3))(
             f"The voxels are too coarse for all the detail that these optics show: "
             f"{', and '.join(coarse)}. Deconvolution still removes haze, but cannot bring that "
-            "detail back."
+            "detail back. "
+            "Check the voxel size, or record finer voxels."
         )
 
 

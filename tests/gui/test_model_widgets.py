@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from qtpy.QtWidgets import QPlainTextEdit
 from napari.layers import Image, Labels, Shapes
+from qtpy.QtWidgets import QPlainTextEdit
 
 import napari_ddm as ddm
 from napari_ddm.gui.masks import mask_from
