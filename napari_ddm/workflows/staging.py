@@ -88,9 +88,17 @@ class Staging:
 
 def remove_orphaned_work(records: Records) -> None:
     """Delete the unfinished work on images whose files have left their folders."""
-    for path in work_path_for(records.folder).glob(f"*.work/{_SOURCE}"):
+    for folder in work_path_for(records.folder).glob("*.work"):
         with contextlib.suppress(OSError, ValueError):
-            source = Path(json.loads(path.read_text()))
-            if source.parent.is_dir() and not source.exists():
-                locked(path.parent, source, lambda _: None).release()
-                remove([path.parent])
+            if _is_orphaned(folder):
+                locked(folder, folder, lambda _: None).release()
+                remove([folder])
+
+
+def _is_orphaned(folder: Path) -> bool:
+    """Whether a staging folder's input is gone, or a kill left it without naming one."""
+    try:
+        source = Path(json.loads((folder / _SOURCE).read_text()))
+    except (FileNotFoundError, json.JSONDecodeError):
+        return True
+    return source.parent.is_dir() and not source.exists()

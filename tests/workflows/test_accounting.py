@@ -201,3 +201,12 @@ def test_a_file_whose_name_is_in_an_old_code_page_is_run():
     write_discs(os.fsdecode(b"in/10 \xb5M.tif"), 2)
     assert run() == 0
     assert [row["file"] for row in rows_of("out/all-objects.csv")] == ["10 ?M.tif"] * 2
+
+
+def test_work_folders_that_a_kill_left_without_their_inputs_name_are_deleted():
+    write_discs("in/a.tif", 1)
+    for name in "0.work/lock", "1.work/source":
+        (path := Path("out/.napari-ddm", name)).parent.mkdir(parents=True)
+        path.touch()
+    assert run() == 0
+    assert not list(Path("out/.napari-ddm").glob("*.work"))
