@@ -306,6 +306,7 @@ class PsfControls:
             self.kind.value == BEADS,
             *naming,
             axes=axes,
+            names=tuple(each.name for each in known.channels) if known else (),
             optics=tuple(each.optics for each in known.channels) if known else (),
         )
 
