@@ -1,6 +1,8 @@
 """Subdomains on threads of this process."""
 
+import gc
 import itertools
+import sys
 import threading
 import time
 from collections import deque
@@ -151,6 +153,10 @@ class ThreadBackend(Backend):
         self, work: Callable[[], None], count: int, *, cancellable: bool = True, grace: float = 0
     ) -> None:
         assert self._pool
+        # A worker's collection could delete a Qt object, so the waiting GUI thread does that job.
+        is_gui = "qtpy" in sys.modules and threading.current_thread() is threading.main_thread()
+        if collects := is_gui and gc.isenabled():
+            gc.disable()
         pending = set()
         try:
             pending = {self._pool.submit(work) for _ in range(count)}
@@ -160,7 +166,12 @@ class ThreadBackend(Backend):
                 done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
                 for future in done:
                     future.result()
+                if collects and pending:
+                    gc.collect(1)
         except BaseException:
             self._abandoned.set()
             wait(pending, grace)
             raise
+        finally:
+            if collects:
+                gc.enable()

@@ -6,12 +6,11 @@ and holds on to that thread's work. Automatic collection returns when the last o
 """
 
 import _thread
-import contextlib
 import functools
 import gc
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from qtpy.QtCore import QTimer
 
@@ -32,17 +31,6 @@ class GuardedThread(threading.Thread):
         _collector().guard(self, self._work)
         del self._work
         super().start()
-
-
-@contextlib.contextmanager
-def guarded() -> Iterator[None]:
-    """Keep the solver's threads from collecting garbage, while the GUI thread waits for them."""
-    _collector().guard(threading.current_thread(), None)
-    try:
-        yield
-    finally:
-        _collector().release(threading.current_thread())
-        tend_garbage()
 
 
 def tend_garbage() -> None:
@@ -71,13 +59,10 @@ class _Collector:
         if not self._timer.isActive():
             self._timer.start(_TICK_MILLISECONDS)
 
-    def release(self, thread: threading.Thread) -> None:
-        self._work.pop(thread, None)
-
     def tend(self) -> None:
         """Let go of ended threads' work, collect if that is due, and step down if all is quiet."""
         for thread in [each for each in self._work if not each.is_alive()]:
-            self.release(thread)
+            self._work.pop(thread, None)
         if self._was_automatic:
             self._collect_if_due()
         if not (self._work or self._is_busy()):

@@ -13,7 +13,6 @@ from qtpy.QtCore import QTimer
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.background import Background
-from napari_ddm.gui.garbage import guarded
 from napari_ddm.gui.layer_files import finest_data, notes_of
 from napari_ddm.gui.layers import edition
 from napari_ddm.objects.measure_request import run_measurement
@@ -53,6 +52,7 @@ class LiveTable:
     ) -> None:
         """Take over from any earlier table of the layer. `others` are its parents and children."""
         self.changed = EventEmitter(type_name="changed")
+        self.replaced = EventEmitter(type_name="replaced")  # by a newer `table` of the same layer
         self.measurement, self.table, self.warnings = measurement, table, list[str]()
         self.error: Exception | None = None
         self._layers = [weakref.ref(each) for each in (layer, *others)]
@@ -63,6 +63,8 @@ class LiveTable:
         self._seen, self._background = self._state(), Background(self._fail)
         _timer().start(_POLL_MILLISECONDS)
         self._show((table, []))
+        if earlier:
+            earlier.replaced(table=self)
 
     @staticmethod
     def of(data: Any) -> "LiveTable | None":
@@ -80,8 +82,7 @@ class LiveTable:
         if self._seen != (state := self._state()) or self._background.monitor or self.error:
             self._background.cancel()
             self._seen, (monitor := RunMonitor()).on_warning = state, lambda _: None
-            with guarded():
-                self._show(self._measure(monitor))
+            self._show(self._measure(monitor))
         return self.table
 
     def _state(self) -> object:

@@ -1,10 +1,9 @@
 """The foot of a dock: its status, the forecast, and the buttons that start and cancel its work."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from magicgui.widgets import PushButton, Widget
-from napari.layers import Image
+from napari.layers import Image, Layer
 from qtpy.QtCore import QObject, Qt
 from qtpy.QtWidgets import QFrame, QScrollArea, QSizePolicy, QWidget
 
@@ -15,6 +14,8 @@ from napari_ddm.gui.controls.reports import Report, Reporter
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.forecast import ForecastLine
 from napari_ddm.gui.layer_files import part_holding
+from napari_ddm.gui.sources import image_key
+from napari_ddm.gui.viewers import viewer_of
 from napari_ddm.workflows.recipe import Recipe
 
 
@@ -41,11 +42,12 @@ class RunBar(QObject):
             text="Cancel", enabled=False, tooltip="Stop, and keep the result so far."
         )
         self._is_running = False  # from this computer
+        self._submitted = ""  # the key of the image of a job from this dock
         self.run_button.changed.connect(self._run)
         self.cancel_button.changed.connect(self._stop)
         cluster.reported.connect(self._show_job)
         cluster.ended.connect(self._end_job)
-        ask_before_closing(dock, lambda: self._is_running)
+        ask_before_closing(dock, lambda: self._is_running or cluster.jobs.is_sending)
 
     def lay_out(
         self,
@@ -95,19 +97,27 @@ class RunBar(QObject):
                     "the cluster sees it, and open that."
                 )
             self._cluster.submit(recipe, part.path, part.series)
+            self._submitted = image_key(layer)
         except (ValueError, TypeError, OSError) as error:
             self._news.show_error(error)
 
     def _stop(self) -> None:
         if self._is_running:
             self._cancel()
-        elif job := self._cluster.jobs.followed:
-            self._cluster.jobs.cancel(job)
+        else:
+            self._cluster.cancel_job()
 
     def _show_job(self, line: str) -> None:
         self._news.show(Report(line, is_error=line.startswith("Error")))
         self._enable()
 
-    def _end_job(self, _: Any, warnings: list[str]) -> None:
+    def _end_job(self, layers: list[Layer], warnings: list[str]) -> None:
+        """Show a job's warnings, and hide the raw channels, which would add to its image."""
+        if any(isinstance(each, Image) for each in layers):
+            viewer = viewer_of(layers[0])
+            for each in viewer.layers:
+                if isinstance(each, Image) and image_key(each) == self._submitted:
+                    each.visible = False
+        self._submitted = ""
         self._news.show(self._news.report._replace(warnings=tuple(warnings)))
         self._enable()

@@ -9,9 +9,11 @@ from typing import Any
 from napari.layers import Image, Labels, Layer
 from napari.utils.notifications import show_error, show_warning
 from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QApplication
 
 from napari_ddm.gui.background import Pace
 from napari_ddm.gui.display import Display, LabelDisplay
+from napari_ddm.gui.garbage import tend_garbage
 from napari_ddm.gui.hidden_sources import show_again_on_removal
 from napari_ddm.gui.layer_files import finest_data, let_go_of, notes_of, path_of, root_id
 from napari_ddm.gui.layers import guess_axes, unwrapped
@@ -129,7 +131,7 @@ class Stream:
         self._viewer.layers.events.removed.connect(self._cancel_if_orphaned)
         self._window = self._viewer.window._qt_window
         self._window.destroyed.connect(self._forget_viewer)
-        self._timer = QTimer()
+        self._timer = QTimer(QApplication.instance())
         self._timer.timeout.connect(self._poll)
         self._timer.start(_POLL_MILLISECONDS)
         _running.add(self)
@@ -137,8 +139,10 @@ class Stream:
     @property
     def done(self) -> bool:
         """Whether the run has ended, by converging, failing or being cancelled."""
-        if not self._job.running and threading.current_thread() is threading.main_thread():
-            self._poll()  # so that a script can wait without an event loop
+        if threading.current_thread() is threading.main_thread():
+            tend_garbage()  # so that a script can wait without an event loop
+            if not self._job.running:
+                self._poll()
         return self._done
 
     @property
@@ -185,6 +189,7 @@ class Stream:
     def _finish(self) -> None:
         self._done = True
         self._timer.stop()
+        self._timer.deleteLater()
         _running.discard(self)
         for layer in filter(self._is_open, self._display.layers):
             if self._shown is None:

@@ -32,19 +32,20 @@ CHAIN = Recipe((DENOISE, Step(STEPS["objects"], {"channel": "1"})))
 _SUBMIT = """
 import sys, napari
 from qtpy.QtCore import QSettings
-from napari_ddm.gui.controls.cluster_choice import ClusterControls
 from napari_ddm.workflows.recipe_text import read_recipe
 
 folder, address, recipe, image = sys.argv[1:]
 QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, folder)
 viewer = napari.Viewer()
-controls = ClusterControls(viewer)
-viewer.window.add_dock_widget(controls.section)
+viewer.open(image, plugin="napari-ddm")
+_, workflow = viewer.window.add_plugin_dock_widget("napari-ddm", "Workflow")
+workflow.load(read_recipe(recipe))
+controls = workflow.cluster
 controls.backend.value, controls.address.value = "address", address
 controls.token.value, controls.keep_running.value = input(), True
 assert controls.submits
 controls.reported.connect(lambda line: print(line, flush=True))
-controls.submit(read_recipe(recipe), image, None)
+workflow.bar.run_button.native.click()
 napari.run()
 """
 
@@ -141,7 +142,7 @@ def test_a_dead_cluster_gets_no_job_and_loses_none(open_controls, press, wait):
 @pytest.mark.skipif(sys.platform == "win32", reason="no SIGKILL")
 @pytest.mark.timeout(900)
 def test_a_job_outlives_a_killed_napari_and_gives_the_result_of_threads(
-    viewer, open_controls, press, qtbot, cluster, settings, tmp_path
+    viewer, press, qtbot, cluster, settings, tmp_path
 ):
     path, recipe = write_file(tmp_path / "in/cells.tif", 0), tmp_path / "recipe.txt"
     recipe.write_text(recipe_text(CHAIN), "utf-8")
@@ -160,13 +161,16 @@ def test_a_job_outlives_a_killed_napari_and_gives_the_result_of_threads(
     [job] = json.loads(remembered.recalled("cluster_jobs"))
     assert job["address"] == cluster["client"]
 
-    offer = (controls := open_controls()).jobs.offer
+    _, workflow = viewer.window.add_plugin_dock_widget("napari-ddm", "Workflow")
+    offer, lines = (controls := workflow.cluster).jobs.offer, []
+    controls.reported.connect(lines.append)
+    assert is_shown(controls.offer)
     press(offer.attach_button)
     offer.token.value = cluster["token"]
     press(offer.attach_button)
     qtbot.waitUntil(lambda: not controls.is_following, timeout=600_000)
-    assert controls.lines[-1] == "Done."
-    assert not any("gap" in line or "\n" in line for line in controls.lines)
+    assert (workflow.status.text.value, workflow.bar.run_button.enabled) == ("Done.", True)
+    assert not any("gap" in line or "\n" in line for line in lines)
     assert not known_jobs()
     assert not is_shown(controls.offer)
 

@@ -1,5 +1,6 @@
 """No thread of ours deletes a Qt object, and Python's collector is left as it was found."""
 
+import contextlib
 import gc
 import threading
 import weakref
@@ -9,8 +10,10 @@ from ddm_kernels.sweep import Sweep
 from qtpy.QtCore import QTimer
 
 import napari_ddm as ddm
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.backends.threads import ThreadBackend
 from napari_ddm.gui.background import Background
-from napari_ddm.gui.garbage import _collector, guarded, tend_garbage
+from napari_ddm.gui.garbage import _collector, tend_garbage
 from napari_ddm.solver.run import Run
 from tests.helpers import blocks, eventually
 
@@ -108,12 +111,20 @@ def test_a_solver_thread_that_outlasts_a_cancelled_run_collects_nothing(
     wait(gc.isenabled)
 
 
-def test_threads_that_the_gui_thread_waits_for_collect_nothing():
+def test_the_threads_of_a_solve_in_the_console_collect_nothing():
     freed_on, kept = [], []
-    with guarded():
-        drop_a_cycle(freed_on)
-        (thread := threading.Thread(target=lambda: kept.append(allocate()))).start()
-        thread.join()
+
+    def work():
+        held.pop()
+        kept.append(allocate())
+
+    held = [cycle := [watched_timer(freed_on)]]
+    cycle.append(cycle)
+    del cycle
+    with contextlib.closing(backend := ThreadBackend(RunMonitor())):
+        backend.connect(1)
+        backend._on_threads(work, 1)
+    gc.collect()
     assert freed_on == [threading.main_thread()]
     assert gc.isenabled()
 

@@ -176,6 +176,10 @@ def test_foci_are_counted_in_nuclei_that_were_corrected(viewer, workflow, run, p
     assert table["count_GFP"].tolist() == [2, 0, 1]
     workflow.results.menu_button.actions["Copy methods text"].trigger()
     assert "then edited by hand" in QApplication.clipboard().text()
+    search, _, measure = workflow.steps.steps
+    assert [each.table.model().rowCount() for each in (search, measure)] == [3, 3]
+    field(search, "size").value = "1.4"
+    assert "lack your corrections, which stay in 'DAPI objects'" in run(workflow)
 
 
 RECIPES = [

@@ -96,9 +96,10 @@ class ObjectTable(QTableView):
     def follow(self, live: LiveTable) -> None:
         if [live] == self._live:
             return
-        self._let_go()
+        self.let_go()
         self._live, self._rows = [live], [_Rows(live.table)]
         live.changed.connect(self._update)
+        live.replaced.connect(self._follow_newer)
         self.setModel(self._rows[0])
         self.sortByColumn(0, Qt.SortOrder.AscendingOrder)
         self.setSortingEnabled(True)
@@ -107,11 +108,16 @@ class ObjectTable(QTableView):
 
     def forget(self, layer: object) -> None:
         if self._live and self._live[0].layer is layer:
-            self._let_go()
+            self.let_go()
 
-    def _let_go(self) -> None:
+    def _follow_newer(self, event: Any) -> None:
+        self.follow(event.table)
+
+    def let_go(self) -> None:
+        """Show no table."""
         for live in self._live:
             live.changed.disconnect(self._update)
+            live.replaced.disconnect(self._follow_newer)
         self.setModel(None)
         self._live, self._rows = [], []
         self.hide()

@@ -48,6 +48,14 @@ class MeasureStep(MeasureWidget):
 
     def follow(self, raw: tuple[Image, ...], earlier: Sequence[WorkflowStep]) -> None:
         self.status.turn_to(image_key(raw[0]) if raw else "")
+        self._take_input(raw, earlier)
+        if self.is_fresh:
+            self.table.follow(self._live[0])
+        else:  # it would be of other labels, or of other settings
+            self.table.let_go()
+
+    def _take_input(self, raw: tuple[Image, ...], earlier: Sequence[WorkflowStep]) -> None:
+        """Choose the layers of the chosen steps, and set `is_fresh`."""
         self._offer(searches := _searches(earlier))
         by_id = {id(each): each for each in searches}
         chosen = [by_id.get(each.value) for each in self._of_steps]

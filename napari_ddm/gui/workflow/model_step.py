@@ -13,8 +13,9 @@ from napari_ddm.gui.controls.containers import Text, group, set_visible, stack
 from napari_ddm.gui.controls.form import SharedControls
 from napari_ddm.gui.controls.reports import Reporter
 from napari_ddm.gui.export_code import recipe_of
-from napari_ddm.gui.layer_files import channel_name, root_id
+from napari_ddm.gui.layer_files import channel_name, finest_data, notes_of, root_id
 from napari_ddm.gui.layers import edition
+from napari_ddm.gui.live_table import LiveTable
 from napari_ddm.gui.model_panel import ModelPanel
 from napari_ddm.gui.overlays.wipe import WipeOverlay
 from napari_ddm.gui.settings import Settings
@@ -29,6 +30,7 @@ from napari_ddm.workflows.step import Step
 _NO_CHOICE = ""
 _NO_PART_IN_THE_RESULT = "backend", "memory", "overwrite"
 _IF_SHORT = "It is short of its end: check Step limit and Tolerance, under More settings."
+_IF_EDITED = "The new labels lack your corrections, which stay in {!r}. Correct them again."
 _TABLE_HEIGHT = 170  # pixels
 
 
@@ -92,6 +94,9 @@ class ModelStep(ModelPanel):
             self._runs[self._image], self._image = self.last_run, image
             self.last_run = self._runs.pop(image, None)
             self.reporter.turn_to(image)
+            self.table.let_go()
+            if self.results and (live := LiveTable.of(finest_data(self.results[-1]))):
+                self.table.follow(live)
         source = None if self.from_raw.value else last_image_step(earlier)
         layers = raw if source is None else source.output
         self._reads_raw, self._has_input = source is None, source is None or source.is_fresh
@@ -261,7 +266,8 @@ class ModelStep(ModelPanel):
         assert self.runner.run
         report, result = self.reporter.report, self.runner.run.result
         short = "" if result and result.converged else f"{report.text} {_IF_SHORT}"
-        warnings = filter(None, (self._doubt, short, *report.warnings))
+        edited = (_IF_EDITED.format(n.name) for n in self.results if notes_of(n).get("edited"))
+        warnings = filter(None, (self._doubt, short, *edited, *report.warnings))
         report = report._replace(warnings=tuple(warnings))
         self.last_run = LastRun.of(self._basis, self.runner.run._display.results, report)
         self.reporter.show(report)
