@@ -11,6 +11,7 @@ from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.backends.ray.job_client import JobClient
 from napari_ddm.backends.ray.job_record import JobRecord
 from napari_ddm.gui.display import replace_data
+from napari_ddm.gui.layer_files import unlisted
 from napari_ddm.gui.reader import LayerData, geometry, read
 from napari_ddm.gui.viewers import guard_removals
 from napari_ddm.io.notes import from_notes
@@ -107,4 +108,6 @@ class AttachedLayer:
         place["name"] = f"Preview · job {record.id}"
         place |= {} if preview.is_labels else {"rgb": False}
         kind = "labels" if preview.is_labels else "image"
-        self.layer = self._viewer.add_layer(Layer.create(data, place, kind))
+        self.layer = Layer.create(data, place, kind)
+        unlisted.add(self.layer)
+        self._viewer.add_layer(self.layer)

@@ -1,6 +1,7 @@
 """The widget that runs a recipe on a folder."""
 
 import html
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -50,9 +51,9 @@ class FolderWidget(QWidget):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
-        self._viewer, self._handed = unwrapped(napari_viewer), list[Recipe]()
+        self._viewer, self._handed = unwrapped(napari_viewer), list[Callable[[], Recipe]]()
         self.run: FolderRun | None = None
-        self._shown: Recipe | None = None
+        self._shown: object = None
         self.recipe = PathEdit("file", "Recipe", "As Save recipe wrote it.", "*.txt *.ini")
         self.images = PathEdit("folder", "Images", "Each image in this folder is processed.")
         self.results = PathEdit("folder", "Results", "Files that are finished there are skipped.")
@@ -82,8 +83,8 @@ class FolderWidget(QWidget):
         self._lay_out()
         self._connect()
 
-    def take(self, recipe: Recipe, example: Path | None) -> None:
-        """Use a result's recipe, and offer the folder of the file that the result comes from."""
+    def take(self, recipe: Callable[[], Recipe], example: Path | None) -> None:
+        """Use what `recipe` gives at each Run, and offer the folder of an example of the images."""
         self._handed, self.recipe.text = [recipe], ""
         self.recipe.hint("the steps below")
         if example:
@@ -140,7 +141,7 @@ class FolderWidget(QWidget):
             return read_recipe(path)
         if not self._handed:
             raise ValueError(f"Choose a recipe, or press {TITLE} in the widget that made a result.")
-        return self._handed[0]
+        return self._handed[0]()
 
     def _show_recipe(self) -> None:
         try:
@@ -149,8 +150,8 @@ class FolderWidget(QWidget):
             self.steps.show_text("")
         else:
             self.steps.show_text(" → ".join(step.kind.title for step in recipe.steps))
-            if recipe != self._shown:  # or the user's own choice would be undone
-                self.automatic.value, self._shown = recipe.holds, recipe
+            if (key := (self.recipe.text, recipe.holds)) != self._shown:
+                self.automatic.value, self._shown = recipe.holds, key  # the user's own choice stays
 
     def _start(self) -> None:
         self.run = None
@@ -267,7 +268,7 @@ class _RowTable(QTableWidget):
             state = _STATES[each.state].format(each.detail)
             if each.is_short and each.state != "earlier":
                 state = "Short of the tolerance"
-            if each.share == 1 and each.warnings:
+            if each.share == 1 and each.warnings and each.state != "failed":
                 state += ", with warnings"
             counts = ", ".join(str(count) for count in each.objects if count is not None)
             for column, text in enumerate((each.title, state, counts)):

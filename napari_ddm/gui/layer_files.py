@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+import weakref
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +24,8 @@ from napari_ddm.io.writers.output import overlap
 from napari_ddm.machine import free_local_memory
 
 _MOST_BYTES = 2**30  # more would hold the viewer up for long
+
+unlisted: weakref.WeakSet[Layer] = weakref.WeakSet()  # previews, which no list of layers offers
 
 
 class FilePart(NamedTuple):
@@ -96,6 +99,11 @@ def was_made_here(layer: Layer) -> bool:
     return "layer" in notes_of(layer).get("source", {})
 
 
+def came_from_a_job(layer: Layer) -> bool:
+    """Whether a layer is a job's result that a dock has opened, and not the user."""
+    return not layer.source.path and any("job" in each for each in notes_of(layer).get("chain", ()))
+
+
 def is_a_result(layer: Layer) -> bool:
     return bool(notes_of(layer).keys() & {"chain", "weights"} or notes_of(layer).get("labels"))
 
@@ -122,6 +130,13 @@ def stated(layer: Image | Labels) -> Metadata | None:
 def channel_name(layer: Image) -> str | None:
     known = stated(layer)
     return known.channels[0].name if known and known.channels else None
+
+
+def channel_label(layer: Image) -> str:
+    """What to call a layer among its image's channels: by its name, its number, or as the layer."""
+    source = notes_of(layer).get("source", {})
+    number = source.get("title") or ("channel" in source and f"Ch{source['channel'][2] + 1}")
+    return str(channel_name(layer) or number or layer.name)
 
 
 def _from_its_file(layer: Image | Labels) -> dict[str, Any]:

@@ -40,6 +40,7 @@ TITLE = "Measure objects"
 class MeasureWidget(QWidget):
     """The dock widget for `measure`."""
 
+    _measures_contents = False  # whether what is counted inside gets a table with its parents too
     measured = Signal()  # once a table is there, or an error
 
     def __init__(self, napari_viewer: Viewer) -> None:
@@ -160,17 +161,24 @@ class MeasureWidget(QWidget):
         labels, image, asked = self._chosen(), self.image.layer, self._settings()
         images = () if image is None else channels_of(image, self._viewer.layers) or (image,)
         kin = self.within.layer, self.inside.layer
-        measurement = measurement_of(labels, images, *kin, **asked)
+        wanted = [(labels, *kin)]  # each layer with its parents and its contents
+        if self._measures_contents and kin[1] is not None:
+            wanted.insert(0, (kin[1], labels, None))
+        measurements = [measurement_of(own, images, a, b, **asked) for own, a, b in wanted]
         for each in (labels, *kin) if image is not None else ():
             if each is not None:
                 lay_over(each, image)
 
-        def work(monitor: RunMonitor) -> tuple[Table, list[str]]:
-            return run_measurement(measurement, monitor), monitor.warnings
+        def work(monitor: RunMonitor) -> list[tuple[Table, list[str]]]:
+            return [
+                (run_measurement(n, own := monitor.child()), own.warnings) for n in measurements
+            ]
 
-        def show(measured: tuple[Table, list[str]]) -> None:
-            live = LiveTable(labels, measurement, measured[0], [k for k in kin if k is not None])
-            live.warnings, self._live, self._asked = measured[1], [live], asked
+        def show(measured: list[tuple[Table, list[str]]]) -> None:
+            for layers, measurement, found in zip(wanted, measurements, measured, strict=True):
+                others = [each for each in layers[1:] if each is not None]
+                live = LiveTable(layers[0], measurement, found[0], others)
+                live.warnings, self._live, self._asked = found[1], [live], asked
             live.changed.connect(self._describe)
             self.table.follow(live)
             self._describe()

@@ -65,6 +65,10 @@ class ResultActions:
         """The recipe to save or apply, and a layer that comes from an example of its images."""
         return Recipe.of_chain(notes_of(layer := self._result())["chain"]), layer
 
+    def _current(self, recipe: Recipe) -> Callable[[], Recipe]:
+        """What gives a recipe again at the start of a folder's run. A result's never changes."""
+        return lambda: recipe
+
     def _methods(self) -> str:
         return methods_text(notes_of(self._result()))
 
@@ -94,7 +98,7 @@ class ResultActions:
         _, widget = self._viewer.window.add_plugin_dock_widget("napari-ddm", TITLE, tabify=True)
         file = None if layer is None else first_file(layer)
         is_raw = file is not None and "chain" not in ImageFile(file).open()._notes
-        widget.take(recipe, file if is_raw else None)
+        widget.take(self._current(recipe), file if is_raw else None)
         bring_forward(widget)
 
     def _ask(self, title: str, layer: Layer | None, ending: str, kinds: str) -> Path | None:

@@ -7,7 +7,7 @@ import numpy as np
 from napari.layers import Image, Layer
 
 from napari_ddm.gui.layer_files import channel_name, notes_of, root_id
-from napari_ddm.gui.sources import channels_of
+from napari_ddm.gui.sources import Sources, channels_of
 from napari_ddm.models.operation import Operation
 
 _OUTCOMES = {
@@ -53,8 +53,12 @@ def result_name(
     layer: Image, kind: type[Operation], given: dict[str, Any], layers: Sequence[Layer]
 ) -> str:
     """The name for a run's result. If another has it, the end says how this one differs."""
-    name = short_name(layer, _OUTCOMES.get(kind.__name__, kind.title), layers)
+    kinds = {each.optics.microscope for each in Sources(layer).stated_channels()}
+    is_kept = kind.__name__ == "Deconvolution" and kinds == {"transmitted"} and "psf" not in given
+    outcome = "unchanged" if is_kept else _OUTCOMES.get(kind.__name__, kind.title)
+    name = short_name(layer, outcome, layers)
     rivals = [each for each in layers if each.name == name or each.name.startswith(f"{name} ")]
+    rivals = [each for each in rivals if notes_of(each).get("finished") is not False]
     own = [each for each in rivals if root_id(each) == root_id(layer)]
     if rivals and not (own and own[0] is rivals[0]):  # another file has a channel of this name
         name += f" · {_raw_name(layer, layers).partition(' · ')[0]}"

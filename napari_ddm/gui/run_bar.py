@@ -43,6 +43,7 @@ class RunBar(QObject):
         )
         self._is_running = False  # from this computer
         self._submitted = ""  # the key of the image of a job from this dock
+        self._said = Report()  # of the job that is followed
         self.run_button.changed.connect(self._run)
         self.cancel_button.changed.connect(self._stop)
         cluster.reported.connect(self._show_job)
@@ -108,7 +109,8 @@ class RunBar(QObject):
             self._cluster.cancel_job()
 
     def _show_job(self, line: str) -> None:
-        self._news.show(Report(line, is_error=line.startswith("Error")))
+        self._said = Report(line, is_error=line.startswith("Error"))
+        self._news.show(self._said)
         self._enable()
 
     def _end_job(self, layers: list[Layer], warnings: list[str]) -> None:
@@ -119,5 +121,5 @@ class RunBar(QObject):
                 if isinstance(each, Image) and image_key(each) == self._submitted:
                     each.visible = False
         self._submitted = ""
-        self._news.show(self._news.report._replace(warnings=tuple(warnings)))
+        self._news.show(self._said._replace(warnings=tuple(warnings)))
         self._enable()

@@ -35,7 +35,7 @@ def test_a_folders_run_goes_on_unless_its_closing_is_confirmed(viewer, press, wa
     np.save(tmp_path / "a.npy", blocks((64, 64)))
     dock = viewer.window.add_dock_widget(widget := FolderWidget(viewer))
     endless = Step(STEPS["rof"], {"weight": 0.3, "tol": 1e-12, "max_iter": 10**9})
-    widget.take(Recipe((endless,)), tmp_path / "a.npy")
+    widget.take(lambda: Recipe((endless,)), tmp_path / "a.npy")
     press(widget.run_button)
     thread = widget._background.monitor.thread
     assert close(dock, "Keep running")

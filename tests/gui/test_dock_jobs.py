@@ -164,7 +164,7 @@ def test_a_job_outlives_a_killed_napari_and_gives_the_result_of_threads(
     _, workflow = viewer.window.add_plugin_dock_widget("napari-ddm", "Workflow")
     offer, lines = (controls := workflow.cluster).jobs.offer, []
     controls.reported.connect(lines.append)
-    assert is_shown(controls.offer)
+    qtbot.waitUntil(lambda: is_shown(controls.offer))
     press(offer.attach_button)
     offer.token.value = cluster["token"]
     press(offer.attach_button)
@@ -250,7 +250,7 @@ def test_a_folder_is_submitted_as_a_job(viewer, press, wait, cluster, tmp_path):
     for name, image in zip("ab", images, strict=True):
         np.save(tmp_path / f"{name}.npy", image)
     viewer.window.add_dock_widget(widget := FolderWidget(viewer))
-    widget.take(Recipe((DENOISE,)), tmp_path / "a.npy")
+    widget.take(lambda: Recipe((DENOISE,)), tmp_path / "a.npy")
     choose(widget.cluster, cluster)
     press(widget.run_button)
     assert known_jobs()

@@ -76,16 +76,18 @@ def test_from_a_file_to_a_saved_table_and_on_to_its_folder(
     assert f"Found {labels.max()} objects in DAPI." in status
     assert shown(viewer) == ["DAPI deconvolved", "GFP deconvolved", "DAPI objects"]
     np.testing.assert_array_equal(ddm.open_image(path.with_name("a-result.tif")).data, sharp)
-    table = read_table(path.with_name("a-result-labels.csv"))
+    table = read_table(path.with_name("a-result-DAPI-labels.csv"))
     means = [np.asarray(image.data)[1][labels == n].mean() for n in table["label"]]
     np.testing.assert_allclose(table["mean_intensity_GFP"], means, 1e-5)
 
     press(workflow.results.folder_button)
     [folder] = viewer.window._qt_window.findChildren(FolderWidget)
+    workflow.steps.steps[-1].ring.value = "0.2"  # a later change reaches the folder too
     press(folder.run_button)
     wait(lambda: folder.run_button.enabled)
     assert [row.title for row in folder.run.rows if row.state == "done"] == ["a.tif", "b.tif"]
     again = read_table(path.parent / "results/a-labels.csv")
+    assert "ring_area" in again
     for name in ("area", "mean_less_background_GFP"):
         np.testing.assert_allclose(again[name], table[name], 1e-5)
 
@@ -172,8 +174,9 @@ def test_foci_are_counted_in_nuclei_that_were_corrected(viewer, workflow, run, p
     nuclei.fill((12, 36), 0)
     assert "stale" not in states(workflow)
     press(workflow.results.save_button)
-    table = read_table(tmp_path / "in/a-result.csv")
+    table = read_table(tmp_path / "in/a-result-DAPI-labels.csv")
     assert table["count_GFP"].tolist() == [2, 0, 1]
+    assert sorted(read_table(tmp_path / "in/a-result-GFP-labels.csv")["parent"]) == [0, 1, 1, 4]
     workflow.results.menu_button.actions["Copy methods text"].trigger()
     assert "then edited by hand" in QApplication.clipboard().text()
     search, _, measure = workflow.steps.steps
@@ -242,7 +245,7 @@ def test_what_the_viewer_cannot_do_of_a_recipe_is_refused(
 def test_a_recipes_micrometres_wait_for_a_typed_voxel_size(viewer, workflow, run, tmp_path):
     layer = viewer.add_image(discs(3))
     load(workflow, "[objects]\nsize = 7 µm", tmp_path)
-    assert "sizes are in µm" in run(workflow)
+    assert "Size was given in µm" in run(workflow)
     workflow.image.voxel.value = "0.5"
     assert "Found 3 objects." in run(workflow)
     assert (*layer.scale, *viewer.layers[-1].scale, str(layer.units[0])) == (
@@ -361,3 +364,48 @@ def test_five_steps_on_four_channels_fit_a_laptops_screen(
     for card in workflow.steps.cards:
         card.expand()
         check()
+
+
+def test_no_choice_moves_by_itself_when_its_step_or_its_channel_goes(viewer, path, workflow, run):
+    workflow.steps.start_job("Count foci in each nucleus")
+    nuclei, foci, _ = workflow.steps.steps
+    recipe = workflow.steps.recipe()
+    for card in workflow.steps.cards[:2]:
+        card.switch.click()
+        with pytest.raises(ValueError, match="off or gone"):
+            workflow.steps.recipe()
+        card.switch.click()
+        assert workflow.steps.recipe() == recipe
+    viewer.layers.remove("a · GFP")
+    assert "Under Channel" in run(workflow)
+    assert (nuclei.channel.current_choice, foci.channel.current_choice) == ("DAPI", "Choose…")
+
+
+def test_a_size_in_micrometres_never_counts_as_pixels_nor_channels_as_one(
+    viewer, path, workflow, run
+):
+    [search] = add(workflow, "Find objects")
+    field(search, "smallest").value = "0.5"
+    viewer.add_image(discs(3))
+    assert "Smallest was given in µm" in run(workflow)
+    field(search, "smallest").value = "5"
+    assert "Found 3 objects" in run(workflow)
+    viewer.add_image(np.array([discs(2), discs(3)]), axis_labels="cyx")
+    assert "Split Stack" in run(workflow)
+
+
+def test_a_recipes_mask_is_opened_and_a_bad_recipe_is_explained(
+    viewer, workflow, run, tmp_path, monkeypatch
+):
+    (tmp_path / "bad.txt").write_text("[inpaintings]")
+    monkeypatch.setattr(QFileDialog, "getOpenFileName", lambda *_: (str(tmp_path / "bad.txt"), ""))
+    workflow.results.menu_button.actions["Load recipe…"].trigger()
+    workflow.refresh()
+    assert "Did you mean inpainting?" in workflow.status.text.value
+    viewer.add_image(image := discs(3))
+    ddm.save(tmp_path / "mask.tif", mask := np.eye(48, 72, dtype=np.uint8))
+    recipe = load(workflow, "[inpainting]\nmask = mask.tif\nregularizer = tv", tmp_path)
+    assert workflow.steps.recipe() == recipe
+    run(workflow)
+    expected = ddm.solve(image, ddm.Inpainting(mask, regularizer="tv")).image
+    np.testing.assert_array_equal(viewer.layers[-1].data, expected)

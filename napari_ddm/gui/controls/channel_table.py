@@ -9,7 +9,7 @@ from qtpy.QtWidgets import QSizePolicy
 from napari_ddm.gui import remembered
 from napari_ddm.gui.controls.containers import set_visible
 from napari_ddm.gui.controls.edits import NumberEdit
-from napari_ddm.gui.layer_files import channel_name, root_id
+from napari_ddm.gui.layer_files import channel_label, root_id
 from napari_ddm.gui.sources import Sources
 from napari_ddm.io.metadata import Channel
 
@@ -20,7 +20,9 @@ class ChannelRow(Container[Widget]):
     """One layer's row. A layer that has channels of its own takes a wavelength for each."""
 
     def __init__(self) -> None:
-        self.tick = CheckBox(value=True, tooltip="Work on this channel.")
+        self.tick = CheckBox(
+            value=True, tooltip="Work on this channel. An unticked one is left out of the result."
+        )
         self.wavelength = NumberEdit(
             None,
             "nm",
@@ -84,7 +86,7 @@ class ChannelTable(Container[ChannelRow]):
             needing = fluorescent([channel for own in known for channel in own])
             for row, layer, own in zip(self.rows, layers, known, strict=True):
                 row.key, row.channels = root_id(layer), [each for each in own if each in needing]
-                row.title = (len(own) == 1 and channel_name(layer)) or layer.name
+                row.title = channel_label(layer) if len(own) == 1 else layer.name
                 row.tick.text = row.title.replace("&", "&&")  # no shortcut key
             self._offer_wavelengths()
             for row in self.rows:

@@ -35,6 +35,11 @@ class NumberEdit(LineEdit):
         self.native.setPlaceholderText(self.value or hint)
 
     @property
+    def is_a_length(self) -> bool:
+        """Whether its numbers are in µm if the image has a voxel size, and otherwise in pixels."""
+        return self._unit == "µm or px"
+
+    @property
     def is_the_files(self) -> bool:
         """Whether the field still shows the value that `offer` filled in from file metadata."""
         return bool(self._offered) and self.value == self._offered

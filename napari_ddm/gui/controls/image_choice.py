@@ -99,7 +99,7 @@ class ImageControls:
             steps = micrometres_of(layer, self.read_axes()) if layer else None
         sizes = [f"{step:.4g}" for step in steps or ()]
         self.voxel.native.setPlaceholderText(" ".join(sizes) or "µm, such as 0.3 0.1 0.1")
-        size = f"{sizes[-1]} µm" if sizes else "no voxel size"
+        size = f"{' × '.join(dict.fromkeys(sizes))} µm" if sizes else "no voxel size"
         self.section.rename(f"Axes: {self.axes.summary()} · {size}" if layer else "Axes")
 
     def _typed(self, axes: str) -> tuple[float, ...] | None:

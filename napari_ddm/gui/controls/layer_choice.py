@@ -2,7 +2,6 @@
 
 import contextlib
 import secrets
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,13 +11,11 @@ from napari.components import LayerList
 from napari.layers import Image, Layer
 
 from napari_ddm.gui.controls.containers import set_visible
-from napari_ddm.gui.layer_files import is_a_psf, notes_of, was_made_here
+from napari_ddm.gui.layer_files import came_from_a_job, is_a_psf, notes_of, unlisted, was_made_here
 from napari_ddm.gui.layers import guess_axes, metadata_of
 from napari_ddm.io.notes import as_notes
 
 _NOTHING = "nothing"  # magicgui does not take None for a choice
-
-unlisted: weakref.WeakSet[Layer] = weakref.WeakSet()  # previews and the like
 
 
 class LayerChoice(ComboBox):
@@ -97,7 +94,7 @@ class SelectionFollower:
             if (layer := self._layers.selection.active) is None or layer in unlisted:
                 return
             is_new, self._seen = self._seen != layer.unique_id, layer.unique_id
-            is_new &= self._takes_results or not was_made_here(layer)
+            is_new &= self._takes_results or not (was_made_here(layer) or came_from_a_job(layer))
             if is_new and not (self.is_paused or is_by_removal):
                 self._choice._update()  # a new layer is selected before others hear of it
                 is_unset = self._choice.layer is None or is_a_psf(self._choice.layer)

@@ -223,6 +223,7 @@ class PsfControls:
             self.kind.value = preset["psf"]
         for flag in _OF_AN_OBJECTIVE:
             self.optics[flag].value = preset.get(flag, "")
+        self.stated.show_text("")  # they are no longer the file's
 
     def write(self, values: dict[str, Any], sources: Sources) -> None:
         """Show a step's PSF settings over what the file states. Nothing remembered is used."""

@@ -9,8 +9,8 @@ from magicgui.widgets import CheckBox
 from napari.layers import Image, Layer
 from qtpy.QtCore import QTimer
 
-from napari_ddm.gui.controls.layer_choice import unlisted
 from napari_ddm.gui.display import placed_like
+from napari_ddm.gui.layer_files import unlisted
 from napari_ddm.gui.layers import TRANSFORMS
 from napari_ddm.gui.sources import Sources
 from napari_ddm.gui.viewers import guard_removals

@@ -14,9 +14,9 @@ from napari_ddm.gui.automatic_values import AutomaticValues
 from napari_ddm.gui.background import Background
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.form import Form
-from napari_ddm.gui.controls.layer_choice import unlisted
 from napari_ddm.gui.controls.reports import Reporter
 from napari_ddm.gui.display import Display, LabelDisplay
+from napari_ddm.gui.layer_files import unlisted
 from napari_ddm.gui.overlays.live_preview import view_of
 from napari_ddm.gui.result_names import short_name
 from napari_ddm.gui.settings import Settings

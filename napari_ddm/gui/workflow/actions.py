@@ -1,5 +1,6 @@
 """The Workflow's buttons that save all its results, and that save, load and apply its recipe."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from napari_ddm.gui.controls.reports import Reporter
 from napari_ddm.gui.file_dialogs import RECIPE_KINDS
 from napari_ddm.gui.layer_files import first_file, notes_of
 from napari_ddm.gui.result_actions import ResultActions
+from napari_ddm.gui.result_names import channel_title
 from napari_ddm.gui.workflow.model_step import last_image_step
 from napari_ddm.gui.workflow.step_list import StepList
 from napari_ddm.gui.writer import IMAGE_KINDS, write_images
@@ -39,15 +41,27 @@ class WorkflowActions(ResultActions):
     def _recipe(self) -> tuple[Recipe, Layer | None]:
         return self._steps.recipe(), next(iter(self._steps.raw), None)
 
+    def _current(self, recipe: Recipe) -> Callable[[], Recipe]:
+        def read() -> Recipe:
+            try:
+                return self._steps.recipe()
+            except RuntimeError:  # Qt has deleted the controls
+                raise ValueError("The Workflow has been closed. Choose a recipe.") from None
+
+        return read
+
     def _results(self) -> dict[str, tuple[Any, ...]]:
-        """The layers to save, by what their file's name ends with: as a folder's run has them."""
+        """The layers to save, by what their file's name ends with."""
         self._steps.feed()
         active = self._steps.active
         if not active or not all(each.is_fresh for each in active):
             raise ValueError("The results are not those of the steps as they stand. Press Run.")
         found = {"": image.results} if (image := last_image_step(active)) else {}
-        for number, step in enumerate((n for n in active if n.kind._result_kind.labels), 1):
-            found["-labels" + (f"-{number}" if number > 1 else "")] = step.results[-1:]
+        for step in (each for each in active if each.kind._result_kind.labels):
+            channel = re.sub(r"\W+", "-", channel_title(step.results[-1], ())).strip("-")
+            end = f"-{channel}-labels" if channel else "-labels"
+            taken = sum(each.casefold().startswith(end.casefold()) for each in found)
+            found[end + (f"-{taken + 1}" if taken else "")] = step.results[-1:]
         return found
 
     def _methods(self) -> str:
@@ -64,8 +78,6 @@ class WorkflowActions(ResultActions):
         ):
             return
         stem = without_ending(path.name)
-        if "" not in results:  # so that the chosen name is that of a file
-            results[""] = results.pop("-labels")
         files = {
             path.with_name(stem + end + path.name[len(stem) :]): n for end, n in results.items()
         }
@@ -84,7 +96,7 @@ class WorkflowActions(ResultActions):
         self._status.show_news(f"Saved {', '.join(sorted(names, key=len))}.")
 
     def _may_replace(self, names: list[str]) -> bool:
-        question = f"Replace {' and '.join(names)} too, with any table of the same name?"
+        question = f"Replace {' and '.join(names)}, with any table of the same name?"
         answer = QMessageBox.question(self.save_button.native, "Replace?", question)
         return answer == QMessageBox.StandardButton.Yes
 

@@ -1,5 +1,7 @@
 """A step as the list shows it: a heading with its switch, state and buttons, over its controls."""
 
+import html
+
 from qtpy.QtCore import Signal  # type: ignore[attr-defined]
 from qtpy.QtWidgets import QCheckBox, QHBoxLayout, QLabel, QPushButton, QSizePolicy, QWidget
 
@@ -54,6 +56,7 @@ class StepCard(QWidget):
 
     def rename(self, title: str) -> None:
         self._title = title
+        self.title.setToolTip(f"<p>{html.escape(title)}: show or hide its settings.</p>")
         self.title.setText(f"{'▾' if self.is_open else '▸'} {title}".replace("&", "&&"))
 
     def show_state(self, state: str) -> None:

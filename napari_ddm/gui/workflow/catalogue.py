@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 from napari.layers import Image
 
-from napari_ddm.gui.layer_files import channel_name, stated
+from napari_ddm.gui.layer_files import channel_label, stated
 from napari_ddm.io.metadata import Optics
 from napari_ddm.models.operation import Operation
 from napari_ddm.workflows.step import STEPS
@@ -28,6 +28,7 @@ JOBS = {
     "Deconvolve and count nuclei": ("deconvolution", "objects", "measure"),
     FOCI: ("objects", "objects", "measure"),
 }
+GUESS = "is a guess. Check it under Channel."
 _NUCLEAR_STAIN = re.compile(r"dapi|hoechst|nucle[iau]|h2b|draq|\bdna\b", re.IGNORECASE)
 _BLUE = 0.485  # µm. The usual nuclear stains emit below it
 
@@ -46,9 +47,9 @@ def likely_channel(layers: Sequence[Image], searched: Collection[int]) -> tuple[
     ]
     free = [n for n in range(len(layers)) if n not in searched] or [0]
     free = [n for n in free if optics[n].microscope != "transmitted"] or free
-    names = [channel_name(each) or each.name for each in layers]
+    names = list(map(channel_label, layers))
     named = [n for n in free if _NUCLEAR_STAIN.search(names[n])]
     blue = [n for n in free if (optics[n].wavelength or _BLUE) < _BLUE]
     likely = ([] if searched else named or blue) or free
-    doubt = f"The channel {names[likely[0]]!r} is a guess. Check it under Channel."
+    doubt = f"The channel {names[likely[0]]!r} {GUESS}"
     return likely[0], doubt if likely[1:] else ""

@@ -56,6 +56,7 @@ class WorkflowWidget(QWidget):
         self._uncorrected: Recipe | None = None  # one that was loaded before any image
         self.forecast = ForecastLine(self._stale_settings, self.changed)
         self.results = WorkflowActions(viewer, self._news, self.steps, self.load)
+        self.cluster.ended.connect(self.refresh)  # first, for its layers may change the image
         self.bar = RunBar(
             self, self.cluster, self._news, self._run, self.sequence.cancel, self._job
         )
@@ -64,6 +65,7 @@ class WorkflowWidget(QWidget):
             timer.setSingleShot(True)
         self._lay_out()
         self._connect()
+        self.refresh()
 
     def load(self, recipe: Recipe) -> None:
         """Replace the steps with a recipe's."""

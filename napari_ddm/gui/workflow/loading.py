@@ -3,18 +3,20 @@
 from dataclasses import replace
 from typing import Any
 
-from napari.layers import Image, Layer
+from napari.layers import Image, Labels
 
 from napari_ddm.gui.controls.form import Form
 from napari_ddm.gui.controls.image_choice import ImageControls
 from napari_ddm.gui.layer_files import stated
 from napari_ddm.gui.layers import correct_axes, guess_axes
+from napari_ddm.gui.reader import read
 from napari_ddm.gui.sources import Sources, channels_of
 from napari_ddm.io.opened import OpenedImage
 from napari_ddm.workflows.recipe import Recipe, corrected
 from napari_ddm.workflows.selection import channel_number
 from napari_ddm.workflows.step import Step
 
+_FOR_ANY_LAYER = "name", "multiscale", "scale", "translate", "units", "axis_labels", "metadata"
 FOR_FOLDERS = "projection", "scale", "rois"  # a step's settings that have no control
 
 
@@ -38,17 +40,16 @@ def open_files(step: Step, form: Form, viewer: Any) -> None:
         choice = form.fields.psf.layer if name == "psf" and form.fields.psf else form.fields.mask
         if name == "beads" or choice is None:
             continue
-        selected, kind = list(viewer.layers.selection), "image" if name == "psf" else "labels"
-        was_paused, form.image.follower.is_paused = form.image.follower.is_paused, True
-        try:
-            layers: list[Layer] = viewer.open(path, plugin=_reader_of(path), layer_type=kind)
-        finally:
-            viewer.layers.selection, form.image.follower.is_paused = selected, was_paused
-        for layer in layers:
-            layer.visible = False
-        if layers[1:]:
+        (data, settings, _), *others = read(path)
+        if others:
             raise ValueError(f"Its {name} file has several channels or images.")
-        choice.choose(layers[0])
+        own = {key: value for key, value in settings.items() if key in _FOR_ANY_LAYER}
+        layer = (Image if name == "psf" else Labels)(data, visible=False, **own)
+        selected, follower = list(viewer.layers.selection), form.image.follower
+        was_paused, follower.is_paused = follower.is_paused, True
+        viewer.add_layer(layer)
+        viewer.layers.selection, follower.is_paused = selected, was_paused
+        choice.choose(layer)
 
 
 def apply_corrections(recipe: Recipe, controls: ImageControls, viewer: Any) -> tuple[str, ...]:
@@ -87,7 +88,3 @@ def apply_corrections(recipe: Recipe, controls: ImageControls, viewer: Any) -> t
 def _opened(layers: tuple[Image, ...]) -> OpenedImage:
     sources = Sources(layers[0], layers if layers[1:] else ())
     return sources.opened("C" * bool(layers[1:]) + guess_axes(layers[0]))
-
-
-def _reader_of(path: str) -> str:
-    return "napari" if path.lower().endswith((".npy", ".png", ".jpg", ".jpeg")) else "napari-ddm"

@@ -18,11 +18,13 @@ from napari_ddm.gui.measure_widget import MeasureWidget
 from napari_ddm.gui.sources import image_key
 from napari_ddm.gui.workflow.base import LastRun, WorkflowStep
 from napari_ddm.gui.workflow.model_step import last_image_step
+from napari_ddm.gui.workflow.typed_units import TypedUnits
 from napari_ddm.models.operation import Operation
 from napari_ddm.workflows.recipe import Recipe
 from napari_ddm.workflows.step import Measure, Step, changed
 
 _NOTHING = 0  # in place of a step's `id`
+_MISSING = "a search that is off or gone"
 _TABLE_HEIGHT = 150  # pixels
 
 
@@ -32,12 +34,14 @@ class MeasureStep(MeasureWidget):
     edited, stopped = Signal(), Signal()
     kind: type[Operation] = Measure
     title = "Measure"
+    _measures_contents = True
 
     def __init__(self, viewer: Any) -> None:
         super().__init__(viewer)
         self.reporter: Reporter = self.status
         self.last_run: LastRun | None = None
-        self.is_fresh = self._has_input = self._is_calibrated = self._needs_voxel = False
+        self.is_fresh = self._has_input = self._is_calibrated = False
+        self._units = TypedUnits([self.ring], lambda: self._is_calibrated)
         self._basis: object = None
         self._controls.changed.connect(self._announce)
         self.measured.connect(self._record_run)
@@ -49,6 +53,7 @@ class MeasureStep(MeasureWidget):
     def follow(self, raw: tuple[Image, ...], earlier: Sequence[WorkflowStep]) -> None:
         self.status.turn_to(image_key(raw[0]) if raw else "")
         self._take_input(raw, earlier)
+        self._buttons.enabled = self.is_fresh
         if self.is_fresh:
             self.table.follow(self._live[0])
         else:  # it would be of other labels, or of other settings
@@ -62,7 +67,9 @@ class MeasureStep(MeasureWidget):
         source = last_image_step(earlier) if self.in_image.value == "last" else None
         needed = [each for each in (*chosen, source) if each is not None]
         self._has_input = chosen[0] is not None and all(each.is_fresh for each in needed)
-        self._is_calibrated = bool(raw and micrometres_of(raw[0], guess_axes(raw[0])))
+        self._has_input &= all(n.value in by_id for n in self._of_steps if n.value)
+        if raw:
+            self._is_calibrated = bool(micrometres_of(raw[0], guess_axes(raw[0])))
         self.is_fresh = False
         if not (self._has_input and raw):
             return
@@ -82,7 +89,8 @@ class MeasureStep(MeasureWidget):
         self.in_image.value = values.get("image", "raw")
         self.background.value = values.get("background", False)
         self.ring.write(values.get("ring"))
-        self._needs_voxel = recipe.in_micrometres and "ring" in values
+        self._units.take_recipe(recipe.in_micrometres)
+        self._is_calibrated |= recipe.in_micrometres  # until there is an image
 
     def count_inside(self, parents: WorkflowStep, children: WorkflowStep) -> None:
         self.objects.value, self.parents.value = id(parents), _NOTHING
@@ -98,14 +106,11 @@ class MeasureStep(MeasureWidget):
         pairs = ([(inside, objects)] if inside else []) + [(objects, parents)]
         steps = (changed(Measure, values | {"labels": a, "within": b}) for a, b in pairs)
         recipe = Recipe(tuple(Step(Measure, each) for each in steps))
-        is_in_micrometres = self._needs_voxel or self._is_calibrated
-        return replace(recipe, in_micrometres=is_in_micrometres and values["ring"] is not None)
+        return replace(recipe, in_micrometres=self._is_calibrated and values["ring"] is not None)
 
     def start(self) -> None:
         try:
             self._check_choices()
-            if self._needs_voxel and self.ring.read() and not self._is_calibrated:
-                raise ValueError("The recipe's ring is in µm. Type the image's Voxel size.")
             self._measure()
         except (ValueError, TypeError) as error:
             self._fail(error)
@@ -116,13 +121,16 @@ class MeasureStep(MeasureWidget):
         self.stopped.emit()
 
     def set_locked(self, is_locked: bool) -> None:
-        self._controls.enabled = self._buttons.enabled = not is_locked
+        self._controls.enabled = not is_locked
+        self._buttons.enabled = self.is_fresh and not is_locked
 
     def shut_down(self) -> None:
         self._work.cancel()
 
     def _lay_out(self) -> None:
         self._entries: list[tuple[str, int]] = []
+        self._present: set[int] = set()  # the ids of the searches that are on, and above
+        self._known: dict[int, WorkflowStep] = {}  # kept, so that no id is used twice
         self.objects = ComboBox(
             label="Objects",
             choices=lambda _: self._entries,
@@ -150,12 +158,20 @@ class MeasureStep(MeasureWidget):
         stack(self, self._controls.native, self.table, self._buttons.native)
 
     def _offer(self, searches: Sequence[WorkflowStep]) -> None:
-        """List the earlier searches. A choice stays, whatever its step is called now."""
+        """List the earlier searches. A choice stays, even while its step is switched off."""
         titles = [each.title.removeprefix("Find objects") for each in searches]
         entries = [(f"Search {n + 1}{titles[n]}", id(each)) for n, each in enumerate(searches)]
+        chosen = [each.value for each in self._of_steps]
+        if not chosen[0] and searches:
+            chosen[0] = id(searches[-1])
+        self._present = {id(each) for each in searches}
+        self._known |= {id(each): each for each in searches}
+        entries += [
+            (_MISSING, key) for key in dict.fromkeys(chosen) if key and key not in self._present
+        ]
         if entries == self._entries:
             return
-        chosen, self._entries = [each.value for each in self._of_steps], entries
+        self._entries = entries
         with self._controls.changed.blocked():
             for control, value in zip(self._of_steps, chosen, strict=True):
                 control.reset_choices()
@@ -166,8 +182,11 @@ class MeasureStep(MeasureWidget):
         chosen = [each.value for each in self._of_steps if each.value]
         if not self.objects.value:
             raise ValueError("Measure needs a step Find objects before it.")
+        if set(chosen) - self._present:
+            raise ValueError(f"Measure names {_MISSING}. Switch that on, or choose another.")
         if len(set(chosen)) < len(chosen):
             raise ValueError("Objects, Count inside and Parents must be different searches.")
+        self._units.check()
 
     def _announce(self) -> None:
         self.status.clear_error()

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox
+from magicgui.widgets import CheckBox
 from napari.layers import Image
 from qtpy.QtCore import Signal  # type: ignore[attr-defined]
 
-from napari_ddm.gui.controls.containers import Text, group, set_visible, stack
+from napari_ddm.gui.controls.containers import Text, stack
+from napari_ddm.gui.controls.edits import NumberEdit
 from napari_ddm.gui.controls.form import SharedControls
 from napari_ddm.gui.controls.reports import Reporter
 from napari_ddm.gui.export_code import recipe_of
@@ -21,13 +22,14 @@ from napari_ddm.gui.overlays.wipe import WipeOverlay
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.sources import image_key
 from napari_ddm.gui.workflow.base import LastRun, WorkflowStep
-from napari_ddm.gui.workflow.catalogue import likely_channel, title_of
+from napari_ddm.gui.workflow.catalogue import title_of
 from napari_ddm.gui.workflow.loading import FOR_FOLDERS, chosen_layers, open_files
+from napari_ddm.gui.workflow.searched_channel import SearchedChannel
+from napari_ddm.gui.workflow.typed_units import TypedUnits
 from napari_ddm.models.operation import Operation
 from napari_ddm.workflows.recipe import Recipe
 from napari_ddm.workflows.step import Step
 
-_NO_CHOICE = ""
 _NO_PART_IN_THE_RESULT = "backend", "memory", "overwrite"
 _IF_SHORT = "It is short of its end: check Step limit and Tolerance, under More settings."
 _IF_EDITED = "The new labels lack your corrections, which stay in {!r}. Correct them again."
@@ -51,22 +53,18 @@ class ModelStep(ModelPanel):
         self._image, self._runs = "", dict[str, LastRun | None]()  # by each image's key
         self._roots: list[str] = []  # of the input's layers
         self._names: list[str | None] = []  # of their channels
-        self._entries: list[tuple[str, str]] = []
-        self._doubt = self._wanted = ""  # a warning of a guessed channel; the name of a chosen one
         self._loaded: tuple[Step, Recipe] | None = None
         self._is_pending = False  # whether that waits for an image to be shown on
         self._kept: dict[str, Any] = {}  # its settings that no control shows
         self._basis: object = None  # of the present run
-        self.channel = ComboBox(
-            label="Channel",
-            choices=lambda _: self._entries,
-            visible=False,
-            tooltip="The channel that shows the objects. They are measured in all.",
-        )
+        self.channel = SearchedChannel()
         self.from_raw = CheckBox(
             text="Start from the raw image", tooltip="And not from the step before."
         )
-        self.note = Text()
+        self.note, fields = Text(), self.form.fields
+        edits = [*fields.controls.values(), *([fields.psf.widths] if fields.psf else [])]
+        lengths = [each for each in edits if isinstance(each, NumberEdit) and each.is_a_length]
+        self._units = TypedUnits(lengths, lambda: self.form.is_calibrated)
         self._lay_out()
         self.channel.changed.connect(self._take_channel)
         for control in (self.form, self.from_raw):
@@ -76,8 +74,7 @@ class ModelStep(ModelPanel):
 
     @property
     def title(self) -> str:
-        is_chosen = self._entries[1:] and self.channel.value
-        return title_of(self.kind) + (f" in {self.channel.current_choice}" if is_chosen else "")
+        return title_of(self.kind) + (f" in {name}" if (name := self.channel.title) else "")
 
     @property
     def results(self) -> tuple[Any, ...]:
@@ -101,7 +98,8 @@ class ModelStep(ModelPanel):
         layers = raw if source is None else source.output
         self._reads_raw, self._has_input = source is None, source is None or source.is_fresh
         if self.kind._result_kind.labels:
-            self._offer_channels(layers, earlier)
+            taken = [each.channel.key for each in earlier if isinstance(each, ModelStep)]
+            self.channel.offer(layers, raw, taken)
         self._feed(layers)
         if self._is_pending and layers:
             self._show_loaded(layers)
@@ -117,9 +115,19 @@ class ModelStep(ModelPanel):
             raise ValueError(self.note.value)
         if "projection" in self._kept:
             raise ValueError("Only a run on a folder can project. Press Apply to folder.")
-        if self._entries and not self.channel.value:
-            raise ValueError("Under Channel, choose the one that shows the objects.")
-        return self._read_form()
+        if self.channel.is_missing:
+            raise ValueError(
+                "Under Channel, choose the one that shows the objects. If it is not listed, its "
+                "layer is deleted, or a step above leaves it out."
+            )
+        settings = self._read_form()
+        holds_channels = "C" in settings.axes.names and settings.axes.channels > 1
+        if self.kind._result_kind.numbered and holds_channels:
+            raise ValueError(
+                "The layer holds several channels. To choose one, right-click it in the layer "
+                "list, and choose Split Stack."
+            )
+        return settings
 
     def load(self, step: Step, recipe: Recipe, earlier: Sequence[WorkflowStep] = ()) -> None:
         self._loaded, self._is_pending = (step, recipe), True
@@ -133,7 +141,9 @@ class ModelStep(ModelPanel):
             return replace(self._loaded[1], steps=(self._loaded[0],))
         recipe = recipe_of(settings := self._read_form())
         values = dict(recipe.steps[0].values)
-        is_unchosen = bool(self._entries) and not self.channel.value
+        is_unchosen = self.channel.is_missing
+        if is_unchosen and (self.channel.key or not self._loaded):
+            self.read()  # which says what is wrong
         if is_unchosen or not self._reads_raw:
             values = {k: v for k, v in values.items() if k not in ("channel", "channels")}
             values |= (
@@ -157,17 +167,15 @@ class ModelStep(ModelPanel):
 
     def set_locked(self, is_locked: bool) -> None:
         self.form.set_enabled(not (is_locked or self._is_pending))
-        self._top.enabled = self.from_raw.enabled = not (is_locked or self._is_pending)
+        self.channel.row.enabled = self.from_raw.enabled = not (is_locked or self._is_pending)
         self._set_busy(is_locked)
 
     def _lay_out(self) -> None:
-        self._top = group(self.channel)
         self.more.addWidget(self.from_raw.native)
         self.table.setFixedHeight(_TABLE_HEIGHT)
-        parts = self.advice, self.note, self._top, self.form.main, self.preview.box
+        parts = self.advice, self.note, self.channel.row, self.form.main, self.preview.box
         stack(self, *(each.native for each in parts), self.table, self.judging, self.more)
         self.advice.show_text(self.kind._advice)
-        set_visible(self._top, False)
 
     def _announce(self) -> None:
         self.edited.emit()
@@ -187,30 +195,7 @@ class ModelStep(ModelPanel):
             layers = tuple(n for n in layers if root_id(n) == self.channel.value) or layers[:1]
         self.form.feed(layers)
 
-    def _offer_channels(self, layers: tuple[Image, ...], earlier: Sequence[WorkflowStep]) -> None:
-        """List the input's channels. Choose that of the last chosen name, or a likely one."""
-        entries = [(channel_name(each) or each.name, root_id(each)) for each in layers]
-        if entries == [each for each in self._entries if each[1]]:
-            return
-        keys, chosen, by_name = [key for _, key in entries], self.channel.value, dict(entries)
-        if chosen not in keys and entries:
-            searched = {each.channel.value for each in earlier if isinstance(each, ModelStep)}
-            number, self._doubt = likely_channel(layers, [*map(keys.index, searched & {*keys})])
-            chosen = by_name.get(self._wanted, keys[number])
-            self._doubt = "" if self._wanted in by_name else self._doubt
-        self._show_channels(entries, chosen)
-
-    def _show_channels(self, entries: list[tuple[str, str]], chosen: str) -> None:
-        self._entries = entries + ([("Choose…", _NO_CHOICE)] if chosen == _NO_CHOICE else [])
-        with self.channel.changed.blocked():
-            self.channel.reset_choices()
-            if entries:
-                self.channel.value = chosen
-        for each in (self.channel, self._top):
-            set_visible(each, len(self._entries) > 1)
-
     def _take_channel(self) -> None:
-        self._doubt, self._wanted = "", self.channel.current_choice
         self.reporter.clear_error()
         self.edited.emit()
 
@@ -228,10 +213,7 @@ class ModelStep(ModelPanel):
 
     def _read_form(self) -> Settings:
         settings = self.form.read()
-        if self._loaded and self._loaded[1].in_micrometres and not settings.options["spacing"]:
-            values, own = self._loaded[0].values, settings.fields | settings.psf_values
-            if any(own.get(name) == values[name] for name in self._loaded[0].lengths):
-                raise ValueError("The recipe's sizes are in µm. Type the image's Voxel size.")
+        self._units.check()
         return settings
 
     def _show_loaded(self, layers: tuple[Image, ...]) -> None:
@@ -247,17 +229,16 @@ class ModelStep(ModelPanel):
         if self.kind._result_kind.labels:
             if chosen[1:]:
                 notes.append("A folder's run searches several channels. Here, choose one.")
-            key = root_id(chosen[0]) if len(chosen) == 1 else _NO_CHOICE
-            self._show_channels([each for each in self._entries if each[1]], key)
-            self._doubt, self._wanted = "", self.channel.current_choice
+            self.channel.choose(chosen[0] if len(chosen) == 1 else None)
             self._feed(layers)
         else:
             for row in self.form.channels.rows:
                 row.tick.value = row.key in map(root_id, chosen)
         try:
             self.form.write(step.values)
+            self._units.take_recipe(self._loaded[1].in_micrometres)
             open_files(step, self.form, self._viewer)
-        except (ValueError, OSError) as error:
+        except (ValueError, TypeError, OSError) as error:
             self._is_pending, notes = True, [*notes, f"This step cannot be shown. {error}"]
         self.note.show_text(" ".join(notes))
         self.set_locked(False)
@@ -266,8 +247,9 @@ class ModelStep(ModelPanel):
         assert self.runner.run
         report, result = self.reporter.report, self.runner.run.result
         short = "" if result and result.converged else f"{report.text} {_IF_SHORT}"
-        edited = (_IF_EDITED.format(n.name) for n in self.results if notes_of(n).get("edited"))
-        warnings = filter(None, (self._doubt, short, *edited, *report.warnings))
+        own = (n for n in self._viewer.layers if root_id(n) == self.channel.key)
+        edited = [_IF_EDITED.format(n.name) for n in own if notes_of(n).get("edited")][-1:]
+        warnings = filter(None, (self.channel.doubt, short, *edited, *report.warnings))
         report = report._replace(warnings=tuple(warnings))
         self.last_run = LastRun.of(self._basis, self.runner.run._display.results, report)
         self.reporter.show(report)

@@ -5,6 +5,7 @@ import time
 from qtpy.QtCore import QObject, QTimer, Signal  # type: ignore[attr-defined]
 
 from napari_ddm.gui.workflow.base import WorkflowStep
+from napari_ddm.gui.workflow.model_step import ModelStep
 from napari_ddm.gui.workflow.step_list import StepList
 
 
@@ -56,7 +57,8 @@ class StepSequence(QObject):
         if (last := self.running) is None:
             return
         self.running = None
-        self.made |= {each.unique_id for each in last.results}
+        if isinstance(last, ModelStep) and (run := last.runner.run):  # even if it is unfinished
+            self.made |= {each.unique_id for each in run._display.layers}
         self._steps.feed()
         if self._steps.stale and last.is_fresh and not self._is_cancelled:
             self._start_next()

@@ -3,13 +3,14 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from napari.layers import Image
+from napari.layers import Image, Labels
 
 from napari_ddm.gui.controls.reports import Report
 from napari_ddm.gui.controls.words import objects
 from napari_ddm.gui.layer_files import root_id
 from napari_ddm.gui.sources import Sources, image_key
 from napari_ddm.gui.workflow.base import WorkflowStep
+from napari_ddm.gui.workflow.catalogue import GUESS
 from napari_ddm.gui.workflow.model_step import last_image_step
 from napari_ddm.gui.workflow.step_list import StepList
 
@@ -25,6 +26,9 @@ def show_results(layers: Any, steps: StepList, made: Collection[object]) -> Sour
     own = [n for n in layers if n.unique_id in made and image_key(n) == image_key(raw[0])]
     for layer in own:
         layer.visible = layer in (*images, *labels)
+    for layer in layers:  # those of another file would lie over this one's
+        if isinstance(layer, Labels) and layer.unique_id in made and layer not in own:
+            layer.visible = False
     covered = set(map(root_id, images))
     uncovered = {root_id(each) for each in own if isinstance(each, Image)} - covered
     for layer in raw:
@@ -60,6 +64,7 @@ def with_all_steps(report: Report, steps: Sequence[WorkflowStep]) -> Report:
         warnings += [f"{step.title}: {each}" for each in own.warnings]
         if own.details:
             details.append("\n".join((f"{step.title}: {own.text}", *own.details)))
+    warnings.sort(key=lambda each: GUESS not in each)  # only the first few are in view
     return report._replace(warnings=tuple(warnings), details=tuple(details))
 
 

@@ -49,6 +49,8 @@ class StepList(QWidget):
         self.add_button = MenuButton("Add a step", "It goes after the others.", tasks)
         others = {n.title: partial(self.add, n) for name, n in STEPS.items() if name not in TASKS}
         self.add_button.actions |= add_actions(self.add_button.menu.addMenu("Other models"), others)
+        jobs = {title: partial(self.start_job, title) for title in JOBS}
+        add_actions(self.add_button.menu.addMenu("A whole job"), jobs)
         self._layout = stack(self, self._jobs.native, self.add_button.native)
         self._layout.setContentsMargins(0, 0, 0, 0)
         self._layout.setSpacing(2)
@@ -114,7 +116,7 @@ class StepList(QWidget):
             nuclei, foci, measure = steps
             measure.count_inside(nuclei, foci)
             foci.form.fields.controls["size"].write(self._focus_width())
-        self.cards[0].expand()
+        self.card_of(steps[0]).expand()
 
     def feed(self) -> None:
         """Give each step its input, find out which are stale, and title their cards."""
