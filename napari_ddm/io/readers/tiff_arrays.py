@@ -89,6 +89,8 @@ class _TiffReader:
     def _parse(self) -> Any:
         import zarr
 
+        from napari_ddm.io.readers.tiff_store import RangedStore
+
         with complaints(), self._recipe.open() as tiff:
             chosen = tiff.series[self._series : self._series + 1]
             levels = [level for each in chosen for level in each.levels[self._level :]]
@@ -96,7 +98,8 @@ class _TiffReader:
                 raise OSError("another image has taken its place. Open it again")
             for page in levels[0]:
                 assert page is None or page.dataoffsets
-            return zarr.open_array(levels[0].aszarr(level=0, multiscales=False), mode="r")
+            store = RangedStore(levels[0].aszarr(level=0, multiscales=False))
+            return zarr.open_array(store, mode="r")
 
 
 def array_of(recipe: TiffRecipe, series: Any, number: int, level: int) -> FileArray:
