@@ -45,6 +45,7 @@ def test_connecting_reports_the_cluster_or_the_trouble_and_keeps_the_token_secre
 
 
 @pytest.mark.cluster
+@pytest.mark.exhaustive
 def test_running_jobs_are_listed_watched_and_cancelled(
     viewer, widget, press, wait, ray_environment, tmp_path, monkeypatch
 ):

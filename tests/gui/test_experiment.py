@@ -29,7 +29,6 @@ def path(tmp_path):
 
 
 @pytest.mark.usefixtures("accept_dialogs")
-@pytest.mark.binding
 def test_from_a_file_to_a_saved_composite_with_nothing_typed(viewer, path, run, press):
     """The clicks: three in the menus, Run, Save, and the dialog's own Save."""
     sources = viewer.open(path, plugin="napari-ddm")
@@ -97,6 +96,7 @@ def test_channels_that_napari_split_are_previewed_and_wiped_without_adding_up(
 
 
 @pytest.mark.usefixtures("accept_dialogs")
+@pytest.mark.exhaustive
 def test_twenty_files_with_one_broken_and_a_kill_halfway(viewer, dock, path, run, press, wait):
     viewer.open(path, plugin="napari-ddm")
     widgets = [dock(name) for name in ("HotPixels", "Deconvolution", "Objects")]

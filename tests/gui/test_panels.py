@@ -89,6 +89,7 @@ def test_fill_in_takes_no_segmentation_for_its_mask_and_needs_holes(viewer, dock
     assert run(widget).startswith("Error: Mask covers no pixel")
 
 
+@pytest.mark.exhaustive
 def test_the_sample_to_deconvolve_runs_as_it_is(viewer, dock, run):
     widget = dock("Deconvolution")
     viewer.open_sample("napari-ddm", "blurred_filaments")

@@ -184,6 +184,7 @@ def test_what_was_removed_is_the_image_less_the_blurred_result(
     assert np.std(layers()[0].data / np.sqrt(image)) < 1
 
 
+@pytest.mark.exhaustive
 def test_the_psf_is_fitted_by_default_and_the_copies_repeat_it(
     viewer, dock, run, tmp_path, monkeypatch
 ):
