@@ -217,8 +217,10 @@ class Measurement:
         if self.background and (
             lacking := np.isnan(table[f"background{self.channels[0].suffix}"]).sum()
         ):
-            yield f"{lacking} of {count} objects have no free pixels near, and so no background. "
-            "Subtract the background first, or leave them out."
+            yield (
+                f"{lacking} of {count} objects have no free pixels near, and so no background. "
+                "Subtract the background first, or leave them out."
+            )
         if (
             set(np.unique(table["label"])) in ({1}, {255})
             and self.labels[0].source.dtype.itemsize == 1
