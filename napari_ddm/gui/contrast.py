@@ -1,12 +1,11 @@
 """Contrast limits that show a result as bright as its source, although its grey levels differ."""
 
-import itertools
-import math
 from typing import Any
 
 import numpy as np
 from napari.layers import Image
 
+from napari_ddm.io.arrays.views import plane_middles
 from napari_ddm.tiling.boxes import Box
 
 # More pixels steady the contrast, and hold the viewer up for longer.
@@ -44,15 +43,8 @@ class MatchedContrast:
 
 def _quantiles(data: Any, box: Box) -> tuple[float, ...]:
     """The least, a dark, a bright and the greatest value in the middles of some planes of a box."""
-    counts = [min(length, _MOST_PLANES) for length in box.shape[:-2]]
-    while math.prod(counts) > _MOST_PLANES:
-        counts[counts.index(max(counts))] -= 1
-    places = [
-        [start + (2 * nth + 1) * length // (2 * count) for nth in range(count)]
-        for start, length, count in zip(box.start, box.shape, counts, strict=False)
-    ]
-    middle = Box(box.start[-2:], box.stop[-2:]).middle(_WIDEST).slices
-    some = np.ravel([np.asarray(data[*at, *middle]) for at in itertools.product(*places)])
+    places = plane_middles(box, _MOST_PLANES, _WIDEST)
+    some = np.ravel([np.asarray(data[index]) for index in places])
     some = some[:: some.size // _MOST_PIXELS | 1].astype(float)
     some = some[np.isfinite(some)]
     return tuple(np.quantile(some, (0, _DARK, _BRIGHT, 1)).tolist()) if some.size else (0,) * 4

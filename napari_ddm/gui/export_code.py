@@ -1,7 +1,7 @@
 """The Python and the shell command that repeat a widget's run. Whatever users typed is quoted."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -172,6 +172,11 @@ def _channels(settings: Settings, part: FilePart | None) -> dict[str, Any]:
     if part and part.channel and part.metadata.channels:
         names = [each.name for each in part.metadata.channels]
         numbers = _channel_numbers(settings)
+    return channel_setting(names, numbers)
+
+
+def channel_setting(names: Sequence[str | None], numbers: Sequence[int]) -> dict[str, Any]:
+    """A step's `channel` or `channels` for some of these names: by name if unique, or by number."""
     if len(numbers) >= len(names):
         return {}
     chosen = tuple((names.count(names[n]) == 1 and names[n]) or str(n + 1) for n in numbers)

@@ -13,7 +13,7 @@ from napari_ddm.gui.controls.containers import Text, stack
 from napari_ddm.gui.controls.edits import NumberEdit
 from napari_ddm.gui.controls.form import SharedControls
 from napari_ddm.gui.controls.reports import Reporter
-from napari_ddm.gui.export_code import recipe_of
+from napari_ddm.gui.export_code import channel_setting, recipe_of
 from napari_ddm.gui.layer_files import channel_name, finest_data, notes_of, root_id
 from napari_ddm.gui.layers import edition
 from napari_ddm.gui.live_table import LiveTable
@@ -202,10 +202,7 @@ class ModelStep(ModelPanel):
     def _channels_among_input(self, settings: Settings) -> dict[str, Any]:
         """The recipe's line for the chosen channels, counted within an earlier step's result."""
         numbers = [self._roots.index(root_id(each)) for each in settings.sources.layers]
-        if len(numbers) == len(names := self._names):
-            return {}
-        chosen = tuple((names.count(names[n]) == 1 and names[n]) or str(n + 1) for n in numbers)
-        return {"channels": chosen} if chosen[1:] else {"channel": chosen[0]}
+        return channel_setting(self._names, numbers)
 
     def _loaded_channels(self) -> dict[str, Any]:
         values = self._loaded[0].values if self._loaded else {}

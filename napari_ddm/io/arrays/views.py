@@ -209,20 +209,34 @@ class Recoded(ArrayView):
         return np.asarray(column.take(self.inner[entries[: self.inner.ndim]], 0, mode="clip"))
 
 
+def plane_middles(
+    box: Box, most: int, widest: int, fixed: Mapping[int, int] | None = None
+) -> list[tuple[int | slice, ...]]:
+    """Indices of the middles of up to `most` planes, spread evenly through a box.
+
+    `fixed` gives the index to use along some axes.
+    """
+    fixed = fixed or {}
+    counts = [1 if n in fixed else min(k, most) for n, k in enumerate(box.shape[:-2])]
+    while math.prod(counts) > most:
+        counts[counts.index(max(counts))] -= 1
+    places = [
+        [
+            fixed.get(axis, box.start[axis] + (2 * nth + 1) * box.shape[axis] // (2 * count))
+            for nth in range(count)
+        ]
+        for axis, count in enumerate(counts)
+    ]
+    middle = Box(box.start[-2:], box.stop[-2:]).middle(widest).slices
+    return [(*at, *middle) for at in itertools.product(*places)]
+
+
 def value_range(level: Any, fixed: Mapping[int, int] | None = None) -> tuple[float, float] | None:
     """The lowest and highest value in the middles of a few planes, or None if they are flat.
 
     `fixed` gives the index to use along some axes.
     """
-    fixed = fixed or {}
-    counts = [1 if n in fixed else min(k, _MOST_PLANES) for n, k in enumerate(level.shape[:-2])]
-    while math.prod(counts) > _MOST_PLANES:
-        counts[counts.index(max(counts))] -= 1
-    places = [
-        [fixed.get(axis, (2 * nth + 1) * level.shape[axis] // (2 * count)) for nth in range(count)]
-        for axis, count in enumerate(counts)
-    ]
-    middle = Box.of_shape(level.shape[-2:]).middle(_WIDEST).slices
-    some = np.array([level[*at, *middle] for at in itertools.product(*places)], np.float32)
+    places = plane_middles(Box.of_shape(level.shape), _MOST_PLANES, _WIDEST, fixed)
+    some = np.array([level[index] for index in places], np.float32)
     some = some[np.isfinite(some)]
     return (float(some.min()), float(some.max())) if some.size and np.ptp(some) else None
