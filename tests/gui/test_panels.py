@@ -174,6 +174,8 @@ def test_typing_is_understood_and_remembered_and_an_error_marks_its_field(viewer
     viewer.add_image(IMAGE)
     later = dock("Deconvolution")
     assert later.form.fields.psf.stated.value == "From last time: NA, Medium."
+    [row] = later.form.channels.rows
+    assert (row.wavelength.read(), row.origin.native.text()) == (520, "nm, as last time")
     assert (later.form.fields.psf.optics["na"].read(), field(later, "regularizer").value) == (
         1.2,
         "tv",

@@ -140,6 +140,7 @@ def test_a_run_from_the_disk_says_so_before_and_after(viewer, widget, run, wait,
     widget.form.output.path.value = tmp_path / "a.ome.zarr"
     widget.form.output.memory.value = "900kB"
     wait(lambda: "from the disk" in widget.forecast.text.value)
+    assert "works from the disk" in widget.forecast.text.tooltip
     assert run(widget).startswith("Done")
     assert "works from the disk" in str(widget.status.report)
 
