@@ -90,6 +90,7 @@ class Backend(ABC):
 
     # Whether workers that have no task help the others; see `operators.idle_threads`.
     shares_transforms: ClassVar[bool] = False
+    is_a_cluster: ClassVar[bool] = True  # whose workers may be many more than this computer's cores
 
     def __init__(self, monitor: RunMonitor) -> None:
         self.monitor, self.workers = monitor, 1

@@ -39,7 +39,7 @@ _SECONDS_FOR_A_THREAD = 7e-5  # of the shortest task, for each thread that is us
 class ThreadBackend(Backend):
     """The backend whose workers are threads of this process."""
 
-    shares_transforms = True
+    shares_transforms, is_a_cluster = True, False
 
     def __init__(self, monitor: RunMonitor) -> None:
         super().__init__(monitor)

@@ -40,3 +40,6 @@ class LocalSolver(TileState, ABC):
 
     def reweigh(self, sums: Sums) -> None:
         """Recompute the regulariser's local weights from the iterate and its whole-image `sums`."""
+
+    def correct(self) -> None:
+        """Correct the iterate by the coarser level's result, which the tile got as its guess."""

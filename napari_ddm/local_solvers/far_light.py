@@ -7,15 +7,18 @@ fixed in between. The whole image's minimiser is then a fixed point of every til
 The first round goes without it. The flat start's far light is gone after a step or two.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from ddm_kernels import layout, scaled
 from ddm_kernels.frames import Frame, frame_of
+from ddm_kernels.lanes import LANES
 from numpy.typing import NDArray
 
 from napari_ddm.models.energy import Energy
 from napari_ddm.operators.convolution import Convolution
+from napari_ddm.operators.idle_threads import in_parts
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Tile
 
@@ -25,6 +28,21 @@ class ExactBlur(NamedTuple):
 
     blurred: NDArray[Any]
     descent: NDArray[Any]
+
+
+def compare(data_term: Any, frame: Frame, blurred: NDArray[Any] | None, out: NDArray[Any]) -> None:
+    """Write a data term's `seen` of the `blurred` iterate to `out`, or for None its `given`."""
+    arrays = layout.as_rows(out if blurred is None else blurred), layout.as_rows(out)
+    task = partial(scaled.compare, data_term, frame, *arrays, blurred is None)
+    in_parts(task, len(out), out.size)
+
+
+def total_misfit(data_term: Any, frame: Frame, blurred: NDArray[Any]) -> float:
+    """The data term on a frame's core, for the `blurred` iterate."""
+    sums = np.zeros((len(blurred), LANES))
+    task = partial(scaled.add_misfit, data_term, frame, layout.as_rows(blurred), sums)
+    in_parts(task, len(blurred), blurred.size)
+    return float(sums.sum())
 
 
 class Surroundings:
@@ -44,18 +62,15 @@ class Surroundings:
         box = core.essential_domain(blur.reach, self.box)
         blurred = Convolution(blur, box.shape, box.start).apply(self.values[box.within(self.box)])
         self.values[core.within(self.box)] = blurred[core.within(box)]
-        data_term, values = self._energy.terms.fidelity, layout.as_rows(self.values)
-        return scaled.total_misfit(data_term, self._frame(core), values)
+        return total_misfit(self._energy.terms.fidelity, self._frame(core), self.values)
 
     def exact_blur(self) -> ExactBlur:
-        """Compute the `ExactBlur` from `values`, which hold the blurred iterate and are used up."""
+        """Compute the `ExactBlur` from `values`, which hold the blurred iterate."""
         domain, blur = self._tile.domain.within(self.box), self._energy.structure.blur
         assert blur
-        blurred, values = self.values[domain].copy(), layout.as_rows(self.values)
-        data_term, frame = self._energy.terms.fidelity, self._frame(self.box)
-        scaled.compare(data_term, frame, values, layout.PRIMAL, False, 0, len(values))
-        spread = Convolution(blur, self.box.shape, self.box.start).adjoint(self.values)
-        return ExactBlur(blurred, np.array(spread[domain]))
+        convolution = Convolution(blur, self.box.shape, self.box.start)
+        compare(self._energy.terms.fidelity, self._frame(self.box), self.values, convolution.input)
+        return ExactBlur(self.values[domain].copy(), convolution.adjoint()[domain].copy())
 
     def _frame(self, box: Box) -> Frame:
         return frame_of(self._state, self.box.shape[-1], box.within(self.box))

@@ -16,6 +16,9 @@ from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.operators.pilot import LARGEST_WEIGHT
 
 _LONGEST = 1.2  # in steps of Richardson-Lucy; with momentum, 4/3 is the limit
+# Times the steps so far, that a corrected iterate counts as having taken. It has less far to go,
+# and so bears more momentum.
+_HEAD_START = 2
 MOST_TRIES = 40  # by then the step is below rounding
 # Steps can swing for good within a larger allowance. So once they have been too long, this many
 # rises of the energy count as another failure.
@@ -42,9 +45,16 @@ class Momentum:
         """Whether the next round begins by making local weights from the iterate."""
         return bool(self._energy.structure.pilots) and self.rounds == 1
 
+    @property
+    def corrects(self) -> bool:
+        """Whether the next round begins by correcting the iterate from the coarser level."""
+        return self._energy.by_levels and self.rounds == 1
+
     def take(self, sums: Sums, count: int, *, afresh: bool = False) -> NDArray[np.float64]:
         """The table of the next `count` steps from an iterate with these sums."""
         first, primal_scale = 0 if afresh else self._taken, self._energy.primal_scale(sums)
+        if self.corrects:
+            first *= _HEAD_START
         self._taken, table = first + count, []
         # The lead's steps stop growing where the regulariser alone could take a pixel all the way.
         brake = self._energy.terms.weight * self._norm / (primal_scale or 1)
@@ -59,7 +69,7 @@ class Momentum:
     def notes(self) -> dict[str, float]:
         """The state of the momentum and step length that a checkpoint keeps."""
         notes = {"momentum_steps": self._taken, "step_length": self._length, "best": self._best}
-        return notes | {"rounds": self.rounds}
+        return notes | {"rounds": self.rounds, "by_levels": self._energy.by_levels}
 
     def resume(self, notes: dict[str, float]) -> None:
         self._taken, self._length = int(notes["momentum_steps"]), notes["step_length"]
@@ -68,11 +78,14 @@ class Momentum:
     def accepts(self, before: Sums, after: Sums) -> bool:
         """Whether to accept a round, by its energy. If not, halve the step and reset momentum."""
         self._best = min(self._best, before.energy)
-        allowance = self._allowance * (LARGEST_WEIGHT if self.is_after_pilot else 1)
+        begins_anew = self.is_after_pilot or self.corrects
+        allowance = self._allowance * (LARGEST_WEIGHT if begins_anew else 1)
+        if self.corrects and self._length < _LONGEST / 4:
+            allowance = math.inf  # the correction raised it, which no shorter step undoes
         is_suspect = self._allowance > _USUAL_ALLOWANCE and self._length < _LONGEST
         self._rises += is_suspect and after.energy > before.energy + self._level
         if after.energy <= allowance * self._best + self._level and self._rises < _PATIENCE:
-            self._best = after.energy if self.is_after_pilot else self._best
+            self._best = after.energy if begins_anew else self._best
             self.rounds += 1
             return True
         self._length, self._taken, self._rises = self._length / 2, 0, 0

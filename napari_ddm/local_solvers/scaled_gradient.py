@@ -11,54 +11,72 @@ in the metric M(b) that makes a plain step Richardson (1972) and Lucy's (1974). 
 """
 
 import functools
-import itertools
+import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 from ddm_kernels import layout, scaled
-from ddm_kernels.fidelities import Unconstrained
+from ddm_kernels.blurred_terms import BlurredCounts
+from ddm_kernels.duals import PackedDuals, PlainDuals
 from ddm_kernels.frames import Frame, frame_of
+from ddm_kernels.lanes import LANES, PACKED_RANGE
 from ddm_kernels.layout import as_rows
-from ddm_kernels.rows import Coupling, Step, Terms
+from ddm_kernels.rows import Step, Terms
 from ddm_kernels.weighting import LocalWeight, UniformWeight
 from numpy.typing import NDArray
 from scipy import fft
 
+from napari_ddm.local_solvers.bands import bands_of
 from napari_ddm.local_solvers.base import LocalSolver
-from napari_ddm.local_solvers.far_light import ExactBlur
-from napari_ddm.local_solvers.step_sizes import NO_STEPS
+from napari_ddm.local_solvers.far_light import ExactBlur, compare, total_misfit
 from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.operators.convolution import Convolution
-from napari_ddm.operators.idle_threads import in_parts
+from napari_ddm.operators.idle_threads import at_once, in_parts
+from napari_ddm.operators.pilot import LARGEST_WEIGHT
 from napari_ddm.tiling.boxes import Box, Reach
 from napari_ddm.tiling.grid import Tile
 
-_EXTRA_FIELDS = 6  # those that `Fields` names, and the iterate that is remembered
-_BAND_BYTES, _THINNEST_BAND = 2**18, 12  # of a band's plane, which is to stay in the cache; rows
+_SLAB_BYTES = 2**18  # fits the cache; thinner slabs cost more calls
+_MANY_DUALS = 9
+_ROOM = 1.001  # in a packed dual's range, for rounding. Checkpoints depend on it
+
+
+def dual_storage(structure: Structure) -> PackedDuals | PlainDuals:
+    """How the duals are kept. A stack's nine would be half of its state, and so are packed.
+
+    That moves its result by about a part in a thousand. With float64, they keep all their digits.
+    """
+    if structure.duals < _MANY_DUALS or not (structure.blur and structure.blur.dtype == np.float32):
+        return PlainDuals(1.0)
+    return PackedDuals(_ROOM * (LARGEST_WEIGHT if structure.pilots else 1) / PACKED_RANGE)
 
 
 class ScaledSolver(LocalSolver):
-    """The local solver of deconvolution. With surroundings, call `follow` before its steps."""
+    """The local solver of deconvolution. With surroundings, call `follow` before its steps.
+
+    Its fields after the duals are the lead, any local weights, the iterate that is
+    remembered, any Aᵀ(`given`), and any anchor.
+    """
 
     def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs, anchored: bool = False):
         structure, self._energy, self._domain = energy.structure, energy, tile.domain
         assert structure.blur
-        counts = isinstance(energy.terms.fidelity, scaled.BlurredCounts)
+        counts = isinstance(energy.terms.fidelity, BlurredCounts)
         all_ones = counts and structure.blur.symmetric and not anchored
-        adapts = bool(structure.pilots)
-        super().__init__(energy, tile, inputs, extra=_EXTRA_FIELDS + adapts + anchored - all_ones)
-        lead, between = self.first_extra, self.first_extra + 1
-        metric, ahead, self._earlier, given = range(between + 1 + adapts, between + 5 + adapts)
+        adapts, duals = bool(structure.pilots), _dual_fields(structure)
+        super().__init__(energy, tile, inputs, 3 + adapts + anchored - all_ones, duals)
+        lead = self.first_extra
+        self._earlier, given = lead + adapts + 1, lead + adapts + 2
         self._indices = scaled.Fields(
-            lead, between, metric, ahead, 0 if all_ones else given, given + 1 if anchored else 0
+            lead, 0 if all_ones else given, dual_storage(structure), given + 1 if anchored else 0
         )
-        self._leading = self.fields[lead : between + 1]
-        self._remembered = self.fields[self._earlier]
-        self.anchor, self.mutable_state = self.fields[-1], self.fields[layout.PRIMAL : metric]
-        self._leading[...] = self._remembered[...] = self.primal
-        self._weighting = LocalWeight(between + 1) if adapts else UniformWeight()
+        self.anchor = self.fields[-1]
+        self.mutable_state = self.fields[layout.PRIMAL : self._earlier]
+        self._copy(layout.PRIMAL, lead, self._earlier)
+        self._weighting = LocalWeight(lead + 1) if adapts else UniformWeight()
         if adapts:
             self.mutable_state[-1] = 1
 
@@ -69,14 +87,16 @@ class ScaledSolver(LocalSolver):
         inner = tile.domain.inside_of(rim, structure.extent) if tile.surroundings else tile.domain
         self._moving = self._frame(inner)
         self._far: ExactBlur | None = None
+        self._guess = inputs.guess
+        self.before_a_step: Callable[[], None] = lambda: None
 
     @staticmethod
     def field_count(structure: Structure) -> int:
-        return layout.DUAL + structure.duals + _EXTRA_FIELDS + bool(structure.pilots)
+        return ScaledSolver.mutable_fields(structure) + 3
 
     @staticmethod
     def mutable_fields(structure: Structure) -> int:
-        return 1 + structure.duals + 2 + bool(structure.pilots)
+        return 1 + _dual_fields(structure) + 1 + bool(structure.pilots)
 
     @staticmethod
     def step_reach(structure: Structure) -> Reach:
@@ -86,40 +106,27 @@ class ScaledSolver(LocalSolver):
     def advance(
         self, terms: Terms, steps: NDArray[np.float64], eta: float = 0.0, *, measure: bool = False
     ) -> Sums:
-        terms, indices = terms._replace(weighting=self._weighting), self._indices._replace(eta=eta)
-        bands = self._bands()
-        if indices.anchor and len(steps):  # a new local problem, from a new start
-            self._leading[...] = self.primal
-        for step in steps:
-            blurred = self._blur.apply(self.fields[indices.between])
-            if self._far:
-                blurred += self._far.blurred
-            spread = self._spread(blurred)
-            if self._far:
-                spread += self._far.descent
-            frames, sizes = (self._moving, self.sweep.frame), Step(*step.tolist())
-            for seams in (False, True)[: len(bands)]:
-                task = partial(scaled.step_bands, terms, indices, *frames, as_rows(spread), sizes)
-                in_parts(partial(task, bands, seams), len(bands), self._domain.size)
+        if len(steps):
+            self._take_steps(terms._replace(weighting=self._weighting), steps, eta)
         if not measure:
             return Sums()
-        blurred = as_rows(self._blur.apply(self.primal))
-        misfit = scaled.total_misfit(terms.fidelity, self.sweep.frame, blurred)
+        misfit = total_misfit(terms.fidelity, self.sweep.frame, self._blurred_iterate())
         return self.measure_without_blur(terms).plus_energy(misfit)
 
     def measure_without_blur(self, terms: Terms) -> Sums:
-        """The core's sums without the data term. An open border or a pilot adds a `Movement`."""
-        regulariser = terms._replace(fidelity=Unconstrained(), weighting=self._weighting)
-        energy, gap, *statistics = self.sweep.run(regulariser, Coupling(), NO_STEPS)
-        if self._energy.structure.is_open or self._energy.structure.pilots:
-            statistics[1:] = scaled.movement(self.sweep.frame, self._earlier, self._energy.cap)
-        return Sums.of((energy, gap, *statistics))
+        """The core's sums without the data term. Their statistics are `scaled.Statistics`."""
+        terms, units = terms._replace(weighting=self._weighting), self._energy.result_units
+        sums = np.zeros((len(self.state), len(scaled.Statistics._fields), LANES))
+        numbers = self._earlier, self._energy.cap, units.offset / units.scale
+        self._on_planes(partial(scaled.add_statistics, terms, self.sweep.frame, *numbers, sums))
+        statistics = scaled.Statistics(*sums.sum(axis=(0, 2)).tolist())
+        return Sums(statistics.penalty, 0.0, tuple(statistics))
 
     def follow(self, exact: ExactBlur | None) -> None:
         """Store `exact` less this tile's own blur, as a fixed correction. Overwrites `exact`."""
         self._far = exact
         if exact:
-            blurred = self._blur.apply(self.primal)
+            blurred = self._blurred_iterate()
             np.subtract(exact.blurred, blurred, out=exact.blurred)
             blurred += exact.blurred
             np.subtract(exact.descent, self._spread(blurred), out=exact.descent)
@@ -127,18 +134,48 @@ class ScaledSolver(LocalSolver):
     def fit(self) -> NDArray[Any]:
         """The predicted image Au + background, on the core's image pixels; NaN where not data."""
         core, far = self._seen_core, self._far.blurred[self._seen_core] if self._far else 0
-        fit = self._blur.apply(self.primal)[core] + (far + self._energy.terms.fidelity.background)
+        fit = self._blurred_iterate()[core] + (far + self._energy.terms.fidelity.background)
         return np.where(np.isfinite(self.data[core]), fit, np.nan)
 
     def remember(self) -> None:
-        np.positive(self.primal, out=self._remembered)
+        self._copy(layout.PRIMAL, self._earlier)
 
     def go_back(self) -> None:
-        self.primal[...] = self._leading[...] = self._remembered
+        self._copy(self._earlier, layout.PRIMAL, self._indices.lead)
         self.duals[...] = 0  # they may have overflowed
 
     def reweigh(self, sums: Sums) -> None:
         self._energy.local_weights(self.primal, sums, out=self.mutable_state[-1])
+
+    def correct(self) -> None:
+        assert self._guess
+        self._guess.correct(self.primal, self._domain, self._energy.terms.fidelity.floor)
+        self._copy(layout.PRIMAL, self._indices.lead)
+        self._guess = None
+
+    def _take_steps(self, terms: Terms, steps: NDArray[np.float64], eta: float) -> None:
+        indices, frames = (
+            self._indices._replace(eta=eta),
+            (self._moving, self.sweep.frame),
+        )
+        if indices.anchor:  # a new local problem, from a new start
+            self._copy(layout.PRIMAL, indices.lead)
+        of_threads, at_cuts, scratch = bands_of(self.state, fft.get_workers())
+        self._write_between(Step(*steps[0].tolist()).relaxation)
+        for step in steps:
+            self.before_a_step()
+            blurred = self._blur.apply()
+            if self._far:
+                blurred += self._far.blurred
+            spread = self._spread(blurred)
+            if self._far:
+                spread += self._far.descent
+            arrays, sizes = (as_rows(spread), as_rows(self._blur.input)), Step(*step.tolist())
+            indices = indices._replace(dither=_dither(sizes))
+            task = partial(scaled.step_bands, terms, indices, *frames, *arrays, sizes, scratch)
+            at_once([partial(task, bands) for bands in of_threads])
+            if len(at_cuts):
+                task(at_cuts)
 
     @functools.cached_property
     def _blur(self) -> Convolution:
@@ -146,27 +183,47 @@ class ScaledSolver(LocalSolver):
         assert self._energy.structure.blur
         blur = Convolution(self._energy.structure.blur, self._domain.shape, self._domain.start)
         if given := self._indices.given_field:
-            self._compare(self.fields[given], given, is_given=True)
-            self.fields[given] = blur.adjoint(self.fields[given])
+            compare(self._energy.terms.fidelity, self._fitted, None, blur.input)
+            self.fields[given] = blur.adjoint()
         return blur
+
+    def _write_between(self, share: float) -> None:
+        """Give the blur the point that lies `share` of the way from the iterate to its lead."""
+        arguments = self._whole, self._indices.lead, share, as_rows(self._blur.input)
+        self._on_planes(partial(scaled.write_between, *arguments))
+
+    def _blurred_iterate(self) -> NDArray[Any]:
+        self._write_between(0.0)
+        return self._blur.apply()
 
     def _spread(self, blurred: NDArray[Any]) -> NDArray[Any]:
         """Apply the blur's adjoint Aᵀ to the data term's comparison of `blurred` with the image."""
-        self._compare(blurred, self._indices.ahead, is_given=False)
-        return self._blur.adjoint(self.fields[self._indices.ahead])
+        compare(self._energy.terms.fidelity, self._fitted, blurred, self._blur.input)
+        return self._blur.adjoint()
 
-    def _compare(self, blurred: NDArray[Any], field: int, *, is_given: bool) -> None:
-        arguments = self._energy.terms.fidelity, self._fitted, as_rows(blurred), field, is_given
-        in_parts(partial(scaled.compare, *arguments), len(blurred), blurred.size)
+    def _copy(self, source: int, *targets: int) -> None:
+        """Copy one field to others. It goes by slabs, as NumPy first copies what may overlap."""
+        thickness = _SLAB_BYTES // self.state[0, :, 0].nbytes + 1
 
-    def _bands(self) -> NDArray[np.intp]:
-        """Split the tile into bands for threads and cache: of rows in 3D, else of planes."""
-        (planes, rows), threads = self.state.shape[:2], fft.get_workers()
-        for_cache = -(-self.state[0].nbytes // _BAND_BYTES)
-        length = rows if rows > 1 else planes
-        count = max(min(-(-for_cache // threads) * threads, length // _THINNEST_BAND), 1)
-        ends = itertools.pairwise(length * n // count for n in range(count + 1))
-        return np.array([(0, planes, *each) if rows > 1 else (*each, 0, 1) for each in ends])
+        def copy(start: int, stop: int) -> None:
+            for first in range(start, stop, thickness):
+                slab = self.state[first : min(first + thickness, stop)]
+                slab[:, :, targets] = slab[:, :, source, None].copy()
+
+        self._on_planes(copy)
+
+    def _on_planes(self, task: Callable[[int, int], object]) -> None:
+        in_parts(task, len(self.state), self._domain.size)
 
     def _frame(self, box: Box) -> Frame:
         return frame_of(self.state, self._domain.shape[-1], box.within(self._domain))
+
+
+def _dither(step: Step) -> float:
+    """A number between −½ and ½ for each step, which the golden ratio spreads evenly over time."""
+    return 0.99 * (round(2 / step.relaxation) * (math.sqrt(5) - 1) / 2 % 1 - 0.5)
+
+
+def _dual_fields(structure: Structure) -> int:
+    is_packed = isinstance(dual_storage(structure), PackedDuals)
+    return (structure.duals + 1) // 2 if is_packed else structure.duals

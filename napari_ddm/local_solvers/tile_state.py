@@ -1,7 +1,6 @@
 """One tile's arrays as the kernels need them: their inputs, and steps with a fixed boundary."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,37 +10,20 @@ from ddm_kernels.rows import Terms
 from ddm_kernels.sweep import Sweep
 from numpy.typing import NDArray
 
+from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.local_solvers.step_sizes import NO_STEPS
 from napari_ddm.models.energy import Energy, Sums
-from napari_ddm.operators.coarsening import interpolated
-from napari_ddm.tiling.boxes import Box
+from napari_ddm.operators.idle_threads import in_parts
 from napari_ddm.tiling.grid import Tile
 
 _SLAB_PIXELS = 2**16  # fits the cache; thinner slabs cost more calls
-
-
-@dataclass(frozen=True)
-class Guess:
-    """A start for a tile's missing pixels: the piece of a coarser result that covers the tile."""
-
-    values: NDArray[np.float64]
-    box: Box
-    factors: tuple[int, ...]
-
-    def on(self, domain: Box) -> NDArray[np.float64]:
-        """The guess on a domain's pixels, interpolated between the centres of the blocks."""
-        values = self.values
-        for axis, factor in enumerate(self.factors):
-            pixels = np.arange(domain.start[axis], domain.stop[axis])
-            values = interpolated(values, axis, pixels, self.box.start[axis], factor)
-        return values
 
 
 class TileInputs(NamedTuple):
     """A tile's input pixels, on its domain's part of the image. Arrays may be lazy until sliced."""
 
     image: Any  # NaN where a pixel is not data
-    guess: Guess | None = None  # for the missing pixels
+    guess: Guess | None = None  # for the missing pixels, or with levels, for all
     block: layout.StateBlock | None = None  # that is to hold its state
 
 
@@ -49,11 +31,14 @@ class TileState:
     """A tile's state: the image, the iterate, the duals, and `extra` fields of zeros after them.
 
     `data`, `primal` and the stacks `duals` and `fields` are views with the shape of the domain.
+    The duals take a field for each component, unless they are packed into fewer `dual_fields`.
     """
 
-    def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs, extra: int = 0) -> None:
+    def __init__(
+        self, energy: Energy, tile: Tile, inputs: TileInputs, extra: int = 0, dual_fields: int = 0
+    ) -> None:
         shape, units = tile.domain.shape, energy.units
-        self.first_extra = layout.DUAL + energy.structure.duals
+        self.first_extra = layout.DUAL + (dual_fields or energy.structure.duals)
         new_state = inputs.block.new_state if inputs.block else layout.new_state
         self.state = new_state(shape, self.first_extra + extra, units.dtype)
         self.fields = fields = layout.fields_of(self.state, shape)
@@ -66,14 +51,18 @@ class TileState:
 
         whole = (slice(None),) * len(shape)
         pixels = energy.data_on(tile.domain, inputs.image[whole])
-        guess = inputs.guess.on(tile.domain) if inputs.guess else None
+        guess = inputs.guess.on(tile.domain) if inputs.guess and not energy.by_levels else None
         # In slabs, since NumPy copies its input first when fields of one array meet.
         thickness = _SLAB_PIXELS // math.prod(shape[1:]) + 1
-        for slab in (slice(at, at + thickness) for at in range(0, shape[0], thickness)):
-            units.load(pixels[slab], out=self.data[slab])
-            if guess is not None:
-                units.load(guess[slab], out=self.primal[slab])
-            energy.start(self.data[slab], out=self.primal[slab])
+
+        def fill(start: int, stop: int) -> None:
+            for slab in (slice(n, min(n + thickness, stop)) for n in range(start, stop, thickness)):
+                units.load(pixels[slab], out=self.data[slab])
+                if guess is not None:
+                    units.load(guess[slab], out=self.primal[slab])
+                energy.start(self.data[slab], out=self.primal[slab])
+
+        in_parts(fill, shape[0], tile.domain.size // 8)
         energy.mend(self.data, self.primal)
         offset = energy.result_units.offset / energy.result_units.scale
         self.sweep = Sweep(self.state, shape[-1], self.core, offset)

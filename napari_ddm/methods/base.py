@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from napari_ddm.backends.base import Task
 from napari_ddm.checks import Checked, real_number
 from napari_ddm.io.work_folder.tile_files import StoredPixels, TileFiles
-from napari_ddm.local_solvers.tile_state import Guess, TileInputs
+from napari_ddm.local_solvers.guess import Guess
+from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.models.energy import Energy, Structure, Sums
 from napari_ddm.models.operation import Operation
 from napari_ddm.tiling.boxes import Box, Reach

@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from ddm_kernels import norms, scaled
-from ddm_kernels.fidelities import RegulariserSums
+from ddm_kernels import blurred_terms, norms
 from ddm_kernels.rows import Terms
+from ddm_kernels.scaled import Statistics
 from numpy.typing import NDArray
 
 from napari_ddm.estimation.not_data import NotData
 from napari_ddm.models.energy import Energy, Objective, Outcome, Structure, Sums
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
+from napari_ddm.operators.binning import binned, has_haze
+from napari_ddm.operators.pilot import Pilot
 from napari_ddm.tiling.boxes import Box
 
 # Of the mean intensity. More lets dark pixels rise sooner, and makes the metric less exact.
@@ -50,9 +52,9 @@ def blurred_energy(
     peak = max(survey.high - levels.floor, 0) / units.scale
     top = max((usual_top(survey.data_values) - levels.floor) / units.scale, level)
     numbers: Any = background / units.scale, _FLOOR * (level or 1)
-    kind: Any = scaled.BlurredCounts if counts else scaled.BlurredSquares
+    kind: Any = blurred_terms.BlurredCounts if counts else blurred_terms.BlurredSquares
     if structure.is_open:
-        kind = scaled.SeenCounts if counts else scaled.SeenSquares
+        kind = blurred_terms.SeenCounts if counts else blurred_terms.SeenSquares
         numbers += (_LEAST_SEEN * _share_seen(structure),)
     terms = Terms(
         kind(*numbers),
@@ -86,8 +88,8 @@ def light_lost(outcome: Outcome) -> float:
     """The fraction of intensity lost to the regulariser: at the minimum, penalty ÷ total light."""
     _, energy, sums = outcome
     assert isinstance(energy, _BlurredEnergy)
-    light = energy.level * scaled.Movement(*sums.statistics[1:]).pixels
-    return sums.named(RegulariserSums).penalty / (light or math.inf)
+    found = Statistics(*sums.statistics)
+    return found.penalty / (energy.level * found.pixels or math.inf)
 
 
 def _share_seen(structure: Structure) -> float:
@@ -134,9 +136,22 @@ class _BlurredEnergy(Energy):
         return data
 
     def local_weights(self, pilot: NDArray[Any], sums: Sums, out: NDArray[Any]) -> None:
-        _, total, squares, _ = scaled.Movement(*sums.statistics[1:])
+        _, _, total, squares, _ = Statistics(*sums.statistics)
         level = squares / total if squares > 0 else 1.0  # its mean, weighted by its light
         self.structure.pilots[0].weights(pilot, level, out)
+
+    def coarser_level(self) -> tuple[Energy, tuple[int, ...]] | None:
+        fine, geometry = self.structure, self.structure.geometry
+        if self.flat or not (fine.margin and fine.blur and has_haze(fine.blur, geometry)):
+            return None
+        geometry, blur, margin, factors = binned(geometry, fine.blur, fine.margin)
+        pilots = tuple(Pilot(blur, geometry) for _ in fine.pilots)
+        structure = replace(fine, geometry=geometry, blurs=(blur,), margin=margin, pilots=pilots)
+        # A block stands for its pixels in both sums alike, so the weight stays.
+        terms = self.terms._replace(operator=fine.derivative.kernel(geometry))
+        units = Units(0.0, 1.0, self.units.dtype)
+        coarse = replace(self, structure=structure, terms=terms, units=units)
+        return replace(coarse, result_offset=0.0, not_data=NotData()), factors
 
     def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
         out[...] = np.nan_to_num(data) if self.starts_at_image else self.level
@@ -145,7 +160,7 @@ class _BlurredEnergy(Energy):
         objective = super().objective(sums)
         if not self.structure.is_open:
             return objective
-        moved, total, squares, pixels = scaled.Movement(*sums.statistics[1:])
+        _, moved, total, squares, pixels = Statistics(*sums.statistics)
         contrast = max(squares - total * total / (pixels or 1), _FAINTEST**2 * squares)
         return objective._replace(change=math.sqrt(moved / contrast) if contrast else 0.0)
 
@@ -156,6 +171,6 @@ class _BlurredEnergy(Energy):
         if self.structure.pilots:
             return unit * _ROUGHNESS
         # A pixel has about as far to go as the image is rough; the flat start says nothing of that.
-        penalty = sums.named(RegulariserSums).penalty
+        penalty = Statistics(*sums.statistics).penalty
         roughness = penalty / (self.terms.weight * self.structure.extent.size * self.level or 1)
         return unit * (max(roughness, 1e-3) if roughness else 1)

@@ -76,9 +76,7 @@ def without_hot_pixels(sample: Sample, psf: NDArray[np.float64]) -> NDArray[np.f
     if math.isfinite(sharpness := HOT * max(sharpness_of(focus), SHARPER)):
         deviation = math.sqrt(noise.base)
         tolerance = Tolerance(_DEVIATIONS, deviation, noise.level, noise.gain, sharpness)
-        for patch in patches:
-            for plane in planes_of(sample.geometry, patch):
-                replace_defects(plane, tolerance)
+        replace_defects(sample.geometry.as_planes(patches), tolerance)
     return patches
 
 
@@ -146,8 +144,8 @@ class Window:
             share = 2 / (step + 2)
             between = specimen + share * (lead - specimen)
             fit = np.maximum(blur.apply(between) + self._background, least)
-            descent = blur.adjoint(np.asarray(counts / fit - seen))
-            lead += (between + 1e-4 * level) * lengths * descent / (share + 0.02)
+            descent = blur.adjoint(np.asarray((counts / fit - seen) / (share + 0.02)))
+            lead += (between + 1e-4 * level) * lengths * descent
             np.maximum(lead, 0, out=lead)
             specimen += share * (lead - specimen)
         return np.asarray(np.maximum(blur.apply(specimen) + self._background, least))

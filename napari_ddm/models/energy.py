@@ -151,8 +151,10 @@ class Energy:
     power: int  # the energy scales with this power of the intensity
     span: float  # about how far apart the minimiser's values lie, in working units
     convexity: float = 0.0  # F − convexity · u²/2 is convex
-    # Brighter pixels count as this in a `Movement`.
+    # Brighter pixels count as this in deconvolution's `Statistics`.
     cap: float = field(default=math.inf, kw_only=True)
+    # After the first round, the iterate is corrected by the result of its `coarser_level`.
+    by_levels: bool = field(default=False, kw_only=True)
 
     @property
     def result_units(self) -> Units:
@@ -175,6 +177,13 @@ class Energy:
     def local_weights(self, pilot: NDArray[Any], sums: Sums, out: NDArray[Any]) -> None:
         """Write local weights from part of the pilot and all its sums, if there are `pilots`."""
         raise NotImplementedError
+
+    def coarser_level(self) -> tuple["Energy", tuple[int, ...]] | None:
+        """The energy of the means of blocks, in these working units, and a block's edges.
+
+        It is None unless solving that first saves time.
+        """
+        return None
 
     def start(self, data: NDArray[Any], out: NDArray[Any]) -> None:
         """Write the first iterate, pixel by pixel. `out` holds any guess from a coarser grid."""

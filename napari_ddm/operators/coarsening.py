@@ -36,6 +36,17 @@ def blocks_meeting(box: Box, factors: tuple[int, ...]) -> Box:
     )
 
 
+def owned_blocks(box: Box, factors: tuple[int, ...]) -> Box:
+    """The blocks whose first pixel lies in a box, so that each has one tile."""
+    ends = (box.start, box.stop)
+    return Box(*(tuple(-(-n // k) for n, k in zip(each, factors, strict=True)) for each in ends))
+
+
+def pixels_of(blocks: Box, factors: tuple[int, ...]) -> Box:
+    ends = (blocks.start, blocks.stop)
+    return Box(*(tuple(n * k for n, k in zip(each, factors, strict=True)) for each in ends))
+
+
 def block_sums(values: NDArray[Any], box: Box, factors: tuple[int, ...]) -> NDArray[Any]:
     """The sum of a box's `values` within each block that it meets."""
     for axis, factor in enumerate(factors):

@@ -17,8 +17,10 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from napari_ddm.operators.blur import Blur
+from napari_ddm.operators.cosines import Cosines, transfer_functions, transform
 from napari_ddm.operators.idle_threads import in_parts
 from napari_ddm.operators.plane_filter import PlaneFilter
+from napari_ddm.operators.planes import Planes
 
 
 def norm(blur: Blur, shape: tuple[int, ...]) -> float:
@@ -32,7 +34,11 @@ def norm(blur: Blur, shape: tuple[int, ...]) -> float:
 
 
 class Convolution:
-    """A blur on images of one shape. Each result is a view that the next call overwrites."""
+    """A blur on images of one shape. Each result is a view that the next call overwrites.
+
+    An image that is written to `input` need not be given, which saves a copy. Kernels may write
+    zeros past the end of its rows, up to whole lanes.
+    """
 
     def __init__(self, blur: Blur, shape: tuple[int, ...], start: tuple[int, ...] = ()) -> None:
         self._shape, self._pads = shape, blur.pads(shape, start)
@@ -40,14 +46,16 @@ class Convolution:
         padded = tuple(n + sum(pad) for pad, n in zip(self._pads, shape, strict=True))
         kinds: dict[str, Any] = {"fft": _FourierFilter, "cosine": _CosineFilter}
         kinds["planes"] = functools.partial(PlaneFilter, start=start)
-        self._filter = kinds.get(blur.way, _DirectFilter)(blur, padded)
+        overhang = max(-shape[-1] % LANES - self._pads[-1][1], 0)
+        self._filter = kinds.get(blur.way, _DirectFilter)(blur, padded, overhang)
+        self.input = self._filter.input[self._inner]
         self._own_adjoint, self._dark = blur.way == "cosine", []
         self._mirrors = list(self._find_mirrors(blur.depth.axis if blur.depth else None))
         if blur.depth:
             before, planes = (slice(None),) * blur.depth.axis, self._inner[blur.depth.axis]
             self._dark = [(*before, slice(planes.start)), (*before, slice(planes.stop, None))]
 
-    def apply(self, image: NDArray[Any]) -> NDArray[Any]:
+    def apply(self, image: NDArray[Any] | None = None) -> NDArray[Any]:
         padded = self._copy_to_input(image)
         for margin, mirrored in self._mirrors:
             padded[margin] = padded[mirrored]
@@ -55,7 +63,7 @@ class Convolution:
             padded[margin] = 0
         return np.asarray(self._filter.run(flipped=False)[self._inner])
 
-    def adjoint(self, image: NDArray[Any]) -> NDArray[Any]:
+    def adjoint(self, image: NDArray[Any] | None = None) -> NDArray[Any]:
         if self._own_adjoint:
             return self.apply(image)
         padded = self._copy_to_input(image)
@@ -66,9 +74,10 @@ class Convolution:
             spread[mirrored] += spread[margin]
         return np.asarray(spread[self._inner])
 
-    def _copy_to_input(self, image: NDArray[Any]) -> NDArray[Any]:
-        inner = self._filter.input[self._inner]
-        in_parts(lambda a, b: np.copyto(inner[a:b], image[a:b]), len(inner), inner.size // 8)
+    def _copy_to_input(self, image: NDArray[Any] | None) -> NDArray[Any]:
+        inner = self.input
+        if image is not None:
+            in_parts(lambda a, b: np.copyto(inner[a:b], image[a:b]), len(inner), inner.size // 8)
         return np.asarray(self._filter.input)
 
     def _find_mirrors(
@@ -94,7 +103,8 @@ class Convolution:
 class _DirectFilter:
     """Direct convolution, filter by filter. The margins keep a row's taps from other rows."""
 
-    def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
+    def __init__(self, blur: Blur, shape: tuple[int, ...], overhang: int) -> None:
+        self._width, shape = shape[-1], (*shape[:-1], shape[-1] + overhang)
         strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
         self._taps = [
             (
@@ -107,23 +117,23 @@ class _DirectFilter:
         self._start, self._stop = guard, guard + math.prod(shape)
         self._rows = [aligned_zeros((self._stop + guard,), blur.dtype) for _ in range(2)]
         self._images = [row[self._start : self._stop].reshape(shape) for row in self._rows]
-        self.input = self._images[0]
+        self.input = self._images[0][..., : self._width]
 
     def run(self, *, flipped: bool) -> NDArray[Any]:
+        self._images[0][..., self._width :] = 0
         for done, (distances, weights) in enumerate(self._taps):
             source, target = self._rows[done % 2], self._rows[1 - done % 2]
             steps = -distances if flipped else distances
             weighted_sum(source, steps, weights, target, self._start, self._stop)
             target[self._stop : self._stop + BLOCK] = 0  # what the last block wrote beyond the end
-        return self._images[len(self._taps) % 2]
+        return self._images[len(self._taps) % 2][..., : self._width]
 
 
 class _FourierFilter:
     """Circular convolution. The margins keep it from wrapping around."""
 
-    def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
-        # Kernels read rows in whole lanes, so the last row needs room after it.
-        lengths = [fft.next_fast_len(n, real=True) for n in (*shape[:-1], shape[-1] + LANES)]
+    def __init__(self, blur: Blur, shape: tuple[int, ...], overhang: int) -> None:
+        lengths = [fft.next_fast_len(n, real=True) for n in (*shape[:-1], shape[-1] + overhang)]
         self._crop = tuple(map(slice, shape))
         self._whole = np.zeros(lengths, blur.dtype)
         self.input = self._whole[self._crop]
@@ -145,23 +155,22 @@ class _CosineFilter:
     A symmetric PSF with mirrored borders is diagonal in the cosine basis, with no margin.
     """
 
-    def __init__(self, blur: Blur, shape: tuple[int, ...]) -> None:
-        self.input = aligned_zeros((math.prod(shape) + LANES,), blur.dtype)[:-LANES].reshape(shape)
-        transfer = blur.psf.astype(blur.dtype)
-        for length, taps in zip(shape[::-1], blur.psf.shape[::-1], strict=True):
-            angles = np.outer(np.arange(taps) - taps // 2, np.arange(length) * np.pi / length)
-            cosines = np.cos(angles).astype(blur.dtype)
-            # Plane by plane, for long inner loops. BLAS would start threads that take the cores.
-            planes = np.ascontiguousarray(np.moveaxis(transfer, -1, 0))
-            transfer = np.empty((length, *planes.shape[1:]), blur.dtype)
-            for plane, weights in zip(transfer, cosines.T, strict=True):
-                np.einsum("t,t...->...", weights, planes, out=plane)
-        self._transfer = transfer
+    def __init__(self, blur: Blur, shape: tuple[int, ...], overhang: int) -> None:
+        psf, three = blur.psf.reshape(-1, *blur.psf.shape[-2:]), (1, *shape)[-3:]
+        self._stack, self._transfer = (Planes(three, blur.dtype, overhang) for _ in range(2))
+        self.input = self._stack.values if len(shape) == 3 else self._stack.values[0]
+        angles = np.outer(range(three[0]), np.arange(len(psf)) - len(psf) // 2) * np.pi / three[0]
+        along_z = np.einsum("kt,t...->k...", np.cos(angles), psf)  # BLAS's threads would linger
+        for plane, gains in enumerate(transfer_functions(along_z, three[1:], blur.dtype)):
+            self._transfer.values[plane] = gains
 
     def run(self, *, flipped: bool) -> NDArray[Any]:
-        spectrum = fft.dctn(self.input, overwrite_x=True)
-        spectrum *= self._transfer
-        filtered = fft.idctn(spectrum, overwrite_x=True)
-        if not np.may_share_memory(filtered, self.input):
-            self.input[...] = filtered
+        self._transform(inverse=False)
+        self._stack.padded *= self._transfer.padded
+        self._transform(inverse=True)
         return self.input
+
+    def _transform(self, *, inverse: bool) -> None:
+        transform(self._stack, inverse=inverse)
+        if (planes := len(self._stack.values)) > 1:
+            self._stack.multiply_across(Cosines(planes, inverse=inverse))

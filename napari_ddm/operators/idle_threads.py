@@ -7,7 +7,7 @@ transforms heed by themselves. `in_parts` gives the rest of a step the same thre
 import functools
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 
 from scipy import fft
@@ -17,12 +17,19 @@ _LEAST_PIXELS = 2**15  # of a part; a smaller one takes less time than handing i
 
 def in_parts(task: Callable[[int, int], object], count: int, pixels: int) -> None:
     """Call `task(start, stop)` on chunks of `range(count)`, in parallel threads."""
-    parts = max(min(fft.get_workers(), count, pixels // _LEAST_PIXELS), 1)
-    first, *others = itertools.pairwise(count * n // parts for n in range(parts + 1))
-    helping = [_pool(os.getpid()).submit(task, *each) for each in others]
+    if (parts := min(fft.get_workers(), count, pixels // _LEAST_PIXELS)) <= 1:
+        task(0, count)
+        return
+    ranges = itertools.pairwise(count * n // parts for n in range(parts + 1))
+    at_once([functools.partial(task, *each) for each in ranges])
+
+
+def at_once(tasks: Sequence[Callable[[], object]]) -> None:
+    """Call each task on a thread of its own, the first on this one."""
+    helping = [_pool(os.getpid()).submit(task) for task in tasks[1:]]
     try:
         with fft.set_workers(1):
-            task(*first)
+            tasks[0]()
     finally:
         wait(helping)
     for each in helping:

@@ -14,6 +14,7 @@ _SLAB_PIXELS = 2**16  # bounds the memory for windows; thinner slabs cost more c
 # A spot's centre stands above its neighbours about as far as they stand above theirs. A defect must
 # stand this many times as far above them. More spares narrower spots, and more defects on spots.
 SHARPER = 1.5
+_FEWEST_ROWS = 8  # of a slab, beside which 4 more are read
 _DISTANCES = np.abs(np.indices((5, 5)) - 2).max(axis=0)
 
 _Judge: TypeAlias = Callable[[NDArray[Any]], tuple[NDArray[np.bool_], NDArray[Any]]]
@@ -44,7 +45,7 @@ def planes_of(geometry: Geometry, array: NDArray[Any]) -> Iterator[NDArray[Any]]
 
 
 def replace_defects(plane: NDArray[Any], tolerance: Tolerance) -> None:
-    """Replace the pixels that are too sharp to have come through a lens.
+    """Replace the pixels of a plane, or of each of many, that are too sharp for a lens.
 
     As in van Dokkum's (2001) test for cosmic rays, a pixel must stand out from the noise, and by
     more than the fine structure around it.
@@ -119,14 +120,15 @@ def _replace_confirmed(
 
     Both get windows of 5×5 pixels, as they were before any was replaced.
     """
-    height, changes = _SLAB_PIXELS // plane.shape[1] + 1, []
-    rows = np.pad(np.arange(len(plane)), 2, "reflect")
-    for top in range(0, len(plane), height):
-        slab = np.pad(plane[rows[top : top + height + 4]], [(0, 0), (2, 2)], "reflect")
-        windows = sliding_window_view(slab, (5, 5))
-        y, x = np.nonzero(suspects(windows))
-        if len(y):
-            replaced, values = judge(windows[y, x])
-            changes.append((y[replaced] + top, x[replaced], values[replaced]))
-    for y, x, values in changes:
-        plane[y, x] = values
+    *others, length, _ = plane.shape
+    height, changes = _SLAB_PIXELS * length // plane.size + _FEWEST_ROWS, []
+    rows, pads = np.pad(np.arange(length), 2, "reflect"), [(0, 0)] * (len(others) + 1) + [(2, 2)]
+    for top in range(0, length, height):
+        slab = np.pad(plane[..., rows[top : top + height + 4], :], pads, "reflect")
+        windows = sliding_window_view(slab, (5, 5), axis=(-2, -1))
+        places = np.nonzero(suspects(windows))
+        if len(places[0]):
+            replaced, values = judge(windows[places])
+            changes.append((top, tuple(each[replaced] for each in places), values[replaced]))
+    for top, places, values in changes:
+        plane[..., top:, :][places] = values

@@ -1,8 +1,11 @@
-"""The blur of a small binned window of a stack, by matrix products, for many quick trials."""
+"""The blur of a small binned window of a stack, for many quick trials."""
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
+
+from napari_ddm.operators.cosines import transfer_functions, transform
+from napari_ddm.operators.plane_mixing import PlaneMixing
+from napari_ddm.operators.planes import Planes
 
 Floats = NDArray[np.float32]
 
@@ -12,9 +15,7 @@ class WindowBlur:
 
     `psf` has the pixels of the image, of which the window's hold `bins` along y and x. Only its
     part that is symmetric along y and x counts. It is scaled so that a plane holds at most 1.
-
-    All products are of single slices. Larger ones would wake BLAS's threads, which on a busy
-    machine take several times as long.
+    Each result is a view that the next call overwrites.
     """
 
     def __init__(
@@ -23,42 +24,27 @@ class WindowBlur:
         planes, rows, columns = (n + 2 * margin for n in shape)
         reach = min(len(psf) // 2, shape[0] + margin - 1)
         psf = psf[len(psf) // 2 - reach : len(psf) // 2 + reach + 1]
-        along_y = _cosines(rows, psf.shape[1], bins[0])
-        along_x = _cosines(columns, psf.shape[2], bins[1])
-        transfer = along_y @ psf @ along_x.T / psf.sum(axis=(1, 2)).max()
-
-        period = (shape[0] + margin + reach) | 1  # long enough that no light wraps into the window
-        wrapped = np.zeros((period, rows, columns))
-        wrapped[np.arange(len(psf)) - reach] = transfer
-        spectrum = fft.rfft(wrapped, axis=0).swapaxes(0, 1) / period
-        spectrum[:, 1:] *= 2  # for the negative frequencies
-        self._real = spectrum.real.astype(np.float32, "C")
-        self._imaginary = spectrum.imag.astype(np.float32, "C")
-
-        waves = np.exp(-2j * np.pi * np.outer(range(period // 2 + 1), range(planes)) / period)
-        transforms = [np.vstack([waves.real, waves.imag])]
-        transforms += [fft.dct(np.eye(n), axis=0, norm="ortho") for n in (rows, columns)]
-        self._whole = [each.astype(np.float32) for each in transforms]
-        self._seen = [each[:, margin:-margin].copy() for each in self._whole]
+        psf = psf / psf.sum(axis=(1, 2)).max()
+        self._stack = Planes((planes, rows, columns), np.dtype(np.float32))
+        self._seen = slice(margin, -margin)
+        taps = np.arange(margin + 1 - planes, planes - margin) + reach
+        diagonals = np.where((taps >= 0) & (taps < len(psf)), taps, -1)
+        in_pixels = rows * bins[0], columns * bins[1]  # whose lowest frequencies are the bins'
+        transfers = transfer_functions(psf[: diagonals.max() + 1], in_pixels, np.dtype(np.float32))
+        lowest = (transfer[:rows, :columns] for transfer in transfers)
+        self._mixing = PlaneMixing(lowest, diagonals, self._stack)
 
     def apply(self, specimen: Floats) -> Floats:
-        return self._filtered(specimen, self._whole, self._seen, self._imaginary)
+        stack, seen = self._stack, self._seen
+        stack.values[...] = specimen
+        transform(stack)
+        self._mixing.mix(stack.flat, stack.flat[seen])
+        return transform(stack, seen, inverse=True)[:, seen, seen]
 
     def adjoint(self, window: Floats) -> Floats:
-        return self._filtered(window, self._seen, self._whole, -self._imaginary)
-
-    def _filtered(
-        self, values: Floats, there: list[Floats], back: list[Floats], imaginary: Floats
-    ) -> Floats:
-        """Transform along each axis, multiply by the transfer function, and transform back."""
-        planes = there[1] @ (values @ there[2].T)
-        a, b = np.split(there[0] @ planes.swapaxes(0, 1), 2, axis=1)
-        parts = a * self._real - b * imaginary, a * imaginary + b * self._real
-        planes = (back[0].T @ np.concatenate(parts, axis=1)).swapaxes(0, 1)
-        return np.asarray(back[1].T @ (planes @ back[2]))
-
-
-def _cosines(length: int, taps: int, width: int) -> NDArray[np.float64]:
-    """The matrix from a PSF's taps to its gain at each cosine frequency of `length` wide bins."""
-    frequencies = np.arange(length) * np.pi / (length * width)
-    return np.cos(np.outer(frequencies, np.arange(taps) - taps // 2))
+        stack, seen = self._stack, self._seen
+        stack.values[seen] = 0
+        stack.values[seen, seen, seen] = window
+        transform(stack, seen)
+        self._mixing.mix(stack.flat[seen], stack.flat, flipped=True)
+        return transform(stack, inverse=True)

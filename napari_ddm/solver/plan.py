@@ -77,6 +77,13 @@ def make_plan(request: Request, workers: int, memory: int, shares_transforms: bo
     raise ValueError(_shortage_message(what, needed, memory, request, remedy))
 
 
+def fits_in_memory(request: Request) -> bool:
+    """Whether a run on this computer's threads could keep its state in memory, and its image."""
+    grid = choose_grid(request, request.workers or usable_cores(), shares_transforms=True)
+    needed = _bytes_in_memory(request, grid) + 2 * _result_bytes(request)
+    return needed <= _USABLE * usable_memory(request.memory)
+
+
 def choose_grid(request: Request, workers: int, *, shares_transforms: bool = False) -> Grid:
     axes, method, shape = request.axes, request.method, request.axes.spatial_shape
     overlap, cut = method._overlap(request.structure), method._cut_axes(len(shape))

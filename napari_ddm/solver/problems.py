@@ -29,7 +29,12 @@ class Problem:
         epsilon = float(np.finfo(request.dtype).eps)
         round_steps = request.method._round_length(energy.structure).usual
         self.stopping = Stopping(
-            request.tol, request.max_iter, epsilon, energy.rounding_level, round_steps
+            request.tol,
+            request.max_iter,
+            epsilon,
+            energy.rounding_level,
+            round_steps,
+            by_levels=energy.by_levels,
         )
         self._keeps_momentum = request.method._keeps_momentum
         self.log: list[tuple[int, Sums]] = []

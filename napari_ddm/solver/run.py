@@ -1,37 +1,33 @@
 """A run: its problems on a backend, from their set-up through each round to the stored result."""
 
 import contextlib
-import dataclasses
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import Backend, SlotKey, Task
+from napari_ddm.backends.base import Backend
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.work_folder.folder import WorkFolder
 from napari_ddm.io.work_folder.stored_image import StoredImage
-from napari_ddm.local_solvers.tile_state import Guess
+from napari_ddm.io.work_folder.tile_files import TileFiles
 from napari_ddm.models.capabilities import Message
-from napari_ddm.models.energy import Outcome
+from napari_ddm.models.energy import Energy, Outcome
 from napari_ddm.solver.plan import check_disk, make_plan
+from napari_ddm.solver.preparation import Preparation
 from napari_ddm.solver.problems import FarRounds, Problem, take_round
 from napari_ddm.solver.released_checkpoints import OpenCheckpoints
 from napari_ddm.solver.request.options import AuxiliaryResult, AuxiliaryRuns, Request
 from napari_ddm.solver.result import Record, Result
-from napari_ddm.solver.start import coarse_starts, hole_guesses
 from napari_ddm.solver.stores.base import TileStore
 from napari_ddm.solver.stores.checkpoints import Checkpoints, Saved, SavedProblem
 from napari_ddm.solver.stores.disk import DiskStore
 from napari_ddm.solver.stores.memory import MemoryStore
 from napari_ddm.solver.stores.storage import Storage, blank_image
-from napari_ddm.solver.tuning.automatic import filled_in
-from napari_ddm.solver.tuning.class_means import estimate_class_means
-from napari_ddm.solver.tuning.survey import survey
 
 # From memory, checkpoints are at least this far apart, and take at most a tenth of the time.
 _CHECKPOINT_SECONDS, _PAUSE_TO_COST = 30.0, 9
@@ -47,38 +43,14 @@ _CHOSEN_ANEW = (
 )
 
 
-class Preparation:
-    """A run's setup: image statistics, and `model` with automatic values. Tiles must be loaded."""
-
-    def __init__(self, store: TileStore, auxiliary: AuxiliaryRuns) -> None:
-        self._store, self._auxiliary, monitor = store, auxiliary, store.backend.monitor
-        request, (self.surveys, samples) = store.request, survey(store)
-        self.model = filled_in(samples, auxiliary, monitor)
-        updates_means = request.follows_iterate or request.method._follows_iterate
-        if self.model._follows_iterate and not updates_means:
-            self.model = estimate_class_means(self.model, store.slices, auxiliary, monitor)
-        monitor.set_activity("Solving; a first run compiles for some seconds")
-        self.guesses: dict[SlotKey, Guess] = {}
-        for number, found in enumerate(self.surveys):
-            if found.missing and store.request.structure.fills_holes:
-                guesses, depth = hole_guesses(store, self.model, found, auxiliary)
-                self.guesses |= guesses
-                self.surveys[number] = dataclasses.replace(found, depth=depth)
-        self.energies = [self.model._energy(store.request.structure, s) for s in self.surveys]
-
-    def starts(self) -> dict[SlotKey, Task]:
-        """Tasks that warm-start the tiles. Call this before `store.begin`; run them after it."""
-        starts: dict[SlotKey, Task] = {}
-        for found, energy in zip(self.surveys, self.energies, strict=True):
-            starts |= coarse_starts(self._store, self.model, found, energy, self._auxiliary)
-        return starts
-
-
 class Run:
     """The execution of one request on one backend, round by round.
 
     It resumes from any checkpoint in `folder`, and keeps `image` up to date with its files.
     """
+
+    problems: list[Problem]
+    _saved: list[TileFiles]  # each problem's state in the last checkpoint
 
     def __init__(
         self,
@@ -87,6 +59,7 @@ class Run:
         folder: WorkFolder,
         image: StoredImage,
         checkpoints: OpenCheckpoints | None = None,
+        energy: Energy | None = None,
     ) -> None:
         self._request, self._start, monitor = request, time.perf_counter(), backend.monitor
         self.storage = Storage(request, backend, folder, image)
@@ -97,22 +70,15 @@ class Run:
             _ = self.storage.shared  # so that a node's libraries are checked before any pixel moves
         monitor.set_activity("Reading the image")
         store.load()
-        prepared = Preparation(store, auxiliary_runs(request, monitor))
-        self._model, self.depth = prepared.model, prepared.surveys[0].depth
-        store.energies, self._surveys = prepared.energies, prepared.surveys
+        self._prepared = prepared = Preparation(store, auxiliary_runs(request, monitor), energy)
 
         saved = None
         if self._checkpoints:
-            saved = self._checkpoints.load(self._surveys, store.energies, self._model)
+            saved = self._checkpoints.load(prepared.surveys, prepared.energies, prepared.model)
             if not saved:
                 self._checkpoints.save(Saved([], []))
         resumed, self.records, is_stale = saved or Saved([], [])
-        self._saved = [problem.state for problem in resumed]
-        starts = {} if resumed else prepared.starts()
-        steppers = store.begin(prepared.guesses, self._saved)
-        if starts:
-            backend.run(starts)
-        self.problems = list(map(partial(Problem, request), prepared.energies, steppers))
+        self._begin(resumed)
         image.parts = {}
         if resumed:
             for problem, progress in zip(self.problems, resumed, strict=True):
@@ -140,9 +106,25 @@ class Run:
         """The steps that each problem has taken."""
         return [problem.stopping.steps for problem in self.problems]
 
+    @property
+    def depth(self) -> float:
+        """That of the first problem's holes, as in `Survey`."""
+        return self._prepared.surveys[0].depth
+
+    def restart(self, weight: float) -> None:
+        """Begin again with another weight, on the same workers. It is for trials in memory."""
+        self._store.load()
+        self._prepared.use(self._prepared.model._with_weight(weight))
+        self.records = []
+        self._begin([])
+
+    def finish(self) -> None:
+        while not self.finished:
+            self.take_round()
+
     def result(self, fetch: Callable[[], Any]) -> Result:
         bounds = [bound for each in self.problems if (bound := each.error_bound) is not None]
-        model = self._model._as_solved([problem.energy for problem in self.problems])
+        model = self._prepared.model._as_solved([problem.energy for problem in self.problems])
         converged = all(problem.stopping.converged for problem in self.problems)
         result = Result(fetch, self.records, model, max(bounds, default=None), converged)
         result._expected_steps = max(p.stopping.expected_steps or 0 for p in self.problems) or None
@@ -155,9 +137,9 @@ class Run:
 
     def closing_messages(self) -> list[Message]:
         """The model's messages for the user on the finished result."""
-        pairs = zip(self._surveys, self.problems, strict=True)
+        pairs = zip(self._prepared.surveys, self.problems, strict=True)
         outcomes = [Outcome(survey, each.energy, each.log[-1][1]) for survey, each in pairs]
-        return self._model._messages_on_result(outcomes, self._request.model)
+        return self._prepared.model._messages_on_result(outcomes, self._request.model)
 
     def take_round(self) -> None:
         """Advance all unfinished problems by one round, or by several on a remote cluster."""
@@ -207,6 +189,18 @@ class Run:
         self._store.show(self._store.stored(self.steps, whole=False))
         self.storage.tidy(self._saved)
 
+    def _begin(self, resumed: list[SavedProblem]) -> None:
+        """Set up the tiles and the problems, from their saved state or from their start."""
+        store, prepared = self._store, self._prepared
+        self._saved = [problem.state for problem in resumed]
+        prepared.solve_coarser_levels(resumed)
+        store.energies, starts = prepared.energies, {} if resumed else prepared.starts()
+        steppers = store.begin(prepared.guesses, self._saved)
+        prepared.guesses = {}  # the tiles have them now
+        if starts:
+            store.backend.run(starts)
+        self.problems = list(map(partial(Problem, self._request), prepared.energies, steppers))
+
     def _planned_store(self, backend: Backend, folder: WorkFolder) -> TileStore:
         request, useful = self._request, math.prod(self._request.axes.shape) // _PIXELS_FOR_A_CORE
         workers = backend.connect(request.workers, min(max(useful, 1), _MOST_CORES))
@@ -234,16 +228,41 @@ class Run:
 
 def auxiliary_runs(parent: Request, monitor: RunMonitor) -> AuxiliaryRuns:
     """Make the launcher of a request's trials and coarse starts, which are cancelled with it."""
-    return AuxiliaryRuns(parent, partial(_solve_auxiliary, monitor.child()))
+    child = monitor.child()
+    return AuxiliaryRuns(parent, partial(_solve_auxiliary, child), partial(_trials, child))
 
 
-def _solve_auxiliary(monitor: RunMonitor, request: Request) -> AuxiliaryResult:
+@contextlib.contextmanager
+def _auxiliary_run(monitor: RunMonitor, request: Request, energy: Energy | None) -> Iterator[Run]:
     with (
         contextlib.closing(request.backend(monitor)) as backend,
         contextlib.closing(WorkFolder(None)) as folder,
     ):
-        run = Run(request, backend, folder, blank_image(request))
-        while not run.finished:
-            run.take_round()
-        duals = run._store.duals() if request.tol and not request.follows_iterate else None
+        yield Run(request, backend, folder, blank_image(request), energy=energy)
+
+
+def _solve_auxiliary(
+    monitor: RunMonitor, request: Request, energy: Energy | None = None
+) -> AuxiliaryResult:
+    with _auxiliary_run(monitor, request, energy) as run:
+        run.finish()
+        if energy:
+            return AuxiliaryResult(run._store.fields(1)[0], 0.0, None, request.model)
+        duals = None
+        if request.tol and not request.follows_iterate:
+            duals = run._store.fields(1 + request.structure.duals)[1:]
         return AuxiliaryResult(run.assemble(), run.depth, duals, run.result(run.assemble).model)
+
+
+@contextlib.contextmanager
+def _trials(monitor: RunMonitor, request: Request) -> Iterator[Callable[[float], NDArray[Any]]]:
+    """One run, as a function from a weight to its result."""
+    with _auxiliary_run(monitor, request, None) as run:
+
+        def solve(weight: float) -> NDArray[Any]:
+            if run.records or weight != request.model._weight:
+                run.restart(weight)
+            run.finish()
+            return run.assemble()
+
+        yield solve

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
-from napari_ddm.local_solvers.tile_state import Guess
+from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.methods.base import ResumableSubdomain
 from napari_ddm.models.base import Model
 from napari_ddm.models.energy import Energy, Structure
@@ -24,6 +24,8 @@ from napari_ddm.operators.coarsening import (
     blocks_meeting,
     coarsening_factors,
     interpolated,
+    owned_blocks,
+    pixels_of,
 )
 from napari_ddm.solver.request.options import AuxiliaryRuns
 from napari_ddm.solver.stores.base import TileStore
@@ -69,7 +71,7 @@ def coarse_starts(
 
     whole = Box.of_shape(tuple(n // k for n, k in zip(geometry.shape, factors, strict=True)))
     image = np.empty(whole.shape, units.dtype)
-    owned = {key: _owned_blocks(tile.core, factors) & whole for key, tile in tiles.items()}
+    owned = {key: owned_blocks(tile.core, factors) & whole for key, tile in tiles.items()}
     tasks = {
         key: functools.partial(_block_means, tiles[key], box, factors, units)
         for key, box in owned.items()
@@ -86,16 +88,10 @@ def coarse_starts(
 
     around, starts = Reach.all_round(len(factors), 2), dict[SlotKey, Task]()
     for key, tile in tiles.items():
-        box = _owned_blocks(tile.domain, factors).essential_domain(around, whole)
+        box = owned_blocks(tile.domain, factors).essential_domain(around, whole)
         parts = [field[box.slices] for field in (solved.image, *solved.duals)]
         starts[key] = functools.partial(_set_start, parts, box, factors, tile.domain, structure)
     return starts
-
-
-def _owned_blocks(box: Box, factors: tuple[int, ...]) -> Box:
-    """The downsampling blocks whose first pixel lies in a box, so that each has one tile."""
-    ends = (box.start, box.stop)
-    return Box(*(tuple(-(-n // k) for n, k in zip(each, factors, strict=True)) for each in ends))
 
 
 def _in_working_units(pixels: NDArray[Any], units: Units) -> NDArray[Any]:
@@ -118,7 +114,7 @@ def _roughness(
 def _block_means(
     tile: Tile, blocks: Box, factors: tuple[int, ...], units: Units, slot: WorkerSlot
 ) -> NDArray[Any]:
-    box = Box(*(tuple(np.multiply(each, factors)) for each in (blocks.start, blocks.stop)))
+    box = pixels_of(blocks, factors)
     pixels = _in_working_units(slot.state.image[box.within(tile.domain)], units)
     values = block_sums(pixels, box, factors)
     values /= np.prod(factors)
@@ -178,11 +174,8 @@ def hole_guesses(
         deep_share = min((~known).mean() * geometry.pixels / survey.missing, 1)
         depth += float(deep_share * max(factors) * coarse_depth)
 
-    around, guesses = Reach.all_round(len(factors), 1), {}
-    for key, tile in keyed.items():
-        box = blocks_meeting(tile.domain, factors).essential_domain(around, whole)
-        guesses[key] = Guess(coarse[box.slices].astype(float), box, factors)
-    return guesses, depth
+    guess = Guess(coarse.astype(float), whole, factors)
+    return {key: guess.near(tile.domain) for key, tile in keyed.items()}, depth
 
 
 def _block_sums(tile: Tile, factors: tuple[int, ...], slot: WorkerSlot) -> NDArray[np.float64]:

@@ -18,6 +18,7 @@ _ROUND = 16  # steps over which the picture's change is judged
 _SETTLED = 0.04  # of its contrast: at the usual tolerance, a picture that changes less has settled
 _EARLY_CHANGE = 1.0  # a larger change, as in the first rounds, counts as this in the forecast
 _FEWEST_STEPS = 64  # before these, a small change may still be a steady gain
+_EARLY_CHANGE_BY_LEVELS, _FEWEST_STEPS_BY_LEVELS = 0.09, 48  # with less of the way to go
 
 
 class Stopping:
@@ -33,7 +34,11 @@ class Stopping:
         epsilon: float,
         rounding_level: float,
         round_steps: int = 1,
+        *,
+        by_levels: bool = False,
     ) -> None:
+        self._fewest_steps = _FEWEST_STEPS_BY_LEVELS if by_levels else _FEWEST_STEPS
+        self._early_change = _EARLY_CHANGE_BY_LEVELS if by_levels else _EARLY_CHANGE
         self._tol, self._max_iter = tol, max_iter
         self._epsilon, self._rounding_level = epsilon, rounding_level
         self.steps, self.energy = 0, math.inf
@@ -95,10 +100,10 @@ class Stopping:
         if self._tol < _USUAL_TOL:
             return
         settled = _SETTLED * math.sqrt(self._tol / _USUAL_TOL)
-        self.converged |= change <= settled and self.steps >= _FEWEST_STEPS
+        self.converged |= change <= settled and self.steps >= self._fewest_steps
         # The change falls about as the square of the steps grows, once the first rounds are over.
-        expected = self.steps * math.sqrt(min(change, _EARLY_CHANGE) / settled)
-        self.expected_steps = max(_ROUND * math.ceil(expected / _ROUND), _FEWEST_STEPS)
+        expected = self.steps * math.sqrt(min(change, self._early_change) / settled)
+        self.expected_steps = max(_ROUND * math.ceil(expected / _ROUND), self._fewest_steps)
         if self.converged:
             self.expected_steps = self.steps
 

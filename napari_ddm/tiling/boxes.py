@@ -110,9 +110,9 @@ class Box:
             cuts.append(itertools.pairwise([start + n * length // count for n in range(count + 1)]))
         return [Box(*zip(*ends, strict=True)) for ends in itertools.product(*cuts)]
 
-    def layer(self, axis: int, index: int) -> "Box":
-        """The box one pixel thick at `index` along `axis`, and like this box along the others."""
-        return self._along(axis, index, index + 1)
+    def layer(self, axis: int, index: int, thickness: int = 1) -> "Box":
+        """The box of this thickness from `index` along `axis`, and like this along the others."""
+        return self._along(axis, index, index + thickness)
 
     def within(self, outer: "Box") -> tuple[slice, ...]:
         """The index of this box in an array that holds `outer`."""

@@ -17,6 +17,8 @@ from numba.core.codegen import get_host_cpu_features
 from numba.core.registry import cpu_target
 from numba.extending import overload_method, register_jitable
 
+from ddm_kernels.pipeline import EntryCompiler, InlineCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
@@ -24,6 +26,7 @@ Class = TypeVar("Class", bound=type)
 FLOAT_FLAGS = ("contract", "nsz")
 _OPTIONS = {"fastmath": set(FLOAT_FLAGS), "error_model": "numpy"}
 _INNER_OPTIONS = {**_OPTIONS, "forceinline": True, "no_cfunc_wrapper": True}
+_INNER_OPTIONS["pipeline_class"] = InlineCompiler
 
 _NUMBERS = frozenset((bool, int, float))
 _PACKAGE = Path(__file__).parent
@@ -96,12 +99,19 @@ def entry_point(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if (kinds := _kind(arguments)) not in variants:
+        if (kinds := tuple(map(_outer_kind, arguments))) not in variants:
             with lock:
                 variants[kinds] = variants.get(kinds) or _compile(function, kinds, arguments)
         return variants[kinds](*arguments)
 
     return cast(Function, call)
+
+
+def _outer_kind(argument: object) -> object:
+    """The `_kind` of an entry point's own argument. One variant serves arrays of any strides."""
+    if isinstance(argument, np.ndarray):
+        return argument.dtype, argument.ndim, argument.flags.writeable
+    return _kind(argument)
 
 
 def _kind(argument: object) -> object:
@@ -129,12 +139,16 @@ def _compile(
     digest = hashlib.sha256(key.encode()).hexdigest()[:16]
     renamed = FunctionType(function.__code__, function.__globals__)
     renamed.__qualname__ = f"{function.__qualname__}_{digest}"
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(renamed)
+    compiled = numba.njit(
+        nogil=True, no_cfunc_wrapper=True, pipeline_class=EntryCompiler, **_OPTIONS
+    )(renamed)
     with contextlib.suppress(RuntimeError):  # no folder is writable: compile in every process
         if None not in outside.values():
             compiled.enable_caching()
     _dispatchers.append(compiled)
-    return cast(Callable[..., Any], compiled.compile(tuple(map(numba.typeof, arguments))))
+    found = map(numba.typeof, arguments)
+    signature = tuple(t.copy(layout="A") if isinstance(t, types.Array) else t for t in found)
+    return cast(Callable[..., Any], compiled.compile(signature))
 
 
 @functools.cache

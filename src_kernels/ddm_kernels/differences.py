@@ -28,7 +28,7 @@ class Gradient2D(NamedTuple):
         return join(x, _forward(u, j, u.plane_after) * self.along_planes)
 
     def minus_adjoint(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
-        x, z = _backward(p, j, -1), _backward(p, pitch + j, p.plane_before)
+        x, z = _backward(p, j, -1), _backward(p.component(1, pitch), j, p.plane_before)
         return x * self.along_columns + z * self.along_planes
 
     def diagonal(self, a: Row, inside: Pointer, j: int) -> Lanes:
@@ -58,7 +58,7 @@ class Gradient3D(NamedTuple):
 
     def minus_adjoint(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
         flat = Gradient2D(self.along_planes, self.along_columns).minus_adjoint(p, inside, pitch, j)
-        return flat + _backward(p, 2 * pitch + j, p.row_before) * self.along_rows
+        return flat + _backward(p.component(2, pitch), j, p.row_before) * self.along_rows
 
     def diagonal(self, a: Row, inside: Pointer, j: int) -> Lanes:
         flat = Gradient2D(self.along_planes, self.along_columns).diagonal(a, inside, j)
@@ -90,7 +90,7 @@ class Hessian2D(NamedTuple):
     def minus_adjoint(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
         x, z = self.along_columns, self.along_planes
         xx = _forward(p, j, 1) * load(inside, j) + _forward(p, j, -1) * load(inside, j - 1)
-        others = _with_columns_adjoint(p, pitch, pitch + j, p.plane_before, p.plane_after, z, x)
+        others = _with_columns_adjoint(p, pitch, 1, j, p.plane_before, p.plane_after, z, x)
         return others - xx * (x * x)
 
     def largest_read(self, u: Row, j: int) -> Lanes:
@@ -123,9 +123,9 @@ class Hessian3D(NamedTuple):
     def minus_adjoint(self, p: Row, inside: Pointer, pitch: int, j: int) -> Lanes:
         z, y, x = self.along_planes, self.along_rows, self.along_columns
         flat = Hessian2D(z, x).minus_adjoint(p, inside, pitch, j)
-        rows = _with_columns_adjoint(p, pitch, 4 * pitch + j, p.row_before, p.row_after, y, x)
-        yz = _mixed_adjoint(p, 7 * pitch + j, p.row_after, p.plane_before)
-        zy = _mixed_adjoint(p, 8 * pitch + j, p.plane_after, p.row_before)
+        rows = _with_columns_adjoint(p, pitch, 4, j, p.row_before, p.row_after, y, x)
+        yz = _mixed_adjoint(p.component(7, pitch), j, p.row_after, p.plane_before)
+        zy = _mixed_adjoint(p.component(8, pitch), j, p.plane_after, p.row_before)
         return flat + rows + (yz + zy) * (y * z)
 
     def largest_read(self, u: Row, j: int) -> Lanes:
@@ -181,8 +181,11 @@ def _with_columns(
 
 @kernel
 def _with_columns_adjoint(
-    p: Row, pitch: int, j: int, before: int, after: int, slope: float, x: float
+    p: Row, pitch: int, first: int, j: int, before: int, after: int, slope: float, x: float
 ) -> Lanes:
-    aa = _forward(p, j, after) + _forward(p, j, before)
-    mixed = _mixed_adjoint(p, pitch + j, after, -1) + _mixed_adjoint(p, 2 * pitch + j, 1, before)
+    """The share of the components from `first` on, as `_with_columns` gives them, in −Kᵀp."""
+    along = p.component(first, pitch)
+    aa = _forward(along, j, after) + _forward(along, j, before)
+    mixed = _mixed_adjoint(p.component(first + 1, pitch), j, after, -1)
+    mixed = mixed + _mixed_adjoint(p.component(first + 2, pitch), j, 1, before)
     return mixed * (slope * x) - aa * (slope * slope)

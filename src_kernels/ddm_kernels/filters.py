@@ -8,20 +8,23 @@ from numpy.typing import NDArray
 from ddm_kernels.compilation import entry_point
 from ddm_kernels.lanes import (
     LANES,
-    join,
     load,
     load_rows,
     maximum,
     minimum,
     pointer_to,
+    prefetch,
     shifted,
     store,
     store_rows,
+    zeros,
 )
 from ddm_kernels.layout import DATA
 from ddm_kernels.rows import relaxed
 
-BLOCK = 8 * LANES  # eight sums in flight hide the latency of adding
+_VECTORS = 8  # sums in flight, which hide the latency of adding
+BLOCK = _VECTORS * LANES
+_SOURCES = 4  # planes that are mixed in at once
 
 
 @entry_point
@@ -38,8 +41,7 @@ def weighted_sum(
     target[i] ← Σ weights[t] · source[i + distances[t]].
     """
     pixels = pointer_to(source)
-    two = join(load(pixels, start), 0)
-    block = join(join(two, two), join(two, two))
+    block = zeros(pixels, _VECTORS)
     for i in range(start, stop, BLOCK):
         total = weights[0] * load_rows(pixels, i + distances[0], LANES, block)
         for tap in range(1, distances.size):
@@ -51,36 +53,57 @@ def weighted_sum(
 def mix_planes(
     source: NDArray[Any],
     weights: NDArray[Any],
-    rows: NDArray[np.intp],
+    diagonals: NDArray[np.intp],
     target: NDArray[Any],
+    buffer: NDArray[Any],
     start: int,
     stop: int,
 ) -> None:
-    """target[a, i] ← Σ weights[i // BLOCK, rows[a, b], i % BLOCK] · source[b, i], over planes b.
+    """target[a, i] ← Σ weights[i // LANES, n, i % LANES] · source[b, i], over the planes b.
 
-    A row of −1 is a weight of 0. Planes are rows of whole blocks, and the target's may be the
-    source's. Only the blocks from `start` to `stop` are worked on.
+    Here n is `diagonals`[a − b + len(source) − 1], and −1 stands for a weight of 0. Planes are rows
+    of whole blocks, and the target's may be the source's. Only the blocks from `start` to `stop`
+    are worked on. The `buffer` holds `mixing_buffer_size` zeros.
     """
-    (targets, sources), length = rows.shape, source.shape[1]
-    copies, spans = np.empty((sources, BLOCK), source.dtype), np.zeros((targets, 2), np.intp)
-    for a in range(targets):
-        for b in range(sources):
-            if rows[a, b] >= 0:
-                spans[a, 0], spans[a, 1] = spans[a, 0] if spans[a, 1] else b, b + 1
-    held, two = pointer_to(copies), join(load(pointer_to(weights), 0), 0)
-    block = join(join(two, two), join(two, two))
+    (sources, length), targets = source.shape, len(target)
+    used = pointer_to(diagonals)
+    first, last = diagonals.size, 0
+    for n in range(diagonals.size):
+        if used[n] >= 0:
+            first, last = min(first, n), n
+    held, block = pointer_to(buffer), zeros(pointer_to(buffer), _VECTORS)
+    sums = shifted(held, (sources + _SOURCES) * BLOCK)
+    line = shifted(sums, (targets + _VECTORS + 1) * BLOCK)  # of the weights, by diagonal
     for at in range(start * BLOCK, stop * BLOCK, BLOCK):
-        own = shifted(pointer_to(weights), at * weights.shape[1])
         for b in range(sources):
             values = load_rows(pointer_to(source), b * length + at, LANES, block)
             store_rows(held, b * BLOCK, LANES, values)
+        for i in range(0, BLOCK, LANES):
+            own = shifted(pointer_to(weights), (at + i) * weights.shape[1])
+            for n in range(first, last + 1):
+                store(line, n * LANES, load(own, used[n] * LANES))
+            asked = 0
+            for a in range(0, targets, _VECTORS):
+                top, total = a + sources - 1, block
+                for b in range(max(top - last, 0), min(top + _VECTORS - first, sources), _SOURCES):
+                    # Neighbouring planes share all their weights but one, which are read only once.
+                    near, values = shifted(line, (top - b) * LANES), shifted(held, b * BLOCK + i)
+                    for n in range(_SOURCES):
+                        weight = load_rows(near, -n * LANES, LANES, block)
+                        total = total + weight * load(values, n * BLOCK)
+                    # The processor does not foresee reads from so many planes.
+                    prefetch(pointer_to(source), min(asked, sources - 1) * length + at + BLOCK + i)
+                    prefetch(own, (weights.shape[1] + asked) * LANES)
+                    asked += 1
+                store_rows(sums, a * BLOCK + i, BLOCK, total)
         for a in range(targets):
-            total = load_rows(own, 0, LANES, block) * 0
-            for b in range(spans[a, 0], spans[a, 1]):
-                weight = load_rows(own, rows[a, b] * BLOCK, LANES, block)
-                total = total + weight * load_rows(held, b * BLOCK, LANES, block)
-            store_rows(pointer_to(target), a * length + at, LANES, total)
-    copies[0, 0] = 0  # keeps the array alive
+            values = load_rows(sums, a * BLOCK, LANES, block)
+            store_rows(pointer_to(target), a * length + at, LANES, values)
+
+
+def mixing_buffer_size(sources: int, targets: int) -> int:
+    planes = sources + _SOURCES + targets + _VECTORS
+    return (planes + 1) * BLOCK + planes * LANES
 
 
 @entry_point

@@ -10,6 +10,7 @@ compiled code, and check no bounds.
 """
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -23,6 +24,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from ddm_kernels.compilation import FLOAT_FLAGS, has_feature
 
 LANES = 16 if has_feature("avx512f") else 8  # float32 values in a register
+PACKED_RANGE = 2.0**31
 
 Lanes: TypeAlias = Any
 Pointer: TypeAlias = Any
@@ -104,8 +106,8 @@ def _shrinkage(builder: Any, square: Any) -> Any:
     # With AVX-512, a root and a division take longer than all the rest of a step. These flags let
     # float32 use the processor's estimate and one Newton step, which makes NaN of infinity.
     flags = (*FLOAT_FLAGS, "arcp", "afn")
-    inverse = builder.fdiv(one, _llvm_function("sqrt", builder, square, flags), flags=flags)
-    return _select(builder, square, one, _larger(builder, inverse, square.type(None)), one)
+    root = _llvm_function("sqrt", builder, _larger(builder, square, one), flags)
+    return _larger(builder, builder.fdiv(one, root, flags=flags), square.type(None))
 
 
 def _select(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
@@ -129,6 +131,17 @@ def _power_of_two(builder: Any, vector: Any) -> tuple[Any, Any]:
     power = builder.ashr(builder.sub(bits, least), digits)
     rest = builder.sub(bits, builder.shl(power, digits))
     return builder.sitofp(power, vector.type), builder.bitcast(rest, vector.type)
+
+
+_WORDS = ir.VectorType(cgutils.int32_t, LANES)  # the bits of float32 values
+
+
+def _half(builder: Any, vector: Any, *, is_high: bool) -> Any:
+    """The number that `packed` put into one half of each word."""
+    bits = builder.bitcast(vector, _WORDS)
+    if is_high:
+        return builder.sitofp(builder.and_(bits, _WORDS([-(2**16)] * LANES)), vector.type)
+    return builder.sitofp(builder.shl(bits, _WORDS([16] * LANES)), vector.type)
 
 
 _add, _subtract, _multiply, _divide = (
@@ -155,6 +168,8 @@ sqrt = _declare("sqrt", 1, functools.partial(_llvm_function, "sqrt"))
 shrinkage = _declare("shrinkage", 1, _shrinkage)
 exponent = _declare("exponent", 1, lambda *operands: _power_of_two(*operands)[0])
 mantissa = _declare("mantissa", 1, lambda *operands: _power_of_two(*operands)[1])
+low_half = _declare("low_half", 1, functools.partial(_half, is_high=False))
+high_half = _declare("high_half", 1, functools.partial(_half, is_high=True))
 maximum = _declare("maximum", 2, _larger)
 minimum = _declare("minimum", 2, _smaller)
 where_greater = _declare("where_greater", 4, _select)  # (a, b, then, otherwise)
@@ -215,6 +230,19 @@ def pointer_to(_: Any, array: Any) -> Any:
 
 
 @intrinsic
+def row_of(_: Any, array: Any, plane: Any, row: Any) -> Any:
+    """The address of `array[plane, row]`, whatever its strides. The caller keeps it alive."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        held = context.make_array(array)(context, builder, values[0])
+        strides = cgutils.unpack_tuple(builder, held.strides, array.ndim)
+        distance = builder.add(*map(builder.mul, values[1:], strides))
+        return cgutils.pointer_add(builder, held.data, distance)
+
+    return types.CPointer(array.dtype)(array, types.intp, types.intp), lower
+
+
+@intrinsic
 def shifted(_: Any, pointer: Any, elements: Any) -> Any:
     """The address `elements` elements beyond `pointer`."""
     return pointer(pointer, types.intp), lambda _, builder, __, at: builder.gep(at[0], [at[1]])
@@ -255,6 +283,43 @@ def load_rows(_: Any, row: Any, column: Any, pitch: Any, like: Any) -> Any:
 
 
 @intrinsic
+def packed(_: Any, value: Any, factor: Any, dither: Any) -> Any:
+    """Round `value` · `factor`, which is within ±`PACKED_RANGE`, to 16 bits, two to a float32.
+
+    `dither`, in units of the last bit, is added before rounding.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        scale, halves = builder.extract_value(values[1], 0), []
+        scale = builder.fmul(scale, value.vector([2.0**-16] * LANES))
+        [shift] = _vectors(context, builder, values[2], dither, factor)
+        for vector in cgutils.unpack_tuple(builder, values[0], value.count):
+            scaled = _add(builder, _multiply(builder, vector, scale), shift)
+            rounded = _llvm_function("rint", builder, scaled)
+            halves.append(builder.fptosi(rounded, _WORDS))
+        low = [builder.and_(each, _WORDS([2**16 - 1] * LANES)) for each in halves[::2]]
+        high = [builder.shl(each, _WORDS([16] * LANES)) for each in halves[1::2]]
+        pairs = itertools.zip_longest(low, high, fillvalue=_WORDS(None))
+        parts = [builder.bitcast(builder.or_(*pair), value.vector) for pair in pairs]
+        return cgutils.pack_array(builder, parts)
+
+    return LanesType(value.dtype, (value.count + 1) // 2)(value, factor, dither), lower
+
+
+@intrinsic
+def load_packed(_: Any, row: Any, column: Any, pitch: Any, like: Any) -> Any:
+    """Load as many components as `like` has, from rows of `packed` words that lie `pitch` apart."""
+
+    def lower(context: Any, builder: Any, signature: Any, at: Any) -> Any:
+        kind = LanesType(like.dtype, (like.count + 1) // 2)
+        words = cgutils.unpack_tuple(builder, _read(builder, kind, *at[:3]), kind.count)
+        parts = [_half(builder, words[n // 2], is_high=n % 2 == 1) for n in range(like.count)]
+        return cgutils.pack_array(builder, parts)
+
+    return like(row, types.intp, types.intp, like), lower
+
+
+@intrinsic
 def store(_: Any, row: Any, column: Any, value: Any) -> Any:
     """Store `LANES` pixels in `row` from `column` on."""
     signature = types.void(row, types.intp, LanesType(row.dtype))
@@ -269,6 +334,20 @@ def store_rows(_: Any, row: Any, column: Any, pitch: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, row: Any, column: Any) -> Any:
+    """Ask for a place in memory to be brought into the cache. It need not exist."""
+
+    def lower(context: Any, builder: Any, signature: Any, at: Any) -> None:
+        address = builder.bitcast(builder.gep(at[0], [at[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for_reading, into_level_2, of_data = map(cgutils.int32_t, (0, 2, 1))
+        builder.call(function, [address, for_reading, into_level_2, of_data])
+
+    return types.void(row, types.intp), lower
+
+
+@intrinsic
 def widen(_: Any, value: Any) -> Any:
     """`value` in float64, for sums."""
     wide = LanesType(types.float64, value.count)
@@ -278,3 +357,33 @@ def widen(_: Any, value: Any) -> Any:
         return cgutils.pack_array(builder, [builder.fpext(part, wide.vector) for part in parts])
 
     return wide(value), lower
+
+
+@intrinsic
+def transpose(_: Any, source: Any, source_pitch: Any, target: Any, target_pitch: Any) -> Any:
+    """Copy a square of `LANES` rows and columns, transposed."""
+    square = LanesType(source.dtype, LANES)
+
+    def lower(context: Any, builder: Any, signature: Any, at: Any) -> Any:
+        zero, places = at[1].type(0), ir.VectorType(cgutils.int32_t, LANES)
+        rows = cgutils.unpack_tuple(builder, _read(builder, square, at[0], zero, at[1]), LANES)
+        # Each stage swaps the blocks beside the diagonal, within squares of twice their edge.
+        for edge in (2**n for n in range(LANES.bit_length() - 1)):
+            upper = [LANES + j - edge if j & edge else j for j in range(LANES)]
+            for i in (i for i in range(LANES) if not i & edge):
+                rows[i], rows[i + edge] = (
+                    builder.shuffle_vector(rows[i], rows[i + edge], places([j + n for j in upper]))
+                    for n in (0, edge)
+                )
+        _write(builder, square, at[2], zero, at[3], cgutils.pack_array(builder, rows))
+
+    return types.void(source, types.intp, target, types.intp), lower
+
+
+@intrinsic
+def zeros(_: Any, row: Any, count: Any) -> Any:
+    """`count` components, which must be a constant, of zeros of the type that `row` holds."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    kind = LanesType(row.dtype, count.literal_value)
+    return kind(row, count), lambda context, *_: context.get_constant_null(kind)

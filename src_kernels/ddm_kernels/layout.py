@@ -42,6 +42,11 @@ class Row(NamedTuple):
             start, self.plane_before, self.plane_after, self.row_before, self.row_after, offset
         )
 
+    def component(self, number: int, pitch: int) -> "Row":
+        """The row of one of a dual's components, if this is the row of its first."""
+        start = shifted(self.start, number * pitch)
+        return Row(start, self.plane_before, self.plane_after, self.row_before, self.row_after, 0.0)
+
 
 @kernel
 def exists(distance: int) -> float:

@@ -121,3 +121,23 @@ def test_a_checkpoint_that_lists_a_shared_psf_for_each_channel_resumes(tmp_path)
     first, *_, last = ddm.iterate(image, model, out=tmp_path / "a.ome.zarr", **options)
     assert first.iterations == 32
     np.testing.assert_allclose(last.image, ddm.solve(image, model, **options).image, 1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("written_by", ["release-dc2e9a3", "checkpoints-2"])
+def test_a_stack_with_local_weights_resumes(written_by, dtype, tmp_path):
+    """`stack-result.npy` is what dc2e9a3 gave without a stop. It had a field for each dual."""
+    name, psf = (
+        f"stack-{dtype}.ome.zarr",
+        np.multiply.outer([1, 2, 1], np.outer([1, 2, 1], [1, 2, 1])),
+    )
+    shutil.copytree(
+        RELEASE.parent / written_by / f"{name}.unfinished", tmp_path / f"{name}.unfinished"
+    )
+    model = ddm.Deconvolution(psf, 0.02, regularizer="adaptive", border="open", offset=0)
+    options = {"out": tmp_path / name, "tol": 0, "max_iter": 64, "dtype": dtype}
+    with contextlib.closing(ddm.iterate(np.load(RELEASE / "stack.npy"), model, **options)) as run:
+        assert next(run).iterations == 48
+    result = ddm.solve(np.load(RELEASE / "stack.npy"), model, **options)
+    expected = np.load(RELEASE / "stack-result.npy")
+    np.testing.assert_allclose(result.image, expected, rtol=0, atol=1e-3 * expected.std())

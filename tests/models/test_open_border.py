@@ -320,3 +320,16 @@ def test_a_real_nucleus_is_filled_and_like_its_confocal_image():
     assert np.corrcoef(image.ravel(), reference.ravel())[0, 1] >= 0.92
     inside = image[:, 58:76, 55:75].mean(axis=(1, 2))
     assert inside[19] > 0.9 * inside.max()
+
+
+@pytest.mark.slow
+def test_a_stacks_packed_duals_reach_the_energy_of_float64_though_little_light_is_seen():
+    psf = widefield(planes=57)
+    image = recorded(blurred_view("cells", (6, 64, 64), psf, seed=7), 300).image
+    model = ddm.Deconvolution(psf, 0.003, regularizer="adaptive", border="open")
+    single, double = (
+        ddm.solve(image, model, spacing=SPACING, tol=0, max_iter=400, dtype=each)
+        for each in (np.float32, np.float64)
+    )
+    assert single.energy == pytest.approx(double.energy, rel=1e-3)
+    assert rms(single.image - double.image) < 2e-3 * double.image.std()

@@ -57,7 +57,7 @@ def test_its_duals_are_zero_where_a_border_leaves_no_difference(shape, model, mo
     matrices = (gradient if isinstance(model, ddm.ROF) else hessian)(shape)
     blanks = [np.flatnonzero(abs(each).sum(axis=1) == 0) for each in matrices]
     with opened_run(blocks(shape), model, tile=9) as (run, _):
-        duals = run._store.duals()
+        duals = run._store.fields(1 + run._request.structure.duals)[1:]
     assert all(each.any() for each in duals)
     # The oracle has the components in another order.
     strays = np.array([[np.count_nonzero(each.flat[at]) for at in blanks] for each in duals])

@@ -47,13 +47,14 @@ class FarLightSubdomain(OverlapSubdomain):
     """An `OverlapSubdomain` that also keeps all pixels in the PSF's reach, and their halos."""
 
     solver: ScaledSolver
-    """An `OverlapSubdomain` that also keeps its surroundings, and strips that refresh them."""
 
     def __init__(self, energy: Energy, tile: Tile, inputs: TileInputs) -> None:
         assert tile.surroundings
         self.around, image = Surroundings(energy, tile, inputs.image), energy.structure.image
         own = (tile.domain & image).within(tile.inside(image).domain)
-        super().__init__(tile, ScaledSolver(energy, tile, TileInputs(inputs.image[own])))
+        super().__init__(
+            tile, ScaledSolver(energy, tile, TileInputs(inputs.image[own], inputs.guess))
+        )
         self.far_strips = Strips(tile.surroundings, self.around.values)
         self.far_core = tile.core.within(self.around.box)
 
@@ -77,6 +78,8 @@ class FarLightCoordinator(GuardedCoordinator):
 
     def _attempt(self, energy: Energy, table: NDArray[np.float64]) -> Round:
         is_first = not self._momentum.rounds
+        if self._momentum.corrects:  # which has moved the haze
+            yield from self._measure(energy)
         yield from phase(self._tiles, _advance, energy.terms, table, is_first)
         return (yield from self._measure(energy))
 

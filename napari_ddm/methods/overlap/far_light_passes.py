@@ -38,7 +38,10 @@ class FarLightPasses(Passes):
         return {t.position: self._task(self._energy, t).write_result for t in self._tiles}
 
     def _attempt(self, energy: Energy, table: NDArray[np.float64], setup: RoundSetup) -> Phases:
-        if self._blurred_state is not self.state:  # after a resumption, or a round taken back
+        if setup.corrects:
+            self._blurred_state = None
+            yield {t.position: self._task(energy, t).blur_corrected for t in self._tiles}
+        elif self._blurred_state is not self.state:  # after a resumption, or a round taken back
             yield from self._measure(energy, self._tiles)
         files = yield from self._exact_passes(energy, table, setup, measure=True)
         yield from self._measure(energy, self._tiles)
@@ -57,7 +60,9 @@ class FarLightPasses(Passes):
             for place in (wide, *wide.neighbours)
         }
         files = tuple(TileFile(name, place.core) for place, name in names.items())
-        inputs = staged.on(tile.domain & energy.structure.image)
+        inputs = staged.on(
+            tile.domain & energy.structure.image, self._problem.guesses.get(tile.position)
+        )
         near = staged._replace(files=staged.files.near(wide.domain))
         around = near, TileFiles(staged.files.folder, files)
         return _FarLightTask(energy, tile.alone(), inputs, self.state.near(wide.domain), *around)
@@ -74,14 +79,18 @@ class _FarLightTask(TileTask):
         misfit = self._write_blurred()
         return self._load_iterate().measure_without_blur(self.energy.terms).plus_energy(misfit)
 
+    def blur_corrected(self, slot: WorkerSlot) -> Sums:
+        """Store the blur of the iterate as the coarser level will correct it; no sum is due."""
+        self._write_blurred(corrected=True)
+        return Sums()
+
     def _load_and_step(self, steps: NDArray[Any], measure: bool, setup: RoundSetup) -> Stepped:
         exact, solver = self._exact_blur() if self.state.members else None, self._load()
         assert isinstance(solver, ScaledSolver)
         setup.apply(solver)
         solver.follow(exact)
-        for step in steps:
-            check_abandoned()
-            solver.advance(self.energy.terms, step[None])
+        solver.before_a_step = check_abandoned
+        solver.advance(self.energy.terms, steps)
         return solver, solver.measure_without_blur(self.energy.terms).numbers
 
     def write_result(self, slot: WorkerSlot) -> TileFile:
@@ -103,10 +112,12 @@ class _FarLightTask(TileTask):
         self.blurred.read(around.box, around.values[None])
         return around.exact_blur()
 
-    def _write_blurred(self) -> float:
+    def _write_blurred(self, *, corrected: bool = False) -> float:
         around = self._surroundings()
         self.energy.start(around.values, out=around.values)
         self.state.read(around.box, around.values[None])
+        if corrected and self.inputs.guess:
+            self.inputs.guess.correct(around.values, around.box, self.energy.terms.fidelity.floor)
         misfit, own = around.blur(), self.blurred.members[0]
         check_abandoned()
         write_tile_file(self.blurred.folder, own, around.values[None, *own.box.within(around.box)])

@@ -21,13 +21,16 @@ class RoundSetup(NamedTuple):
 
     afresh: bool = False  # it drops its momentum
     pilot: Sums | None = None  # with these sums, it makes its local weights
+    corrects: bool = False  # it then takes on the coarser level's result
 
     def apply(self, solver: LocalSolver) -> None:
+        if self.pilot:
+            solver.reweigh(self.pilot)
+        if self.corrects:
+            solver.correct()
         solver.remember()
         if self.afresh:
             solver.go_back()
-        if self.pilot:
-            solver.reweigh(self.pilot)
 
 
 def guarded_round(
@@ -45,7 +48,8 @@ def guarded_round(
     With `restarts`, no momentum is carried over from the last round.
     """
     for failures in range(MOST_TRIES):
-        setup = RoundSetup(afresh=failures > 0, pilot=before if momentum.is_after_pilot else None)
+        pilot = before if momentum.is_after_pilot else None
+        setup = RoundSetup(failures > 0, pilot, momentum.corrects)
         after = yield from attempt(momentum.take(before, steps, afresh=restarts), setup)
         if momentum.accepts(before, after):
             return after

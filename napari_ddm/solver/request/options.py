@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -32,6 +33,7 @@ from napari_ddm.models.operation import Operation
 from napari_ddm.solver.request.axes import Axes, InputArray, ProblemSlice
 from napari_ddm.tiling.geometry import Geometry
 
+USUAL_TOL = 1e-3
 _LONGEST_TIME_STEP = 1e4  # beyond it, or below its inverse, float32 loses one axis's differences
 
 TimeStep: TypeAlias = float | Literal["auto"] | None
@@ -155,7 +157,7 @@ def make_request(
     method: object = "overlap",
     backend: object = "threads",
     workers: object = None,
-    tol: object = 1e-3,
+    tol: object = USUAL_TOL,
     max_iter: object = None,
     dtype: Any = np.float32,
     out: object = None,
@@ -346,7 +348,7 @@ def choose_backend(backend: object) -> Callable[[RunMonitor], Backend]:
 class AuxiliaryResult(NamedTuple):
     """The result of a small helper solve, such as a weight trial or a coarse initial guess."""
 
-    image: NDArray[Any]
+    image: NDArray[Any]  # if it was given its energy: in working units, and with any margin
     depth: float  # of its holes, as in `Survey`
     duals: NDArray[Any] | None  # of a run with a tolerance
     model: Operation
@@ -356,12 +358,41 @@ class AuxiliaryRuns(NamedTuple):
     """A launcher of small helper solves for the request `parent`, run locally and in its dtype."""
 
     parent: Request
-    run: Callable[[Request], AuxiliaryResult]
+    run: Callable[..., AuxiliaryResult]  # of a request, and of its one energy if that is known
+    # Of a request: a context that gives a function from a weight to its result, all in one run.
+    trials: Callable[[Request], AbstractContextManager[Callable[[float], NDArray[Any]]]]
 
     def request(self, image: NDArray[Any], model: Model, **options: Any) -> Request:
-        workers = min(self.parent.workers or usable_cores(), usable_cores())
         usual = {"axes": default_axes(image.ndim), "tol": 0, "dtype": self.parent.dtype}
-        return make_request(image, model, workers=workers, **usual | options)
+        return make_request(image, model, workers=self._workers, **usual | options)
+
+    def request_for(self, image: NDArray[Any], structure: Structure, max_iter: int) -> Request:
+        """A request for one tile whose energy will be given, to the usual tolerance."""
+        parent, axes = self.parent, Axes.parse(default_axes(image.ndim), image.shape)
+        return Request(
+            source=Source(image),
+            operation=parent.model,
+            model=parent.model,
+            mask=None,
+            axes=axes,
+            structure=structure,
+            tile=image.shape,
+            method=choose_method("overlap", parent.model),
+            backend=choose_backend("threads"),
+            workers=self._workers,
+            tol=USUAL_TOL,
+            max_iter=max_iter,
+            dtype=parent.dtype,
+            memory=parent.memory,
+            progress=False,
+            spacing=None,
+            metadata=Metadata.of(axes.names),
+            output=None,
+        )
+
+    @property
+    def _workers(self) -> int:
+        return min(self.parent.workers or usable_cores(), usable_cores())
 
     def solve(self, image: NDArray[Any], model: Model, **options: Any) -> AuxiliaryResult:
         return self.run(self.request(image, model, **options))

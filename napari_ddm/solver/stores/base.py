@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import SlotKey, Task
 from napari_ddm.io.work_folder.tile_files import TileFiles
-from napari_ddm.local_solvers.tile_state import Guess
+from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.methods.base import Stepper
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.solver.stores.storage import Storage, TileReader
@@ -56,6 +56,10 @@ class TileStore(ABC):
         for where, energy, files in zip(self.slices, self.energies, states, strict=True):
             self._storage.show(where, energy.result_units, files)
 
+    def pieces(self, number: int, guess: Guess) -> dict[SlotKey, Guess]:
+        """What each tile of one problem is to keep of a guess for all of it."""
+        return {SlotKey(number, tile.position): guess.near(tile.domain) for tile in self.tiles}
+
     def fit(self) -> NDArray[Any] | None:
         """The current iterate convolved with the PSF, or None if that is not available."""
         return None
@@ -85,8 +89,8 @@ class TileStore(ABC):
         """Write the current iterate into an array of the image's shape."""
 
     @abstractmethod
-    def duals(self) -> NDArray[Any]:
-        """The dual variables of the first problem, as a stack."""
+    def fields(self, count: int) -> NDArray[Any]:
+        """The first problem's iterate and the fields after it, on its extent, as a stack."""
 
     @abstractmethod
     def stored(self, steps: list[int], *, whole: bool) -> list[TileFiles]:

@@ -5,6 +5,7 @@ The manual gives the format.
 
 import hashlib
 import json
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.models.survey import Survey
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Record
+from napari_ddm.solver.stores.repacking import repacked
 from napari_ddm.tiling.boxes import Box
 
-_VERSION = 1
+_VERSION = 2  # in version 1, deconvolution had more fields
 # Their values in checkpoints that do not name them.
 _ADDED_OPTIONS = {"strength": 1.0, "border": None, "offset": None, "normalize": "sum"}
 _SLAB_PIXELS = 2**16  # fits the cache; thinner slabs cost more calls
@@ -54,7 +56,7 @@ class Checkpoints:
         self._found: Any = None
         try:
             self._found = folder.read_checkpoint()
-            if self._found is not None and self._found["version"] != _VERSION:
+            if self._found is not None and self._found["version"] not in (1, _VERSION):
                 self._reject("was made by a later version of napari-ddm")
             if self._found is not None:
                 self._check_options(_ADDED_OPTIONS | self._found["options"])
@@ -68,8 +70,25 @@ class Checkpoints:
         given = _fields(self._request.model)
         self._identity["automatic"] = {k: v for k, v in _fields(model).items() if v != given[k]}
         is_stale = self._found is not None and self._compare(self._found)
-        problems = self._saved_problems()
-        return None if problems is None else Saved(problems, self._history, is_stale)
+        if (problems := self._saved_problems()) is None:
+            return None
+        saved = Saved(problems, self._history, is_stale)
+        if self._found["version"] == 1 and energies[0].structure.scaled:
+            return self._migrated(saved, energies[0])
+        return saved
+
+    def _migrated(self, saved: Saved, energy: Energy) -> Saved:
+        """Rewrite a deconvolution's checkpoint of version 1. Until that is done, the old stands."""
+        problems = [each._replace(state=repacked(each.state, energy)) for each in saved.problems]
+        saved = saved._replace(problems=problems)
+        self.save(
+            saved,
+            {key: self._found.get(key, {}) for key in ("automatic", "units")}
+            if saved.is_stale
+            else {},
+        )
+        self._folder.keep_only({file.name for each in problems for file in each.state.members})
+        return saved
 
     def _check_options(self, theirs: dict[str, Any]) -> None:
         ours = self._identity["options"]
@@ -97,8 +116,11 @@ class Checkpoints:
             self._reject(f"is damaged: {error}")
         return None
 
-    def save(self, saved: Saved) -> None:
-        """Write a checkpoint. One with no problems only marks which run owns the folder's files."""
+    def save(self, saved: Saved, identity: Mapping[str, Any] = {}) -> None:
+        """Write a checkpoint. One with no problems only marks which run owns the folder's files.
+
+        `identity` has any values that are still those of an earlier run.
+        """
         problems = [
             {
                 "rounds": [[steps, sums.numbers] for steps, sums in log],
@@ -112,6 +134,7 @@ class Checkpoints:
                 "version": _VERSION,
                 "software": __version__,
                 **self._identity,
+                **identity,
                 "problems": problems,
                 "history": saved.history,
             },

@@ -1,15 +1,16 @@
 """Tiles whose state rests on disk, where any worker can take it up."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
-from napari_ddm.io.work_folder.tile_files import TileFile, TileFiles, write_tile_file
-from napari_ddm.local_solvers.tile_state import Guess
+from napari_ddm.io.work_folder.tile_files import StoredPixels, TileFile, TileFiles, write_tile_file
+from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.methods.base import DiskProblem, DiskStepper, Position, StagedImage, Stepper
 from napari_ddm.models.energy import Sums
 from napari_ddm.solver.stores.base import TileStore
@@ -40,13 +41,18 @@ class DiskStore(TileStore):
     def _loader(self, reader: TileReader, key: SlotKey) -> Task:
         tile = self.seen[key]
         read = reader.pixels(self.slices[key.problem].at(tile.core))
-        return partial(_stage, read, self._staged(key.problem, [tile]), tile)
+        staged = self._staged[key.problem]
+        near = staged._replace(files=staged.files.near(tile.domain))
+        return partial(_stage, read, near, _staged_file(key.problem, tile), tile)
 
-    def _staged(self, problem: int, tiles: list[Place]) -> StagedImage:
-        names = ("-".join(map(str, ("pixels", problem, *tile.position))) for tile in tiles)
-        members = tuple(map(TileFile, names, (tile.core for tile in tiles)))
-        files = TileFiles(self._storage.folder.scratch, members)
-        return StagedImage(files, self.request.pixel_type)
+    @cached_property
+    def _staged(self) -> list[StagedImage]:
+        """Each problem's copy in the scratch folder, which is whole once all tiles are loaded."""
+        files: list[list[TileFile]] = [[] for _ in self.slices]
+        for key, tile in self.seen.items():
+            files[key.problem].append(_staged_file(key.problem, tile))
+        folder, dtype = self._storage.folder.scratch, self.request.pixel_type
+        return [StagedImage(TileFiles(folder, tuple(own)), dtype) for own in files]
 
     def begin(self, guesses: dict[SlotKey, Guess], saved: list[TileFiles]) -> list[Stepper]:
         offer = self.request.method._out_of_core(self.request.structure)
@@ -54,7 +60,7 @@ class DiskStore(TileStore):
         for number, energy in enumerate(self.energies):
             own = {key.tile: guess for key, guess in guesses.items() if key.problem == number}
             state = saved[number] if saved else TileFiles(self._storage.folder.state)
-            staged = self._staged(number, [self.seen[SlotKey(0, t.position)] for t in self.tiles])
+            staged = self._staged[number]
             problem = DiskProblem(
                 number, self.tiles, staged, own, state, self._exact_steps, self.request.tol
             )
@@ -86,11 +92,17 @@ class DiskStore(TileStore):
             states[key.problem].read(tile.core, values[None])
             self.energies[key.problem].result_units.restore(values, out=values)
 
-    def duals(self) -> NDArray[Any]:
-        structure, shape = self.request.structure, self.request.axes.spatial_shape
-        stack = np.empty((1 + structure.duals, *shape), self.request.dtype)
-        self._passes[0].state.read(Box.of_shape(shape), stack)
-        return stack[1:]
+    def pieces(self, number: int, guess: Guess) -> dict[SlotKey, Guess]:
+        folder, file = self._storage.folder.scratch, TileFile(f"guess-{number}", guess.box)
+        write_tile_file(folder, file, guess.values[None])
+        stored = StoredPixels(TileFiles(folder, (file,)), guess.box, guess.values.dtype)
+        return {SlotKey(number, t.position): replace(guess, values=stored) for t in self.tiles}
+
+    def fields(self, count: int) -> NDArray[Any]:
+        extent = self.request.structure.extent
+        stack = np.empty((count, *extent.shape), self.request.dtype)
+        self._passes[0].state.read(extent, stack)
+        return stack
 
     def stored(self, steps: list[int], *, whole: bool) -> list[TileFiles]:
         states = [passes.state for passes in self._passes]
@@ -117,8 +129,14 @@ class DiskStore(TileStore):
         return not box & focus, float(np.linalg.norm(offsets))
 
 
-def _stage(read: Callable[[], Any], staged: StagedImage, tile: Place, slot: WorkerSlot) -> None:
+def _staged_file(problem: int, tile: Place) -> TileFile:
+    return TileFile("-".join(map(str, ("pixels", problem, *tile.position))), tile.core)
+
+
+def _stage(
+    read: Callable[[], Any], staged: StagedImage, file: TileFile, tile: Place, slot: WorkerSlot
+) -> None:
     """Copy a tile's core to the scratch folder, from which its slot then reads lazily."""
-    slot.state, [file] = staged.on(tile.domain), staged.files.members
+    slot.state = staged.on(tile.domain)
     pixels = read().astype(staged.dtype, copy=False)
     write_tile_file(staged.files.folder, file, pixels[None], tile.side_overlap)

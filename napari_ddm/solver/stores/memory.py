@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.base import BatchTask, SlotKey, Task, WorkerSlot
 from napari_ddm.io.work_folder.tile_files import TileFile, TileFiles, write_tile_file
-from napari_ddm.local_solvers.tile_state import Guess, TileInputs
+from napari_ddm.local_solvers.guess import Guess
+from napari_ddm.local_solvers.tile_state import TileInputs
 from napari_ddm.methods.base import (
     Method,
     Phases,
@@ -74,12 +75,12 @@ class MemoryStore(TileStore):
         self.backend.collect(dict.fromkeys(self.slots, _get_fit), paste, self._bytes(1))
         return image
 
-    def duals(self) -> NDArray[Any]:
-        structure = self.request.structure
-        stack = np.empty((structure.duals, *structure.geometry.shape), self.request.dtype)
+    def fields(self, count: int) -> NDArray[Any]:
+        extent = self.request.structure.extent
+        stack = np.empty((count, *extent.shape), self.request.dtype)
 
         def paste(key: SlotKey, fields: NDArray[Any]) -> None:
-            stack[:, *self.slots[key].core.slices] = fields[1 : 1 + len(stack)]
+            stack[:, *self.slots[key].core.within(extent)] = fields[:count]
 
         tasks = {key: _get_mutable_state for key in self.slots if not key.problem}
         self.backend.collect(tasks, paste, self._bytes(len(stack)))

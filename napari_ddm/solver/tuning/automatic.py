@@ -1,7 +1,6 @@
 """A model's automatic values and a movie's time step, chosen from samples of the image."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -43,7 +42,8 @@ def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonit
         for sample, guess in zip(samples, weights, strict=True):
             own = suited(search, sample)
             if guess and (trials := Trials(model, own.steps, sample, auxiliary)).noisy:
-                weights[sample.channel] = best_weight(trials.risk, guess, own)
+                with trials.risks(guess) as risk_of:
+                    weights[sample.channel] = best_weight(risk_of, guess, own)
         model = model._with_weight(collapsed(weights))
     return model._strengthened(given)
 
@@ -120,7 +120,7 @@ class _ChannelTrials:
         if not (self._weight and self._trials.noisy):
             return 0.0
         spacing = self._geometry.stretched(step).spacing
-        risk_of = functools.partial(self._trials.risk, spacing=spacing)
-        if self._searches:
-            self._weight = best_weight(risk_of, self._weight, self._search)
-        return risk_of(self._weight)
+        with self._trials.risks(self._weight, spacing) as risk_of:
+            if self._searches:
+                self._weight = best_weight(risk_of, self._weight, self._search)
+            return risk_of(self._weight)

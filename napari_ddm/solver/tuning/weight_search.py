@@ -6,10 +6,11 @@ For white noise, random pixels are lowered. At low counts they lose a whole phot
 the Poisson form of the estimate. For correlated noise, a little noise of the same kind is added.
 """
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from napari_ddm.estimation.spectrum import WHITE
 from napari_ddm.methods.registry import FOR_ONE_TILE
 from napari_ddm.models.base import Model
 from napari_ddm.models.capabilities import WeightSearch
-from napari_ddm.solver.request.options import AuxiliaryRuns
+from napari_ddm.solver.request.options import AuxiliaryRuns, Request
 
 _JUMP = 0.15  # standard deviations by which a pixel is lowered, if that is more than a photon
 _THINNING, _MOST_CHANCE = 0.04, 0.25  # the chance that a photon is taken, and that a pixel is hit
@@ -59,16 +60,27 @@ class Trials:
         self._shares = known * _pixel_shares(sample)
         self._noise_power = float(np.sum(self._shares * variance / self._unit / self._unit)) or 1.0
 
-    def risk(self, weight: float, spacing: tuple[float, ...] | None = None) -> float:
-        """About 1 + a trial's squared error ÷ the image's. `spacing` replaces the sample's."""
-        pair, solved = self._pair, self._solve(weight, spacing or self._sample.geometry.spacing)
+    @contextlib.contextmanager
+    def risks(
+        self, first: float, spacing: tuple[float, ...] | None = None
+    ) -> Iterator[Callable[[float], float]]:
+        """A function from a weight to its risk, which is quickest for the weight `first`.
+
+        A risk is about 1 + a trial's squared error ÷ the image's. `spacing` replaces the sample's.
+        """
+        request = self._request(first, spacing or self._sample.geometry.spacing)
+        with self._runs.trials(request) as solve:
+            yield lambda weight: self._risk(solve(weight))
+
+    def _risk(self, solved: NDArray[Any]) -> float:
+        pair = self._pair
         fit, other = np.stack(np.split(solved[:, 0], pair.shape[1], axis=-2), axis=1)
         misfit, change = (fit - pair[0]) / self._unit, (other - fit) / self._unit
         risks = self._shares * (misfit**2 + 2 * self._probe * change)
         return float(np.sum(risks)) / self._noise_power
 
-    def _solve(self, weight: float, spacing: tuple[float, ...]) -> NDArray[Any]:
-        """Solve the patches and their perturbed copy, in one tile so that all runs choose alike."""
+    def _request(self, weight: float, spacing: tuple[float, ...]) -> Request:
+        """The patches and their perturbed copy, in one tile so that all runs choose alike."""
         pair = np.where(self._sample.missing, np.nan, self._pair)
         # The patches lie side by side, as one problem rather than many.
         stack = np.concatenate(list(pair.swapaxes(0, 1)), axis=-2)[:, None]
@@ -81,7 +93,7 @@ class Trials:
         # The Hessian's coarse problem would take longer than the trial.
         is_cold = request.structure.derivative.order == 2
         structure = dataclasses.replace(request.structure, geometry=geometry, starts_cold=is_cold)
-        return self._runs.run(dataclasses.replace(request, structure=structure)).image
+        return dataclasses.replace(request, structure=structure)
 
 
 def _thinning(
@@ -129,7 +141,7 @@ def best_weight(risk_of: Callable[[float], float], guess: float, search: WeightS
     risk = functools.cache(lambda power: risk_of(guess * 2.0**power))
     best, stride = 0.0, 1.0
     while True:
-        before, here = risk(best - stride), risk(best)
+        here, before = risk(best), risk(best - stride)
         if before < here or (after := risk(best + stride)) < here:
             best += -stride if before < here else stride
             if abs(best) >= _FURTHEST:

@@ -8,10 +8,14 @@ from skimage import data
 import napari_ddm as ddm
 from benchmarks import recordings
 from benchmarks.specimens import filaments, nuclei, psnr, spots
+from napari_ddm.backends.monitor import RunMonitor
+from napari_ddm.backends.threads import ThreadBackend
 from napari_ddm.estimation.sample import Sample
+from napari_ddm.solver.request.options import make_request
+from napari_ddm.solver.run import auxiliary_runs
 from napari_ddm.solver.tuning.sampling import kept
 from napari_ddm.tiling.geometry import Geometry
-from tests.helpers import told
+from tests.helpers import blocks, told
 from tests.oracle import blurred
 
 NUCLEI = nuclei((128, 128), 8, seed=3)
@@ -131,3 +135,15 @@ def test_a_finer_step_along_an_axis_of_one_pixel_changes_only_the_weights_unit()
     f = np.random.default_rng(0).normal(100 * nuclei((120, 130), 6), 10)[:, None]
     even, odd = (ddm.solve(f, ddm.ROF(), spacing=(4, step, 4)) for step in (4, 1))
     assert odd.model.weight == pytest.approx(4 * even.model.weight, rel=0.02)
+
+
+def test_all_trials_share_one_run_and_give_what_runs_of_their_own_would(monkeypatch):
+    image, pools, connect = blocks((96, 96)), [], ThreadBackend.connect
+    runs = auxiliary_runs(make_request(image, ddm.HessianL2()), RunMonitor())
+    with runs.trials(runs.request(image, ddm.HessianL2(0.1), max_iter=20)) as solve:
+        for weight in 0.1, 0.02, 0.1:
+            alone = ddm.solve(image, ddm.HessianL2(weight), tol=0, max_iter=20)
+            np.testing.assert_array_equal(solve(weight), alone.image)
+    monkeypatch.setattr(ThreadBackend, "connect", lambda *a: pools.append(0) or connect(*a))
+    ddm.solve(image, ddm.HessianL2())
+    assert len(pools) == 2  # the search's, and the run's
