@@ -16,6 +16,7 @@ from napari_ddm.io.opened import as_dask
 from napari_ddm.io.remote import StoreError
 from napari_ddm.io.work_folder.stored_image import StoredImage, Subsampled
 from napari_ddm.models.base import Pipeline
+from napari_ddm.solver.garbage import rarer_collections
 from napari_ddm.solver.recovery import FaultTolerantRun, after_a_round
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
@@ -51,6 +52,7 @@ def rounds(
     stored.space = request.axes.space
     with (
         _full_disk_explained(request),
+        rarer_collections(request.axes.problems),
         contextlib.closing(FaultTolerantRun(request, monitor, stored)) as tolerant,
         _progress_bar(request, monitor) as show,
     ):

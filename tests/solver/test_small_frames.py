@@ -1,5 +1,7 @@
 """Small frames go to the kernels in batches, and each still gets what it would get alone."""
 
+import gc
+
 import numpy as np
 import pytest
 from ddm_kernels import layout
@@ -75,3 +77,13 @@ def test_the_states_of_a_block_are_like_states_of_their_own(dtype):
         before = np.lib.stride_tricks.as_strided(state, (layout.LANES // 2,), (-state.itemsize,))
         assert not before.any()
         state[...] = 1
+
+
+def test_garbage_is_collected_less_often_only_while_many_frames_are_solved():
+    usual, frames = gc.get_threshold(), np.tile(movie((8, 8)), (25, 1, 1))
+    first, second = (ddm.iterate(frames, ddm.ROF(0.15), axes="TYX") for _ in range(2))
+    next(first), next(second)
+    first.close()
+    assert gc.get_threshold()[0] > 10 * usual[0]
+    second.close()
+    assert gc.get_threshold() == usual
