@@ -63,6 +63,9 @@ class ForecastLine:
     def expect(self, steps: int | None = None) -> None:
         """Schedule a new forecast. `steps` is how many a preview took, if Run does only that."""
         self._steps = steps
+        self.refresh()
+
+    def refresh(self) -> None:
         self._timer.start(_QUIET_MILLISECONDS)
 
     def correct(self, settings: Settings, seconds: float) -> None:

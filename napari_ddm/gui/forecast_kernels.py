@@ -16,8 +16,8 @@ from numba.core.caching import FunctionCache
 from napari_ddm.models.survey import Survey
 from napari_ddm.solver.request.options import Request
 
-# To compile on one core. Scaled steps bring a sweep and three smaller kernels with them.
-_SWEEP_SECONDS, _SCALED_SECONDS = 4.0, 14.0
+# To compile on one core. Scaled steps bring several smaller kernels with them.
+_SWEEP_SECONDS, _SCALED_SECONDS = 3.0, 7.0
 _OPEN_NUMBERS = "weight", "offset", "noise", "background", "gain"
 
 

@@ -31,6 +31,7 @@ from napari_ddm.gui.painting_run import PaintingRun
 from napari_ddm.gui.runner import Runner
 from napari_ddm.gui.settings import Settings
 from napari_ddm.gui.shells import users_shell
+from napari_ddm.gui.warm_up import WarmUp
 from napari_ddm.models.operation import Operation
 from napari_ddm.solver.preview import fit_of
 from napari_ddm.solver.result import Result
@@ -40,6 +41,7 @@ class ModelPanel(QWidget):
     """The parts that every use of a model has, wired together. Subclasses lay them out."""
 
     previewed = Signal(object)  # the iterations that a preview took, if it converged
+    warmed_up = Signal()  # its kernels have been compiled
 
     def __init__(
         self,
@@ -58,6 +60,7 @@ class ModelPanel(QWidget):
         common = self.form, status, self._automatic
         self.runner = Runner(self.form, status, self)
         self.preview = LivePreview(viewer, *common, self._show_preview)
+        self.warm_up = WarmUp(self.form, self._announce_warm_up)
         self.sweep = WeightSweep(viewer, *common)
         self.removed, self.subdomains = RemovedOverlay(viewer, self._fail), SubdomainOverlay(viewer)
         self.table, self.advice = ObjectTable(viewer), Text()
@@ -109,6 +112,7 @@ class ModelPanel(QWidget):
             psf.show_button.changed.connect(lambda: self._act(self._show_psf))
         ends = [self.runner.stop, self.sweep.close, self._actions.cancel, self._automatic.close]
         ends += [each.background.cancel for each in (self.preview, self.removed)]
+        ends.append(self.warm_up.stop)
         self._stop = partial(call_all, ends)
         # The form outlives its controls, and goes on hearing of the viewer's layers.
         self.destroyed.connect(partial(call_all, [*ends, self.form.silence]))
@@ -135,6 +139,9 @@ class ModelPanel(QWidget):
         elif live and notes_of(layer).get("edited"):
             text = f"Edited by hand: {words.counted(live.table)}"
             self.reporter.show(Report(text, 100, tuple(live.warnings)))
+
+    def _announce_warm_up(self) -> None:
+        self.warmed_up.emit()
 
     def _uncover_sweep(self) -> None:
         self.preview.box.value = self.removed.box.value = self.wipe.box.value = False

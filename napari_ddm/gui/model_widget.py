@@ -45,6 +45,7 @@ class ModelWidget(ModelPanel):
         self._lay_out()
         self.measure_button.changed.connect(self._open_measure)
         self.previewed.connect(self.forecast.expect)
+        self.warmed_up.connect(self.forecast.refresh)
         runner.busy.connect(self.bar.set_running)
         runner.finished.connect(self.forecast.correct)
         form.layer.changed.connect(self._turn_to_image)

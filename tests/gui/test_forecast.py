@@ -92,12 +92,12 @@ def seconds_in(text):
 @pytest.mark.usefixtures("cold")
 def test_steps_add_up_and_a_kernel_is_compiled_once(step, foretell):
     one = foretell(large := step())
-    assert re.fullmatch(r"About \d+ s \(4 to compile\), [\d.]+ GB", one)
+    assert re.fullmatch(r"About \d+ s \(3 to compile\), [\d.]+ GB", one)
     three = foretell(large, large, large)
-    assert seconds_in(three) - 4 == pytest.approx(3 * (seconds_in(one) - 4), abs=2)
+    assert seconds_in(three) - 3 == pytest.approx(3 * (seconds_in(one) - 3), abs=2)
     assert three.split(", ")[1] == one.split(", ")[1]
     small = step((64, 64))
-    assert "(8 to compile)" in foretell(small, replace(small, kind=ddm.HessianL2))
+    assert "(6 to compile)" in foretell(small, replace(small, kind=ddm.HessianL2))
     assert foretell() == ""
 
 

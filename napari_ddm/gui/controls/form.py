@@ -139,6 +139,15 @@ class Form(QObject):
         """Whether the step's lengths are in µm, and not in pixels."""
         return bool(self.use_scale.value) and self.image.is_calibrated
 
+    @property
+    def solved_dimensions(self) -> int:
+        """Along how many axes the chosen layer would be solved; 2 if there is none."""
+        if (layer := self.layer.layer) is None:
+            return 2
+        axes = self.image.axes.read()
+        joins_frames = self._takes_time_step(axes) and self.time_step.value is not None
+        return 2 + (joins_frames or dict(zip(axes, shape_of(layer), strict=False)).get("Z", 1) > 1)
+
     def feed(self, layers: Sequence[Image]) -> None:
         """Work on these layers, which are one image or some of its channels."""
         self._fed = {str(each.unique_id) for each in layers}

@@ -137,6 +137,7 @@ class WorkflowWidget(QWidget):
         step.reporter.changed.connect(partial(self._hear, step.reporter))
         if isinstance(step, ModelStep):
             step.previewed.connect(self.forecast.expect)
+            step.warmed_up.connect(self.forecast.refresh)
             step.runner.finished.connect(self.forecast.correct)
 
     def _is_no_image(self, layer: Image) -> bool:
