@@ -56,7 +56,7 @@ def main(edge: int, repeats: int, folder: Path) -> None:
         ["Array to array, with every pixel sent both ways", *arrays],
     ]
     print_table("ray", ["", "Ray's time, in that of threads, one core", "All cores"], rows)
-    print_table("traffic", ["MB of pixels", "MB that the client sends and gets"], sizes)
+    print_table(None, ["MB of pixels", "MB that the client sends and gets"], sizes)
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ def slow_line(cluster: Any, actors: int, edge: int, seconds: float, repeats: int
                 times.append(timed(cluster, address, image, seconds, workers=actors).round)
         ratios.append(times[1] / times[0])
     header = "Actors", "Delay each way", "Time for a step, in that with no delay"
-    print_table("slow line", header, [[actors, f"{DELAY * 1e3:.0f} ms", spread(ratios)]])
+    print_table(None, header, [[actors, f"{DELAY * 1e3:.0f} ms", spread(ratios)]])
 
 
 def directing(cluster: Any, actors: int, side: int, seconds: float) -> Timing:
@@ -75,7 +75,7 @@ def print_rounds(timings: dict[tuple[int, int], Timing]) -> None:
         for (actors, side), each in timings.items()
     )
     header = "Tiles", "Actors", "The director's processor time for a round, ms", "The whole round"
-    print_table("director", header, rows)
+    print_table(None, header, rows)
 
 
 def project(edge: int, few: Timing, many: Timing, actors: int) -> None:
@@ -102,7 +102,7 @@ def project(edge: int, few: Timing, many: Timing, actors: int) -> None:
     }
     parts["In all"] = sum(parts.values())
     rows = ([name, rounded(value)] for name, value in parts.items())
-    print_table("projection", ["Projection for 1 TB", "Seconds"], rows)
+    print_table(None, ["Projection for 1 TB", "Seconds"], rows)
 
 
 if __name__ == "__main__":

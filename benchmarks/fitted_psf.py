@@ -76,7 +76,7 @@ def time_it() -> None:
     for image in stack.image, np.tile(recorded(view, 1000, seed=1).image, (2, 4, 4)):
         fitting = seconds(lambda image=image: ddm.psf.fitted(image, *OPTICS, SPACING))
         rows.append([size(image.shape), f"{fitting:.1f}", f"{fitting / solving:.2f}"])
-    print_table("time to fit", ["Stack", "Seconds to fit", "Over deconvolving 40×512×512"], rows)
+    print_table(None, ["Stack", "Seconds to fit", "Over deconvolving 40×512×512"], rows)
 
 
 if __name__ == "__main__":

@@ -78,6 +78,6 @@ if __name__ == "__main__":
         "Peak MB",
         "Seconds with nothing to do",
     )
-    print_table("folders", header, [measure(count) for count in counts])
+    print_table(None, header, [measure(count) for count in counts])
     checks = check_seconds(*(8, 1000) if is_small else (1000, 100_000))
-    print_table("checking an input", ("Check", "Seconds"), checks)
+    print_table(None, ("Check", "Seconds"), checks)

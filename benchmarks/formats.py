@@ -67,4 +67,4 @@ if __name__ == "__main__":
                 outcome = process.submit(measure, path, small, memory).result()
             rows.append([name, *outcome, when_cut(path)])
     header = "File", "Seconds to open", "MB read then", "MB that a run adds", "Cut in half"
-    print_table("kinds of file", header, rows)
+    print_table(None, header, rows)

@@ -15,12 +15,16 @@ from ddm_kernels.compilation import FLOAT_FLAGS
 from ddm_kernels.frames import Columns, columns_at, raw_frame, row_at
 from ddm_kernels.lanes import LANES, join, load, load_rows, pointer_to, store_rows
 from ddm_kernels.layout import aligned_zeros
+from scipy import fft
 
 import napari_ddm as ddm
 from benchmarks.common import noisy_image, rounded, seconds
 from benchmarks.tables import print_table
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.work_folder.folder import WorkFolder
+from napari_ddm.local_solvers.momentum import Momentum
+from napari_ddm.models.energy import Sums
+from napari_ddm.operators.cosines import transform
 from napari_ddm.solver.request.options import make_request
 from napari_ddm.solver.run import Run
 from napari_ddm.solver.stores.storage import blank_image
@@ -94,6 +98,35 @@ def kernel(model: object, f: np.ndarray, flops: float, cache: float) -> list[str
     return [rounded(step * 1e9), str(count), *shares]
 
 
+def deconvolution(shape: tuple[int, ...], memory: float) -> list[list[str]]:
+    """Each part of a step behind a widefield PSF, beside SciPy or the memory's bandwidth."""
+    psf = ddm.psf.widefield(1.4, 0.52, 1.515, (0.2, 0.08, 0.08), planes=2 * shape[0] + 21)
+    model = ddm.Deconvolution(psf, 1e-3, regularizer="adaptive", border="open", offset=0)
+    request = make_request(noisy_image(shape), model, workers=1, tile=max(shape), max_iter=16)
+    with contextlib.closing(request.backend(RunMonitor())) as backend:
+        run = Run(request, backend, WorkFolder(None), blank_image(request))
+        [slot], energy = backend._slots.values(), run.problems[0].energy
+        solver, steps = slot.state.solver, Momentum(energy).take(Sums(), 8)
+        whole = fastest(solver.advance, energy.terms, steps) / len(steps)
+    stack, seen = (planes := solver._blur._filter)._stack, planes._seen
+    mixing, values = planes._even.mixing, stack.values.copy()
+    passes = 2 * (1 + shape[0] / len(values))  # over the planes, in a blur and its adjoint
+    transforms = passes * fastest(transform, stack)
+    scipy = passes * fastest(lambda: fft.dctn(values, axes=(1, 2), norm="ortho", overwrite_x=True))
+    mixed = 2 * fastest(mixing.mix, stack.flat, stack.flat[seen])
+    moved = 2 * (stack.flat.nbytes + stack.flat[seen].nbytes + mixing._weights.nbytes)
+    # The step reads 10 fields and writes 8. Comparing with the image reads 2 and writes 1.
+    parts = [
+        ("Cosine transforms", transforms, scipy, "SciPy's"),
+        ("Mixing the planes", mixed, moved / memory, "Moving its arrays"),
+        ("All the rest", whole - transforms - mixed, 21 * values.nbytes / memory, "The same"),
+    ]
+    each = 1e9 / values.size
+    return [
+        [name, rounded(own * each), f"{to}: {rounded(it * each)}"] for name, own, it, to in parts
+    ]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", action="store_true")
@@ -108,10 +141,12 @@ if __name__ == "__main__":
     }
     rates = {name: bandwidth(size, 100 * times) for name, size in sizes.items()}
     speeds = [f"{each / 1e9:.0f}" for each in (flops, *rates.values())]
-    print_table("core", ["GFLOP/s", *(f"GB/s, {name}" for name in rates)], [speeds])
+    print_table(None, ["GFLOP/s", *(f"GB/s, {name}" for name in rates)], [speeds])
     images, table = [*map(noisy_image, [(32, 32)] if small else [(2048, 2048), (64, 192, 192)])], []
     for model in MODELS[: 1 if small else None]:
         columns = zip(*(kernel(model, f, flops, rates["level 2"]) for f in images), strict=True)
         table.append([f"`{type(model).__name__}`", *map(", ".join, columns)])
     header = ["Model", "ns for a pixel's step, 2D and 3D", "Operations", "Share of the arithmetic"]
-    print_table("kernels", [*header, "Share of that cache's bandwidth"], table)
+    print_table(None, [*header, "Share of that cache's bandwidth"], table)
+    parts = deconvolution((6, 24, 24) if small else (40, 256, 256), rates["memory"])
+    print_table("a step of deconvolution", ["Part", "ns a voxel", "Beside"], parts)

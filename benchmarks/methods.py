@@ -81,7 +81,5 @@ if __name__ == "__main__":
     for name in MODELS:
         found = (costs(name, f, 1 if small else 3, memory=not small) for f in images)
         rows.append([f"`{name}`", *map(", ".join, zip(*found, strict=True))])
-    print_table(
-        "methods", ["Method", "Step on one core, 2D and 3D", "On all cores", "Memory"], rows
-    )
+    print_table(None, ["Method", "Step on one core, 2D and 3D", "On all cores", "Memory"], rows)
     plot(*((64, 200) if small else (2048, 2000)))

@@ -43,7 +43,7 @@ def threads(shapes: list[tuple[int, ...]], repeats: int) -> None:
 
 def small_frames(plane: np.ndarray, repeats: int) -> None:
     rows = []
-    for movie in (frames(plane, len(plane) // count) for count in (8, 32)):
+    for movie in (frames(plane, len(plane) // count) for count in (16, 64)):
         pairs = ((solver(movie, axes="TYX", workers=n), solver(plane, workers=n)) for n in CORES)
         rows.append([size(movie.shape), *(ratios(*pair, repeats) for pair in pairs)])
     print_table("frames", ["Movie", "Time, in that of one plane, one core", "All cores"], rows)
@@ -57,13 +57,13 @@ def coarse_start(shapes: list[tuple[int, ...]], repeats: int) -> None:
         steps = f"{calls[1]().iterations}, {cold(calls[1]).iterations}"
         rows.append([size(shape), weight, steps, *gains])
     header = ["Image", "Weight", "Steps from a coarse start, and a cold one"]
-    print_table("coarse start", [*header, "Times sooner, one core", "All cores"], rows)
+    print_table(None, [*header, "Times sooner, one core", "All cores"], rows)
 
 
 def main(edge: int, repeats: int) -> None:
-    planes, stack = [(n * edge,) * 2 for n in (1, 2, 4, 8)], (edge // 16, *[3 * edge // 16] * 2)
-    threads([*planes, stack, (2 * stack[0], edge // 3, edge // 3)], 2 * repeats)
-    small_frames(noisy_image(planes[1]), repeats)
+    planes, stack = [(n * edge,) * 2 for n in (1, 2, 4)], (edge // 16, *[3 * edge // 16] * 2)
+    threads([planes[1], planes[2], stack, (2 * stack[0], edge // 3, edge // 3)], 2 * repeats)
+    small_frames(noisy_image(planes[2]), repeats)
     coarse_start([planes[1], stack], repeats)
 
 

@@ -16,9 +16,17 @@ PICTURES = {"compare": "peers.png", "methods": "methods.png", "which_model": "wh
 _TABLE = re.compile(r"^<!-- table: (.+) -->\n\n(?:\|.*\n)*", re.MULTILINE)
 
 
-def print_table(name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def print_table(name: str | None, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a table, below the mark `name` if the manual has it."""
     head, *body = (f"| {' | '.join(map(str, cells))} |" for cells in (header, *rows))
-    print(f"<!-- table: {name} -->\n", head, "|---" * len(header) + "|", *body, "", sep="\n")
+    print(
+        f"<!-- table: {name} -->\n" if name else "",
+        head,
+        "|---" * len(header) + "|",
+        *body,
+        "",
+        sep="\n",
+    )
 
 
 def size(shape: Sequence[int]) -> str:

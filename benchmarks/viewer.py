@@ -135,4 +135,4 @@ if __name__ == "__main__":
     for options in ({}, {"tol": 1e-5})[: 1 + (edge > 64)]:
         rows += streaming(viewer, image, ddm.ROF(0.1), **options)
     viewer.close()
-    print_table("viewer", ["", "Time"], rows)
+    print_table(None, ["", "Time"], rows)

@@ -160,10 +160,12 @@ if __name__ == "__main__":
         specimens, shown = {"spots": specimens["spots"]}, ["spots"]
     changes, rows, kinds = {"regularizer": given.regularizer} if given.regularizer else {}, [], []
     for each in given.models or PLANS:
-        choosing = "" if changes else cost(each, 64 if given.small else 4096)
-        rows.append([f"`{each}`", *judge(each, specimens, changes), choosing])
+        if not changes:
+            share = cost(each, 64 if given.small else 4096)
+            print(f"{each}: of the time for solving, choosing takes {share}")
+        rows.append([f"`{each}`", *judge(each, specimens, changes)])
         if each in ("ROF", "HessianL2"):
             kinds.append([f"`{each}`", *worst_losses(each, [specimens[name] for name in shown])])
     header = ["Model", "Cases within 0.5 dB", "Median loss", "Worst loss"]
-    print_table("weights", [*header, "Of the time for solving, choosing takes"], rows)
+    print_table("weights", header, rows)
     print_table("kinds of noise", ["Worst loss in dB", *recordings.KINDS], kinds)

@@ -48,7 +48,7 @@ def run_benchmark(script, folder, *flags):
         ("fitted_psf", "Mean of those"),
         ("photometry", "true light"),
         ("deconvolution_constants", "_FOR_MISFIT"),
-        ("large_stack", "ns for a voxel"),
+        ("large_stack", "Bytes a voxel"),
         ("deconvolution_weights", "short of the best"),
         ("weights", "choosing takes"),
         ("which_model", "Deconvolution"),
@@ -108,3 +108,5 @@ def test_a_papers_script_takes_the_users_image(tmp_path):
 def test_a_commit_can_be_raced(tmp_path):
     done = run_benchmark("against_commit", tmp_path, "HEAD", "--first", "1")
     assert "| `ROF(0.1)` | 128×128, YX |" in done.stdout, done.stderr
+    done = run_benchmark("levels", tmp_path, "HEAD")
+    assert "| 6×24×24 | Cells, 300 |" in done.stdout, done.stderr
