@@ -28,7 +28,7 @@ _COMPILING = "forecast/compiling"
 _START_SECONDS = 0.5  # of any run: to load kernels, sample the image and show the result
 # To fit a channel's PSF on one core, in a window that is of much the same size in any stack; and
 # how many of its trials run at once.
-_FIT_SECONDS, _FIT_THREADS = 11.0, 4
+_FIT_SECONDS, _FIT_THREADS = 6.0, 4
 _TELLING_SECONDS = 2.0  # a shorter run says little about a long one
 _WIDEST_FACTOR = 30.0
 _WORTH_SAYING = 0.1  # compiling's share of the time

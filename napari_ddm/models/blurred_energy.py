@@ -14,7 +14,7 @@ from napari_ddm.estimation.not_data import NotData
 from napari_ddm.models.energy import Energy, Objective, Outcome, Structure, Sums
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
-from napari_ddm.operators.binning import binned, has_haze
+from napari_ddm.operators.binning import binned, pays_to_bin
 from napari_ddm.operators.pilot import Pilot
 from napari_ddm.tiling.boxes import Box
 
@@ -142,7 +142,7 @@ class _BlurredEnergy(Energy):
 
     def coarser_level(self) -> tuple[Energy, tuple[int, ...]] | None:
         fine, geometry = self.structure, self.structure.geometry
-        if self.flat or not (fine.margin and fine.blur and has_haze(fine.blur, geometry)):
+        if self.flat or not (fine.margin and fine.blur and pays_to_bin(fine.blur, geometry)):
             return None
         geometry, blur, margin, factors = binned(geometry, fine.blur, fine.margin)
         pilots = tuple(Pilot(blur, geometry) for _ in fine.pilots)

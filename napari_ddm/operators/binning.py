@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_ddm.operators.blur import Blur, Depth, easy_length
+from napari_ddm.operators.blur import Blur, Depth, easy_length, half_widths
 from napari_ddm.operators.coarsening import blocks_meeting
 from napari_ddm.operators.open_border import is_widefield
 from napari_ddm.tiling.boxes import Box, Reach
@@ -13,6 +13,7 @@ from napari_ddm.tiling.geometry import Geometry
 
 _LEAST_PIXELS = 2**20  # a smaller stack is solved in a second anyway
 _LEAST_PLANES = 20  # fewer have less haze, and save fewer steps than the binned stack costs
+_LEAST_FWHM = 2  # pixels. A bin that is wider than the focus leaves a halo around each point
 _LEAST_WIDTH = 64  # pixels; a narrower one is mostly margin
 
 
@@ -25,14 +26,13 @@ class Binned(NamedTuple):
     factors: tuple[int, ...]
 
 
-def has_haze(blur: Blur, geometry: Geometry) -> bool:
-    """Whether most of a large stack's steps would go to clearing haze, as with a widefield PSF."""
-    if not blur.depth or geometry.pixels < _LEAST_PIXELS:
+def pays_to_bin(blur: Blur, geometry: Geometry) -> bool:
+    """Whether most of a large stack's steps would go to haze, which bins show well enough."""
+    if not blur.depth or geometry.pixels < _LEAST_PIXELS or blur.depth.planes < _LEAST_PLANES:
         return False
-    if blur.depth.planes < _LEAST_PLANES:
-        return False
-    widths = np.delete(geometry.shape, geometry.across)
-    return widths.min() >= _LEAST_WIDTH and is_widefield(geometry.as_planes(blur.psf))
+    psf, widths = geometry.as_planes(blur.psf), np.delete(geometry.shape, geometry.across)
+    is_sampled = min(half_widths(psf)[1:]) >= _LEAST_FWHM
+    return bool(is_sampled and widths.min() >= _LEAST_WIDTH and is_widefield(psf))
 
 
 def binned(geometry: Geometry, blur: Blur, margin: Reach) -> Binned:

@@ -58,7 +58,27 @@ def coarse_result(
         image[owned[key].slices] = means
 
     backend.collect(tasks, paste, store.largest * image.itemsize)
-    return Guess(auxiliary.run(coarse_request, coarse).image, coarse.structure.extent, factors)
+    result, structure = auxiliary.run(coarse_request, coarse).image, coarse.structure
+    if _is_mostly_points(
+        structure.geometry.as_planes(result[structure.image.within(structure.extent)])
+    ):
+        return None
+    return Guess(result, structure.extent, factors)
+
+
+def _is_mostly_points(planes: NDArray[Any]) -> bool:
+    """Whether most of a stack's variance is that of single blocks against their neighbours.
+
+    Such a specimen is finer than the blocks. Its coarse result has halos, which would raise each
+    point's sum by some per cent, and it would save no step.
+    """
+    mean, variance, points = planes.mean(dtype=float), 0.0, 0.0
+    for plane in planes:
+        centre = plane[1:-1, 1:-1].astype(float)
+        around = (plane[:-2, 1:-1] + plane[2:, 1:-1] + plane[1:-1, :-2] + plane[1:-1, 2:]) / 4
+        variance += np.square(centre - mean).sum()
+        points += np.square(centre - around).sum()
+    return points > variance / 2
 
 
 def _binned_data(

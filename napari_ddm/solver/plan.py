@@ -35,12 +35,12 @@ _DUAL_SECONDS, _FIXED_SECONDS = 0.6e-9, 10e-9
 _BLUR_SECONDS = {
     "direct": 15e-9,
     "separable": 15e-9,
-    "planes": 30e-9,
-    "cosine": 60e-9,
+    "planes": 8e-9,
+    "cosine": 25e-9,
     "fft": 80e-9,
 }
 _TRIAL_SECONDS = 0.015  # for each step of a trial, to choose a channel's weight
-_MISFIT_SECONDS = 1.1  # to test a channel's PSF against a window of the stack, for its weight
+_MISFIT_SECONDS = 0.6  # to test a channel's PSF against a window of the stack, for its weight
 _ON_DISK = 2.0  # times as long as in memory
 # On disk, for a pixel: its label in its block and in the image, and its share of a dense table.
 _BYTES_FOR_OBJECTS = 4 + 4 + 4

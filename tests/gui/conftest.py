@@ -8,7 +8,7 @@ from napari.qt import QtViewer
 from qtpy.QtCore import QEvent, QSettings
 from qtpy.QtWidgets import QApplication, QDockWidget, QFileDialog
 
-from napari_ddm.gui import streaming, widgets
+from napari_ddm.gui import streaming, warm_up, widgets
 from napari_ddm.solver.run import Run
 
 
@@ -16,6 +16,12 @@ from napari_ddm.solver.run import Run
 def settings(tmp_path):
     QSettings.setPath(QSettings.Format.IniFormat, QSettings.Scope.UserScope, str(tmp_path))
     return tmp_path / "napari-ddm/napari-ddm.ini"
+
+
+@pytest.fixture(autouse=True)
+def _no_warm_up(monkeypatch):
+    """It would compile in the background of whichever test comes next. It has a test of its own."""
+    monkeypatch.setattr(warm_up, "_QUIET_MILLISECONDS", 10**9)
 
 
 @pytest.fixture(scope="package")

@@ -169,3 +169,18 @@ def test_a_correction_keeps_fine_detail_and_a_dark_block_does_no_harm():
     chequers[:, 2:4, 2:4] = 0
     guess.correct(chequers, box, 1e-9)
     assert 3 < chequers[0, 2, 2] < chequers.max() < 12.001
+
+
+@pytest.mark.parametrize("lens", ["oil", "undersampled air"])
+def test_points_that_bins_cannot_show_get_the_sums_of_a_run_without_levels(lens):
+    spacing, truth = SPACING if lens == "oil" else (1, 0.65, 0.65), np.zeros((12, 96, 96))
+    psf = PSF if lens == "oil" else ddm.psf.widefield(0.75, 0.52, 1, spacing, planes=57)
+    truth[6, 20:80:15, 20:80:15] = 2e4
+    if lens != "oil":
+        truth[3:9, :, 60:] += 2000  # a cell, which has most of the contrast
+    light = signal.fftconvolve(truth, psf / psf[len(psf) // 2].sum(), "same")
+    image, model = np.random.default_rng(0).poisson(light + 100), ddm.Deconvolution(psf)
+    result = ddm.solve(image, model, spacing=spacing, max_iter=48)
+    with without_levels():
+        plain = ddm.solve(image, model, spacing=spacing, max_iter=48)
+    np.testing.assert_array_equal(result.image, plain.image)
