@@ -144,6 +144,7 @@ class OutOfCore(NamedTuple):
     stepper: Callable[[Energy, DiskProblem], DiskStepper]
     round_steps: int  # of a round in memory
     far: Reach | None = None  # if tiles need surroundings, how far these reach beyond the overlap
+    least_overlap: Reach | None = None  # that will do, if tiles with the usual one are too wasteful
 
 
 class Method(Checked, ABC):

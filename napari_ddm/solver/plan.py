@@ -64,7 +64,7 @@ def make_plan(request: Request, workers: int, memory: int, shares_transforms: bo
             return Plan(grid, None, room / needed)
     if not (offer := request.method._out_of_core(request.structure)):
         remedy = "Only the default method, overlap, can keep its state on disk"
-    elif plan := _plan_passes(request, offer, workers, room):
+    elif plan := _plan_on_disk(request, offer, workers, room):
         return plan
     elif request.tile:
         remedy = "Let the tiles be planned, or allow more memory"
@@ -153,6 +153,14 @@ def memory_needed(request: Request, plan: Plan, workers: int) -> int:
 
 def _stored_bytes(request: Request) -> int:
     return _state_bytes(request, request.mutable_fields)
+
+
+def _plan_on_disk(request: Request, offer: OutOfCore, workers: int, room: int) -> Plan | None:
+    """Plan out-of-core tiles, with the method's least overlap if its usual one doubles the work."""
+    plan, least = _plan_passes(request, offer, workers, room), offer.least_overlap
+    if least is None or (plan and _domains_over_cores(plan.grid) <= 2):
+        return plan
+    return _plan_passes(request, offer._replace(overlap=lambda _: least), workers, room)
 
 
 def _plan_passes(request: Request, offer: OutOfCore, workers: int, room: int) -> Plan | None:

@@ -102,7 +102,8 @@ class Overlap(Method):
         round_steps = self._round_length(structure).usual
         if structure.is_open:
             narrow, stepper = narrow_overlap(structure), partial(FarLightPasses, batch, round_steps)
-            return OutOfCore(lambda _: narrow, round_steps, stepper, round_steps, structure.reach)
+            reaches = structure.reach, narrow_overlap(structure, least=True)
+            return OutOfCore(lambda _: narrow, round_steps, stepper, round_steps, *reaches)
         return OutOfCore(overlap, self.steps, partial(Passes, batch, round_steps), round_steps)
 
     def _field_count(self, structure: Structure) -> int:

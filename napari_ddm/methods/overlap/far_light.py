@@ -19,18 +19,22 @@ from napari_ddm.methods.base import Round, phase
 from napari_ddm.methods.overlap.memory import OverlapSubdomain
 from napari_ddm.methods.overlap.safeguard import GuardedCoordinator
 from napari_ddm.models.energy import Energy, Structure, Sums
+from napari_ddm.operators.binning import pays_to_bin
 from napari_ddm.tiling.boxes import Reach
 from napari_ddm.tiling.grid import Tile
 
 # The overlap in margins, and at least in pixels. Less leaves seams for longer.
 _MARGINS, _LEAST_OVERLAP = 1.5, 12
+_MARGINS_BY_LEVELS = 2.5  # as fewer steps follow the first round, which leaves the worst seams
 _SMALL = 2**21  # pixels, on which exact tiles take no time worth saving
 
 
-def narrow_overlap(structure: Structure) -> Reach:
+def narrow_overlap(structure: Structure, *, least: bool = False) -> Reach:
     """The tile overlap if distant blur is added apart. In z it is the PSF's: stacks stay uncut."""
     assert structure.margin
-    widths = [max(round(_MARGINS * n), _LEAST_OVERLAP) for n in structure.margin.before]
+    by_levels = any(pays_to_bin(blur, structure.geometry) for blur in structure.blurs)
+    margins = _MARGINS_BY_LEVELS if by_levels and not least else _MARGINS
+    widths = [max(round(margins * n), _LEAST_OVERLAP) for n in structure.margin.before]
     if structure.ndim == 3:
         across = structure.geometry.across
         widths[across] = max(widths[across], structure.reach.before[across])
@@ -40,7 +44,9 @@ def narrow_overlap(structure: Structure) -> Reach:
 def pays_in_memory(structure: Structure) -> bool:
     if not structure.is_open or structure.geometry.pixels <= _SMALL:
         return False
-    return bool(np.greater(structure.reach.before, narrow_overlap(structure).before).any())
+    return bool(
+        np.greater(structure.reach.before, narrow_overlap(structure, least=True).before).any()
+    )
 
 
 class FarLightSubdomain(OverlapSubdomain):
