@@ -74,10 +74,12 @@ def test_rounds_that_fail_are_taken_back(place, monkeypatch):
     assert result.energy < 1.5 * usual.energy
 
 
-@pytest.mark.parametrize(("shape", "memory"), [((50, 2048, 2048), 6e9), ((40, 512, 512), 3e8)])
-def test_a_cameras_stack_is_planned_in_little_memory(shape, memory, tmp_path):
+@pytest.mark.parametrize(
+    ("shape", "memory", "overlap"), [((50, 2048, 2048), 6e9, 40), ((40, 512, 512), 3e8, 24)]
+)
+def test_a_cameras_stack_is_planned_in_little_memory(shape, memory, overlap, tmp_path):
     image, psf = Lazy(np.broadcast_to(np.uint16(0), shape)), PSF[15 - 10 : 15 + 11]
     request = make_request(image, ddm.Deconvolution(psf), spacing=SPACING, out=tmp_path / "a.zarr")
     grid = make_plan(request, 2, int(memory), shares_transforms=True).grid
     assert len(grid.cuts[0]) == 2
-    assert grid.overlap.before[1:] == (24, 24)
+    assert grid.overlap.before[1:] == (overlap, overlap)
