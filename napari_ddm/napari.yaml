@@ -119,6 +119,8 @@ contributions:
     - '*.companion.ome'
     - '*.index'
     - '*.zarr'
+    - '*.zarr.zip'
+    - '*.ozx'
   writers:
   - command: napari-ddm.write_images
     layer_types:

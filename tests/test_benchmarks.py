@@ -42,6 +42,7 @@ def run_benchmark(script, folder, *flags):
         pytest.param("far_cluster", "Projection", marks=pytest.mark.cluster),
         ("large", "within bounds"),
         ("formats", "a.ims"),
+        ("many_frames", "a.zarr"),
         ("folders", "nothing to do"),
         ("deconvolution", "ours at its defaults"),
         ("deconwolf", "ours"),

@@ -44,7 +44,9 @@ def measure(flags: argparse.Namespace, console: Console) -> int:
             write_table(drafts[kind], table)
         if flags.rois:
             leading = leading_axes(Source(labels), Source(image) if image else None, flags.axes)
-            write_rois(drafts["rois"], labels, aligned(Source(labels), "labels", leading).names)
+            axes = aligned(Source(labels), "labels", leading).names
+            is_bottom_up = (image or labels)._metadata.is_bottom_up
+            write_rois(drafts["rois"], labels, axes, is_bottom_up=is_bottom_up)
         watch.check()
         for kind, path in outputs.items():
             move(drafts[kind], path)

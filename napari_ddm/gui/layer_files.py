@@ -127,6 +127,11 @@ def stated(layer: Image | Labels) -> Metadata | None:
     return None
 
 
+def is_bottom_up(layer: Image | Labels) -> bool:
+    """Whether a layer's pixels come from a file that stores its bottom row first."""
+    return bool((known := stated(layer)) and known.is_bottom_up)
+
+
 def channel_name(layer: Image) -> str | None:
     known = stated(layer)
     return known.channels[0].name if known and known.channels else None

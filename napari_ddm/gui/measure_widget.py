@@ -20,7 +20,7 @@ from napari_ddm.gui.controls.object_table import ObjectTable
 from napari_ddm.gui.controls.reports import Report
 from napari_ddm.gui.controls.status import Status
 from napari_ddm.gui.file_dialogs import RECIPE_KINDS, ask_where
-from napari_ddm.gui.layer_files import finest_data, first_file, notes_of
+from napari_ddm.gui.layer_files import finest_data, first_file, is_bottom_up, notes_of
 from napari_ddm.gui.layers import guess_axes, unwrapped
 from napari_ddm.gui.live_table import LiveTable
 from napari_ddm.gui.measured_layers import lay_over, likely_image, measurement_of
@@ -220,7 +220,8 @@ class MeasureWidget(QWidget):
         labels, image = self._chosen(), self.image.layer
         leader = image if image is not None and image.ndim == labels.ndim else labels
         if path := self._ask("Export the outlines", "-rois.zip", "Fiji's ROI set (*.zip)"):
-            write_rois(path, finest_data(labels), guess_axes(leader)[: labels.ndim])
+            axes, turned = guess_axes(leader)[: labels.ndim], is_bottom_up(leader)
+            write_rois(path, finest_data(labels), axes, is_bottom_up=turned)
             self.status.show_news(f"Saved as {path.name}. Drag it onto Fiji.")
 
     def _save_recipe(self) -> None:

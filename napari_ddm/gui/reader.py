@@ -14,12 +14,15 @@ from napari_ddm.io.opened import VIEWING_EDGE, OpenedImage, as_dask
 from napari_ddm.io.readers.file_sets import holds_images
 from napari_ddm.io.readers.formats import without_ending
 from napari_ddm.io.readers.opening import ImageFile
+from napari_ddm.io.readers.tile_scans import overview_of
 from napari_ddm.io.readers.vocabulary import UNNAMED_COLOURS
 from napari_ddm.io.remote.addresses import is_address
 
 LayerData = list[tuple[Any, dict[str, Any], str]]
 
 _MOST_LAYERS = 100  # after which no further series is added, as napari slows down
+ALL_TILES = "all tiles"
+_OTHERS = "To open any one, choose it under Series in one of the plugin's docks"
 _MOST_SHOWN = 7  # channels, at first
 _COLORMAPS = {
     **{"#FFFFFF": "gray", "#FF0000": "red", "#00FF00": "green", "#0000FF": "blue"},
@@ -38,48 +41,117 @@ def reader_for(path: object) -> Callable[[Any], LayerData] | None:
 
 
 def read(path: str | list[str]) -> LayerData:
-    """Read a file as napari's layer data. Of several series, only the first is visible."""
-    file, layers, messages = ImageFile(path), LayerData(), list[str]()
-    refusals: list[ValueError] = []
-    for number, series in enumerate(file.names):
-        if len(layers) >= _MOST_LAYERS:
-            messages.append(
-                f"holds {len(file.names)} images, of which the first {number} are opened. For "
-                "another, use napari_ddm.open_image(path, series) in the console"
-            )
-            break
-        try:
-            image = file.open(number)
-        except ValueError as error:
-            refusals.append(error)
-            continue
-        messages += filter(None, [*image._warnings, image._guess])
-        name = without_ending(image._path.name) + (f" · {series}" if len(file.names) > 1 else "")
-        own = list(_layers(image, name, {"series": number}))
-        for labels in image._label_paths:
-            try:
-                own += _layers(ImageFile(labels).open(), f"{name} · {labels.name}", {})
-            except ValueError as error:
-                refusals.append(error)
+    """Read a file as napari's layer data. Only its first series or tile scan is visible."""
+    reading = _Reading(path)
+    layers, left = LayerData(), dict.fromkeys(range(len(reading.file.names)))
+    while left and len(layers) < _MOST_LAYERS:
+        own, numbers = reading.layers_from(next(iter(left)), _MOST_LAYERS - len(layers))
         for _, settings, _ in own if layers else ():
             settings["visible"] = False
         layers += own
-    if not layers:
-        raise refusals[0]
-    for text in (*map(file.sentence, dict.fromkeys(messages)), *map(str, refusals)):
-        warnings.warn(text, stacklevel=2)
-    return layers
+        for number in numbers:
+            del left[number]
+    if left:
+        count = len(reading.file.names)
+        reading.messages.append(
+            f"holds {count} images, of which the first {count - len(left)} are opened. {_OTHERS}"
+        )
+    return reading.finished(layers, offers_series=bool(left) or reading.has_overview)
+
+
+def read_series(path: str | list[str], number: int) -> LayerData:
+    """Read one series of a file that has too many for napari to open them all."""
+    reading = _Reading(path)
+    layers = reading.series(number, reading.opened(number))
+    return reading.finished(layers, offers_series=True)
+
+
+class _Reading:
+    """A file whose series are becoming layers, and what there is to say of it."""
+
+    def __init__(self, path: str | list[str]) -> None:
+        self.file, self._path, self.has_overview = ImageFile(path), path, False
+        self.messages: list[str] = []
+        self._refusals: list[ValueError] = []
+
+    def opened(self, number: int) -> OpenedImage | None:
+        """A series, or None if it is refused."""
+        try:
+            image = self.file.open(number)
+        except ValueError as error:
+            self._refusals.append(error)
+            return None
+        self.messages += filter(None, [*image._warnings, image._guess])
+        return image
+
+    def layers_from(self, first: int, room: int) -> tuple[LayerData, list[int]]:
+        """The layers of a series, or of all its tile scan, and the numbers of those series."""
+        if not (scan := self.file.tile_scan(first)):
+            return self.series(first, self.opened(first)), [first]
+        tiles = {number: tile for number in scan.corners if (tile := self.opened(number))}
+        sample = [self.series(*each) for each in [*tiles.items()][:: -(-len(tiles) // room) or 1]]
+        if sample and len(tiles) * len(sample[0]) > room:
+            whole = overview_of(list(tiles.values()))
+            name = f"{without_ending(whole._path.name)} · {ALL_TILES}"
+            shown = [list(_layers(whole, name, {}, finds_limits=False))]
+            self.has_overview = True
+            self.messages.append(
+                f"has {len(tiles)} tiles, which are shown as one image, as they were placed and "
+                f"not stitched. {_OTHERS}"
+            )
+        else:
+            shown = sample
+        _match_tiles(shown, sample)
+        return [layer for tile in shown for layer in tile], list(scan.corners)
+
+    def series(self, number: int, image: OpenedImage | None) -> LayerData:
+        """The layers of one series, with any labels that are stored with it."""
+        if image is None:
+            return []
+        names = self.file.names
+        name = without_ending(image._path.name) + (f" · {names[number]}" if names[1:] else "")
+        tile = {"is_tile": True} if self.file.tile_scan(number) else {}
+        layers = list(_layers(image, name, {"series": number, **tile}))
+        for labels in image._label_paths:
+            try:
+                layers += _layers(ImageFile(labels).open(), f"{name} · {labels.name}", {})
+            except ValueError as error:
+                self._refusals.append(error)
+        return layers
+
+    def finished(self, layers: LayerData, *, offers_series: bool) -> LayerData:
+        """Give the warnings, or the first refusal if there is no layer, and return the layers."""
+        if not layers:
+            raise self._refusals[0]
+        for _, settings, kind in layers if offers_series else ():
+            if kind == "image" and (notes := settings.get("metadata", {}).get("napari_ddm")):
+                offer = {"opened_as": self._path, "series_names": self.file.names}
+                notes["source"] = notes["source"] | offer
+        sentences = map(self.file.sentence, dict.fromkeys(self.messages))
+        for text in (*sentences, *map(str, self._refusals)):
+            warnings.warn(text, stacklevel=3)
+        return layers
+
+
+def _match_tiles(tiles: list[LayerData], sample: list[LayerData]) -> None:
+    """Give tiles each channel's range in a sample of them, and keep overlaps from adding up."""
+    for tile in tiles:
+        for (_, settings, _), others in zip(tile, zip(*sample, strict=False), strict=False):
+            if ends := [end for _, each, _ in others for end in each.get("contrast_limits", ())]:
+                settings["contrast_limits"] = min(ends), max(ends)
+        if tiles[1:]:
+            tile[0][1]["blending"] = "translucent_no_depth"
 
 
 def _layers(
-    image: OpenedImage, name: str, source: dict[str, Any]
+    image: OpenedImage, name: str, source: dict[str, Any], *, finds_limits: bool = True
 ) -> Iterator[tuple[Any, dict[str, Any], str]]:
     axes = image.axes or ""
     # napari shows floating-point colours only from 0 to 1, so each becomes a channel.
     is_rgb = image._lengths.get("S") in (3, 4) and image._levels[0].dtype.kind == "u"
     apart = "C" if "C" in axes else "S" if "S" in axes and not is_rgb else None
     if apart is None:
-        yield _layer(image, name, source, "gray", is_rgb=is_rgb)
+        yield _layer(image, name, source, "gray", is_rgb=is_rgb, finds_limits=finds_limits)
         return
     axis, count = axes.index(apart), image._lengths[apart]
     for number in range(count):
@@ -92,6 +164,7 @@ def _layers(
             source | {"channel": [apart, axis, number]},
             usual if count > 1 else "gray",
             is_rgb=is_rgb,
+            finds_limits=finds_limits,
         )
         if count > 1 and not image._is_labels:
             layer[1].update(blending="additive", visible=number < _MOST_SHOWN)
@@ -99,7 +172,13 @@ def _layers(
 
 
 def _layer(
-    image: OpenedImage, name: str, source: dict[str, Any], colormap: str, *, is_rgb: bool
+    image: OpenedImage,
+    name: str,
+    source: dict[str, Any],
+    colormap: str,
+    *,
+    is_rgb: bool,
+    finds_limits: bool,
 ) -> tuple[Any, dict[str, Any], str]:
     metadata, levels, is_rgb = image._metadata, image._levels, is_rgb and not image._is_labels
     if is_rgb:  # napari wants the colours last
@@ -116,7 +195,7 @@ def _layer(
     if metadata.axes and not (image._is_labels or is_rgb):
         usual = "gray" if image.optics[0].microscope == "transmitted" else colormap
         settings["colormap"] = _colormap(image.channels[0].color) or usual
-        if limits := value_range(levels[-1]):
+        if finds_limits and (limits := value_range(levels[-1])):
             settings["contrast_limits"] = limits
     data = [as_dask(level, VIEWING_EDGE) for level in levels]
     return data if len(data) > 1 else data[0], settings, "labels" if image._is_labels else "image"

@@ -8,7 +8,8 @@ import napari
 import numpy as np
 from napari.layers import Image, Labels, Layer
 
-from napari_ddm.gui.layer_files import finest_data, let_go_of, notes_of
+from napari_ddm.gui.default_writer import save_by_another
+from napari_ddm.gui.layer_files import finest_data, is_bottom_up, let_go_of, notes_of, stated
 from napari_ddm.gui.layers import guess_axes, metadata_of
 from napari_ddm.gui.live_table import LiveTable
 from napari_ddm.gui.sources import as_channels, stacked
@@ -30,6 +31,8 @@ def write_labels(path: str, data: Any, settings: dict[str, Any]) -> list[str]:
 
 def write_images(path: str, layer_data: list[tuple[Any, dict[str, Any], str]]) -> list[str]:
     """Save layers as the channels of one image. napari has asked before it overwrites."""
+    if (written := save_by_another(path, layer_data)) is not None:
+        return written
     layers = [
         Layer.create(data, {**settings, "visible": False}, kind)
         for data, settings, kind in layer_data
@@ -69,6 +72,8 @@ def _notes(layer: Layer) -> dict[str, Any]:
 def _shown_metadata(layer: Image | Labels) -> Metadata:
     """A layer's metadata, with the colour that it is shown in, if that is one colour."""
     metadata = metadata_of(layer, guess_axes(layer))
+    if isinstance(layer, Labels) and not stated(layer):
+        metadata = replace(metadata, is_bottom_up=_lies_on_bottom_up_images(layer))
     if not isinstance(layer, Image) or {"C", "S"} & set(metadata.axes or ""):
         return metadata
     [channel] = metadata.channels or [Channel()]
@@ -77,6 +82,14 @@ def _shown_metadata(layer: Image | Labels) -> Metadata:
         shown = colour_from((255 * colours[-1]).tolist())
         channel = replace(channel, color=shown if channel.color or shown != "#FFFFFF" else None)
     return replace(metadata, channels=(channel,))
+
+
+def _lies_on_bottom_up_images(labels: Labels) -> bool:
+    """Whether all open images that labels could be painted on store their bottom row first."""
+    viewer, shape = napari.current_viewer(), finest_data(labels).shape
+    images = [each for each in (viewer.layers if viewer else ()) if isinstance(each, Image)]
+    beneath = [each for each in images if finest_data(each).shape[-2:] == shape[-2:]]
+    return bool(beneath) and all(map(is_bottom_up, beneath))
 
 
 def _as_channels(layers: list[Any], described: list[Metadata]) -> tuple[Source, Metadata]:

@@ -30,6 +30,9 @@ class Optics:
         ``"into-sample"`` or ``"towards-coverslip"``: the way in which the planes follow each other.
     pinhole_diameter : float
         The hole's own diameter. It gives no Airy units without the scan head's magnification.
+    technique : str
+        OME's word for how it was taken, such as ``"SpinningDiskConfocal"`` or ``"Phase"``. It is
+        kept in results, and plays no part in the PSF.
     """
 
     microscope: str | None = None
@@ -44,9 +47,12 @@ class Optics:
     depth: float | None = None
     aberration: float | None = None
     direction: str | None = None
+    technique: str | None = field(default=None, compare=False)
 
     def known(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        """The values that are known, of those that bear on the PSF."""
+        values = vars(self) | {"technique": None}
+        return {name: value for name, value in values.items() if value is not None}
 
     def __repr__(self) -> str:
         return f"Optics({', '.join(f'{k}={v!r}' for k, v in self.known().items())})"
@@ -88,6 +94,9 @@ class Metadata:
     # In µm along Z, Y and X. It is kept apart from the origin, or images would open far apart.
     stage: Mapping[str, float] = field(default_factory=dict)
     name: str | None = None  # of the series
+    # The file stores each picture's bottom row first. Arrays keep that order, and outputs turn it.
+    is_bottom_up: bool = False
+    is_lone_plane: bool = False  # Z has one plane and no step, so the pixel size is all of spacing
 
     @classmethod
     def of(
@@ -117,8 +126,25 @@ class Metadata:
 
     @property
     def spacing(self) -> tuple[float, ...] | None:
-        space = [axis for axis, name in enumerate(self.axes or "") if name in SPACE]
-        return self.calibration.along(space) or None
+        space = [step for name, step in self.usable_steps.items() if name in SPACE]
+        return tuple(filter(None, space)) if space and all(space) else None
+
+    @property
+    def picture_axes(self) -> str:
+        """The image's spatial axes in the order of a TIFF's slices, rows and columns.
+
+        An xz scan is a picture of its own, and not a stack of single rows.
+        """
+        space = "".join(name for name in self.axes or "" if name in SPACE)
+        is_as_stored = self.is_bottom_up or space.endswith("X") or (len(space) < 3 and "Z" in space)
+        return space if is_as_stored else SPACE[-len(space) :]
+
+    @property
+    def usable_steps(self) -> dict[str, float | None]:
+        """The steps, with a pixel's width as the depth of a lone plane, where any would do."""
+        steps = self.steps
+        lacks_depth = self.is_lone_plane and "Z" in steps and not steps["Z"]
+        return steps | {"Z": steps.get("X")} if lacks_depth else steps
 
     def with_axes(self, names: str) -> Self:
         """A copy with other roles for the axes. Steps and channel names go with the roles."""
@@ -132,13 +158,19 @@ class Metadata:
             origin and tuple(at * keep for at, keep in zip(origin, kept, strict=True)),
         )
         channels = self.channels if self.axes.find("C") == names.find("C") else ()
-        return replace(self, axes=names, calibration=calibration, channels=channels)
+        lone = self.is_lone_plane and self.axes.find("Z") == names.find("Z")
+        changed = replace(self, axes=names, calibration=calibration, channels=channels)
+        return replace(changed, is_lone_plane=lone)
 
     def with_steps(self, steps: Mapping[int, float | None]) -> Self:
         """A copy with the steps of some axes replaced. `steps` is keyed by axis number."""
         chosen = (steps.get(axis, step) for axis, step in enumerate(self.calibration.steps))
         changed = replace(self.calibration, steps=tuple(step and float(step) for step in chosen))
-        return replace(self, calibration=changed)
+        found = replace(self, calibration=changed)
+        if self.is_lone_plane and self.axes and found.steps.get("Z", 0) == found.steps.get("X"):
+            without_depth = tuple((found.steps | {"Z": None}).values())  # it is only nominal
+            return replace(self, calibration=replace(changed, steps=without_depth))
+        return found
 
     def with_spacing(self, steps: Mapping[int, float]) -> Self:
         """A copy with new steps, by axis number, and the origin as many pixels from 0 as before."""

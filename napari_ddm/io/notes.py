@@ -5,11 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from napari_ddm import __version__
+from napari_ddm.axis_names import SPACE
 from napari_ddm.io.arrays.views import Reshaped, indexed
 from napari_ddm.io.metadata import Calibration, Channel, Metadata, Optics
 from napari_ddm.io.opened import OpenedImage
 
-NOTES_VERSION = 2  # version 1 had no "image"
+NOTES_VERSION = 3  # version 1 had no "image", and 2 turned no pictures
+_FLAGS = {"bottom_up": "is_bottom_up", "lone_plane": "is_lone_plane"}  # noted only if true
 
 
 def heading() -> dict[str, Any]:
@@ -27,23 +29,35 @@ def as_notes(metadata: Metadata) -> dict[str, Any]:
         "stage": dict(metadata.stage),
         "channels": [
             {"name": each.name, "color": each.color, "optics": each.optics.known()}
+            | ({"technique": each.optics.technique} if each.optics.technique else {})
             for each in metadata.channels
         ],
+        **{key: True for key, name in _FLAGS.items() if getattr(metadata, name)},
     }
 
 
 def from_notes(notes: dict[str, Any]) -> Metadata:
     channels = tuple(
-        Channel(each["name"], each["color"], Optics(**each["optics"])) for each in notes["channels"]
+        Channel(
+            each["name"], each["color"], Optics(**each["optics"], technique=each.get("technique"))
+        )
+        for each in notes["channels"]
     )
     calibration = Calibration(tuple(notes["steps"]), tuple(notes["origin"]))
-    return Metadata(notes["axes"], calibration, channels, dict(notes["stage"]), notes["name"])
+    flags = {name: bool(notes.get(key)) for key, name in _FLAGS.items()}
+    stage = dict(notes["stage"])
+    return Metadata(notes["axes"], calibration, channels, stage, notes["name"], **flags)
 
 
 def with_notes(image: OpenedImage, notes: Any) -> OpenedImage:
     """Restore metadata that a format lost from this plugin's JSON notes, if they still match."""
     if not isinstance(notes, dict):
         return image
+    if isinstance(version := notes.get("version"), int) and version > NOTES_VERSION:
+        raise ValueError(
+            f"a later napari-ddm wrote it, with version {version} of the notes, and the newest "
+            f"that this one reads is {NOTES_VERSION}. Update napari-ddm"
+        )
     image = replace(image, _notes=notes)
     if notes.get("finished") is False:
         image = image._with_warnings("is the unfinished output of a run")
@@ -54,9 +68,24 @@ def with_notes(image: OpenedImage, notes: Any) -> OpenedImage:
         described = notes["image"]
         # Fiji keeps the notes of an image that it crops, calibrates or rearranges.
         if [n for n in image._shape if n > 1] == [n for n in described["stored"] if n > 1]:
-            noted = from_notes(described)
-            return _restore_metadata(_unfold_axes(image, noted, described["shape"]), noted)
+            return _as_noted(image, from_notes(described), described["shape"])
     return image
+
+
+def _as_noted(image: OpenedImage, noted: Metadata, shape: list[int]) -> OpenedImage:
+    """Undo what a format did to an image: its folded and renamed axes, and its turned rows."""
+    own = "".join(name for name in noted.axes or "" if name in SPACE)
+    stored = SPACE[-len(own) :]
+    noted = noted.with_axes((noted.axes or "").translate(str.maketrans(own, stored)))
+    image = _restore_metadata(_unfold_axes(image, noted, shape), noted)
+    axes, levels = image.axes or "", image._levels
+    if noted.is_bottom_up:
+        turned = tuple(slice(None, None, -1 if name == "Y" else 1) for name in axes)
+        levels = [indexed(level, turned) for level in levels]
+    metadata = image._metadata.with_axes(axes.translate(str.maketrans(stored, own)))
+    return replace(
+        image, _levels=levels, _metadata=replace(metadata, is_bottom_up=noted.is_bottom_up)
+    )
 
 
 def _unfold_axes(image: OpenedImage, noted: Metadata, shape: list[int]) -> OpenedImage:

@@ -108,6 +108,9 @@ def as_dask(array: Any, edge: int = SOLVING_EDGE) -> Any:
     plane = np.flatnonzero(shape > 4)[-2:]
     chunks[plane] *= -(-edge // chunks[plane])
     chunks[plane.max(initial=0) + 1 :] = shape[plane.max(initial=0) + 1 :]
+    # A chunk costs dask as much as reading many small planes.
+    for axis in reversed(range(plane.min(initial=len(shape)))):
+        chunks[axis] *= max(edge**2 // np.minimum(chunks, shape).prod(), 1)
     while (counts := -(-shape // chunks)).prod(dtype=float) > _MOST_DASK_CHUNKS:
         chunks[counts.argmax()] *= 2
     meta = np.empty((0,) * len(shape), array.dtype)

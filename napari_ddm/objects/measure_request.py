@@ -11,6 +11,8 @@ from napari_ddm.axis_names import SPACE
 from napari_ddm.backends.base import SlotKey
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.checks import positive_integer, real_number, truth
+from napari_ddm.io.opened import OpenedImage
+from napari_ddm.io.readers.opening import row_order_warnings
 from napari_ddm.io.source import Source
 from napari_ddm.objects.channels import (
     Channel,
@@ -49,6 +51,9 @@ def make_measurement(
     files = [each.opened for each in (measured, numbered) if each and each.opened]
     if axes is None and files and (guess := files[0]._guess):
         monitor.warn(f"{files[0]._path.name!r} {guess}.")
+    for companion in (numbered.opened, within if isinstance(within, OpenedImage) else None):
+        for warning in row_order_warnings(measured.opened if measured else None, companion):
+            monitor.warn(warning)
     space = Space.of(leading, _voxel_size(spacing, files, leading, monitor))
 
     def channels_of(array: Any, name: str) -> list[Channel]:
@@ -102,7 +107,8 @@ def _voxel_size(
         metadata = file._metadata
         if file._shape == leading.shape:
             metadata = metadata.with_axes(leading.names)
-        if all(own := [metadata.steps.get(letter) for letter in letters]):
+        steps = metadata.usable_steps
+        if all(own := [steps.get(letter) for letter in letters]):
             stated.append(own)
     if stated and not np.allclose(stated[0], stated[-1], 0.01, 0):
         monitor.warn(

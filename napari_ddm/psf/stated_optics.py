@@ -216,7 +216,7 @@ def with_optics(metadata: Metadata, used: Sequence[Optics], shape: Sequence[int]
         return metadata
     channels = metadata.channels or (Channel(),) * count
     pairs = zip(channels, itertools.cycle(used))
-    changed = (replace(c, optics=Optics(**c.optics.known() | new.known())) for c, new in pairs)
+    changed = (replace(c, optics=replace(c.optics, **new.known())) for c, new in pairs)
     return replace(metadata, channels=tuple(changed))
 
 

@@ -103,7 +103,8 @@ def save_rois(labels: Location, path: Location) -> None:
     """Write the outlines of the objects in a file of labels as a Fiji ROI set."""
     image = ImageFile(labels).open()
     with tempfile.TemporaryDirectory() as folder:
-        write_rois(draft := Path(folder, "rois.zip"), image, image.axes or "")
+        draft = Path(folder, "rois.zip")
+        write_rois(draft, image, image.axes or "", is_bottom_up=image._metadata.is_bottom_up)
         move(draft, path)
 
 

@@ -324,8 +324,8 @@ def _image_sentences(chain: Sequence[dict[str, Any]], values: _Values) -> list[s
 def _voxel_text(metadata: Metadata) -> str:
     if not metadata.spacing:
         return "not known, so lengths are in pixels"
-    letters = [name.lower() for name in metadata.axes or "" if name in SPACE]
-    return f"{' × '.join(f'{step:.4g}' for step in metadata.spacing)} µm ({', '.join(letters)})"
+    steps = {name.lower(): step for name, step in metadata.steps.items() if name in SPACE and step}
+    return f"{' × '.join(f'{step:.4g}' for step in steps.values())} µm ({', '.join(steps)})"
 
 
 def _psf_text(link: dict[str, Any]) -> str:

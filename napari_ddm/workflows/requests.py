@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage
-from napari_ddm.io.readers.opening import open_auxiliary
+from napari_ddm.io.readers.opening import open_auxiliary, row_order_warnings
 from napari_ddm.io.remote.addresses import located
 from napari_ddm.io.source import Source
 from napari_ddm.models.deconvolution import Deconvolution
@@ -80,7 +80,7 @@ class RequestBuilder:
         values, image, warnings = self._values, self._image, list[str]()
         operation = self._with_arrays(warnings.append)
         if values.get("in_pixels"):
-            image = replace(image, _metadata=Metadata.of(self.axes.names))
+            image = image._described(calibration=Metadata.of(self.axes.names).calibration)
         usual_precision = "float64" if values.get("dtype") == "float64" else "float32"
         request = make_request(
             image if self.region.shape == self.axes.shape else cropped(image, self.region),
@@ -144,7 +144,10 @@ class RequestBuilder:
         name = self._step.kind._field_of_kind("mask")
         if name in self._values and not self._step.ready:
             mask = self._values[name]
-            arrays[name] = open_auxiliary(mask, warn).data if isinstance(mask, str) else mask
+            opened = open_auxiliary(mask, warn) if isinstance(mask, str) else None
+            arrays[name] = opened.data if opened else mask
+            for warning in row_order_warnings(self._image, opened):
+                warn(warning)
         if not (self._psf and (name := self._psf_field)):
             return self._operation(arrays)
         operation = self._operation(arrays | {name: stand_in_psf()})

@@ -1,6 +1,7 @@
 import shlex
 
 import dask.array as da
+import npe2
 import numpy as np
 import pytest
 import tifffile
@@ -9,13 +10,15 @@ from napari.layers import Labels
 
 import napari_ddm as ddm
 from napari_ddm.cli import main
+from napari_ddm.gui import reader
 from napari_ddm.gui.controls import psf_choice as kinds
+from napari_ddm.gui.layer_files import finest_data
 from napari_ddm.gui.layers import micrometres_of
 from napari_ddm.gui.reader import reader_for
 from tests.gui.conftest import only, wavelengths
 from tests.helpers import blocks
 from tests.io import instruments
-from tests.io.opening import check, names_of, pixels
+from tests.io.opening import check, names_of, pixels, specimen
 
 pytestmark = pytest.mark.slow
 
@@ -201,3 +204,96 @@ def test_saved_layers_keep_their_calibration(viewer, layers, finish, tmp_path, n
     labels = viewer.add_labels(300 * (EVERY[0, :, 0] % 3).astype(int), scale=VOXEL)
     labels.save(str(path), plugin="napari-ddm")
     assert check(path, labels.data, "ZYX", VOXEL)._is_labels
+
+
+@pytest.fixture
+def ours_first():
+    """Put our writers before napari's, as an installation may."""
+    index = npe2.PluginManager.instance()._contrib
+    before = index._writers
+    index._writers = sorted(before, key=lambda entry: entry[-1].plugin_name != "napari-ddm")
+    yield
+    index._writers = before
+
+
+@pytest.mark.versions
+@pytest.mark.usefixtures("ours_first")
+@pytest.mark.parametrize("plugin", [None, "napari"])
+@pytest.mark.parametrize("name", ["a.tif", "a.ome.tif", "a"])
+def test_other_layers_are_saved_as_napari_saves_them(viewer, tmp_path, name, plugin):
+    (tmp_path / "own").mkdir()
+    for layer in viewer.add_image(EVERY[0] / 2), viewer.add_labels(EVERY[0, 0].astype("i4")):
+        [path] = layer.save(str(tmp_path / name), plugin=plugin)
+        writer = f"napari.write_{layer._type_string}"
+        [own] = layer.save(str(tmp_path / "own" / name), plugin=writer)
+        ours, theirs = tifffile.TiffFile(path), tifffile.TiffFile(own)
+        with ours, theirs:
+            assert (ours.flags, ours.series[0].axes) == (theirs.flags, theirs.series[0].axes)
+            np.testing.assert_array_equal(ours.asarray(), layer.data, strict=True)
+    [saved, _] = sorted(viewer.layers.save(str(tmp_path / "folder"), plugin="napari"))
+    assert "napari_ddm" not in str(tifffile.TiffFile(saved).imagej_metadata)
+
+
+@pytest.mark.usefixtures("ours_first")
+def test_our_layers_keep_their_calibration_unless_naparis_writer_is_named(layers, tmp_path):
+    layers[0].save(str(tmp_path / "a.tif"))
+    check(tmp_path / "a.tif", EVERY[0, :, 0], "ZYX", VOXEL)
+    layers[0].save(str(tmp_path / "b.tif"), plugin="napari")
+    with tifffile.TiffFile(tmp_path / "b.tif") as tiff:
+        assert not tiff.is_imagej
+
+
+def test_a_deltavision_result_and_painted_labels_overlay_here_and_in_fiji(viewer, finish, tmp_path):
+    path = instruments.write_dv(tmp_path / "a.dv", EVERY[0, :1])
+    [layer] = viewer.open(path, plugin="napari-ddm")
+    result = finish(ddm.stream(layer, ddm.ROF(9), out=tmp_path / "run.tif")).layer
+    expected = ddm.solve(EVERY[0, 0], ddm.ROF(9), spacing=VOXEL).image
+    np.testing.assert_array_equal(finest_data(result), expected)
+    painted = viewer.add_labels((EVERY[0, 0] > 99).astype("u1"), scale=VOXEL)
+    for saved in result, painted:
+        saved.save(str(path := tmp_path / f"{saved._type_string}.tif"), plugin="napari-ddm")
+        [again] = viewer.open(path, plugin="napari-ddm")
+        np.testing.assert_array_equal(again.data, finest_data(saved))
+        np.testing.assert_array_equal(tifffile.imread(path)[:, ::-1], finest_data(saved))
+
+
+def test_tiles_lie_at_their_stage_positions_and_so_do_their_results(viewer, tmp_path):
+    path, corners = instruments.write_tile_scan(tmp_path / "a.lif", specimen(), (2, 3), 64, 48)
+    tiles = viewer.open(path, plugin="napari-ddm")
+    np.testing.assert_allclose([each.translate for each in tiles[::2]], 0.1 * corners, atol=1e-6)
+    assert all(each.visible for each in tiles)
+    assert len({tuple(each.contrast_limits) for each in tiles[::2]}) == 1
+    ddm.solve(ddm.open_image(path, 4), ddm.ROF(9), out=tmp_path / "a.tif")
+    tiles[8].save(str(tmp_path / "b.ome.tif"), plugin="napari-ddm")
+    for name in "a.tif", "b.ome.tif":
+        again = viewer.open(tmp_path / name, plugin="napari-ddm")[0]
+        np.testing.assert_allclose(again.translate, tiles[8].translate)
+
+
+def test_too_many_tiles_are_one_layer_and_any_opens_from_the_dock(
+    viewer, widget, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(reader, "_MOST_LAYERS", 10)
+    path, corners = instruments.write_tile_scan(tmp_path / "a.lif", specimen(), (3, 3), 64, 48)
+    with pytest.warns(UserWarning, match="has 9 tiles, which are shown as one image"):
+        whole = viewer.open(path, plugin="napari-ddm")
+    np.testing.assert_array_equal([each.data for each in whole], specimen()[:, :160, :160])
+    widget.form.image.series.value = 7
+    tile = widget.form.layer.value
+    assert (tile.name, len(viewer.layers)) == ("a · scan Position 7 · channel 2", 4)
+    np.testing.assert_allclose(tile.translate, 0.1 * corners[7], atol=1e-6)
+    assert all(each.visible for each in viewer.layers)
+
+
+def test_a_series_beyond_the_most_layers_opens_from_the_dock(
+    viewer, widget, run, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(reader, "_MOST_LAYERS", 2)
+    path = instruments.write_nd2(tmp_path / "a.nd2", EVERY)
+    with pytest.warns(UserWarning, match="first 1 are opened.*under Series"):
+        viewer.open(path, plugin="napari-ddm")
+    for number in 1, 0, 1:
+        widget.form.image.series.value = number
+        assert [each.visible for each in viewer.layers] == [not number] * 2 + [bool(number)] * 2
+    assert run(widget).startswith("Done")
+    assert "--series=1" in viewer.layers[-1].metadata["napari_ddm"]["command"]

@@ -83,10 +83,13 @@ def _variant(name, value):
     return item(kind, struct.pack(f"<{code}", value))
 
 
-def write_nd2(path, pixels, *, frames=None, dropped=None, compressed=False, text=None, down=False):
+def write_nd2(
+    path, pixels, *, frames=None, dropped=None, compressed=False, text=None, down=False, band=0.0
+):
     """`pixels` are PZCYX uint16. Only the first `frames` are written.
 
-    It is of a confocal; with `text`, which describes the devices, of a camera.
+    It is of a confocal; with `text`, which describes the devices, of a camera. `band` is the first
+    of its excitation filter.
     """
     positions, depth, channels, height, width = pixels.shape
     frames = frames or positions * depth
@@ -104,6 +107,10 @@ def write_nd2(path, pixels, *, frames=None, dropped=None, compressed=False, text
         }
         where = {"uiCount": positions, "bUseZ": True, "Points": points}
         loops = {"eType": 2, "uLoopPars": where, "ppNextLevelEx": {"i0000000000": loops}}
+
+    def spectrum(wavelength):
+        return {"uiCount": 1, "pPoint": {"Point0": {"dWavelength": wavelength, "eType": 4}}}
+
     planes = {
         f"a{n}": {
             "sDescription": ("DAPI", "GFP")[n],
@@ -111,12 +118,8 @@ def write_nd2(path, pixels, *, frames=None, dropped=None, compressed=False, text
             "uiCompCount": 1,
             "uiSampleIndex": 0,
             "uiModalityMask": 0x101 if text else 0x201,
-            "pFluorescentProbe": {
-                "m_EmissionSpectrum": {
-                    "uiCount": 1,
-                    "pPoint": {"Point0": {"dWavelength": (460.0, 510.0)[n], "eType": 4}},
-                }
-            },
+            "pFilterPath": {"m_pFilter": {"i0": {"m_ExcitationSpectrum": spectrum(band)}}},
+            "pFluorescentProbe": {"m_EmissionSpectrum": spectrum((460.0, 510.0)[n])},
         }
         for n in range(channels)
     }
@@ -149,11 +152,11 @@ def write_nd2(path, pixels, *, frames=None, dropped=None, compressed=False, text
     return path
 
 
-def write_czi(path, pixels, names=("DAPI", "GFP")):
+def write_czi(path, pixels, names=("DAPI", "GFP"), compression=None):
     """`pixels` are SCZYX. The writer is Zeiss's own."""
     from pylibCZIrw import czi
 
-    with czi.create_czi(str(path)) as file:
+    with czi.create_czi(str(path), compression_options=compression) as file:
         for scene, channel, z in np.ndindex(pixels.shape[:3]):
             plane, corner = np.asarray(pixels[scene, channel, z]), (scene * 10**4, 0)
             file.write(plane[..., None], corner, {"C": channel, "Z": z}, scene=scene)
@@ -162,8 +165,38 @@ def write_czi(path, pixels, names=("DAPI", "GFP")):
     return path
 
 
-def write_lif(path, images):
-    """`images` maps a name to its DimIDs, outermost first and 0 for channels, and its pixels."""
+def write_czi_blocks(path, planes, *, version=1, compression=0):
+    """A CZI that Zeiss's writer would refuse to make. `planes` pairs places with pixels."""
+
+    def segment(kind, body):
+        size = -(-len(body) // 32) * 32
+        return kind.ljust(16, b"\0") + struct.pack("<qq", size, len(body)) + body.ljust(size, b"\0")
+
+    body, entries = b"", []
+    for place, plane in planes:
+        spans = {"X": (0, plane.shape[1]), "Y": (0, plane.shape[0])}
+        spans |= {letter: (start, 1) for letter, start in place.items()}
+        kind = plane.itemsize - 1, 544 + len(body), 0, compression, len(spans)
+        entry = b"DV" + struct.pack("<iqii6xi", *kind)
+        for letter, (start, size) in spans.items():
+            entry += struct.pack("<4siifi", letter.encode(), start, size, 0, size)
+        entries.append(entry)
+        head = (struct.pack("<iiq", 0, 0, plane.nbytes) + entry).ljust(256, b"\0")
+        body += segment(b"ZISRAWSUBBLOCK", head + plane.tobytes())
+    directory = 544 + len(body)
+    body += segment(b"ZISRAWDIRECTORY", struct.pack("<i124x", len(entries)) + b"".join(entries))
+    xml = b"<ImageDocument><Metadata><Information/></Metadata></ImageDocument>"
+    head = struct.pack("<ii8x32siqqiq", version, 0, b"g" * 32, 0, directory, 544 + len(body), 0, 0)
+    body += segment(b"ZISRAWMETADATA", struct.pack("<ii248x", len(xml), 0) + xml)
+    path.write_bytes(segment(b"ZISRAWFILE", head.ljust(512, b"\0")) + body)
+    return path
+
+
+def write_lif(path, images, stages=None):
+    """`images` maps a name to its DimIDs, outermost first and 0 for channels, and its pixels.
+
+    `stages` are the tiles' Y and X in µm. By default they lie far apart.
+    """
     elements = ""
     for number, (name, (ids, pixels)) in enumerate(images.items()):
         strides = 2 * np.cumprod([1, *pixels.shape[:0:-1]])[::-1]
@@ -183,7 +216,8 @@ def write_lif(path, images):
             for k, n in sorted(lengths.items())
             if k
         )
-        tiles = "".join(f'<Tile PosX="{n * 1e-3}" PosY="2e-3"/>' for n in range(lengths.get(10, 0)))
+        places = stages or [(2000, 1000 * n) for n in range(lengths.get(10, 0))]
+        tiles = "".join(f'<Tile PosX="{x / 1e6}" PosY="{y / 1e6}"/>' for y, x in places)
         elements += (
             f'<Element Name={quoteattr(name)} UniqueID="{number}"><Data><Image><ImageDescription>'
             f"<Channels>{channels}</Channels><Dimensions>{dimensions}</Dimensions>"
@@ -203,6 +237,17 @@ def write_lif(path, images):
             file.write(struct.pack("<IIBQBI", *sizes) + name)
             _write_planes(file, pixels)
     return path
+
+
+def write_tile_scan(path, specimen, grid, edge, step, turn=((1, 0), (0, 1))):
+    """A LIF of square tiles of a CYX `specimen`, and their corners in it.
+
+    `turn` takes the image's Y and X to the stage's.
+    """
+    corners = step * np.array(list(np.ndindex(grid)))
+    tiles = np.array([specimen[:, y : y + edge, x : x + edge] for y, x in corners])
+    stages = (5000 + 0.1 * corners @ np.transpose(turn)).tolist()
+    return write_lif(path, {"scan": ((10, 0, 2, 1), tiles)}, stages), corners
 
 
 def write_oif(path, pixels):

@@ -4,12 +4,19 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import napari_ddm as ddm
 
 
 def pixels(*shape, dtype=np.uint16):
     return np.random.default_rng(0).integers(1, 250, shape).astype(dtype)
+
+
+def specimen(edge=200):
+    """Two channels of a texture that is nowhere like itself."""
+    noise = np.random.default_rng(0).normal(size=(2, edge, edge))
+    return (1000 + 600 * ndimage.gaussian_filter(noise, (0, 1.5, 1.5))).astype(np.uint16)
 
 
 def opened(path, series=0):

@@ -1,6 +1,9 @@
 """Folders, lists and patterns of planes, and the many layouts of OME-Zarr."""
 
 import json
+import pickle
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -196,3 +199,104 @@ def test_a_plates_fields_and_their_labels(tmp_path):
     check(path / "B/2", STACK + 2, "ZYX", VOXEL)
     assert check(*image._label_paths, STACK % 3, "ZYX", VOXEL)._is_labels
     assert "holds 4 images" in opened(path)[1]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "last"),
+    [
+        ("r{row:02}c{column:02}f{field:02}p{z:02}-ch{c}sk1fk1fl1.tiff", "B03 f02"),
+        ("r{row:02}c{column:02}f{field:02}p{z:02}-ch{c:02}t01.tiff", "B03 f02"),
+        ("P_{well}_T0001F{field:03}L01A{c:02}Z{z:02}C{c:02}.tif", "B03 f002"),
+        ("Well{well}_pos{field}_z{z}_ch{c}.tif", "B03 pos2"),
+        ("plate_{well}_field{field}_z{z}_ch{c}.tif", "B03 field2"),
+        ("{well}/f{field}_z{z}_ch{c}.tif", "B03 f2"),
+        ("{well}--W{row}{column}--P{field:05}--Z{z:05}--T00000--ch{c}.tif", "well23 P00002"),
+    ],
+)
+def test_each_field_of_each_well_is_an_image_of_its_own(tmp_path, pattern, last):
+    every = pixels(2, 2, 2, 2, 3, 8, 9)
+    places = (np.add(place, (1, 2, 1, 1, 1)) for place in np.ndindex(every.shape[:-2]))
+    names = [
+        pattern.format(row=r, column=n, well=f"{' AB'[r]}{n:02}", field=f, c=c, z=z)
+        for r, n, f, c, z in places
+    ]
+    files = write(tmp_path, names, every.reshape(-1, 8, 9))
+    image = check(files, every[1, 1, 1], "CZYX", series=7, says="2 along C and 3 along Z")
+    assert len(image.series_names) == 8
+    assert image.series_names[-1].endswith(last)
+
+
+@pytest.mark.parametrize(
+    ("names", "count"),
+    [
+        ("a_A01 a_A02 a_A03", 3),
+        ("A1_DAPI B1_DAPI C1_DAPI", 3),
+        ("a_C01 a_D01 a_F01", 3),
+        ("a_C01 a_C02 a_C03", 1),
+        ("A01_z1 A01_z2 A01_z3", 1),
+    ],
+)
+def test_what_looks_like_a_well_is_one_if_it_varies(tmp_path, names, count):
+    write(tmp_path, [f"{name}.tif" for name in names.split()])
+    assert len(opened(tmp_path)[0].series_names) == count
+
+
+def test_wells_stay_apart_if_their_files_are_stacks_themselves(tmp_path):
+    for well, part in np.ndindex(2, 2):
+        path = tmp_path / f"B0{well + 1}_s1_z{part}.ome.tif"
+        tifffile.imwrite(path, STACK + well, metadata={"axes": "ZYX"})
+    check(tmp_path, np.array([STACK + 1] * 2), "TZYX", series="B02 s1", says="2 files")
+
+
+@pytest.mark.parametrize("top", ["", "a.zarr"])
+@pytest.mark.parametrize("name", ["a.ome.zarr.zip", "a.ozx", "a.zip"])
+def test_a_zipped_ome_zarr_with_its_labels(tmp_path, name, top):
+    multiscale = {"axes": SPACE, "datasets": [level(*VOXEL)]}
+    folder = write_zarr(tmp_path / "a.zarr", multiscale)
+    zarr.create_group(folder / "labels", zarr_format=2, attributes={"labels": ["nuclei"]})
+    write_zarr(folder / "labels/nuclei", multiscale, STACK % 3)
+    inside = (tmp_path, top) if top else (folder,)
+    path = Path(shutil.make_archive(tmp_path / "packed", "zip", *inside)).rename(tmp_path / name)
+    shutil.rmtree(folder)
+    image = check(path, STACK, "ZYX", VOXEL)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(image._levels[0]))[3], STACK[3])
+    assert check(*image._label_paths, STACK % 3, "ZYX", VOXEL)._is_labels
+    result = ddm.solve(image, ddm.ROF(0), out=tmp_path / "b.tif", max_iter=2)
+    np.testing.assert_allclose(result.image, STACK, 1e-5)
+
+
+def test_a_zip_of_something_else_or_cut_short(tmp_path):
+    write(tmp_path, ["in/a.tif"])
+    path = Path(shutil.make_archive(tmp_path / "a", "zip", tmp_path / "in"))
+    with pytest.raises(ValueError, match="ZIP file, but not of one zarr"):
+        ddm.open_image(path)
+    (tmp_path / "b.zarr.zip").write_bytes(path.read_bytes()[:-30])
+    with pytest.raises(ValueError, match="truncated"):
+        ddm.open_image(tmp_path / "b.zarr.zip")
+
+
+@pytest.mark.parametrize(
+    ("attributes", "version"),
+    [
+        ({"ome": {"version": "0.6", "multiscales": [{"datasets": []}]}}, "0.6 of OME-Zarr"),
+        ({"ome": {"version": "1.0.dev2", "scene": {}}}, "1.0.dev2 of OME-Zarr"),
+    ],
+)
+def test_a_later_ome_zarr_is_refused_by_its_version(tmp_path, attributes, version):
+    zarr.create_group(tmp_path / "a.zarr", attributes=attributes)
+    with pytest.raises(ValueError, match=f"has version {version}"):
+        ddm.open_image(tmp_path / "a.zarr")
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.ome.tif", "a.ome.zarr"])
+def test_one_plane_needs_no_z_step_and_is_given_none(tmp_path, name):
+    multiscale = {
+        "axes": [{"name": "z", "type": "space"}, *SPACE[1:]],
+        "datasets": [level(1, 2, 2)],
+    }
+    plane = np.pad(np.full((1, 6, 6), 200, "u1"), [(0, 0), (9, 9), (9, 9)])
+    image = check(write_zarr(tmp_path / "in.zarr", multiscale, plane), plane, "ZYX", (2, 2, 2))
+    assert ddm.measure(plane // 200, image)["area"].tolist() == [36 * 4]
+    ddm.solve(image, ddm.ROF(1), out=tmp_path / name)
+    saved = ddm.open_image(tmp_path / name)
+    assert (saved.spacing[-2:], saved._metadata.steps.get("Z")) == ((2, 2), None)

@@ -251,3 +251,31 @@ def test_only_what_is_missing_is_asked_for(tmp_path):
     assert "so 1 is assumed" in str(said[0].message)
     assert psfs[1].shape == (1, 1, 1)
     assert np.isfinite(ddm.solve(image, ddm.Deconvolution(psfs), max_iter=8).image).all()
+
+
+@pytest.mark.parametrize(
+    ("stated", "microscope"),
+    [
+        ({"AcquisitionMode": "SpinningDiskConfocal"}, "confocal"),
+        ({"AcquisitionMode": "LaserScanningConfocalMicroscopy"}, "confocal"),
+        ({"AcquisitionMode": "TIRF"}, None),
+        ({"AcquisitionMode": "WideField", "ContrastMethod": "Phase"}, "transmitted"),
+        ({"ContrastMethod": "Darkfield"}, "transmitted"),
+        ({"ContrastMethod": "DIC"}, "transmitted"),
+    ],
+)
+def test_the_technique_is_kept_through_any_format(tmp_path, stated, microscope):
+    tifffile.imwrite(tmp_path / "in.ome.tif", pixels(20, 30), metadata={"Channel": stated})
+    ddm.save(tmp_path / "a.tif", image := ddm.open_image(tmp_path / "in.ome.tif"))
+    assert image.optics[0].microscope == microscope
+    ddm.solve(ddm.open_image(tmp_path / "a.tif"), ddm.ROF(9), out=tmp_path / "a.ome.tif", **QUICK)
+    [channel] = ome_types.from_tiff(tmp_path / "a.ome.tif", validate=True).images[0].pixels.channels
+    assert (channel.contrast_method or channel.acquisition_mode).value == [*stated.values()][-1]
+
+
+def test_the_notes_of_a_later_version_are_refused(tmp_path):
+    ddm.save(tmp_path / "a.zarr", pixels(20, 30))
+    group = zarr.open_group(tmp_path / "a.zarr")
+    group.attrs["napari_ddm"] = group.attrs["napari_ddm"] | {"version": 99}
+    with pytest.raises(ValueError, match="a later napari-ddm wrote it, with version 99"):
+        ddm.open_image(tmp_path / "a.zarr")

@@ -6,6 +6,7 @@ import shutil
 
 import numpy as np
 import pytest
+import tifffile
 import zarr
 
 import napari_ddm as ddm
@@ -141,3 +142,24 @@ def test_a_stack_with_local_weights_resumes(written_by, dtype, tmp_path):
     result = ddm.solve(np.load(RELEASE / "stack.npy"), model, **options)
     expected = np.load(RELEASE / "stack-result.npy")
     np.testing.assert_allclose(result.image, expected, rtol=0, atol=1e-3 * expected.std())
+
+
+@pytest.mark.parametrize("name", ["output.tif", "output.ome.tif", "output.ome.zarr"])
+def test_an_output_with_version_3_of_the_notes_opens(name):
+    """Of a ramp that is an xz scan from a spinning disk, with its bottom row first."""
+    image = ddm.open_image(ROOT / "tests/fixtures/notes-3" / name)
+    assert (image.axes, image.spacing) == ("ZX", (0.5, 0.25))
+    assert image.optics[0].technique == "SpinningDiskConfocal"
+    np.testing.assert_array_equal(image.data, np.arange(20).reshape(4, 5))
+
+
+def test_a_deltavision_run_resumes_and_its_released_result_still_overlays(tmp_path):
+    """`deltavision.tif` is what that release gave without a stop. It did not turn the rows."""
+    shutil.copytree(RELEASE / "deltavision.tif.unfinished", tmp_path / "a.tif.unfinished")
+    image, released = ddm.open_image(RELEASE / "small.dv"), RELEASE / "deltavision.tif"
+    first, *_, last = ddm.iterate(image, ddm.ROF(30), out=tmp_path / "a.tif", tol=0, max_iter=64)
+    assert first.iterations > 16
+    np.testing.assert_allclose(last.image, ddm.open_image(released).data, 1e-3)
+    np.testing.assert_allclose(
+        tifffile.imread(tmp_path / "a.tif"), tifffile.imread(released)[:, ::-1], 1e-3
+    )

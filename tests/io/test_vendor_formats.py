@@ -201,3 +201,133 @@ def test_ndtiff_with_named_positions_that_was_stopped(tmp_path):
     for path in folder, folder / "NDTiff.index", next(folder.glob("*.tif")):
         assert names_of(check(path, every[:, 0], "TCYX", (0.5, 0.5))) == ["GFP", "DAPI"]
     check(folder, every[:2, 1], "TCYX", (0.5, 0.5), series="Pos1", says="lacks 2 of its 6")
+
+
+@pytest.mark.parametrize(
+    ("lasers", "band", "excitation"),
+    [("405 488 640", 405.0, 0.488), ("", 405.0, None), ("", 470.0, 0.47), ("", 560.0, None)],
+)
+def test_an_nd2s_excitation_is_checked_against_its_emission(tmp_path, lasers, band, excitation):
+    lines = "".join(f"  Line:1; ExW:{each}; Power: 9.0; On\r\n" for each in lasers.split())
+    text, every = f" Name: DAPI\r\n Name: GFP\r\n{lines}", pixels(1, 2, 2, 8, 8)
+    path = instruments.write_nd2(tmp_path / "a.nd2", every, text=text, band=band)
+    assert ddm.open_image(path).optics[1].excitation == excitation
+
+
+@pytest.mark.parametrize("name", ["a.nd2", "a.czi"])
+def test_a_long_file_is_parsed_once_however_it_is_read(tmp_path, monkeypatch, name):
+    import nd2
+
+    frames, path = pixels(1, 250, 8, 8), tmp_path / name
+    if name == "a.nd2":
+        instruments.WRITERS[name](path, frames)
+    else:
+        instruments.write_czi(path, frames[None], compression="zstd0:ExplicitLevel=1")
+    kind, parsed = nd2.ND2File if name == "a.nd2" else openreadout.File, []
+    parse = kind.__init__
+    monkeypatch.setattr(kind, "__init__", lambda *given: parsed.append(parse(*given)))
+    level = ddm.open_image(path)._levels[0]
+    np.testing.assert_array_equal([level[n] for n in range(250)], frames[0])
+    assert len(parsed) == 1
+
+
+def test_an_nd2_that_is_replaced_is_parsed_anew(tmp_path):
+    level = ddm.open_image(instruments.WRITERS["a.nd2"](tmp_path / "a.nd2", STACK))._levels[0]
+    instruments.write_nd2(tmp_path / "a.nd2", 2 * STACK.swapaxes(0, 1)[None], text="longer " * 9)
+    np.testing.assert_array_equal(level[...], 2 * STACK.swapaxes(0, 1))
+
+
+@pytest.mark.parametrize("starts", [{}, {"T": 4, "Z": 2}])
+def test_a_czi_that_was_stopped_counts_what_it_lacks(tmp_path, starts):
+    every, places = pixels(3, 3, 24, 32), list(np.ndindex(3, 3))
+    t, z = starts.get("T", 0), starts.get("Z", 0)
+    planes = [({"C": 0, "T": t + at[0], "Z": z + at[1]}, every[at].copy()) for at in places[:-2]]
+    every[2, 1:] = 0
+    path = instruments.write_czi_blocks(tmp_path / "a.czi", planes)
+    check(path, every, "TZYX", says="lacks 2 of its 9 planes. 2 of them lie among the others")
+
+
+def test_a_czi_whose_views_or_channels_differ(tmp_path):
+    path, plane = tmp_path / "a.czi", STACK[0, 0]
+    views = [({"C": 0, "V": v, "Z": z}, STACK[v, z]) for v in range(2) for z in range(5 - 2 * v)]
+    check(instruments.write_czi_blocks(path, views), STACK[1, :3], "ZYX", series=1, says="lacks 2")
+    instruments.write_czi_blocks(path, [*views[:5], ({"C": 1, "V": 0, "Z": 1}, plane)])
+    lone = np.zeros_like(STACK[0])
+    lone[1] = plane
+    check(path, np.array([STACK[0], lone]), "CZYX", says="lacks 4 of its 10 planes")
+    instruments.write_czi_blocks(path, [({"C": 0}, plane), ({"C": 1}, plane[:9])])
+    short = np.pad(plane[:9], [(0, 31), (0, 0)])
+    check(path, np.array([plane, short]), "CYX", says="1 plane(s) that cover less")
+    instruments.write_czi_blocks(path, [({"C": 0}, plane), ({"C": 1}, plane.astype("u1"))])
+    with pytest.raises(ValueError, match=r"different types of pixel \(gray16 and gray8\)"):
+        ddm.open_image(path)
+
+
+def test_a_czis_scenes_views_and_phases_that_count_from_anywhere(tmp_path):
+    every = pixels(2, 2, 3, 2, 2, 8, 9)
+    places = np.ndindex(every.shape[:-2])
+    planes = [
+        (dict(zip("SVHCZ", np.add(at, (3, 1, 2, 0, 1)), strict=True)), every[at]) for at in places
+    ]
+    path = instruments.write_czi_blocks(tmp_path / "a.czi", planes[::-1])
+    with openreadout.File(path) as other:
+        for series in range(12):
+            image = check(path, other.read_image(series)[0], "CZYX", series=series)
+            assert image._levels[0].modules == ()  # it is mapped, and not decoded
+
+
+def test_a_compressed_czi_that_lacks_a_plane(tmp_path):
+    import imagecodecs
+
+    class Packed(np.ndarray):
+        nbytes = property(lambda self: len(self.tobytes()))
+
+        def tobytes(self):
+            return imagecodecs.zstd_encode(np.asarray(self).tobytes())
+
+    planes = [({"C": 0, "Z": z}, STACK[0, z].view(Packed)) for z in (0, 1, 3, 4)]
+    path = instruments.write_czi_blocks(tmp_path / "a.czi", planes, compression=5)
+    check(path, STACK[0] * (np.arange(5) != 2)[:, None, None], "ZYX", says="lacks 1 of its 5")
+
+
+def test_an_unknown_codec_is_refused_on_opening(tmp_path):
+    planes = [({"C": 0}, STACK[0, 0])]
+    path = instruments.write_czi_blocks(tmp_path / "a.czi", planes, compression=104)
+    with pytest.raises(ValueError, match=r"a feature that its reader lacks.*compression"):
+        ddm.open_image(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "version"),
+    [
+        ("a.nd2", b"Ver3.0", b"Ver4.0", "4.0 of ND2"),
+        ("a.czi", b"\0\2" + bytes(6) + b"\1\0\0\0", b"\0\2" + bytes(6) + b"\2\0\0\0", "2.0 of CZI"),
+        ("a.lif", *(f'Version="{n}"'.encode("utf-16-le") for n in (2, 3)), "3 of LIF"),
+    ],
+    ids=["ND2", "CZI", "LIF"],
+)
+def test_a_later_version_is_refused_by_its_number(tmp_path, name, old, new, version):
+    path = instruments.WRITERS[name](tmp_path / name, STACK)
+    path.write_bytes(path.read_bytes().replace(old, new, 1))
+    with pytest.raises(ValueError, match=f"has version {version}"):
+        ddm.open_image(path)
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_an_imaris_file_that_is_open_in_the_console(tmp_path, mode):
+    import h5py
+
+    with h5py.File(path := instruments.write_imaris(tmp_path / "a.ims", STACK), mode):
+        check(path, STACK, "CZYX", VOXEL)
+
+
+def test_another_ending_goes_to_bioio_or_is_refused_with_a_way_forward(tmp_path):
+    from PIL import Image
+
+    (tmp_path / "a.xyz").write_text("Dear colleague")
+    with pytest.raises(ValueError, match=r"Bio-Formats > Exporter.*install bioio"):
+        ddm.open_image(tmp_path / "a.xyz")
+    pytest.importorskip("bioio_imageio")
+    Image.fromarray(plane := pixels(20, 30, dtype="u1")).save(tmp_path / "a.bmp")
+    image = check(tmp_path / "a.bmp", plane, "YX", says="is read by bioio-imageio")
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(image._levels[0]))[3, 4:], plane[3, 4:])

@@ -1,4 +1,4 @@
-"""The controls that choose the image: its layer, its level, its axes and its voxel size."""
+"""The controls that choose the image: its layer, series and level, its axes and its voxel size."""
 
 import contextlib
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from napari_ddm.gui.controls.layer_choice import (
     SelectionFollower,
     coarser_layers,
 )
+from napari_ddm.gui.controls.series_choice import SeriesChoice
 from napari_ddm.gui.layer_files import is_a_psf, root_id
 from napari_ddm.gui.layers import micrometres_of, set_voxel_size, shape_of
 from napari_ddm.gui.sources import channels_of
@@ -41,13 +42,15 @@ class ImageControls:
             tooltip="The voxel size in µm, as z y x; one number serves both y and x. It becomes "
             "the scale of the image's layers.",
         )
-        self.main = group(self.layer, self.level)
+        self.series = SeriesChoice(viewer)
+        self.main = group(self.layer, self.series, self.level)
         self.geometry = group(group(self.axes, labels=False), group(self.voxel), labels=False)
         self.section = Section("", "What each axis is, and the voxel size.", self.geometry.native)
         self._typed_for: object = None
         self.follower = SelectionFollower(viewer.layers, self.layer, unless)
         for control in (self.layer, self.axes):
             control.changed.connect(self.show_layer)
+        self.series.changed.connect(self._take_series)
         self.level.changed.connect(self._take_level)
         self.voxel.native.editingFinished.connect(self.apply_voxel)
         self.show_layer()
@@ -91,6 +94,7 @@ class ImageControls:
     def show_layer(self) -> None:
         """Show the chosen layer's levels, axes and voxel size."""
         self.axes.show_layer(layer := self.layer.layer)
+        self.series.show_layer(layer)
         self.level.show_layer(layer)
         if self._typed_for != (key := layer and layer.unique_id):
             self._typed_for, self.voxel.value = key, ""
@@ -114,6 +118,11 @@ class ImageControls:
 
     def _with_channels(self, layer: Image) -> tuple[Image, ...]:
         return channels_of(layer, self._layers) or (layer,)
+
+    def _take_series(self) -> None:
+        if (layer := self.layer.layer) is not None:
+            self.layer.choose(self.series.open_beside(layer))
+            self.show_layer()
 
     def _take_level(self, level: int | None) -> None:
         if level and (layer := self.layer.layer) is not None:

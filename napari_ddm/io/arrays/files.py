@@ -18,8 +18,10 @@ from numpy.typing import NDArray
 from napari_ddm.io.remote import REMOTE_MODULES, ZARR_FILES
 from napari_ddm.io.remote.addresses import Url, zarr_store
 from napari_ddm.io.remote.sharing import Probe, Stamp
+from napari_ddm.io.zipped import readable
 
 _SLAB_BYTES = 2**24  # that stay resident at once; thinner slabs cost more calls
+_FAULT_BYTES = 2**16  # that Linux maps around a page that is read
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,9 +85,10 @@ class RawArray(FileArray):
 
 @dataclass(frozen=True, eq=False)
 class ZarrArray(FileArray):
-    """An array in a zarr store, on a disk or a server."""
+    """An array in a zarr store: in a folder, in a ZIP file, or on a server."""
 
     inner: str  # the array's path within the store
+    is_zipped: bool = False
 
     @property
     def modules(self) -> tuple[str, ...]:
@@ -93,13 +96,15 @@ class ZarrArray(FileArray):
 
     @property
     def files(self) -> list[Path]:
-        return [self.path / self.inner]
+        return [self.path if self.is_zipped else self.path / self.inner]
 
     @classmethod
     def of(cls, array: Any) -> "ZarrArray":
         address = getattr(array.store, "address", None)  # which a `RemoteStore` has
-        root = Url(*address) if address else Path(array.store.root).resolve()
-        return cls(root, array.shape, np.dtype(array.dtype), array.chunks, array.path)
+        archive = None if address else getattr(array.store, "path", None)  # and a `ZipStore` this
+        root = Url(*address) if address else Path(archive or array.store.root).resolve()
+        kind = array.shape, np.dtype(array.dtype), array.chunks
+        return cls(root, *kind, array.path, is_zipped=bool(archive))
 
     @functools.cached_property
     def _opened(self) -> Any:
@@ -118,15 +123,15 @@ class ZarrArray(FileArray):
         return array
 
     def _is_nested(self) -> bool:
-        chunks = (each for each in self.files[0].iterdir() if each.name[0].isdigit())
+        folder = readable(self.path / self.inner)
+        chunks = (each for each in folder.iterdir() if each.name[0].isdigit())
         return any(each.is_dir() for each in itertools.islice(chunks, 1))
 
     def _read(self, index: Any) -> NDArray[Any]:
         pixels = np.asarray(self._opened[index])
         # zarr reads a missing chunk as empty. A remote store makes this check itself.
-        if isinstance(self.path, Path) and not any(
-            (self.files[0] / n).exists() for n in ZARR_FILES
-        ):
+        is_folder = isinstance(self.path, Path) and not self.is_zipped
+        if is_folder and not any((self.files[0] / name).exists() for name in ZARR_FILES):
             raise OSError("it is no longer there")
         return pixels
 
@@ -135,7 +140,7 @@ class MappedFile:
     """A file's bytes, mapped for as long as this object lives."""
 
     def __init__(self, path: Path) -> None:
-        self._path = path
+        self._path, self._resident = path, 0
         with path.open("rb") as file:
             self.bytes = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
@@ -162,5 +167,7 @@ class MappedFile:
                 self.copy(*half)
             return
         out[...] = view
-        if hasattr(mmap, "MADV_DONTNEED"):
+        self._resident += sum(spans) + _FAULT_BYTES
+        if self._resident > _SLAB_BYTES / 2 and hasattr(mmap, "MADV_DONTNEED"):
             self.bytes.madvise(mmap.MADV_DONTNEED)
+            self._resident = 0

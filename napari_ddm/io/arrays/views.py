@@ -1,6 +1,7 @@
 """Lazy arrays that gather planes, or pick from, stack or recode others; and their value range."""
 
 import contextlib
+import functools
 import itertools
 import math
 from abc import abstractmethod
@@ -18,8 +19,8 @@ from napari_ddm.io.metadata import Index
 from napari_ddm.tiling.boxes import Box
 
 Picks: TypeAlias = list[int | range]
-# From a plane's place and a window in it, the pixels; None if the plane is missing.
-PlaneReader: TypeAlias = Callable[[tuple[int, ...], Index], NDArray[Any] | None]
+# From a plane's place, its pixels within some window; None if the plane is missing.
+PlaneReader: TypeAlias = Callable[[tuple[int, ...]], NDArray[Any] | None]
 # More of either would open a file more slowly.
 _MOST_PLANES, _WIDEST = 12, 1024
 
@@ -47,6 +48,11 @@ def shape_of(picks: Picks) -> tuple[int, ...]:
     return tuple(len(each) for each in picks if isinstance(each, range))
 
 
+def as_ranges(picks: Picks) -> list[range]:
+    """Selections with each single index as a range of one."""
+    return [range(each, each + 1) if isinstance(each, int) else each for each in picks]
+
+
 @dataclass(frozen=True, eq=False)
 class PlaneArray(FileArray):
     """An array that is read plane by plane. Missing planes are 0."""
@@ -58,17 +64,19 @@ class PlaneArray(FileArray):
         pixels, window = np.zeros(shape_of(picks), self.dtype), picks[self.outer :]
         if not pixels.size:
             return pixels
-        places = ([each] if isinstance(each, int) else each for each in picks[: self.outer])
         planes = pixels.reshape(-1, *shape_of(window))
-        with self._reader() as read:
-            for number, place in enumerate(itertools.product(*places)):
-                if (plane := read(place, as_index(window))) is not None:
+        with self._reader(as_index(window)) as read:
+            for number, place in enumerate(itertools.product(*as_ranges(picks[: self.outer]))):
+                if (plane := read(place)) is not None:
                     planes[number] = plane
         return pixels
 
     @abstractmethod
-    def _reader(self) -> AbstractContextManager[PlaneReader]:
-        """Yield a plane reader. Files are open only meanwhile, so Windows can replace them."""
+    def _reader(self, window: Index) -> AbstractContextManager[PlaneReader]:
+        """Yield a reader of this window in each plane. What it gives lasts only that long.
+
+        Files that a run could replace are open only meanwhile, for the sake of Windows.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,15 +91,21 @@ class RawPlanes(PlaneArray):
         return list(self.paths)
 
     @contextlib.contextmanager
-    def _reader(self) -> Iterator[PlaneReader]:
-        def read(place: tuple[int, ...], window: Index) -> NDArray[Any] | None:
+    def _reader(self, window: Index) -> Iterator[PlaneReader]:
+        def read(place: tuple[int, ...]) -> NDArray[Any] | None:
             number, offset = self.places[place].tolist()
             if number < 0:
                 return None
-            file = MappedFile(self.paths[number])
-            return file.read(file.array(offset, self.dtype, self.shape[self.outer :])[window])
+            file = mapped(number)
+            start = self._first_pixel(file, offset)
+            return file.read(file.array(start, self.dtype, self.shape[self.outer :])[window])
 
+        mapped = functools.lru_cache(1)(lambda number: MappedFile(self.paths[number]))
         yield read
+
+    def _first_pixel(self, file: MappedFile, offset: int) -> int:
+        """Where the pixels begin of the plane that is at this offset."""
+        return offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +129,8 @@ class Stacked(PlaneArray):
         return tuple({module for part in self.parts.values() for module in part.modules})
 
     @contextlib.contextmanager
-    def _reader(self) -> Iterator[PlaneReader]:
-        yield lambda place, window: self.parts[place][window] if place in self.parts else None
+    def _reader(self, window: Index) -> Iterator[PlaneReader]:
+        yield lambda place: self.parts[place][window] if place in self.parts else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,26 +153,48 @@ class ArrayView(FileArray):
 
 
 @dataclass(frozen=True, eq=False)
-class Reshaped(ArrayView, PlaneArray):
+class Reshaped(ArrayView):
     """A lazy reshape of an array's leading axes. Planes beyond the array's end are 0."""
+
+    outer: int  # how many axes say which plane
 
     @classmethod
     def of(cls, inner: FileArray, lengths: tuple[int, ...], plane_ndim: int) -> Self:
         shape = (*lengths, *inner.shape[-plane_ndim:])
         chunks = (1,) * len(lengths) + inner.chunks[-plane_ndim:]
-        return cls(inner.path, shape, inner.dtype, chunks, len(lengths), inner)
+        return cls(inner.path, shape, inner.dtype, chunks, inner, len(lengths))
 
-    @contextlib.contextmanager
-    def _reader(self) -> Iterator[PlaneReader]:
+    def _read(self, index: Any) -> NDArray[Any]:
+        picks = picks_of(index, self.shape)
+        shape, window = shape_of(picks), as_index(picks[self.outer :])
+        numbers = [0]
+        for span, length in zip(as_ranges(picks[: self.outer]), self.shape, strict=False):
+            numbers = [number * length + at for number in numbers for at in span]
+        runs = list(self._runs(numbers))
+        if len(runs) == 1 and len(runs[0][1]) == len(numbers):
+            return self.inner[*runs[0][2], *window].reshape(shape)
+        planes = np.zeros((len(numbers), *shape_of(picks[self.outer :])), self.dtype)
+        for first, run, place in runs:
+            planes[first : first + len(run)] = self.inner[*place, *window]
+        return planes.reshape(shape)
+
+    def _runs(self, numbers: list[int]) -> Iterator[tuple[int, range, Index]]:
+        """Part the numbers of stored planes into even runs, each of which takes only one read.
+
+        A run comes with its start in `numbers`, and its index in the inner array.
+        """
         stored = self.inner.shape[: self.inner.ndim - self.ndim + self.outer]
-
-        def read(place: tuple[int, ...], window: Index) -> NDArray[Any] | None:
-            number = np.ravel_multi_index(place, self.shape[: self.outer]) if place else 0
-            if number >= math.prod(stored):
-                return None
-            return self.inner[*map(int, np.unravel_index(number, stored)), *window]
-
-        yield read
+        row, first = math.prod(stored[-1:]), 0
+        while first < len(numbers):
+            start = numbers[first]
+            step = max(numbers[min(first + 1, len(numbers) - 1)] - start, 1)
+            run = range(start, start - start % row + row, step)[: len(numbers) - first]
+            run = run[: next((n for n, at in enumerate(run) if at != numbers[first + n]), None)]
+            if start < math.prod(stored):
+                place = np.unravel_index(start, stored) if stored else ()
+                along = [slice(int(at), int(at) + run[-1] - start + 1, step) for at in place[-1:]]
+                yield first, run, (*map(int, place[:-1]), *along)
+            first += len(run)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +209,12 @@ class Indexed(ArrayView):
         wanted = iter(as_index([own[axis] for axis in np.argsort(self.order)]))
         picks = [each if isinstance(each, int) else each[next(wanted)] for each in self.picks]
         kept = [axis for axis, each in zip(self.order, own, strict=True) if isinstance(each, range)]
-        pixels = np.asarray(self.inner[as_index(picks)])
+        # zarr and HDF5 read only forwards.
+        spans = (each for each in picks if isinstance(each, range))
+        backward = tuple(axis for axis, span in enumerate(spans) if span.step < 0)
+        forward = [e[::-1] if isinstance(e, range) and e.step < 0 else e for e in picks]
+        pixels = np.asarray(self.inner[as_index(forward)])
+        pixels = np.flip(pixels, backward) if backward else pixels
         return pixels.transpose(np.argsort(np.argsort(kept)).tolist())
 
 

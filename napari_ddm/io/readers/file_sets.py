@@ -35,7 +35,7 @@ def series_at(names: Sequence[Any]) -> list[Series]:
     if not (inside := image_files(path)):
         raise ValueError("it is a folder, but no zarr array or group, and it holds no image file")
     found = _series_of(path, inside)
-    others = sorted(each.name for each in _files_with_image_endings(path) if each not in inside)
+    others = sorted(each.name for each in set(_files_with_image_endings(path)) - set(inside))
     is_set = inside[0].suffix.lower() == ".ome"
     if is_set or not others:
         return found

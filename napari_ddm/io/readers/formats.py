@@ -1,12 +1,14 @@
 """Telling formats apart. First bytes decide, for endings are often wrong."""
 
 import importlib
+import importlib.util
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from napari_ddm.io.opened import Series
 from napari_ddm.io.remote import ZARR_FILES, StoreError
+from napari_ddm.io.zipped import Zipped
 
 
 class Format(NamedTuple):
@@ -28,6 +30,7 @@ TIFF = Format(
 _COMPANION = Format("OME-XML", "tiff:read_companion", "companion.ome")
 _NDTIFF = Format("NDTiff", "micromanager:read_ndtiff", "index")
 _ZARR = Format("zarr", "ome_zarr:read_zarr", "zarr")
+ZIPPED_ZARR = Format("zipped zarr", "ome_zarr:read_zipped", "zarr.zip ozx")
 PLAIN = (
     Format(".npy", "plain:read_npy", "npy", rb"\x93NUMPY"),
     Format("PNG or JPEG", "plain:read_picture", "png jpg jpeg", rb"\x89PNG|\xff\xd8\xff"),
@@ -47,9 +50,15 @@ FORMATS = (
     _COMPANION,
     _NDTIFF,
     _ZARR,
+    ZIPPED_ZARR,
 )
 ENDINGS = tuple(dict.fromkeys(f".{word}" for each in FORMATS for word in each.endings.split()))
 PICTURE_ENDINGS = ".png", ".jpg", ".jpeg"
+
+HOW_TO_CONVERT = (
+    "To convert it, open it in Fiji and use Plugins > Bio-Formats > Exporter for an .ome.tif, or "
+    "run bioformats2raw"
+)
 
 _ENDING = re.compile(rf"(\.ome)?({'|'.join(map(re.escape, ENDINGS))})$", re.IGNORECASE)
 
@@ -64,6 +73,8 @@ def format_of(path: Path) -> Format | None:
         if any((path / name).exists() for name in ZARR_FILES):
             return _ZARR
         return _NDTIFF if ndtiff_index(path) else None
+    if Zipped.at(path):
+        return ZIPPED_ZARR
     if path.exists() and not path.is_file():
         raise ValueError("it is no regular file")
     with path.open("rb") as file:
@@ -83,10 +94,7 @@ def ndtiff_index(folder: Path) -> Path | None:
 
 def read(path: Path, kind: Format | None, **options: bool) -> list[Series]:
     if kind is None:
-        raise ValueError(
-            "it is not TIFF, zarr, ND2, CZI, LIF, OIB, DV, MRC, Imaris, NDTiff, .npy, PNG or JPEG. "
-            "Convert it, as with bioformats2raw"
-        )
+        return _read_unknown(path)
     module, function = kind.reader.split(":")
     try:
         reader = getattr(importlib.import_module(f"napari_ddm.io.readers.{module}"), function)
@@ -101,6 +109,31 @@ def read(path: Path, kind: Format | None, **options: bool) -> list[Series]:
     return found
 
 
+def _read_unknown(path: Path) -> list[Series]:
+    """Read a file that is in none of our formats by bioio, or refuse it with a way forward."""
+    refusal = "it is not TIFF, zarr, ND2, CZI, LIF, OIB, DV, MRC, Imaris, NDTiff, .npy, PNG or JPEG"
+    if path.name.lower().endswith(ENDINGS):
+        raise ValueError(f"{refusal}, whatever its ending says. {HOW_TO_CONVERT}")
+    if importlib.util.find_spec("bioio"):
+        plugins = importlib.import_module("napari_ddm.io.readers.bioio_plugins")
+        if found := plugins.read_by_bioio(path):
+            return list(found)
+    raise ValueError(
+        f"{refusal}. {HOW_TO_CONVERT}. Or install bioio and a plugin that reads it, such as "
+        "bioio-bioformats"
+    )
+
+
+def check_version(kind: str, found: object, newest: str) -> None:
+    """Refuse a version of a format that is later than the `newest`, in the digits that this has."""
+    stated, known = (list(map(int, re.findall(r"\d+", str(each)))) for each in (found, newest))
+    if stated[: len(known)] > known:
+        raise ValueError(
+            f"it has version {found} of {kind}, and the newest that napari-ddm reads is {newest}. "
+            "Update napari-ddm, or save it in an earlier version"
+        )
+
+
 def cause_of(error: Exception) -> str:
     """Say why a file won't open. A plain ValueError is a reader's refusal; others mean damage."""
     if said := getattr(error, "strerror", None):
@@ -108,4 +141,6 @@ def cause_of(error: Exception) -> str:
     cause = str(error).rstrip(".")
     if type(error) in (ValueError, StoreError):
         return cause
+    if isinstance(error, NotImplementedError):
+        return f"it has a feature that its reader lacks ({cause}). {HOW_TO_CONVERT}"
     return f"it is truncated or damaged ({cause or type(error).__name__})"

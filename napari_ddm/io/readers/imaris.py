@@ -17,6 +17,7 @@ from napari_ddm.io.arrays.views import PlaneArray, PlaneReader
 from napari_ddm.io.metadata import Channel, Index, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import by_position, optional, squeezed, with_times
+from napari_ddm.io.readers.formats import check_version
 from napari_ddm.io.readers.vocabulary import channel_from, in_base_units, number, optics_from
 
 _LZ4 = 32004  # HDF5's number for that filter
@@ -39,20 +40,21 @@ class ImarisArray(PlaneArray):
         return [self.path, *self.linked]
 
     @contextlib.contextmanager
-    def _reader(self) -> Iterator[PlaneReader]:
-        def read(place: tuple[int, ...], window: Index) -> NDArray[Any] | None:
+    def _reader(self, window: Index) -> Iterator[PlaneReader]:
+        def read(place: tuple[int, ...]) -> NDArray[Any] | None:
             volume = file.get(_group_name(self.level, *place) + "/Data")
             return None if volume is None else np.asarray(volume[window])
 
         if self.needs_plugin:
             importlib.import_module("hdf5plugin")
-        with h5py.File(self.path, "r", locking=False) as file:
+        with _opened(self.path) as file:
             yield read
 
 
 def read_imaris(path: Path) -> list[Series]:
     warnings: list[str] = []
-    with h5py.File(path, "r", locking=False) as file:
+    with _opened(path) as file:
+        check_version("Imaris's format", _tags(file).get("ImarisVersion"), "5")
         if _group_name(0, 0, 0) not in file:
             raise ValueError("it holds no Imaris image, or the files that it links to are missing")
         first = file["DataSet/ResolutionLevel 0"]
@@ -73,6 +75,16 @@ def read_imaris(path: Path) -> list[Series]:
             image = _described(image, file["DataSetInfo"])
     image = image._with_warnings(*warnings)
     return by_position(image, "", present, finish=lambda each, _: squeezed(each))
+
+
+def _opened(path: Path) -> Any:
+    """Open an HDF5 file without a lock, which many shares lack, unless this process holds one."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+    return h5py.File(path, "r")
 
 
 def _group_name(level: int, time: int, channel: int) -> str:

@@ -1,6 +1,7 @@
 """Leica's LIF."""
 
 import math
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,13 +16,20 @@ from napari_ddm.io.arrays.views import indexed
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import by_position, in_order, optional, refused
+from napari_ddm.io.readers.formats import check_version
 from napari_ddm.io.readers.vocabulary import band_centre, channel_from, number, optics_from
 
 _LETTERS = {**{letter: letter for letter in "TCZYXSA"}, "M": POSITION, "λ": "E", "Λ": "E"}
+_CONTRASTS = {"BF": "brightfield", "PH": "phase", "DIC": "dic", "DF": "darkfield"}  # as in "TL-PH"
+_XML_AT, _HEADER_BYTES = 13, 513
 _BLUE = "3"  # a channel's tag
 
 
 def read_lif(path: Path) -> list[Series]:
+    with path.open("rb") as start:
+        header = start.read(_HEADER_BYTES)[_XML_AT:].decode("utf-16-le", "replace")
+    if version := re.search(r'<LMSDataContainerHeader Version="(\d+)"', header):
+        check_version("LIF", version[1], "2")
     found = []
     try:
         with liffile.LifFile(path) as file:
@@ -121,7 +129,7 @@ def _channels(image: Any) -> list[Channel]:
     channels = []
     for description, light in zip(described, lights, strict=True):
         optics = optics_from(
-            light.get("mode") or ("confocal" if is_confocal else None),
+            light.get("mode") or ("laser scanning" if is_confocal else None),
             main.get("NumericalAperture"),
             index=main.get("RefractionIndex"),
             immersion=f"{main.get('Immersion')} {main.get('ObjectiveName')}",
@@ -139,7 +147,9 @@ def _channel_settings(scan: Element, main: Element) -> list[dict[str, Any]]:
     found: list[dict[str, Any]] = []
     for info in scan.iter("WideFieldChannelInfo"):
         name = info.get("UserDefName") or info.get("FluoCubeName")
-        mode = "widefield" if "FLUO" in info.get("ContrastingMethodName", "") else "transmitted"
+        method = info.get("ContrastingMethodName", "")
+        contrast = _CONTRASTS.get(method.rpartition("-")[2], "")
+        mode = "widefield" if "FLUO" in method else f"transmitted {contrast}"
         found.append({"name": name, "mode": mode, "emission": info.get("EmissionWavelength")})
     bands = {
         band.get("Channel"): band for each in (main, scan) for band in each.findall("Spectro/*")

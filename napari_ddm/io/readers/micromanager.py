@@ -4,6 +4,7 @@ They are written as the acquisition goes, so one that ends in the middle of a pl
 """
 
 import contextlib
+import functools
 import glob
 import json
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from napari_ddm.io.arrays.views import RawPlanes
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import by_position, optional, squeezed, with_times
-from napari_ddm.io.readers.formats import ndtiff_index
+from napari_ddm.io.readers.formats import check_version, ndtiff_index
 from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.tiff_arrays import complaints
 from napari_ddm.io.readers.vocabulary import channel_from, number
@@ -82,6 +83,14 @@ class _Acquisition:
         present = table[..., 0] >= 0
         return by_position(image, POSITION, present, self._name, self._described)
 
+    @functools.cached_property
+    def _places(self) -> dict[int, list[tuple[int, ...]]]:
+        """The places of each position's planes, in order."""
+        at, found = self.axes.find(POSITION), dict[int, list[tuple[int, ...]]]()
+        for place in sorted(self.planes):
+            found.setdefault(place[at] if at >= 0 else 0, []).append(place)
+        return found
+
     def _name(self, position: int) -> str | None:
         names = self.names.get(POSITION, ())
         return str(names[position]) if position < len(names) and names[position] else None
@@ -100,8 +109,7 @@ class _Acquisition:
         return squeezed(image._with_warnings(*warnings))
 
     def _with_tags(self, image: OpenedImage, position: int) -> OpenedImage:
-        at = self.axes.find(POSITION)
-        own = sorted(place for place in self.planes if at < 0 or place[at] == position)
+        own = self._places[position]
         tags, summary, axes = self.planes[own[0]].tags(), self.summary, image.axes or ""
         stated = (
             self.ome[position].metadata(axes) if position < len(self.ome) else Metadata.of(axes)
@@ -156,7 +164,8 @@ class _Acquisition:
 
 def read_stack(path: Path, tiff: Any, whole_set: bool) -> list[Series] | None:
     """A series for each position in a stack file, or in its set. None if planes have no places."""
-    if tiff.is_ndtiff and (index := ndtiff_index(path.parent)):
+    is_ndtiff = (tiff.micromanager_metadata or {}).get("MajorVersion", 0) >= 2
+    if is_ndtiff and (index := ndtiff_index(path.parent)):
         return read_ndtiff(index)
     page, summary = tiff.pages.first, (tiff.micromanager_metadata or {}).get("Summary", {})
     own = dict(_planes_from_index(path, tiff))
@@ -245,9 +254,8 @@ def read_ndtiff(path: Path) -> list[Series]:
     files = {name: folder / Path(name).name for name in {row[1] for row in rows}}
     if len({row[3:7] for row in rows}) != 1 or rows[0][6]:
         raise ValueError("its planes are none, compressed, or not all of one size and type")
-    values: dict[str, list[Any]] = {
-        key: [row[0].get(key, 0) for row in rows] for row in rows for key in row[0]
-    }
+    named = dict.fromkeys(key for row in rows for key in row[0])
+    values: dict[str, list[Any]] = {key: [row[0].get(key, 0) for row in rows] for key in named}
     # The axis that changes least often comes first.
     keys = sorted(values, key=lambda k: sum(map(lambda a, b: a != b, values[k], values[k][1:])))
     tiles = [key for key in keys if key in ("row", "column") or letter_for(key) == POSITION]
@@ -261,18 +269,20 @@ def read_ndtiff(path: Path) -> list[Series]:
         for letter, each in zip(axes, along.values(), strict=True)
     }
     numbers = [{name: n for n, name in enumerate(names[letter])} for letter in axes]
+    present = {name for name, file in files.items() if file.exists()}
     planes = {
         tuple(own[each[n]] for own, each in zip(numbers, along.values(), strict=True)): _Plane(
             files[row[1]], row[2], row[7], row[8]
         )
         for n, row in enumerate(rows)
-        if files[row[1]].exists()
+        if row[1] in present
     }
     if not planes:
         raise ValueError("none of the files that its index names is beside it")
     lengths = tuple(len(names[letter]) for letter in axes)
     labels = {k: [_label(each) for each in names[k]] for k in ("C", POSITION) if k in names}
     with complaints(), tifffile.TiffFile(next(iter(planes.values())).path) as tiff:
+        check_version("NDTiff", (tiff.micromanager_metadata or {}).get("MajorVersion"), "3")
         summary = (tiff.micromanager_metadata or {}).get("Summary", {})
         colours = _display_colours(path if path.is_dir() else folder, labels.get("C", []))
         acquisition = _Acquisition(axes, planes, lengths, summary, labels, colours, [])

@@ -1,4 +1,4 @@
-"""MRC, and DeltaVision's variant of it. Both hold their pixels in one run of bytes."""
+"""MRC, and DeltaVision's variant of it. Both hold one run of pixels, from the bottom row up."""
 
 import math
 import warnings
@@ -39,7 +39,8 @@ def read_mrc(path: Path) -> list[Series]:
         )
     steps = {letter: _from_float32(sizes[letter.lower()]) * _ANGSTROM for letter in "ZYX"}
     array = _raw_array(path, shape, dtype, _HEADER_BYTES + int(header.nsymbt))
-    return alone(OpenedImage(path, [array], Metadata.of(axes, steps), _guess=guess))
+    image = OpenedImage(path, [array], Metadata.of(axes, steps), _guess=guess)
+    return alone(image._described(is_bottom_up=True))
 
 
 def read_dv(path: Path) -> list[Series]:
@@ -71,6 +72,7 @@ def read_dv(path: Path) -> list[Series]:
         channels.append(channel_from(f"{wave} nm" if wave > 0 else None, None, optics))
     axes = axes.replace("Z", "A") if header.img_type in _TILTS else axes
     image, messages = OpenedImage(path, [array], Metadata.of(axes, steps, channels)), list[str]()
+    image = image._described(is_bottom_up=True)
     if b"DECON3D" in titles:
         messages.append(DECONVOLVED_ALREADY)
     frames = []

@@ -1,11 +1,14 @@
-"""OME-Zarr from 0.1 on, with plates and labels, and plain zarr arrays.
+"""OME-Zarr from 0.1 to 0.5, with plates and labels, and plain zarr arrays.
 
 Stores often break the specification in small ways, so only what is needed is asked of them.
 """
 
+import contextlib
+import json
 import re
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,20 +20,45 @@ from napari_ddm.io.metadata import Calibration, Channel, Metadata
 from napari_ddm.io.notes import with_notes
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import alone, by_position, guess_warning, optional
+from napari_ddm.io.readers.formats import check_version
 from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.plain import nameless
 from napari_ddm.io.readers.vocabulary import channel_from, in_base_units
 from napari_ddm.io.remote import ZARR_FILES, is_unfinished
 from napari_ddm.io.remote.addresses import Location, zarr_store
+from napari_ddm.io.zipped import readable
 
 _LISTED = 5
 
 
+def read_zipped(path: Path) -> list[Series]:
+    """The series of a zarr in a ZIP file, at its top or in its only folder."""
+    if not readable(root := path).is_dir():
+        raise ValueError("its ZIP file has no such folder")
+    while not any(readable(root / name).exists() for name in ZARR_FILES):
+        inside = (each.name for each in readable(root).iterdir() if each.is_dir())
+        if len(folders := sorted(set(inside) - {"__MACOSX"})) != 1:
+            raise ValueError("it is a ZIP file, but not of one zarr. Unpack it")
+        root /= folders[0]
+
+    def load(series: Series) -> OpenedImage:
+        return replace(series.load(), _path=path)
+
+    return [each._replace(load=partial(load, each)) for each in read_zarr(root)]
+
+
 def read_zarr(path: Location) -> list[Series]:
+    if isinstance(path, Path) and (description := readable(path / "zarr.json")).exists():
+        with contextlib.suppress(json.JSONDecodeError, UnicodeError):  # zarr then names the damage
+            check_version(
+                "zarr", json.loads(description.read_text("utf-8")).get("zarr_format"), "3"
+            )
     node: Any = zarr.open(zarr_store(path, patient=False), mode="r")
     if isinstance(node, zarr.Array):
         return _plain(path, node)
     ome = _ome_attributes(node)
+    for described in (ome, *ome.get("multiscales", ())):
+        check_version("OME-Zarr", described.get("version"), "0.5")
     if is_unfinished(dict(node.attrs)):
         raise ValueError("the run that writes it is unfinished. Repeat that run to resume it")
     if "multiscales" in ome:
@@ -77,7 +105,7 @@ def _converted(path: Location, group: Any) -> list[Series]:
     count = next(n for n in range(10**6) if str(n) not in group)
     described: list[OmeImage] = []
     warnings: list[str] = []
-    if (xml := path / "OME/METADATA.ome.xml").exists():
+    if (xml := readable(path / "OME/METADATA.ome.xml")).exists():
         with optional("OME-XML", warnings):
             described = OmeImage.all_in(xml.read_text("utf-8"))
 
@@ -143,7 +171,7 @@ def _multiscale(path: Location, group: Any, described: dict[str, Any]) -> Opened
     with optional("channels", warnings):
         image = image._described(channels=_channels(ome))
     is_labels = "image-label" in ome or any(
-        path.parent.name == "labels" and (path.parent / n).exists() for n in ZARR_FILES
+        path.parent.name == "labels" and readable(path.parent / n).exists() for n in ZARR_FILES
     )
     labels = _ome_attributes(group["labels"]).get("labels", ()) if "labels" in group else ()
     return replace(

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.file_sets import series_at
 from napari_ddm.io.readers.formats import cause_of
+from napari_ddm.io.readers.tile_scans import TileScan, tile_scan_of
 from napari_ddm.io.remote.addresses import Url, is_address, located
 from napari_ddm.machine import free_local_memory
 
@@ -27,12 +28,12 @@ def open_image(path: Name | Sequence[Name], series: int | str = 0) -> OpenedImag
     Parameters
     ----------
     path : str or path, or a list of them
-        TIFF of any kind, OME-Zarr, plain zarr, ND2, CZI, LIF, OIB, DV, MRC, Imaris, NDTiff, .npy,
-        PNG or JPEG; the last two are decoded at once. A folder, a list, or a pattern with ``*`` or
-        ``?`` stands for the planes of one image, in natural order. OME-Zarr is also read from
-        ``https://`` and ``s3://``.
+        TIFF of any kind, OME-Zarr (also zipped), plain zarr, ND2, CZI, LIF, OIB, DV, MRC, Imaris,
+        NDTiff, .npy, PNG or JPEG; the last two are decoded at once. Other endings go to bioio, if
+        it is installed. A folder, a list, or a pattern with ``*`` or ``?`` stands for the planes
+        of one image, in natural order. OME-Zarr is also read from ``https://`` and ``s3://``.
     series : int or str, optional
-        Which of the file's images, positions or scenes: its number from 0, or its name.
+        Which of the file's images, positions, tiles or wells: its number from 0, or its name.
 
     Returns
     -------
@@ -73,6 +74,19 @@ def open_auxiliary(path: Name, warn: Callable[[str], object] = warnings.warn) ->
     return image
 
 
+def row_order_warnings(image: OpenedImage | None, companion: OpenedImage | None) -> list[str]:
+    """A warning if another program's mask or labels may be upside down on a bottom-up image."""
+    if not (image and companion and companion._path and image._metadata.is_bottom_up):
+        return []
+    if companion._metadata.is_bottom_up or companion._notes:
+        return []
+    return [
+        f"The image stores its bottom row first, and {companion._path.name!r} is paired with it "
+        "row by row. Fiji shows the image the other way up: if that file was drawn there, flip it "
+        "vertically first."
+    ]
+
+
 class ImageFile:
     """The series in a file, a folder or a set of files. It warns of nothing."""
 
@@ -91,6 +105,8 @@ class ImageFile:
             self.absent_wells = tuple(str(each.name) for each in every if each.is_absent)
             if not self._series:
                 raise ValueError("it holds no image")
+        self._loaded: dict[int, OpenedImage | None] = {}
+        self._scans: dict[int, TileScan | None] = {}
         self.names = tuple(each.name or f"Series {n}" for n, each in enumerate(self._series))
 
     def open(self, series: int | str = 0) -> OpenedImage:
@@ -98,12 +114,33 @@ class ImageFile:
         if not (is_number or isinstance(series, str)):
             raise TypeError(f"series must be a whole number or a name, not {series!r}.")
         with self._refusal_explained():
-            chosen = self._series[self.number_of(series)]
-            image = _validate_image(chosen.load())
+            chosen = self._series[number := self.number_of(series)]
+            image = _validate_image(self._load(number) or chosen.load())
+            if scan := self.tile_scan(number):
+                image = scan.placed(image, number)
         named = image._described(name=image._metadata.name or chosen.name)
         return replace(named, series_names=self.names)
 
+    def tile_scan(self, number: int) -> TileScan | None:
+        """The tile scan that a series is part of, if any."""
+        if number not in self._scans and self._series[1:]:
+            scan = None
+            with contextlib.suppress(OSError):  # a tile that cannot be read says so in its turn
+                scan = tile_scan_of(number, self._load)
+            self._scans |= dict.fromkeys(scan.corners if scan else [number], scan)
+        return self._scans.get(number)
+
+    def _load(self, number: int) -> OpenedImage | None:
+        """One of several series; None if there is no such one, or it is refused."""
+        if number not in self._loaded and self._series[1:] and 0 <= number < len(self._series):
+            self._loaded[number] = None
+            with contextlib.suppress(Exception):  # parsers raise anything
+                self._loaded[number] = self._series[number].load()
+        return self._loaded.get(number)
+
     def number_of(self, series: int | str) -> int:
+        if not isinstance(series, str) and 0 <= series < len(self.names):
+            return int(series)
         found = [n for n, name in enumerate(self.names) if series in (n, name)]
         if len(found) > 1:
             raise ValueError(f"its series {found} are all named {series!r}. Give the number")
@@ -148,6 +185,9 @@ def _validate_image(image: OpenedImage) -> OpenedImage:
             f"describes {described} channel(s) but holds {held}, so their names and optics are "
             "left out"
         )
+    if image._lengths.get("Z") == 1 and {"Y", "X"} <= set(image._lengths):
+        steps = image._metadata.steps
+        image = image._described(is_lone_plane=bool(steps["X"] and not steps["Z"]))
     if (width := image._metadata.steps.get("X")) and image.spacing is None and not image._guess:
         image = image._with_warnings(
             f"has pixels {width:g} µm wide, but no step along every axis, so its spacing is not "

@@ -14,24 +14,9 @@ from napari_ddm.io.arrays.views import Stacked
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import trimmed
+from napari_ddm.io.readers.file_names import MARKS, NUMBER, parse_names
 from napari_ddm.io.readers.formats import without_ending
 
-# What may stand before a number, as in "img_t003_z12".
-_MARKS = {
-    POSITION: "position|pos|site|field|tile|well|xy|x|y|s|p|f|m",
-    "T": "timepoint|time|frame|tp|t",
-    "C": "channel|ch|c|w",
-    "Z": "zstep|slice|plane|z",
-}
-_NUMBER = r"\d+(?:\.\d+)?"
-_NUMBERED = re.compile(
-    rf"(?<![a-z])(?:{'|'.join(f'(?P<{k}>{v})' for k, v in _MARKS.items())})[_ ]?-?{_NUMBER}",
-    re.IGNORECASE,
-)
-_WELL = re.compile(r"(?<![A-Za-z\d])[A-P]\d\d(?=_[sw]\d)")  # as in "plate_E07_s1_w1"
-# MetaMorph ends a name in a random code, straight after the wavelength's one digit.
-_RANDOM_CODE = re.compile(r"[\dA-F]{8}(-[\dA-F]{4}){3}-[\dA-F]{12}", re.IGNORECASE)
-_MICROMANAGER_1 = re.compile(r"img_(\d{9})_(.*)_(\d{3})$")  # time, channel and slice
 _SAME_FIELD = 0.25  # of a field's width, that the stage may drift by
 
 
@@ -67,18 +52,13 @@ def _check_alike(images: list[OpenedImage]) -> None:
 
 def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]], bool]:
     """Parse file names into an index on each axis that varies, and say if any axis is a guess."""
-    marked: list[dict[str, tuple[str, ...]]] = []
-    rests, inner = [], images[0].axes or ""
-    for image in images:
-        name = _RANDOM_CODE.sub("", without_ending(image._path.relative_to(folder).as_posix()))
-        name = _MICROMANAGER_1.sub(r"t\1_\2_z\3", name)
-        own: dict[str, tuple[str, ...]] = {POSITION: tuple(_WELL.findall(name))}
-        for match in _NUMBERED.finditer(name := _WELL.sub("", name)):
-            letter = next(letter for letter in _MARKS if match[letter])
-            own[letter] = (*own.get(letter, ()), match[0])
-        marked.append(own)
-        rests.append((_NUMBERED.sub("", name),))
-    keys = {letter: [each.get(letter, ()) for each in marked] for letter in _MARKS}
+    names, inner = (
+        [each._path.relative_to(folder).as_posix() for each in images],
+        images[0].axes or "",
+    )
+    parsed = parse_names(list(map(without_ending, names)))
+    rests = [(each.rest,) for each in parsed]
+    keys = {letter: [each.marked.get(letter, ()) for each in parsed] for letter in MARKS}
     keys = {letter: values for letter, values in keys.items() if len(set(values)) > 1}
     for letter, values in keys.items():
         if () in values and 2 * values.count(()) < len(values):
@@ -86,15 +66,18 @@ def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]]
                 f"its file {images[values.index(())]._path.name!r} is not numbered along {letter} "
                 "as the others are. Put the planes in a folder of their own"
             )
+    # However unclear the rest of the names is, wells and positions stay apart.
+    positions = {POSITION: keys[POSITION]} if POSITION in keys else {}
+    whole = [(name,) for name in names]
     if set(keys) & set(inner):  # the files have such an axis themselves
-        keys, rests = {}, [(each._path.relative_to(folder).as_posix(),) for each in images]
+        keys, rests = positions, whole
     if len(set(zip(*keys.values(), strict=True))) == len(images):
         return keys, False
     if len(set(zip(*keys.values(), rests, strict=True))) < len(images):
-        keys, rests = {}, [(each._path.relative_to(folder).as_posix(),) for each in images]
+        keys, rests = positions, whole
     # The rest of the names tells the files apart. Their contents may say how.
     taken = "".join(keys) + inner
-    has_words = len({re.sub(f"-?{_NUMBER}", "", rest) for (rest,) in rests}) > 1
+    has_words = len({re.sub(f"-?{NUMBER}", "", rest) for (rest,) in rests}) > 1
     if POSITION not in taken and _lie_apart(images):
         return {POSITION: rests, **keys}, False
     names_differ = len({each.channels[0].name for each in images}) > 1
@@ -142,6 +125,7 @@ def _stack_files(
         channels = [replace(c, name=c.name or name) for c, name in zip(own, names, strict=True)]
     array = Stacked.of({place: each._levels[0] for place, each in by_place.items()}, lengths)
     metadata = Metadata.of(axes, steps, channels, first._metadata.stage)
+    metadata = replace(metadata, is_bottom_up=first._metadata.is_bottom_up)
     roles = " and ".join(
         f"{length} along {letter if letter in 'TCZ' else word_for(letter)}"
         for letter, length in zip(letters, lengths, strict=True)
@@ -163,8 +147,8 @@ def _stack_files(
 def _sort_naturally(keys: list[Any]) -> list[Any]:
     """Sort keys in natural order, with fractions. A hyphen is a minus only if some lack one."""
     texts = {key: " ".join(key).casefold() for key in keys}
-    plain, signed = ({re.sub(s + _NUMBER, "", t) for t in texts.values()} for s in ("", "-?"))
-    number = f"(-?{_NUMBER})" if len(plain) > len(signed) else f"({_NUMBER})"
+    plain, signed = ({re.sub(s + NUMBER, "", t) for t in texts.values()} for s in ("", "-?"))
+    number = f"(-?{NUMBER})" if len(plain) > len(signed) else f"({NUMBER})"
 
     def parts(key: Any) -> list[Any]:
         pieces = re.split(number, texts[key])
@@ -174,7 +158,7 @@ def _sort_naturally(keys: list[Any]) -> list[Any]:
 
 
 def _gaps(keys: list[Any]) -> list[str]:
-    digits = [re.findall(_NUMBER, " ".join(key)) for key in keys]
+    digits = [re.findall(NUMBER, " ".join(key)) for key in keys]
     varying = [column for column in zip(*digits, strict=False) if len(set(column)) > 1]
     if len(varying) != 1 or not all(map(str.isdecimal, varying[0])):
         return []

@@ -4,6 +4,7 @@ A file that ends in the middle of its pixels, as after a failed copy, is refused
 lacks planes, as after an acquisition that was stopped, gives those that it has.
 """
 
+import contextlib
 import math
 import re
 from dataclasses import replace
@@ -11,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
 from numpy.typing import NDArray
 
 from napari_ddm.axis_names import completed
@@ -38,57 +38,65 @@ _SIDE_PICTURES = ("Thumbnail", "Label", "Macro", "Map", "Overview")
 # In tifffile's log: a page that would begin beyond the file's end, and one that makes no sense.
 _BEYOND_THE_END, _GARBLED = "invalid (page )?offset", "corrupted tag|suspicious"
 _MOST_COMPARED = 2000  # pages
-_SCANIMAGE_BYTES = 2**31  # up to which its pages' offsets can be trusted
 _SLACK = 256  # bytes that a whole file may have beyond its last page
 
 
 def read_tiff(path: Path, *, whole_set: bool = False) -> list[Series]:
     """A TIFF's series. Of a set of files, only those this file is part of, unless `whole_set`."""
     warnings: list[str] = []
-    with complaints(), tifffile.TiffFile(path) as tiff:
+    recipe, member = TiffRecipe.of(path), None if whole_set else path
+    with complaints() as logged, recipe.open() as tiff:
         if not tiff.pages:
             raise ValueError("it is truncated, or holds no image")
         if tiff.is_micromanager and (found := micromanager.read_stack(path, tiff, whole_set)):
             return found
-        if tiff.pages.first.is_scanimage and tiff.filehandle.size < _SCANIMAGE_BYTES:
+        if tiff.pages.first.is_scanimage and "scanimage" in recipe.ignored:
             check_ends_between_pages(tiff)
-        recipe = TiffRecipe(path)
+        described = recipe
         with optional("OME metadata", warnings):
-            recipe = _recipe_with_metadata(path, tiff)
-    try:
-        return _read(recipe, None if whole_set else path, warnings)
-    except Exception:  # parsers raise anything, and seldom name a cut as the cause
-        with complaints(), tifffile.TiffFile(path) as tiff:
+            described = _recipe_with_metadata(recipe, tiff)
+        try:
+            is_open = described == recipe and not tiff.is_micromanager
+            return _read(described, member, warnings, (tiff, logged) if is_open else None)
+        except Exception:  # parsers raise anything, and seldom name a cut as the cause
             check_ends_between_pages(tiff)
-        raise
+            raise
 
 
 def read_companion(path: Path) -> list[Series]:
     names = [n for each in OmeImage.all_in(path.read_text("utf-8-sig")) for n in each.file_names]
     if not (found := [name for name in names if (path.parent / name).is_file()]):
         raise ValueError("none of the files that it describes is beside it")
-    return _read(TiffRecipe(path.parent / found[0], path), None, [])
+    return _read(TiffRecipe.of(path.parent / found[0], path), None, [])
 
 
-def _recipe_with_metadata(path: Path, tiff: Any) -> TiffRecipe:
+def _recipe_with_metadata(recipe: TiffRecipe, tiff: Any) -> TiffRecipe:
     if not tiff.is_ome or not (name := ome_xml.metadata_file_name(tiff.ome_metadata)):
-        return TiffRecipe(path)
-    if not (other := path.with_name(name)).is_file():
+        return recipe
+    if not (other := recipe.path.with_name(name)).is_file():
         raise ValueError(f"its file {name!r} is missing")
     is_tiff = name.lower().endswith(("tif", "tiff", "btf"))
-    return TiffRecipe(other) if is_tiff else TiffRecipe(path, other)
+    return TiffRecipe.of(other) if is_tiff else TiffRecipe.of(recipe.path, other)
 
 
-def _read(recipe: TiffRecipe, member: Path | None, warnings: list[str]) -> list[Series]:
-    """The series of the TIFF that `recipe` opens; of a set, only those that `member` is part of."""
-    # For ScanImage, tifffile works out where the pages are, and can miss the last. That is needed
-    # only beyond 2 GB, where old versions wrote wrong offsets.
-    is_small = recipe.path.stat().st_size < _SCANIMAGE_BYTES
-    ignored = ("mmstack", "ndtiff", "scanimage") if is_small else ("mmstack", "ndtiff")
-    recipe = recipe._replace(ignored=ignored)
+def _read(
+    recipe: TiffRecipe,
+    member: Path | None,
+    warnings: list[str],
+    opened: tuple[Any, list[str]] | None = None,
+) -> list[Series]:
+    """The series of the TIFF that `recipe` opens; of a set, only those that `member` is part of.
+
+    `opened` is that TIFF and its complaints, if it is open already.
+    """
     plain = TiffRecipe(recipe.path, None, recipe.ignored + _DESCRIBED)
     for attempt in (recipe, plain, plain._replace(ignored=(*plain.ignored, "uniform"))):
-        with complaints() as logged, attempt.open() as tiff:
+        with contextlib.ExitStack() as stack:
+            if opened and attempt is recipe:
+                tiff, logged = opened
+            else:
+                logged = stack.enter_context(complaints())
+                tiff = stack.enter_context(attempt.open())
             if _is_as_described(tiff, warnings):
                 # Once the pages are grouped, ImageJ's tags may still say what they are.
                 tiff.is_imagej = tiff.pages.first.is_imagej

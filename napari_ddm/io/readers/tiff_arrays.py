@@ -16,9 +16,11 @@ from numpy.typing import NDArray
 
 from napari_ddm.axis_names import completed
 from napari_ddm.io.arrays.files import FileArray, RawArray
+from napari_ddm.io.arrays.parsed import version_of
 from napari_ddm.io.arrays.views import RawPlanes
 
 _BYTE_ORDERS: dict[str, Any] = {"<": "little", ">": "big"}
+_SCANIMAGE_BYTES = 2**31  # up to which its pages' offsets can be trusted
 _MOST_TAGS = 4096  # of a page, as in tifffile
 
 
@@ -28,6 +30,14 @@ class TiffRecipe(NamedTuple):
     path: Path
     companion: Path | None = None  # the file that holds its OME-XML
     ignored: tuple[str, ...] = ()  # tifffile's kinds of series
+
+    @classmethod
+    def of(cls, path: Path, companion: Path | None = None) -> "TiffRecipe":
+        """The recipe that follows a TIFF's own description."""
+        # For ScanImage, tifffile works out where the pages are, and can miss the last. That is
+        # needed only beyond 2 GB, where old versions wrote wrong offsets.
+        is_small = path.stat().st_size < _SCANIMAGE_BYTES
+        return cls(path, companion, ("mmstack", "ndtiff", *(["scanimage"] if is_small else [])))
 
     def open(self, xml: str | None = None) -> Any:
         flags: Any = {f"is_{kind}": False for kind in self.ignored}
@@ -73,8 +83,7 @@ class _TiffReader:
     @contextlib.contextmanager
     def array(self) -> Iterator[Any]:
         with self._lock:
-            found = self._recipe.path.stat()
-            edition = found.st_ino, found.st_size, found.st_mtime_ns
+            edition = version_of(self._recipe.path)
             if edition != self._edition and not self._reads:
                 self._array, self._edition = self._parse(), edition
             self._reads += 1
@@ -201,7 +210,7 @@ def complaints() -> Iterator[list[str]]:
         return record.thread != thread
 
     logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
+    logger.filters.insert(0, note)  # so that the innermost capture gets it
     try:
         yield logged
     finally:

@@ -96,7 +96,7 @@ def _lsm_channels(tags: dict[str, Any]) -> list[Channel]:
         emission = centre or (1e9 * np.mean(bands[n]) if len(bands) == len(names) else None)
         lasers = [number(each.get("Wavelength")) for each in track.get("IlluminationChannels", ())]
         optics = optics_from(
-            "transmitted" if str(name).startswith(("ChD", "T PMT")) else "confocal",
+            "transmitted" if str(name).startswith(("ChD", "T PMT")) else "laser scanning",
             next(iter(aperture), None),
             immersion=objective,
             emission=emission,
@@ -140,7 +140,7 @@ def _metaseries(image: OpenedImage, tiff: Any) -> OpenedImage:
 def _metaseries_channel(tags: dict[str, Any]) -> Channel:
     has_disk = str(tags.get("IXConfocal Module Disk")).startswith("IN")
     optics = optics_from(
-        "confocal" if has_disk else None,
+        "spinning disk" if has_disk else None,
         tags.get("_MagNA_"),
         index=tags.get("_MagRI_"),
         immersion=tags.get("_MagSetting_"),

@@ -4,14 +4,41 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from napari_ddm.io.metadata import Channel, Optics
 
 DECONVOLVED_ALREADY = "is deconvolved already, as its header says, so do not deconvolve it again"
-# The first pattern that a description matches decides.
+
+
+class Technique(NamedTuple):
+    """A way of imaging that OME has a word for."""
+
+    attribute: str  # of OME's Channel
+    microscope: str | None  # whose PSF it has
+    pattern: str  # for files' words
+
+
+# By OME's word. In both tables, the first pattern that a description matches decides.
+TECHNIQUES = {
+    "Phase": Technique("ContrastMethod", "transmitted", r"\bphase(\b|contrast)"),
+    "DIC": Technique("ContrastMethod", "transmitted", r"\bdic\b|dicontrast|interference.?contrast"),
+    "Darkfield": Technique("ContrastMethod", "transmitted", r"dark.?field"),
+    "HoffmanModulation": Technique("ContrastMethod", "transmitted", r"hoffman"),
+    "ObliqueIllumination": Technique("ContrastMethod", "transmitted", r"obliqueillumination"),
+    "PolarizedLight": Technique("ContrastMethod", "transmitted", r"polarizedlight"),
+    "Brightfield": Technique("ContrastMethod", "transmitted", r"bright.?field|^(tl.)?bf$"),
+    "TIRF": Technique("AcquisitionMode", None, r"\btirf\b|totalinternal"),
+    "STED": Technique("AcquisitionMode", None, r"\bsted\b"),
+    "StructuredIllumination": Technique("AcquisitionMode", None, r"\bi?sim\b|structuredillum"),
+    "SpinningDiskConfocal": Technique("AcquisitionMode", "confocal", r"spinning"),
+    "SweptFieldConfocal": Technique("AcquisitionMode", "confocal", r"swept.?field"),
+    "SlitScanConfocal": Technique("AcquisitionMode", "confocal", r"slit.?scan"),
+    "LaserScanningConfocalMicroscopy": Technique("AcquisitionMode", "confocal", r"laser.?scan"),
+}
+_TRANSMITTED = (each.pattern for each in TECHNIQUES.values() if each.microscope == "transmitted")
 _MICROSCOPES = {
-    "transmitted": r"transmit|bright ?field|phase ?contrast|\bdic\b|dicontrast",
+    "transmitted": "|".join(["transmit", *_TRANSMITTED]),
     "two-photon": r"(multi|two).?photon",
     "light-sheet": r"spim|light.?sheet",
     "confocal": r"confocal|spinning|laser ?scanning",
@@ -19,7 +46,8 @@ _MICROSCOPES = {
 }
 # Whole names of channels of transmitted light. Most software leaves their mode unstated or wrong.
 _TRANSMITTED_NAME = (
-    r"(tl.)?(bright.?field|bf|dic|phase(.?contrast)?|trans(mitted(.light)?|mission)?|t.?pmt)"
+    r"(tl.)?((bright|dark).?field|bf|dic|(digital.)?phase(.?contrast)?"
+    r"|trans(mitted(.light)?|mission)?|t.?pmt)"
 )
 _IMMERSIONS = {
     1.515: r"oil|\dx ?o\b",
@@ -98,7 +126,14 @@ def optics_from(
         laser,
         _within(pinhole, 0.01, 100),
         _within(pinhole_diameter, 0.01, 1e4),
+        technique=_technique(mode, microscope),
     )
+
+
+def _technique(words: object, microscope: str | None) -> str | None:
+    """OME's word for the technique that a description names, if it suits the microscope."""
+    suiting = (name for name, each in TECHNIQUES.items() if each.microscope in (None, microscope))
+    return next((n for n in suiting if re.search(TECHNIQUES[n].pattern, str(words).lower())), None)
 
 
 def band_centre(low: Any, high: Any) -> float | None:
@@ -121,7 +156,9 @@ def channel_from(name: object = None, colour: Any = None, optics: Optics | None 
     text = None if name is None else str(name).strip("\0 ") or None
     optics = optics or Optics()
     if re.fullmatch(_TRANSMITTED_NAME, text or "", re.IGNORECASE):
-        optics = replace(optics, microscope="transmitted")
+        stated = optics.technique if optics.microscope == "transmitted" else None
+        technique = stated or _technique(text, "transmitted")
+        optics = replace(optics, microscope="transmitted", technique=technique)
     return Channel(text, colour_from(colour), optics)
 
 

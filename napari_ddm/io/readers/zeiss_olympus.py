@@ -1,22 +1,22 @@
 """Zeiss's CZI, and the OIB and OIF of Olympus's FluoView."""
 
-import contextlib
-import itertools
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import struct
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias, cast
 
 import numpy as np
 import openreadout
-from numpy.typing import NDArray
 
-from napari_ddm.io.arrays.views import PlaneArray, PlaneReader, picks_of
-from napari_ddm.io.metadata import Index, Metadata
+from napari_ddm.io.arrays.parsed import ParsedFiles
+from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.opened import OpenedImage, Series
-from napari_ddm.io.readers.arranging import optional, squeezed, with_times
+from napari_ddm.io.readers.arranging import optional, squeezed, trimmed, with_times
+from napari_ddm.io.readers.czi_blocks import CziBlocks
+from napari_ddm.io.readers.formats import check_version
+from napari_ddm.io.readers.readout_arrays import Decoder, ReadoutArray
 from napari_ddm.io.readers.vocabulary import (
     DECONVOLVED_ALREADY,
     band_centre,
@@ -30,44 +30,13 @@ Tags: TypeAlias = dict[str, Any]
 # From the vendor's own tree and a channel's number, more arguments for `optics_from`.
 MoreOptics: TypeAlias = Callable[[Tags, int], Tags]
 
-_MOST_CACHED = 2**24  # bytes. An open file keeps what it has decoded, so it is opened anew
-
-
-@dataclass(frozen=True, eq=False)
-class ReadoutArray(PlaneArray):
-    """A level of an image that openreadout decodes, as TCZYX and any samples."""
-
-    image: int
-    level: int
-
-    @property
-    def modules(self) -> tuple[str, ...]:
-        return ("openreadout",)
-
-    @contextlib.contextmanager
-    def _reader(self) -> Iterator[PlaneReader]:
-        def read(place: tuple[int, ...], window: Index) -> NDArray[Any]:
-            picks = picks_of(window[:2], self.shape[3:5])
-            rows, columns = (np.atleast_1d(each) for each in picks)
-            region = columns.min(), rows.min(), np.ptp(columns) + 1, np.ptp(rows) + 1
-            t, c, z = place
-            if next(reads) % max(_MOST_CACHED // self.chunk_bytes, 1) == 0:
-                stack.close()
-                files[:] = [stack.enter_context(openreadout.File(self.path))]
-            box = files[0].read_plane(
-                self.image, c, z, t, level=self.level, region=[*map(int, region)]
-            )
-            within = (
-                0 if isinstance(each, int) else slice(None, None, each.step) for each in picks
-            )
-            return np.asarray(box[*within, *window[2:]])
-
-        reads, files = itertools.count(), list[Any]()
-        with contextlib.ExitStack() as stack:
-            yield read
+_CZI_VERSION_AT = 32  # bytes into the file
 
 
 def read_czi(path: Path) -> list[Series]:
+    with path.open("rb") as file:
+        major, minor = struct.unpack_from("<2i", file.read(2 * _CZI_VERSION_AT), _CZI_VERSION_AT)
+    check_version("CZI", f"{major}.{minor}", "1")
     images, vendor = _contents(path, _czi_optics)
     stated = _subtree(vendor, "ImageDocument", "Metadata", "Information")
     scenes = listed(_subtree(stated, "Image", "Dimensions", "S", "Scenes", "Scene") or None)
@@ -102,38 +71,56 @@ def read_fluoview(path: Path) -> list[Series]:
 def _contents(
     path: Path, more: MoreOptics
 ) -> tuple[list[tuple[Tags, Callable[[], OpenedImage]]], Tags]:
-    with openreadout.File(path) as file:
-        # It would read a truncated file as far as it goes, with zeros for the rest.
-        if file.format == "czi" and _is_truncated(file):
-            raise OSError("it ends before its last block")
-        vendor, images = file.vendor, cast(list[Tags], file.images)
-        found: list[tuple[Tags, Callable[[], OpenedImage]]] = []
-        for tags in images:
-            described = path, tags, file.dtype(tags["index"]), file.levels(tags["index"])
-            found.append((tags, partial(_image, *described, partial(more, vendor))))
+    """Each image's tags and its loader, and the vendor's own tree of metadata."""
+    file = openreadout.File(path)
+    entries = file.entries()
+    decoder = Decoder(path, len(entries), file)
+    # It would read a truncated file as far as it goes, with zeros for the rest.
+    if file.format == "czi" and _is_truncated(file.info, entries):
+        file.close()
+        raise OSError("it ends before its last block")
+    decoders = ParsedFiles(path, partial(Decoder, blocks=len(entries)), decoder)
+    vendor, blocks = file.vendor, CziBlocks(entries, file.images)
+    found: list[tuple[Tags, Callable[[], OpenedImage]]] = []
+    for tags in cast(list[Tags], file.images):
+        described = path, tags, file.dtype(tags["index"]), file.levels(tags["index"])
+        found.append((tags, partial(_image, *described, partial(more, vendor), decoders, blocks)))
+    decoder.rest()
     return found, vendor
 
 
-def _is_truncated(file: Any) -> bool:
-    ends = (each["offset"] + each.get("size", 0) for each in file.entries() if "offset" in each)
-    said = " ".join(file.info.get("notes", ())).lower()
-    return "truncat" in said or "recover" in said or max(ends, default=0) > file.info["size_bytes"]
+def _is_truncated(info: Any, entries: list[Any]) -> bool:
+    ends = (each["offset"] + each.get("size", 0) for each in entries if "offset" in each)
+    said = " ".join(info.get("notes", ())).lower()
+    return "truncat" in said or "recover" in said or max(ends, default=0) > info["size_bytes"]
 
 
 def _image(
-    path: Path, tags: Tags, dtype: Any, levels: list[Any], more: Callable[[int], Tags]
+    path: Path,
+    tags: Tags,
+    dtype: Any,
+    levels: list[Any],
+    more: Callable[[int], Tags],
+    decoders: ParsedFiles,
+    blocks: CziBlocks,
 ) -> OpenedImage:
     outer = tuple(tags[f"size_{letter}"] for letter in "tcz")
+    blocks.check_one_type(tags["index"])
+    present, warnings = blocks.planes(tags["index"], outer)
     samples = (tags["samples_per_pixel"],) if tags["samples_per_pixel"] > 1 else ()
-    arrays = []
+    arrays: list[Any] = []
     for level in levels:
         plane = level["size_y"], level["size_x"]
         tile = level.get("tile_height", plane[0]), level.get("tile_width", plane[1])
         kind = outer + plane + samples, np.dtype(dtype), (1, 1, 1, *tile, *samples)
-        arrays.append(ReadoutArray(path, *kind, 3, tags["index"], level["level"]))
+        arrays.append(ReadoutArray(path, *kind, 3, tags["index"], level["level"], decoders))
+    arrays[0] = blocks.fastest(tags["index"], arrays[0])
+    if set(_subtree(tags, "extra").get("compression", ())) - {"uncompressed"}:
+        # Only decoding tells whether the library knows the codec.
+        arrays[0]._read((*np.argwhere(present)[0].tolist(), 0, 0))
     steps = {letter: tags["physical_size"].get(letter.lower()) for letter in "ZYX"}
     steps["T"] = tags.get("time_increment_s")
-    lens, warnings, channels = tags.get("objective", {}), list[str](), []
+    lens, channels = tags.get("objective", {}), []
     for each in tags["channels"]:
         stated = {
             "mode": each.get("acquisition_mode"),
@@ -151,11 +138,12 @@ def _image(
         )
     if absent := _subtree(tags, "extra").get("absent_channels"):
         warnings.append(f"lacks the channels {absent}, which read as 0")
+        present[:, ~present.any((0, 2))] = present.any(1, keepdims=True)  # so they keep their place
     metadata = Metadata.of("TCZYXS" if samples else "TCZYX", steps, channels)
     image = OpenedImage(path, arrays, metadata)._with_warnings(*dict.fromkeys(warnings))
     if not steps["T"]:
         image = with_times(image, _subtree(tags, "extra").get("time_stamps_s", ())[: outer[0]])
-    return squeezed(image)
+    return squeezed(trimmed(image, present))
 
 
 def _subtree(tree: Any, *keys: str) -> Any:
@@ -182,7 +170,7 @@ def _fluoview_optics(vendor: Tags, channel: int) -> Tags:
     band = re.search(r"(\d{3})-(\d{3})", str(own.get("BF Name")))  # as in "BA505-525"
     is_dye = own.get("LightType") == "Fluorescence"
     return {
-        "mode": "confocal" if is_dye else None,
+        "mode": "laser scanning" if is_dye else None,
         "emission": number(own.get("EmissionWavelength"))
         or (is_dye and band and band_centre(*band.groups())),
         "pinhole_diameter": is_dye and (number(common.get("PinholeDiameter")) or 0) / 1000,

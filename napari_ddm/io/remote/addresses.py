@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 from urllib.parse import unquote
 
 from napari_ddm.io.remote import ZARR_FILES
+from napari_ddm.io.zipped import Zipped
 
 if TYPE_CHECKING:
     from napari_ddm.io.remote.store import RemoteStore
@@ -140,4 +141,4 @@ def zarr_store(location: Location, *, writable: bool = False, patient: bool = Tr
     """A location as the `store` argument of zarr's functions."""
     if isinstance(location, Url):
         return location.store(writable=writable, patient=patient)
-    return location
+    return zipped.store() if (zipped := Zipped.at(location)) else location

@@ -18,6 +18,7 @@ from napari_ddm.io.writers.pyramid import Pyramid
 _BAND_BYTES = 2**26  # that are held at once
 _CLASSIC_BYTES = 2**32 - 2**26  # beyond them ImageJ writes, and reads, only the first page's tags
 _BYTES_FOR_A_PAGE = 256
+_SIGNED_OFFSET = 2**15  # ImageJ holds int16, and its display range, with this added
 _MOST_COMPOSED = 7  # channels, in ImageJ
 _USUAL_COLOURS = "#FF0000", "#00FF00", "#0000FF", "#FFFFFF", "#00FFFF", "#FF00FF", "#FFFF00"
 
@@ -62,9 +63,8 @@ def _calibration(output: Output) -> dict[str, Any]:
     """ImageJ's tags for units, steps and origin. Its defaults are X's unit and a step of 1."""
     steps, tags = output.steps, dict[str, Any]()
     units = {name: "micron" if steps.get(name) else "pixel" for name in "XYZ" if name in steps}
-    if "micron" in units.values():
-        tags["unit"] = units["X"]
-        tags |= {f"{name.lower()}unit": unit for name, unit in units.items() if unit != units["X"]}
+    tags["unit"] = units["X"]  # without one, Bio-Formats takes a pixel for 1 µm
+    tags |= {f"{name.lower()}unit": unit for name, unit in units.items() if unit != units["X"]}
     for key, name in (("spacing", "Z"), ("finterval", "T")):
         tags |= {key: steps[name]} if steps.get(name) else {}
     for name, at in output.position.items():
@@ -74,7 +74,9 @@ def _calibration(output: Output) -> dict[str, Any]:
 
 
 def _display(pyramid: Pyramid, planes: tuple[int, ...]) -> dict[str, Any]:
-    channels, ranges = pyramid.output.channels, pyramid.value_ranges()
+    channels = pyramid.output.channels
+    offset = _SIGNED_OFFSET if pyramid.output.dtype == np.int16 else 0
+    ranges = [(low + offset, high + offset) for low, high in pyramid.value_ranges()]
     tags: dict[str, Any] = dict(zip(("min", "max"), ranges[0], strict=True))
     if any(channel.name for channel in channels):
         tags["Labels"] = list(map(_label, channels)) * (math.prod(planes) // len(channels))

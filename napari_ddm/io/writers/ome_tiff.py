@@ -13,7 +13,8 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from napari_ddm.io.metadata import Channel
+from napari_ddm.io.metadata import Channel, Optics
+from napari_ddm.io.readers.vocabulary import TECHNIQUES
 from napari_ddm.io.writers.output import Output
 from napari_ddm.io.writers.pyramid import Pyramid
 
@@ -21,12 +22,12 @@ _TILE_EDGE = 512  # larger tiles are written faster, and make a viewer read more
 _CLASSIC_BYTES = 2**31
 _SCHEMA = "http://www.openmicroscopy.org/Schemas/OME/2016-06"
 _TYPES = {"float32": "float", "float64": "double"}
+# OME has no word for a confocal of unknown technique.
 _MODES = {
-    "widefield": "WideField",
-    "confocal": "LaserScanningConfocalMicroscopy",
-    "two-photon": "MultiPhotonMicroscopy",
-    "light-sheet": "SPIM",
-    "transmitted": "BrightField",
+    "widefield": {"AcquisitionMode": "WideField"},
+    "two-photon": {"AcquisitionMode": "MultiPhotonMicroscopy"},
+    "light-sheet": {"AcquisitionMode": "SPIM"},
+    "transmitted": {"IlluminationType": "Transmitted"},
 }
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -117,11 +118,19 @@ def _add_channel(pixels: Element, channel: Channel, **attributes: Any) -> None:
         **attributes,
         Name=channel.name,
         Color=rgba,
-        AcquisitionMode=_MODES.get(optics.microscope or ""),
+        **_mode(optics),
         EmissionWavelength=(emission, "nm"),
         ExcitationWavelength=(excitation, "nm"),
         PinholeSize=(optics.pinhole_diameter, "µm"),
     )
+
+
+def _mode(optics: Optics) -> dict[str, str]:
+    """The attributes of OME's Channel that say how it was taken."""
+    mode, name = _MODES.get(optics.microscope or "", {}), optics.technique or ""
+    if name in TECHNIQUES and TECHNIQUES[name].microscope in (None, optics.microscope):
+        return mode | {TECHNIQUES[name].attribute: name}
+    return mode
 
 
 def _add(parent: Element, tag: str, **attributes: Any) -> Element:

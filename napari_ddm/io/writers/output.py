@@ -13,7 +13,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.axis_names import word_for
+from napari_ddm.axis_names import SPACE, word_for
 from napari_ddm.io.metadata import Calibration, Channel, Metadata
 from napari_ddm.io.notes import as_notes
 from napari_ddm.io.readers.formats import without_ending
@@ -103,16 +103,24 @@ class Output:
         return "imagej" if self._is_plain_tiff and not self._why_not_imagej() else "ome-tiff"
 
     @functools.cached_property
+    def letters(self) -> dict[str, str]:
+        """For each of the format's axes, the letter of the image's axis that belongs there."""
+        space = self.metadata.picture_axes
+        return {name: name for name in "TCS"} | dict(zip(SPACE[::-1], space[::-1], strict=False))
+
+    @functools.cached_property
     def axes(self) -> dict[str, tuple[int, ...]]:
         """For each of the format's axes in its order, the image's axes that are stored along it.
 
         Formats have only time, channels and space, so any other axis is folded into the first two.
         """
         names, lengths = self._names, self._lengths
-        found = {name: [names.index(name)] if name in names else [] for name in "TCZYXS"}
+        found: dict[str, list[int]] = {name: [] for name in "TCZYXS"}
+        found |= {name: [names.index(own)] for name, own in self.letters.items() if own in names}
         if not self._stores_colours:
             found["S"] = []
-        others = (n for n in names if lengths[n] > 1 and names.index(n) not in found.get(n, ()))
+        placed = {names[axis] for own in found.values() for axis in own}
+        others = (name for name in names if lengths[name] > 1 and name not in placed)
         for name in sorted(others, key=lambda name: name == "S"):
             choices = "C" if name in "SE" else "TC"
             free = (k for k in choices if all(self.shape[axis] == 1 for axis in found[k]))
@@ -129,7 +137,9 @@ class Output:
                 "as OME-TIFF. Open it in Fiji with Bio-Formats."
             )
         for letter, own in self.axes.items():
-            folded = [self._names[axis] for axis in own if self._names[axis] not in (letter, "S")]
+            # Fiji calls any picture's rows Y, but readers of zarr go by the axes' names.
+            usual = self.letters[letter] if self.is_tiff else letter
+            folded = [self._names[axis] for axis in own if self._names[axis] not in (usual, "S")]
             found += [
                 f"The axis {name} ({word_for(name)}) is stored along {letter}, and other programs "
                 "will show it so."
@@ -140,18 +150,24 @@ class Output:
     @property
     def steps(self) -> dict[str, float | None]:
         """The step along each of the format's axes; None if unknown, or where axes are folded."""
-        known = self.metadata.steps
-        return {
-            name: known.get(name) if [self._names[axis] for axis in own] == [name] else None
-            for name, own in self.axes.items()
-        }
+        known, steps = self.metadata.steps, dict[str, float | None]()
+        for name, own in self.axes.items():
+            is_alone = [self._names[axis] for axis in own] == [self.letters[name]]
+            steps[name] = known[self.letters[name]] if is_alone else None
+        return steps
+
+    @property
+    def origin(self) -> dict[str, float]:
+        """Where a viewer shows the first pixel, along each of the format's axes."""
+        starts = dict(zip(self._names, self.metadata.calibration.origin or (), strict=False))
+        return {name: starts.get(self.letters[name], 0.0) for name in self.axes}
 
     @property
     def position(self) -> dict[str, float]:
         """The first pixel's position on the stage, in µm or seconds, where that is known."""
-        origin = dict(zip(self._names, self.metadata.calibration.origin or (), strict=False))
-        shifts = {name: at for name, at in origin.items() if at and self.steps.get(name)}
-        stage = self.metadata.stage
+        steps, stored = self.steps, {own: name for name, own in self.letters.items()}
+        shifts = {name: at for name, at in self.origin.items() if at and steps[name]}
+        stage = {stored.get(own, "Z"): at for own, at in self.metadata.stage.items()}
         return {name: stage.get(name, 0.0) + shifts.get(name, 0.0) for name in {*stage, *shifts}}
 
     @property
@@ -230,15 +246,20 @@ class Output:
             place = np.unravel_index(span.start, [self.shape[axis] for axis in own] or [1])
             for axis, start in zip(own, place, strict=False):
                 spans[axis] = range(start, start + len(span))
+        if self.metadata.is_bottom_up:
+            [axis] = self.axes["Y"]
+            height, rows = self.shape[axis], spans[axis]
+            spans[axis] = range(height - rows.stop, height - rows.start)
         return tuple(spans)
 
     def image_strides(self, factors: tuple[int, ...]) -> tuple[int, ...]:
-        by_name = dict(zip(self.axes, factors, strict=True))
+        by_name = {self.letters[name]: n for name, n in zip(self.axes, factors, strict=True)}
         return tuple(by_name.get(name, 1) for name in self._names)
 
     def as_stored(self, pixels: NDArray[Any], block: tuple[range, ...]) -> NDArray[Any]:
         kept = [axis for own in self.axes.values() for axis in own]
         order = kept + [axis for axis in range(len(self.shape)) if axis not in kept]
+        pixels = np.flip(pixels, self.axes["Y"]) if self.metadata.is_bottom_up else pixels
         return pixels.transpose(order).reshape(tuple(map(len, block)))
 
     def levels(self) -> list[tuple[int, ...]]:
@@ -288,7 +309,8 @@ class Output:
     def _why_not_imagej(self) -> str | None:
         if self.dtype.name not in _IMAGEJ_TYPES:
             return f"the type {self.dtype.name}"
-        plane = math.prod(self._lengths.get(name, 1) for name in "YXS") * self.dtype.itemsize
+        pixels = math.prod(self._lengths.get(self.letters[name], 1) for name in "YXS")
+        plane = pixels * self.dtype.itemsize
         return "planes of 2 GB or more" if plane >= _IMAGEJ_PLANE_BYTES else None
 
 

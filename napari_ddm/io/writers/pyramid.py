@@ -249,9 +249,8 @@ def _halve_axis(pixels: NDArray[Any], axis: int, *, labels: bool) -> NDArray[Any
 def _ome_metadata(output: Output) -> dict[str, Any]:
     """The `ome` attribute of the output's zarr group, in OME-Zarr 0.5."""
     steps, metadata = list(output.steps.values()), output.metadata
-    starts = dict(zip(metadata.axes or "", metadata.calibration.origin or (), strict=False))
     origin = [
-        output.position.get(name, 0.0) if step else starts.get(name, 0.0) * (name in "ZYX")
+        output.position.get(name, 0.0) if step else output.origin[name] * (name in "ZYX")
         for name, step in output.steps.items()
     ]
     axes = []

@@ -3,12 +3,15 @@
 import os
 import zipfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from napari_ddm.axis_names import SPACE
+from napari_ddm.io.metadata import Metadata
 from napari_ddm.io.source import Source
 
 if TYPE_CHECKING:
@@ -18,9 +21,14 @@ _WIDEST = 60_000  # pixels: ImageJ stores a ROI's box in 16 bits
 _MOVE, _LINE, _CLOSE = 0, 1, 4  # the commands of a shape's path
 
 
-def write_rois(path: str | Path, labels: Any, axes: str) -> None:
-    """Write a ROI for each object in each plane, named by its label and tied to that plane."""
+def write_rois(path: str | Path, labels: Any, axes: str, *, is_bottom_up: bool = False) -> None:
+    """Write a ROI for each object in each plane, named by its label and tied to that plane.
+
+    They lie as Fiji shows the image, which may be an xz scan, or have its bottom row first.
+    """
     source, path = Source(labels, "labels"), Path(path)
+    space = replace(Metadata.of(axes), is_bottom_up=is_bottom_up).picture_axes
+    axes = axes.translate(str.maketrans(space, SPACE[-len(space) :]))
     if path.suffix.lower() != ".zip":
         raise ValueError(f"A set of ROIs must end in .zip, unlike {path.name!r}.")
     lengths = dict(zip(axes, source.shape, strict=True))
@@ -35,7 +43,8 @@ def write_rois(path: str | Path, labels: Any, axes: str) -> None:
             for place in np.ndindex(*(lengths[name] for name in others)):
                 at = dict(zip(others, place, strict=True))
                 plane = source.read(tuple(slice(None) if k in "YX" else at.get(k, 0) for k in axes))
-                for roi in _rois(plane.T if axes.index("X") < axes.index("Y") else plane, at):
+                plane = plane.T if axes.index("X") < axes.index("Y") else plane
+                for roi in _rois(plane[::-1] if is_bottom_up else plane, at):
                     # Without a date, the same labels give the same file.
                     entry = zipfile.ZipInfo(f"{roi.name}.roi")
                     archive.writestr(entry, roi.tobytes(), zipfile.ZIP_DEFLATED)

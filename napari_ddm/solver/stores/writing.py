@@ -183,7 +183,7 @@ def written_levels(output: Output, edge: int = SOLVING_EDGE) -> list[Any]:
     written, names = ImageFile(output.path).open(), output.metadata.axes or ""
     axes, levels = written.axes or "", list(written._levels)
     for factors in output.levels()[len(levels) :]:  # those that the format has no room for
-        strides = dict(zip(output.axes, factors, strict=True))
+        strides = dict(zip(names, output.image_strides(factors), strict=True))
         levels.append(indexed(levels[0], tuple(slice(0, None, strides.get(k)) for k in axes)))
     # The file may have dropped or added axes of length 1.
     index = tuple(slice(None) if name in names else 0 for name in axes)
