@@ -163,11 +163,18 @@ def test_oif(tmp_path):
     ]
 
 
-def test_an_oif_without_a_planes_file_is_not_read_as_zeros(tmp_path):
-    path = instruments.write_oif(tmp_path / "a.oif", STACK)
+def test_an_oif_without_a_planes_file_says_so_on_opening(tmp_path):
+    path, truth = instruments.write_oif(tmp_path / "a.oif", STACK), STACK.copy()
     (tmp_path / "a.oif.files/s_C002Z003.tif").unlink()
-    with pytest.raises((ValueError, OSError), match=r"a\.oif"):
-        np.asarray(opened(path)[0].data)
+    truth[1, 2] = 0
+    check(path, truth, "CZYX", VOXEL, says="lacks 1 of its 10 planes")
+
+
+def test_an_oif_with_a_cut_plane_is_refused_on_opening(tmp_path):
+    path = instruments.write_oif(tmp_path / "a.oif", STACK)
+    os.truncate(tmp_path / "a.oif.files/s_C002Z003.tif", 2000)
+    with pytest.raises(ValueError, match="truncated"):
+        ddm.open_image(path)
 
 
 def test_dv(tmp_path):

@@ -1,6 +1,7 @@
 """The pixels of the files that openreadout decodes, as arrays."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,7 +35,7 @@ class Decoder:
         try:
             return np.asarray(self._file.read_plane(*place, **window))
         except openreadout.CorruptFileError as error:
-            if "no subblock for image" not in str(error):
+            if not re.search("no subblock for image|no plane file holds", str(error)):
                 raise
         return None
 

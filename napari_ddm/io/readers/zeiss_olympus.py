@@ -1,5 +1,6 @@
 """Zeiss's CZI, and the OIB and OIF of Olympus's FluoView."""
 
+import math
 import re
 import struct
 from collections.abc import Callable
@@ -80,7 +81,8 @@ def _contents(
         file.close()
         raise OSError("it ends before its last block")
     decoders = ParsedFiles(path, partial(Decoder, blocks=len(entries)), decoder)
-    vendor, blocks = file.vendor, CziBlocks(entries, file.images)
+    vendor = file.vendor
+    blocks = CziBlocks(entries, file.images) if file.format == "czi" else entries
     found: list[tuple[Tags, Callable[[], OpenedImage]]] = []
     for tags in cast(list[Tags], file.images):
         described = path, tags, file.dtype(tags["index"]), file.levels(tags["index"])
@@ -95,6 +97,19 @@ def _is_truncated(info: Any, entries: list[Any]) -> bool:
     return "truncat" in said or "recover" in said or max(ends, default=0) > info["size_bytes"]
 
 
+def _fluoview_planes(entries: list[Any], array: ReadoutArray) -> Any:
+    """Mask the planes that FluoView's files hold along T, C and Z, and refuse one that is cut."""
+    planes = [e for e in entries if e["kind"] == "plane" and e.get("image") == array.image]
+    places = [tuple(plane["details"][letter] for letter in "tcz") for plane in planes]
+    present = np.full(array.shape[:3], not planes)
+    if planes:
+        present[tuple(np.transpose(places))] = True
+        sizes = [plane.get("size", 0) for plane in planes]
+        if min(sizes) < math.prod(array.shape[3:]) * array.dtype.itemsize:
+            array._read(places[np.argmin(sizes)])  # which raises, unless it is only compressed
+    return present
+
+
 def _image(
     path: Path,
     tags: Tags,
@@ -102,11 +117,9 @@ def _image(
     levels: list[Any],
     more: Callable[[int], Tags],
     decoders: ParsedFiles,
-    blocks: CziBlocks,
+    blocks: CziBlocks | list[Any],
 ) -> OpenedImage:
     outer = tuple(tags[f"size_{letter}"] for letter in "tcz")
-    blocks.check_one_type(tags["index"])
-    present, warnings = blocks.planes(tags["index"], outer)
     samples = (tags["samples_per_pixel"],) if tags["samples_per_pixel"] > 1 else ()
     arrays: list[Any] = []
     for level in levels:
@@ -114,7 +127,12 @@ def _image(
         tile = level.get("tile_height", plane[0]), level.get("tile_width", plane[1])
         kind = outer + plane + samples, np.dtype(dtype), (1, 1, 1, *tile, *samples)
         arrays.append(ReadoutArray(path, *kind, 3, tags["index"], level["level"], decoders))
-    arrays[0] = blocks.fastest(tags["index"], arrays[0])
+    if isinstance(blocks, CziBlocks):
+        blocks.check_one_type(tags["index"])
+        present, warnings = blocks.planes(tags["index"], outer)
+        arrays[0] = blocks.fastest(tags["index"], arrays[0])
+    else:
+        present, warnings = _fluoview_planes(blocks, arrays[0]), []
     if set(_subtree(tags, "extra").get("compression", ())) - {"uncompressed"}:
         # Only decoding tells whether the library knows the codec.
         arrays[0]._read((*np.argwhere(present)[0].tolist(), 0, 0))
