@@ -36,6 +36,8 @@ def test(arguments: Sequence[str]) -> None:
 
 def exhaustive(arguments: Sequence[str]) -> None:
     """Run every case of every test, the benchmarks' small modes, and more in the other settings."""
+    if sys.platform == "linux":
+        run("bash", "scripts/system-packages.sh", "slurm-wlm")
     run(*screen(), test_environment(), *PYTEST, *arguments)
     if not arguments:
         pyside(["-m", "not cluster", "tests/gui"])

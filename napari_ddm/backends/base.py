@@ -76,6 +76,10 @@ class WorkerLostError(ConnectionError):
     """The error for a worker that died with its slots. A new backend may still have others."""
 
 
+class WorkerOutOfMemoryError(WorkerLostError):
+    """The error for a worker that Ray has killed, as its node was short of memory."""
+
+
 abandonment: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
@@ -95,6 +99,8 @@ class Backend(ABC):
     def __init__(self, monitor: RunMonitor) -> None:
         self.monitor, self.workers = monitor, 1
         self.is_far = False  # whether each call crosses a network that may be slow
+        # Bytes for each worker: the most that a plan may take, after a kill, and what it does take.
+        self.most_bytes, self.planned_bytes = math.inf, 0
 
     @abstractmethod
     def connect(self, workers: int | None, useful: int = 1) -> int:
@@ -109,6 +115,10 @@ class Backend(ABC):
 
     def has_grown(self) -> bool:
         """Whether a new backend would have clearly more workers."""
+        return False
+
+    def ran_out_of_memory(self) -> bool:
+        """Whether a process was killed on one of the workers' nodes, for want of memory."""
         return False
 
     def lacking(self, modules: Iterable[str]) -> str | None:

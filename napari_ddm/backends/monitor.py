@@ -5,7 +5,7 @@ import inspect
 import threading
 import warnings
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 from napari_ddm.tiling.boxes import Box
 
@@ -40,6 +40,7 @@ class RunMonitor:
         self.messages: list[str] = []
         self.warnings: list[str] = []
         self.on_activity: Callable[[], object] = lambda: None
+        self.on_solved: Callable[[Any], object] = lambda _: None  # gets a result before its file
         self.on_warning: Callable[[Warning], object] = warn_caller
         self._cancelled = threading.Event()
 
@@ -67,6 +68,7 @@ class RunMonitor:
         """A monitor for a part of the run. It is cancelled with this one, and shows nothing."""
         other = copy.copy(self)
         other.on_activity, other.on_warning = lambda: None, lambda _: None
+        other.on_solved = lambda _: None
         other.warnings, other.messages = [], []
         other.wants_fit = other.wants_tile_gaps = False
         return other

@@ -15,6 +15,7 @@ from napari_ddm.checks import ERRORS, cause_of
 from napari_ddm.cli import job_commands
 from napari_ddm.cli.flags import batch_of, parse, placement_of
 from napari_ddm.cli.measure_command import measure
+from napari_ddm.cli.slurm_script import write_script
 from napari_ddm.workflows.report import Console, Reporter, exit_code_for
 
 
@@ -34,7 +35,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with _signals_raised(), warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: console.warn(message)
-            return (action or (measure if flags.name == "measure" else _run_here))(flags, console)
+            here = {"measure": measure, "slurm": write_script}.get(flags.name, _run_here)
+            return (action or here)(flags, console)
     except ERRORS as error:
         console.report(f"error: {cause_of(error)}")
         return exit_code_for(error)

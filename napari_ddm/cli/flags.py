@@ -28,6 +28,7 @@ from napari_ddm.workflows.step import (
 _OUTPUT_TYPES = (*TYPES, "same")
 _RUN = "Run a recipe on many files. Those that are finished are skipped"
 _MEASURE = "Measure any labels, such as Cellpose's, and write their table"
+_SLURM = "Write a batch script for the command after --, which runs on all the job's nodes"
 _JOB_COMMANDS = {
     "jobs": "List a cluster's jobs",
     "follow": "Print a job's progress until it ends, and exit as it does",
@@ -64,6 +65,14 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         if name != "jobs":
             add("job", metavar="ID", help="As --detach printed it.")
         add("--backend", required=True, metavar="ADDRESS", help="Such as ray://head:10001.")
+    slurm = choices.add_parser("slurm", help=_SLURM, description=_SLURM, allow_abbrev=False)
+    _add_slurm_flags(slurm)
+    if list(arguments[:1]) == ["slurm"]:
+        end = arguments.index("--") if "--" in arguments else len(arguments)
+        known = {"name": "slurm", "detach": False, "backend": "threads"}
+        return slurm.parse_args(
+            arguments[1:end], argparse.Namespace(**known, command=list(arguments[end + 1 :]))
+        )
     # ROF, HessianL2 and so on are understood too.
     spellings = {name.replace("-", ""): name for name in models}
     if name := spellings.get(re.sub("[-_]", "", "".join(arguments[:1]).lower()), ""):
@@ -234,6 +243,19 @@ def _add_measure_flags(parser: argparse.ArgumentParser) -> None:
     add("--spacing", type=numbers, metavar="Z,Y,X", help="The voxel size in µm, likewise.")
     add("--overwrite", action="store_true", help="Replace tables that exist.")
     _add_placement(add, detach=False)
+
+
+def _add_slurm_flags(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s SCRIPT --cores N --memory SIZE --time LIMIT [options] -- COMMAND ..."
+    add = parser.add_argument
+    add("script", metavar="SCRIPT", help="The file to write, such as job.sh.")
+    add("--nodes", type=int, default=1, metavar="N", help="Default: 1, which needs no Ray.")
+    add("--cores", type=int, required=True, metavar="N", help="On each node.")
+    add("--memory", required=True, metavar="SIZE", help="Such as 64GB, on each node.")
+    add("--time", required=True, metavar="LIMIT", help="In minutes, or such as 2:00:00.")
+    more = "One more of sbatch's options, as in --sbatch=--partition=cpu. It may be repeated."
+    add("--sbatch", action="append", default=[], metavar="OPTION", help=more)
+    add("--submit", action="store_true", help="Submit it too, and print the job's number.")
 
 
 def _add_placement(add: Callable[..., object], *, detach: bool = True) -> None:

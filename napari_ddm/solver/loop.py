@@ -121,6 +121,7 @@ def _finish(
         output = output.numbering(len(result._table["label"]))
         for warning in output.warnings:
             run.storage.backend.monitor.warn(warning)
+    run.storage.backend.monitor.on_solved(result)
     result._notes = write_result(output, run.storage, image, result._notes, result._table)
     result._fetch = lambda: written_levels(output)[0]
     result._labels = None if result._table is None else result.image

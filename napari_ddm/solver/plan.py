@@ -56,7 +56,7 @@ class Plan(NamedTuple):
 
 def make_plan(request: Request, workers: int, memory: int, shares_transforms: bool) -> Plan:
     """Plan a run's tiles, in memory or else on disk. The workers share `memory` bytes."""
-    room, needed = memory - _result_bytes(request), _state_bytes(request, request.field_count)
+    room, needed = memory - result_bytes(request), _state_bytes(request, request.field_count)
     what, remedy = "This run", "Solve a crop, or use a cluster"
     if needed <= room:
         grid = choose_grid(request, workers, shares_transforms=shares_transforms)
@@ -73,14 +73,14 @@ def make_plan(request: Request, workers: int, memory: int, shares_transforms: bo
         remedy = "Crop the psf or use fewer workers, for not even its tiles fit"
     else:
         remedy = "Not even its tiles fit: " + ("allow more" if request.output else "give out=")
-    needed += _result_bytes(request)
+    needed += result_bytes(request)
     raise ValueError(_shortage_message(what, needed, memory, request, remedy))
 
 
 def fits_in_memory(request: Request) -> bool:
     """Whether a run on this computer's threads could keep its state in memory, and its image."""
     grid = choose_grid(request, request.workers or usable_cores(), shares_transforms=True)
-    needed = _bytes_in_memory(request, grid) + 2 * _result_bytes(request)
+    needed = _bytes_in_memory(request, grid) + 2 * result_bytes(request)
     return needed <= _USABLE * usable_memory(request.memory)
 
 
@@ -112,7 +112,7 @@ class ResultTooLargeError(ValueError):
 
 
 def check_result_fits(request: Request) -> None:
-    if (needed := _result_bytes(request)) > _USABLE * (room := usable_memory(request.memory)):
+    if (needed := result_bytes(request)) > _USABLE * (room := usable_memory(request.memory)):
         remedy = "Give it a path to be written to (out=)"
         message = _shortage_message("The result", round(needed / _USABLE), room, request, remedy)
         raise ResultTooLargeError(message)
@@ -148,7 +148,7 @@ def disk_needed(request: Request, plan: Plan) -> int:
 def memory_needed(request: Request, plan: Plan, workers: int) -> int:
     task = _bytes_in_a_task(request, tuple(map(max, plan.grid.domain_lengths())), plan.grid.far)
     state = workers * task if plan.exact_steps else _bytes_in_memory(request, plan.grid)
-    return state + _result_bytes(request)
+    return state + result_bytes(request)
 
 
 def _stored_bytes(request: Request) -> int:
@@ -238,7 +238,8 @@ def _state_bytes(request: Request, fields: int) -> int:
     return copies * structure.extent.size * fields * request.dtype.itemsize
 
 
-def _result_bytes(request: Request) -> int:
+def result_bytes(request: Request) -> int:
+    """The memory that a run's result takes in the calling process, unless it goes to a file."""
     each = request.dtype.itemsize + 4 * (request.structure.same_on_disk)  # and objects' labels
     return 0 if request.output else math.prod(request.axes.shape) * each
 

@@ -3,16 +3,18 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from napari_ddm.backends.base import Backend, BroadcastTask, SlotKey, Task
+from napari_ddm.io.work_folder.tile_files import TileFiles
 from napari_ddm.methods.base import Phase, Phases, Stepper
 from napari_ddm.models.energy import Energy, Sums
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.stopping import Stopping
 from napari_ddm.solver.stores.checkpoints import SavedProblem
+from napari_ddm.solver.stores.disk import states_of
 
 # A stretch of rounds lasts this many times as long as asking for it, but only so many seconds.
 _WORK_TO_TRAVEL, _LONGEST_STRETCH = 30, 10.0
@@ -124,13 +126,13 @@ class FarRounds:
 
     def __init__(self, problems: list[Problem], tiles: int, backend: Backend) -> None:
         self._problems, self._seconds = problems, 0.0
-        self._take = backend.beside_workers(_StretchRunner(problems, tiles))
+        self._runner = backend.beside_workers(_FarRunner(problems, tiles))
         self._is_single = backend.monitor.wants_every_round
 
     def take(self, record: Callable[[float], None]) -> None:
         """Run several rounds remotely, and call `record` with the time at which each one ended."""
         start = time.perf_counter()
-        taken, notes = self._take(self._seconds)
+        taken, notes = self._stretch()
         end = time.perf_counter()
         for outcomes, seconds in taken:
             for number, outcome in outcomes.items():
@@ -141,17 +143,59 @@ class FarRounds:
         travel = 0 if self._is_single else end - start - taken[-1].seconds
         self._seconds = min(_WORK_TO_TRAVEL * travel, _LONGEST_STRETCH)
 
+    def _stretch(self) -> "_Stretch":
+        stretch: _Stretch = self._runner(_FarRunner.in_memory, self._seconds)
+        return stretch
 
-class _StretchRunner:
-    """A callable with a copy of the problems, sent to the cluster to run several rounds a call."""
+
+class FarPasses(FarRounds):
+    """`FarRounds` for a state on disk. A call takes one round, as each is saved when it ends."""
+
+    def __init__(self, problems: list[Problem], tiles: int, backend: Backend) -> None:
+        super().__init__(problems, tiles, backend)
+        self._monitor = backend.monitor
+
+    def states(self, *, whole: bool) -> list[TileFiles]:
+        """Each problem's files, as in `states_of`."""
+        return list(self._runner(_FarRunner.states, whole))
+
+    def _stretch(self) -> "_Stretch":
+        self._monitor.set_activity("A pass over the tiles, on the cluster")
+        stretch: _Stretch = self._runner(_FarRunner.on_disk)
+        return stretch
+
+
+_Stretch: TypeAlias = tuple[list[TakenRound], list[Any]]  # its rounds, and each problem's notes
+
+
+class _FarRunner:
+    """A copy of the problems, which is sent to the cluster's head and told which method to call."""
 
     def __init__(self, problems: list[Problem], tiles: int) -> None:
         self._problems, self._tiles = problems, tiles
 
-    def __call__(self, backend: Backend, seconds: float) -> tuple[list[TakenRound], list[Any]]:
+    def __call__(self, backend: Backend, method: Callable[..., Any], *arguments: Any) -> Any:
+        return method(self, backend, *arguments)
+
+    def in_memory(self, backend: Backend, seconds: float) -> _Stretch:
+        return self._rounds(backend, backend.run, seconds)
+
+    def on_disk(self, backend: Backend) -> _Stretch:
+        def run(tasks: Mapping[SlotKey, Task]) -> dict[SlotKey, Any]:
+            answers: dict[SlotKey, Any] = {}
+            backend.share(iter(tasks.items()), answers.__setitem__)
+            return answers
+
+        return self._rounds(backend, run, 0.0)
+
+    def states(self, backend: Backend, whole: bool) -> list[TileFiles]:
+        return states_of([each.stepper for each in self._problems], backend, whole)
+
+    def _rounds(self, backend: Backend, run: Callable[..., Any], seconds: float) -> _Stretch:
+        """Take rounds for so many seconds, but at least one."""
         problems, start, taken = self._problems, time.perf_counter(), list[TakenRound]()
         while not taken or taken[-1].seconds < seconds:
-            if not (numbers := take_round(problems, self._tiles, backend, backend.run)):
+            if not (numbers := take_round(problems, self._tiles, backend, run)):
                 break
             outcomes = {number: problems[number].log[-1] for number in numbers}
             taken.append(TakenRound(outcomes, time.perf_counter() - start))

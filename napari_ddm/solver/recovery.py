@@ -1,10 +1,11 @@
 """Fault tolerance: restarting a run from its checkpoint when workers are lost or join."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
-from napari_ddm.backends.base import Backend, WorkerLostError
+from napari_ddm.backends.base import Backend, WorkerLostError, WorkerOutOfMemoryError
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.io.work_folder.folder import WorkFolder
 from napari_ddm.io.work_folder.stored_image import StoredImage
@@ -15,6 +16,7 @@ from napari_ddm.solver.run import Run
 Outcome = TypeVar("Outcome")
 
 _MOST_LOSSES = 3  # with no step forward between them
+_FEWEST_BYTES = 2**26  # for a worker's tiles; less would spare its node little
 
 
 def after_a_round(run: Run) -> Run:
@@ -30,11 +32,15 @@ class FaultTolerantRun:
 
     def __init__(self, request: Request, monitor: RunMonitor, image: StoredImage) -> None:
         self._request, self._monitor, self._image = request, monitor, image
-        work_path = request.output.work_path if request.output else None
-        self._folder = WorkFolder(work_path, monitor.warn)
+        output = request.output
+        self._folder = (
+            WorkFolder(output.work_path, monitor.warn, output.address)
+            if output
+            else WorkFolder(None, monitor.warn)
+        )
         self._backend: Backend | None = None
         self._run: Run | None = None
-        self._steps = 0
+        self._steps, self._most_bytes = 0, math.inf
 
     def do(self, action: Callable[[Run], Outcome]) -> Outcome:
         for _ in range(_MOST_LOSSES):
@@ -46,6 +52,7 @@ class FaultTolerantRun:
                 outcome = action(run)
             except WorkerLostError as error:
                 loss = str(error)
+                self._plan_smaller_after(error)
                 self._release_workers()
                 self._monitor.warn(f"{loss.splitlines()[0]} The run goes on.")
             else:
@@ -68,6 +75,16 @@ class FaultTolerantRun:
         finally:
             self._folder.close()
 
+    def _plan_smaller_after(self, loss: WorkerLostError) -> None:
+        """Halve the memory that each worker may take, if one was killed for taking too much."""
+        backend = self._backend
+        if backend and (isinstance(loss, WorkerOutOfMemoryError) or backend.ran_out_of_memory()):
+            self._most_bytes = max(backend.planned_bytes // 2, _FEWEST_BYTES)
+            self._monitor.warn(
+                "A worker was killed for want of memory. The run is planned anew, with "
+                f"{self._most_bytes / 1e9:.2g} GB for each."
+            )
+
     def _catch_up(self) -> Run:
         """Start a new run from the checkpoint, and advance it to where the last was lost."""
         run = start_or_resume(self._request, self._folder, self._monitor, self._start)
@@ -79,6 +96,7 @@ class FaultTolerantRun:
     def _start(self, request: Request, checkpoints: OpenCheckpoints) -> Run:
         self._release_workers()
         self._backend = request.backend(self._monitor)
+        self._backend.most_bytes = self._most_bytes
         return Run(request, self._backend, self._folder, self._image, checkpoints)
 
     def _release_workers(self) -> None:

@@ -17,9 +17,9 @@ from napari_ddm.io.work_folder.stored_image import StoredImage
 from napari_ddm.io.work_folder.tile_files import TileFiles
 from napari_ddm.models.capabilities import Message
 from napari_ddm.models.energy import Energy, Outcome
-from napari_ddm.solver.plan import check_disk, make_plan
+from napari_ddm.solver.plan import check_disk, make_plan, memory_needed, result_bytes
 from napari_ddm.solver.preparation import Preparation
-from napari_ddm.solver.problems import FarRounds, Problem, take_round
+from napari_ddm.solver.problems import FarPasses, FarRounds, Problem, take_round
 from napari_ddm.solver.released_checkpoints import OpenCheckpoints
 from napari_ddm.solver.request.options import AuxiliaryResult, AuxiliaryRuns, Request
 from napari_ddm.solver.result import Record, Result
@@ -91,8 +91,7 @@ class Run:
             self.storage.copy_alpha(store.cores)
         self._saved_rounds, self._between_rounds = len(self.records), True
         self._next_checkpoint = time.perf_counter() + _CHECKPOINT_SECONDS
-        is_far = backend.is_far and store.in_memory  # a pass sends its long tasks ahead instead
-        self._far = FarRounds(self.problems, len(store.tiles), backend) if is_far else None
+        self._far = self._far_rounds() if backend.is_far else None
         self.is_outgrown = False  # it has just been saved, and could go on with more workers
         if self._checkpoints and self._may_save:
             backend.invite()
@@ -201,11 +200,28 @@ class Run:
             store.backend.run(starts)
         self.problems = list(map(partial(Problem, self._request), prepared.energies, steppers))
 
+    def _far_rounds(self) -> FarRounds | None:
+        """The rounds on the cluster's head; None if they need a folder that it does not see."""
+        store, backend = self._store, self.storage.backend
+        if not isinstance(store, DiskStore):
+            return FarRounds(self.problems, len(store.tiles), backend)
+        if not self.storage.is_seen_beside_workers():
+            return None
+        store.far = passes = FarPasses(self.problems, len(store.tiles), backend)
+        return passes
+
     def _planned_store(self, backend: Backend, folder: WorkFolder) -> TileStore:
         request, useful = self._request, math.prod(self._request.axes.shape) // _PIXELS_FOR_A_CORE
         workers = backend.connect(request.workers, min(max(useful, 1), _MOST_CORES))
-        memory = backend.memory(request.memory)
+        memory = int(
+            min(
+                backend.memory(request.memory), workers * backend.most_bytes + result_bytes(request)
+            )
+        )
         plan = make_plan(request, workers, memory, backend.shares_transforms)
+        backend.planned_bytes = (
+            memory_needed(request, plan, workers) - result_bytes(request)
+        ) // workers
         self._may_save = request.method._resumable
         if plan.exact_steps or request.output:
             folder.open()

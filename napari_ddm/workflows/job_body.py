@@ -99,7 +99,10 @@ class _JobReporter(Reporter):
         self._record.is_checked |= len(rows) > 1  # a single image waits for its request
 
     def has_written(self, target: Location) -> bool:
-        return self._record.starts > 1 and is_written_by(target, self._record.id)
+        if not (self._record.starts > 1 and is_written_by(target, self._record.id)):
+            return False
+        self.outcome = kept if isinstance(kept := self._job.kept(), JobOutcome) else None
+        return True
 
     def solve(self, row: FileRow, request: Request, monitor: RunMonitor) -> Result:
         self._report_messages(row)
@@ -110,6 +113,8 @@ class _JobReporter(Reporter):
         self._record.is_checked, self._record.output = True, str(path)
         self._record.stage = row.detail if self._batch.is_recipe else ""
         job.preview = _Previews(request, canvas)
+        # If the job is lost once the file is there, its next start has nothing left but to say so.
+        monitor.on_solved = lambda result: job.keep(JobOutcome.of(result, output))
         request = replace(request, link=request.link | {"job": self._record.id})
         with contextlib.closing(run_request(request, monitor, canvas)) as results:
             for result in results:

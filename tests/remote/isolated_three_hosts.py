@@ -1,7 +1,6 @@
 """The manual's commands, on hosts that have their own addresses and disks, joined by a switch."""
 
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -11,8 +10,8 @@ import pytest
 import tifffile
 
 import napari_ddm as ddm
-from napari_ddm.backends.ray.address import private_environment
 from tests.helpers import ROOT, blocks, blocks_of, eventually, python_command
+from tests.remote.hosts import Host, host_environment
 from tests.remote.isolation import check_no_way_out
 
 check_no_way_out()
@@ -22,52 +21,11 @@ OPTIONS = {"tol": 0, "max_iter": 8000, "tile": 128}
 BACKEND = f"ray://{HEAD}:10001"
 
 
-def ip(*words):
-    subprocess.run(["ip", *map(str, words)], check=True)
-
-
-class Host:
-    """At `disk`, it sees its own folder. It has no default route."""
-
-    def __init__(self, number, disk, folder, environment):
-        self.folder, self._cable, address = folder, f"cable{number}", f"10.9.0.{number}"
-        (folder / "home").mkdir(parents=True)
-        (folder / "home/ray_bootstrap_config.yaml").write_text("{}\n")
-        self._environment = environment | {"HERE": address, "HOME": f"{disk}/home"}
-        mount = ["sh", "-c", 'mount --bind "$0" "$1" && echo && exec sleep 999', folder, disk]
-        self._process = subprocess.Popen(["unshare", "-nm", *mount], stdout=subprocess.PIPE)
-        self._process.stdout.readline()
-        ip("link", "add", self._cable, "type", "veth", "peer", "eth0", "netns", self._process.pid)
-        self.plug(True)
-        setup = f"ip link set lo up && ip address add {address}/24 dev eth0 && ip link set eth0 up"
-        self.run(["sh", "-c", setup])
-
-    def plug(self, is_in):
-        """Unplugged, it loses every packet and hears nothing of that."""
-        ip("link", "set", self._cable, "up", *(["master", "switch"] if is_in else ["nomaster"]))
-
-    def start(self, command, **options):
-        inside = ["nsenter", "-t", str(self._process.pid), "-n", "-m", *command]
-        return subprocess.Popen(inside, env=self._environment, text=True, **options)
-
-    def run(self, command):
-        with tempfile.TemporaryFile("w+") as log:  # the daemons would keep a pipe open
-            code = self.start(command, stdout=log, stderr=log).wait()
-            log.seek(0)
-            assert code == 0, log.read()
-            log.seek(0)
-            return log.read()
-
-
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
     folder, disk = tmp_path_factory.mktemp("hosts"), tempfile.mkdtemp(prefix="ddm-", dir="/tmp")
-    environment = private_environment(folder)
-    del environment["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"]  # which binds Ray to loopback
+    environment = host_environment(folder)
     environment |= {"HEAD": HEAD, "RAY_TMPDIR": disk, "RAY_OVERRIDE_RESOURCES": '{"CPU": 1}'}
-    environment["PATH"] = f"{Path(sys.executable).parent}:{environment['PATH']}"
-    environment["GRPC_ENABLE_FORK_SUPPORT"] = "0"
-    ip("link", "add", "switch", "up", "type", "bridge")
     hosts = [Host(n, disk, folder / str(n), environment) for n in (1, 2, 3, 4)]
     lines = "".join(blocks_of(ROOT / "docs/reference/clusters.md", "console")).splitlines()
     on_the_head, on_others = (line[2:] for line in lines if line.startswith("$ ray start"))
@@ -116,6 +74,17 @@ def test_the_client_is_cut_off_and_attaches_again(site):
     assert f"{OPTIONS['max_iter']} steps" in client.run(
         ["sh", "-c", f"napari-ddm follow {job} --backend {BACKEND}; :"]
     )
+
+
+def test_two_nodes_do_not_reach_each_other(site):
+    head, second, third, client, disk = site
+    program, _ = running_job(client, disk, "c.zarr")
+    for is_ignored in True, False:
+        second.ignore(3, is_ignored)
+        third.ignore(2, is_ignored)
+        time.sleep(OUTAGE * is_ignored)
+        assert not (is_ignored and (head.folder / "c.zarr").exists())
+    check(head, "c.zarr", program)
 
 
 def test_a_host_is_cut_off(site):

@@ -4,16 +4,20 @@ Ray's `py_modules` cannot be added to a connection that the user has made, so th
 unpack the sources.
 """
 
+import contextlib
 import functools
 import hashlib
 import importlib.metadata
 import importlib.util
+import os
 import pickle
+import re
 import shutil
 import socket
 import sys
 import tempfile
 import threading
+import time
 import zlib
 from pathlib import Path
 from typing import Any
@@ -24,6 +28,7 @@ ON_THE_HEAD: dict[str, Any] = {"num_cpus": 0, "resources": {"node:__internal_hea
 NAMESPACE = "napari-ddm"
 
 _PACKAGES = ("napari_ddm", "ddm_kernels")
+_UNUSED_SECONDS = 30 * 86400  # after which a node removes its copy of another version
 
 
 @functools.cache
@@ -48,7 +53,11 @@ def actor_classes() -> tuple[type, type, type]:
     import ray
 
     def is_installed(files: dict[str, bytes]) -> bool:
+        """Whether these very sources can be imported, and numba has a place for their kernels."""
         specs = {package: importlib.util.find_spec(package) for package in _PACKAGES}
+        places = [Path.home(), *(Path(s.origin).parent for s in specs.values() if s and s.origin)]
+        if not (os.environ.get("NUMBA_CACHE_DIR") or any(os.access(p, os.W_OK) for p in places)):
+            return False
         for name, text in files.items():
             spec = specs[name.partition("/")[0]]
             path = Path(spec.origin).parents[1] / name if spec and spec.origin else None
@@ -56,17 +65,31 @@ def actor_classes() -> tuple[type, type, type]:
                 return False
         return True
 
+    def lasting_root() -> Path:
+        """A folder that outlasts the run: in the home, or if that is read-only, on the node."""
+        with contextlib.suppress(OSError):
+            (root := Path.home() / ".cache" / "napari-ddm").mkdir(parents=True, exist_ok=True)
+            if os.access(root, os.W_OK):
+                return root
+        user = getattr(os, "getuid", int)()
+        (root := Path(tempfile.gettempdir(), f"napari-ddm-code-{user}")).mkdir(0o700, exist_ok=True)
+        if root.lstat().st_uid != user or root.is_symlink():  # its code would be run
+            raise PermissionError(f"{root} belongs to another user")
+        return root
+
     def install(files: dict[str, bytes]) -> Path:
-        # A lasting folder, so that compiled kernels are kept beside the sources.
-        root = Path.home() / ".cache" / "napari-ddm"
+        """Unpack the sources once, so that compiled kernels are kept beside them."""
+        root = lasting_root()
         folder = root / hashlib.sha256(repr(files).encode()).hexdigest()[:16]
         if folder.is_dir():
+            os.utime(folder)
             return folder
-        try:
-            root.mkdir(parents=True, exist_ok=True)
-            draft = Path(tempfile.mkdtemp(dir=root))
-        except OSError:
-            folder = draft = Path(tempfile.mkdtemp())
+        for old in root.iterdir():  # other versions, and the drafts of killed actors
+            with contextlib.suppress(OSError):
+                is_code = re.fullmatch(r"[0-9a-f]{16}|draft-.*", old.name)
+                if is_code and old.stat().st_mtime < time.time() - _UNUSED_SECONDS:
+                    shutil.rmtree(old)
+        draft = Path(tempfile.mkdtemp(prefix="draft-", dir=root))
         for name, text in files.items():
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
             (draft / name).write_bytes(text)

@@ -114,6 +114,10 @@ def private_environment(home: Path) -> dict[str, str]:
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
     inherited = {name: value for name, value in _inherited().items() if not name.startswith("RAY_")}
     return {
+        # What would be looked for in the real home.
+        "AWS_CONFIG_FILE": str(Path.home() / ".aws/config"),
+        "AWS_SHARED_CREDENTIALS_FILE": str(Path.home() / ".aws/credentials"),
+        "NAPARI_DDM_WORK": str(Path.home() / ".cache/napari-ddm/work"),
         "XDG_CACHE_HOME": str(Path.home() / ".cache"),
         "PYTHONUSERBASE": site.getuserbase(),
         **inherited,
@@ -124,6 +128,11 @@ def private_environment(home: Path) -> dict[str, str]:
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
     }
+
+
+def node_environment(home: Path) -> dict[str, str]:
+    """The settings of `private_environment`, for a node that a job's other nodes have to reach."""
+    return {k: v for k, v in private_environment(home).items() if k not in _LOOPBACK}
 
 
 def joining_environment(address: Address) -> dict[str, str]:

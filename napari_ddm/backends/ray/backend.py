@@ -1,5 +1,6 @@
 """The Ray backend: which actor keeps which slot, and what is sent to it."""
 
+import contextlib
 import itertools
 import time
 from collections import Counter, defaultdict
@@ -7,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from napari_ddm.backends.base import Backend, BroadcastTask, SlotKey, Task, WorkerLostError
+from napari_ddm.backends.base import Backend, BroadcastTask, SlotKey, Task
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.backends.ray.address import Address, ClusterError
 from napari_ddm.backends.ray.connection import CONNECT_SECONDS, reach
@@ -20,6 +21,8 @@ from napari_ddm.backends.ray.worker import SlotHost
 Argument = TypeVar("Argument")
 
 _BYTES_IN_TRANSIT = 2**26  # bounds what this process holds, however many actors there are
+_QUEUED_FROM_AFAR, _REPORT_SECONDS = 4096, 1.0
+_ASK_SECONDS = 60
 _WAITING = "Waiting for the cluster to free a core or add a node"
 _MOST_UNEVEN = 1.34  # times the work of the busiest actor, that whole problems may cost
 
@@ -34,13 +37,15 @@ class RayBackend(Backend):
         self._owners: dict[SlotKey, int] = {}
         self._spans: dict[int, range] = {}  # of the actors that hold each problem
         self._nodes: list[NodeReport] = []
-        self._lost: set[int] = set()
+        self._shared = 0  # tasks so far, which numbers the next
 
     def connect(self, workers: int | None, useful: int = 1) -> int:
         self._join()
         deadline = time.monotonic() + self.monitor.patience
         while not (count := self._pool.ask(Pool.capacity, workers, useful)):
             self.monitor.check()
+            if self._pool.ask(Pool.is_starting):
+                continue
             self.monitor.set_waiting(True)
             self.monitor.set_activity(_WAITING)
             self.monitor.warn(f"{_WAITING}, for up to {self.monitor.patience / 60:g} minutes.")
@@ -112,28 +117,30 @@ class RayBackend(Backend):
                 consume(key, answer)
 
     def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
-        running: dict[int, tuple[int, tuple[Any, Task]]] = {}
-        orphans: list[tuple[Any, Task]] = []
-        numbers = itertools.count()
+        """Keep the pool's queue filled: with a task for each actor, or from afar with many."""
+        names: dict[int, Any] = {}
+        numbered, actors = enumerate(jobs, self._shared), max(self._owners.values()) + 1
+        most, seconds = (
+            (actors + _QUEUED_FROM_AFAR, _REPORT_SECONDS) if self.is_far else (actors, 0.0)
+        )
         while True:
-            commands, loads = {}, Counter(actor for actor, _ in running.values())
-            # From afar each actor has its next task at hand, so that it need not wait for us.
-            for depth, actor in itertools.product(range(1 + self.is_far), range(len(self._nodes))):
-                is_free = loads[actor] == depth and actor not in self._lost
-                if is_free and (job := orphans.pop() if orphans else next(jobs, None)):
-                    running[number := next(numbers)], loads[actor] = (actor, job), depth + 1
-                    commands[number] = _span_of(actor), pack((SlotHost.run_alone, job[1]))
-            if not running:
+            tasks, size = dict[int, Parcel](), 0
+            while len(names) < most and size < _BYTES_IN_TRANSIT and (job := next(numbered, None)):
+                number, (names[number], task) = job
+                tasks[number], self._shared = pack((SlotHost.run_alone, task)), number + 1
+                size += sum(part.nbytes for part in tasks[number])
+            if not names:
                 return
-            for number, answer in self._pool.ask(Pool.call_until_any, commands).items():
-                actor, job = running.pop(number)
-                if answer is not None:
-                    consume(job[0], _unpack_or_raise(answer)[0])
-                    continue
-                self._lost.add(actor)
-                orphans.append(job)
-                if len(self._lost) == len(self._nodes):
-                    raise WorkerLostError("Every Ray worker was lost.")
+            for number, answer in self._pool.ask(Pool.share, tasks, seconds).items():
+                if number in names:  # or it is left over from a call that failed
+                    consume(names.pop(number), _unpack_or_raise(answer)[0])
+
+    def ran_out_of_memory(self) -> bool:
+        with contextlib.suppress(ConnectionError):
+            return bool(self._service) and self._pool.ask(
+                Pool.ran_out_of_memory, limit=_ASK_SECONDS
+            )
+        return False
 
     def close(self) -> None:
         pool, self._service = self._service, None

@@ -59,6 +59,7 @@ class JobBoard:
             return record
         if (record := self._stored_record(job)) and not record.has_ended:  # nor just now
             record.status, record.error = "failed", _LOST
+            self._remove(job, "outcome")
             self.end(record)
         return record
 
@@ -121,6 +122,9 @@ def _run_job(board: JobBoard, monitor: JobMonitor, node: NodeReport) -> None:
     if record.starts:
         monitor.warn(_RESTARTED)
     record.starts += 1
+    board.put("record", record.id, bytes(record))
+    monitor.keep = lambda outcome: board.put("outcome", record.id, pickle.dumps(outcome))
+    monitor.kept = lambda: (found := board.get("outcome", record.id)) and pickle.loads(found)
     warnings.simplefilter("always", UserWarning)
     warnings.showwarning = lambda message, *_, **__: monitor.warn(str(message))
     messenger = threading.Thread(target=_sync_with_board, args=(board, monitor, ended))
@@ -134,7 +138,7 @@ def _run_job(board: JobBoard, monitor: JobMonitor, node: NodeReport) -> None:
         outcome = portable(error)
     ended.set()
     messenger.join()
-    board.put("outcome", record.id, pickle.dumps(outcome))
+    monitor.keep(outcome)
     if isinstance(outcome, CancelledError):
         record.status = "cancelled"
     elif isinstance(outcome, Exception):

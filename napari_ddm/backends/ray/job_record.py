@@ -67,6 +67,9 @@ class JobMonitor(RunMonitor):
         self.on_warning = lambda _: None
         # Gives something to be shown, from another thread; or None if there is nothing new.
         self.preview: Callable[[], Any] = lambda: None
+        # These put an outcome on the job board before the job ends, and fetch it after a restart.
+        self.keep: Callable[[Any], None] = lambda _: None
+        self.kept: Callable[[], Any] = lambda: None
         self.last_watched = -float("inf")
 
     @property

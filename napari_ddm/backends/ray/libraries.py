@@ -15,7 +15,7 @@ LIBRARIES = {
     "psutil": ("psutil", "5.9.4", ""),
     "lazy_loader": ("lazy-loader", "0.4", ""),
     "dask": ("dask", "2025.1.0", ""),
-    "filelock": ("filelock", "3.24.0", ""),
+    "filelock": ("filelock", "3.30.0", ""),
     "natsort": ("natsort", "8.4.0", ""),
     "skimage": ("scikit-image", "0.25.0", ""),
     "zarr": ("zarr", "3.1.6", ""),
@@ -27,8 +27,8 @@ LIBRARIES = {
     "hdf5plugin": ("hdf5plugin", "4.0", ""),
     "nd2": ("nd2", "0.12.0", ""),
     "openreadout": ("openreadout", "0.4.0", "0.5"),
-    "obstore": ("obstore", "0.12.0", ""),
-    "botocore": ("botocore", "1.34.0", ""),
+    "botocore": ("botocore", "1.36.0", ""),
+    "urllib3": ("urllib3", "2.2.1", ""),
 }
 FOR_TILES = "numpy", "numba", "scipy", "psutil", "lazy_loader"
 FOR_WHOLE_RUNS = (

@@ -8,7 +8,7 @@ import importlib
 import sys
 from typing import Any
 
-from napari_ddm.backends.base import WorkerLostError
+from napari_ddm.backends.base import WorkerLostError, WorkerOutOfMemoryError
 from napari_ddm.backends.ray.address import ClusterError
 
 
@@ -41,9 +41,17 @@ def answer_to(call: Any, timeout: float | None = None) -> Any:
         raise TimeoutError from None
     except ray.exceptions.RayTaskError as error:
         if isinstance(error.cause, WorkerLostError):  # further down the tree
-            raise WorkerLostError(str(error.cause)) from None
+            raise _loss(error.cause, str(error.cause)) from None
         if isinstance(error.cause, ray.exceptions.RayError):  # its mail died with the sender
-            raise WorkerLostError(f"A Ray worker was lost: {error.cause}") from None
+            raise _loss(error.cause) from None
         raise RuntimeError(f"A Ray worker failed: {error.cause!r}\n\n{error}") from None
     except ray.exceptions.RayError as error:
-        raise WorkerLostError(f"A Ray worker was lost: {error}") from None
+        raise _loss(error) from None
+
+
+def _loss(error: Exception, text: str = "") -> WorkerLostError:
+    """Our error for one of Ray's, or for our own from further down the tree."""
+    for_memory = isinstance(error, ray.exceptions.OutOfMemoryError | WorkerOutOfMemoryError)
+    for_memory |= "running low on memory" in str(error)
+    kind = WorkerOutOfMemoryError if for_memory else WorkerLostError
+    return kind(text or f"A Ray worker was lost: {error}")

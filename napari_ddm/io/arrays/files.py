@@ -111,12 +111,12 @@ class ZarrArray(FileArray):
         import zarr
 
         array = zarr.open_array(store := zarr_store(self.path), path=self.inner, mode="r")
+        is_flat = getattr(array.metadata, "dimension_separator", None) == "."
         if isinstance(self.path, Url):
-            description = "zarr.json" if array.metadata.zarr_format == 3 else ".zarray"
-            store.witness = f"{self.inner}/{description}".lstrip("/")
+            store.may_be_nested = is_flat
             return array
         # OME-Zarr 0.2 nests its chunks in folders without saying so. They would all read as 0.
-        if getattr(array.metadata, "dimension_separator", None) == "." and self._is_nested():
+        if is_flat and self._is_nested():
             described: Any = array.metadata
             nested = replace(described, dimension_separator="/")
             return zarr.Array(zarr.AsyncArray(nested, array.store_path))
@@ -128,8 +128,13 @@ class ZarrArray(FileArray):
         return any(each.is_dir() for each in itertools.islice(chunks, 1))
 
     def _read(self, index: Any) -> NDArray[Any]:
+        absences = getattr(self._opened.store, "absences", None)
         pixels = np.asarray(self._opened[index])
-        # zarr reads a missing chunk as empty. A remote store makes this check itself.
+        # zarr reads a missing chunk as empty. A server is asked only if one was missing.
+        if absences is not None and self._opened.store.absences > absences:
+            description = "zarr.json" if self._opened.metadata.zarr_format == 3 else ".zarray"
+            if not self._opened.store.has(f"{self.inner}/{description}".lstrip("/")):
+                raise OSError("it is no longer on its server")
         is_folder = isinstance(self.path, Path) and not self.is_zipped
         if is_folder and not any((self.files[0] / name).exists() for name in ZARR_FILES):
             raise OSError("it is no longer there")

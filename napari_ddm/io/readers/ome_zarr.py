@@ -25,7 +25,7 @@ from napari_ddm.io.readers.ome_xml import OmeImage
 from napari_ddm.io.readers.plain import nameless
 from napari_ddm.io.readers.vocabulary import channel_from, in_base_units
 from napari_ddm.io.remote import ZARR_FILES, is_unfinished
-from napari_ddm.io.remote.addresses import Location, zarr_store
+from napari_ddm.io.remote.addresses import Location, Url, zarr_store
 from napari_ddm.io.zipped import readable
 
 _LISTED = 5
@@ -55,12 +55,13 @@ def read_zarr(path: Location) -> list[Series]:
             )
     node: Any = zarr.open(zarr_store(path, patient=False), mode="r")
     if isinstance(node, zarr.Array):
+        if isinstance(path, Url) and (root := path.parent.store(patient=False).fetch("zarr.json")):
+            _check_finished(json.loads(root).get("attributes", {}))
         return _plain(path, node)
     ome = _ome_attributes(node)
     for described in (ome, *ome.get("multiscales", ())):
         check_version("OME-Zarr", described.get("version"), "0.5")
-    if is_unfinished(dict(node.attrs)):
-        raise ValueError("the run that writes it is unfinished. Repeat that run to resume it")
+    _check_finished(dict(node.attrs))
     if "multiscales" in ome:
         images = [_multiscale(path, node, each) for each in ome["multiscales"]]
         notes = node.attrs.get("napari_ddm")
@@ -79,10 +80,17 @@ def read_zarr(path: Location) -> list[Series]:
         return [Series(str(name), partial(_image_in, path / str(name))) for name in ome["labels"]]
     if "bioformats2raw.layout" in ome:
         return _converted(path, node)
+    if isinstance(path, Url) and path.scheme != "s3":
+        raise ValueError("it is a group, not an image. Open an image inside it")
     if len(members := dict(node.members())) == 1 and not list(node.groups()):
         return _plain(path, *members.values())
     inside = ", ".join(sorted(members)[:_LISTED]) or "nothing"
     raise ValueError(f"it is a group, not an image. Open an image inside it; it holds {inside}")
+
+
+def _check_finished(attributes: dict[str, Any]) -> None:
+    if is_unfinished(attributes):
+        raise ValueError("the run that writes it is unfinished. Repeat that run to resume it")
 
 
 def _ome_attributes(group: Any) -> dict[str, Any]:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-REMOTE_MODULES = "zarr", "obstore", "botocore"
+REMOTE_MODULES = "zarr", "botocore", "urllib3"
 ZARR_FILES = ("zarr.json", ".zattrs", ".zarray", ".zgroup")
+OWN_PREFIX = ".ddm-"  # of the objects in S3 that are no part of a result
 
 
 class StoreError(OSError):

@@ -5,13 +5,13 @@ import itertools
 import os
 import posixpath
 import re
-import secrets
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 from urllib.parse import unquote
 
-from napari_ddm.io.remote import ZARR_FILES
+from napari_ddm.io.remote import OWN_PREFIX, ZARR_FILES
+from napari_ddm.io.remote.retries import RefusedError
 from napari_ddm.io.zipped import Zipped
 
 if TYPE_CHECKING:
@@ -77,9 +77,9 @@ class Url:
         except ModuleNotFoundError as error:
             raise ValueError(
                 f"An address needs the package {error.name}, which the extra napari-ddm[remote] "
-                "installs; or run: pip install obstore botocore"
+                "installs; or run: pip install botocore"
             ) from None
-        return RemoteStore.at(self.scheme, self.host, self.key, writable=writable, patient=patient)
+        return RemoteStore(self.scheme, self.host, self.key, writable=writable, patient=patient)
 
     def exists(self) -> bool:
         """Whether a file or a zarr store is at this address."""
@@ -101,9 +101,10 @@ class Url:
         self.parent.store(writable=True).write(self.name, content)
 
     def check_writable(self) -> None:
-        store, name = self.store(writable=True, patient=False), f".{secrets.token_hex(8)}"
+        store, name = self.store(writable=True, patient=False), f"{OWN_PREFIX}probe"
         store.write(name, b"")
-        store.remove(name)
+        with contextlib.suppress(RefusedError):  # listings leave it out
+            store.remove(name)
 
     def is_readable(self) -> bool:
         with contextlib.suppress(OSError, ValueError):

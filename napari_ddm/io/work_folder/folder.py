@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from napari_ddm.io.remote.addresses import Url
 from napari_ddm.io.work_folder.filesystem import (
     DEEPEST,
     UNSUPPORTED,
@@ -38,12 +39,19 @@ class WorkFolder:
     """A run's folder: beside `out`, or else temporary. Nothing is made until `open`.
 
     Subfolders have random names, so that a worker left over from another run writes into none.
-    `state` lasts as long as the checkpoint, and `scratch` as long as this object is open.
+    `state` lasts as long as the checkpoint, and `scratch` as long as this object is open. If the
+    output is `remote`, `out` stands in for it, and the folder also holds that address's lease.
     """
 
-    def __init__(self, out: Path | None, warn: Callable[[str], object] = warnings.warn) -> None:
-        self._out, self._warn = out, warn
+    def __init__(
+        self,
+        out: Path | None,
+        warn: Callable[[str], object] = warnings.warn,
+        remote: Url | None = None,
+    ) -> None:
+        self._out, self._warn, self._remote = out, warn, remote
         self._lock: Any = None
+        self._lease: Any = None
         self.path = unfinished_path(out) if out else Path(tempfile.gettempdir())
 
     def open(self) -> None:
@@ -63,6 +71,10 @@ class WorkFolder:
             self._lock = locked(self.path, self._out, self._warn)
         except OSError as error:
             raise ValueError(f"Cannot write in {str(self.path.parent)!r}: {error}") from None
+        if self._remote:
+            from napari_ddm.io.remote.lease import Lease
+
+            self._lease = Lease(self._remote, _name_of(self.path.parent))
         if self._out and (self.path / _REPLACED).exists() and not self._out.exists():
             replace(self.path / _REPLACED, self._out)  # a run was killed between two renames
         remove([*self.path.glob("scratch-*"), self.path / _REPLACED])
@@ -71,6 +83,10 @@ class WorkFolder:
             self._check_path_length(self._out)
             with self._refusal_explained():
                 check_replaceable(self._out)
+
+    def renew_lease(self) -> None:
+        """Raise if another run has taken over the remote output, as after a long outage."""
+        self._lease.renew()
 
     def room(self) -> int:
         """The bytes that the run may use: free disk space, and what its files take already."""
@@ -138,9 +154,12 @@ class WorkFolder:
         lock, self._lock = self._lock, None
         if lock is None:
             return
+        if lease := self._lease:
+            self._lease = None
+            lease.release()
         resumable = (self.path / _CHECKPOINT).exists() and any(self.path.glob("state-*/*"))
         keep = self._out and (resumable or (self.path / _REPLACED).exists())
-        remove([self.scratch] if keep else self.path.iterdir())
+        remove(self.path.glob("scratch-*") if keep else self.path.iterdir())
         lock.release()
         if not keep:
             remove([self.path], patiently=True)
@@ -187,7 +206,8 @@ def locked(folder: Path, out: object, warn: Callable[[str], object]) -> Any:
     """Take the lock of a folder that holds the work for `out`, and return it for its release."""
     from filelock import FileLock, Timeout
 
-    lock = FileLock(folder / _LOCK, thread_local=False)
+    # A soft lock would outlast a killed job, and keep out the next one on another node.
+    lock = FileLock(folder / _LOCK, thread_local=False, fallback_to_soft=False)
     try:
         lock.acquire(timeout=0)
     except Timeout:
@@ -203,6 +223,13 @@ def locked(folder: Path, out: object, warn: Callable[[str], object]) -> Any:
     return lock
 
 
+def _name_of(root: Path) -> str:
+    """A lasting name for a folder of work, which no other computer's folder of that path has."""
+    with contextlib.suppress(FileExistsError), (root / "name").open("x") as file:
+        file.write(secrets.token_hex(16))
+    return (root / "name").read_text() or secrets.token_hex(16)
+
+
 def _is_ours(name: str) -> bool:
     hidden = name.startswith(".")  # as file managers and file servers leave
     return hidden or name in (_CHECKPOINT, _LOCK, _REPLACED) or bool(_SUBFOLDER.fullmatch(name))
@@ -215,5 +242,5 @@ def _remove_abandoned(parent: Path) -> None:
     for folder in parent.glob(f"{_TEMPORARY}*"):
         with contextlib.suppress(OSError, NotImplementedError):
             if any(folder.glob("scratch-*")):  # or its run may be about to lock it
-                with FileLock(folder / _LOCK, timeout=0):
+                with FileLock(folder / _LOCK, timeout=0, fallback_to_soft=False):
                     shutil.rmtree(folder, ignore_errors=True)

@@ -84,6 +84,11 @@ class Output:
         return work_path_for(self.path)
 
     @property
+    def address(self) -> Url | None:
+        """The output's place, if that is in S3."""
+        return self.path if isinstance(self.path, Url) else None
+
+    @property
     def modules(self) -> tuple[str, ...]:
         """The names of the modules that writing the output's pixels imports."""
         return REMOTE_MODULES if isinstance(self.path, Url) else ("zarr",)
@@ -221,7 +226,7 @@ class Output:
             raise ValueError(f"{name} is not what its ending says, so it is not overwritten.")
 
     def check_still_free(self) -> None:
-        """Raise if another program has written to the path since the check, as S3 has no lock."""
+        """Raise if another program has written to the path since the check."""
         if self._is_something_else() or (not self.overwrite and is_whole(self.path)):
             raise StoreError(
                 f"{str(self.path)!r} appeared during the run. Move it away, and repeat the run."

@@ -4,12 +4,10 @@ It is written in blocks of whole files, so that a file has one writer.
 """
 
 import itertools
-import json
 import math
 import operator
-import secrets
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -20,7 +18,6 @@ from zarr.codecs import BloscCodec
 from napari_ddm.io.arrays.views import value_range
 from napari_ddm.io.metadata import Channel
 from napari_ddm.io.readers.formats import without_ending
-from napari_ddm.io.remote import StoreError
 from napari_ddm.io.remote.addresses import Location, Url, zarr_store
 from napari_ddm.io.writers.output import Output
 
@@ -29,6 +26,7 @@ Block: TypeAlias = tuple[range, ...]  # of a level, along the file's axes
 # For planes and for stacks: larger chunks mean fewer files, and a viewer that reads more.
 _CHUNK_EDGES = {False: {"Y": 1024, "X": 1024}, True: {"Z": 16, "Y": 256, "X": 256}}
 _KINDS = {"T": ("time", "second"), "C": ("channel", None)}
+UNFINISHED: dict[str, Any] = {"napari_ddm": {"finished": False}}  # a group's attributes
 _FEWEST_FILES = 1024  # a writer takes up to eight at a time, and many writers should be busy
 _MOST_BYTES = 2**28
 
@@ -50,26 +48,19 @@ class Pyramid:
     path: Location
     output: Output
     memory: int  # of a writer, which limits the shards
-    writer: str = field(default_factory=lambda: secrets.token_hex(8))
+    suffix: str = ""  # of its levels' names, while it lies beside an old result in S3
 
     def create(self) -> None:
-        """Create empty levels, marked as unfinished: no reader sees an image until `describe`."""
-        mark = {"napari_ddm": {"finished": False, "writer": self.writer}}
-        if isinstance(self.path, Url):  # the mark comes first, in case clearing is cut short
-            self.output.check_still_free()
-            store = self.path.store(writable=True)
-            group = {"zarr_format": 3, "node_type": "group", "attributes": mark}
-            store.write("zarr.json", json.dumps(group).encode())
-            store.remove_all_but("zarr.json")
-        else:
-            zarr.create_group(self.path, zarr_format=3, overwrite=True, attributes=mark)
+        """Create empty levels. No reader sees an image until the group has its `attributes`."""
+        if not isinstance(self.path, Url):
+            zarr.create_group(self.path, zarr_format=3, overwrite=True, attributes=UNFINISHED)
         codec = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
         for level, factors in enumerate(self.output.stored_levels()):
             shape = self.output.level_shape(factors)
             chunks, shards = tuple(map(min, shape, self._chunks)), self._shards(level)
             # Not through the group, which needs hard links. exFAT and many shares have none.
             zarr.create_array(
-                zarr_store(self.path / str(level), writable=True),
+                zarr_store(self.path / f"{level}{self.suffix}", writable=True),
                 shape=shape,
                 chunks=chunks,
                 shards=None if shards == chunks else shards,
@@ -79,13 +70,16 @@ class Pyramid:
             )
 
     def describe(self, notes: dict[str, Any]) -> None:
-        ome, channels = _ome_metadata(self.output), self.output.channels
+        """Finish a pyramid on a disk."""
+        group = zarr.open_group(zarr_store(self.path), mode="r+", zarr_format=3)
+        group.update_attributes(self.attributes(notes))
+
+    def attributes(self, notes: dict[str, Any]) -> dict[str, Any]:
+        """The attributes of the finished pyramid's group."""
+        ome, channels = _ome_metadata(self.output, self.suffix), self.output.channels
         if any(each.name or each.color for each in channels) and not self.output.is_labels:
             ome["omero"] = {"channels": list(map(_omero_channel, channels, self.value_ranges()))}
-        group = zarr.open_group(zarr_store(self.path, writable=True), mode="r+", zarr_format=3)
-        if self.writer not in str(group.attrs.get("napari_ddm")):
-            raise StoreError(f"Another run has begun to write {str(self.output.path)!r} too.")
-        group.update_attributes({"ome": ome, "napari_ddm": notes})
+        return {"ome": ome, "napari_ddm": notes}
 
     def value_ranges(self) -> list[tuple[float, float]]:
         """The contrast limits with which a viewer should first show each channel."""
@@ -96,7 +90,7 @@ class Pyramid:
 
     def level(self, number: int) -> Any:
         settings: Any = {"write_empty_chunks": not self.output.is_labels}  # the test for it is slow
-        store = zarr_store(self.path / str(number), writable=True)
+        store = zarr_store(self.path / f"{number}{self.suffix}", writable=True)
         return zarr.open_array(store, mode="r+", zarr_format=3).with_config(settings)
 
     def blocks(self, level: int) -> Iterator[Block]:
@@ -246,7 +240,7 @@ def _halve_axis(pixels: NDArray[Any], axis: int, *, labels: bool) -> NDArray[Any
     return means
 
 
-def _ome_metadata(output: Output) -> dict[str, Any]:
+def _ome_metadata(output: Output, suffix: str) -> dict[str, Any]:
     """The `ome` attribute of the output's zarr group, in OME-Zarr 0.5."""
     steps, metadata = list(output.steps.values()), output.metadata
     origin = [
@@ -267,7 +261,7 @@ def _ome_metadata(output: Output) -> dict[str, Any]:
             {"type": "scale", "scale": (scale * factors).tolist()},
             {"type": "translation", "translation": centres.tolist()},
         ]
-        datasets.append({"path": str(level), "coordinateTransformations": transforms})
+        datasets.append({"path": f"{level}{suffix}", "coordinateTransformations": transforms})
     multiscale = {
         "name": metadata.name or without_ending(output.path.name),
         "axes": axes,

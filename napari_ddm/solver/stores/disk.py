@@ -1,14 +1,14 @@
 """Tiles whose state rests on disk, where any worker can take it up."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from napari_ddm.backends.base import SlotKey, Task, WorkerSlot
+from napari_ddm.backends.base import Backend, SlotKey, Task, WorkerSlot
 from napari_ddm.io.work_folder.tile_files import StoredPixels, TileFile, TileFiles, write_tile_file
 from napari_ddm.local_solvers.guess import Guess
 from napari_ddm.methods.base import DiskProblem, DiskStepper, Position, StagedImage, Stepper
@@ -17,6 +17,12 @@ from napari_ddm.solver.stores.base import TileStore
 from napari_ddm.solver.stores.storage import Storage, TileReader
 from napari_ddm.tiling.boxes import Box
 from napari_ddm.tiling.grid import Place, Tile
+
+
+class FarState(Protocol):
+    """The state files of passes that are directed from a cluster's head."""
+
+    def states(self, *, whole: bool) -> list[TileFiles]: ...
 
 
 class DiskStore(TileStore):
@@ -31,6 +37,7 @@ class DiskStore(TileStore):
         super().__init__(storage, tiles)
         self._exact_steps, self._passes_made = exact_steps, 0
         self._passes: list[DiskStepper] = []
+        self.far: FarState | None = None  # whose copies of the steppers then take the passes
         if not storage.shared:
             raise ValueError(
                 "The workers have too little memory for this image, and so need a folder that they "
@@ -101,17 +108,15 @@ class DiskStore(TileStore):
     def fields(self, count: int) -> NDArray[Any]:
         extent = self.request.structure.extent
         stack = np.empty((count, *extent.shape), self.request.dtype)
-        self._passes[0].state.read(extent, stack)
+        self.stored([], whole=True)[0].read(extent, stack)
         return stack
 
     def stored(self, steps: list[int], *, whole: bool) -> list[TileFiles]:
-        states = [passes.state for passes in self._passes]
-        for number, passes in enumerate(() if whole else self._passes):
-            if jobs := passes.result_tasks():
-                files: dict[Position, TileFile] = {}
-                self.backend.share(iter(jobs.items()), files.__setitem__)
-                states[number] = TileFiles(passes.state.folder, tuple(files.values()))
-        return states
+        return (
+            self.far.states(whole=whole)
+            if self.far
+            else states_of(self._passes, self.backend, whole)
+        )
 
     def _visible_first(self, tasks: Mapping[SlotKey, Task]) -> Iterator[tuple[SlotKey, Task]]:
         waiting, focus = list(tasks)[::-1], None
@@ -127,6 +132,17 @@ class DiskStore(TileStore):
         box = self._boxes[key]
         offsets = np.add(box.start, box.stop) - focus.start - focus.stop
         return not box & focus, float(np.linalg.norm(offsets))
+
+
+def states_of(steppers: Sequence[Any], backend: Backend, whole: bool) -> list[TileFiles]:
+    """Each problem's files: its `whole` state, or else its result, which may have to be made."""
+    states = [passes.state for passes in steppers]
+    for number, passes in enumerate(() if whole else steppers):
+        if jobs := passes.result_tasks():
+            files: dict[Position, TileFile] = {}
+            backend.share(iter(jobs.items()), files.__setitem__)
+            states[number] = TileFiles(passes.state.folder, tuple(files.values()))
+    return states
 
 
 def _staged_file(problem: int, tile: Place) -> TileFile:

@@ -37,11 +37,19 @@ class Storage:
 
     @functools.cached_property
     def shared(self) -> bool:
-        (token := self.folder.scratch / "token").touch()
-        probes, output = [Stamp.of(token, writable=True).holds], self.request.output
+        probes, output = [self._token.holds], self.request.output
         if output and isinstance(output.path, Url):
             probes.append(output.path.is_writable)
         return can_work_alone(self.backend, probes, output.modules if output else ())
+
+    def is_seen_beside_workers(self) -> bool:
+        """Whether the process that directs the workers can write in the work folder too."""
+        return bool(self.backend.beside_workers(partial(_holds_there, self._token))())
+
+    @functools.cached_property
+    def _token(self) -> Stamp:
+        (token := self.folder.scratch / "token").touch()
+        return Stamp.of(token, writable=True)
 
     def share(self, jobs: Iterator[tuple[Any, Task]], consume: Callable[[Any, Any], None]) -> None:
         """Run tasks that use the work folder: on the workers if they see it, and otherwise here."""
@@ -115,6 +123,10 @@ def can_work_alone(backend: Backend, probes: Sequence[Probe], modules: Sequence[
     if why := backend.lacking(modules):
         backend.monitor.warn(f"The workers cannot use the files themselves, which is slow. {why}")
     return not why
+
+
+def _holds_there(stamp: Stamp, _: Backend) -> bool:
+    return stamp.holds()
 
 
 def _for_each_frame(plane: _Pixels, axis: int) -> NDArray[Any]:

@@ -21,7 +21,6 @@ from napari_ddm.io.remote.addresses import Url
 from napari_ddm.io.source import Source
 from napari_ddm.io.work_folder.folder import WorkFolder
 from napari_ddm.io.writers.output import TYPES, Output, storable
-from napari_ddm.io.writers.small_files import move
 from napari_ddm.machine import usable_cores, usable_memory
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result
@@ -103,6 +102,7 @@ def write_output(
     from napari_ddm.io.writers.hyperstack import write_hyperstack
     from napari_ddm.io.writers.ome_tiff import write_ome_tiff
     from napari_ddm.io.writers.pyramid import Pyramid
+    from napari_ddm.io.writers.remote_output import begin_remote, publish_remote
     from napari_ddm.io.writers.table import write_table
 
     draft = folder.scratch / "result.ome.zarr"
@@ -117,6 +117,8 @@ def write_output(
         if chain := notes.get("chain"):
             notes["chain"] = [*chain[:-1], chain[-1] | {"scale": output.scale}]
         monitor.report(f"The values are multiplied by {output.scale:g}, to suit {output.dtype}.")
+    if isinstance(output.path, Url):
+        pyramid = begin_remote(pyramid, output.path)
     pyramid.create()
     first, clipped = list(pyramid.first_blocks()), list[int]()
     coarser = {n: list(pyramid.blocks(n)) for n in range(2, len(output.stored_levels()))}
@@ -139,22 +141,17 @@ def write_output(
         draft = folder.scratch / "result.ome.tif"
         write = write_hyperstack if output.format == "imagej" else write_ome_tiff
         write(draft, pyramid, stored, monitor.check)
-    beside: dict[Path, Path] = {}
+    beside: dict[Path, Any] = {}
     if table is not None:
         write_table(csv := folder.scratch / "table.csv", table)
-        if isinstance(path := output.table_path, Path):
-            beside[csv] = path
-        elif output.overwrite or not path.exists() or path.read_bytes() == csv.read_bytes():
-            path.write_bytes(csv.read_bytes())
-        else:
-            raise ValueError(f"{str(path)!r} exists already. Move it away, and repeat the run.")
-    if not output.is_tiff:
-        pyramid.describe(stored)
+        beside[csv] = output.table_path
     if isinstance(output.path, Url):
-        for csv, path in beside.items():
-            move(csv, path)
+        folder.renew_lease()
+        publish_remote(pyramid, output.path, stored, beside, monitor.warn)
         folder.discard_work()
     else:
+        if not output.is_tiff:
+            pyramid.describe(stored)
         folder.publish(draft, overwrite=output.overwrite, beside=beside)
     if sum(clipped):
         monitor.warn(
@@ -203,7 +200,7 @@ def write_source(output: Output, source: Source, notes: dict[str, Any], table: A
     monitor = RunMonitor()
     for warning in output.warnings:
         monitor.warn(warning)
-    with contextlib.closing(WorkFolder(output.work_path)) as folder:
+    with contextlib.closing(WorkFolder(output.work_path, remote=output.address)) as folder:
         folder.open()
         if folder.read_checkpoint() and not output.overwrite:
             raise ValueError(
