@@ -1,4 +1,5 @@
 import os
+from types import SimpleNamespace
 
 import pytest
 
@@ -56,3 +57,14 @@ def test_groups_without_limits(groups):
     groups(VERSION_1, files)
     assert machine.usable_cores() == 64
     assert 10**8 < machine.free_local_memory() < 2**50
+
+
+@pytest.mark.parametrize("memory", [{"MEM_PER_NODE": "3000"}, {"MEM_PER_CPU": "1000"}])
+def test_what_slurm_gave_counts_where_nothing_enforces_it(groups, monkeypatch, memory):
+    groups("0::/\n", {})
+    monkeypatch.setattr(machine.psutil, "virtual_memory", lambda: SimpleNamespace(available=10**12))
+    for name, value in (memory | {"CPUS_ON_NODE": "3"}).items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    held = machine.psutil.Process().memory_info().rss
+    assert machine.usable_cores() == 3
+    assert machine.free_local_memory() == pytest.approx(max(3000 * 2**20 - held, 0), abs=10**7)

@@ -11,10 +11,8 @@ import signal
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 from napari_ddm.backends.ray.address import ClusterError
 from napari_ddm.backends.ray.node import START_SECONDS, address_towards, running_node
@@ -33,28 +31,27 @@ def run_job(command: list[str]) -> int:
     if not (others := [name for name in _scontrol("hostnames").split() if name != here]):
         return main(command)
     host = address_towards(_address_of(others[0]))
-    folder = Path(tempfile.mkdtemp(prefix="ddm-", dir="/tmp"))  # sockets' paths must be short
-    with running_node(folder, host) as address, _joined(others, address, folder):
+    with running_node(host) as address, _joined(others, address):
         return main([command[0], "--backend", address, *command[1:]])
 
 
-def join(address: str, folder: str) -> int:
+def join(address: str) -> int:
     """Be a node of the cluster at `address`, until the head closes this process's input."""
     host = address_towards(address.rpartition(":")[0])
-    with running_node(Path(folder), host, address):
+    with running_node(host, address):
         os.write(sys.stdout.fileno(), _READY)
         sys.stdin.read()
     return 0
 
 
 @contextlib.contextmanager
-def _joined(names: list[str], address: str, folder: Path) -> Iterator[None]:
+def _joined(names: list[str], address: str) -> Iterator[None]:
     """A context in which these nodes are in the cluster, or as many as came in time."""
     place = [f"--nodes={len(names)}", f"--ntasks={len(names)}", f"--nodelist={','.join(names)}"]
     cores = [f"--cpus-per-task={n}" for n in [os.environ.get("SLURM_CPUS_PER_TASK")] if n]
     # The run outlives the loss of a node.
     options = ["--export=ALL", "--input=all", "--kill-on-bad-exit=0", "--wait=0", "--no-kill"]
-    program = [sys.executable, "-m", "napari_ddm.cli.slurm_job", _JOIN, address, str(folder)]
+    program = [sys.executable, "-m", "napari_ddm.cli.slurm_job", _JOIN, address]
     command = ["srun", *place, *cores, *options, *program]
     srun = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
     assert srun.stdin

@@ -149,6 +149,8 @@ def _from_its_file(layer: Image | Labels) -> dict[str, Any]:
         path = Path(layer.source.path)
         if formats.format_of(path) not in (None, *formats.PLAIN):  # which state nothing
             own, shape = (image := ImageFile(path).open())._metadata, finest_data(layer).shape
+            if image._notes:  # the other reader shows a result's rows as they were turned
+                own = replace(own, is_bottom_up=False)
             if image.axes and image._shape == tuple(shape):
                 return {"image": as_notes(own)}
             if formats.format_of(path) is formats.TIFF and (axes := stacked_axes(path, shape)):

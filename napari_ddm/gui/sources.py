@@ -93,6 +93,8 @@ def channels_of(layer: Image, layers: Iterable[Layer]) -> tuple[Image, ...]:
     """The layers of the same image, itself too, in their order; or none, if it stands alone."""
     image = _channel_key(layer)[0]
     places = {each: _channel_key(each) for each in layers if isinstance(each, Image) and image}
+    if layer not in places:  # as while it is being removed
+        return ()
     # Of a file that was opened twice, the copies that lie nearest in the list.
     nearest = sorted(places, key=lambda each: -abs([*places].index(each) - [*places].index(layer)))
     found = {places[each][1]: each for each in nearest if places[each][0] == image}

@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 import warnings
@@ -13,6 +14,8 @@ from benchmarks.specimens import touching_nuclei
 from napari_ddm.api import measurement_table
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.backends.ray import parcels
+from napari_ddm.backends.ray.connection import LinkedService
+from napari_ddm.backends.ray.pool import Pool
 from napari_ddm.io.readers.tiff_arrays import TiffArray
 from napari_ddm.solver.loop import rounds
 from napari_ddm.solver.request.options import make_request
@@ -144,3 +147,29 @@ def test_a_clusters_workers_subtract_the_background_and_measure(cluster, tmp_pat
     table = measurement_table(masks, image, backend=cluster["direct"], monitor=monitor, **options)
     np.testing.assert_equal(table, ddm.measure(masks, image, **options))
     assert not monitor.messages  # such as that this computer has done it
+
+
+@pytest.mark.parametrize("kind", ["deconvolution", "objects"])
+@pytest.mark.usually("deconvolution")
+def test_from_afar_passes_are_directed_on_the_cluster(cluster, kind, tmp_path, monkeypatch):
+    ddm.save(tmp_path / "in.zarr", touching_nuclei((400, 420))[0])
+    blur = ddm.Deconvolution(ddm.psf.gaussian(3, (1, 1)), 0.01, border="open")
+    model, image = (
+        blur if kind == "deconvolution" else ddm.Objects(),
+        ddm.open_image(tmp_path / "in.zarr"),
+    )
+    options, sent = {"memory": "3MB", "tile": 100, "tol": 0, "max_iter": 64}, []
+    carry_out = LinkedService.carry_out
+
+    def noted(service, call):
+        if call.method is Pool.share:
+            sent.extend(parcels.unpack(each)[1] for each in call.arguments[0].values())
+        return carry_out(service, call)
+
+    monkeypatch.setattr(LinkedService, "carry_out", noted)
+    with pytest.warns(match="works from the disk"):
+        far = ddm.solve(image, model, backend=cluster["client"], out=tmp_path / "a.zarr", **options)
+    near = ddm.solve(image, model, out=tmp_path / "b.zarr", workers=2, **options)
+    np.testing.assert_array_equal(far.image, near.image)
+    assert sent  # those that write the output
+    assert not [task for task in sent if "napari_ddm.methods" in str(pickle.dumps(task))]

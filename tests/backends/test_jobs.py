@@ -1,6 +1,7 @@
 import doctest
 import pickle
 import subprocess
+import warnings
 
 import numpy as np
 import pytest
@@ -209,3 +210,16 @@ def test_from_afar_the_client_waits_for_stretches_of_rounds_and_a_lost_director_
     expected = told(IMAGE, MODEL, **options)[0]
     np.testing.assert_array_equal(result.image, expected.image)
     assert len(heard) < len(result.history) / 3 == len(expected.history) / 3
+
+
+def test_a_job_that_is_lost_just_after_it_has_published_ends_as_done(cluster, path):
+    out = path.with_name("a.zarr")
+    job = ddm.submit(path, MODEL, backend=cluster["direct"], out=out, tol=0, max_iter=400)
+    [director] = processes(cluster, "ray::JobActor")
+    while not out.exists():
+        assert director.is_running()
+    director.kill()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = job.result()
+    assert (job.status, result.iterations) == ("done", 400)
+    np.testing.assert_array_equal(result.image, ddm.solve(IMAGE, MODEL, tol=0, max_iter=400).image)

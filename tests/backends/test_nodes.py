@@ -1,4 +1,7 @@
+import os
 import tomllib
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -6,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import napari_ddm as ddm
-from benchmarks.loopback_cluster import running_cluster
+from benchmarks.loopback_cluster import processes, running_cluster
 from napari_ddm.backends.base import SlotKey
 from napari_ddm.backends.ray import libraries
 from napari_ddm.backends.ray.backend import owners_of
+from napari_ddm.backends.ray.grants import Grant
 from tests.examples import SPECIALISTS
 from tests.helpers import ROOT, Lazy, blocks, run_python
 
@@ -100,3 +104,79 @@ def test_a_tree_of_actors_directed_from_afar_gives_what_threads_do(ray_environme
         """
         said = run_python(script, env=ray_environment, cwd=ROOT).stdout
     assert said.split() == ["True"] * (2 + len(SPECIALISTS))
+
+
+@pytest.mark.parametrize(
+    ("usable_cores", "memory", "workers", "share"),
+    [(2, 600e6, 1, 350e6), (4, 64e9, 4, 15.75e9), (64, 4e9, 8, 250e6)],
+)
+def test_a_nodes_memory_holds_its_workers_own_processes_too(usable_cores, memory, workers, share):
+    grant = Grant(64, usable_cores, int(memory), 0)
+    assert (grant.workers, grant.share(workers, None), grant.share(1, 10**6)) == (
+        workers,
+        share,
+        10**6,
+    )
+
+
+@pytest.mark.cluster
+@pytest.mark.usefixtures("token")
+@pytest.mark.exhaustive
+def test_a_node_under_slurm_gets_as_many_workers_as_the_job_has_cores(ray_environment):
+    with running_cluster(ray_environment | {"SLURM_CPUS_ON_NODE": "1"}, cores=[6, 6]) as own:
+        for _ in ddm.iterate(
+            blocks((99, 99)), ddm.ROF(0.1), backend=own["direct"], tile=20, max_iter=32
+        ):
+            count = len(processes(own, "ray::Subdomain"))
+            break
+    assert count == 2
+
+
+@pytest.mark.cluster
+@pytest.mark.usefixtures("token")
+def test_two_runs_share_a_small_cluster_and_ask_it_for_little(cluster, ray_environment, tmp_path):
+    """Both want thousands of workers, and see the same two cores free."""
+    image, options = blocks((200, 200)), {"tol": 0, "max_iter": 64, "tile": 50, "workers": 4096}
+
+    def run(name):
+        return ddm.solve(
+            image, ddm.ROF(0.1), backend=cluster["direct"], out=tmp_path / name, **options
+        )
+
+    with (
+        ThreadPoolExecutor(2) as both,
+        warnings.catch_warnings(record=True, action="always") as said,
+    ):
+        one, other = both.map(run, ["a.zarr", "b.zarr"])
+    np.testing.assert_array_equal(one.image, other.image)
+    assert not [each for each in said if "goes on" in str(each.message)]
+    script = f"import ray; ray.init({cluster['direct']!r}); print(len(ray._private.state.actors()))"
+    assert int(run_python(script, env=ray_environment).stdout.split()[-1]) < 100
+
+
+@pytest.mark.cluster
+@pytest.mark.usefixtures("token")
+@pytest.mark.exhaustive
+def test_a_node_without_a_home_keeps_one_copy_of_our_code(ray_environment, tmp_path):
+    """Its home has a file where the cache would be, which keeps out even root."""
+    for name in "home", "tmp":
+        (tmp_path / name).mkdir()
+    (tmp_path / "home/.cache").touch()
+    (tmp_path / "home/ray_bootstrap_config.yaml").write_text("{}\n")
+    (tmp_path / "napari_ddm").mkdir()  # another version, so that ours is sent
+    (tmp_path / "napari_ddm/__init__.py").touch()
+    (root := tmp_path / f"tmp/napari-ddm-code-{os.getuid()}").mkdir()
+    (old := root / ("0" * 16)).mkdir()
+    os.utime(old, (0, 0))
+    own = {
+        "HOME": str(tmp_path / "home"),
+        "TMPDIR": str(tmp_path / "tmp"),
+        "PYTHONPATH": str(tmp_path),
+    }
+    compiled = []
+    with running_cluster(ray_environment | own, cores=[2]) as node:
+        for _ in range(2):
+            ddm.solve(blocks((60, 60)), ddm.ROF(0.1), backend=node["direct"], tile=30)
+            compiled.append({path: path.stat().st_mtime_ns for path in root.rglob("*.nbc")})
+    assert compiled[0] == compiled[1] != {}
+    assert (len(list(root.iterdir())), old.exists()) == (1, False)

@@ -255,6 +255,9 @@ def test_a_deltavision_result_and_painted_labels_overlay_here_and_in_fiji(viewer
         [again] = viewer.open(path, plugin="napari-ddm")
         np.testing.assert_array_equal(again.data, finest_data(saved))
         np.testing.assert_array_equal(tifffile.imread(path)[:, ::-1], finest_data(saved))
+    [as_stored] = viewer.open(tmp_path / "image.tif", plugin="napari")
+    as_stored.save(str(tmp_path / "again.tif"), plugin="napari-ddm")
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "again.tif"), as_stored.data)
 
 
 def test_tiles_lie_at_their_stage_positions_and_so_do_their_results(viewer, tmp_path):
@@ -297,3 +300,10 @@ def test_a_series_beyond_the_most_layers_opens_from_the_dock(
         assert [each.visible for each in viewer.layers] == [not number] * 2 + [bool(number)] * 2
     assert run(widget).startswith("Done")
     assert "--series=1" in viewer.layers[-1].metadata["napari_ddm"]["command"]
+    widget.form.image.series.value = 0
+    assert [each for each in viewer.layers if each.visible] == list(viewer.layers[:2])
+
+
+def test_a_dock_takes_the_series_that_is_shown(viewer, widget, tmp_path):
+    layers = viewer.open(instruments.write_nd2(tmp_path / "a.nd2", EVERY), plugin="napari-ddm")
+    assert widget.form.layer.value is layers[1]

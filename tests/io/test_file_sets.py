@@ -300,3 +300,13 @@ def test_one_plane_needs_no_z_step_and_is_given_none(tmp_path, name):
     ddm.solve(image, ddm.ROF(1), out=tmp_path / name)
     saved = ddm.open_image(tmp_path / name)
     assert (saved.spacing[-2:], saved._metadata.steps.get("Z")) == ((2, 2), None)
+
+
+@pytest.mark.parametrize(
+    "pattern", ["B - 0{}(fld 1 wv UV - {}).tif", "B0{}_{}.tif", "a_s{}_{}.tif"]
+)
+def test_words_beside_wells_are_channels(tmp_path, pattern):
+    write(tmp_path, [pattern.format(n, dye) for n in (2, 3) for dye in ("DAPI", "GFP")])
+    image = check(tmp_path, STACK[2:4], "CYX", series=1, says="has series of 2 files")
+    assert names_of(image)[1].endswith("GFP")
+    assert ("taken to be wells" in opened(tmp_path)[1]) == pattern.startswith("B0")

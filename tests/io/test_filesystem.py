@@ -65,8 +65,10 @@ def test_a_file_that_fails_to_reach_the_disk_is_still_an_error(tmp_path, monkeyp
         ddm.solve(IMAGE, MODEL, out=tmp_path / "a.zarr")
 
 
-def test_a_share_without_locks(tmp_path, monkeypatch):
-    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", failing(errno.ENOLCK))
+@pytest.mark.versions
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS])
+def test_a_share_without_locks(tmp_path, monkeypatch, code):
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", failing(code))
     with pytest.warns(UserWarning, match="cannot be locked"):
         check_written(tmp_path / "a.zarr")
 

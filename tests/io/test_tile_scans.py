@@ -5,6 +5,7 @@ import ome_types
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import napari_ddm as ddm
 from napari_ddm.io.arrays.files import RawArray
@@ -75,3 +76,13 @@ def test_any_part_of_planes_that_are_reshaped_and_end_early(planes, index):
     np.testing.assert_array_equal(
         Reshaped.of(array, (4, 2, 3), 2)[index], whole[index], strict=True
     )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_few_spots_that_match_by_chance_confirm_nothing(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    spots = ndimage.gaussian_filter(30000.0 * (random.random((1, 376, 552)) < 3e-4), (0, 2, 2))
+    image, mirror = random.poisson(spots + 50), ((1, 0), (0, -1))
+    path, corners = instruments.write_tile_scan(tmp_path / "a.lif", image, (2, 3), 200, 176, mirror)
+    if "do not confirm" not in opened(path, 1)[1]:
+        np.testing.assert_allclose(np.array(origins(path, 6))[:, -2:], 0.1 * corners, atol=1e-6)

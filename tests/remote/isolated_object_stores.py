@@ -4,18 +4,15 @@ import functools
 import http.server
 import itertools
 import json
-import logging
 import ssl
 import threading
 import traceback
 from pathlib import Path
 
-import boto3
 import numpy as np
 import pytest
 import trustme
 import zarr
-from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug.serving import make_server
 
 import napari_ddm as ddm
@@ -23,81 +20,17 @@ from benchmarks.loopback_cluster import free_port, running_cluster
 from benchmarks.specimens import touching_nuclei
 from napari_ddm.backends.ray.address import private_environment
 from napari_ddm.cli import main
-from napari_ddm.io.remote import store as remote_store
+from napari_ddm.io.remote import lease
 from napari_ddm.io.remote.addresses import Url
+from napari_ddm.io.remote.retries import RETRY_SECONDS
 from napari_ddm.io.writers import pyramid
-from tests.helpers import blocks
 from tests.remote.isolation import check_no_way_out
+from tests.remote.s3_server import IMAGE, KEY, MODEL, SECRET, SOURCE, keys, stored
 from tests.workflows.experiment import discs
 
 check_no_way_out()
-IMAGE, MODEL = (1000 * blocks((300, 330)) + 500).astype(np.uint16), ddm.ROF(100)
-KEY, SECRET, SOURCE = "MADEUPKEYID", "made-up-secret", "s3://lab/in.ome.zarr"
+pytest_plugins = ["tests.remote.s3_server"]
 EXPECTED = ddm.solve(IMAGE, MODEL).image
-
-
-class Server:
-    """moto, whose `fault` may answer a request with an error that quotes the credentials."""
-
-    def __init__(self):
-        self.port, self.fault = free_port(), lambda method, path: None
-        self._moto = DomainDispatcherApplication(create_backend_app)
-        self.start()
-
-    def __call__(self, request, respond):
-        if status := self.fault(request["REQUEST_METHOD"], request["PATH_INFO"]):
-            respond(f"{status} Trouble", [])
-            return [f"{request.get('HTTP_AUTHORIZATION')} {SECRET}".encode()]
-        return self._moto(request, respond)
-
-    def start(self):
-        self._server = make_server("127.0.0.1", self.port, self, threaded=True)
-        threading.Thread(target=self._server.serve_forever, daemon=True).start()
-
-    def pause(self, seconds):
-        self._server.shutdown()
-        self._server.server_close()
-        threading.Timer(seconds, self.start).start()
-
-
-@pytest.fixture(scope="module")
-def running(tmp_path_factory):
-    logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server, home = Server(), tmp_path_factory.mktemp("aws")
-    (home / "keys").write_text(
-        f"[default]\naws_access_key_id={KEY}\naws_secret_access_key={SECRET}"
-    )
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        patch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.port}")
-        patch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(home / "keys"))
-        patch.setenv("NAPARI_DDM_WORK", str(home / "work"))
-        patch.setattr(pyramid, "_CHUNK_EDGES", {False: {"Y": 64, "X": 64}})
-        server.client, server.work = boto3.client("s3", region_name="us-east-1"), home / "work"
-        server.client.create_bucket(Bucket="lab")
-        ddm.save(SOURCE, IMAGE)
-        yield server
-
-
-@pytest.fixture
-def server(running, monkeypatch):
-    monkeypatch.setitem(remote_store._RETRY_SECONDS, False, 2)
-    yield running
-    running.fault = lambda method, path: None
-
-
-@pytest.fixture
-def out(request):
-    return f"s3://lab/results/{request.node.name.replace('[', '-').rstrip(']')}.ome.zarr"
-
-
-def keys(server, address):
-    found = server.client.list_objects_v2(Bucket="lab", Prefix=address.removeprefix("s3://lab/"))
-    return [each["Key"] for each in found.get("Contents", [])]
-
-
-def stored(server, key):
-    return server.client.get_object(Bucket="lab", Key=key)["Body"].read()
 
 
 @pytest.mark.parametrize(
@@ -125,7 +58,7 @@ def test_from_s3_to_s3_is_as_local(server, out, trouble):
 
 @pytest.mark.parametrize("status", [403, 500])
 def test_a_chunk_that_fails_is_an_error_without_the_credentials(server, status, monkeypatch):
-    monkeypatch.setitem(remote_store._RETRY_SECONDS, True, 1)
+    monkeypatch.setitem(RETRY_SECONDS, True, 1)
     image = ddm.open_image(SOURCE)
     server.fault = lambda method, path: status if path.endswith("/0/c/2/3") else None
     with pytest.raises(OSError, match=r"0/c/2/3.*(refused|error 500)") as failure:
@@ -143,13 +76,15 @@ def test_a_store_that_has_gone_is_not_read_as_zeros(server):
 
 
 def test_an_unfinished_output_is_recognised_and_resumed(server, out, monkeypatch):
-    monkeypatch.setitem(remote_store._RETRY_SECONDS, True, 1)
+    monkeypatch.setitem(RETRY_SECONDS, True, 1)
     image = ddm.open_image(SOURCE)
     server.fault = lambda method, path: 500 if method == "PUT" and "/1/c/" in path else None
     with pytest.raises(OSError, match="error 500"):
         ddm.solve(image, MODEL, out=out)
     with pytest.raises(ValueError, match="unfinished"):
         ddm.open_image(out)
+    with pytest.raises(ValueError, match="unfinished"):
+        ddm.open_image(f"{out}/0")
     assert "ome" not in json.loads(stored(server, keys(server, out)[-1]))["attributes"]
     assert any(server.work.glob("*/checkpoint.json"))
     server.fault = lambda method, path: None
@@ -193,14 +128,108 @@ def test_an_address_with_credentials_is_refused_and_not_repeated(server, address
         assert ("no password" in said, SECRET in said) == (True, False)
 
 
-def test_what_appears_during_the_run_is_kept(server, out, monkeypatch, tmp_path):
+def test_a_second_writer_is_refused(server, out, monkeypatch, tmp_path):
     updates = ddm.iterate(IMAGE, MODEL, out=out)
     next(updates)
     monkeypatch.setenv("NAPARI_DDM_WORK", str(tmp_path))
+    with pytest.raises(OSError, match="Another run is writing"):
+        ddm.save(out, np.eye(9), overwrite=True)
+    np.testing.assert_array_equal(list(updates)[-1].image, EXPECTED)
+    assert not [key for key in keys(server, out) if "/.ddm" in key]
+
+
+def test_a_writer_whose_lease_ran_out_keeps_what_another_wrote(server, out, monkeypatch, tmp_path):
+    updates = ddm.iterate(IMAGE, MODEL, out=out)
+    next(updates)
+    monkeypatch.setenv("NAPARI_DDM_WORK", str(tmp_path))
+    monkeypatch.setattr(lease, "_LEASE_SECONDS", -9)
     ddm.save(out, np.eye(9))
     with pytest.raises(OSError, match="appeared during the run"):
         list(updates)
     assert ddm.open_image(out).data.shape == (9, 9)
+
+
+def test_an_old_result_stays_until_the_new_one_is_whole(server, out, monkeypatch):
+    monkeypatch.setitem(RETRY_SECONDS, True, 0)
+    ddm.save(out, old := np.eye(300, dtype=np.uint8))
+    server.fault = lambda method, path: 500 if method == "PUT" and path.endswith("c/1/1") else None
+    with pytest.raises(OSError, match="error 500"):
+        ddm.save(out, IMAGE, overwrite=True)
+    server.fault = lambda method, path: None
+    np.testing.assert_array_equal(ddm.open_image(out).data, old)
+    ddm.save(out, IMAGE, overwrite=True)
+    np.testing.assert_array_equal(ddm.open_image(f"{out}/0").data, IMAGE)
+    assert {key.split("/")[2] for key in keys(server, out)} == {"0", "1", "zarr.json"}
+
+
+def test_without_the_right_to_delete(server, out):
+    server.fault = lambda method, path: (403, "AccessDenied") if method == "DELETE" else None
+    ddm.solve(IMAGE, ddm.ChanVese(), out=out)
+    with pytest.warns(UserWarning, match="no right to delete"):
+        ddm.solve(np.pad(IMAGE[:50, :50], (0, 250)), ddm.ChanVese(), out=out, overwrite=True)
+    assert not ddm.open_image(out).data[60:].any()
+
+
+def test_empty_chunks_are_not_written_and_are_asked_for_once(server, out):
+    asked = []
+    server.fault = lambda *request: asked.append(request)
+    ddm.solve(np.pad(IMAGE[:50, :50], (0, 250)), ddm.ChanVese(), out=out)
+    assert [(method, path[-8:]) for method, path in asked if "/0/c/" in path] == [
+        ("PUT", "/0/c/0/0")
+    ]
+    level = ddm.open_image(out)._levels[0]
+    level[0, 0]
+    asked.clear()
+    assert level[...].any()
+    assert len(asked) == 5 * 5 + 1  # and whether the array is still there
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [((400, "ExpiredToken"), "have expired"), ((403, "InvalidAccessKeyId"), "know the access key")],
+)
+def test_bad_credentials_are_named(server, fault, words):
+    server.fault = lambda method, path: fault
+    with pytest.raises(ValueError, match=words):
+        ddm.open_image(SOURCE)
+
+
+def test_the_buckets_own_region_is_followed(server, monkeypatch):
+    monkeypatch.setenv("AWS_DEFAULT_REGION", "us-west-2")
+    server.fault = lambda method, path: (
+        "/eu-west-1/" not in server.request["HTTP_AUTHORIZATION"] and (301, "PermanentRedirect")
+    )
+    assert ddm.open_image(SOURCE).data[3, 4].compute() == IMAGE[3, 4]
+
+
+def test_an_institutes_certificate(server, tmp_path, monkeypatch):
+    with make_server("127.0.0.1", 0, server, threaded=True, ssl_context=certified(tmp_path)) as own:
+        threading.Thread(target=own.serve_forever, daemon=True).start()
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"https://127.0.0.1:{own.server_port}")
+        with pytest.raises(ValueError, match=r"not trusted\. Set AWS_CA_BUNDLE"):
+            ddm.open_image(SOURCE)
+        monkeypatch.setenv("AWS_CA_BUNDLE", str(tmp_path / "authority.pem"))
+        np.testing.assert_array_equal(ddm.open_image(SOURCE).data, IMAGE)
+        own.shutdown()
+
+
+def test_a_web_server_with_chunked_replies_and_without_range_or_head(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(pyramid, "_FEWEST_FILES", 1)
+    ddm.save(tmp_path / "a.zarr", IMAGE)
+
+    def serve(request, respond):
+        path, is_login = tmp_path / request["PATH_INFO"][1:], "login" in request["PATH_INFO"]
+        status = "200 OK" if path.is_file() or is_login else "404 Not Found"
+        respond(status if request["REQUEST_METHOD"] == "GET" else "405 No", [])
+        yield path.read_bytes() if path.is_file() else b"<!DOCTYPE html><html>Sign in"
+
+    with make_server("127.0.0.1", 0, serve, threaded=True) as web:
+        threading.Thread(target=web.serve_forever, daemon=True).start()
+        image = ddm.open_image(f"http://127.0.0.1:{web.server_port}/a.zarr")
+        np.testing.assert_array_equal(image._levels[0][70:90, 130:200], IMAGE[70:90, 130:200])
+        with pytest.raises(ValueError, match="a web page, such as a login"):
+            ddm.open_image(f"http://127.0.0.1:{web.server_port}/login.zarr")
+        web.shutdown()
 
 
 def test_the_input_is_known_by_its_web_address_too():
@@ -243,10 +272,17 @@ def test_the_command_counts_objects_into_shards_and_a_table(server, monkeypatch)
     assert len(keys(server, "counted/nuclei.ome.zarr/0/c")) == 2
 
 
-def test_https(server, tmp_path, monkeypatch):
-    ddm.save(tmp_path / "my image.ome.zarr", IMAGE)
+def certified(folder):
+    """A server's TLS context, whose authority's certificate goes into the folder."""
     authority, context = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     authority.issue_cert("127.0.0.1").configure_cert(context)
+    authority.cert_pem.write_to_path(folder / "authority.pem")
+    return context
+
+
+def test_https(server, tmp_path, monkeypatch):
+    ddm.save(tmp_path / "my image.ome.zarr", IMAGE)
+    context = certified(tmp_path)
     files = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), files) as web:
         web.socket = context.wrap_socket(web.socket, server_side=True)
@@ -254,7 +290,6 @@ def test_https(server, tmp_path, monkeypatch):
         address = f"https://127.0.0.1:{web.server_port}/my%20image.ome.zarr"
         with pytest.raises(ValueError, match="Cannot open"):
             ddm.open_image(address)
-        authority.cert_pem.write_to_path(tmp_path / "authority.pem")
         monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "authority.pem"))
         np.testing.assert_array_equal(ddm.solve(ddm.open_image(address), MODEL).image, EXPECTED)
         web.shutdown()

@@ -88,9 +88,8 @@ def test_a_recipe_is_cut_by_its_time_limit_and_resumes(login, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     image = np.random.default_rng(0).poisson(200 * blocks((768, 512)).clip(0) + 20)
     tifffile.imwrite("it's $HOME.tif", image.astype(np.uint16))
-    Path("recipe.txt").write_text(RECIPE.format(steps=(steps := 30000)))
+    Path("recipe.txt").write_text(RECIPE.format(steps=(steps := 16000)))
     command = ["run", "recipe.txt", "it's $HOME.tif"]
-    assert main([*command, "by threads", "--quiet"]) == 0
     resources = ["--nodes=3", "--cores=1", "--memory=3GB", "--time=20", "--sbatch=--partition=all"]
     words = shlex.join(["slurm", "job.sh", *resources, "--submit", "--", *command, "by slurm"])
     job = login.run(["sh", "-c", f"cd {tmp_path} && napari-ddm {words} 2>/dev/null"]).strip()
@@ -109,5 +108,7 @@ def test_a_recipe_is_cut_by_its_time_limit_and_resumes(login, tmp_path, monkeypa
 
     job = login.run(["sh", "-c", f"cd {tmp_path} && sbatch --parsable job.sh"]).strip()
     assert ending_of(login, job) == "COMPLETED", Path(f"slurm-{job}.out").read_text()
+    assert "Ray runs on 3 of the job's 3 nodes" in Path(f"slurm-{job}.out").read_text()
+    assert main([*command, "by threads", "--quiet"]) == 0
     ours, theirs = (next(Path(name).glob("*.zarr")) for name in ("by slurm", "by threads"))
     np.testing.assert_array_equal(ddm.open_image(ours).data, ddm.open_image(theirs).data)

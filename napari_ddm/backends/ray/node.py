@@ -6,6 +6,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -31,19 +32,19 @@ def address_towards(peer: str) -> str:
 
 
 @contextlib.contextmanager
-def running_node(folder: Path, host: str, head: str | None = None) -> Iterator[str]:
+def running_node(host: str, head: str | None = None) -> Iterator[str]:
     """Run a node that joins `head`, or else the head itself, and yield the cluster's address.
 
-    Ray's files go into `folder`, which is removed. The head makes the token, and sets it in this
-    process's environment, from which the other nodes are to inherit it.
+    The head makes the token, and sets it in this process's environment, from which the other nodes
+    are to inherit it.
     """
-    folder.mkdir(0o700, exist_ok=True)
+    folder = Path(tempfile.mkdtemp(prefix="ddm-", dir="/tmp"))  # its sockets' paths must be short
     environment = node_environment(folder)
     if head:
         environment |= {name: os.environ[name] for name in _TOKEN}
     os.environ |= {name: environment[name] for name in _TOKEN}
     address = head or f"{host}:{_free_port()}"
-    log = folder / f"start-{host}.log"
+    log = folder / "start.log"
     with log.open("wb") as file:
         command = _start_command(folder, host, address, is_head=not head)
         process = psutil.Popen(
@@ -70,6 +71,7 @@ def _start_command(folder: Path, host: str, address: str, *, is_head: bool) -> l
     store = min(max(int(_STORE_SHARE * free), _LEAST_STORE_BYTES), _MOST_STORE_BYTES)
     options: dict[str, object] = {
         "node-ip-address": host,
+        "temp-dir": folder,
         "num-cpus": usable_cores(),
         "num-gpus": 0,
         "memory": max(free - store, 1),
@@ -81,7 +83,7 @@ def _start_command(folder: Path, host: str, address: str, *, is_head: bool) -> l
     }
     if is_head:
         options |= {"port": address.rpartition(":")[2], "ray-client-server-port": _free_port()}
-        options |= {"include-dashboard": "false", "temp-dir": folder}
+        options |= {"include-dashboard": "false"}
     flags = [f"--{name}={value}" for name, value in options.items()]
     role = "--head" if is_head else f"--address={address}"
     return [sys.executable, "-u", "-m", "ray.scripts.scripts", "start", "--block", role, *flags]

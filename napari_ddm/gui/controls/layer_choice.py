@@ -2,6 +2,7 @@
 
 import contextlib
 import secrets
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -75,6 +76,7 @@ class SelectionFollower:
     ) -> None:
         self._layers, self._choice, self._unless = layers, choice, unless
         self._seen: object = None
+        self._known = weakref.WeakSet(layers)
         self._count, self.is_paused = len(layers), False
         layers.selection.events.active.connect(self._follow)
         layers.events.removing.connect(self._note_removal)
@@ -95,6 +97,10 @@ class SelectionFollower:
                 return
             is_new, self._seen = self._seen != layer.unique_id, layer.unique_id
             is_new &= self._takes_results or not (was_made_here(layer) or came_from_a_job(layer))
+            # Nor is the selection of a file's further series, as it is added hidden.
+            is_added, self._known = layer not in self._known, weakref.WeakSet(self._layers)
+            is_series = "series" in notes_of(layer).get("source", {})
+            is_new &= layer.visible or not (is_added and is_series)
             if is_new and not (self.is_paused or is_by_removal):
                 self._choice._update()  # a new layer is selected before others hear of it
                 is_unset = self._choice.layer is None or is_a_psf(self._choice.layer)

@@ -8,7 +8,7 @@ from napari.layers._source import layer_source
 from napari.utils.notifications import show_error
 
 from napari_ddm.gui.controls.containers import set_visible
-from napari_ddm.gui.layer_files import notes_of
+from napari_ddm.gui.layer_files import notes_of, root_id
 from napari_ddm.gui.reader import ALL_TILES, read_series
 
 _OVERVIEW = -1
@@ -44,7 +44,6 @@ class SeriesChoice(ComboBox):
         number, source = self.value, self._source  # which a new layer changes, once it is selected
         if number in (_OVERVIEW, source.get("series")):
             return shown
-        before = self._layers_of(source.get("series"))
         if not (layers := self._layers_of(number)):
             try:
                 layers = self._add(read_series(source["opened_as"], number), shown.source)
@@ -53,13 +52,22 @@ class SeriesChoice(ComboBox):
                 self._source = {}
                 return shown
         # Tiles lie side by side, but other series would cover each other.
-        for layer in before:
-            layer.visible = layer.visible and "is_tile" in notes_of(layers[0])["source"]
+        if "is_tile" not in notes_of(layers[0])["source"]:
+            self._hide_all_but(layers, source["opened_as"])
         for layer in layers:
             layer.visible = True
         channel = source.get("channel")
         alike = (each for each in layers if notes_of(each)["source"].get("channel") == channel)
         return next(alike, layers[0])
+
+    def _hide_all_but(self, shown: list[Layer], path: object) -> None:
+        """Hide a file's other series, and what was made from them."""
+        every = self._viewer.layers
+        own = (each for each in every if notes_of(each).get("source", {}).get("opened_as") == path)
+        roots = {root_id(each) for each in own if each not in shown}
+        for layer in every:
+            if root_id(layer) in roots:
+                layer.visible = False
 
     def _add(self, layer_data: list[Any], source: Any) -> list[Layer]:
         with layer_source(path=source.path, reader_plugin=source.reader_plugin):

@@ -31,7 +31,7 @@ _SCHEMES: dict[str, str | Callable[[re.Match[str]], str]] = {
     r"_([A-Z]{1,2}\d+)_T(\d+)F(\d+)(L\d+)(A\d+)Z(\d+)C(\d+)$": r"_well \1_f\3_t\2_z\6_c\7_\4\5",
     r"--W(\d+)--P": r"--well\1--P",  # ScanR, whose W is no wavelength
     r"--(U\d+)--(V\d+)--": r"--well \1\2--",  # Leica's Matrix Screener
-    r"(?<![A-Za-z\d])([A-P]) - (\d\d?)(?=\(fld)": r"well \1\2",  # IN Cell
+    r"(?<![A-Za-z\d])([A-P]) - (\d\d?)\((fld.*?)(?: wv( .*))?\)": r"well \1\2 \3\4",  # IN Cell
     r"_([A-P]\d\d)(f\d\d)d(\d)$": r"_well \1_\2_c\3",  # Cellomics
     r"(?<![A-Za-z\d])([A-P]\d\d)(?=_[sw]\d)": r"well \1",  # MetaXpress
 }
@@ -46,13 +46,14 @@ class ParsedName(NamedTuple):
     rest: str
 
 
-def parse_names(names: Sequence[str]) -> list[ParsedName]:
-    """Parse the names of one folder's files, which have no endings."""
+def parse_names(names: Sequence[str]) -> tuple[list[ParsedName], bool]:
+    """Parse the names of one folder's files, without endings. Also say if wells are a guess."""
     plain = []
     for name in (_RANDOM_CODE.sub("", each) for each in names):
         fitting = (scheme for scheme in _SCHEMES if re.search(scheme, name))
         plain.append(re.sub(s, _SCHEMES[s], name) if (s := next(fitting, None)) else name)
-    return list(map(_parsed, _with_wells_named(plain)))
+    named = _with_wells_named(plain)
+    return list(map(_parsed, named)), named != plain
 
 
 def _row(number: str) -> str:

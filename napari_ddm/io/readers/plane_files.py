@@ -14,7 +14,7 @@ from napari_ddm.io.arrays.views import Stacked
 from napari_ddm.io.metadata import Channel, Metadata
 from napari_ddm.io.opened import OpenedImage, Series
 from napari_ddm.io.readers.arranging import trimmed
-from napari_ddm.io.readers.file_names import MARKS, NUMBER, parse_names
+from napari_ddm.io.readers.file_names import MARKS, NUMBER, ParsedName, parse_names
 from napari_ddm.io.readers.formats import without_ending
 
 _SAME_FIELD = 0.25  # of a field's width, that the stage may drift by
@@ -22,14 +22,24 @@ _SAME_FIELD = 0.25  # of a field's width, that the stage may drift by
 
 def assembled(folder: Path, images: list[OpenedImage]) -> list[Series]:
     """Stack images of one file each, given in natural order, into a series for each position."""
-    keys, is_guessed = _keys(folder, images)
+    names = [each._path.relative_to(folder).as_posix() for each in images]
+    parsed, has_guessed_wells = parse_names(list(map(without_ending, names)))
+    if has_guessed_wells:
+        warning = (
+            f"has names with such parts as {parsed[0].marked[POSITION][0]!r}, which are taken to "
+            "be wells. If they are planes or channels, put z or ch before their numbers"
+        )
+        images = [each._with_warnings(warning) for each in images]
+    keys, is_guessed = _keys(names, parsed, images)
     positions: dict[Any, list[int]] = {}
     for number, position in enumerate(keys.pop(POSITION, [None] * len(images))):
         positions.setdefault(position, []).append(number)
     found = []
     for position, numbers in positions.items():
         own = {letter: [values[n] for n in numbers] for letter, values in keys.items()}
-        load = partial(_stack_files, folder, [images[n] for n in numbers], own, is_guessed)
+        load = partial(
+            _stack_files, folder, [images[n] for n in numbers], own, is_guessed, bool(position)
+        )
         found.append(Series(position and " ".join(position), load))
     return found
 
@@ -50,14 +60,11 @@ def _check_alike(images: list[OpenedImage]) -> None:
         raise ValueError("its files do not say whether their last axis is colour")
 
 
-def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]], bool]:
-    """Parse file names into an index on each axis that varies, and say if any axis is a guess."""
-    names, inner = (
-        [each._path.relative_to(folder).as_posix() for each in images],
-        images[0].axes or "",
-    )
-    parsed = parse_names(list(map(without_ending, names)))
-    rests = [(each.rest,) for each in parsed]
+def _keys(
+    names: list[str], parsed: list[ParsedName], images: list[OpenedImage]
+) -> tuple[dict[str, list[Any]], bool]:
+    """Each file's index on each axis that varies, by its name; and whether any axis is a guess."""
+    rests, inner = [(each.rest,) for each in parsed], images[0].axes or ""
     keys = {letter: [each.marked.get(letter, ()) for each in parsed] for letter in MARKS}
     keys = {letter: values for letter, values in keys.items() if len(set(values)) > 1}
     for letter, values in keys.items():
@@ -81,7 +88,7 @@ def _keys(folder: Path, images: list[OpenedImage]) -> tuple[dict[str, list[Any]]
     if POSITION not in taken and _lie_apart(images):
         return {POSITION: rests, **keys}, False
     names_differ = len({each.channels[0].name for each in images}) > 1
-    choices = "CZT" if names_differ or (set(keys) - {POSITION} and has_words) else "ZT"
+    choices = "CZT" if names_differ or (keys and has_words) else "ZT"
     letter = next((each for each in choices if each not in taken), other_letter(taken))
     return {**keys, letter: rests}, True
 
@@ -93,7 +100,11 @@ def _lie_apart(images: list[OpenedImage]) -> bool:
 
 
 def _stack_files(
-    folder: Path, images: list[OpenedImage], keys: dict[str, list[Any]], is_guessed: bool
+    folder: Path,
+    images: list[OpenedImage],
+    keys: dict[str, list[Any]],
+    is_guessed: bool,
+    is_one_of_several: bool,
 ) -> OpenedImage:
     _check_alike(images)
     first = images[0]
@@ -131,7 +142,8 @@ def _stack_files(
         for letter, length in zip(letters, lengths, strict=True)
     )
     basis = "which do not say how they differ. They" if is_guessed else "whose names"
-    guess = f"is {len(images)} files, {basis} are taken to give {roles}, as {axes}"
+    verb = "has series of" if is_one_of_several else "is"
+    guess = f"{verb} {len(images)} files, {basis} are taken to give {roles}, as {axes}"
     guess += "; if that is wrong, give the axes"
     image = OpenedImage(folder, [array], metadata, first._is_labels, _guess=guess)
     warnings = dict.fromkeys(warning for each in images for warning in each._warnings)

@@ -19,10 +19,11 @@ from napari_ddm.io.opened import OpenedImage
 _NEARBY = 3  # series on either side, some of which touch if they are tiles
 # The distances of tiles that touch, in fields. Nearer ones are the same field taken again.
 _NEAREST, _FURTHEST = 0.25, 1.02
-_MOST_PAIRS = 3  # whose overlap is compared, along each of the stage's axes
+_MOST_PAIRS = 8  # whose overlap is compared, along each of the stage's axes
+_MOST_CHANNELS = 4  # that are added up for that
 _THINNEST, _LONGEST = 6, 1024  # pixels, of an overlap that is compared
-_LEAST_LIKENESS = 0.3  # a correlation. Strips of other parts of a specimen seldom reach it
-_CLEAR_LEAD = 1.5  # by which another orientation must beat the usual one
+_LEAST_LIKENESS = 0.2  # a mean correlation, which noise alone does not reach
+_CLEAR_LEAD = 1.5  # by which an orientation must beat the others
 _COARSEST = 2048  # pixels, along the edge of an overview's last level
 _UNCONFIRMED = (
     "is a tile scan, and its tiles are shown at their stage positions. Their overlaps do not "
@@ -87,13 +88,17 @@ def tile_scan_of(series: int, load: Callable[[int], OpenedImage | None]) -> Tile
     every = tiles(None)
     if not (layout := _Layout(list(every.values()))).is_tiled():
         return None
-    likenesses = list(map(layout.likeness, _ORIENTATIONS))
-    best = int(np.argmax(likenesses))
-    if likenesses[best] < max(_LEAST_LIKENESS, _CLEAR_LEAD * likenesses[0]):
-        best = 0
-    corners = layout.stages @ _ORIENTATIONS[best].T
-    corners = map(tuple, (corners - corners.min(0)).tolist())
-    return TileScan(dict(zip(every, corners, strict=True)), likenesses[best] >= _LEAST_LIKENESS)
+    ranked = sorted(
+        ((layout.likeness(each), n) for n, each in enumerate(_ORIENTATIONS)), reverse=True
+    )
+    likeness, best = ranked[0][0], layout.corners(_ORIENTATIONS[ranked[0][1]])
+    # A single row lies alike in two orientations.
+    rival = next(
+        own for own, n in ranked if not layout.is_alike(layout.corners(_ORIENTATIONS[n]), best)
+    )
+    is_confirmed = likeness >= max(_LEAST_LIKENESS, _CLEAR_LEAD * rival)
+    corners = best if is_confirmed else layout.corners(_ORIENTATIONS[0])
+    return TileScan(dict(zip(every, map(tuple, corners.tolist()), strict=True)), is_confirmed)
 
 
 def _kind(image: OpenedImage | None) -> object:
@@ -115,29 +120,45 @@ class _Layout:
         self._tiles, first = tiles, tiles[0]
         self._shape = np.array([first._lengths[name] for name in "YX"])
         self._steps = np.array([first._metadata.steps[name] for name in "YX"])
-        self.stages = np.array([[each._metadata.stage[name] for name in "YX"] for each in tiles])
+        self._stages = np.array([[each._metadata.stage[name] for name in "YX"] for each in tiles])
+        self._correlations: dict[object, float] = {}  # two orientations share each
         self._field = self._shape * self._steps
-        near = KDTree(self.stages).query_pairs(_FURTHEST * self._field.max(), np.inf)
-        self._pairs = [(a, b, self.stages[b] - self.stages[a]) for a, b in sorted(near)]
+        near = KDTree(self._stages).query_pairs(_FURTHEST * self._field.max(), np.inf)
+        self._pairs = [(a, b, self._stages[b] - self._stages[a]) for a, b in sorted(near)]
 
     def is_tiled(self) -> bool:
-        """Whether some of the images touch, and none covers another."""
-        apart = [np.abs(shift).max() for _, _, shift in self._pairs]
-        return bool(apart) and min(apart) > _NEAREST * self._field.min()
+        """Whether some of the images touch, and hardly any cover each other."""
+        repeats = sum(
+            np.abs(shift).max() < _NEAREST * self._field.min() for *_, shift in self._pairs
+        )
+        return bool(self._pairs) and repeats <= len(self._tiles) // 5
+
+    def corners(self, orientation: NDArray[Any]) -> NDArray[Any]:
+        """Each tile's place in µm along Y and X, from the scan's corner."""
+        places = self._stages @ orientation.T
+        return np.asarray(places - places.min(0))
+
+    def is_alike(self, corners: NDArray[Any], others: NDArray[Any]) -> bool:
+        return bool(np.abs(corners - others).max() < _NEAREST * self._field.min())
 
     def likeness(self, orientation: NDArray[Any]) -> float:
         """How well some overlaps agree in this orientation, along the worse of the stage's axes."""
         found = []
         for axis in range(2):
             along = [p for p in self._pairs if abs(p[2][1 - axis]) < _NEAREST * abs(p[2][axis])]
-            # The middle of a scan is the least likely to be empty.
-            some = along[len(along) // (2 * _MOST_PAIRS) :: -(-len(along) // _MOST_PAIRS) or 1]
+            along = [p for p in along if abs(p[2][axis]) > _NEAREST * self._field.min()]
+            some = along[:: len(along) // _MOST_PAIRS + 1]
             shifts = [(a, b, np.rint(orientation @ shift / self._steps)) for a, b, shift in some]
-            found += [max(self._correlation(*each) for each in shifts)] if shifts else []
-        return min(found, default=0.0)
+            found += [np.mean([self._correlation(*each) for each in shifts])] if shifts else []
+        return float(min(found, default=0.0))
 
     def _correlation(self, first: int, second: int, shift: NDArray[Any]) -> float:
         """The correlation of the detail in two tiles' overlap, allowing for the stage's error."""
+        if (key := (first, second, *shift.tolist())) not in self._correlations:
+            self._correlations[key] = self._compared(first, second, shift)
+        return self._correlations[key]
+
+    def _compared(self, first: int, second: int, shift: NDArray[Any]) -> float:
         from skimage.feature import match_template
 
         size = self._shape - np.abs(shift).astype(int)
@@ -155,8 +176,9 @@ def _detail(tile: OpenedImage, start: NDArray[Any], size: NDArray[Any]) -> NDArr
     from skimage.filters import difference_of_gaussians
 
     window = {name: slice(at, at + n) for name, at, n in zip("YX", start, size, strict=True)}
-    index = tuple(
-        window.get(name, 0 if name == "C" else n // 2) for name, n in tile._lengths.items()
-    )
+    window["C"] = slice(_MOST_CHANNELS)
+    index = tuple(window.get(name, length // 2) for name, length in tile._lengths.items())
     pixels = np.nan_to_num(np.asarray(tile._levels[0][index], np.float64))
+    if "C" in (kept := [name for name in tile._lengths if name in window]):
+        pixels = pixels.sum(kept.index("C"))
     return np.asarray(difference_of_gaussians(pixels, 1, 3))

@@ -52,6 +52,10 @@ def read_czi(path: Path) -> list[Series]:
 
     def load(opened: Callable[[], OpenedImage], tags: Tags) -> OpenedImage:
         image = opened()._with_warnings(*warnings)
+        if tags["size_c"] < (most := max(each["size_c"] for each, _ in images)):
+            image = image._with_warnings(
+                f"has scenes with only some of its {most} channels, so choose a channel by its name"
+            )
         for scene in scenes:
             if scene.get("@Index") == _subtree(tags, "extra", "scene").get("index", 0):
                 place: Tags = next(iter(listed(_subtree(scene, "Positions").get("Position"))), {})
