@@ -171,8 +171,8 @@ def _plan_passes(request: Request, offer: OutOfCore, workers: int, room: int) ->
     if structure.same_on_disk:  # no pass is longer than a round
         exact_steps = min(exact_steps, offer.round_steps)
 
-    def fits(domain: tuple[int, ...]) -> bool:
-        return workers * _bytes_in_a_task(request, domain, offer.far) <= _USABLE * room
+    def fits(domain: tuple[int, ...], spared: float = 0) -> bool:
+        return workers * _bytes_in_a_task(request, domain, offer.far) <= (_USABLE - spared) * room
 
     def is_handy(domain: tuple[int, ...]) -> bool:
         largest = max(_PASS_PIXELS[structure.ndim], math.prod(8 * n for n in overlap.widths))
@@ -180,8 +180,9 @@ def _plan_passes(request: Request, offer: OutOfCore, workers: int, room: int) ->
         # Only a tile that spans an axis has both of its margins.
         sides = zip(domain, shape, margins, strict=True)
         domain = tuple(n + (margin if n == whole else margin // 2) for n, whole, margin in sides)
-        return fits(domain) and math.prod(domain) <= largest
+        return fits(domain, spared) and math.prod(domain) <= largest
 
+    spared = 0.0
     while True:
         overlap = offer.overlap(exact_steps)
         if request.tile:
@@ -191,6 +192,9 @@ def _plan_passes(request: Request, offer: OutOfCore, workers: int, room: int) ->
         grid = grid and replace(grid.covering(structure.extent), far=offer.far)
         last = exact_steps == 1 or offer.exact_steps is not None
         usable = grid and fits(tuple(map(max, grid.domain_lengths())))
+        if grid and not (usable or request.tile) and spared < _USABLE / 2:
+            spared += 0.05  # the grid's own tiles came out a little larger than was foreseen
+            continue
         if grid and usable and (last or _domains_over_cores(grid) <= _MOST_DOMAINS_OVER_CORES):
             return Plan(grid, exact_steps) if grid.count <= _MOST_TILES else None
         if last:

@@ -153,7 +153,7 @@ def test_a_clusters_workers_subtract_the_background_and_measure(cluster, tmp_pat
 @pytest.mark.usually("deconvolution")
 def test_from_afar_passes_are_directed_on_the_cluster(cluster, kind, tmp_path, monkeypatch):
     ddm.save(tmp_path / "in.zarr", touching_nuclei((400, 420))[0])
-    blur = ddm.Deconvolution(ddm.psf.gaussian(3, (1, 1)), 0.01, border="open")
+    blur = ddm.Deconvolution(np.outer([1, 2, 1], [1, 2, 1]), 0.01, border="open")
     model, image = (
         blur if kind == "deconvolution" else ddm.Objects(),
         ddm.open_image(tmp_path / "in.zarr"),

@@ -1,4 +1,5 @@
 import os
+import shutil
 import tomllib
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -163,20 +164,20 @@ def test_a_node_without_a_home_keeps_one_copy_of_our_code(ray_environment, tmp_p
         (tmp_path / name).mkdir()
     (tmp_path / "home/.cache").touch()
     (tmp_path / "home/ray_bootstrap_config.yaml").write_text("{}\n")
-    (tmp_path / "napari_ddm").mkdir()  # another version, so that ours is sent
-    (tmp_path / "napari_ddm/__init__.py").touch()
+    copy = shutil.copytree(ROOT / "napari_ddm", tmp_path / "other/napari_ddm")
+    (copy / "added.py").touch()  # so that the node has another version than the client
     (root := tmp_path / f"tmp/napari-ddm-code-{os.getuid()}").mkdir()
     (old := root / ("0" * 16)).mkdir()
     os.utime(old, (0, 0))
-    own = {
-        "HOME": str(tmp_path / "home"),
-        "TMPDIR": str(tmp_path / "tmp"),
-        "PYTHONPATH": str(tmp_path),
-    }
+    own = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path / "tmp")}
     compiled = []
     with running_cluster(ray_environment | own, cores=[2]) as node:
         for _ in range(2):
-            ddm.solve(blocks((60, 60)), ddm.ROF(0.1), backend=node["direct"], tile=30)
+            script = f"""
+                import numpy as np, napari_ddm as ddm
+                print(ddm.solve(np.eye(60), ddm.ROF(0.1), backend={node["client"]!r}).converged)
+            """
+            assert run_python(script, cwd=copy.parent).stdout == "True\n"
             compiled.append({path: path.stat().st_mtime_ns for path in root.rglob("*.nbc")})
     assert compiled[0] == compiled[1] != {}
     assert (len(list(root.iterdir())), old.exists()) == (1, False)

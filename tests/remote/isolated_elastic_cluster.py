@@ -15,7 +15,7 @@ import pytest
 import zarr
 
 import napari_ddm as ddm
-from benchmarks.loopback_cluster import free_port, processes, running_cluster
+from benchmarks.loopback_cluster import processes, running_cluster
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.solver import run
 from napari_ddm.solver.loop import rounds
@@ -24,7 +24,7 @@ from tests.helpers import blocks, eventually
 from tests.remote.isolation import check_no_way_out
 
 check_no_way_out()
-pytestmark = pytest.mark.timeout(600)
+pytestmark = pytest.mark.timeout(400)
 HEAD_ID = "fffffffffffffffffffffffffffffffffffffffffffffffffff00000"  # the local provider's
 
 
@@ -68,14 +68,14 @@ def autoscaled(environment, folder):
     own = {"RAY_FAKE_CLUSTER": "1", "RAY_enable_autoscaler_v2": "1", "RAY_TMPDIR": str(folder)}
     own |= {"AUTOSCALER_UPDATE_INTERVAL_S": "1"}
     own |= dict.fromkeys(("RAY_CLOUD_INSTANCE_ID", "RAY_OVERRIDE_NODE_ID_FOR_TESTING"), HEAD_ID)
-    flags = ["--head", "--block", "--num-cpus=0", f"--port={(port := free_port())}"]
+    flags = ["--head", "--block", "--num-cpus=0"]
     flags += ["--include-dashboard=false", f"--autoscaling-config={folder / 'config.json'}"]
     command = [sys.executable, "-u", "-m", "ray.scripts.scripts", "start", *flags]
     with (log := folder / "log").open("w") as file:
         head = psutil.Popen(command, env=environment | own, stdout=file, stderr=subprocess.STDOUT)
     try:
         assert eventually(lambda: "runtime started" in log.read_text(), 90), log.read_text()
-        yield {"direct": f"127.0.0.1:{port}", "process": head}
+        yield {"direct": "127.0.0.1:6379", "process": head}
     finally:
         for each in [*head.children(recursive=True), head]:
             with contextlib.suppress(psutil.Error):
