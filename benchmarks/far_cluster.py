@@ -40,6 +40,7 @@ class Timing(NamedTuple):
     start: float  # seconds to the end of the first round
     round: float  # seconds for a later round, as the client sees it
     directing: float  # of the director's processor time, for such a round
+    idling: float  # the part of that which Ray's own threads would take with nothing to direct
 
 
 def timed(cluster: Any, address: str, image: Any, seconds: float, **options: Any) -> Timing:
@@ -51,9 +52,13 @@ def timed(cluster: Any, address: str, image: Any, seconds: float, **options: Any
             used = sum(processes(cluster, "ray::Directing")[-1].cpu_times()[:2])
             marks.append((time.perf_counter(), used, len(result.history)))
             if marks[2:] and marks[-1][0] > marks[1][0] + seconds:
+                time.sleep(pause := max(seconds, 0.1))
+                idle = (
+                    sum(processes(cluster, "ray::Directing")[-1].cpu_times()[:2]) - used
+                ) / pause
                 break
     wall, used, count = np.subtract(marks[-1], marks[1])
-    return Timing(marks[0][0] - begun, wall / count, used / count)
+    return Timing(marks[0][0] - begun, wall / count, used / count, idle * wall / count)
 
 
 def slow_line(cluster: Any, actors: int, edge: int, seconds: float, repeats: int) -> None:
@@ -75,11 +80,15 @@ def directing(cluster: Any, actors: int, side: int, seconds: float) -> Timing:
 
 def print_rounds(timings: dict[tuple[int, int], Timing]) -> None:
     rows = (
-        [f"{side**2:,}", actors, rounded(each.directing * 1e3), rounded(each.round * 1e3)]
+        [
+            f"{side**2:,}",
+            actors,
+            *(rounded(1e3 * n) for n in (each.directing, each.idling, each.round)),
+        ]
         for (actors, side), each in timings.items()
     )
-    header = "Tiles", "Actors", "The director's processor time for a round, ms", "The whole round"
-    print_table(None, header, rows)
+    times = "The director's processor time for a round, ms", "Of that, idling", "The whole round"
+    print_table(None, ["Tiles", "Actors", *times], rows)
 
 
 def project(edge: int, few: Timing, many: Timing, actors: int) -> None:
@@ -117,7 +126,7 @@ def task_seconds(cluster: Any, side: int) -> float:
 
 def project_deconvolution(edge: int, for_a_task: float) -> None:
     """The product's own plan for a widefield stack, at the pace of a small one."""
-    psf = ddm.psf.widefield(1.4, 0.52, 1.515, (0.3, 0.1, 0.1), planes=31)
+    psf = ddm.psf.widefield(1.4, 0.52, 1.515, (0.3, 0.1, 0.1), planes=2 * PLANES + 15)
     model, options = ddm.Deconvolution(psf, 0.01, border="open"), {"axes": "ZYX", "workers": 1}
     sample = 100 * noisy_image((edge // 8, edge, edge)).clip(0)
     history = ddm.solve(sample, model, tol=0, max_iter=48, **options).history

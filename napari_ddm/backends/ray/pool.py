@@ -22,6 +22,7 @@ from napari_ddm.machine import free_local_memory, usable_cores
 _RELEASE_SECONDS = 3  # Ray counts the cores of a run that has just ended as taken for a moment
 _START_SECONDS = 120
 _FIRST_START_SECONDS = 30  # after which a run says that it is waiting for a core
+_FAR_POLL_SECONDS = 1  # a director is cancelled by being killed, and need look only for losses
 _STRAGGLER_SECONDS = 8  # after a worker's start, the next is taken to have found no core
 _WORTH_A_NEW_START = 0.25  # more workers, as a share of those that there are
 _FEWEST_INVITED, _MOST_INVITED = 16, 256  # at once. Each pending actor costs the head memory
@@ -264,10 +265,11 @@ class Pool:
         # This stays so if anything goes wrong, and the actors are then not reused.
         was_busy, self._busy = self._busy, True
         answers, pending = dict[Any, Any](), calls
+        seconds = _FAR_POLL_SECONDS if self._is_far else POLL_SECONDS
         while pending:
             if cancellable:
                 self._monitor.check()
-            done, pending = ray.wait(pending, num_returns=len(pending), timeout=POLL_SECONDS)
+            done, pending = ray.wait(pending, num_returns=len(pending), timeout=seconds)
             answers |= {call: answer_to(call) for call in done}
         self._busy = was_busy
         return [answers[call] for call in calls]
