@@ -85,6 +85,10 @@ class Chain:
         result = solve(0, request := replace(request, link=request.link | self.noted), monitor)
         if rois:
             save_rois(self.target, rois)
+        elif step.kind._result_kind.numbered and is_whole(old := _rois_path(self.target)):
+            monitor.warn(
+                f"{old.name!r} has the outlines of earlier labels. Give --rois to renew it."
+            )
         link = (result._notes or {})["chain"][-1]
         return ChainOutcome(_summary(request, result, is_short([link])), [link])
 
@@ -95,8 +99,12 @@ def beside_labels(step: Step, labels: Location) -> dict[str, Location]:
     if step.kind._result_kind.numbered:
         found["table"] = labels.with_name(f"{stem}.csv")
     if step.values.get("rois"):
-        found["rois"] = labels.with_name(f"{stem}-rois.zip")
+        found["rois"] = _rois_path(labels)
     return found
+
+
+def _rois_path(labels: Location) -> Location:
+    return labels.with_name(f"{without_ending(labels.name)}-rois.zip")
 
 
 def save_rois(labels: Location, path: Location) -> None:

@@ -32,7 +32,9 @@ def test_the_script_runs_the_command_and_its_names_stay_text(tmp_path):
     (tmp_path / "scontrol").write_text("#!/bin/sh\necho cn1\n")
     (tmp_path / "scontrol").chmod(0o755)
     own = {"SLURMD_NODENAME": "cn1", "PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    subprocess.run(["bash", tmp_path / "job.sh"], cwd=ROOT, env=os.environ | own, check=True)
+    for _ in range(2):  # as when it is submitted again, with this file finished
+        subprocess.run(["bash", tmp_path / "job.sh"], cwd=ROOT, env=os.environ | own, check=True)
+    assert main(words) == 2
     expected = ddm.solve(blocks((30, 40)), ddm.ROF()).image
     np.testing.assert_array_equal(ddm.open_image("b.tif").data, expected)
     assert not Path("x").exists()
@@ -46,6 +48,8 @@ def test_the_script_runs_the_command_and_its_names_stay_text(tmp_path):
         ("job.sh -- rof a.npy b.tif --backend ray", "Leave out --backend"),
         ("job.sh -- run absent.txt a.npy results", "absent.txt"),
         ("job.sh -- jobs --backend ray://127.0.0.1:9", "and not jobs"),
+        ("job.sh -- rof absent.npy b.tif", "There is no 'absent.npy'"),
+        ("job.sh --memory=64 -- rof a.npy b.tif", "with its unit"),
         ("job.sh --time=soon -- rof a.npy b.tif", "--time must be"),
         ("job.sh --nodes=2 --memory=1GB -- rof a.npy b.tif", "at least 2GB"),
         ("job.sh --sbatch=--mem=1G -- rof a.npy b.tif", "Use --nodes"),

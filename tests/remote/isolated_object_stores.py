@@ -219,6 +219,9 @@ def test_a_web_server_with_chunked_replies_and_without_range_or_head(server, tmp
 
     def serve(request, respond):
         path, is_login = tmp_path / request["PATH_INFO"][1:], "login" in request["PATH_INFO"]
+        if "ended" in request["PATH_INFO"] and "/c/" in request["PATH_INFO"]:
+            respond("302 Found", [("Location", "/goodbye")])
+            return
         status = "200 OK" if path.is_file() or is_login else "404 Not Found"
         respond(status if request["REQUEST_METHOD"] == "GET" else "405 No", [])
         yield path.read_bytes() if path.is_file() else b"<!DOCTYPE html><html>Sign in"
@@ -227,6 +230,9 @@ def test_a_web_server_with_chunked_replies_and_without_range_or_head(server, tmp
         threading.Thread(target=web.serve_forever, daemon=True).start()
         image = ddm.open_image(f"http://127.0.0.1:{web.server_port}/a.zarr")
         np.testing.assert_array_equal(image._levels[0][70:90, 130:200], IMAGE[70:90, 130:200])
+        ddm.save(tmp_path / "ended.zarr", IMAGE)
+        with pytest.raises(OSError, match="redirects to another page"):
+            ddm.open_image(f"http://127.0.0.1:{web.server_port}/ended.zarr").data.compute()
         with pytest.raises(ValueError, match="a web page, such as a login"):
             ddm.open_image(f"http://127.0.0.1:{web.server_port}/login.zarr")
         web.shutdown()

@@ -2,8 +2,9 @@
 
 import functools
 import os
+import re
 import urllib.request
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlsplit
 
 import urllib3
 
@@ -55,6 +56,10 @@ class WebServer:
                 raise RequestError("the server redirects without end, as to a login") from None
             raise PassingError("the server did not answer") from None
         if reply.status in (404, 410):
+            if _is_a_chunk_led_astray(key, reply):
+                raise RequestError(
+                    "the server redirects to another page, as after a login has ended"
+                )
             return None
         if reply.status in (401, 403):
             raise RefusedError(f"{self._root}/{key}")
@@ -68,6 +73,14 @@ class WebServer:
                 "the server answers with a web page, such as a login, and not a file"
             )
         return reply.data[part] if part and reply.status == 200 else reply.data
+
+
+def _is_a_chunk_led_astray(key: str, reply: urllib3.BaseHTTPResponse) -> bool:
+    """Whether a chunk was redirected to a page of another name, which says nothing of it."""
+    places = [each.redirect_location for each in reply.retries.history] if reply.retries else []
+    if not (places and (chunk := re.search(r"(?<=/)\d[\d./]*$", key))):
+        return False
+    return not urlsplit(places[-1] or "").path.endswith(chunk[0])
 
 
 @functools.lru_cache(2)

@@ -72,6 +72,8 @@ def _take_usual_names(
         store.remove(*(key for key in old if key.endswith(ZARR_FILES)))
         store.remove(*(key for key in old if not key.endswith(ZARR_FILES)))
     except RefusedError:
+        if ".zattrs" in keys:  # or a reader of zarr 2 would still find the old image
+            store.write(".zattrs", b"{}")
         warn(
             f"There is no right to delete at {str(url)!r}, so what was there before still takes "
             "room. The address opens as the new result."
