@@ -86,6 +86,7 @@ def test_all_that_the_package_and_the_demo_import_is_declared_with_a_lower_bound
                 modules.add(node.module)
     packages = {module.partition(".")[0] for module in modules} - sys.stdlib_module_names
     packages -= {"napari_ddm", "ddm_kernels", "ray"}  # Ray is an extra
+    packages -= {"bioio", "bioio_base"}  # used only if the user has installed them
     extras = project["optional-dependencies"]
     optional = map(Requirement, extras["formats"] + extras["remote"])
     declared |= {each.name for each in optional if each.specifier}

@@ -212,6 +212,7 @@ def test_from_afar_the_client_waits_for_stretches_of_rounds_and_a_lost_director_
     assert len(heard) < len(result.history) / 3 == len(expected.history) / 3
 
 
+@pytest.mark.exhaustive
 def test_a_job_that_is_lost_just_after_it_has_published_ends_as_done(cluster, path):
     out = path.with_name("a.zarr")
     job = ddm.submit(path, MODEL, backend=cluster["direct"], out=out, tol=0, max_iter=400)

@@ -243,9 +243,6 @@ def test_a_bead_on_the_cameras_offset_is_no_psf(ndim):
 
 
 def test_the_table_of_optics_has_a_row_for_all_that_a_file_can_state():
-    others = {
-        "microscope",
-        "direction",
-        "pinhole_diameter",
-    }  # words, and a length that no PSF takes
+    # Words, and a length that no PSF takes.
+    others = {"microscope", "direction", "technique", "pinhole_diameter"}
     assert {each.name for each in OPTICS} == set(vars(Optics())) - others
