@@ -335,6 +335,9 @@ def test_five_steps_on_four_channels_fit_a_laptops_screen(
 
     def check():
         qtbot.wait(150)
+        qtbot.waitUntil(is_laid_out)  # a busy machine takes longer to scroll
+
+    def is_laid_out():
         [step] = (card.body for card in workflow.steps.cards if card.is_open)
         main = step.form.main if hasattr(step, "form") else step.objects
         assert is_in_view(main), step.title

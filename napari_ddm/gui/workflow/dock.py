@@ -122,6 +122,8 @@ class WorkflowWidget(QWidget):
         self.sequence.ended.connect(self._end)
         self.steps.opened.connect(self._scroll_soon)
         self._scroll_timer.timeout.connect(self._show_open_step)
+        if scroll_bar := self.scrolling.verticalScrollBar():
+            scroll_bar.rangeChanged.connect(self._keep_running_step_in_view)
         self._news.changed.connect(partial(self._hear, self._news))
         layers = self._viewer.layers.events
         for signal in (layers.inserted, layers.removed, layers.renamed, self.steps.edited):
@@ -157,6 +159,11 @@ class WorkflowWidget(QWidget):
     def _scroll_soon(self) -> None:
         """Bring an opened step into view, once Qt has laid it out."""
         self._scroll_timer.start(_QUIET_MILLISECONDS)
+
+    def _keep_running_step_in_view(self, *_: int) -> None:
+        """Scroll again if a run's messages have taken room from the steps."""
+        if not self.bar.run_button.enabled:
+            self._scroll_soon()
 
     def _show_open_step(self) -> None:
         """Scroll no further from the top than the open step's controls need."""
