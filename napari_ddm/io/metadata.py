@@ -74,10 +74,6 @@ class Calibration:
     steps: tuple[float | None, ...]
     origin: tuple[float, ...] | None = None  # where a viewer shows the first pixel
 
-    def along(self, axes: list[int]) -> tuple[float, ...] | None:
-        steps = [step for axis in axes if (step := self.steps[axis])]
-        return tuple(steps) if len(steps) == len(axes) else None
-
     def from_pixel(self, start: tuple[int, ...]) -> "Calibration":
         """The calibration of a crop that begins at the pixel `start`."""
         shifts = np.multiply(start, [step or 1.0 for step in self.steps])
