@@ -131,9 +131,11 @@ class Request:
     def with_frames_apart(self, step: float | None) -> "Request":
         """A copy of the request with `time_step="auto"` resolved to this step between frames."""
         axes = replace(self.axes, joins_frames=step is not None)
-        old, time = self.structure.geometry, self.structure.geometry.across
+        old, time = self.structure.geometry, self.structure.geometry.time
+        assert time is not None
         if step is None:
-            geometry = Geometry(axes.spatial_shape, _without_nth(old.spacing, time), old.dropped)
+            spacing = _without_nth(old.spacing, time)
+            geometry = Geometry(axes.spatial_shape, spacing, old.dropped, _across(axes))
             tile = self.tile and _without_nth(self.tile, time)
         else:
             geometry, tile = old.stretched(step), self.tile
@@ -293,13 +295,21 @@ def _geometry(spacing: object, axes: Axes, time_step: TimeStep) -> Geometry:
     steps = {axis: real_number("spacing", step, positive=True) for axis, step in given.items()}
     relative = {axis: step / min(steps.values()) for axis, step in steps.items()}
     between_frames = time_step if isinstance(time_step, float) else 1.0
-    names = [axes.names[axis] for axis in axes.space]
     return Geometry(
         axes.spatial_shape,
         tuple(relative.get(axis, between_frames) for axis in axes.space),
         tuple(nth for nth, axis in enumerate(axes.named_space) if axis not in axes.space),
-        next(n for n, name in enumerate(names) if name not in "YX") if len(names) == 3 else 0,
+        _across(axes),
+        axes.space.index(axes.names.index("T")) if axes.joins_frames else None,
     )
+
+
+def _across(axes: Axes) -> int:
+    """The index, among the solved axes, of the one along which planes are stacked; 0 in 2D."""
+    names = [axes.names[axis] for axis in axes.space]
+    if len(names) == 4:
+        return names.index("Z")
+    return next(n for n, name in enumerate(names) if name not in "YX") if len(names) == 3 else 0
 
 
 def _tile_edges(tile: object, axes: Axes) -> tuple[int, ...] | None:
