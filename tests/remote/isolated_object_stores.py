@@ -23,6 +23,7 @@ from napari_ddm.cli import main
 from napari_ddm.io.remote import lease
 from napari_ddm.io.remote.addresses import Url
 from napari_ddm.io.remote.retries import RETRY_SECONDS
+from napari_ddm.io.remote.s3 import Bucket
 from napari_ddm.io.writers import pyramid
 from tests.remote.isolation import check_no_way_out
 from tests.remote.s3_server import IMAGE, KEY, MODEL, SECRET, SOURCE, keys, stored
@@ -65,6 +66,20 @@ def test_a_chunk_that_fails_is_an_error_without_the_credentials(server, status, 
         ddm.solve(image, MODEL)
     shown = "".join(traceback.format_exception(failure.value))
     assert (KEY in shown, SECRET in shown) == (False, False)
+
+
+@pytest.mark.parametrize("status", [412, 501])
+@pytest.mark.parametrize("part", [None, slice(2, 9)])
+def test_an_unexpected_answer_is_not_read_as_an_empty_object(server, status, part):
+    server.fault = lambda method, path: status
+    with pytest.raises(OSError, match=rf"0/c/2/3.*error {status}"):
+        Bucket("lab", patient=False).get("in.ome.zarr/0/c/2/3", part)
+
+
+def test_a_range_beyond_an_object_is_empty_and_a_missing_object_is_none(server):
+    bucket = Bucket("lab", patient=False)
+    assert bucket.get("in.ome.zarr/0/c/2/3", slice(10**8, 10**8 + 9)) == b""
+    assert bucket.get("in.ome.zarr/0/c/99/99") is None
 
 
 def test_a_store_that_has_gone_is_not_read_as_zeros(server):

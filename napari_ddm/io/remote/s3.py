@@ -88,7 +88,11 @@ class Bucket:
                 "get_object", Key=key, **{"Range": range_header(part)} if part else {}
             )
         except StatusError as error:
-            return None if error.status == 404 else b""
+            if error.status == 404:
+                return None
+            if error.status == 416:  # the range begins beyond the object's end
+                return b""
+            raise
         content: bytes = reply["Body"]
         return content[part] if part and "ContentRange" not in reply else content
 
