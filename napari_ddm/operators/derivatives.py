@@ -25,16 +25,17 @@ class Derivative:
 
     def differences(self, ndim: int) -> Sequence[tuple[int, int | None]]:
         """For each component, the axes of its forward difference and of any backward one."""
-        x, z, y = ndim - 1, 0, 1
+        x, z, y, w = (3, 1, 2, 0) if ndim == 4 else (ndim - 1, 0, 1, 0)
         if self.order == 1:
-            return [(axis, None) for axis in (x, z, y)[:ndim]]
+            return [(axis, None) for axis in (x, z, y, w)[:ndim]]
         flat = [(x, x), (z, z), (x, z), (z, x)]
-        return [*flat, (y, y), (x, y), (y, x), (z, y), (y, z)][: ndim**2]
+        volume = [*flat, (y, y), (x, y), (y, x), (z, y), (y, z)]
+        return [*volume, (w, w), (x, w), (w, x), (z, w), (w, z), (y, w), (w, y)][: ndim**2]
 
     def kernel(self, geometry: Geometry) -> Any:
         kinds = {
-            1: (differences.Gradient2D, differences.Gradient3D),
-            2: (differences.Hessian2D, differences.Hessian3D),
+            1: (differences.Gradient2D, differences.Gradient3D, differences.Gradient4D),
+            2: (differences.Hessian2D, differences.Hessian3D, differences.Hessian4D),
         }
         return kinds[self.order][len(geometry.shape) - 2](*geometry.slopes)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ddm_kernels.compilation import kernel, term
 from ddm_kernels.lanes import Lanes, Pointer, join, load, maximum
-from ddm_kernels.layout import Row, exists
+from ddm_kernels.layout import Row, Row4D, exists
 
 
 @term
@@ -66,6 +66,33 @@ class Gradient3D(NamedTuple):
 
     def largest_read(self, u: Row, j: int) -> Lanes:
         return maximum(Gradient2D(0.0, 0.0).largest_read(u, j), u.at(j + u.row_after))
+
+
+@term
+class Gradient4D(NamedTuple):
+    """Forward differences along columns, planes, rows and volumes, in this order."""
+
+    along_volumes: float
+    along_planes: float
+    along_rows: float
+    along_columns: float
+
+    def looks_back(self) -> int:
+        return 0
+
+    def apply(self, u: Row4D, inside: Pointer, j: int) -> Lanes:
+        w, z, y, x = self
+        within = Gradient3D(z, y, x).apply(u.within, inside, j)
+        return join(within, _forward(u.within, j, u.volume_after) * w)
+
+    def minus_adjoint(self, p: Row4D, inside: Pointer, pitch: int, j: int) -> Lanes:
+        w, z, y, x = self
+        within = Gradient3D(z, y, x).minus_adjoint(p.within, inside, pitch, j)
+        return within + _backward(p.within.component(3, pitch), j, p.volume_before) * w
+
+    def largest_read(self, u: Row4D, j: int) -> Lanes:
+        within = Gradient3D(0.0, 0.0, 0.0).largest_read(u.within, j)
+        return maximum(within, u.within.at(j + u.volume_after))
 
 
 @term
@@ -132,6 +159,50 @@ class Hessian3D(NamedTuple):
         flat = Hessian2D(0.0, 0.0).largest_read(u, j)
         yz = maximum(u.at(j + u.row_before + u.plane_after), u.at(j + u.plane_before + u.row_after))
         return maximum(maximum(flat, yz), _largest_beside(u, j, u.row_before, u.row_after))
+
+
+@term
+class Hessian4D(NamedTuple):
+    """The second derivatives of a 4D image: a volume's nine, then ww, wx, xw, wz, zw, wy and yw.
+
+    The axis w leads from volume to volume. Each is a backward difference of a forward difference.
+    """
+
+    along_volumes: float
+    along_planes: float
+    along_rows: float
+    along_columns: float
+
+    def looks_back(self) -> int:
+        return 1
+
+    def apply(self, u: Row4D, inside: Pointer, j: int) -> Lanes:
+        (w, z, y, x), (_, row, before, after, _) = self, u
+        within = Hessian3D(z, y, x).apply(row, inside, j)
+        columns = _with_columns(row, inside, j, before, after, w, x)
+        planes = join(
+            _mixed(row, j, before, row.plane_after), _mixed(row, j, row.plane_before, after)
+        )
+        rows = join(_mixed(row, j, before, row.row_after), _mixed(row, j, row.row_before, after))
+        return join(join(within, columns), join(planes * (w * z), rows * (w * y)))
+
+    def minus_adjoint(self, p: Row4D, inside: Pointer, pitch: int, j: int) -> Lanes:
+        (w, z, y, x), (_, row, before, after, _) = self, p
+        within = Hessian3D(z, y, x).minus_adjoint(row, inside, pitch, j)
+        columns = _with_columns_adjoint(row, pitch, 9, j, before, after, w, x)
+        wz = _mixed_adjoint(row.component(12, pitch), j, after, row.plane_before)
+        zw = _mixed_adjoint(row.component(13, pitch), j, row.plane_after, before)
+        wy = _mixed_adjoint(row.component(14, pitch), j, after, row.row_before)
+        yw = _mixed_adjoint(row.component(15, pitch), j, row.row_after, before)
+        return within + columns + (wz + zw) * (w * z) + (wy + yw) * (w * y)
+
+    def largest_read(self, u: Row4D, j: int) -> Lanes:
+        _, row, before, after, _ = u
+        within = Hessian3D(0.0, 0.0, 0.0).largest_read(row, j)
+        planes = maximum(row.at(j + before + row.plane_after), row.at(j + row.plane_before + after))
+        rows = maximum(row.at(j + before + row.row_after), row.at(j + row.row_before + after))
+        columns = _largest_beside(row, j, before, after)
+        return maximum(maximum(within, columns), maximum(planes, rows))
 
 
 @kernel

@@ -111,6 +111,17 @@ def as_2d(raw: RawFrame) -> RawFrame:
 
 
 @kernel
+def volume_at(first: RawFrame, volume: int) -> RawFrame:
+    """The raw frame of one volume of a 4D state, from that of its first volume."""
+    state, planes, rows, row_size, pitch, core, masks, extents, restricted, free, free_size = first
+    state = shifted(state, volume * planes * rows * row_size)
+    extents = shifted(extents, volume * planes * rows * 2)
+    return RawFrame(
+        state, planes, rows, row_size, pitch, core, masks, extents, restricted, free, free_size
+    )
+
+
+@kernel
 def grown(raw: RawFrame, margin: int) -> Span:
     z0, z1, y0, y1 = raw.core
     return Span(
@@ -146,19 +157,6 @@ def columns_at(raw: RawFrame, z: int, y: int) -> Columns:
     free = shifted(raw.free, zones * raw.free_size)
     plane_size = raw.rows * raw.row_size
     return Columns(raw.pitch, raw.row_size, plane_size, start, stop, raw.masks, core, free)
-
-
-@kernel
-def field_beside(row: Pointer, field: int, columns: Columns, like: Row) -> Row:
-    """One field of a state's row as a `Row`, with neighbours only where the row `like` has them."""
-    return Row(
-        shifted(row, field * columns.pitch),
-        -columns.plane_size if like.plane_before else 0,
-        columns.plane_size if like.plane_after else 0,
-        -columns.row_size if like.row_before else 0,
-        columns.row_size if like.row_after else 0,
-        0.0,
-    )
 
 
 @kernel

@@ -196,6 +196,10 @@ def _reduction(combine: Callable[..., Any]) -> Any:
 
 
 total, largest, smallest = _reduction(_add), _reduction(_larger), _reduction(_smaller)
+pair_sums = _regrouping(
+    lambda count: math.comb(count, 2),
+    lambda builder, parts: [_add(builder, *pair) for pair in itertools.combinations(parts, 2)],
+)
 last = _regrouping(lambda _: 1, lambda _, parts: parts[-1:])
 all_but_last = _regrouping(lambda count: count - 1, lambda _, parts: parts[:-1])
 

@@ -1,14 +1,15 @@
 """The layout of a subdomain's state in memory.
 
-The state is one array of shape (planes, rows, fields, pitch); a 2D image has one row to a plane.
-The fields of a row are adjacent, so a sweep reads a single stream. A row holds its pixels, zeros
-up to a whole number of lanes, and one more group of zeros that is never written. Kernels can
-therefore read a column past either end, and need no scalar remainder.
+The state is one array of shape (planes, rows, fields, pitch); a 2D image has one row to a plane,
+and a 4D image has an axis of volumes before these. The fields of a row are adjacent, so a sweep
+reads a single stream. A row holds its pixels, zeros up to a whole number of lanes, and one more
+group of zeros that is never written. Kernels can therefore read a column past either end, and need
+no scalar remainder.
 """
 
 import math
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -46,6 +47,46 @@ class Row(NamedTuple):
         """The row of one of a dual's components, if this is the row of its first."""
         start = shifted(self.start, number * pitch)
         return Row(start, self.plane_before, self.plane_after, self.row_before, self.row_after, 0.0)
+
+    def in_state(self, start: Pointer, row_size: int, plane_size: int) -> "Row":
+        """The state's row at `start`, with neighbours only where this row has them."""
+        return Row(
+            start,
+            -plane_size if self.plane_before else 0,
+            plane_size if self.plane_after else 0,
+            -row_size if self.row_before else 0,
+            row_size if self.row_after else 0,
+            0.0,
+        )
+
+
+@term
+class Row4D(NamedTuple):
+    """A `Row` of a 4D image, which also has neighbours in the volumes before and after its own.
+
+    It is a class apart, so that the loops of 2D and 3D images carry nothing about volumes.
+    """
+
+    start: Pointer
+    within: Row  # the same row, with the neighbours in its own volume
+    volume_before: int
+    volume_after: int
+    planes: int  # in a volume of the state
+
+    def at(self, column: int) -> Lanes:
+        return self.within.at(column)
+
+    def moved(self, elements: int, offset: float) -> "Row4D":
+        row = self.within.moved(elements, offset)
+        return Row4D(row.start, row, self.volume_before, self.volume_after, self.planes)
+
+    def in_state(self, start: Pointer, row_size: int, plane_size: int) -> "Row4D":
+        row, size = self.within.in_state(start, row_size, plane_size), self.planes * plane_size
+        before, after = -size if self.volume_before else 0, size if self.volume_after else 0
+        return Row4D(start, row, before, after, self.planes)
+
+
+AnyRow: TypeAlias = Row | Row4D
 
 
 @kernel
@@ -91,13 +132,14 @@ class StateBlock:
 
 
 def _state_shape(shape: tuple[int, ...], fields: int) -> tuple[int, ...]:
-    return shape[0], shape[1] if len(shape) == 3 else 1, fields, pitch_for(shape[-1])
+    rows = (shape[0], 1) if len(shape) == 2 else shape[:-1]
+    return *rows, fields, pitch_for(shape[-1])
 
 
 def fields_of(state: NDArray[Any], shape: tuple[int, ...]) -> NDArray[Any]:
     """A view of `state` with shape (fields, *shape)."""
-    fields = state.transpose(2, 0, 1, 3)[..., : shape[-1]]
-    return fields if len(shape) == 3 else fields[:, :, 0]
+    fields = state.transpose(-2, *range(state.ndim - 2), -1)[..., : shape[-1]]
+    return fields[:, :, 0] if len(shape) == 2 else fields
 
 
 def as_rows(image: NDArray[Any]) -> NDArray[Any]:

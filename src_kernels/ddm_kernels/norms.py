@@ -21,6 +21,7 @@ from ddm_kernels.lanes import (
     last,
     maximum,
     minimum,
+    pair_sums,
     shrinkage,
     smallest,
     sqrt,
@@ -135,11 +136,14 @@ def _room_left(square: Lanes) -> Lanes:
 
 @kernel
 def _clipping_level(sizes: Lanes, multiplier: Lanes) -> tuple[Lanes, Lanes]:
-    """The threshold max over k ≤ 3 of (Σ k largest sizes) / (k + multiplier), and its divisor."""
+    """The threshold max over k ≤ 4 of (Σ k largest sizes) / (k + multiplier), and its divisor."""
     count = components(sizes)
     one = largest(sizes) / (1 + multiplier)
     most = (total(sizes) - smallest(sizes)) / (count - 1 + multiplier)
     every = total(sizes) / (count + multiplier)
     level = maximum(one, maximum(most, every))
     clipped = where_greater(level, one, where_greater(level, most, count, count - 1), 1)
+    if count == 4:
+        two = largest(pair_sums(sizes)) / (2 + multiplier)
+        level, clipped = maximum(level, two), where_greater(two, level, 2, clipped)
     return level, clipped + multiplier

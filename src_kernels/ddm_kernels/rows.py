@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ddm_kernels.compilation import kernel, term
-from ddm_kernels.frames import Columns, field_beside
+from ddm_kernels.frames import Columns
 from ddm_kernels.lanes import (
     LANES,
     Lanes,
@@ -17,7 +17,7 @@ from ddm_kernels.lanes import (
     where_greater,
     widen,
 )
-from ddm_kernels.layout import DATA, DUAL, PRIMAL, Row
+from ddm_kernels.layout import DATA, DUAL, PRIMAL, AnyRow
 from ddm_kernels.weighting import UniformWeight
 
 
@@ -58,12 +58,12 @@ class Coupling(NamedTuple):
     eta: float = 0.0
 
     def primal_row(
-        self, terms: Terms, row: Row, columns: Columns, extrapolated: Pointer, step: Step
+        self, terms: Terms, row: AnyRow, columns: Columns, extrapolated: Pointer, step: Step
     ) -> None:
         _primal_row(self, terms, row, columns, extrapolated, step)
 
     def dual_row(
-        self, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
+        self, terms: Terms, row: Pointer, columns: Columns, extrapolated: AnyRow, step: Step
     ) -> None:
         _dual_row(self, terms, row, columns, extrapolated, step)
 
@@ -79,7 +79,7 @@ class Uncoupled(NamedTuple):
     unused: int = 0
 
     def primal_row(
-        self, terms: Terms, row: Row, columns: Columns, extrapolated: Pointer, step: Step
+        self, terms: Terms, row: AnyRow, columns: Columns, extrapolated: Pointer, step: Step
     ) -> None:
         if step.relaxation == 1:
             _primal_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, _unrelaxed(step))
@@ -87,7 +87,7 @@ class Uncoupled(NamedTuple):
             _primal_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, step)
 
     def dual_row(
-        self, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
+        self, terms: Terms, row: Pointer, columns: Columns, extrapolated: AnyRow, step: Step
     ) -> None:
         if step.relaxation == 1:
             _dual_row(Coupling(0, 0, 0.0), terms, row, columns, extrapolated, _unrelaxed(step))
@@ -102,7 +102,12 @@ def _unrelaxed(step: Step) -> Step:
 
 @kernel
 def _primal_row(
-    coupling: Coupling, terms: Terms, row: Row, columns: Columns, extrapolated: Pointer, step: Step
+    coupling: Coupling,
+    terms: Terms,
+    row: AnyRow,
+    columns: Columns,
+    extrapolated: Pointer,
+    step: Step,
 ) -> None:
     """u ← prox of τF at u − τ · weight · Kᵀp; extrapolated ← u + θ · (the change in u)."""
     pitch, (push, anchor, eta) = columns.pitch, coupling
@@ -129,11 +134,17 @@ def _primal_row(
 
 @kernel
 def _dual_row(
-    coupling: Coupling, terms: Terms, row: Pointer, columns: Columns, extrapolated: Row, step: Step
+    coupling: Coupling,
+    terms: Terms,
+    row: Pointer,
+    columns: Columns,
+    extrapolated: AnyRow,
+    step: Step,
 ) -> None:
     """p ← the projection of p + σ · K(extrapolated) on the norm's dual ball."""
     pitch = columns.pitch
-    p, f = shifted(row, DUAL * pitch), field_beside(row, DATA, columns, extrapolated)
+    p = shifted(row, DUAL * pitch)
+    f = extrapolated.in_state(shifted(row, DATA * pitch), columns.row_size, columns.plane_size)
     for j in range(columns.start, columns.stop, LANES):
         g = terms.norm.extend(terms.operator.apply(extrapolated, columns.inside, j))
         if coupling.anchor:
@@ -151,7 +162,7 @@ def relaxed(old: Lanes, new: Lanes, relaxation: float) -> Lanes:
 
 
 @kernel
-def measure_row(terms: Terms, row: Row, columns: Columns, offset: float, sums: Pointer) -> None:
+def measure_row(terms: Terms, row: AnyRow, columns: Columns, offset: float, sums: Pointer) -> None:
     """Add the core's energy, duality gap and statistics to rows of `LANES` float64 sums."""
     pitch, inside, fidelity, norm = columns.pitch, columns.inside, terms.fidelity, terms.norm
     f, p = row.moved(DATA * pitch, 0.0), row.moved(DUAL * pitch, 0.0)

@@ -3,7 +3,8 @@
 Each step trails the one before it by the operator's width, so a pixel takes all its steps while it
 is in cache. The extrapolated iterate is never stored whole: each step keeps its last planes in a
 ring. A 3D state is crossed in bands of rows, so that this holds for planes of any size, and a
-band's last rows are kept in a seam, for the next band.
+band's last rows are kept in a seam, for the next band. A 4D state takes one step in a pass, as no
+cache holds several of its volumes.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -13,9 +14,18 @@ from numpy.typing import NDArray
 
 from ddm_kernels.compilation import entry_point, kernel
 from ddm_kernels.fixed_boundary import FixedBoundary
-from ddm_kernels.frames import Frame, RawFrame, as_2d, columns_at, grown, raw_frame_at, row_at
+from ddm_kernels.frames import (
+    Frame,
+    RawFrame,
+    as_2d,
+    columns_at,
+    grown,
+    raw_frame_at,
+    row_at,
+    volume_at,
+)
 from ddm_kernels.lanes import LANES, Pointer, load, pointer_to, shifted, store
-from ddm_kernels.layout import Row
+from ddm_kernels.layout import Row, Row4D
 from ddm_kernels.rows import Coupling, Step, Terms, Uncoupled, measure_row
 
 RowOperations: TypeAlias = Coupling | Uncoupled | FixedBoundary
@@ -41,6 +51,14 @@ class Rings(NamedTuple):
     band: int  # the rows that a step takes before the next step follows
     ring: NDArray[Any]
     seams: NDArray[Any]
+
+
+class Volumes(NamedTuple):
+    """The first axis of a 4D state: its length, and the core's range along it."""
+
+    total: int
+    start: int
+    stop: int
 
 
 @entry_point
@@ -75,6 +93,31 @@ def sweep_3d(
         raw = raw_frame_at(frame, states.distances[n])
         own = shifted(pointer_to(sums), n * sums[0].size)
         _wavefront_3d(terms, coupling, steps, plan, raw, rings, states.offsets[n], own)
+
+
+@entry_point
+def sweep_4d(
+    volumes: Volumes,
+    terms: Terms,
+    coupling: Uncoupled,
+    steps: NDArray[np.float64],
+    plan: Pass,
+    frame: Frame,
+    states: States,
+    rings: Rings,
+    sums: NDArray[np.float64],
+) -> None:
+    """Take steps on 4D states one after another, and then any sums. `frame` is a first volume."""
+    count, lag = len(steps), terms.operator.looks_back() + 1
+    for n in range(len(sums)):
+        first = raw_frame_at(frame, states.distances[n])
+        for m in range(count):
+            step = Step(steps[m, 0], steps[m, 1], steps[m, 2], steps[m, 3], 0.0)
+            margin = (plan.later + count - m) * lag
+            _step_4d(terms, coupling, step, margin, volumes, first, pointer_to(rings.ring))
+        if plan.measure:
+            own = shifted(pointer_to(sums), n * sums[0].size)
+            _measure_4d(terms, volumes, first, states.offsets[n], own)
 
 
 @kernel
@@ -172,6 +215,69 @@ def _wavefront_3d(
                 for y in range(max(start, core.y0), min(start + band, core.y1)):
                     row, columns = row_at(raw, z, y), columns_at(raw, z, y)
                     measure_row(terms, row, columns, offset, sums)
+
+
+@kernel
+def _step_4d(
+    terms: Terms,
+    coupling: Uncoupled,
+    step: Step,
+    margin: int,
+    volumes: Volumes,
+    first: RawFrame,
+    ring: Pointer,
+) -> None:
+    """One step on the core and a `margin` around it. The duals trail the iterate by a volume."""
+    slots, span, pitch = terms.operator.looks_back() + 2, grown(first, margin), first.pitch
+    start, stop = max(volumes.start - margin, 0), min(volumes.stop + margin, volumes.total)
+    plane_size = first.rows * pitch
+    volume_size = first.planes * plane_size
+    for w in range(start, stop + 1):
+        new, old = w % slots * volume_size, (w + slots - 1) % slots * volume_size
+        older = (w + slots - 2) % slots * volume_size
+        if w < stop:
+            raw = volume_at(first, w)
+            for z in range(span.z0, span.z1):
+                for y in range(span.y0, span.y1):
+                    target = shifted(ring, new + z * plane_size + y * pitch)
+                    row, columns = _row_4d(raw, volumes, w, z, y), columns_at(raw, z, y)
+                    coupling.primal_row(terms, row, columns, target, step)
+        if w > start:
+            raw = volume_at(first, w - 1)
+            before, after = older - old if w - 1 > start else 0, new - old if w < stop else 0
+            for z in range(span.z0, span.z1):
+                for y in range(span.y0, span.y1):
+                    within = Row(
+                        shifted(ring, old + z * plane_size + y * pitch),
+                        -plane_size if z > span.z0 else 0,
+                        plane_size if z + 1 < span.z1 else 0,
+                        -pitch if y > span.y0 else 0,
+                        pitch if y + 1 < span.y1 else 0,
+                        0.0,
+                    )
+                    extrapolated = Row4D(within.start, within, before, after, raw.planes)
+                    behind, columns = row_at(raw, z, y).start, columns_at(raw, z, y)
+                    coupling.dual_row(terms, behind, columns, extrapolated, step)
+
+
+@kernel
+def _measure_4d(
+    terms: Terms, volumes: Volumes, first: RawFrame, offset: float, sums: Pointer
+) -> None:
+    for w in range(volumes.start, volumes.stop):
+        raw = volume_at(first, w)
+        for z in range(raw.core.z0, raw.core.z1):
+            for y in range(raw.core.y0, raw.core.y1):
+                row, columns = _row_4d(raw, volumes, w, z, y), columns_at(raw, z, y)
+                measure_row(terms, row, columns, offset, sums)
+
+
+@kernel
+def _row_4d(raw: RawFrame, volumes: Volumes, w: int, z: int, y: int) -> Row4D:
+    """A row of the state's volume `w`, whose raw frame is `raw`."""
+    row, size = row_at(raw, z, y), raw.planes * raw.rows * raw.row_size
+    before, after = -size if w > 0 else 0, size if w + 1 < volumes.total else 0
+    return Row4D(row.start, row, before, after, raw.planes)
 
 
 @kernel
