@@ -104,9 +104,10 @@ def solve(
     progress : bool, optional
         Whether to show a progress bar.
     time_step : float or "auto", optional
-        For a movie of planes: smooth along time too, as if frames were this many pixels apart.
-        Less is smoother. With ``"auto"`` it smooths only as far as the estimated error falls, so
-        the frames of a moving specimen stay separate. By default they always do.
+        For a movie of planes or of stacks: smooth along time too, as if frames were this many
+        pixels apart. Less is smoother. With ``"auto"`` it smooths only as far as the estimated
+        error falls, so the frames of a moving specimen stay separate. By default they always do.
+        A movie of stacks takes it only with the method ``"overlap"``.
 
     Returns
     -------

@@ -204,8 +204,8 @@ def _add_flags(parser: argparse.ArgumentParser, model: type[Operation]) -> None:
         "--time-step",
         type=_number_or_auto,
         metavar="N",
-        help="Smooth a movie along time too, as if its frames were this many pixels apart; or "
-        "auto, for only as much as helps. Default: frames stay separate.",
+        help="Smooth a movie of planes or stacks along time too, as if its frames were this many "
+        "pixels apart; or auto, for only as much as helps. Default: frames stay separate.",
     )
     add("--tol", type=float, default=1e-3, help="The relative gap to stop at. Default: 0.001.")
     add("--max-iter", type=int, metavar="N", help="Stop after this many steps.")

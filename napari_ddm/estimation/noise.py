@@ -10,7 +10,8 @@ from scipy import ndimage
 
 from napari_ddm.tiling.boxes import Box
 
-_EDGES, _FEWEST_PIXELS = {2: 256, 3: 40}, 32  # of the part that is measured, and for halving it
+_EDGES = {2: 256, 3: 40, 4: 32}  # of the part that is measured
+_FEWEST_PIXELS = 32  # along Y and X, for halving that part
 _CLIP = 2.0  # standard deviations; less ignores more edges, and more of the noise's tails
 
 

@@ -18,6 +18,7 @@ from napari_ddm.solver.request.options import Request
 
 # To compile on one core. Scaled steps bring several smaller kernels with them.
 _SWEEP_SECONDS, _SCALED_SECONDS = 3.0, 7.0
+_SWEEPS: dict[int, Any] = {2: wavefronts.sweep_2d, 3: wavefronts.sweep_3d, 4: wavefronts.sweep_4d}
 _OPEN_NUMBERS = "weight", "offset", "noise", "background", "gain"
 
 
@@ -44,7 +45,7 @@ class Kernel(NamedTuple):
 def main_kernel(request: Request) -> Kernel:
     """The kernel that takes a request's steps, and most of its time to compile."""
     structure = request.structure
-    sweep = wavefronts.sweep_3d if structure.ndim == 3 else wavefronts.sweep_2d
+    sweep = _SWEEPS[structure.ndim]
     function = inspect.unwrap(scaled.step_bands if structure.scaled else sweep)
     terms = _stand_in_terms(request)
     names = (str(numba.typeof(each)) for each in (terms.fidelity, terms.operator, terms.norm))

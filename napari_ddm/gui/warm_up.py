@@ -70,8 +70,12 @@ class WarmUp:
 def solve_tiny(model: Operation, ndim: int, monitor: RunMonitor) -> None:
     """Solve a made-up image, with each way to convolve if the model takes a PSF."""
     light = phantoms.nuclei(_PLANE, 6)
-    if ndim == 3:
+    if ndim >= 3:
         light = np.multiply.outer(_blob((_PLANES,), 2.0), light)
+    options: dict[str, Any] = {"workers": 1, "max_iter": _STEPS}
+    if ndim == 4:
+        light = np.stack([light, light])
+        options |= {"axes": "TZYX", "time_step": 1}
     image = np.random.default_rng(0).poisson(10 + 200 * light).astype(np.float32)
     if model._field_of_kind("mask"):
         image[..., 8:12, 8:12] = np.nan
@@ -81,7 +85,7 @@ def solve_tiny(model: Operation, ndim: int, monitor: RunMonitor) -> None:
         wide = _blob((17,) * ndim, 1.0) + 0.01 * _blob((17,) * ndim, 4.0)
         models = [model._replace(**{name: psf}) for psf in (wide, narrow)]
     for each in models:
-        final_result(make_request(image, each, workers=1, max_iter=_STEPS), monitor)
+        final_result(make_request(image, each, **options), monitor)
 
 
 def _blob(shape: tuple[int, ...], sigma: float) -> NDArray[Any]:

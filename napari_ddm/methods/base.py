@@ -161,6 +161,7 @@ class Method(Checked, ABC):
     _resumable: ClassVar[bool] = False
     _keeps_momentum: ClassVar[bool] = False  # from round to round; without, each changes less
     _follows_iterate: ClassVar[bool] = False  # it updates class means as it goes, as its paper does
+    _solves_4d: ClassVar[bool] = False  # as a movie of stacks with a time step needs
 
     @classmethod
     def _why_unsupported(cls, model: Operation) -> str | None:

@@ -15,7 +15,7 @@ def suitable_methods(model: Operation) -> list[str]:
     return [name for name, method in METHODS.items() if method._why_unsupported(model) is None]
 
 
-def choose_method(method: object, model: Operation) -> Method:
+def choose_method(method: object, model: Operation, ndim: int = 2) -> Method:
     remedy = f"Choose from: {', '.join(suitable_methods(model))}."
     if isinstance(method, str):
         if method not in METHODS:
@@ -28,5 +28,10 @@ def choose_method(method: object, model: Operation) -> Method:
     if objection := method._why_unsupported(model):
         raise ValueError(
             f"The method {method.name!r} {objection}, so it cannot solve {model!r}. {remedy}"
+        )
+    if ndim == 4 and not method._solves_4d:
+        raise ValueError(
+            f"The method {method.name!r} solves along three axes at most, and a movie of stacks "
+            "with a time_step has four. Use the method 'overlap', or keep the frames separate."
         )
     return method

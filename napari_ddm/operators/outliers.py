@@ -41,7 +41,7 @@ class Tolerance(NamedTuple):
 
 def planes_of(geometry: Geometry, array: NDArray[Any]) -> Iterator[NDArray[Any]]:
     planes = geometry.as_planes(array)
-    return iter(planes[None] if planes.ndim == 2 else planes)
+    return (planes[index] for index in np.ndindex(planes.shape[:-2]))
 
 
 def replace_defects(plane: NDArray[Any], tolerance: Tolerance) -> None:

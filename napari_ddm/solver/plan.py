@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from ddm_kernels.layout import pitch_for
+from ddm_kernels.sweep import ring_size
 
 from napari_ddm.io.work_folder.folder import WorkFolder
 from napari_ddm.local_solvers.selection import solver_kind
@@ -24,7 +25,7 @@ _SERIAL = 0.15  # the share of a step with a wide PSF that idle threads do not h
 _FAR_LIGHT = 1.15  # times the work of a round, where tiles have surroundings
 _WORTH_THE_MEMORY = 1.25  # the speed that more tiles must gain, with such a PSF
 # For passes, by dimension: the overlap in pixels on each side, and a tile that takes a few seconds.
-_PASS_OVERLAP, _PASS_PIXELS = {2: 64, 3: 16}, {2: 2**24, 3: 3 * 2**24}
+_PASS_OVERLAP, _PASS_PIXELS = {2: 64, 3: 16, 4: 8}, {2: 2**24, 3: 3 * 2**24, 4: 3 * 2**24}
 _MOST_DOMAINS_OVER_CORES = 1.5  # beyond it, a narrower overlap is better
 _USABLE = 0.85  # of the memory; the rest is for buffers
 _GUESS_BYTES = 32  # for a pixel, while a start is interpolated
@@ -41,6 +42,7 @@ _BLUR_SECONDS = {
 }
 _TRIAL_SECONDS = 0.015  # for each step of a trial, to choose a channel's weight
 _MISFIT_SECONDS = 0.6  # to test a channel's PSF against a window of the stack, for its weight
+_IN_4D = 2.0  # times as long for each dual, as every step reads the state from memory
 _ON_DISK = 2.0  # times as long as in memory
 # On disk, for a pixel: its label in its block and in the image, and its share of a dense table.
 _BYTES_FOR_OBJECTS = 4 + 4 + 4
@@ -214,7 +216,7 @@ def _bytes_in_memory(request: Request, grid: Grid) -> int:
     if wide := grid.surroundings:  # its two fields, their strips, and the far light
         around = math.prod(map(sum, wide.domain_lengths()))
         state += (3 * around - grid.box.size + 2 * held) * request.dtype.itemsize
-    each = _transform_bytes(request, tuple(map(max, grid.domain_lengths()))) + _BYTES_FOR_A_TILE
+    each = _scratch_bytes(request, tuple(map(max, grid.domain_lengths()))) + _BYTES_FOR_A_TILE
     return (state + each * grid.count) * request.axes.problems
 
 
@@ -223,17 +225,20 @@ def _bytes_in_a_task(request: Request, domain: tuple[int, ...], far: Reach | Non
     state = math.prod(domain[:-1]) * pitch_for(domain[-1]) * fields * request.dtype.itemsize
     beside = request.pixel_type.itemsize + _GUESS_BYTES * request.structure.fills_holes
     decoded = request.source.file.chunk_bytes if request.source.file else 0
-    transforms = _transform_bytes(request, domain)
+    scratch = _scratch_bytes(request, domain)
     if far:
         widest = np.minimum(np.add(domain, far.widths), request.structure.extent.shape)
         wide = tuple(widest.tolist())
         around = 2 * (math.prod(wide) + math.prod(domain)) * request.dtype.itemsize
-        state, transforms = max(state + transforms, around + _transform_bytes(request, wide)), 0
-    return max(state + transforms, decoded) + math.prod(domain) * beside + _BYTES_FOR_A_TILE
+        state, scratch = max(state + scratch, around + _scratch_bytes(request, wide)), 0
+    return max(state + scratch, decoded) + math.prod(domain) * beside + _BYTES_FOR_A_TILE
 
 
-def _transform_bytes(request: Request, domain: tuple[int, ...]) -> int:
-    return max((blur.bytes_for(domain) for blur in request.structure.blurs), default=0)
+def _scratch_bytes(request: Request, domain: tuple[int, ...]) -> int:
+    """The memory that a tile needs beside its state: a blur's transforms, and a sweep's ring."""
+    structure = request.structure
+    ring = ring_size(domain, max(structure.derivative_reach.widths)) * request.dtype.itemsize
+    return ring + max((blur.bytes_for(domain) for blur in structure.blurs), default=0)
 
 
 def _state_bytes(request: Request, fields: int) -> int:
@@ -270,6 +275,8 @@ def forecast(request: Request, steps: int | None = None) -> Forecast:
     workers, room = request.workers or usable_cores(), usable_memory(request.memory)
     plan, structure = make_plan(request, workers, room, shares_transforms=True), request.structure
     model, step = request.model, _DUAL_SECONDS * structure.duals
+    if structure.ndim == 4:
+        step *= _IN_4D
     if blur := structure.blur:
         shape = structure.geometry.shape
         sides = zip(blur.pads(shape), shape, strict=True)

@@ -26,7 +26,7 @@ from napari_ddm.tiling.boxes import Box, Reach
 
 # In the finest pixels, by dimension. It grows with the root of a weight above the automatic one.
 # Wider margins come nearer the run's result; they and the limits below cost time.
-_MARGINS = {2: 24, 3: 12}
+_MARGINS = {2: 24, 3: 12, 4: 8}
 _LEAST_MARGIN = 4  # in pixels, along any axis
 _MOST_GROWTH = 4  # times the usual margin
 # With the margin, by whether there is a blur.

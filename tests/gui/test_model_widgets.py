@@ -145,6 +145,21 @@ def test_a_movie_is_smoothed_along_time(viewer, dock, run, copy, previewed, wait
     assert "--time-step=auto" in copy(widget, widget.command_button)
 
 
+def test_a_movie_of_stacks_is_smoothed_along_time(viewer, dock, run, previewed, wait):
+    movie = 100 * blocks((4, 5, 30, 40))
+    viewer.add_image(movie, axis_labels=("t", "z", "y", "x"))
+    widget = dock("ROF")
+    wait(lambda: widget.form.time_step.visible)
+    widget.form.write({"weight": 10.0, "time_step": 2.0})
+    assert widget.form.solved_dimensions == 4
+    preview = previewed(widget)
+    shown, under = preview.data.copy(), pixels_under(preview, viewer.layers[0])
+    run(widget)
+    expected = ddm.solve(movie, ddm.ROF(10), axes="TZYX", time_step=2).image
+    np.testing.assert_array_equal(viewer.layers[-1].data, expected)
+    assert rms(shown - expected[under]) < 0.5
+
+
 def test_the_l1_models_say_what_they_do_to_spots(viewer, dock, wait):
     widget = dock("TVL1")
     wait(lambda: widget.advice.visible)

@@ -146,7 +146,7 @@ class Form(QObject):
             return 2
         axes = self.image.axes.read()
         joins_frames = self._takes_time_step(axes) and self.time_step.value is not None
-        return 2 + (joins_frames or dict(zip(axes, shape_of(layer), strict=False)).get("Z", 1) > 1)
+        return 2 + joins_frames + (dict(zip(axes, shape_of(layer), strict=False)).get("Z", 1) > 1)
 
     def feed(self, layers: Sequence[Image]) -> None:
         """Work on these layers, which are one image or some of its channels."""
@@ -240,8 +240,7 @@ class Form(QObject):
     def _takes_time_step(self, axes: str) -> bool:
         if (layer := self.layer.layer) is None or len(self.time_step.choices) == 1:
             return False
-        lengths = dict(zip(axes, shape_of(layer), strict=False))
-        return lengths.get("T", 1) > 1 and lengths.get("Z", 1) == 1
+        return dict(zip(axes, shape_of(layer), strict=False)).get("T", 1) > 1
 
     def _show_layer(self) -> None:
         self._show_channels()

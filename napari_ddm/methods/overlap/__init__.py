@@ -33,7 +33,7 @@ from napari_ddm.tiling.grid import Tile
 
 # By dimension: the steps between exchanges, and the overlap in pixels that they may need. More
 # steps mean fewer exchanges, and more pixels that two tiles both work on.
-_USUAL_STEPS, _WIDEST_OVERLAP = {2: 16, 3: 8}, {2: 32, 3: 12}
+_USUAL_STEPS, _WIDEST_OVERLAP = {2: 16, 3: 8, 4: 4}, {2: 32, 3: 12, 4: 4}
 SHORTEST_ROUND = 16  # measuring costs more than a step, which is too dear for every exchange
 
 
@@ -51,9 +51,9 @@ class Overlap(Method):
     Parameters
     ----------
     steps : int, optional
-        Steps between two exchanges: by default 16 in 2D and 8 in 3D, or fewer if a step reads far.
-        More steps mean fewer and larger messages, which suits a slow network, and more work done
-        twice.
+        Steps between two exchanges: by default 16 in 2D, 8 in 3D and 4 in 4D, or fewer if a step
+        reads far. More steps mean fewer and larger messages, which suits a slow network, and more
+        work done twice.
 
     Examples
     --------
@@ -73,7 +73,7 @@ class Overlap(Method):
     """
 
     name = "overlap"
-    _resumable = _keeps_momentum = True
+    _resumable = _keeps_momentum = _solves_4d = True
 
     steps: int | None = None
 

@@ -45,7 +45,7 @@ class Axes:
 
     names: str
     shape: tuple[int, ...]
-    joins_frames: bool = False  # T is solved as a third spatial axis
+    joins_frames: bool = False  # T is solved as one more spatial axis
 
     @classmethod
     def parse(cls, axes: object, shape: tuple[int, ...]) -> Self:

@@ -208,7 +208,7 @@ def make_request(
         roles,
         model._structure(geometry, precision),
         _tile_edges(tile, roles),
-        choose_method(method, operation),
+        choose_method(method, operation, len(geometry.shape)),
         choose_backend(backend),
         None if workers is None else positive_integer("workers", workers),
         tolerance,
@@ -279,10 +279,10 @@ def _time_step(given: object, axes: Axes, model: Operation) -> TimeStep:
         step = real_number("time_step", given, positive=True)
         if not 1 / _LONGEST_TIME_STEP <= step <= _LONGEST_TIME_STEP:
             raise ValueError(f"time_step is {step:g}. It is in pixels, and mostly from 0.5 to 4.")
-    if len(axes.space) == 3:
+    if len(axes.space) == 3 and "T" not in axes.names:
         raise ValueError(
-            f"time_step is for movies of single planes, but the axes are {axes.names}. If the "
-            "planes are frames, say so with axes, such as 'TYX'."
+            f"time_step is for movies, but the axes are {axes.names}. If one of them is time, say "
+            "so with axes, such as 'TYX' or 'TZYX'."
         )
     if objection := model._why_frames_stay_apart(automatic=step == "auto"):
         raise ValueError(f"{type(model).__name__} {objection}.")
@@ -355,6 +355,19 @@ def choose_backend(backend: object) -> Callable[[RunMonitor], Backend]:
     return functools.partial(RayBackend, address=cluster_address(backend))
 
 
+def _as_movie(spacing: tuple[float, ...]) -> dict[str, Any]:
+    """The options with which four axes are solved together, at these steps over the finest.
+
+    The energy treats all axes alike, so any may pass for time but the finest, which sets the unit.
+    """
+    finest, time = np.argsort(spacing)[:2].tolist()
+    return {
+        "axes": f"{SPACE[:time]}T{SPACE[time:]}",
+        "spacing": _without_nth(spacing, time),
+        "time_step": spacing[time] / spacing[finest],
+    }
+
+
 class AuxiliaryResult(NamedTuple):
     """The result of a small helper solve, such as a weight trial or a coarse initial guess."""
 
@@ -374,6 +387,8 @@ class AuxiliaryRuns(NamedTuple):
 
     def request(self, image: NDArray[Any], model: Model, **options: Any) -> Request:
         usual = {"axes": default_axes(image.ndim), "tol": 0, "dtype": self.parent.dtype}
+        if image.ndim == 4 and "axes" not in options:
+            options |= _as_movie(options["spacing"])
         return make_request(image, model, workers=self._workers, **usual | options)
 
     def request_for(self, image: NDArray[Any], structure: Structure, max_iter: int) -> Request:

@@ -5,6 +5,7 @@ The manual gives the format.
 
 import hashlib
 import json
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -203,14 +204,14 @@ def _with_arrays_hashed(value: Any) -> Any:
 
 
 def checksum(pixels: NDArray[Any], start: tuple[int, ...]) -> int:
-    """Checksum Σ bits(pixel) · key(z) · key(y) · key(x) mod 2⁶⁴ of pixels that begin at `start`.
+    """Checksum Σ bits(pixel) · Π key(axis, index) mod 2⁶⁴ of pixels that begin at `start`.
 
     Keys are odd, so a change to any one pixel changes it. It is no defence against forgery.
     """
     keys = [_checksum_keys(axis, at, pixels.shape[axis]) for axis, at in enumerate(start)]
     total, rows = 0, max(_SLAB_PIXELS // pixels.shape[-1], 1)
     for plane in np.ndindex(pixels.shape[:-2]):
-        plane_key = int(keys[0][plane[0]]) if plane else 1
+        plane_key = math.prod(int(keys[axis][at]) for axis, at in enumerate(plane))
         for y in range(0, pixels.shape[-2], rows):
             bits = pixels[plane][y : y + rows].astype(np.float64).view(np.uint64)
             bits ^= bits >> np.uint64(32)  # or whole numbers would have no low bits

@@ -23,8 +23,8 @@ from napari_ddm.solver.request.options import AuxiliaryRuns, Request
 from napari_ddm.solver.tuning.sampling import pick_patches, sorted_data
 from napari_ddm.tiling.boxes import Box
 
-_MOSAIC_PIXELS, _MOSAIC_PIECES = 2**20, {2: 8, 3: 4}
-_LEAST_EDGE = 16  # of a piece of the mosaic, in pixels
+_MOSAIC_PIXELS, _MOSAIC_PIECES = 2**20, {2: 8, 3: 4, 4: 4}
+_LEAST_EDGE = {2: 16, 3: 16, 4: 4}  # of a piece, in pixels; in 4D, 16 would make 2²⁴ of them
 _FAR = 2  # times the range of an image's areas, beyond which a lone pixel is a defect
 _MOST_FRAMES, _MOST_VALUES = 4, 2**15
 _TOL, _MOST_STEPS = 1e-5, 640  # means creep, so they need more than a run's usual tolerance
@@ -89,8 +89,8 @@ def _mosaic(request: Request, array: InputArray, where: ProblemSlice) -> NDArray
     """Read all of a slice; or of a large one, a mosaic of patches from all over it, in order."""
     shape = request.axes.spatial_shape
     share = (_MOSAIC_PIXELS / math.prod(shape)) ** (1 / len(shape))
-    count = _MOSAIC_PIECES[len(shape)]
-    usual = [max(int(share * length / count), _LEAST_EDGE) for length in shape]
+    count, least = _MOSAIC_PIECES[len(shape)], _LEAST_EDGE[len(shape)]
+    usual = [max(int(share * length / count), least) for length in shape]
     edges = tuple(
         n if share >= 1 or e * count >= n else e for n, e in zip(shape, usual, strict=True)
     )
