@@ -106,6 +106,12 @@ class Window:
         self._background = (darkest - offset - haze) / photon
         self._light = (mean - darkest + haze) / photon
 
+    @property
+    def is_even(self) -> bool:
+        """Whether the window varies no more than its noise, so that any PSF explains it."""
+        counts = self._counts[self._seen]
+        return bool(counts.var() < counts.mean() * (1 + 4 * math.sqrt(2 / counts.size)))
+
     def chi_squared(self, psf: NDArray[np.float64], steps: int) -> float:
         """The mean squared residual over the noise's variance, after so many steps with a PSF.
 

@@ -28,6 +28,7 @@ _FINE_STRIDES = (0.03, 0.03), (0.015, 0.02)  # of each round. The valley is no p
 # The share of the misfit that a fit has to remove. In dim stacks a little less goes by chance.
 # benchmarks/fitted_psf.py shows what a fit costs where the stated PSF is right.
 _EVIDENCE = 0.01
+_NO_EVIDENCE = "no other explains the stack clearly better"
 _MOST_THREADS = 5  # as many trials as are made at once
 _MOST_REMEMBERED = 64  # fits, so that a preview and its run need only one
 
@@ -62,6 +63,8 @@ def fit_lens(
     if (fit := _remembered.get(key)) is None:
         if (window := Window(pixels, focus)).is_blank:
             return stated._replace(why_stated="the stack shows no specimen to fit one to")
+        if window.is_even:
+            return stated._replace(why_stated=_NO_EVIDENCE)
         starts = [stated]
         if is_reversed is None and lens.axial_spread:
             found = stated._replace(is_direction_found=True)
@@ -84,7 +87,7 @@ def _search(misfit: Callable[[Fit, int, Trial], float], starts: list[Fit]) -> Fi
             best = fine.refine(best, strides)
         before, after = fine.scores([_STATED, best])
     if after > (1 - _EVIDENCE) * before:
-        return stated._replace(why_stated="no other explains the stack clearly better")
+        return stated._replace(why_stated=_NO_EVIDENCE)
     return _moved(stated, best)._replace(misfit_left=after / before)
 
 

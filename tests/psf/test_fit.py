@@ -106,6 +106,7 @@ def test_a_psf_that_does_not_fit_is_warned_of_and_smoothed_for():
     [
         (lambda: stack().image, "no other explains"),
         (lambda: np.random.default_rng(0).poisson(100, (8, 40, 40)), "no other explains"),
+        (lambda: np.random.default_rng(7).poisson(100, (8, 40, 40)), "no other explains"),
         (lambda: np.full((8, 40, 40), 7), "no specimen"),
         (lambda: np.full((8, 40, 40), np.nan), "no specimen"),
         (lambda: stack().image[:3], "too small"),
