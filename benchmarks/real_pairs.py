@@ -12,6 +12,7 @@ import imageio.v3 as iio
 import numpy as np
 import tifffile
 from scipy import ndimage, optimize
+from skimage.registration import phase_cross_correlation
 from skimage.restoration import denoise_nl_means
 
 from benchmarks.specimens import psnr
@@ -26,12 +27,24 @@ def pairs(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         if side == "noisy":
             image, reference = _read(path), _read(path.with_stem(f"{name}_ref"))
             for channel, own in enumerate(image):
-                truth = _in_units_of(own, reference[channel % len(reference)])
+                truth = _in_units_of(own, _aligned_to(own, reference[channel % len(reference)]))
                 yield name + f" {channel + 1}" * (len(image) > 1), own, truth
         elif side != "ref" and path.suffix in _TIFF and len(movie := _read(path)[0]) > 8:
             middle = np.arange(-2, 2) + len(movie) // 2
             others = np.delete(movie, middle, axis=0).mean(axis=0)
             yield path.stem, movie[middle], np.stack([others] * 4)
+
+
+def copies(image: np.ndarray) -> dict[str, np.ndarray]:
+    """An image of frames, and its transpose, halves, quarters and 2×2 binned copy."""
+    y, x = (length // 2 for length in image.shape[-2:])
+    rows = {"top": slice(y), "": slice(None), "bottom": slice(y, None)}
+    columns = {"left": slice(x), "": slice(None), "right": slice(x, None)}
+    parts = {
+        f"{a} {b}".strip() or "whole": image[:, rows[a], columns[b]] for a in rows for b in columns
+    }
+    binned = image[:, : 2 * y, : 2 * x].reshape(-1, y, 2, x, 2).mean(axis=(2, 4))
+    return parts | {"transposed": image.swapaxes(1, 2), "binned": binned}
 
 
 def best_blur(image: np.ndarray, truth: np.ndarray) -> float:
@@ -69,6 +82,17 @@ def _read(path: Path) -> np.ndarray:
     y, x = (max(length - _LARGEST_EDGE, 0) // 2 for length in colours.shape[-2:])
     frames = np.reshape(kept, (len(kept), -1, *colours.shape[-2:]))
     return frames[..., y : y + _LARGEST_EDGE, x : x + _LARGEST_EDGE]
+
+
+def _aligned_to(image: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """The reference, moved by any drift of the stage that is a third of a pixel or more."""
+    edges = (ndimage.gaussian_laplace(each[0], 1.5) for each in (image, reference))
+    drift = phase_cross_correlation(*edges, upsample_factor=10, normalization=None)[0]
+    return (
+        ndimage.shift(reference, (0, *drift), mode="nearest")
+        if max(abs(drift)) > 0.3
+        else reference
+    )
 
 
 def _in_units_of(image: np.ndarray, reference: np.ndarray) -> np.ndarray:

@@ -37,6 +37,30 @@ def jpeg(clean: np.ndarray, random: np.random.Generator) -> Pair:
     return np.reshape([*map(iio.imread, saved)], image.shape).astype(float), truth
 
 
+def _with_photomultiplier(light: np.ndarray, random: np.random.Generator) -> Pair:
+    """Uneven pulses, which the amplifier draws out a little; the darkest values are clipped."""
+    pulses = random.gamma(3 * random.poisson(light) + 1e-12, 4)
+    image, truth = (signal.lfilter([0.88], [1, -0.12], each) for each in (pulses, 12 * light))
+    return np.maximum(random.normal(image + 3, 0.6), 3).round(), truth + 3
+
+
+def _with_scmos(light: np.ndarray, random: np.random.Generator) -> Pair:
+    """Each pixel has its own read noise, each column an offset, and each row a changing one."""
+    read = random.normal(size=light.shape) * random.lognormal(0.3, 0.35, light.shape[-2:])
+    stripes = random.normal(0, 0.3, light.shape[-1]) + random.normal(0, 0.25, light[..., :1].shape)
+    return (2.2 * (random.poisson(light) + read + stripes) + OFFSET).round(), 2.2 * light + OFFSET
+
+
+def _with_emccd(light: np.ndarray, random: np.random.Generator) -> Pair:
+    """The multiplying register doubles the variance, and adds some charges of its own."""
+    charges = random.gamma(random.poisson(light + 0.01) + 1e-12, 30)
+    return random.normal(charges + 500, 8).round(), 30 * (light + 0.01) + 500
+
+
+# Each records an image of so many photons.
+DETECTORS = {"photomultiplier": _with_photomultiplier, "sCMOS": _with_scmos, "EMCCD": _with_emccd}
+
+
 def shifted(image: np.ndarray) -> np.ndarray:
     """As by drift correction, which leaves a margin of zeros."""
     return ndimage.shift(image, (0,) * (image.ndim - 2) + (2.5, -3.4), order=1)

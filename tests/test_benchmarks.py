@@ -95,6 +95,20 @@ def test_the_weights_benchmark_scores_the_users_pairs(tmp_path):
     assert ours > blur > raw
 
 
+@pytest.mark.parametrize(
+    ("script", "last_words"), [("noise_cases", "EMCCD"), ("refit_noise", "Now")]
+)
+@pytest.mark.exhaustive
+def test_the_noise_benchmarks_take_the_users_pairs(script, last_words, tmp_path):
+    truth = 100 * blocks((96, 100), noise=0)
+    for name, image in {"noisy": np.random.default_rng(0).normal(truth, 10), "ref": truth}.items():
+        tifffile.imwrite(tmp_path / f"a_{name}.tif", np.float32(image))
+    done = run_benchmark(script, tmp_path, "--pairs", ".")
+    assert last_words in done.stdout, done.stderr
+    pages = shutil.copytree(tables.DOCS, tmp_path / "docs", ignore=shutil.ignore_patterns("*.png"))
+    tables.paste(done.stdout, pages)
+
+
 @pytest.mark.exhaustive
 def test_a_papers_script_takes_the_users_image(tmp_path):
     tifffile.imwrite(tmp_path / "mine.tif", (blocks((30, 41)) * 900 + 500).astype(np.uint16))

@@ -1,6 +1,5 @@
 """Small squares of an image: their means and spectra, and the quiet ones that hold only noise."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -16,11 +15,13 @@ EDGE = 16  # larger blocks show lower frequencies, and fewer of them are free of
 RADIUS = np.hypot(*np.indices((EDGE, EDGE)))
 RINGS = RADIUS.round().astype(int)
 
+FINE = 11  # from this frequency on, the optics leave little structure
+
+# A camera's row and column patterns, and the specimen's slopes, lie wholly on the axes.
+_OFF_AXES = np.indices((EDGE, EDGE)).min(axis=0) > 0
 _MOST, _ENOUGH = 2048, 400  # blocks; they overlap if there would not be enough
 _QUIET = 0.25  # the share of the blocks; fewer hold less structure, and give a rougher spectrum
 _FEWEST_PHOTONS = 0.2  # in a pixel. Darker blocks would be quiet only by being empty
-_EVEN = 0.5  # nepers between the quartiles of blocks' power; with few photons it is more
-_GROWTH = 1.5  # of the variance from dim blocks to bright ones, that shows shot noise
 _HALF = np.indices((EDGE, EDGE)).sum(axis=0) % 2 == 0
 _TINY = 1e-30
 
@@ -33,6 +34,7 @@ class Blocks:
     powers: NDArray[np.float64]  # the squares of each block's cosine transform
     zero: float  # in grey levels
     unit: float
+    overlap: float  # about how many of them tell as much as one that overlaps no other
 
     @classmethod
     def cut_from(
@@ -46,7 +48,7 @@ class Blocks:
         A difference is scaled to have the noise of one plane, and has the mean of both.
         """
         numbers = np.arange(len(planes))[:, None] if pairs is None else pairs
-        starts = _block_origins(len(numbers), planes.shape[1:])
+        starts, stride = _block_origins(len(numbers), planes.shape[1:])
         pixels = np.empty((0, numbers.shape[1], EDGE, EDGE))
         if len(starts):
             where = numbers[starts[:, 0]], starts[:, 1:2], starts[:, 2:]
@@ -62,7 +64,7 @@ class Blocks:
         powers = fft.dctn(shown, axes=(1, 2), norm="ortho") ** 2
         varies = shown.any(axis=(1, 2))  # a frame may have been stored twice
         means = pixels.mean(axis=(1, 2, 3))
-        return cls(means[varies], powers[varies], zero, unit)
+        return cls(means[varies], powers[varies], zero, unit, EDGE / stride)
 
     def __len__(self) -> int:
         return len(self.means)
@@ -73,25 +75,27 @@ class Blocks:
 
 
 def band(lowest: float, beyond: float = np.inf) -> NDArray[np.bool_]:
-    """A mask of the frequencies whose radius is at least `lowest` and less than `beyond`."""
-    return np.asarray((lowest <= RADIUS) & (beyond > RADIUS))
+    """A mask of the frequencies off the axes whose radius is from `lowest` to below `beyond`."""
+    return np.asarray(_OFF_AXES & (lowest <= RADIUS) & (beyond > RADIUS))
 
 
 def by_ring(power: NDArray[Any]) -> NDArray[np.float64]:
-    """A spectrum's mean over all directions, at each whole frequency."""
-    return np.bincount(RINGS.ravel(), power.ravel()) / np.bincount(RINGS.ravel())
+    """A spectrum's mean off the axes, at each whole frequency. That at 0 repeats that at 1."""
+    rings = RINGS[_OFF_AXES]
+    means = np.bincount(rings, power[_OFF_AXES])[1:] / np.bincount(rings)[1:]
+    return np.concatenate([means[:1], means])
 
 
-def _block_origins(planes: int, shape: tuple[int, ...]) -> NDArray[np.intp]:
-    """The plane, row and column of each block."""
+def _block_origins(planes: int, shape: tuple[int, ...]) -> tuple[NDArray[np.intp], int]:
+    """The plane, row and column of each block, and the stride from one to the next."""
     if not planes or min(shape) < EDGE:
-        return np.empty((0, 3), np.intp)
+        return np.empty((0, 3), np.intp), EDGE
     for stride in EDGE, EDGE // 2, EDGE // 4:
         counts = [(length - EDGE) // stride + 1 for length in shape]
         if (total := planes * counts[0] * counts[1]) >= _ENOUGH:
             break
     drawn = np.sort(np.random.default_rng(0).choice(total, min(total, _MOST), replace=False))
-    return np.transpose(np.unravel_index(drawn, (planes, *counts))) * (1, stride, stride)
+    return np.transpose(np.unravel_index(drawn, (planes, *counts))) * (1, stride, stride), stride
 
 
 class QuietBlocks(NamedTuple):
@@ -100,47 +104,33 @@ class QuietBlocks(NamedTuple):
     Spectra are in units of the variance that is usual at a block's mean.
     """
 
-    numbers: NDArray[np.intp]
+    independent: float  # how many blocks that do not overlap would tell as much
     power: NDArray[np.float64]  # their mean spectrum
     of_all: NDArray[np.float64]  # the mean spectrum of all the blocks
     as_seen: NDArray[np.float64]  # the same in the image's units, where bright blocks count more
-    unevenness: float  # their spread, over that of Gaussian noise
-    grows: bool  # whether the finest noise grows with the intensity
-    contrast: float  # the variance of the blocks' means, over what the quiet ones' power explains
 
     @classmethod
     def among(cls, blocks: Blocks) -> Self:
-        fine, finest = (blocks.power_in(band(lowest)) + _TINY for lowest in (6, 11))
+        fine, finest = (blocks.power_in(band(lowest)) + _TINY for lowest in (6, FINE))
         fine = np.minimum(fine, 1.5 * np.median(fine / finest) * finest)  # less of the structure
         line = NoiseModel.through(blocks.means, fine)
         expected = line.floored_variance(blocks.means)
         photons = expected / max(line.gain**2, _TINY)
         lit = photons >= min(_FEWEST_PHOTONS, np.median(photons))
-        if not lit.all() and np.ptp(np.quantile(np.log(fine[~lit]), (0.25, 0.75))) < _EVEN:
-            lit[:] = True  # they are not so dark: bright structure has swollen the gain
         usable = np.flatnonzero(lit & (fine >= 1e-4 * np.median(fine / expected) * expected))
         powers = blocks.powers[usable] / expected[usable, None, None] + 1e-12
         typical = by_ring(np.median(powers[:: len(powers) // 256 + 1], axis=0))[RINGS]
-        mean, spreads = np.empty((EDGE, EDGE)), []
-        for half in _HALF, ~_HALF:
+        mean = np.empty((EDGE, EDGE))
+        for half in _HALF, ~_HALF:  # chosen by the other half, or chance would make them quiet
             judged = band(1, 7) & ~half
             activity = (powers[:, judged] / typical[judged]).mean(axis=1)
-            quiet = powers[chosen := activity <= np.quantile(activity, _QUIET)]
+            quiet = powers[activity <= np.quantile(activity, _QUIET)]
             mean[half] = quiet[:, half].mean(axis=0)
-            # The logarithm of a sum of squares of Gaussian noise has a variance that is known.
-            parts = band(3, 7) & half, band(7) & half
-            middle, high = (np.log(quiet[:, part].sum(axis=1)) for part in parts)
-            variances = [2 * np.sum(mean[part] ** 2) / mean[part].sum() ** 2 for part in parts]
-            spreads.append([middle.var() / variances[0], np.var(middle - high) / sum(variances)])
-        # Few photons make the level uneven, and JPEG the slope. Texture makes both so.
-        unevenness = math.sqrt(np.mean(spreads, axis=0).min())
-        ends = np.quantile(blocks.means, (0.05, 0.95))
-        dim, bright = NoiseModel.through(blocks.means, finest).variance(ends)
-        spectra = mean, powers.mean(axis=0), blocks.powers.mean(axis=0)
-        numbers, grows = usable[chosen], bright > _GROWTH * dim
-        contrast = float(blocks.means.var() * EDGE**2 / (expected.mean() * mean[band(2, 4)].mean()))
-        return cls(numbers, *spectra, unevenness, grows, contrast)
+        return cls(
+            len(quiet) / blocks.overlap, mean, powers.mean(axis=0), blocks.powers.mean(axis=0)
+        )
 
-    def structure_in(self, frequencies: NDArray[np.bool_]) -> float:
-        """The ratio of all blocks' mean power to the quiet blocks', at these frequencies."""
-        return float(self.of_all[frequencies].mean() / self.power[frequencies].mean())
+    @property
+    def errors(self) -> NDArray[np.float64]:
+        """The relative standard error of their mean power in each ring, if it is Gaussian noise."""
+        return np.sqrt(2 / self.independent / np.maximum(np.bincount(RINGS[_OFF_AXES]), 1))

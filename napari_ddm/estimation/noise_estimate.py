@@ -1,27 +1,27 @@
-"""Estimates of a channel's noise: its variance by intensity, also among outliers, and its spectrum.
+"""Estimates of a channel's noise: its variance by intensity, also among outliers, and its pattern.
 
-There are two witnesses to the variance. Blocks see all of the noise, lone photons too, but also any
-structure in them. Windows of 3×3 pixels can keep clear of structure, but take lone photons for it,
-and see only white noise rightly. So windows are asked where white noise lies over fine structure.
+Blocks see all of the noise, lone photons too, but also any structure in them. So where structure
+reaches the finest frequencies, the variance comes from differences between frames, or else from
+windows of 3×3 pixels, which can keep clear of structure.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from napari_ddm.estimation.blocks import Blocks, QuietBlocks, band
-from napari_ddm.estimation.shot_noise import NoiseModel
+from napari_ddm.estimation.blocks import EDGE, Blocks, QuietBlocks, band, by_ring
+from napari_ddm.estimation.resampling import correlations_of_planes, repeats_of_pixels
+from napari_ddm.estimation.shot_noise import NoiseModel, windows
 from napari_ddm.estimation.spectrum import WHITE, Spectrum, measured_spectrum
+from napari_ddm.estimation.stripes import Stripes
 
 _FEWEST_BLOCKS = 64  # with fewer, the spectrum is too rough to use
-_BANDS = band(5, 8), band(7, 11), band(10, 14), band(13)
-_ALIVE = 0.02  # a band with less of the noise's power may hold mostly rounding
-_STRUCTURED = 1.25  # power at middle frequencies, over that at the finest, where noise is white
-_MISSED = 0.4  # windows that see less of the blocks' variance than this have missed photons
-_AS_GOOD = 1.08  # a coarser band, which JPEG spoils less, may show this much more noise
-_QUIETER = 1.1  # how much less noise the quiet blocks may have than the rest
+# benchmarks/refit_noise.py refits the next two.
+_STRUCTURED = 1.5  # power at middle frequencies over that at the finest, in units of the noise's
+_EXCESS = 0.08  # of the power in a coarser band, which is steadier, over that in the clearest
 # Of the intensity, between groups of pixels. Most are background, so the bright ones are finer.
 _QUANTILES = 0, 0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.87, 0.92, 0.96, 0.98, 1
 _FEWEST = 50  # pixels in a group
@@ -29,54 +29,78 @@ _ONE_DEVIATION = 0.16, 0.84  # quantiles; outliers may be a tenth of the pixels 
 
 
 class NoiseEstimate(NamedTuple):
-    """A channel's noise: its variance by intensity, and its spectrum."""
+    """A channel's noise: its variance by intensity, and what pixels share of it."""
 
     model: NoiseModel
     spectrum: Spectrum = WHITE
     is_doubtful: bool = False  # it could not be told from fine texture
+    stripes: Stripes = Stripes()  # which the model's variance leaves out
+    between_planes: tuple[tuple[float, ...], ...] = ()  # as from `correlations_of_planes`
+    repeats: tuple[float, float] = (1.0, 1.0)  # of each pixel, along y and along x
+
+    def covariance_times(
+        self, patches: NDArray[np.float64], variance: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """Multiply each patch, with Y and X last, by the noise's covariance, less stripes."""
+        deviation = np.sqrt(variance)
+        product = self.spectrum.applied_to(deviation * patches)
+        for axis, by_lag in enumerate(self.between_planes, 1):
+            places = np.arange(patches.shape[axis])
+            matrix = np.take((1, *by_lag), np.abs(places - places[:, None]), mode="clip")
+            product = np.moveaxis(np.moveaxis(product, axis, -1) @ matrix, -1, axis)
+        return np.asarray(deviation * product)
 
 
 def estimate_noise(
-    patches: NDArray[Any],
-    excluded: NDArray[np.bool_],
-    successive: NDArray[np.intp],
-    windows: tuple[NDArray[Any], NDArray[Any], NDArray[Any]],
+    patches: NDArray[Any], excluded: NDArray[np.bool_], successive: NDArray[np.intp]
 ) -> NoiseEstimate:
     """Estimate the noise of patches with Y and X last. `successive` pairs neighbouring frames."""
-    planes, excluded = (each.reshape(-1, *each.shape[-2:]) for each in (patches, excluded))
-    blocks = Blocks.cut_from(planes, excluded)
+    if (repeats := repeats_of_pixels(patches)) == (1, 1):
+        return _of_distinct_pixels(patches, excluded, successive)
+    y, x = map(math.ceil, repeats)
+    found = _of_distinct_pixels(patches[..., ::y, ::x], excluded[..., ::y, ::x], successive)
+    return found._replace(spectrum=found.spectrum.repeated(repeats), repeats=repeats)
+
+
+def _of_distinct_pixels(
+    patches: NDArray[Any], excluded: NDArray[np.bool_], successive: NDArray[np.intp]
+) -> NoiseEstimate:
+    """`estimate_noise` for patches in which no pixel is a copy of its neighbour."""
+
+    def from_windows() -> NoiseModel:
+        return NoiseModel.fitted_to(*windows(patches, excluded))
+
+    planes, left_out = (each.reshape(-1, *each.shape[-2:]) for each in (patches, excluded))
+    blocks = Blocks.cut_from(planes, left_out)
     if len(blocks) < _FEWEST_BLOCKS:
-        return NoiseEstimate(NoiseModel.fitted_to(*windows))
+        return NoiseEstimate(from_windows())
     # What neighbouring frames or planes share is structure, and drops out of their difference.
-    changes = Blocks.cut_from(planes, excluded, _plane_pairs(len(patches), len(planes), successive))
-    has_changes = len(changes) >= max(_FEWEST_BLOCKS, len(blocks) / 4)
-    quiet = QuietBlocks.among(changes if has_changes else blocks)
-    spectrum = measured_spectrum(quiet, changes=has_changes)
+    pairs = Blocks.cut_from(planes, left_out, _plane_pairs(len(patches), len(planes), successive))
+    changes = pairs if len(pairs) >= max(_FEWEST_BLOCKS, len(blocks) / 4) else None
+    stripes = Stripes.measured(blocks, changes)
+    spectrum = measured_spectrum(QuietBlocks.among(changes or blocks), changes=bool(changes))
     if spectrum is None:
-        return NoiseEstimate(NoiseModel.fitted_to(*windows), is_doubtful=True)
-    own = QuietBlocks.among(blocks) if has_changes else quiet
-    if spectrum is WHITE:
-        line = _fit_line(blocks, [blocks.power_in(band(11))], own)
-        if not _has_fine_structure(blocks):
-            return NoiseEstimate(line)
-        # Planes may have been interpolated, which would hide some of their noise. Frames are not.
-        if has_changes and len(successive) and not _has_fine_structure(changes):
-            return NoiseEstimate(_fit_line(changes, [changes.power_in(band(11))], quiet))
-        other = NoiseModel.fitted_to(*windows)
-        level = blocks.zero + blocks.unit * blocks.means.mean()
-        misses_photons = other.variance(level) < _MISSED * line.variance(level)
-        return NoiseEstimate(line if misses_photons else other)
-    shares = [spectrum.power[each].mean() for each in _BANDS]
-    pairs = zip(_BANDS, shares, strict=True)
-    variances = [
-        blocks.power_in(each) / share for each, share in pairs if share >= min(_ALIVE, max(shares))
-    ]
-    return NoiseEstimate(_fit_line(blocks, variances, own), spectrum, spectrum.is_doubtful)
+        return NoiseEstimate(from_windows(), WHITE, True, stripes)
+    found = NoiseEstimate(_fit_line(blocks, spectrum), spectrum, False, stripes)
+    if not _has_fine_structure(blocks, spectrum):
+        return found._replace(between_planes=correlations_of_planes(patches, excluded))
+    # Planes may have been interpolated, which would hide some of their noise. Frames seldom are.
+    if changes and len(successive) and not _has_fine_structure(changes, spectrum):
+        return found._replace(model=_fit_line(changes, spectrum))
+    if spectrum.rolls_off:  # windows would see little but rounding
+        return found
+    return found._replace(model=from_windows().times(1 / spectrum.in_second_differences))
 
 
-def _has_fine_structure(blocks: Blocks) -> bool:
-    middle, finest = blocks.power_in(band(8, 12)).mean(), blocks.power_in(band(14)).mean()
-    return bool(middle > _STRUCTURED * finest)
+def _has_fine_structure(blocks: Blocks, spectrum: Spectrum) -> bool:
+    """Whether the blocks' power falls towards the finest frequencies by more than the noise's."""
+    middle, finest = (_variances(blocks, spectrum, each) for each in (band(8, 12), band(14)))
+    return bool(middle.mean() > _STRUCTURED * finest.mean())
+
+
+def _variances(blocks: Blocks, spectrum: Spectrum, within: NDArray[np.bool_]) -> NDArray[Any]:
+    """Each block's variance, if its power within a band is all noise of this spectrum."""
+    return blocks.power_in(within) / float(spectrum.power[within].mean())
 
 
 def _plane_pairs(patches: int, planes: int, successive: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -87,24 +111,23 @@ def _plane_pairs(patches: int, planes: int, successive: NDArray[np.intp]) -> NDA
     return numbers[:, : numbers.shape[1] // 2 * 2].reshape(-1, 2)
 
 
-def _fit_line(blocks: Blocks, by_band: list[NDArray[np.float64]], quiet: QuietBlocks) -> NoiseModel:
-    """Fit noise variance against intensity in the best of several frequency bands, coarsest first.
+def _fit_line(blocks: Blocks, spectrum: Spectrum) -> NoiseModel:
+    """Fit noise variance against intensity, in a band of frequencies that holds little structure.
 
-    Structure only adds power, so the band that shows the least is the most nearly right. The line
-    is lowered if the quiet blocks lie well below it in every band.
+    Structure only adds power, so the band that shows the least is the most nearly right.
     """
-    lines = [NoiseModel.through(blocks.means, each, power=1) for each in by_band]
-    shares = (
-        (each / line.floored_variance(blocks.means))[quiet.numbers].mean()
-        for each, line in zip(by_band, lines, strict=True)
+    width = 5  # rings; as many at the centre are always left out
+    excess = (by_ring(blocks.powers.mean(axis=0)) / by_ring(spectrum.power))[width : EDGE + 1]
+    lowest = width + int(np.argmax(excess <= (1 + _EXCESS) * excess.min()))
+    variances = _variances(blocks, spectrum, band(lowest, lowest + width))
+    line = NoiseModel.through(blocks.means, variances, power=1)
+    # In an even field, chance alone tilts the line.
+    error = (
+        np.ptp(np.quantile(variances, _ONE_DEVIATION)) / 2 * math.sqrt(blocks.overlap / len(blocks))
     )
-    means, share = np.mean(by_band, axis=1), min(_QUIETER * float(max(shares)), 1)
-    # A band that the line fits worse than the coarsest one has been spoilt, as by JPEG.
-    kept = [each.variance(blocks.means.mean()) for each in lines] / means
-    means[_AS_GOOD * kept < kept[0]] = np.inf
-    line = lines[int(np.argmax(means <= _AS_GOOD * means.min()))]
-    lowered = NoiseModel(line.level, share * line.base, share * line.gain)
-    return lowered.in_units(blocks.zero, blocks.unit)
+    if line.gain * blocks.means.std() < 2 * error:
+        line = NoiseModel(line.level, line.variance(float(blocks.means.mean())), 0.0)
+    return line.in_units(blocks.zero, blocks.unit)
 
 
 def noise_around_medians(planes: NDArray[Any], excluded: NDArray[np.bool_]) -> NoiseModel:

@@ -32,12 +32,13 @@ class Sampling(NamedTuple):
     sign_free: bool = False  # negating the image negates the result, so it may be turned upright
 
     def budget(self, shape: tuple[int, ...], slices: int) -> float:
-        one_patch = self.patch_pixels[len(shape) - 2]
+        one_patch = self.patch_pixels[len(shape) > 2]
         return max(min(self.pixels, self.most_share * slices * math.prod(shape)), one_patch)
 
 
-# benchmarks/weights.py measures what it gains and costs.
-FOR_TRIALS = Sampling(2**17, (48**2, 20**3))
+DETAILED = Sampling(2**17, (48**2, 20**3))
+# Strong smoothing reaches far, so trials need wide patches. benchmarks/weights.py measures them.
+FOR_TRIALS = Sampling(2**17, (64**2, 20**3))
 
 
 class Candidates(NamedTuple):
@@ -94,7 +95,7 @@ class Sample:
         candidates = self.candidates or Candidates(self.patches, self._no_data, no_pairs)
         excluded = candidates.no_data | saturated(candidates.patches)
         patches, excluded = map(self.geometry.as_planes, (candidates.patches, excluded))
-        return estimate_noise(patches, excluded, candidates.successive, self._windows)
+        return estimate_noise(patches, excluded, candidates.successive)
 
     @property
     def noise(self) -> NoiseModel:

@@ -44,6 +44,10 @@ class NoiseModel:
         """The same noise model for intensities rescaled to `zero + unit · intensity`."""
         return type(self)(zero + unit * self.level, self.base * unit * unit, self.gain * unit)
 
+    def times(self, factor: float) -> Self:
+        """The noise model with `factor` times the variance."""
+        return type(self)(self.level, factor * self.base, factor * self.gain)
+
     @classmethod
     def through(cls, means: NDArray[Any], variances: NDArray[Any], power: int = 2) -> Self:
         """A robust line through the variances of blocks, against their means.
@@ -70,8 +74,11 @@ class NoiseModel:
         squares, others = ((each[::every] / unit) ** 2 for each in (residuals, others))
         base, gain = float(squares.mean()), 0.0
         for _ in range(_ROUNDS):
-            expected = np.maximum(base + gain * x, 1e-12)
-            weights = 1 / (expected * (1 + np.maximum(others / expected - _BUSY, 0) ** 2)) ** 2
+            # Where a detector clips at its black level, dark windows have next to no variance. They
+            # would pin the line there, and brighter windows' noise would then pass for structure.
+            expected = base + gain * x
+            expected = np.maximum(expected, expected.mean() + 1e-12)
+            weights = 1 / expected / (1 + np.maximum(others / expected - _BUSY, 0) ** 2) ** 2
             seen = np.minimum(squares, _CLIP**2 * expected) / clipped_variance(_CLIP)
             base, gain = _rising_line(x, seen, weights)
         return cls(0.0, base, gain).in_units(level, unit)
@@ -87,7 +94,7 @@ def _rising_line(x: NDArray[Any], y: NDArray[Any], weights: NDArray[Any]) -> tup
 
 
 def windows(
-    patches: NDArray[np.float64], saturated: NDArray[np.bool_]
+    patches: NDArray[Any], saturated: NDArray[np.bool_]
 ) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
     """The mean, second difference along both axes, and RMS of the rest, of windows of 3×3 pixels.
 
@@ -96,7 +103,8 @@ def windows(
     """
     axes = sorted(range(1, patches.ndim), key=lambda axis: patches.shape[axis])[-2:]
     sizes = [min(3, patches.shape[axis]) for axis in axes]
-    low, span = patches.min(), np.ptp(patches) or 1.0
+    low = float(patches.min())
+    span = float(patches.max()) - low or 1.0
     places = np.array(patches.shape)
     places[axes] -= np.subtract(sizes, 1)
     every = places.prod() // (2 * _MOST_WINDOWS) | 1
@@ -104,7 +112,7 @@ def windows(
     steps = [math.prod(patches.shape[axis + 1 :]) for axis in axes]
     offsets = np.indices(sizes).reshape(2, -1).T @ steps
     numbers = offsets[:, None] + np.ravel_multi_index(corners, patches.shape)  # a column each
-    pixels = (patches.take(numbers) - low) / span
+    pixels = (patches.take(numbers).astype(float) - low) / span
     pixels = pixels.compress((np.ptp(pixels, axis=0) > 0) & ~saturated.take(numbers).any(axis=0), 1)
     rows, columns = (np.diff(np.eye(size), size - 1) for size in sizes)
     difference = np.outer(rows, columns).ravel()

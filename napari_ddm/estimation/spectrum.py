@@ -1,36 +1,32 @@
 """The noise's power at each frequency, which tells how it is correlated along y and x.
 
 Even quiet blocks hold structure at low frequencies. Structure falls steeply at first and then more
-gently, whereas correlated noise is level at first and then falls. Only what has the second shape
-is taken for noise, and is continued down to the lowest frequencies.
+gently, to a floor of white noise. Noise that a filter has correlated is level at first and then
+falls: it rolls off. Only what has that shape, what falls along one axis alone, or what busy blocks
+have no more of than quiet ones, is taken for noise.
 """
 
 import math
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from napari_ddm.estimation.blocks import EDGE, RINGS, QuietBlocks, band, by_ring
+from napari_ddm.estimation.blocks import EDGE, FINE, RADIUS, RINGS, QuietBlocks, band, by_ring
 
-_FINE = 11  # from this frequency on, the optics leave little structure
-_STEEPER = 1.3, 0.04  # noise's fall grows by this factor and then this much, in nepers a frequency
-_WHITE = 1.12  # the excess at low frequencies that is ignored, beside the error of measuring it
-# Towards low frequencies, noise may rise this many times as steeply as where it is most level, and
-# by this factor below the last frequency that is trusted. More would take structure for noise.
-_MOST_RISE, _LAST_RISE = 1.5, 1.2
-# These lie between what correlated noise gives and what textures give. Each errs towards texture,
-# for then the image is smoothed too little, with a warning, rather than too much.
-_UNEVEN = 1.4  # the quiet blocks' spread, over that of noise
-_FALLING = 2.0  # from fine frequencies to the finest, where there is no floor
-_ONE_AXIS = 1.25  # the fall along an axis that is not correlated
-_UNEXPLAINED = 1.5  # the quiet blocks' power at middle frequencies, over the noise's
-_STEEP = 5.0  # the whole fall that interpolation leaves
-_BEYOND_OPTICS = 1e5  # a fall that only enlarging gives, for any recording has more noise
-_UNLIKE = 0.12  # the share by which all blocks' fine power differs from the quiet ones'
-_OFF_AXES = 0.2  # the share of the power that varies along both axes
-_CONTRAST, _COARSE = 2.0, 1.3  # what a specimen adds to the blocks' means, and at frequency 1
+_ANGLES = np.pi / EDGE * np.indices((EDGE, EDGE))  # of each frequency, along y and along x
+_STRETCH = 3  # the rings over which a slope is measured, and the lowest ring that may be noise
+_LAGS = 3  # pixels, over which a scanner's amplifier is taken to draw noise out
+_CORNER = band(15)  # the finest frequencies, whose power is the floor
+# benchmarks/refit_noise.py refits the next six.
+_STEEPER = 1.3  # a roll-off falls this many times as steeply as the flattest stretch before it
+_LEAST_FALL = 1.5  # of its power in all
+_RISE = 2.2  # below that stretch, noise may rise this many times as steeply as within it
+_QUIET_STRUCTURE = 2.0  # times what quiet blocks' coarsest structure predicts of their finer one
+_TEXTURED = 2.0  # the quiet blocks' power at middle frequencies, over the noise's
+_SPECIMEN = 1.5  # all blocks' power at the lowest frequency, over the noise's
 
 
 @dataclass(frozen=True)
@@ -38,17 +34,22 @@ class Spectrum:
     """The power at each frequency of a block's cosine transform. Its mean is 1."""
 
     power: NDArray[np.float64]
-    is_doubtful: bool = False  # even quiet blocks have far more at low frequencies
+    rolls_off: bool = False  # so that the finest frequencies hold little of the noise
 
     @property
     def coarse_excess(self) -> float:
         """The power at low frequencies, which smoothing leaves, over that of white noise."""
-        return float(self.power[band(0, 5)].mean())
+        return float(self.power[RADIUS < 5].mean())
 
     @property
     def coarse_over_fine(self) -> float:
         """The power at low frequencies, over the power that second differences along x see."""
         return self.coarse_excess / float(self.power[:, EDGE // 2 :].mean())
+
+    @property
+    def in_second_differences(self) -> float:
+        """The power that a second difference along both axes sees."""
+        return float(np.average(self.power, weights=np.prod(np.sin(_ANGLES / 2) ** 4, axis=0)))
 
     @property
     def correlations(self) -> tuple[float, float]:
@@ -57,15 +58,24 @@ class Spectrum:
         y, x = (float(np.mean(self.power.mean(axis) * cosines)) for axis in (1, 0))
         return y, x
 
-    def drawn(self, shape: tuple[int, ...], random: np.random.Generator) -> NDArray[np.float64]:
-        """Generate random noise of variance 1 with this spectrum in each plane."""
+    def repeated(self, times: tuple[float, float]) -> Self:
+        """The spectrum once each pixel is repeated so many times along y and along x."""
+        power, frequencies = self.power, np.arange(EDGE)
+        for axis, count in enumerate(times):
+            folded = EDGE - np.abs(np.round(count * frequencies).astype(int) % (2 * EDGE) - EDGE)
+            lags = np.arange(1, math.ceil(count))
+            terms = (1 - lags / count) * np.cos(_ANGLES[axis, ..., None] * lags)
+            power = power.take(folded, axis, mode="clip") * (1 + 2 * terms.sum(axis=-1))
+        return type(self)(power / power.mean(), self.rolls_off)
+
+    def applied_to(self, planes: NDArray[Any]) -> NDArray[np.float64]:
+        """Multiply each of some planes by the matrix of the noise's correlations."""
         power = self.power
-        for length in shape[-2:]:
+        for length in planes.shape[-2:]:
             at = np.arange(length) * EDGE / length
             power = np.array([np.interp(at, np.arange(EDGE), column) for column in power.T])
-        signs = random.integers(0, 2, shape) * 2.0 - 1
-        waves = signs * np.sqrt(power / power.mean())
-        return np.asarray(fft.idctn(waves, axes=(-2, -1), norm="ortho"))
+        waves = fft.dctn(planes, axes=(-2, -1)) * (power / power.mean())
+        return np.asarray(fft.idctn(waves, axes=(-2, -1)))
 
 
 WHITE = Spectrum(np.ones((EDGE, EDGE)))
@@ -76,79 +86,71 @@ def measured_spectrum(quiet: QuietBlocks, *, changes: bool) -> Spectrum | None:
 
     `changes` says that the blocks are differences between neighbouring frames or planes.
     """
-    seen, roll_off = quiet.power, _start_of_roll_off(quiet.power)
-    lowest = roll_off or _FINE
-    fit = _separable_fit(seen, band(lowest, lowest + 7) if roll_off else band(lowest))
-    rings, fitted = by_ring(seen), by_ring(fit)
-    continued = np.minimum(fitted, rings)
-    if roll_off:
-        rise = max(rings[lowest] / rings[lowest + 4], 1) ** (_MOST_RISE / 4)
-        continued[lowest] = rings[lowest]
-        for ring in range(lowest - 1, 1, -1):
-            continued[ring] = min(rings[ring], continued[ring + 1] * rise)
-    continued[:2] = min(continued[2] * min(continued[2] / continued[3], _LAST_RISE), rings[1])
-    power = np.where(band(lowest + 0.5), seen, fit * (continued / fitted)[RINGS])
-    coarse_excess = Spectrum(power / power.mean()).coarse_excess
-    is_level = continued[3] < _FALLING * rings[19:].mean()
-    if is_level and coarse_excess < _WHITE + 1 / math.sqrt(len(quiet.numbers)):
-        return WHITE
-    if not _is_noise(power, quiet, changes):
+    one_axis = _fall_along_one_axis(quiet.power)
+    seen, of_all = quiet.power / one_axis, quiet.of_all / one_axis
+    rings, errors = by_ring(seen), quiet.errors
+    if roll_off := _roll_off(rings, errors):
+        lowest, slope = roll_off
+        level, clearest = rings.copy(), band(lowest - 0.5, lowest + _STRETCH + 0.5)
+        for ring in reversed(range(lowest)):
+            level[ring] = min(rings[ring], level[ring + 1] * math.exp(_RISE * slope))
+    else:
+        lowest, clearest = len(rings), _CORNER
+        level = np.full(len(rings), seen[clearest].mean())
+    if rings[7:FINE].mean() > _TEXTURED * level[7:FINE].mean():
         return None
-    is_doubtful = not _explains_middle_band(power, quiet) and _is_correlated_along_both_axes(power)
-    # JPEG drops the fine noise of quiet blocks and keeps that of the rest. Structure would show
-    # less and less towards fine frequencies, so an excess that grows again is noise.
-    excess = by_ring(quiet.as_seen) / rings
-    least = 5 + int(excess[5:_FINE].argmin())
-    power *= np.where(least < RINGS, np.maximum(excess / excess[least], 1)[RINGS], 1)
-    return Spectrum(power / power.mean(), is_doubtful)
+    # Few photons make busy blocks brighter at all frequencies, which is no structure.
+    unevenness = max(of_all[clearest].mean() / seen[clearest].mean(), 1)
+    busy = by_ring(of_all) / unevenness
+    level = np.maximum(level, _unrelated_to_structure(rings, busy, errors, level[1]))
+    never_rising = np.maximum.accumulate(level[::-1])[::-1]
+    off_axes = np.pad(seen[1:, 1:], (1, 0), "edge")
+    power = np.where(lowest <= RINGS, off_axes, never_rising[RINGS]) * one_axis
+    if Spectrum(power / power.mean()).coarse_excess < 1 + 1 / math.sqrt(quiet.independent):
+        return WHITE
+    if roll_off:
+        # Textures roll off too. But they differ more between blocks than they fall, or have nothing
+        # coarser beside them, as in a dense field of dots.
+        is_patchy = unevenness > seen[clearest].mean() / seen[_CORNER].mean()
+        is_alone = quiet.of_all[RINGS == 1].mean() < _SPECIMEN * power[band(0, 4)].mean()
+        if not changes and (is_alone or is_patchy):
+            return None
+        # JPEG drops the fine noise of quiet blocks and keeps that of the rest. Structure would show
+        # less and less towards fine frequencies, so an excess that grows again is noise.
+        excess = by_ring(quiet.as_seen) / by_ring(quiet.power)
+        least = 5 + int(excess[5:FINE].argmin())
+        power *= np.where(least < RINGS, np.maximum(excess / excess[least], 1)[RINGS], 1)
+    return Spectrum(power / power.mean(), bool(roll_off))
 
 
-def _is_noise(power: NDArray[np.float64], quiet: QuietBlocks, changes: bool) -> bool:
-    """Whether a non-white power spectrum can be put down to correlated noise, not to texture."""
-    if power[1:, 1:].sum() < _OFF_AXES * power.sum():  # stripes or a ramp
-        return False
-    rings = by_ring(power)
-    fall = rings[3] / rings[20:].mean()
-    if fall > _BEYOND_OPTICS:
-        return True
-    # A specimen's spectrum ends on a floor of noise. One that is still falling has none to end on.
-    has_floor = rings[13:16].mean() < _FALLING * rings[18:].mean()
-    if quiet.unevenness > (_UNEVEN if has_floor else _UNEVEN**2):
-        return False
-    explained = _explains_middle_band(power, quiet)
-    alike = abs(quiet.structure_in(band(_FINE)) - 1) < _UNLIKE
-    if not _is_correlated_along_both_axes(power):  # as from a scanner
-        return bool(explained or alike)
-    # A dense field of dots has the spectrum of enlarged noise, but nothing coarser beside it.
-    excess = by_ring(quiet.as_seen) / rings
-    if quiet.contrast < _CONTRAST or not (changes or excess[1] > _COARSE * excess[5]):
-        return False
-    if fall > _STEEP:  # as after interpolation
-        return bool(explained or alike)
-    return bool(explained and alike and (quiet.grows or changes))
+def _fall_along_one_axis(power: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The factor by which a spectrum falls more along one axis than along the other."""
+    y, x = np.cos(_ANGLES[..., None] * np.arange(1, _LAGS + 1))
+    fine = band(FINE)
+    fit = np.linalg.lstsq((x - y)[fine], np.log(power / power.T)[fine], rcond=None)[0]
+    return np.asarray(np.exp(x @ fit if fit[0] > 0 else -y @ fit))
 
 
-def _explains_middle_band(power: NDArray[np.float64], quiet: QuietBlocks) -> bool:
-    return bool(quiet.power[band(4, 8)].mean() < _UNEXPLAINED * power[band(4, 8)].mean())
+def _roll_off(rings: NDArray[np.float64], errors: NDArray[np.float64]) -> tuple[int, float] | None:
+    """The first ring and the slope of a spectrum's flattest stretch, if a steeper one follows."""
+    logs = np.log(rings[:20])  # the last rings hold a frequency or two
+    slopes = (logs[:-_STRETCH] - logs[_STRETCH:]) / _STRETCH
+    lowest = _STRETCH + int(slopes[_STRETCH : FINE + 1].argmin())
+    slope = max(float(slopes[lowest]), 0)
+    doubts = np.hypot(errors[: len(slopes)], errors[_STRETCH : len(logs)]) / _STRETCH
+    is_steeper = slopes - 3 * doubts > _STEEPER * slope
+    is_deep = logs[lowest] - logs[-_STRETCH:].mean() > math.log(_LEAST_FALL)
+    return (lowest, slope) if is_deep and is_steeper[lowest:].any() else None
 
 
-def _is_correlated_along_both_axes(power: NDArray[np.float64]) -> bool:
-    return all(each[:4].mean() > _ONE_AXIS * each[-4:].mean() for each in (power, power.T))
+def _unrelated_to_structure(
+    quiet: NDArray[np.float64], busy: NDArray[np.float64], errors: NDArray[np.float64], noise: float
+) -> NDArray[np.float64]:
+    """The least power at each ring of quiet blocks that the specimen cannot account for.
 
-
-def _start_of_roll_off(power: NDArray[np.float64]) -> int | None:
-    """The radial frequency where the log spectrum is flattest, if it later falls more steeply."""
-    logs = np.log(by_ring(power)[:20])
-    falls = (logs[:-4] - logs[4:]) / 4
-    lowest = 3 + int(falls[3:8].argmin())
-    factor, more = _STEEPER
-    return lowest if falls[lowest:].max() > factor * max(falls[lowest], 0) + more else None
-
-
-def _separable_fit(power: NDArray[np.float64], within: NDArray[np.bool_]) -> NDArray[np.float64]:
-    """The product of a spectrum along y and one along x that fits best within a band."""
-    y, x = np.nonzero(within)
-    design = np.hstack([np.eye(EDGE)[y], np.eye(EDGE)[x]])
-    logs = np.linalg.lstsq(design, np.log(power[within]), rcond=None)[0]
-    fit = np.exp(logs[:EDGE, None] + logs[EDGE:])
-    return np.asarray(fit * np.mean(power[within] / fit[within]))
+    What busy blocks have more is the specimen's spectrum. The first ring, whose `noise` is given,
+    tells how much of that the quiet blocks hold.
+    """
+    structure = np.maximum(busy - quiet, 0) + errors * quiet
+    share = max(quiet[1] - noise, 0) / structure[1]
+    return np.asarray(quiet * (1 - 2 * errors) - _QUIET_STRUCTURE * share * structure)

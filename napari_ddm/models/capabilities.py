@@ -18,12 +18,12 @@ class ResultKind(NamedTuple):
 class WeightSearch(NamedTuple):
     """A request to refine the first guess of the weight by trial runs on the sample.
 
-    More steps or halvings come nearer the best weight, and take longer; benchmarks/weights.py
+    More steps or refinements come nearer the best weight, and take longer; benchmarks/weights.py
     measures both.
     """
 
-    steps: int  # of a trial
-    halvings: int = 2  # of the stride between trials, which at first doubles the weight
+    steps: int  # of a trial at the first guess; larger weights take more
+    refinements: int = 1  # further trials, once doubling and halving have passed the best weight
 
 
 class Mosaic(NamedTuple):

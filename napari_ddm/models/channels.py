@@ -23,3 +23,8 @@ def value_of(given: PerChannel | None, channel: int) -> float:
 
 def collapsed(values: Sequence[float]) -> PerChannel:
     return values[0] if len(values) == 1 else tuple(values)
+
+
+def of_channel(channel: int, channels: int) -> str:
+    """The prefix that names a channel in a message to the user."""
+    return f"Channel {channel + 1} of {channels}: " if channels > 1 else ""

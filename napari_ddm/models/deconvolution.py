@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
+from napari_ddm.estimation.sample import DETAILED, Sample, Sampling
 from napari_ddm.models import channels
 from napari_ddm.models.base import (
     Weight,
@@ -164,7 +164,7 @@ class Deconvolution(WeightedModel):
         return psfs.warnings(self.psf, clipped=True) + ([_MIRRORED] if mirrored else [])
 
     def _sampling(self) -> Sampling:
-        return FOR_TRIALS
+        return DETAILED
 
     def _filled_in(self, samples: Sequence[Sample]) -> Self:
         if self.offset is not None or not self._is_open:

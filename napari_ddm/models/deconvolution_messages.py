@@ -7,9 +7,9 @@ import numpy as np
 from napari_ddm.estimation.sample import Sample
 from napari_ddm.models.blurred_energy import light_lost
 from napari_ddm.models.capabilities import Message
+from napari_ddm.models.channels import of_channel
 from napari_ddm.models.deconvolution_weight import misfit_of
 from napari_ddm.models.energy import Outcome
-from napari_ddm.models.messages import of_channel
 
 _MUCH_LIGHT = 0.05
 _POOR_FIT = 0.006  # about what an aperture 5% too large leaves

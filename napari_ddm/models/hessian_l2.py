@@ -51,7 +51,7 @@ class HessianL2(LeastSquaresModel):
     strength: float = strength_field()
 
     def _weight_search(self) -> WeightSearch:
-        return WeightSearch(steps=80)
+        return WeightSearch(steps=56)
 
     def _automatic_weight(self, sample: Sample) -> float:
         return sample.typical_noise * HESSIAN.noise_multiple(sample.geometry)

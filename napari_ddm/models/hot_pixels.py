@@ -12,13 +12,12 @@ from numpy.typing import NDArray
 
 from napari_ddm.checks import real_number
 from napari_ddm.estimation.noise_estimate import noise_around_medians
-from napari_ddm.estimation.sample import FOR_TRIALS, Sample, Sampling
+from napari_ddm.estimation.sample import DETAILED, Sample, Sampling
 from napari_ddm.models import channels
 from napari_ddm.models.base import Model, described
 from napari_ddm.models.capabilities import Message
-from napari_ddm.models.channels import PerChannel
+from napari_ddm.models.channels import PerChannel, of_channel
 from napari_ddm.models.energy import Energy, Structure
-from napari_ddm.models.messages import of_channel
 from napari_ddm.models.regularisers import GRADIENT
 from napari_ddm.models.survey import Survey
 from napari_ddm.models.units import Units
@@ -89,7 +88,7 @@ class HotPixels(Model):
                 self._set(name, channels.checked(name, value, signed=name == "background"))
 
     def _sampling(self) -> Sampling | None:
-        return FOR_TRIALS if None in (self.noise, self.background, self.gain) else None
+        return DETAILED if None in (self.noise, self.background, self.gain) else None
 
     def _filled_in(self, samples: Sequence[Sample]) -> Self:
         found = zip(_ESTIMATED, zip(*map(_noise_of, samples), strict=True), strict=False)

@@ -5,22 +5,19 @@ from collections.abc import Iterator, Sequence
 
 from ddm_kernels.fidelities import MisfitSums
 
+from napari_ddm.estimation.resampling import LEAST_CORRELATION
 from napari_ddm.estimation.sample import Sample
 from napari_ddm.estimation.spectrum import WHITE
 from napari_ddm.models.capabilities import Message
+from napari_ddm.models.channels import of_channel
 from napari_ddm.models.energy import Outcome
 from napari_ddm.typed import significant
 
-_CORRELATED = 0.1  # of neighbouring pixels; less is not worth naming
+_STRIPED = 0.2  # the offsets of rows or columns, over the noise; weaker ones are not worth naming
 _GROWTH = 1.3  # of the variance from the dimmest parts to the brightest, that shows a gain
 # A change below this share of the image's range cannot be seen on a screen of 256 grey levels. Hot
 # pixels widen the range, so the range here is that of all but the extremes, if it is known.
 _UNSEEN, _EXTREMES = 1e-3, 1e-3
-
-
-def of_channel(channel: int, channels: int) -> str:
-    """The prefix that names a channel in a message to the user."""
-    return f"Channel {channel + 1} of {channels}: " if channels > 1 else ""
 
 
 def by_channel(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, list[Outcome]]]:
@@ -103,11 +100,34 @@ def _noise_in_words(sample: Sample) -> str:
         level += f", and grows with the light at a gain of about {gain:g} grey levels a photon"
     else:
         level += ", whatever the brightness"
-    if spectrum is WHITE and sample.estimate.is_doubtful:
+    if sample.estimate.is_doubtful and spectrum is WHITE:
         return f"{level}, if it is not correlated between pixels."
-    if spectrum is WHITE:
-        return f"{level}. It is not correlated between pixels."
-    strongest = max(spectrum.correlations)
-    axes = zip("yx", spectrum.correlations, strict=True)
-    names = " and ".join(name for name, each in axes if each >= min(_CORRELATED, strongest))
-    return f"{level}. It is correlated along {names}, which was allowed for."
+    if names := _correlated_axes(sample):
+        level += f". It is correlated along {' and '.join(names)}, which was allowed for."
+    else:
+        level += ". It is not correlated between pixels."
+    return " ".join([level, *_patterns_in_words(sample)])
+
+
+def _correlated_axes(sample: Sample) -> list[str]:
+    """The names of the axes along which a sample's neighbouring pixels share noise."""
+    estimate, geometry = sample.estimate, sample.geometry
+    before = ["time"] * (geometry.time is not None) + ["z"]
+    planes = zip(before, estimate.between_planes, strict=False)
+    names = [name for name, by_lag in planes if by_lag[0]]
+    within = zip("yx", estimate.spectrum.correlations, strict=True)
+    return names + [name for name, each in within if each >= LEAST_CORRELATION / 2]
+
+
+def _patterns_in_words(sample: Sample) -> Iterator[str]:
+    """Sentences on repeated pixels, and on the offsets of rows and columns."""
+    repeats, stripes = sample.estimate.repeats, sample.estimate.stripes
+    if repeats != (1, 1):
+        times = " × ".join(f"{each:.2g}" for each in repeats)
+        yield f"Each pixel is repeated {times} times, as by enlarging; the original is quicker."
+    for name, variance in ("rows", stripes.rows), ("columns", stripes.columns):
+        if (offset := math.sqrt(variance)) > _STRIPED * sample.mean_noise:
+            yield (
+                f"Whole {name} are offset by another {significant(offset, 2):g} grey levels, which "
+                "smoothing removes only in part."
+            )

@@ -105,7 +105,7 @@ class Poisson(WeightedModel):
         return messages
 
     def _weight_search(self) -> WeightSearch:
-        return WeightSearch(steps=128)
+        return WeightSearch(steps=96)
 
     def _filled_in(self, samples: Sequence[Sample]) -> Self:
         if self.offset is not None:

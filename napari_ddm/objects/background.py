@@ -13,8 +13,7 @@ from numpy.typing import NDArray
 
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.models.background import Background
-from napari_ddm.models.channels import collapsed, value_of
-from napari_ddm.models.messages import of_channel
+from napari_ddm.models.channels import collapsed, of_channel, value_of
 from napari_ddm.objects.assumptions import has_other_sign
 from napari_ddm.objects.background_fit import fitted
 from napari_ddm.objects.cells import Cell, Field, Reader, binned, cells_of, interpolated, slabs

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from napari_ddm.backends.monitor import RunMonitor
-from napari_ddm.models.channels import value_of
+from napari_ddm.models.channels import of_channel, value_of
 from napari_ddm.models.counted_objects import Objects
-from napari_ddm.models.messages import of_channel
 from napari_ddm.objects import assumptions
 from napari_ddm.objects.computed import ComputedImage
 from napari_ddm.objects.contrast import with_size

@@ -43,8 +43,7 @@ def sampled_channels(
     for sample in read_samples(replace(request, model=Foreground()), monitor):  # which wants one
         monitor.set_activity("Measuring the objects' size and contrast")
         windows = list(read_windows(request, sample.channel, monitor))
-        excess, line = sample.estimate.spectrum.coarse_excess, sample.noise
-        noise = replace(line, base=excess * line.base, gain=excess * line.gain)
+        noise = sample.noise.times(sample.estimate.spectrum.coarse_excess)
         yield windows, first_scale(windows, request.structure.geometry, noise, sign)
 
 

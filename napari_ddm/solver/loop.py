@@ -23,7 +23,7 @@ from napari_ddm.solver.result import Result
 from napari_ddm.solver.run import Run, auxiliary_runs
 from napari_ddm.solver.stores.storage import Storage, blank_image
 from napari_ddm.solver.stores.writing import notes_on, write_result, written_levels
-from napari_ddm.solver.tuning.automatic import with_time_step
+from napari_ddm.solver.tuning.time_step import with_time_step
 
 Canvas: TypeAlias = NDArray[Any] | StoredImage
 # A pipeline's last stage. It gives labels and their table while the run's workers are still there,

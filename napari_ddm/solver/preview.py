@@ -20,8 +20,9 @@ from napari_ddm.solver.request.options import Request, make_request
 from napari_ddm.solver.request.regions import problems_in, restricted
 from napari_ddm.solver.result import Result
 from napari_ddm.solver.run import auxiliary_runs
-from napari_ddm.solver.tuning.automatic import automatic_model, with_time_step
+from napari_ddm.solver.tuning.automatic import automatic_model
 from napari_ddm.solver.tuning.class_means import estimate_class_means
+from napari_ddm.solver.tuning.time_step import with_time_step
 from napari_ddm.tiling.boxes import Box, Reach
 
 # In the finest pixels, by dimension. It grows with the root of a weight above the automatic one.

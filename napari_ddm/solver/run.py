@@ -4,6 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -110,8 +111,9 @@ class Run:
         """That of the first problem's holes, as in `Survey`."""
         return self._prepared.surveys[0].depth
 
-    def restart(self, weight: float) -> None:
-        """Begin again with another weight, on the same workers. It is for trials in memory."""
+    def restart(self, weight: float, steps: int) -> None:
+        """Begin a trial in memory again on the same workers, with this weight and `max_iter`."""
+        self._request = replace(self._request, max_iter=steps)
         self._store.load()
         self._prepared.use(self._prepared.model._with_weight(weight))
         self.records = []
@@ -271,13 +273,15 @@ def _solve_auxiliary(
 
 
 @contextlib.contextmanager
-def _trials(monitor: RunMonitor, request: Request) -> Iterator[Callable[[float], NDArray[Any]]]:
-    """One run, as a function from a weight to its result."""
+def _trials(
+    monitor: RunMonitor, request: Request
+) -> Iterator[Callable[[float, int], NDArray[Any]]]:
+    """One run, as a function from a weight and a number of steps to their result."""
     with _auxiliary_run(monitor, request, None) as run:
 
-        def solve(weight: float) -> NDArray[Any]:
-            if run.records or weight != request.model._weight:
-                run.restart(weight)
+        def solve(weight: float, steps: int) -> NDArray[Any]:
+            if run.records or (weight, steps) != (request.model._weight, request.max_iter):
+                run.restart(weight, steps)
             run.finish()
             return run.assemble()
 

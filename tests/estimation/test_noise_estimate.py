@@ -5,12 +5,12 @@ from skimage import data
 
 import napari_ddm as ddm
 from benchmarks import recordings
-from benchmarks.specimens import nuclei, spots
+from benchmarks.specimens import filaments, nuclei, spots
 from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.estimation.spectrum import WHITE
 from napari_ddm.solver.request.options import make_request
 from napari_ddm.solver.tuning.automatic import read_samples
-from tests.helpers import Lazy, rms
+from tests.helpers import Lazy, blocks, rms
 
 NUCLEI = nuclei((384, 384), 50, seed=7).astype(float)
 
@@ -60,12 +60,47 @@ def test_correlations_are_those_of_the_filter(y, x, random):
     assert found == pytest.approx((y / (1 + y * y), x / (1 + x * x)), abs=0.06)
 
 
-def test_a_drawn_probe_has_the_spectrum_that_was_measured(random):
-    noise = ndimage.correlate1d(random.normal(size=NUCLEI.shape), [1, 1])
-    drawn = sample_of(noise).estimate.spectrum.drawn((20, 48, 60), random)
-    assert drawn.var() == pytest.approx(1, rel=0.02)
-    assert np.mean(drawn[..., 1:] * drawn[..., :-1]) == pytest.approx(0.5, abs=0.05)
-    assert np.mean(drawn[:, 1:] * drawn[:, :-1]) == pytest.approx(0, abs=0.05)
+def test_the_covariance_is_that_of_the_filters(random):
+    noise = ndimage.correlate(random.normal(size=(20, 96, 96)), np.ones((2, 1, 2)))
+    point = np.zeros((1, 9, 48, 48))
+    point[0, 4, 24, 24] = 1
+    around = sample_of(noise).estimate.covariance_times(point, np.ones(point.shape))
+    expected = np.einsum("i,j,k", [0, 0.5, 1, 0.5, 0], [0, 0, 1, 0, 0], [0, 0.5, 1, 0.5, 0])
+    np.testing.assert_allclose(around[0, 2:7, 22:27, 22:27], expected, atol=0.06)
+
+
+@pytest.mark.parametrize("edge", [40, 384])  # too small for blocks, and with fine structure
+def test_a_background_clipped_at_the_black_level_does_not_hide_the_noise(edge, random):
+    light = 30 * filaments((edge, edge), edge // 8, 0.7) + 3 * NUCLEI[-edge:, -edge:] + 2
+    light[: edge // 3] = 0.002
+    f, truth = recordings.DETECTORS["photomultiplier"](light, random)
+    assert sample_of(f).mean_noise == pytest.approx(rms(f - truth), rel=0.15)
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(0, 0), (0, 3), (2, 0), (1, 4)])
+def test_offsets_of_rows_and_columns_are_told_from_the_noise(rows, columns, random):
+    offsets = random.normal(0, rows, (4, 384, 1)) + random.normal(0, columns, 384)
+    movie = random.normal(30 * NUCLEI + offsets, 4)
+    frame, whole = sample_of(movie[0]), sample_of(movie, axes="TYX")
+    for sample in frame, whole:
+        assert sample.mean_noise == pytest.approx(4, rel=0.03)
+        assert np.sqrt(sample.estimate.stripes[:2]) == pytest.approx((rows, columns), 0.15, 0.3)
+    assert np.sqrt(whole.estimate.stripes[2:]) == pytest.approx((0, columns), 0.15, 0.5)
+
+
+@pytest.mark.parametrize("times", [(2, 2), (3, 3), (1.5, 1.5), (1, 2), (6, 6)])
+def test_repeated_pixels_are_found(times, random):
+    f = ndimage.zoom(random.normal(5 * NUCLEI[:192, :192]), times, order=0, mode="nearest")
+    sample = sample_of(f)
+    assert sample.estimate.repeats == pytest.approx(times, rel=0.03)
+    assert sample.mean_noise == pytest.approx(1, rel=0.07)
+    assert sample.estimate.spectrum.correlations == pytest.approx(1 - 1 / np.array(times), abs=0.1)
+
+
+def test_drawings_and_lone_photons_have_no_repeated_pixels(random):
+    board = np.indices((256, 256)) // 8
+    for image in blocks((200, 200), noise=0), board.sum(axis=0) % 2, random.poisson(NUCLEI / 50):
+        assert sample_of(image).estimate.repeats == (1, 1)
 
 
 def test_a_second_frame_tells_noise_from_texture(random):
@@ -91,6 +126,11 @@ def test_the_planes_may_lie_along_any_axes(random):
 
 
 Y, X = np.indices(NUCLEI.shape)
+
+
+def test_an_even_field_shows_no_gain(random):
+    gains = [sample_of(random.normal(100, 10, (8, 40, 40))).noise.gain for _ in range(6)]
+    assert gains == [0] * 6
 
 
 def test_stripes_are_not_noise(random):

@@ -11,7 +11,7 @@ from napari_ddm.backends.monitor import RunMonitor
 from napari_ddm.gui.controls import words
 from napari_ddm.gui.controls.error_marks import ErrorMarks
 from napari_ddm.gui.painting_run import PaintingRun
-from napari_ddm.models.messages import of_channel
+from napari_ddm.models.channels import of_channel
 from napari_ddm.solver.plan import seconds_left, seconds_to
 from napari_ddm.solver.request.options import Request
 from napari_ddm.solver.result import Result

@@ -382,8 +382,8 @@ class AuxiliaryRuns(NamedTuple):
 
     parent: Request
     run: Callable[..., AuxiliaryResult]  # of a request, and of its one energy if that is known
-    # Of a request: a context that gives a function from a weight to its result, all in one run.
-    trials: Callable[[Request], AbstractContextManager[Callable[[float], NDArray[Any]]]]
+    # Of a request: a context that gives a function from a weight and steps to their result.
+    trials: Callable[[Request], AbstractContextManager[Callable[[float, int], NDArray[Any]]]]
 
     def request(self, image: NDArray[Any], model: Model, **options: Any) -> Request:
         usual = {"axes": default_axes(image.ndim), "tol": 0, "dtype": self.parent.dtype}

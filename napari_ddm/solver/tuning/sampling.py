@@ -18,11 +18,14 @@ from napari_ddm.estimation.sample import Candidates, Sample, Sampling
 from napari_ddm.solver.request.axes import ProblemSlice
 from napari_ddm.solver.request.options import Request
 from napari_ddm.tiling.boxes import Box
+from napari_ddm.tiling.geometry import Geometry
 
 # More values, or more times, steady the mean and Otsu's threshold, and take longer to read.
 _LATTICE_PIXELS, _MOST_TIMES = 2**15, 16
 _MOST_MARGIN = 0.25  # of a patch that is worth a trial
 _MOST_CANDIDATE_PIXELS = 2**21  # more would find rarer objects, and take longer to read
+# The edges of a patch in a movie of stacks. Equal ones would leave planes too small to show noise.
+_FEW_PLANES, _LEAST_PLANE = 6, 20
 
 
 class Patches(NamedTuple):
@@ -58,7 +61,7 @@ class Sampler:
             return
         exact = np.float32 if np.can_cast(request.source.dtype, np.float32) else np.float64
         for numbers in self._by_channel:
-            owners, starts, shape = candidates(self._geometry.shape, len(numbers), self._sampling)
+            owners, starts, shape = candidates(self._geometry, len(numbers), self._sampling)
             stack = np.empty((len(starts), *shape), exact)
             self._of_channels.append(Patches(starts, stack))
             self._successive.append(successive(owners, starts))
@@ -151,13 +154,16 @@ def pick_patches(
 
 
 def candidates(
-    shape: tuple[int, ...], slices: int, sampling: Sampling
+    geometry: Geometry, slices: int, sampling: Sampling
 ) -> tuple[NDArray[Any], NDArray[Any], tuple[int, ...]]:
     """The patches that a channel's sample is drawn from: as `pick_patches`, and their shape."""
-    edges, room = list(shape), float(sampling.patch_pixels[len(shape) - 2])
+    shape = geometry.shape
+    edges, room = list(shape), float(sampling.patch_pixels[len(shape) > 2])
     if math.prod(shape) > sampling.budget(shape, slices):
         for done, axis in enumerate(np.argsort(shape, kind="stable")):
             edge = room ** (1 / (len(shape) - done))
+            if len(shape) == 4:
+                edge = _FEW_PLANES if axis in (geometry.time, geometry.across) else _LEAST_PLANE
             if shape[axis] >= 1.5 * edge:
                 edges[axis] = fft.next_fast_len(round(edge), real=True)
             room /= edges[axis]

@@ -1,10 +1,14 @@
 import itertools
+import re
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import napari_ddm as ddm
+from benchmarks import recordings
 from benchmarks.specimens import psnr, spots
+from napari_ddm.solver.tuning import time_step
 from tests import oracle
 from tests.examples import holes
 from tests.helpers import blocks, rms, told
@@ -57,6 +61,61 @@ def test_auto_smooths_only_as_far_as_it_helps(speed, least_gain):
     f, truth = filmed(speed)
     apart, joined = (ddm.solve(f, ddm.HessianL2(), axes="TYX", time_step=s) for s in (None, "auto"))
     assert psnr(joined.image, truth) - psnr(apart.image, truth) > least_gain
+
+
+def with_a_flash(shape, first, frames, height=1.0):
+    """A still movie in which one cell is brighter for some frames, and that cell's mask."""
+    y, x = np.indices(shape[-2:])
+    cell, truth = np.hypot(y - 20, x - 25) < 5, np.zeros(shape)
+    truth += 20 + 20 * spots(shape[-2:], 20) * ~cell
+    truth[first : first + frames] += 20 * height * ndimage.gaussian_filter(1.0 * cell, 1)
+    return np.random.default_rng(0).poisson(truth), cell
+
+
+@pytest.mark.parametrize(("first", "frames"), [(9, 1), (9, 2), (31, 3), (0, 1), (38, 2)])
+@pytest.mark.parametrize("shape", [(40, 64, 80), (40, 6, 48, 48)])
+@pytest.mark.parametrize("height", [1, -0.6])
+def test_auto_keeps_the_frames_of_a_brief_event_separate(shape, first, frames, height):
+    f, cell = with_a_flash(shape, first, frames, height)
+    options = {"axes": "TZYX" if len(shape) == 4 else "TYX", "max_iter": 16}
+    result, said = told(f, ddm.ROF(2), time_step="auto", **options)
+    np.testing.assert_array_equal(result.image, ddm.solve(f, ddm.ROF(2), **options).image)
+    at = {name: int(index) for name, index in re.findall(r"(\w)=(\d+)", said.messages[0])}
+    assert first - 2 <= at["t"] <= first + frames + 1
+    assert cell[at["y"], at["x"]]
+
+
+def test_nor_does_motion_hide_an_event_in_any_order_of_axes():
+    f, (y, x) = filmed(1)[0], np.indices((96, 96))
+    f[3] += np.random.default_rng(1).poisson(15 * (np.hypot(y - 40, x - 60) < 4))
+    said = told(np.moveaxis(f, 0, -1), ddm.ROF(), axes="YXT", time_step="auto", max_iter=1)[1]
+    assert re.search(r"brief change near t=3, y=(38|40|42), x=(58|60|62)", said.messages[0])
+
+
+@pytest.mark.parametrize("detector", recordings.DETECTORS)
+@pytest.mark.parametrize("photons", [0.5, 50])
+def test_noise_is_no_event(detector, photons):
+    light = np.stack([photons * (spots((96, 96), 30) + 0.1)] * 12)
+    f, _ = recordings.DETECTORS[detector](light, np.random.default_rng(0))
+    said = told(f, ddm.ROF(), axes="TYX", time_step="auto", max_iter=1)[1]
+    assert said.messages[0].startswith("Frames are")
+    assert "brief change" not in said.messages[0]
+
+
+def test_a_movie_too_large_to_search_for_events_says_so(monkeypatch):
+    monkeypatch.setattr(time_step, "_MOST_SEARCHED", 32 * 64 * 80)
+    f = with_a_flash((64, 64, 80), 0, 0)[0]
+    said = told(f, ddm.ROF(), axes="TYX", time_step="auto", max_iter=1)[1]
+    assert said.warnings[0].startswith("Only 50% of this large movie was searched")
+
+
+@pytest.mark.parametrize("model", [ddm.ROF(), ddm.HessianL2()])
+@pytest.mark.slow
+def test_a_still_movie_of_stacks_gains(model):
+    truth = np.stack([2 + 20 * spots((12, 48, 48), 20, (1.5, 2, 2))] * 6)
+    f, options = np.random.default_rng(0).poisson(truth), {"axes": "TZYX", "spacing": (2, 1, 1)}
+    apart, joined = (ddm.solve(f, model, time_step=s, **options).image for s in (None, "auto"))
+    assert psnr(joined, truth) > psnr(apart, truth) + 0.8
 
 
 def test_one_moving_channel_keeps_the_frames_separate():

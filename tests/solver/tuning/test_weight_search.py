@@ -19,12 +19,13 @@ from tests.helpers import blocks, told
 from tests.oracle import blurred
 
 NUCLEI = nuclei((128, 128), 8, seed=3)
+WIDE = nuclei((256, 256), 30, seed=9).astype(float)
 
 
-def shortfall(f, truth, model, factors=(0.5, 0.7, 1.4, 2), where=...):
-    result = ddm.solve(f, model)
+def shortfall(f, truth, model, factors=(0.5, 0.7, 1.4, 2), where=..., **options):
+    result = ddm.solve(f, model, **options)
     others = (dataclasses.replace(result.model, weight=result.model.weight * k) for k in factors)
-    best = max(psnr(ddm.solve(f, other).image[where], truth[where]) for other in others)
+    best = max(psnr(ddm.solve(f, each, **options).image[where], truth[where]) for each in others)
     return best - psnr(result.image[where], truth[where])
 
 
@@ -47,6 +48,64 @@ def test_noise_as_instruments_leave_it(kind, model):
     f, truth = recordings.KINDS[kind](nuclei((256, 256), 30, seed=5), np.random.default_rng(0))
     inside = ndimage.minimum_filter(truth, 7) > 0
     assert shortfall(f, truth, model, (0.25, 0.5, 0.7, 1.4, 2, 4), inside) < 0.7
+
+
+@pytest.mark.parametrize("detector", recordings.DETECTORS)
+@pytest.mark.parametrize("photons", [0.5, 20])
+def test_each_detector_down_to_half_a_photon(detector, photons):
+    light = photons * (WIDE + 0.05)
+    f, truth = recordings.DETECTORS[detector](light, np.random.default_rng(0))
+    assert shortfall(f, truth, ddm.HessianL2()) < 0.7
+
+
+@pytest.mark.parametrize("along", [(1, 1, 256), (1, 256, 1), (1, 256, 256)])
+def test_a_cameras_fixed_pattern_costs_a_movies_frames_nothing(along):
+    random, truth = np.random.default_rng(0), 20 * WIDE + 5
+    movie = random.poisson(truth, (6, 256, 256)) + random.normal(0, 5, along)
+    (together, said), (alone, _) = (
+        told(movie, ddm.HessianL2(), axes="TYX"),
+        told(movie[0], ddm.HessianL2()),
+    )
+    assert psnr(together.image[0], truth) > psnr(alone.image, truth) - 0.3
+    assert shortfall(movie[0], truth, ddm.HessianL2()) < 0.5
+    assert ("are offset by another" in said.messages[0]) == (1 in along[1:])
+
+
+@pytest.mark.parametrize("times", [1.5, 2, 4])
+def test_pixels_that_were_repeated(times):
+    pair = recordings.camera(WIDE[:128, :128], np.random.default_rng(0))
+    f, truth = (ndimage.zoom(each, times, order=0, mode="nearest") for each in pair)
+    assert shortfall(f, truth, ddm.HessianL2()) < 0.5
+    assert f"repeated {times} × {times} times" in told(f, ddm.HessianL2())[1].messages[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "name"), [({"axes": "ZYX"}, "z"), ({"axes": "TYX", "time_step": 1}, "time")]
+)
+def test_noise_that_neighbouring_planes_share(options, name):
+    pair = recordings.camera(spots((32, 64, 64), 30, (3, 2, 2)), np.random.default_rng(0))
+    f, truth = (ndimage.uniform_filter1d(each, 3, axis=0) for each in pair)
+    assert shortfall(f, truth, ddm.HessianL2(), **options) < 0.3
+    assert f"correlated along {name}," in told(f, ddm.HessianL2(), **options)[1].messages[0]
+
+
+@pytest.mark.parametrize(("error", "size"), [(0.4, "low"), (8, "high")])
+@pytest.mark.parametrize("kind", ["camera", "photomultiplier", "scan lines"])
+def test_held_out_rows_overrule_a_wrong_estimate_of_the_noise(kind, error, size, monkeypatch):
+    f, truth = recordings.KINDS[kind](WIDE, np.random.default_rng(0))
+    right, said = told(f, ddm.HessianL2())
+    assert not said.warnings
+    monkeypatch.setattr(Sample, "noise", property(lambda self: self.estimate.model.times(error)))
+    result, said = told(f, ddm.HessianL2())
+    assert psnr(result.image, truth) > psnr(right.image, truth) - 0.5
+    assert f"figures may be too {size}" in said.warnings[0]
+
+
+def test_and_noise_that_is_no_line_in_the_intensity():
+    noise = np.where(np.arange(256) // 64 == 1, 0.5, 0.05)  # one tile of a mosaic is noisier
+    f = np.random.default_rng(0).normal(WIDE, noise)
+    assert "Two tests of the weight disagree" in told(f, ddm.HessianL2())[1].warnings[0]
+    assert shortfall(f, WIDE, ddm.HessianL2()) < 0.5
 
 
 def test_one_photon_a_pixel_with_pulses_of_random_height():
@@ -141,9 +200,9 @@ def test_all_trials_share_one_run_and_give_what_runs_of_their_own_would(monkeypa
     image, pools, connect = blocks((96, 96)), [], ThreadBackend.connect
     runs = auxiliary_runs(make_request(image, ddm.HessianL2()), RunMonitor())
     with runs.trials(runs.request(image, ddm.HessianL2(0.1), max_iter=20)) as solve:
-        for weight in 0.1, 0.02, 0.1:
-            alone = ddm.solve(image, ddm.HessianL2(weight), tol=0, max_iter=20)
-            np.testing.assert_array_equal(solve(weight), alone.image)
+        for weight, steps in (0.1, 20), (0.02, 20), (0.1, 35):
+            alone = ddm.solve(image, ddm.HessianL2(weight), tol=0, max_iter=steps)
+            np.testing.assert_array_equal(solve(weight, steps), alone.image)
     monkeypatch.setattr(ThreadBackend, "connect", lambda *a: pools.append(0) or connect(*a))
     ddm.solve(image, ddm.HessianL2())
     assert len(pools) == 2  # the search's, and the run's
