@@ -1,6 +1,6 @@
 """Refits the constants of the noise's estimate, and of the search for a denoising weight.
 
-Run `python -m benchmarks.refit_noise --pairs FOLDER`, which takes a quarter of an hour. Each
+Run `python -m benchmarks.refit_noise --pairs FOLDER`, which takes half an hour. Each
 constant is tried lower and higher, in turn, on the real pairs that are not set aside, on their
 specimens with simulated noise, and on textures. Changes that lower the cost are printed.
 """
@@ -18,7 +18,7 @@ from napari_ddm.estimation import noise_estimate, spectrum
 from napari_ddm.solver.tuning import trials, weight_search
 
 _CONSTANTS = {
-    spectrum: "_STEEPER _LEAST_FALL _RISE _QUIET_STRUCTURE _TEXTURED _SPECIMEN",
+    spectrum: "_STEEPER _LEAST_FALL _RISE _MOST_RISE _QUIET_STRUCTURE _TEXTURED _UNEVEN _SPECIMEN",
     noise_estimate: "_STRUCTURED _EXCESS",
     trials: "_STEPS_POWER _HEAVY",
     weight_search: "_GUARD_BIAS _REGRET _UNPREDICTABLE",

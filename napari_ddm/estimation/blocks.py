@@ -34,6 +34,7 @@ class Blocks:
     powers: NDArray[np.float64]  # the squares of each block's cosine transform
     zero: float  # in grey levels
     unit: float
+    rounding: float  # the variance that rounding to the image's grey levels adds
     overlap: float  # about how many of them tell as much as one that overlaps no other
 
     @classmethod
@@ -64,7 +65,9 @@ class Blocks:
         powers = fft.dctn(shown, axes=(1, 2), norm="ortho") ** 2
         varies = shown.any(axis=(1, 2))  # a frame may have been stored twice
         means = pixels.mean(axis=(1, 2, 3))
-        return cls(means[varies], powers[varies], zero, unit, EDGE / stride)
+        levels = np.diff(np.unique(pixels[:: len(pixels) // 16 + 1]))
+        rounding = float(levels.min() ** 2 / 12) if len(levels) else 0.0
+        return cls(means[varies], powers[varies], zero, unit, rounding, EDGE / stride)
 
     def __len__(self) -> int:
         return len(self.means)
@@ -108,6 +111,8 @@ class QuietBlocks(NamedTuple):
     power: NDArray[np.float64]  # their mean spectrum
     of_all: NDArray[np.float64]  # the mean spectrum of all the blocks
     as_seen: NDArray[np.float64]  # the same in the image's units, where bright blocks count more
+    rounding: float  # as in `Blocks`, in the units of `as_seen`
+    of_means: float  # the power of the variation from block to block, in the same units
 
     @classmethod
     def among(cls, blocks: Blocks) -> Self:
@@ -126,9 +131,9 @@ class QuietBlocks(NamedTuple):
             activity = (powers[:, judged] / typical[judged]).mean(axis=1)
             quiet = powers[activity <= np.quantile(activity, _QUIET)]
             mean[half] = quiet[:, half].mean(axis=0)
-        return cls(
-            len(quiet) / blocks.overlap, mean, powers.mean(axis=0), blocks.powers.mean(axis=0)
-        )
+        spectra = mean, powers.mean(axis=0), blocks.powers.mean(axis=0)
+        of_means = float(blocks.means.var()) * EDGE**2
+        return cls(len(quiet) / blocks.overlap, *spectra, blocks.rounding, of_means)
 
     @property
     def errors(self) -> NDArray[np.float64]:

@@ -3,7 +3,9 @@
 They hold too little of a movie's error for an estimate of that to protect them.
 """
 
+import functools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -33,35 +35,52 @@ def brief_event(
     if not unit:
         return None
     noise = noise.in_units(-noise.level / unit, 1 / unit)
-    binned = np.asarray((frames - estimate.model.level) / unit, np.float32)
-    least_variance = noise.variance(max(float(np.nanmean(binned)), 0)) / 2 + 1e-12
-    stripes, steps = estimate.stripes, np.ones(frames.ndim, int)
-    for axis in -2, -1:
-        steps[axis] += binned.shape[axis] > 1
-        binned = _paired(binned, axis)
-    binned = binned[..., ::2, ::2]
-    for _ in _SIZES:
-        for axis in range(1, frames.ndim):
-            steps[axis] *= 1 + (binned.shape[axis] > 1)
-            binned = _paired(binned, axis)
-        rows, columns = stripes.rows - stripes.fixed_rows, stripes.columns - stripes.fixed_columns
-        offsets = (rows * steps[-1] + columns * steps[-2]) / unit / unit
+    frames = np.asarray((frames - estimate.model.level) / unit, np.float32)
+    least_variance = noise.variance(max(float(np.nanmean(frames)), 0)) / 2 + 1e-12
+    stripes = estimate.stripes
+    rows, columns = stripes.rows - stripes.fixed_rows, stripes.columns - stripes.fixed_columns
+    for binned, box_shape in _box_means(frames):
+        offsets = (rows * box_shape[-1] + columns * box_shape[-2]) / unit / unit
         for duration in _DURATIONS[: len(frames) - 1]:
-            during, around, share = _during_and_around(binned, duration)
+            windows = _windows(len(frames), duration)
+            during, around, line = (np.tensordot(each, binned, 1) for each in windows)
             variance = np.maximum(noise.variance((during + around) / 2), least_variance) + offsets
-            scores = np.nan_to_num((during - around) / np.sqrt(variance * (share / steps.prod())))
+            share = np.sum((windows[0] - windows[1]) ** 2, axis=1) / np.float32(box_shape.prod())
+            share = share.reshape(-1, *[1] * (frames.ndim - 1))
+            deviation = np.sqrt(variance * share)
+            scores = np.nan_to_num((during - around) / deviation)
             usual = np.clip(np.median(np.abs(scores.ravel()[::7])) / 0.6745, 1, _MOST_DOUBT)
             if (changes := np.abs(scores) > least * usual).any():
-                events = np.abs(scores) * _unexplained_by_motion(scores, changes, duration)
+                is_off_the_line = (during - line) / deviation * np.sign(scores) > least * usual
+                events = _unexplained_by_motion(scores, changes, duration) & is_off_the_line
                 if events.any():
-                    first, *box = np.unravel_index(events.argmax(), events.shape)
-                    return int(first) + duration // 2, *(np.add(box, 1) * steps[1:] // 2).tolist()
-        binned = binned[:, *[slice(None, None, 2)] * (frames.ndim - 1)]
+                    first, *box = np.unravel_index(np.abs(scores * events).argmax(), events.shape)
+                    return int(first) + duration // 2, *(
+                        np.add(box, 1) * box_shape[1:] // 2
+                    ).tolist()
     return None
 
 
+def _box_means(
+    frames: NDArray[np.float32],
+) -> Iterator[tuple[NDArray[np.float32], NDArray[np.intp]]]:
+    """Each frame's means in ever larger boxes that overlap by half, with the boxes' shape.
+
+    Along z, where planes lie further apart, a box is half as long.
+    """
+    shape, axes = np.ones(frames.ndim, np.intp), range(frames.ndim - 2, frames.ndim)
+    for size in 2, *_SIZES:
+        for axis in axes:
+            shape[axis] *= 1 + (frames.shape[axis] > 1)
+            frames = _paired(frames, axis)
+        if size in _SIZES:
+            yield frames, shape
+        frames = frames[tuple(slice(None, None, 1 + (n in axes)) for n in range(frames.ndim))]
+        axes = range(1, frames.ndim)
+
+
 def _paired(array: NDArray[np.float32], axis: int) -> NDArray[np.float32]:
-    """The means of all pairs of neighbours along an axis. They overlap, so as to cut no event."""
+    """The means of all pairs of neighbours along an axis."""
     along = np.moveaxis(array, axis, 0)
     return np.moveaxis((along[1:] + along[:-1]) / 2, 0, axis) if len(along) > 1 else array
 
@@ -88,17 +107,18 @@ def _unexplained_by_motion(
     return np.asarray(changes & ~passing)
 
 
-def _during_and_around(
-    frames: NDArray[np.float32], duration: int
-) -> tuple[NDArray[np.float32], NDArray[np.float32], NDArray[np.float32]]:
-    """The means over each run of `duration` frames and over those beside it, along the first axis.
+@functools.cache
+def _windows(frames: int, duration: int) -> NDArray[np.float32]:
+    """Three matrices of weights on the frames, with a row for each run of `duration` frames.
 
-    The third array is the variance of their difference, in units of one frame's.
+    They give the run's mean, that of the frames nearest to it, and what a line through those
+    predicts. At the movie's ends, the line allows for steady bleaching or drift.
     """
-    lags = np.arange(len(frames)) - np.arange(len(frames) - duration + 1)[:, None]
-    within = (lags >= 0) & (lags < duration)
-    beside = (lags >= -_FLANK) & (lags < duration + _FLANK) & ~within
-    weights = [np.float32(each / each.sum(axis=1, keepdims=True)) for each in (within, beside)]
-    during, around = (np.tensordot(each, frames, 1) for each in weights)
-    share = np.sum((weights[0] - weights[1]) ** 2, axis=1)
-    return during, around, share.reshape(-1, *[1] * (frames.ndim - 1))
+    weights = np.zeros((3, frames - duration + 1, frames), np.float32)
+    for first, (within, beside, line) in enumerate(zip(*weights, strict=True)):
+        lags = np.arange(frames) - first - (duration - 1) / 2
+        own, others = np.split(np.argsort(np.abs(lags), kind="stable"), [duration])
+        near, further = others[np.abs(lags[others]) < duration / 2 + _FLANK], others[: 2 * _FLANK]
+        within[own], beside[near] = 1 / duration, 1 / len(near)
+        line[further] = np.linalg.pinv(np.vander(lags[further], 1 + (len(further) > 2)))[-1]
+    return weights

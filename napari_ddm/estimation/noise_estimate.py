@@ -13,7 +13,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from napari_ddm.estimation.blocks import EDGE, Blocks, QuietBlocks, band, by_ring
-from napari_ddm.estimation.resampling import correlations_of_planes, repeats_of_pixels
+from napari_ddm.estimation.resampling import (
+    correlations_of_planes,
+    repeats_of_pixels,
+    through_repeats,
+)
 from napari_ddm.estimation.shot_noise import NoiseModel, windows
 from napari_ddm.estimation.spectrum import WHITE, Spectrum, measured_spectrum
 from napari_ddm.estimation.stripes import Stripes
@@ -37,13 +41,20 @@ class NoiseEstimate(NamedTuple):
     stripes: Stripes = Stripes()  # which the model's variance leaves out
     between_planes: tuple[tuple[float, ...], ...] = ()  # as from `correlations_of_planes`
     repeats: tuple[float, float] = (1.0, 1.0)  # of each pixel, along y and along x
+    before_repeats: Spectrum | None = None  # the spectrum of the distinct pixels, if any repeat
 
     def covariance_times(
-        self, patches: NDArray[np.float64], variance: NDArray[np.float64]
+        self, patches: NDArray[np.float64], variance: NDArray[np.float64], pixels: NDArray[Any]
     ) -> NDArray[np.float64]:
-        """Multiply each patch, with Y and X last, by the noise's covariance, less stripes."""
+        """Multiply patches with Y and X last by the covariance of the noise in `pixels`.
+
+        `variance` is that of each pixel. Stripes are left out.
+        """
         deviation = np.sqrt(variance)
-        product = self.spectrum.applied_to(deviation * patches)
+        if self.before_repeats:
+            product = through_repeats(self.before_repeats.applied_to, deviation * patches, pixels)
+        else:
+            product = self.spectrum.applied_to(deviation * patches)
         for axis, by_lag in enumerate(self.between_planes, 1):
             places = np.arange(patches.shape[axis])
             matrix = np.take((1, *by_lag), np.abs(places - places[:, None]), mode="clip")
@@ -59,7 +70,8 @@ def estimate_noise(
         return _of_distinct_pixels(patches, excluded, successive)
     y, x = map(math.ceil, repeats)
     found = _of_distinct_pixels(patches[..., ::y, ::x], excluded[..., ::y, ::x], successive)
-    return found._replace(spectrum=found.spectrum.repeated(repeats), repeats=repeats)
+    spectrum = found.spectrum.repeated(repeats)
+    return found._replace(spectrum=spectrum, repeats=repeats, before_repeats=found.spectrum)
 
 
 def _of_distinct_pixels(
@@ -81,7 +93,7 @@ def _of_distinct_pixels(
     spectrum = measured_spectrum(QuietBlocks.among(changes or blocks), changes=bool(changes))
     if spectrum is None:
         return NoiseEstimate(from_windows(), WHITE, True, stripes)
-    found = NoiseEstimate(_fit_line(blocks, spectrum), spectrum, False, stripes)
+    found = NoiseEstimate(_fit_line(blocks, spectrum), spectrum, spectrum.is_doubtful, stripes)
     if not _has_fine_structure(blocks, spectrum):
         return found._replace(between_planes=correlations_of_planes(patches, excluded))
     # Planes may have been interpolated, which would hide some of their noise. Frames seldom are.

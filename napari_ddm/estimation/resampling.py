@@ -1,5 +1,6 @@
 """Noise that pixels share because they were repeated, or because planes or frames were mixed."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,24 @@ def _repeats_of_rows(planes: NDArray[Any]) -> float:
         return 1.0
     shortest, longest = np.quantile(lengths, (0.02, 0.98), method="nearest")
     return float(np.clip(lengths, shortest, longest).mean()) if longest - shortest <= 1 else 1.0
+
+
+def through_repeats(
+    operate: Callable[[NDArray[Any]], NDArray[Any]], values: NDArray[Any], pixels: NDArray[Any]
+) -> NDArray[np.float64]:
+    """Sum each patch of `values` where `pixels` repeat, operate on the sums, and repeat those."""
+    result = np.empty(values.shape)
+    for own, patch, out in zip(values, pixels, result, strict=True):
+        runs = {}
+        for axis in -2, -1:
+            lines = np.moveaxis(patch, axis, 0).reshape(patch.shape[axis], -1)
+            is_first = np.append(True, (lines[1:] != lines[:-1]).any(axis=1))
+            own, runs[axis] = (
+                np.add.reduceat(own, np.flatnonzero(is_first), axis),
+                is_first.cumsum() - 1,
+            )
+        out[...] = operate(own).take(runs[-2], -2).take(runs[-1], -1)
+    return result
 
 
 def correlations_of_planes(

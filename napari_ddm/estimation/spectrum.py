@@ -7,7 +7,7 @@ have no more of than quiet ones, is taken for noise.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,13 +20,16 @@ _ANGLES = np.pi / EDGE * np.indices((EDGE, EDGE))  # of each frequency, along y 
 _STRETCH = 3  # the rings over which a slope is measured, and the lowest ring that may be noise
 _LAGS = 3  # pixels, over which a scanner's amplifier is taken to draw noise out
 _CORNER = band(15)  # the finest frequencies, whose power is the floor
-# benchmarks/refit_noise.py refits the next six.
+_DEEPEST = 2e3  # the fall to them after a blur of 0.9 pixels; interpolation leaves less
+# benchmarks/refit_noise.py refits the next eight.
 _STEEPER = 1.3  # a roll-off falls this many times as steeply as the flattest stretch before it
 _LEAST_FALL = 1.5  # of its power in all
 _RISE = 2.2  # below that stretch, noise may rise this many times as steeply as within it
+_MOST_RISE = 6.0  # and so many times in all
 _QUIET_STRUCTURE = 2.0  # times what quiet blocks' coarsest structure predicts of their finer one
 _TEXTURED = 2.0  # the quiet blocks' power at middle frequencies, over the noise's
-_SPECIMEN = 1.5  # all blocks' power at the lowest frequency, over the noise's
+_UNEVEN = 1.5  # all blocks' power in the flattest stretch, over the quiet ones'
+_SPECIMEN = 1.5  # all blocks' power at the lowest frequencies, over the noise's
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Spectrum:
 
     power: NDArray[np.float64]
     rolls_off: bool = False  # so that the finest frequencies hold little of the noise
+    is_doubtful: bool = False  # what rolls off may be a clean specimen's texture
 
     @property
     def coarse_excess(self) -> float:
@@ -66,7 +70,7 @@ class Spectrum:
             lags = np.arange(1, math.ceil(count))
             terms = (1 - lags / count) * np.cos(_ANGLES[axis, ..., None] * lags)
             power = power.take(folded, axis, mode="clip") * (1 + 2 * terms.sum(axis=-1))
-        return type(self)(power / power.mean(), self.rolls_off)
+        return replace(self, power=power / power.mean())
 
     def applied_to(self, planes: NDArray[Any]) -> NDArray[np.float64]:
         """Multiply each of some planes by the matrix of the noise's correlations."""
@@ -89,38 +93,56 @@ def measured_spectrum(quiet: QuietBlocks, *, changes: bool) -> Spectrum | None:
     one_axis = _fall_along_one_axis(quiet.power)
     seen, of_all = quiet.power / one_axis, quiet.of_all / one_axis
     rings, errors = by_ring(seen), quiet.errors
-    if roll_off := _roll_off(rings, errors):
-        lowest, slope = roll_off
-        level, clearest = rings.copy(), band(lowest - 0.5, lowest + _STRETCH + 0.5)
+    # What falls onto the floor of a detector's noise is the specimen, unless it changes.
+    has_floor = _has_floor(quiet)
+    roll_off = _roll_off(rings, errors) if changes or not has_floor else None
+    lowest, slope = roll_off or (len(rings), 0.0)
+    clearest = band(lowest - 0.5, lowest + _STRETCH + 0.5) if roll_off else _CORNER
+    unevenness = max(of_all[clearest].mean() / seen[clearest].mean(), 1)
+    level = np.full(len(rings), seen[clearest].mean())
+    if roll_off:
+        # If busy blocks have more power even there, some of the slope is the specimen's.
+        level, rise = rings.copy(), math.exp(_RISE * slope / unevenness**2)
         for ring in reversed(range(lowest)):
-            level[ring] = min(rings[ring], level[ring + 1] * math.exp(_RISE * slope))
-    else:
-        lowest, clearest = len(rings), _CORNER
-        level = np.full(len(rings), seen[clearest].mean())
+            level[ring] = min(rings[ring], level[ring + 1] * rise, _MOST_RISE * rings[lowest])
     if rings[7:FINE].mean() > _TEXTURED * level[7:FINE].mean():
         return None
-    # Few photons make busy blocks brighter at all frequencies, which is no structure.
-    unevenness = max(of_all[clearest].mean() / seen[clearest].mean(), 1)
-    busy = by_ring(of_all) / unevenness
-    level = np.maximum(level, _unrelated_to_structure(rings, busy, errors, level[1]))
+    if not has_floor:
+        busy = by_ring(of_all) / unevenness  # few photons raise all frequencies, unlike structure
+        level = np.maximum(level, _unrelated_to_structure(rings, busy, errors, level[1]))
     never_rising = np.maximum.accumulate(level[::-1])[::-1]
     off_axes = np.pad(seen[1:, 1:], (1, 0), "edge")
     power = np.where(lowest <= RINGS, off_axes, never_rising[RINGS]) * one_axis
     if Spectrum(power / power.mean()).coarse_excess < 1 + 1 / math.sqrt(quiet.independent):
         return WHITE
-    if roll_off:
-        # Textures roll off too. But they differ more between blocks than they fall, or have nothing
-        # coarser beside them, as in a dense field of dots.
-        is_patchy = unevenness > seen[clearest].mean() / seen[_CORNER].mean()
-        is_alone = quiet.of_all[RINGS == 1].mean() < _SPECIMEN * power[band(0, 4)].mean()
-        if not changes and (is_alone or is_patchy):
-            return None
-        # JPEG drops the fine noise of quiet blocks and keeps that of the rest. Structure would show
-        # less and less towards fine frequencies, so an excess that grows again is noise.
-        excess = by_ring(quiet.as_seen) / by_ring(quiet.power)
-        least = 5 + int(excess[5:FINE].argmin())
-        power *= np.where(least < RINGS, np.maximum(excess / excess[least], 1)[RINGS], 1)
-    return Spectrum(power / power.mean(), bool(roll_off))
+    if not roll_off:
+        return Spectrum(power / power.mean())
+    # Textures roll off too. But they differ more between blocks than they fall, or have nothing
+    # coarser beside them, as in a dense field of dots.
+    fall = seen[clearest].mean() / seen[_CORNER].mean()
+    if not changes and (unevenness > fall or not _has_specimen(quiet, power, clearest)):
+        return None
+    power *= _dropped_from_quiet_blocks(quiet)
+    is_doubtful = not changes and (unevenness > _UNEVEN or fall > _DEEPEST)
+    return Spectrum(power / power.mean(), True, bool(is_doubtful))
+
+
+def _has_specimen(
+    quiet: QuietBlocks, noise: NDArray[np.float64], clearest: NDArray[np.bool_]
+) -> bool:
+    """Whether blocks, and their means, vary more than noise of this spectrum would make them."""
+    expected = noise[band(0, 4)].mean() * quiet.as_seen[clearest].mean() / noise[clearest].mean()
+    return bool(min(quiet.as_seen[RINGS == 1].mean(), quiet.of_means / 2) > _SPECIMEN * expected)
+
+
+def _dropped_from_quiet_blocks(quiet: QuietBlocks) -> NDArray[np.float64]:
+    """The factor by which JPEG has lowered the quiet blocks' fine noise more than the others'.
+
+    Structure shows less and less towards fine frequencies, so an excess that grows again is noise.
+    """
+    excess = by_ring(quiet.as_seen) / by_ring(quiet.power)
+    least = 5 + int(excess[5:FINE].argmin())
+    return np.where(least < RINGS, np.maximum(excess / excess[least], 1)[RINGS], 1)
 
 
 def _fall_along_one_axis(power: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -129,6 +151,14 @@ def _fall_along_one_axis(power: NDArray[np.float64]) -> NDArray[np.float64]:
     fine = band(FINE)
     fit = np.linalg.lstsq((x - y)[fine], np.log(power / power.T)[fine], rcond=None)[0]
     return np.asarray(np.exp(x @ fit if fit[0] > 0 else -y @ fit))
+
+
+def _has_floor(quiet: QuietBlocks) -> bool:
+    """Whether the quiet blocks' finest frequencies hold white noise that is more than rounding."""
+    finest = slice(13, 20)
+    logs, weights = np.log(by_ring(quiet.power)[finest]), quiet.errors[finest] ** -2
+    is_level = np.mean(weights * (logs - np.average(logs, weights=weights)) ** 2) < 4
+    return bool(is_level and quiet.as_seen[_CORNER].mean() > 3 * quiet.rounding)
 
 
 def _roll_off(rings: NDArray[np.float64], errors: NDArray[np.float64]) -> tuple[int, float] | None:

@@ -22,6 +22,10 @@ from napari_ddm.tiling.boxes import Box
 # Reading the lattice touches every chunk. Above this size the patches' values stand in for it,
 # which moves the weights of ChanVese and of the L1 models with a PSF a little, and no others.
 _MOST_SCANNED_PIXELS = 2**28
+_HOT_PIXELS = (
+    "Some lone pixels are far brighter than their neighbours. The weight was chosen without them. "
+    "If they are hot pixels, remove them first: denoising does not."
+)
 
 
 def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonitor) -> Model:
@@ -42,8 +46,11 @@ def filled_in(samples: list[Sample], auxiliary: AuxiliaryRuns, monitor: RunMonit
             if (trials := Trials(model, search.steps, sample, auxiliary, hold_out=True)).noisy:
                 choice = best_weight(trials, guess, search.refinements)
                 weights[sample.channel] = choice.weight
+                name = of_channel(sample.channel, len(samples))
+                if trials.has_hot_pixels:
+                    monitor.report(name + _HOT_PIXELS)
                 if choice.warning:
-                    monitor.warn(of_channel(sample.channel, len(samples)) + choice.warning)
+                    monitor.warn(name + choice.warning)
         model = model._with_weight(collapsed(weights))
     return model._strengthened(given)
 

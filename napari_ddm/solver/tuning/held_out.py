@@ -27,7 +27,9 @@ class HeldOutRows:
     seen: NDArray[np.float64]  # and in the misfit of the rows that are furthest from those
 
     @classmethod
-    def of(cls, sample: Sample, shares: NDArray[np.float64]) -> Self | None:
+    def of(
+        cls, sample: Sample, patches: NDArray[np.float64], shares: NDArray[np.float64]
+    ) -> Self | None:
         """Hold out rows or columns, whichever share less noise; None if the sample is too small.
 
         Where they share some, a row's two neighbours are held out with it.
@@ -41,7 +43,7 @@ class HeldOutRows:
         def as_rows(array: NDArray[np.float64]) -> NDArray[np.float64]:
             return np.moveaxis(sample.geometry.as_planes(array), axis, 0)
 
-        filled, held_out, seen = sample.patches.copy(), *np.zeros((2, *shares.shape))
+        filled, held_out, seen = patches.copy(), *np.zeros((2, *shares.shape))
         rows, reach = as_rows(filled), guard + 1
         period = 2 * guard + 1 + _BETWEEN
         middles = np.arange(reach + 1, len(rows) - period // 2, period)

@@ -90,7 +90,7 @@ def _search_for_events(
             places = zip(names, start[order] + found, strict=True)
             at = ", ".join(f"{name}={index}" for name, index in places)
             at += f" in channel {channel + 1}" if len(samples) > 1 else ""
-            return f"smoothing along time could flatten a brief change near {at}", share
+            return f"smoothing along time could flatten a brief or fast change near {at}", share
     return None, share
 
 

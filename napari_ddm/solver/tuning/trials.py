@@ -21,6 +21,7 @@ from napari_ddm.estimation.sample import Sample
 from napari_ddm.methods.registry import FOR_ONE_TILE
 from napari_ddm.models.base import Model
 from napari_ddm.models.channels import value_of
+from napari_ddm.operators.outliers import Tolerance, replace_defects
 from napari_ddm.solver.request.options import AuxiliaryRuns, Request
 from napari_ddm.solver.tuning.held_out import HeldOutRows
 
@@ -28,12 +29,13 @@ _JUMP = 0.15  # standard deviations by which a pixel is lowered, if that is more
 _THINNING, _MOST_CHANCE = 0.04, 0.25  # the chance that a photon is taken, and that a pixel is hit
 _FEWEST_HITS = 1000  # fewer make the estimate erratic; more thin a dark image too much
 _NEGLIGIBLE = 0.03  # of the mean variance. Probing such pixels adds more scatter than truth
+_HOT = 10  # standard deviations; neither a noisy pixel nor an uneven pulse stands out so far
 _MARGINS = {2: 3, 3: 2, 4: 1}  # pixels at a patch's cut edge that are solved, but not scored
 # A large weight converges slowly, and an unfinished trial makes it look worse than it is. So the
 # steps grow with this power of the weight, which benchmarks/refit_noise.py refits.
 _STEPS_POWER, _MOST_GROWTH = 0.7, 4
 # Times the usual weight of the Hessian, from which on it leaves nothing that binning would lose.
-_HEAVY = 2.5
+_HEAVY = 2.0
 
 
 class Risks(NamedTuple):
@@ -53,7 +55,9 @@ class Trials:
     ) -> None:
         self._model = model._with_mask(None)._of_part([sample.channel], [])
         self._steps, self._sample, self._runs = steps, sample, runs
-        f, estimate, as_planes = sample.patches, sample.estimate, sample.geometry.as_planes
+        estimate, as_planes = sample.estimate, sample.geometry.as_planes
+        f = _without_hot_pixels(sample)
+        self.has_hot_pixels = not np.array_equal(f, sample.patches)
         # The weight that would suit white noise of the same variance.
         self._usual = value_of(self._model._weight, 0) / math.sqrt(estimate.spectrum.coarse_excess)
         window = (1, *[4 * math.ceil(max(estimate.repeats)) + 1] * (f.ndim - 1))
@@ -67,12 +71,14 @@ class Trials:
         probe = as_planes(self._probe)
         stripes = estimate.stripes.drawn(probe.shape, random)
         as_planes(change)[...] += _JUMP * stripes
-        probe[...] = estimate.covariance_times(probe, as_planes(variance)) + stripes / _JUMP
+        probe[...] = (
+            estimate.covariance_times(probe, as_planes(variance), as_planes(f)) + stripes / _JUMP
+        )
         self._probe /= self._unit
         whole = variance + estimate.stripes.variance * (variance > 0)
         shares = known * _pixel_shares(sample)
         self._shares = shares / (np.sum(shares * whole / self._unit / self._unit) or 1.0)
-        self.rows = HeldOutRows.of(sample, self._shares) if hold_out else None
+        self.rows = HeldOutRows.of(sample, f, self._shares) if hold_out else None
         self._copies = np.stack([f, f + change, *([self.rows.filled] if self.rows else [])])
 
     @property
@@ -124,6 +130,15 @@ class Trials:
         is_cold = request.structure.derivative.order == 2
         structure = dataclasses.replace(request.structure, geometry=geometry, starts_cold=is_cold)
         return dataclasses.replace(request, structure=structure)
+
+
+def _without_hot_pixels(sample: Sample) -> NDArray[np.float64]:
+    """A sample's patches, less lone bright pixels, which would ask for a tiny weight."""
+    patches, noise = sample.patches.copy(), sample.noise
+    if sample.mean_noise and min(sample.geometry.as_planes(patches).shape[-2:]) > 2:
+        tolerance = Tolerance(_HOT, sample.typical_noise, sample.busy_level, noise.gain)
+        replace_defects(sample.geometry.as_planes(patches), tolerance)
+    return np.where(sample.excluded, sample.patches, np.minimum(patches, sample.patches))
 
 
 def _halved(array: NDArray[Any], axes: NDArray[np.intp]) -> NDArray[Any]:

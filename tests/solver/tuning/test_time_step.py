@@ -89,7 +89,7 @@ def test_nor_does_motion_hide_an_event_in_any_order_of_axes():
     f, (y, x) = filmed(1)[0], np.indices((96, 96))
     f[3] += np.random.default_rng(1).poisson(15 * (np.hypot(y - 40, x - 60) < 4))
     said = told(np.moveaxis(f, 0, -1), ddm.ROF(), axes="YXT", time_step="auto", max_iter=1)[1]
-    assert re.search(r"brief change near t=3, y=(38|40|42), x=(58|60|62)", said.messages[0])
+    assert re.search(r"fast change near t=3, y=(38|40|42), x=(58|60|62)", said.messages[0])
 
 
 @pytest.mark.parametrize("detector", recordings.DETECTORS)
@@ -99,7 +99,14 @@ def test_noise_is_no_event(detector, photons):
     f, _ = recordings.DETECTORS[detector](light, np.random.default_rng(0))
     said = told(f, ddm.ROF(), axes="TYX", time_step="auto", max_iter=1)[1]
     assert said.messages[0].startswith("Frames are")
-    assert "brief change" not in said.messages[0]
+    assert "fast change" not in said.messages[0]
+
+
+def test_nor_is_bleaching():
+    truth = np.multiply.outer(0.93 ** np.arange(12), 100 + 200 * spots((96, 96), 30))
+    f = np.random.default_rng(0).poisson(truth)
+    said = told(f, ddm.ROF(), axes="TYX", time_step="auto", max_iter=1)[1]
+    assert "fast change" not in said.messages[0]
 
 
 def test_a_movie_too_large_to_search_for_events_says_so(monkeypatch):

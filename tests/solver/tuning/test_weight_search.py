@@ -15,7 +15,7 @@ from napari_ddm.solver.request.options import make_request
 from napari_ddm.solver.run import auxiliary_runs
 from napari_ddm.solver.tuning.sampling import kept
 from napari_ddm.tiling.geometry import Geometry
-from tests.helpers import blocks, told
+from tests.helpers import blocks, real_image, told
 from tests.oracle import blurred
 
 NUCLEI = nuclei((128, 128), 8, seed=3)
@@ -72,11 +72,12 @@ def test_a_cameras_fixed_pattern_costs_a_movies_frames_nothing(along):
 
 
 @pytest.mark.parametrize("times", [1.5, 2, 4])
-def test_pixels_that_were_repeated(times):
+@pytest.mark.parametrize("model", [ddm.ROF(), ddm.HessianL2()])
+def test_pixels_that_were_repeated(times, model):
     pair = recordings.camera(WIDE[:128, :128], np.random.default_rng(0))
     f, truth = (ndimage.zoom(each, times, order=0, mode="nearest") for each in pair)
-    assert shortfall(f, truth, ddm.HessianL2()) < 0.5
-    assert f"repeated {times} × {times} times" in told(f, ddm.HessianL2())[1].messages[0]
+    assert shortfall(f, truth, model) < 0.5
+    assert f"repeated {times} × {times} times" in told(f, model)[1].messages[0]
 
 
 @pytest.mark.parametrize(
@@ -132,6 +133,40 @@ def test_a_dense_field_of_bright_dots_is_not_taken_for_noise(width, shading):
     result, said = told(f := random.poisson(truth), ddm.HessianL2())
     assert psnr(result.image, truth) > psnr(f, truth)
     assert "doubtful" in said.warnings[0]
+
+
+@pytest.mark.parametrize("photons", [3e4, np.inf])
+def test_nor_is_a_clean_one(photons):
+    random = np.random.default_rng(0)
+    dots = ndimage.gaussian_filter(1.0 * (random.random((256, 256)) < 0.02), 1.5)
+    truth = 0.002 + dots / dots.max()
+    result, said = told(
+        random.poisson(photons * truth) / photons if photons < np.inf else truth, ddm.HessianL2()
+    )
+    assert psnr(result.image, truth) > 50
+    assert "doubtful" in said.warnings[0]
+
+
+def test_nor_is_an_even_texture_above_the_floor_of_the_noise():
+    random = np.random.default_rng(0)
+    truth = 1000 * (0.3 + WIDE + 0.3 * ndimage.gaussian_filter(random.normal(size=WIDE.shape), 1.5))
+    assert shortfall(random.poisson(truth), truth, ddm.HessianL2(), (0.25, 0.5, 2)) < 0.3
+
+
+def test_a_hot_pixel_does_not_sway_the_weight():
+    f = np.random.default_rng(0).poisson(50 * NUCLEI + 2)
+    usual, said = told(f, ddm.Poisson())
+    assert "hot pixels" not in " ".join(said.messages)
+    f[40, 70] += 4000
+    result, said = told(f, ddm.Poisson())
+    assert result.model.weight == pytest.approx(usual.model.weight, rel=0.2)
+    assert "hot pixels" in " ".join(said.messages)
+
+
+def test_a_real_frame_whose_background_is_clipped():
+    f, truth = (np.float32(real_image(f"pairs/fmd_actin_{n}.tif").data) for n in ("noisy", "ref"))
+    truth = ndimage.shift(truth, (-0.6, 0), mode="nearest")  # the stage drifted
+    assert shortfall(f, truth, ddm.HessianL2()) < 0.2
 
 
 def test_deconvolution():
