@@ -38,7 +38,7 @@ class Sampling(NamedTuple):
 
 DETAILED = Sampling(2**17, (48**2, 20**3))
 # Strong smoothing reaches far, so trials need wide patches. benchmarks/weights.py measures them.
-FOR_TRIALS = Sampling(2**17, (64**2, 20**3))
+FOR_TRIALS = Sampling(3 * 2**15, (64**2, 20**3))
 
 
 class Candidates(NamedTuple):

@@ -85,7 +85,7 @@ class StepSizes:
 
     def relaxed(self, tau: float, count: int) -> NDArray[np.float64]:
         """Constant step sizes, over-relaxed in all but the last step, so the duals end feasible."""
-        table = self.accelerated(tau, 0, count)
+        table = np.repeat(self.accelerated(tau, 0, 1), count, axis=0)
         table[:-1, Step._fields.index("relaxation")] = _RELAXATION
         return table
 

@@ -88,7 +88,8 @@ class Poisson(WeightedModel):
             self._set("offset", channels.checked("offset", self.offset, signed=True))
 
     def _sampling(self) -> Sampling:
-        return FOR_TRIALS
+        # Each patch needs step sizes of its own, so fewer and larger ones are quicker.
+        return FOR_TRIALS._replace(patch_pixels=(96**2, 24**3))
 
     def _messages_on_samples(self, samples: Sequence[Sample]) -> list[Message]:
         return on_noise(samples)
@@ -105,7 +106,7 @@ class Poisson(WeightedModel):
         return messages
 
     def _weight_search(self) -> WeightSearch:
-        return WeightSearch(steps=96)
+        return WeightSearch(steps=80)
 
     def _filled_in(self, samples: Sequence[Sample]) -> Self:
         if self.offset is not None:

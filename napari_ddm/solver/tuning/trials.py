@@ -32,9 +32,9 @@ _NEGLIGIBLE = 0.03  # of the mean variance. Probing such pixels adds more scatte
 _HOT = 10  # standard deviations; neither a noisy pixel nor an uneven pulse stands out so far
 _MARGINS = {2: 3, 3: 2, 4: 1}  # pixels at a patch's cut edge that are solved, but not scored
 # A large weight converges slowly, and an unfinished trial makes it look worse than it is. So the
-# steps grow with this power of the weight, which benchmarks/refit_noise.py refits.
+# steps grow with this power of the weight. benchmarks/refit_noise.py refits it, and `_HEAVY`.
 _STEPS_POWER, _MOST_GROWTH = 0.7, 4
-# Times the usual weight of the Hessian, from which on it leaves nothing that binning would lose.
+# Times the usual weight, from which on the Hessian leaves nothing that binning would lose.
 _HEAVY = 2.0
 
 
@@ -81,33 +81,33 @@ class Trials:
         self.rows = HeldOutRows.of(sample, f, self._shares) if hold_out else None
         self._copies = np.stack([f, f + change, *([self.rows.filled] if self.rows else [])])
 
-    @property
-    def heavy_weight(self) -> float:
-        """The weight from which on trials should be binned, as they would converge too slowly."""
-        return _HEAVY * self._usual
+    def heaviest(self, binning: int) -> float:
+        """The weight from which on trials converge too slowly, unless they are binned further."""
+        is_hessian = self._runs.parent.structure.derivative.order == 2
+        return _HEAVY * binning**2 * self._usual if is_hessian else math.inf
 
     @contextlib.contextmanager
     def risks(
-        self, spacing: tuple[float, ...] | None = None, *, binned: bool = False
+        self, spacing: tuple[float, ...] | None = None, binning: int = 1
     ) -> Iterator[Callable[[float], Risks]]:
         """A function from a weight to its risks. `spacing` replaces the sample's.
 
-        If `binned`, trials solve for half as many pixels along the finest axes.
+        Along the finest axes, trials solve for one in `binning` pixels, which is a power of 2.
         """
         stack = np.where(self._sample.missing, np.nan, self._copies)
-        steps = np.array(spacing or self._sample.geometry.spacing)
-        is_halved = binned & (steps < 2 * steps.min())
-        axes, usual = (
-            np.flatnonzero(is_halved) + 2,
-            self._usual * 2 ** (binned * self._runs.parent.structure.derivative.order),
-        )
-        request = self._request(_halved(stack, axes), tuple((steps * (1 + is_halved)).tolist()))
+        whole, steps = stack.shape, np.array(spacing or self._sample.geometry.spacing, float)
+        halved: list[int] = []
+        for _ in range(binning.bit_length() - 1):
+            finest = np.flatnonzero(steps < 2 * steps.min())
+            steps[finest] *= 2
+            halved += (finest + 2).tolist()
+        request = self._request(_halved(stack, halved), tuple(steps.tolist()))
         with self._runs.trials(request) as solve:
 
             def risks_of(weight: float) -> Risks:
-                growth = np.clip((weight / usual) ** _STEPS_POWER, 1, _MOST_GROWTH)
+                growth = np.clip((weight / self._usual) ** _STEPS_POWER, 1, _MOST_GROWTH * binning)
                 solved = solve(weight, round(self._steps * float(growth)))
-                return self._risks(_doubled(solved, axes)[tuple(map(slice, stack.shape))])
+                return self._risks(_doubled(solved, halved)[tuple(map(slice, whole))])
 
             yield functools.cache(risks_of)
 
@@ -141,7 +141,7 @@ def _without_hot_pixels(sample: Sample) -> NDArray[np.float64]:
     return np.where(sample.excluded, sample.patches, np.minimum(patches, sample.patches))
 
 
-def _halved(array: NDArray[Any], axes: NDArray[np.intp]) -> NDArray[Any]:
+def _halved(array: NDArray[Any], axes: list[int]) -> NDArray[Any]:
     """The means of pairs of pixels along some axes. An odd last pixel stays as it is."""
     for axis in axes:
         firsts = np.arange(0, array.shape[axis], 2)
@@ -149,7 +149,7 @@ def _halved(array: NDArray[Any], axes: NDArray[np.intp]) -> NDArray[Any]:
     return array
 
 
-def _doubled(array: NDArray[Any], axes: NDArray[np.intp]) -> NDArray[Any]:
+def _doubled(array: NDArray[Any], axes: list[int]) -> NDArray[Any]:
     """An array with twice the pixels along some axes, interpolated without a blur."""
     for axis in axes:
         waves = fft.dct(array.astype(float), axis=axis, norm="forward")

@@ -11,6 +11,7 @@ from napari_ddm.solver.tuning.trials import Risks, Trials
 from napari_ddm.typed import significant
 
 _FURTHEST = 4  # doublings from the first guess
+_BINNINGS = 1, 2, 4  # of trials, for ever heavier weights
 _FINEST = 32  # weights are rounded to this part of a doubling, so that rounding errors drop out
 # benchmarks/refit_noise.py refits the next three.
 _GUARD_BIAS = 1.3  # doublings, by which predicting across a row's neighbours may favour smoothing
@@ -40,14 +41,15 @@ class Choice(NamedTuple):
 
 def best_weight(trials: Trials, guess: float, refinements: int) -> Choice:
     """Search for the weight from a guess, and go on with binned trials if it proves heavy."""
-    choice, heavy = Choice(guess), trials.heavy_weight
-    if guess < heavy:
-        with trials.risks() as risks_of:
-            choice = checked_weight(risks_of, guess, refinements, trials.rows, heavy)
-    if choice.weight < heavy:
-        return choice
-    with trials.risks(binned=True) as risks_of:
-        return checked_weight(risks_of, choice.weight, refinements, trials.rows)
+    choice = Choice(guess)
+    for binning in _BINNINGS:
+        enough = trials.heaviest(binning) if binning < _BINNINGS[-1] else math.inf
+        if choice.weight < enough:
+            with trials.risks(binning=binning) as risks_of:
+                choice = checked_weight(risks_of, choice.weight, refinements, trials.rows, enough)
+            if choice.weight < enough:
+                break
+    return choice
 
 
 def checked_weight(
