@@ -123,5 +123,7 @@ def test_a_papers_script_takes_the_users_image(tmp_path):
 def test_a_commit_can_be_raced(tmp_path):
     done = run_benchmark("against_commit", tmp_path, "HEAD", "--first", "1")
     assert "| `ROF(0.1)` | 128×128, YX |" in done.stdout, done.stderr
+    done = run_benchmark("choosing_time", tmp_path, "HEAD")
+    assert "| A stack of spots |" in done.stdout, done.stderr
     done = run_benchmark("levels", tmp_path, "HEAD")
     assert "| 6×24×24 | Cells, 300 |" in done.stdout, done.stderr

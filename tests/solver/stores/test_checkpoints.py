@@ -9,6 +9,7 @@ import pytest
 import napari_ddm as ddm
 from napari_ddm.estimation.sample import Sample
 from napari_ddm.solver.tuning import automatic
+from napari_ddm.solver.tuning.weight_search import Choice
 from tests.examples import example
 from tests.helpers import ROOT, blocks, python_command, rms, with_own_disk
 
@@ -58,7 +59,7 @@ def test_work_with_other_automatic_values_is_carried_on(name, place, tmp_path, m
     """As that of a release which estimated the noise otherwise, and did not note its choice."""
     model, options = example(name, IMAGE.shape, automatic=True), {"tol": 3e-3, **PLACES[place]}
     with monkeypatch.context() as earlier:
-        earlier.setattr(automatic, "best_weight", lambda _, guess, __: 0.3 * guess)
+        earlier.setattr(automatic, "best_weight", lambda _, guess, __: Choice(0.3 * guess))
         earlier.setattr(Sample, "offset", -1.0)
         stopped = interrupt(
             IMAGE, model, rounds=1, out=tmp_path / "a.zarr", **options | {"tol": 1e-9}
