@@ -11,6 +11,7 @@ import zarr
 
 import napari_ddm as ddm
 from benchmarks.segmentation import scores
+from napari_ddm.estimation.sample import Sample
 from tests.helpers import ROOT
 
 MODEL, OPTIONS = ddm.ROF(300), {"spacing": (0.5, 0.25), "tol": 1e-5}
@@ -115,7 +116,9 @@ def test_the_objects_of_a_movie_resume_though_other_frames_are_sampled_now(tmp_p
     assert scores(found, np.load(RELEASE / "objects.npy"))[0] > 0.95
 
 
-def test_a_checkpoint_that_lists_a_shared_psf_for_each_channel_resumes(tmp_path):
+def test_a_checkpoint_that_lists_a_shared_psf_for_each_channel_resumes(tmp_path, monkeypatch):
+    offsets = 90.85058206894743, 93.25448860682098  # as that release estimated them
+    monkeypatch.setattr(Sample, "offset", property(lambda sample: offsets[sample.channel]))
     shutil.copytree(RELEASE / "channels.ome.zarr.unfinished", tmp_path / "a.ome.zarr.unfinished")
     model = ddm.Deconvolution(np.outer([1, 2, 1], [1, 2, 1]), 0.01, border="open")
     image, options = np.load(RELEASE / "movie.npy")[:2], {"axes": "CYX", "tol": 0, "max_iter": 64}

@@ -67,7 +67,7 @@ def test_a_stopped_run_goes_on_as_if_it_had_not(place, tmp_path):
 
 @pytest.mark.parametrize("place", PLACES)
 def test_rounds_that_fail_are_taken_back(place, monkeypatch):
-    model = ddm.Deconvolution(PSF, 0.0013, regularizer="adaptive", border="open")
+    model = ddm.Deconvolution(PSF, 0.0013, regularizer="adaptive", border="open", offset=96)
     usual = ddm.solve(stack().image, model, max_iter=48, spacing=SPACING, tile=160)
     monkeypatch.setattr(momentum, "_LONGEST", 10)
     result = ddm.solve(stack().image, model, max_iter=48, **PLACES[place])
