@@ -132,8 +132,9 @@ class Sample:
     @cached_property
     def mean_noise(self) -> float:
         """The noise's root mean square."""
-        counted = self.shares.reshape(-1, *[1] * (self.patches.ndim - 1)) * ~self.excluded
-        level = np.average(self.patches, weights=counted) if counted.any() else -math.inf
+        pixels, no_data = (self.candidates or (self.patches, self._no_data))[:2]
+        data = ~no_data & ~saturated(pixels)
+        level = float(pixels.mean(where=data, dtype=float)) if data.any() else -math.inf
         return math.sqrt(self.noise.variance(max(level, self.noise.level)))
 
     def not_data(
