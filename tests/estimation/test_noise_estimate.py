@@ -64,9 +64,13 @@ def test_the_covariance_is_that_of_the_filters(random):
     noise = ndimage.correlate(random.normal(size=(20, 96, 96)), np.ones((2, 1, 2)))
     point = np.zeros((1, 9, 48, 48))
     point[0, 4, 24, 24] = 1
-    around = sample_of(noise).estimate.covariance_times(point, np.ones(point.shape), point)
+    estimate = sample_of(noise).estimate
+    around = estimate.covariance_times(point, np.ones(point.shape), point)
     expected = np.einsum("i,j,k", [0, 0.5, 1, 0.5, 0], [0, 0, 1, 0, 0], [0, 0.5, 1, 0.5, 0])
-    np.testing.assert_allclose(around[0, 2:7, 22:27, 22:27], expected, atol=0.06)
+    np.testing.assert_allclose(around[0, 2:7, 22:27, 22:27], expected, atol=0.05)
+    signs = random.choice((-1.0, 1.0), (4, 9, 48, 48))
+    product = estimate.covariance_times(signs, np.ones(signs.shape), signs)
+    assert np.mean(signs * product) == pytest.approx(1, rel=0.02)  # the mean variance
 
 
 @pytest.mark.parametrize("edge", [40, 384])  # too small for blocks, and with fine structure
